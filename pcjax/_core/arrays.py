@@ -1,0 +1,109 @@
+"""Small array helpers that are safe under jit, vmap and grad."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from pcjax._core.tree import Array, namespace
+
+# Times closer than this, relatively, are ties that rounding has split.
+TIE = 1e-12
+
+
+def divide(top: Array, bottom: Array) -> Array:
+    """top / bottom with x / 0 = 0, and a finite derivative there."""
+    xp = namespace(top, bottom)
+    nonzero = bottom != 0
+    return xp.where(nonzero, top / xp.where(nonzero, bottom, 1), 0)
+
+
+def safe_sqrt(x: Array) -> Array:
+    """The root of the positive part, with a finite derivative at 0. NaN stays NaN."""
+    xp = namespace(x)
+    return xp.where(x <= 0, 0, xp.sqrt(xp.where(x <= 0, 1, x)))
+
+
+def like_rows(values: Array, rows: Array) -> Array:
+    """Shape one value per row so that it broadcasts against `rows`."""
+    return values.reshape(values.shape + (1,) * (rows.ndim - values.ndim))
+
+
+def running_sum(x: Array, reverse: bool = False) -> Array:
+    """Cumulative sums along the first axis.
+
+    Summing in order keeps a run of zeros exactly flat, and on a CPU beats `jnp.cumsum`.
+    """
+    zero = jnp.zeros(x.shape[1:], x.dtype)
+    return lax.scan(lambda total, row: (total + row,) * 2, zero, x, reverse=reverse)[1]
+
+
+def running_max(x: Array) -> Array:
+    return lax.scan(lambda top, row: (jnp.maximum(top, row),) * 2, x[0], x)[1]
+
+
+def lagged(x: Array, first: float = 0) -> Array:
+    """x moved one row down."""
+    xp = namespace(x)
+    return xp.concatenate([xp.full_like(x[:1], first), x[:-1]])
+
+
+def sum_by(index: Array, values: Array, size: int) -> Array:
+    """Sums of the rows of `values` by `index`. Indices past `size` are left out."""
+    return jax.ops.segment_sum(values, index, size)
+
+
+def weighted_quantile(values: Array, weights: Array, probabilities: Array) -> Array:
+    """Linearly interpolated (type 7) quantiles of sorted values, repeated `weights` times."""
+    xp = namespace(values, weights, probabilities)
+    reached = xp.cumsum(weights)
+    position = xp.round(xp.maximum(reached[-1] - 1, 0) * xp.asarray(probabilities), 9)
+    below = xp.floor(position)
+    ranks = xp.minimum(xp.stack([below, below + 1]), reached[-1] * (1 - TIE))
+    index = xp.minimum(xp.searchsorted(reached, ranks, side="right"), len(values) - 1)
+    low, high = xp.asarray(values)[index]
+    return low + (position - below) * (high - low)
+
+
+def bucket(size: int) -> int:
+    """The padded length for `size` items, so that similar data share a compiled program."""
+    power = 1 << max(size - 1, 15).bit_length()
+    step = power // 4 if power <= 1 << 15 else power // 16
+    return max(16, -(-size // step) * step)
+
+
+def pad(x: Array, size: int, value: Array = 0) -> Array:
+    """Lengthen the first axis to `size`."""
+    xp = namespace(x, value)
+    x = xp.asarray(x)
+    if len(x) == size:
+        return x
+    return xp.concatenate([x, xp.full((size - len(x), *x.shape[1:]), value, x.dtype)])
+
+
+def index_times(times: Array) -> tuple[Array, Array]:
+    """A sorted grid that starts at 0, and each time's place on it.
+
+    Traced times keep one grid point each; the spare ones repeat the last time.
+    """
+    if namespace(times) is np:
+        distinct, place = np.unique(np.append(0.0, times), return_inverse=True)
+        fresh = np.append(True, np.diff(distinct) > TIE * distinct[1:])
+        return distinct[fresh], (np.cumsum(fresh) - 1)[place[1:]].astype(np.int32)
+    ordered, order = lax.sort_key_val(times, jnp.arange(len(times), dtype=jnp.int32))
+    rank = running_sum((ordered - lagged(ordered) > TIE * ordered).astype(jnp.int32))
+    grid = jnp.full(len(times) + 1, ordered[-1]).at[0].set(0.0).at[rank].min(ordered)
+    return grid, jnp.zeros_like(rank).at[order].set(rank)
+
+
+def slot_of(grid: Array, t: Array) -> Array:
+    """The index of the last grid point at or before t; 0 for earlier times."""
+    xp = namespace(grid, t)
+    return xp.maximum(xp.searchsorted(grid, xp.asarray(t) * (1 + TIE), side="right") - 1, 0)
+
+
+def as_key(seed: Array) -> Array:
+    """A JAX key from an integer, or from a key of either style."""
+    if isinstance(seed, jax.Array) and jnp.issubdtype(seed.dtype, jax.dtypes.prng_key):
+        return seed
+    return jax.random.wrap_key_data(seed) if jnp.ndim(seed) else jax.random.key(seed)

@@ -1,0 +1,31 @@
+"""Mapping a function over many inputs in bounded memory."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from pcjax._core.tree import Array
+
+# Vectorising pays while a batch's arrays stay within the processor's cache.
+_BATCH_ELEMENTS = 1 << 15
+
+
+def batch_width(elements: int, most: int = 64) -> int:
+    """How many items of this size to vmap at once."""
+    width = min(_BATCH_ELEMENTS // max(elements, 1), most)
+    return 1 << width.bit_length() - 1 if width >= 4 else 1
+
+
+def map_batched(function: Callable, items: Array, width: int) -> Any:
+    """`vmap(function)(items)`, `width` items at a time, compiling the function once."""
+    count = len(items)
+    width = min(width, count)
+    if width <= 1:
+        return lax.map(function, items)
+    batches = -(-count // width)
+    index = jnp.minimum(jnp.arange(batches * width), count - 1).reshape(batches, width)
+    mapped = lax.map(jax.vmap(function), items[index])
+    return jax.tree.map(lambda x: x.reshape(batches * width, *x.shape[2:])[:count], mapped)

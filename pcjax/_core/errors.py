@@ -1,0 +1,61 @@
+"""The exceptions and warnings that users can catch."""
+
+import difflib
+import os
+import sys
+import warnings
+from collections.abc import Collection, Iterable
+from typing import Any
+
+_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+
+
+class DataError(ValueError):
+    """The data cannot be analysed as given. The message says where, and what to do."""
+
+
+class DataWarning(UserWarning):
+    """The data were read, but may not mean what the call says they mean."""
+
+
+class ConvergenceWarning(UserWarning):
+    """A solver stopped short of its tolerance, so the result should not be trusted."""
+
+
+class AssumptionWarning(UserWarning):
+    """The data fall where the chosen method is known to be unreliable."""
+
+
+def warn(message: str, category: type[Warning] = AssumptionWarning) -> None:
+    """Warn, blaming the first caller outside the package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def suggestion(name: Any, known: Iterable[Any]) -> str:
+    """A sentence that offers the nearest known name, and lists the others."""
+    names = {str(item).casefold(): str(item) for item in known}
+    nearest = difflib.get_close_matches(str(name).casefold(), names, n=1, cutoff=0.5)
+    shown = [repr(item[:40]) for item in list(names.values())[:20]]
+    listing = ", ".join(shown) + (", ..." if len(names) > 20 else "")
+    hint = f"Did you mean {names[nearest[0]]!r}? " if nearest else ""
+    return f"{hint}Choose from: {listing or '(none)'}."
+
+
+def check_choice(option: str, value: Any, choices: Collection[Any]) -> None:
+    if not any(type(value) is type(choice) and value == choice for choice in choices):
+        raise ValueError(f"Unknown {option} {value!r}. {suggestion(value, choices)}")
+
+
+def check_probability(option: str, value: float) -> None:
+    if not 0 < value < 1:
+        raise ValueError(f"{option} must lie strictly between 0 and 1, not {value!r}.")
+
+
+def missing_extra(purpose: str, extra: str) -> ImportError:
+    return ImportError(
+        f"{purpose} needs the {extra!r} extra of pcjax. "
+        f"In the pcjax folder, run: pip install '.[{extra}]'"
+    )

@@ -1,0 +1,30 @@
+"""Upper limits, set far above real use, so that a slip is refused at once."""
+
+from numbers import Integral
+
+from pcjax._core.errors import DataError
+
+LIMITS = {
+    "bytes in a file": 2_000_000_000,
+    "rows": 20_000_000,
+    "columns": 5_000,
+    "groups": 50,
+    "event types": 20,
+    "model columns": 200,
+    "knots": 100,
+    "cells": 1_000,
+    "draws": 1_000_000,
+    "replicates": 100_000_000,
+}
+
+
+def check_limit(what: str, number: int, remedy: str) -> None:
+    if number > LIMITS[what]:
+        raise DataError(f"Too many {what}: {number:,}, and the limit is {LIMITS[what]:,}. {remedy}")
+
+
+def check_count(option: str, number: object, what: str, least: int = 1) -> None:
+    """Check an option that counts something with a limit."""
+    if isinstance(number, bool) or not isinstance(number, Integral) or int(number) < least:
+        raise ValueError(f"{option} must be a whole number, at least {least}, not {number!r}.")
+    check_limit(what, int(number), f"Lower {option}.")

@@ -1,0 +1,93 @@
+"""What all results share: a table, a readable repr, a plot and a saved form."""
+
+import importlib
+import os
+from collections.abc import Iterator, Mapping
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from pcjax._core.errors import ConvergenceWarning, suggestion, warn
+from pcjax._core.tree import Array, Tree, is_concrete, static
+
+R = TypeVar("R")
+
+
+class Result(Tree):
+    """The base of every fit and test."""
+
+    def summary(self) -> pd.DataFrame:
+        """The result as a data frame."""
+        raise NotImplementedError
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write the result as versioned JSON, which `pcjax.load` reads back."""
+        from pcjax._core.storage import save
+
+        save(self, path)
+
+    def _heading(self) -> str:
+        return type(self).__name__
+
+    def _is_single(self) -> bool:
+        """False for the stack of results that vmap or a study returns."""
+        return np.ndim(getattr(self, "converged", True)) == 0
+
+    def __repr__(self) -> str:
+        if not (is_concrete(self) and self._is_single()):
+            return Tree.__repr__(self)
+        failed = "" if getattr(self, "converged", True) else "  [DID NOT CONVERGE]"
+        table = self.summary().to_string(float_format="{:.6g}".format, na_rep="")
+        return f"{self._heading()}{failed}\n{table}"
+
+
+def draw(plot: str, result: Any, ax: Any, **options: Any) -> Any:
+    """Hand a result to the presentation layer, which loads matplotlib on first use."""
+    return getattr(importlib.import_module("pcjax.present._plots"), plot)(result, ax, **options)
+
+
+def check_converged(converged: Array, what: str, remedy: str) -> None:
+    if is_concrete(converged) and not np.all(converged):
+        message = f"{what} did not converge, so do not rely on the result. {remedy}"
+        warn(message, ConvergenceWarning)
+
+
+class Results(Result, Mapping[Any, R]):
+    """Results by group or by weight. It reads like a dict, in a fixed order."""
+
+    name: str = static()
+    labels: tuple = static()
+    members: tuple[R, ...]
+
+    @property
+    def converged(self) -> Array:
+        flags = [getattr(member, "converged", True) for member in self.members]
+        total = flags[0]
+        for flag in flags[1:]:
+            total = total & flag
+        return total
+
+    def __getitem__(self, label: Any) -> R:
+        for known in (self.labels, [str(item) for item in self.labels]):
+            if label in known:
+                return self.members[known.index(label)]
+        raise KeyError(f"No {self.name} {label!r}. {suggestion(label, self.labels)}")
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self.labels)
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    def summary(self, *args: Any, **options: Any) -> pd.DataFrame:
+        """The members' summaries, stacked under their labels."""
+        tables = [member.summary(*args, **options) for member in self.members]  # type: ignore[attr-defined]
+        return pd.concat(tables, keys=list(self.labels), names=[self.name])
+
+    def plot(self, ax: Any = None, **options: Any) -> Any:
+        """Draw the members' curves on one set of axes."""
+        return draw("curves", self, ax, **options)
+
+    def _heading(self) -> str:
+        return f"{self.members[0]._heading()}, by {self.name}"  # type: ignore[attr-defined]

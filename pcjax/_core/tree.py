@@ -1,0 +1,81 @@
+"""Immutable dataclasses that are pytrees, and the line between host and traced values."""
+
+import dataclasses
+from typing import Any, Self, TypeAlias, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+# One function serves NumPy arrays, JAX arrays, tracers and Python scalars alike.
+Array: TypeAlias = Any
+T = TypeVar("T")
+
+
+def static(default: Any = dataclasses.MISSING) -> Any:
+    """A field that is part of the tree's structure. It must be hashable."""
+    return dataclasses.field(default=default, metadata={"kind": "static"})
+
+
+def transient(default: Any = None) -> Any:
+    """A field that is left behind when the tree is flattened or saved."""
+    return dataclasses.field(default=default, metadata={"kind": "transient"})
+
+
+def field_names(cls: Any, kind: str | None) -> tuple[str, ...]:
+    return tuple(f.name for f in dataclasses.fields(cls) if f.metadata.get("kind") == kind)
+
+
+@dataclass_transform(frozen_default=True, kw_only_default=True)
+class Tree:
+    """Subclasses become frozen, keyword-only dataclasses that JAX can transform."""
+
+    def __init_subclass__(cls) -> None:
+        dataclasses.dataclass(cls, frozen=True, eq=False, repr=False, kw_only=True)
+        leaves, statics = field_names(cls, None), field_names(cls, "static")
+        keys = [jax.tree_util.GetAttrKey(name) for name in leaves]
+
+        def flatten(tree: Any) -> tuple[list, tuple]:
+            return [getattr(tree, n) for n in leaves], tuple(getattr(tree, n) for n in statics)
+
+        def flatten_with_keys(tree: Any) -> tuple[list, tuple]:
+            children, structure = flatten(tree)
+            return list(zip(keys, children)), structure
+
+        def unflatten(structure: tuple, children: Any) -> Any:
+            tree = object.__new__(cls)
+            tree.__dict__.update(zip(leaves + statics, (*children, *structure)))
+            return tree
+
+        jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+
+    def _replace(self, **changes: Any) -> Self:
+        return dataclasses.replace(self, **changes)  # type: ignore[type-var]
+
+    def __repr__(self) -> str:
+        names = field_names(self, "static") + field_names(self, None)
+        shown = ", ".join(f"{n}={getattr(self, n)!r}" for n in names if not n.startswith("_"))
+        return f"{type(self).__name__}({shown})"
+
+
+def is_concrete(*trees: Any) -> bool:
+    """Whether the values are known now, and so can be checked."""
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def namespace(*trees: Any) -> Any:
+    """NumPy for known values, which spares a compilation per operation; otherwise JAX."""
+    return np if is_concrete(*trees) else jnp
+
+
+def to_host(tree: T) -> T:
+    """Known arrays as read-only NumPy arrays and Python scalars; tracers as they are."""
+
+    def convert(leaf: Any) -> Any:
+        if isinstance(leaf, jax.core.Tracer):
+            return leaf
+        array = np.asarray(leaf).view()
+        array.flags.writeable = False
+        return array.item() if array.ndim == 0 else array
+
+    return jax.tree.map(convert, tree)

@@ -1,0 +1,7 @@
+"""The data types, and the only code that parses or checks a user's table."""
+
+from pcjax.data._panel import PanelData
+from pcjax.data._read_panel import read_panel
+from pcjax.data._visits import Visits
+
+__all__ = ["PanelData", "Visits", "read_panel"]

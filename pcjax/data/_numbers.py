@@ -1,0 +1,54 @@
+"""Numbers as people type them: decimal commas, thousands marks, a typographic minus."""
+
+import re
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+
+_EXPONENT = r"(?:[eE][+-]?\d+)?"
+_SPACES = " \u00a0\u202f\u2009'\u2019"
+
+
+def _pattern(decimal: str, thousands: str) -> re.Pattern:
+    mark = re.escape(decimal)
+    whole = rf"\d+|[1-9]\d{{0,2}}(?:[{thousands}{_SPACES}]\d{{3}})+"
+    return re.compile(rf"[+\-\u2212]?(?:(?:{whole})(?:{mark}\d*)?|{mark}\d+){_EXPONENT}")
+
+
+_FORMS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+_CLEAN = {
+    ".": str.maketrans({"\u2212": "-", **dict.fromkeys("," + _SPACES)}),
+    ",": str.maketrans({"\u2212": "-", ",": ".", **dict.fromkeys("." + _SPACES)}),
+}
+
+
+def decimal_evidence(cells: Iterable[object]) -> dict[str, str]:
+    """An example cell for each of '.' and ',' that it proves to be the decimal mark.
+
+    The key '?' holds a cell, such as 1,234, that reads both ways.
+    """
+    evidence: dict[str, str] = {}
+    for cell in cells:
+        if isinstance(cell, str) and ("," in cell or "." in cell):
+            marks = [mark for mark, form in _FORMS.items() if form.fullmatch(cell)]
+            if len(marks) == 1:
+                evidence.setdefault(marks[0], cell)
+            elif marks and ("?" not in evidence or "," in cell):
+                evidence["?"] = cell
+    return evidence
+
+
+def parse_numbers(cells: np.ndarray, decimal: str) -> np.ndarray:
+    """The cells as floats, with NaN for whatever is not a number."""
+    numbers = np.full(len(cells), np.nan)
+    if decimal == ".":
+        plain = pd.notna(pd.to_numeric(cells, errors="coerce"))
+        numbers[plain] = cells[plain].astype(float)
+    for index in np.flatnonzero(np.isnan(numbers)):
+        cell = cells[index]
+        if isinstance(cell, int | float | np.number):
+            numbers[index] = cell
+        elif isinstance(cell, str) and _FORMS[decimal].fullmatch(cell):
+            numbers[index] = float(cell.translate(_CLEAN[decimal]))
+    return numbers
