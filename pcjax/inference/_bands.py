@@ -1,0 +1,76 @@
+"""Intervals and bands for curves that cannot be negative.
+
+They are symmetric in the square root of the curve. That keeps them non-negative, follows the
+skewness of counts, and unlike the logarithm stays bounded where the curve starts.
+"""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+
+from pcjax._core.arrays import as_key, divide, safe_sqrt
+from pcjax._core.distributions import normal_critical
+from pcjax._core.limits import check_count
+from pcjax._core.tree import Array, namespace
+from pcjax.inference._resampling import subsample
+
+
+def _around(estimate: Array, margin: Array) -> tuple[Array, Array]:
+    root = safe_sqrt(estimate)
+    return namespace(root, margin).maximum(root - margin, 0) ** 2, (root + margin) ** 2
+
+
+def delta_stderr(gradient: Array, cov: Array) -> Array:
+    return safe_sqrt(((gradient @ cov) * gradient).sum(-1))
+
+
+@functools.partial(jax.jit, static_argnames="draws")
+def _supremum_critical(standardised: Array, cov: Array, level: float, draws: int, key: Array) -> Array:
+    variances, axes = jnp.linalg.eigh(cov)
+    root = (axes * safe_sqrt(variances)) @ axes.T
+    paths = jax.random.normal(key, (draws, len(cov))) @ root @ standardised.T
+    return jnp.quantile(jnp.abs(paths).max(1), level)
+
+
+def normal_band(
+    estimate: Array,
+    gradient: Array,
+    cov: Array,
+    level: float,
+    simultaneous: bool,
+    draws: int,
+    seed: Array,
+) -> tuple[Array, Array]:
+    """For a curve with this `gradient` in parameters of covariance `cov`."""
+    stderr, critical = delta_stderr(gradient, cov), normal_critical(level)
+    if simultaneous:
+        check_count("draws", draws, "draws", least=2)
+        standardised = divide(gradient, stderr[..., None]).reshape(-1, len(cov))
+        supremum = _supremum_critical(standardised, cov, level, draws, as_key(seed))
+        critical = namespace(supremum).maximum(supremum, critical)
+    return _around(estimate, critical * divide(stderr, 2 * safe_sqrt(estimate)))
+
+
+def subsample_band(
+    curve: Callable,
+    weights: Array,
+    root_n: Array,
+    level: float,
+    simultaneous: bool,
+    draws: int,
+    seed: Array,
+) -> tuple[Array, Array]:
+    """For `curve(weights)`, which converges at the square root of n if `root_n`, else the cube root."""
+    n = (weights > 0).sum()
+    size = jnp.floor(jnp.where(root_n, n / 2, n**0.8))
+    shrink = (size / n) ** jnp.where(root_n, 1 / 2, 1 / 3)
+    estimate = curve(weights)
+    roots = safe_sqrt(subsample(curve, weights, size, draws=draws, seed=seed))
+    # A subsample is part of the sample, so the two errors overlap.
+    errors = jnp.abs(roots - safe_sqrt(estimate)) * shrink / jnp.sqrt(1 - shrink**2)
+    margin = jnp.quantile(errors, level, axis=0)
+    if simultaneous:
+        margin *= jnp.quantile(divide(errors, margin).reshape(draws, -1).max(1), level)
+    return _around(estimate, margin)

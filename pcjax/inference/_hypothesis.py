@@ -1,0 +1,40 @@
+"""What all tests return."""
+
+import numpy as np
+import pandas as pd
+
+from pcjax._core.result import Result
+from pcjax._core.tree import Array, static
+
+
+class HypothesisTest(Result):
+    """The outcome of a test.
+
+    Attributes:
+        method: What was tested, and how.
+        statistic: On the chi-square scale where `df` is given.
+        df: The degrees of freedom, or None for a supremum or maximum statistic.
+        pvalue: The p-value. Under a trace it is NaN if the data do not allow the test.
+        converged: Whether every fit behind the test converged.
+
+    >>> import pcjax
+    >>> pcjax.compare(pcjax.datasets.bladder(), by="treatment").df
+    2
+    """
+
+    method: str = static()
+    statistic: Array
+    df: Array | None
+    pvalue: Array
+    converged: Array
+
+    def _row(self) -> dict:
+        return {"statistic": self.statistic, "df": self.df, "pvalue": self.pvalue}
+
+    def summary(self) -> pd.DataFrame:
+        """The test as a data frame of one row."""
+        row = {name: np.asarray(v).item() for name, v in self._row().items() if v is not None}
+        return pd.DataFrame(row, pd.Index([self.method], name="method"))
+
+    def _heading(self) -> str:
+        return "Test"

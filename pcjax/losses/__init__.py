@@ -1,0 +1,23 @@
+"""Losses. A panel loss is `loss(mean, visits)` and returns one value per subject."""
+
+from pcjax.losses._generalised import GeneralisedLeastSquares
+from pcjax.losses._panel import (
+    NonNegative,
+    gamma_frailty,
+    increments,
+    least_squares,
+    likelihood,
+    pseudo,
+    xlogy,
+)
+
+__all__ = [
+    "GeneralisedLeastSquares",
+    "NonNegative",
+    "gamma_frailty",
+    "increments",
+    "least_squares",
+    "likelihood",
+    "pseudo",
+    "xlogy",
+]

@@ -1,0 +1,114 @@
+"""The built-in losses for panel counts. Terms that do not involve the model are left out."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from pcjax._core.arrays import running_sum
+from pcjax._core.tree import Array
+from pcjax.data import Visits
+
+
+class NonNegative(NamedTuple):
+    """Marks the start of a loss's own parameter as one that must not go below 0.
+
+    >>> NonNegative(0.5).start
+    0.5
+    """
+
+    start: Array
+
+
+def xlogy(x: Array, y: Array) -> Array:
+    """x log y, with value and derivatives 0 where x is 0.
+
+    >>> float(xlogy(0.0, 0.0))
+    0.0
+    """
+    return x * jnp.log(jnp.where(x == 0, 1, y))
+
+
+def increments(mean: Callable, visits: Visits) -> Array:
+    """The expected new events at each visit: mean(time) - mean(start).
+
+    >>> import pcjax
+    >>> increments(lambda t: 2 * t, pcjax.datasets.bladder().visits)[:2].tolist()
+    [2.0, 8.0]
+    """
+    if getattr(mean, "visits", None) is visits:
+        return mean.increments()  # type: ignore[attr-defined]
+    return mean(visits.time) - mean(visits.start)
+
+
+def pseudo(mean: Callable, visits: Visits) -> Array:
+    """sum_j L(t_j) - N(t_j) log L(t_j): cumulative counts as independent Poisson variables.
+
+    Sun and Kalbfleisch (1995); Wellner and Zhang (2000).
+
+    >>> import pcjax
+    >>> pseudo(lambda t: t, pcjax.datasets.bladder().visits)[:2].tolist()
+    [1.0, 4.0]
+    """
+    expected = mean(visits.time)
+    return visits.per_subject(expected - xlogy(visits.total, expected))
+
+
+def likelihood(mean: Callable, visits: Visits) -> Array:
+    """sum_j dL_j - dN_j log dL_j: a Poisson process (Wellner and Zhang 2000).
+
+    >>> import pcjax
+    >>> likelihood(lambda t: t, pcjax.datasets.bladder().visits)[:2].tolist()
+    [1.0, 4.0]
+    """
+    expected = increments(mean, visits)
+    return visits.per_subject(expected - xlogy(visits.count, expected))
+
+
+def least_squares(mean: Callable, visits: Visits) -> Array:
+    """sum_j (dN_j - dL_j)^2.
+
+    >>> import pcjax
+    >>> least_squares(lambda t: t, pcjax.datasets.bladder().visits)[:2].tolist()
+    [1.0, 16.0]
+    """
+    return visits.per_subject((visits.count - increments(mean, visits)) ** 2)
+
+
+def gamma_frailty(mean: Callable, visits: Visits, dispersion: Array) -> Array:
+    """A Poisson process times a gamma frailty of mean 1 and variance d = `dispersion`.
+
+    (N + 1/d) log(1 + d L) - sum_{k<N} log(1 + k d) - sum_j dN_j log dL_j, with N and L taken at
+    the last visit (Zhang and Jamshidian 2003). At d = 0 it is `likelihood`.
+
+    >>> import pcjax
+    >>> gamma_frailty(lambda t: t, pcjax.datasets.bladder().visits, 0.0)[:2].tolist()
+    [1.0, 4.0]
+    """
+    expected = increments(mean, visits)
+    events, total = visits.per_subject(visits.count), visits.per_subject(expected)
+    counted = visits.per_subject(xlogy(visits.count, expected))
+    exposure = (1 + events * dispersion) * total * _log1p_ratio(dispersion * total)
+    return exposure - _log_rising(events, dispersion) - counted
+
+
+@jax.jit
+def _log1p_ratio(x: Array) -> Array:
+    """log(1 + x) / x, smooth through 0."""
+    small = jnp.abs(x) < 1e-4
+    safe = jnp.where(small, 1, x)
+    return jnp.where(small, 1 - x / 2 + x**2 / 3 - x**3 / 4, jnp.log1p(safe) / safe)
+
+
+def _log_rising(n: Array, d: Array) -> Array:
+    """sum_{k<n} log(1 + k d), smooth through d = 0, where gamma functions would cancel.
+
+    The first terms are summed, and the rest follow from Stirling's series, to 1e-12.
+    """
+    first = 64
+    head = running_sum(jnp.log1p(jnp.maximum(jnp.arange(-1.0, first), 0) * d))
+    m = jnp.append(jnp.maximum(n, first), first)
+    x = d / (1 + m * d)
+    tail = ((m - 0.5) * d + 1) * m * _log1p_ratio(m * d) - m + x / 12 - x**3 / 360
+    return head[jnp.minimum(n, first).astype(int)] + tail[:-1] - tail[-1]

@@ -1,0 +1,96 @@
+"""Weighted isotonic regression by pooling adjacent violators."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import sequential_vmap
+
+from pcjax._core.arrays import divide, running_sum, sum_by
+from pcjax._core.tree import Array
+from pcjax.solvers._solution import Solution
+
+
+def _get(array: Array, index: Array) -> Array:
+    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+
+
+def _put(array: Array, index: Array, value: Array) -> Array:
+    return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
+
+
+@sequential_vmap
+def _pool(sums: Array, weights: Array) -> tuple[Array, Array]:
+    """Each point's block, and the number of steps, which is at most twice the number of points.
+
+    Each step pushes the current block on a stack or merges it with the top one. The step writes
+    the stack before it reads it and carries the top as scalars, so XLA makes one in-place kernel
+    of the loop. Batching would undo that, hence the sequential vmap.
+    """
+    size, zero = len(sums), jnp.int32(0)
+
+    def step(state: tuple) -> tuple:
+        following, depth, current, top, stack = state
+        merge = (depth > 0) & (top[0] * current[1] >= current[0] * top[1])
+        stack = tuple(_put(column, depth + 1, value) for column, value in zip(stack, current))
+        depth = jnp.where(merge, depth - 1, depth + 1)
+        current = (
+            jnp.where(merge, current[0] + top[0], _get(sums, following)),
+            jnp.where(merge, current[1] + top[1], _get(weights, following)),
+            jnp.where(merge, top[2], following),
+        )
+        return following + ~merge, depth, current, tuple(_get(c, depth) for c in stack), stack
+
+    first = (sums[0], weights[0], zero)  # a block is its sum, its weight and its first index
+    stack = tuple(jnp.zeros(size + 1, value.dtype) for value in first)
+    _, depth, _, _, stack = lax.while_loop(
+        lambda state: state[0] <= size, step, (zero + 1, zero, first, first, stack)
+    )
+    heads = jnp.where(jnp.arange(size) < depth, stack[2][1:], 0)
+    return running_sum(jnp.zeros(size, jnp.int32).at[heads].set(1)) - 1, 2 * size - depth
+
+
+def _fit(sums: Array, weights: Array) -> tuple[Array, Array, Array]:
+    block, steps = _pool(*lax.stop_gradient((sums, weights)))
+    means = divide(sum_by(block, sums, len(sums)), sum_by(block, weights, len(sums)))
+    return means[block], block, steps
+
+
+def isotonic_step(sums: Array, weights: Array) -> Array:
+    """The non-decreasing fit to sums / weights, as a step function that starts from 0."""
+    weighted = weights > 0
+    begun = jnp.arange(len(weights)) >= jnp.argmax(weighted)
+    return jnp.where(begun, _fit(jnp.where(weighted, sums, 0), weights)[0], 0)
+
+
+@jax.jit
+def _solve(y: Array, weights: Array) -> Solution:
+    fitted, block, steps = _fit(weights * y, weights)
+    # Optimal if, and only if, the residuals' running sum is never negative and is 0 at each jump.
+    running = lax.stop_gradient(running_sum(weights * (y - fitted)))
+    ends = jnp.diff(block, append=len(y)) != 0
+    violation = jnp.where(ends, jnp.abs(running), jnp.maximum(-running, 0)).max()
+    residual = divide(violation, lax.stop_gradient(weights @ jnp.abs(y)))
+    return Solution(
+        params=fitted,
+        value=weights @ (y - fitted) ** 2,
+        residual=residual,
+        iterations=steps,
+        converged=(residual < 1e-9) & (weights >= 0).all(),
+    )
+
+
+def isotonic(y: Array, weights: Array | None = None) -> Solution:
+    """Minimise sum w (y - f)^2 over non-decreasing f, in linear time (Barlow et al. 1972).
+
+    A point of weight 0 takes the value of the weighted point before it, or else of the first.
+
+    >>> isotonic([1.0, 3.0, 2.0, 4.0]).params.tolist()
+    [1.0, 2.5, 2.5, 4.0]
+    """
+    y = jnp.asarray(y, float)
+    weights = jnp.ones_like(y) if weights is None else jnp.asarray(weights, float)
+    import chex  # slow to import, and the fits do not come this way
+
+    chex.assert_rank(y, 1)
+    chex.assert_equal_shape([y, weights])
+    return _solve(y, weights)

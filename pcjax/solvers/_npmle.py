@@ -1,0 +1,206 @@
+"""The maximum likelihood estimator of a step mean function (Wellner and Zhang 2000)."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from pcjax._core.arrays import divide, lagged, running_sum, sum_by
+from pcjax._core.linalg import inverse
+from pcjax._core.tree import Array
+from pcjax.data import Visits
+from pcjax.solvers._implicit import attach_step, piece_heads
+from pcjax.solvers._isotonic import isotonic_step
+from pcjax.solvers._line_search import backtrack
+from pcjax.solvers._newton import newton
+from pcjax.solvers._solution import Solution
+
+_TOLERANCE = 1e-8
+_MAX_ROUNDS = 5000
+_TABLE_POINTS = 32
+
+
+class _Problem(NamedTuple):
+    """Minimise sum_i w_i e^(b'z_i) L(last_i) - sum_v c_v log(L(end_v) - L(start_v)) - b'score."""
+
+    start: Array
+    end: Array
+    count: Array
+    last: Array
+    weights: Array
+    covariates: Array
+    score: Array
+
+    def risk(self, coef: Array) -> Array:
+        return self.weights * jnp.exp(self.covariates @ coef) if len(coef) else self.weights
+
+    def increments(self, values: Array) -> Array:
+        return jnp.where(self.count > 0, values[self.end] - values[self.start], 1)
+
+    def objective(self, values: Array, coef: Array) -> Array:
+        fitted = self.risk(coef) @ values[self.last]
+        return fitted - self.count @ jnp.log(self.increments(values)) - coef @ self.score
+
+    def at_ends(self, terms: Array, sign: int, size: int) -> Array:
+        return sum_by(self.end, terms, size).at[self.start].add(sign * terms)
+
+    def curvature(self, values: Array, coef: Array) -> Array:
+        steps = self.at_ends(self.count / self.increments(values) ** 2, 1, len(values))
+        return jnp.concatenate([steps, (self.risk(coef) * values[self.last]) @ self.covariates**2])
+
+
+def _newton_on_table(problem: _Problem, size: int) -> Solution:
+    """With few distinct times, the counts by (start, end) give the exact Hessian cheaply."""
+    table = sum_by(problem.start * size + problem.end, problem.count, size**2).reshape(size, size)
+    index = jnp.arange(size)
+    upto = (index[:, None] <= index).astype(float)
+    exposure = upto @ sum_by(problem.last, problem.weights, size)
+    candidate = table.sum(0) > 0
+
+    def increments(jumps: Array) -> Array:
+        values = jumps @ upto
+        return jnp.where(table > 0, values - values[:, None], 1)
+
+    def covering(terms: Array) -> Array:
+        """[j, k]: the sum over intervals that start before j and end at or after k."""
+        return (1 - upto) @ terms @ upto.T
+
+    def attributed(jumps: Array) -> Array:
+        return ((1 - upto) * (upto @ (table / increments(jumps)).T)).sum(1)
+
+    # One EM step from equal jumps gives the start, and the scale that makes it 1.
+    unit = jnp.where(candidate, divide(attributed(candidate.astype(float)), exposure), 0)
+
+    def objective(x: Array) -> Array:
+        return exposure @ (unit * x) - (table * jnp.log(increments(unit * x))).sum()
+
+    def derivatives(x: Array) -> tuple:
+        both = covering(table / increments(unit * x) ** 2)
+        hessian = jnp.where(upto > 0, both, both.T) * unit * unit[:, None]
+        return objective(x), unit * (exposure - attributed(unit * x)), hessian
+
+    found = newton(objective, derivatives, candidate * 1.0, index >= 0, _TOLERANCE, 100, True)
+    jumps = _pruned(unit * found.params, exposure, problem)
+    return found._replace(params=(running_sum(jumps), jnp.zeros(0)))
+
+
+def _smallest_count(problem: _Problem) -> Array:
+    return jnp.where(problem.count > 0, problem.count, jnp.inf).min()
+
+
+def _pruned(jumps: Array, exposure: Array, problem: _Problem) -> Array:
+    """Zero the jumps that account for no events, so that flat pieces are exactly flat."""
+    return jnp.where(jumps * exposure > 1e-6 * _smallest_count(problem), jumps, 0)
+
+
+def _em_icm(problem: _Problem, size: int) -> Solution:
+    """Alternate an EM step and an iterative convex minorant step (Wellner and Zhan 1997)."""
+    candidate = sum_by(problem.end, problem.count, size) > 0
+    heads = piece_heads(candidate)
+    problem = problem._replace(start=heads[problem.start], last=heads[problem.last])
+    events, smallest = problem.count.sum(), _smallest_count(problem)
+    has_covariates = problem.covariates.shape[1] > 0
+
+    def coef_step(values: Array, coef: Array) -> tuple[Array, Array, Array]:
+        """A Newton step for the coefficients, with the level of the curve profiled out."""
+        fitted = problem.risk(coef) * values[problem.last]
+        share = divide(fitted, fitted.sum())
+        mean = share @ problem.covariates
+        centred = problem.covariates - mean
+        gradient = divide(problem.score, events) - mean
+        step = inverse((centred.T * share) @ centred) @ gradient
+        shift = centred @ step
+        length = backtrack(
+            lambda a: jnp.log1p(share @ jnp.expm1(a * shift)) - a * gradient @ step,
+            -gradient @ step,
+            1e-15,
+        )
+        coef = coef + length * step
+        level = divide(events, problem.risk(coef) @ values[problem.last])
+        return values * level, coef, jnp.abs(gradient).max()
+
+    def one_round(state: tuple) -> tuple:
+        values, coef, _, _, rounds = state
+        coef_residual = 0.0
+        if has_covariates:
+            values, coef, coef_residual = coef_step(values, coef)
+        leaving = sum_by(problem.last, problem.risk(coef), size)
+        exposure = running_sum(leaving, reverse=True)
+
+        jumps = jnp.maximum(values - lagged(values), 0)
+        pull = problem.at_ends(problem.count / problem.increments(values), -1, size)
+        ratio = jnp.where(candidate, divide(running_sum(pull, reverse=True), exposure), 0)
+        slack = jnp.minimum(jumps * exposure / smallest, 1 - ratio)
+        residual = jnp.maximum(jnp.abs(jnp.where(candidate, slack, 0)).max(), coef_residual)
+        values = running_sum(jumps * jnp.maximum(ratio, 0))
+
+        increments = problem.increments(values)
+        gradient = leaving - problem.at_ends(problem.count / increments, -1, size)
+        metric = jnp.where(candidate, problem.at_ends(problem.count / increments**2, 1, size), 0)
+        target = jnp.maximum(isotonic_step(metric * values - gradient, metric), 0)
+        step = target - values
+        relative = jnp.where(problem.count > 0, problem.increments(step) / increments, 0)
+
+        def change(length: Array) -> Array:
+            # An interval with events that all but closes would take many rounds to reopen.
+            closing = length * relative.min() < -0.99
+            gain = problem.count @ jnp.log1p(length * relative)
+            return jnp.where(closing, jnp.inf, length * leaving @ step - gain)
+
+        length = backtrack(change, gradient @ step, 1e-15 * leaving @ jnp.abs(step))
+        values = jnp.where(length == 1, target, values + length * step)
+        return values, coef, exposure, residual, rounds + 1
+
+    coef = jnp.zeros(problem.covariates.shape[1])
+    values = running_sum(candidate.astype(float))
+    values *= divide(events, problem.weights @ values[problem.last])
+    values, coef, exposure, residual, rounds = lax.while_loop(
+        lambda state: (state[3] > _TOLERANCE) & (state[4] < _MAX_ROUNDS),
+        one_round,
+        (values, coef, jnp.zeros(size), jnp.inf, 0),
+    )
+    return Solution(
+        params=(running_sum(_pruned(values - lagged(values), exposure, problem)), coef),
+        value=None,
+        residual=residual,
+        iterations=rounds,
+        converged=residual <= _TOLERANCE,
+    )
+
+
+@jax.jit
+def npmle(visits: Visits, weights: Array, covariates: Array | None = None) -> Solution:
+    """Maximise the Poisson likelihood of the counts over all non-decreasing mean functions.
+
+    Each round is linear in the visits. The residual is the largest relative mismatch between
+    the events attributed to a jump and those it predicts; the solver stops at 1e-8.
+
+    Args:
+        visits: The visits.
+        weights: One weight per subject.
+        covariates: One row per subject, for a mean of L(t) exp(b'z). Best centred and scaled.
+
+    Returns:
+        A solution whose `params` are the values at `visits.distinct_times`, and the coefficients.
+
+    >>> import pcjax
+    >>> data = pcjax.datasets.bladder()
+    >>> round(-float(npmle(data.visits, data.weights).value), 4)
+    -603.2342
+    """
+    events = visits._event_intervals()
+    size = len(events.points)
+    count = weights[events.subject] * events.count
+    if covariates is None:
+        covariates = jnp.zeros((len(weights), 0))
+    score = sum_by(events.subject, count, len(weights)) @ covariates
+    problem = _Problem(events.start, events.end, count, events.last, weights, covariates, score)
+    fixed = lax.stop_gradient(problem)
+    tabled = size <= _TABLE_POINTS and covariates.shape[1] == 0
+    found = (_newton_on_table if tabled else _em_icm)(fixed, size)
+    values, coef = found.params
+    values, coef = attach_step(
+        problem.objective, values, coef, jnp.ones(len(coef), bool), fixed.curvature(values, coef)
+    )
+    return found._replace(params=(values[events.rank], coef), value=problem.objective(values, coef))
