@@ -1,0 +1,8 @@
+"""Tests that several groups have the same mean function."""
+
+from pcjax.comparison._compare import compare
+from pcjax.comparison._pairs import PairwiseTests, compare_pairs
+from pcjax.comparison._result import Comparison
+from pcjax.comparison._visit_process import compare_visits
+
+__all__ = ["Comparison", "PairwiseTests", "compare", "compare_pairs", "compare_visits"]

@@ -1,0 +1,88 @@
+"""Pairwise comparisons."""
+
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pcjax._core.result import Result
+from pcjax._core.tree import Array, namespace, static, to_host
+from pcjax.comparison._checks import check_groups
+from pcjax.comparison._compare import compare
+from pcjax.data import PanelData
+from pcjax.data._panel import check_panel
+from pcjax.data._subjects import Column
+from pcjax.inference import HypothesisTest
+
+
+class PairwiseTests(Result):
+    """One test per pair of groups, with `adjusted_pvalue` corrected by Holm's method.
+
+    >>> import pcjax
+    >>> pcjax.compare_pairs(pcjax.datasets.bladder(), by="treatment").pairs[0]
+    ('placebo', 'pyridoxine')
+    """
+
+    method: str = static()
+    pairs: tuple = static()
+    statistic: Array
+    pvalue: Array
+    adjusted_pvalue: Array
+    converged: Array
+
+    def summary(self) -> pd.DataFrame:
+        """One row per pair."""
+        names = ("statistic", "pvalue", "adjusted_pvalue")
+        index = pd.MultiIndex.from_tuples(self.pairs, names=["first", "second"])
+        return pd.DataFrame({name: np.asarray(getattr(self, name)) for name in names}, index)
+
+    def _heading(self) -> str:
+        return f"Pairwise tests ({self.method}), with Holm's correction"
+
+
+def _holm(pvalues: Array) -> Array:
+    """The largest (number of p-values at least p_j) * p_j over all p_j <= p_i."""
+    xp = namespace(pvalues)
+    at_most = pvalues <= pvalues[:, None]
+    adjusted = xp.max(at_most * at_most.sum(0) * pvalues, axis=1)
+    return xp.minimum(adjusted, 1)
+
+
+def compare_pairs(
+    data: PanelData, by: str, *, test: Callable = compare, **options: Any
+) -> PairwiseTests:
+    """Run `test` on each pair of groups, and correct the p-values as in Holm (1979).
+
+    `test` is `compare` or `compare_visits`, and the options are passed on to it.
+
+    >>> import pcjax
+    >>> pairs = compare_pairs(pcjax.datasets.bladder(), by="treatment", method="integrated")
+    >>> bool((pairs.adjusted_pvalue >= pairs.pvalue).all())
+    True
+    """
+    check_panel(data)
+    groups = data._groups(by, options.pop("order", None))
+    check_groups(data, groups)
+    tests, pairs = [], []
+    for first, second in itertools.combinations(range(groups.size), 2):
+        pairs.append((groups.labels[first], groups.labels[second]))
+        pair = data._replace(
+            weights=data.weights * ((groups.codes == first) | (groups.codes == second)),
+            _columns={by: Column(values=1.0 * (groups.codes == second), levels=pairs[-1], text=True)},
+        )
+        tests.append(test(pair, by, **options))
+        if not isinstance(tests[-1], HypothesisTest):
+            raise ValueError("Pairwise tests take one weight at a time. Try weight='adaptive'.")
+    xp = namespace(tests)
+    pvalues = xp.asarray([t.pvalue for t in tests])
+    result = PairwiseTests(
+        method=tests[0].method,
+        pairs=tuple(pairs),
+        statistic=xp.asarray([t.statistic for t in tests]),
+        pvalue=pvalues,
+        adjusted_pvalue=_holm(pvalues),
+        converged=xp.asarray([t.converged for t in tests]).all(),
+    )
+    return to_host(result)

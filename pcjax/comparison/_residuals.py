@@ -1,0 +1,40 @@
+"""Each subject's weighted residual from a fitted curve, by level or by increment."""
+
+import jax.numpy as jnp
+
+from pcjax._core.arrays import divide
+from pcjax._core.tree import Array
+from pcjax.data import Visits
+
+
+def by_visit(table: Array, slots: Array) -> Array:
+    """A table by (weight, group, time) read at each visit: (visits, weight, group)."""
+    return jnp.moveaxis(table, -1, 0)[slots]
+
+
+def level_residuals(visits: Visits, weight: Array, curve: Array) -> Array:
+    """sum_j W(t_j) {N(t_j) - L(t_j)}"""
+    residual = visits.total - curve[visits._slot]
+    return visits.per_subject(by_visit(weight, visits._slot) * residual[:, None, None])
+
+
+def rises(visits: Visits, table: Array) -> Array:
+    return by_visit(table, visits._slot) - by_visit(table, visits._start_slot)
+
+
+def relative(visits: Visits, increments: Array, curve: Array) -> Array:
+    """increments / dL, with 0 where dL is 0."""
+    expected = rises(visits, curve)
+    return divide(increments.T, jnp.where(expected > 1e-13 * curve[-1], expected, 0)).T
+
+
+def rate_residuals(visits: Visits, weight: Array, curve: Array) -> Array:
+    """sum_j d(WL)_j {dN_j / dL_j - 1}: the term in Zhao (2008), (4.16), summed by parts."""
+    excess = relative(visits, visits.count, curve) - 1
+    return visits.per_subject(rises(visits, weight * curve) * excess[:, None, None])
+
+
+def level_size(visits: Visits, weights: Array, weight: Array, curve: Array) -> Array:
+    """The mean of sum_j |W| L over subjects, for each weight."""
+    mass = visits._per_time(weights[visits.subject]) / weights.sum()
+    return (jnp.abs(weight) @ (mass * curve)).max(1)

@@ -1,0 +1,40 @@
+"""The outcome of a k-sample test."""
+
+from pcjax._core.tree import Array, static
+from pcjax.inference import HypothesisTest
+
+
+class Comparison(HypothesisTest):
+    """A test that the groups have one mean function.
+
+    Attributes:
+        groups: The labels, in the order that the contrasts use.
+        weight: The name of the weight.
+        estimate: The contrasts behind the statistic: by default, each group against the first.
+        cov: Their covariance.
+        z: The signed root of the statistic where df is 1, positive if the second group has more
+            events. Otherwise None.
+        permutations: How many permutations gave `pvalue`; 0 if it is asymptotic.
+        asymptotic_pvalue: The p-value from the limiting distribution.
+
+    >>> import pcjax
+    >>> pcjax.compare(pcjax.datasets.bladder(), by="treatment").groups
+    ('placebo', 'pyridoxine', 'thiotepa')
+    """
+
+    by: str = static()
+    groups: tuple = static()
+    weight: str = static()
+    permutations: int = static()
+    estimate: Array
+    cov: Array
+    z: Array | None
+    asymptotic_pvalue: Array
+
+    def _row(self) -> dict:
+        return super()._row() | {"z": self.z}
+
+    def _heading(self) -> str:
+        groups = ", ".join(map(str, self.groups))
+        details = f"; {self.permutations} permutations" if self.permutations else ""
+        return f"Test of equal mean functions ({self.by}: {groups}; {self.weight} weight{details})"

@@ -1,0 +1,59 @@
+"""A test that the groups are seen on the same schedule."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+
+from pcjax._core.arrays import divide, running_sum
+from pcjax._core.batching import batch_width
+from pcjax._core.distributions import resampled_pvalue
+from pcjax._core.tree import Array, to_host
+from pcjax.comparison._checks import check_exchangeable, check_groups
+from pcjax.comparison._statistic import permuted_codes
+from pcjax.data import PanelData, Visits
+from pcjax.data._panel import check_panel
+from pcjax.inference import HypothesisTest
+from pcjax.inference._resampling import over_draws
+
+
+@functools.partial(jax.jit, static_argnames=("k", "permutations"))
+def _test(
+    visits: Visits, weights: Array, codes: Array, k: int, permutations: int, seed: Array
+) -> tuple[Array, Array]:
+    def statistic(labels: Array) -> Array:
+        members = (labels[:, None] == jnp.arange(k)) * weights[:, None]
+        sizes = members.sum(0)
+        mean_visits = divide(running_sum(visits._per_time(members[visits.subject])), sizes)
+        distance = jnp.abs(mean_visits[:, :, None] - mean_visits[:, None, :]).max(0)
+        return (distance * jnp.sqrt(divide(sizes * sizes[:, None], sizes + sizes[:, None]))).max()
+
+    def permuted(key: Array) -> Array:
+        return statistic(permuted_codes(key, codes, weights))
+
+    observed = statistic(codes)
+    draws = over_draws(permuted, permutations, seed, batch_width(k * len(visits.time), 8))
+    return observed, resampled_pvalue(observed + 1e-12, draws + 1e-12)
+
+
+def compare_visits(
+    data: PanelData, by: str, *, permutations: int = 999, seed: Array = 0
+) -> HypothesisTest:
+    """Test that the groups have the same visit process (Zhao 2008, section 2.5).
+
+    With G_l(t) the mean number of visits up to t in group l, the statistic is the largest
+    sqrt(n_l n_r / (n_l + n_r)) sup |G_l - G_r| over pairs. The p-value is by permutation.
+
+    >>> import pcjax
+    >>> compare_visits(pcjax.datasets.bladder(), by="treatment").pvalue > 0.05
+    True
+    """
+    check_panel(data)
+    groups = data._groups(by)
+    check_groups(data, groups)
+    check_exchangeable(data)
+    inputs = data.visits._padded, data._pad(data.weights), data._pad(groups.codes)
+    statistic, pvalue = to_host(_test(*inputs, groups.size, permutations, seed))
+    return HypothesisTest(
+        method="equal_visit_processes", statistic=statistic, df=None, pvalue=pvalue, converged=True
+    )

@@ -1,0 +1,82 @@
+"""Weight processes W(t)."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from pcjax._core.arrays import divide, running_sum, sum_by
+from pcjax._core.errors import DataError, check_choice
+from pcjax._core.tree import Array, Tree, is_concrete, namespace
+from pcjax.comparison._sample import Sample
+from pcjax.data import Visits
+from pcjax.data._subjects import Groups, find_name
+
+NAMED = ("constant", "early", "late", "product", "group_early", "group_late")
+
+
+class TimeWeights(Tree):
+    """J weights, each common or by group. Being arrays, another choice needs no compilation."""
+
+    choice: Array  # (J, 1 or k): an index into NAMED, or -1 for a user's function
+    given: tuple[Array, ...]  # per event type, (J, 1 or k, times): the user's functions
+
+
+def on_grid(function: Callable, grid: Array) -> Array:
+    """A user's weight at the distinct times. Time 0 carries no visit, so it is not asked for."""
+    values = function(grid[1:])
+    xp = namespace(values, grid)
+    values = xp.broadcast_to(xp.asarray(values, float), grid[1:].shape)
+    if is_concrete(values, grid) and not np.isfinite(values).all():
+        bad = np.argmin(np.isfinite(values))
+        raise DataError(
+            f"The weight function is {values[bad]} at time {grid[1:][bad]}. "
+            "It must be finite at every visit time."
+        )
+    return xp.concatenate([xp.zeros(1), values])
+
+
+def choose_weights(weights: list, groups: Groups, types: tuple[Visits, ...]) -> TimeWeights:
+    by_group = any(isinstance(w, Mapping) or w in NAMED[4:] for w in weights)
+    table = []
+    for weight in weights:
+        row = [weight] * (groups.size if by_group else 1)
+        if isinstance(weight, Mapping):
+            keys = {str(key): key for key in weight}
+            what = "weight for group"
+            row = [weight[keys[find_name(str(g), list(keys), what)]] for g in groups.labels]
+        for item in row:
+            if not callable(item):
+                check_choice("weight", item, NAMED)
+        table.append(row)
+
+    def given(grid: Array) -> Array:
+        rows = [[on_grid(w, grid) if callable(w) else np.zeros(len(grid)) for w in r] for r in table]
+        return namespace(rows).asarray(rows)
+
+    choice = np.array([[-1 if callable(w) else NAMED.index(w) for w in row] for row in table])
+    return TimeWeights(choice=choice, given=tuple(given(visits._grid) for visits in types))
+
+
+def weight_table(sample: Sample, event_type: int = 0) -> Array:
+    """(J, 1 or k, times). Y(t) is the share of subjects whose last visit is at or after t."""
+    visits, chosen = sample.types[event_type], sample.time_weights
+    members = (sample.member * lax.stop_gradient(sample.weights)).T
+    remaining = running_sum(sum_by(visits._last_slot, members, len(visits._grid)), reverse=True).T
+    own = divide(remaining, remaining[:, :1])
+    pooled = divide(remaining.sum(0), remaining[:, 0].sum())
+    product = pooled * divide(own, pooled).prod(0)
+    own = own[: chosen.choice.shape[1]]
+    table = chosen.given[event_type]
+    for index, values in enumerate((1.0, pooled, 1 - pooled, product, own, 1 - own)):
+        table = jnp.where(chosen.choice[..., None] == index, values, table)
+    return table
+
+
+def weight_name(weight: Any) -> str:
+    if isinstance(weight, str):
+        return weight
+    name = getattr(weight, "__name__", "by_group" if isinstance(weight, Mapping) else "function")
+    return "function" if name == "<lambda>" else name

@@ -1,0 +1,54 @@
+"""Completing a spline basis from the data."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from pcjax._core.errors import DataError
+from pcjax._core.tree import Array, is_concrete
+from pcjax.data import PanelData, Visits
+from pcjax.mean._estimate import estimate
+from pcjax.mean._means import Mean
+from pcjax.mean._model import Model, place_knots
+
+_FOLDS = 5
+_CANDIDATES = (0, 1, 2, 3, 5, 8, 12)
+
+
+@jax.jit
+def _held_out_losses(
+    model: Model, visits: Visits, weights: Array, covariates: Array, fold: Array
+) -> Array:
+    def held_out(k: Array) -> Array:
+        fit = estimate(model, visits, weights * (fold != k), covariates)
+        mean = Mean(visits, lambda t, _: fit.curve(t), jnp.exp(covariates @ fit.coef))
+        each = jnp.where((fold == k) & (weights > 0), model.loss(mean, visits, **fit.params), 0)
+        return jnp.where(fit.solution.converged, weights @ each, jnp.inf)
+
+    return jax.lax.map(held_out, jnp.arange(_FOLDS)).sum()
+
+
+def with_knots(model: Model, data: PanelData, covariates: Array | None = None) -> Model:
+    """The model with its knots placed. Their number is cross-validated by subject on request."""
+    basis = model.basis
+    if basis is None:
+        return model
+    if basis.n_knots != "cv":
+        return model._replace(basis=place_knots(basis, data))
+    if not is_concrete(data, covariates):
+        raise ValueError("n_knots='cv' changes array shapes, so it cannot be traced. Give a number.")
+    covariates = np.zeros((data.n_subjects, 0)) if covariates is None else covariates
+    # Dealing subjects out by their own records makes the folds independent of ids and row order.
+    visits = data.visits
+    times = np.bincount(visits.subject, visits._slot * visits.mask, data.n_subjects)
+    rank = np.argsort(np.lexsort((times, visits._last_slot, data._events_by_subject(), data.weights > 0)))
+    inputs = visits._padded, data._pad(data.weights), data._pad(covariates), data._pad(rank % _FOLDS)
+    models = [
+        model._replace(basis=place_knots(basis._replace(n_knots=count), data))
+        for count in _CANDIDATES
+        if count == 0 or count + basis.degree < len(visits._grid) - 1
+    ]
+    scores = np.array([_held_out_losses(candidate, *inputs) for candidate in models])
+    if not np.isfinite(scores).any():
+        raise DataError("No number of knots gave a finite held-out loss. Give n_knots a number.")
+    return models[int(np.nanargmin(scores))]
