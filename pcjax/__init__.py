@@ -22,6 +22,7 @@ _SUBPACKAGES = (
 _HOMES = {
     "_core.errors": "AssumptionWarning ConvergenceWarning DataError DataWarning",
     "_core.result": "Results",
+    "_core.storage": "load",
     "basis": "ISpline",
     "comparison": "compare compare_pairs compare_visits",
     "data": "PanelData Visits read_panel",

@@ -1,0 +1,22 @@
+"""Simulated data, and studies of how a method behaves on it."""
+
+from pcjax.simulate._checkpoint import load_study
+from pcjax.simulate._monte_carlo import monte_carlo
+from pcjax.simulate._panel_design import PanelDesign
+from pcjax.simulate._program import replicate_key
+from pcjax.simulate._samplers import gamma, poisson
+from pcjax.simulate._schedules import ContinuousVisits, GridVisits, PoissonVisits
+from pcjax.simulate._study import Study
+
+__all__ = [
+    "ContinuousVisits",
+    "GridVisits",
+    "PanelDesign",
+    "PoissonVisits",
+    "Study",
+    "gamma",
+    "load_study",
+    "monte_carlo",
+    "poisson",
+    "replicate_key",
+]

@@ -1,0 +1,92 @@
+"""Size, power, bias and coverage from stacked results, each with its Monte Carlo error."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from pcjax._core.distributions import normal_critical
+
+
+def part(result: Any, name: str) -> Any:
+    if isinstance(result, dict):
+        return result.get(name)
+    return getattr(result, name, None)
+
+
+def named_results(results: Any, name: str = "") -> Iterator[tuple[str, Any]]:
+    """The separate tests, estimates and arrays inside whatever an analysis returned."""
+    whole = any(part(results, field) is not None for field in ("pvalue", "stderr", "lower"))
+    if not whole and isinstance(results, Mapping | list | tuple):
+        keys = getattr(results, "_fields", range(len(results)))
+        for key, item in results.items() if isinstance(results, Mapping) else zip(keys, results):
+            yield from named_results(item, f"{name}/{key}" if name else str(key))
+    elif results is not None:
+        yield name, results
+
+
+def failed_replicates(results: Any, simulated: np.ndarray) -> np.ndarray:
+    failed = ~simulated
+    for path, leaf in jax.tree.leaves_with_path(results):
+        values = leaf.reshape(len(leaf), -1)
+        is_flag = jax.tree_util.keystr(path[-1:], simple=True) == "converged"
+        failed = failed | ~(values if is_flag else np.isfinite(values)).all(1)
+    return failed
+
+
+def proportion(hits: np.ndarray) -> tuple[float, float]:
+    if not len(hits):
+        return np.nan, np.nan
+    share = float(hits.mean())
+    return share, (share * (1 - share) / len(hits)) ** 0.5
+
+
+def _mean(values: np.ndarray) -> tuple[float, float]:
+    return float(values.mean()), float(values.std(ddof=1) / len(values) ** 0.5)
+
+
+def _sd(values: np.ndarray) -> tuple[float, float]:
+    """The error allows for heavy tails, by the delta method on the squared deviations."""
+    sd = float(values.std(ddof=1))
+    return sd, _mean((values - values.mean()) ** 2)[1] / (2 * sd) if sd else 0.0
+
+
+def metrics(
+    result: Any, kept: np.ndarray, truth: Any, alpha: float, level: float
+) -> Iterator[tuple[str, str, float, float]]:
+    """(term, metric, value, Monte Carlo error) for one of the `named_results`."""
+
+    def columns(name: str) -> np.ndarray | None:
+        values = result if name == "estimate" and isinstance(result, np.ndarray) else part(result, name)
+        return values[kept].reshape(kept.sum(), values[0].size).T if isinstance(values, np.ndarray) else None
+
+    estimate = columns("coef")
+    if estimate is None and (pvalues := columns("pvalue")) is not None:
+        for index, column in enumerate(pvalues):
+            yield str(index) if len(pvalues) > 1 else "", "rejection_rate", *proportion(column <= alpha)
+        return
+    estimate = columns("estimate") if estimate is None else estimate
+    stderr, lower, upper = columns("stderr"), columns("lower"), columns("upper")
+    if lower is None and stderr is not None and estimate is not None:
+        margin = normal_critical(level) * stderr
+        lower, upper = estimate - margin, estimate + margin
+    shown = lower if estimate is None else estimate
+    if shown is None:
+        return
+    names = part(result, "names") or [str(i) if len(shown) > 1 else "" for i in range(len(shown))]
+    if isinstance(truth, Mapping):
+        truth = [truth.get(name, np.nan) for name in names]
+    truths = np.broadcast_to(np.ravel(np.nan if truth is None else truth), len(shown))
+    for i, (name, true) in enumerate(zip(names, truths)):
+        if kept.sum() < 2:
+            yield name, "mean", np.nan, np.nan
+            continue
+        if estimate is not None:
+            values = estimate[i].astype(float)
+            yield (name, "mean", *_mean(values)) if np.isnan(true) else (name, "bias", *_mean(values - true))
+            yield name, "sd", *_sd(values)
+        if stderr is not None:
+            yield name, "mean_stderr", *_mean(stderr[i])
+        if lower is not None and upper is not None and not np.isnan(true):
+            yield name, "coverage", *proportion((lower[i] <= true) & (true <= upper[i]))

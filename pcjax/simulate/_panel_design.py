@@ -1,0 +1,94 @@
+"""Simulated panel counts."""
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from pcjax._core.arrays import as_key
+from pcjax._core.tree import Array
+from pcjax.data import PanelData
+from pcjax.data._subjects import Column
+from pcjax.simulate import _assemble as assemble
+from pcjax.simulate._samplers import frailty, poisson
+from pcjax.simulate._schedules import GridVisits, VisitScheme, require, room
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class PanelDesign:
+    """Mixed Poisson counts with mean v exp(b'z) L_g(t). `design(key)` draws one data set.
+
+    The data have a column "group", numbered from 0. Any number but a size may be traced.
+
+    Args:
+        sizes: The number of subjects in each group.
+        means: The mean function L_g, a JAX function that is 0 at time 0: one, or one per group.
+        visits: The visit scheme: one, or one per group.
+        frailty: The variance of the gamma multiplier v: one, or one per group.
+        covariates: By name, functions of (key, n) that draw the covariates z.
+        coef: By name, their coefficients b; 0 if left out.
+
+    >>> design = PanelDesign(sizes=(3, 2), means=(lambda t: t, lambda t: 2 * t))
+    >>> design(0)["group"].tolist()
+    [0.0, 0.0, 0.0, 1.0, 1.0]
+    """
+
+    sizes: Sequence[int]
+    means: Callable | Sequence[Callable]
+    visits: VisitScheme | Sequence[VisitScheme] = GridVisits(range(1, 11))
+    frailty: Any = 0.0
+    covariates: Mapping[str, Callable] = dataclasses.field(default_factory=dict)
+    coef: Mapping[str, Array] = dataclasses.field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "sizes", assemble.checked_sizes(self.sizes))
+        for name in ("means", "visits", "frailty"):
+            assemble.per_group(name, getattr(self, name), len(self.sizes))
+        for variance in assemble.per_group("frailty", self.frailty, len(self.sizes)):
+            require(variance >= 0, "frailty is a variance, so it cannot be negative.")
+        require(set(self.coef) <= set(self.covariates), "Each name in coef needs a covariate.")
+
+    def __call__(self, key: Array) -> PanelData:
+        sizes, k, n = self.sizes, len(self.sizes), sum(self.sizes)
+        visit_key, frailty_key, count_key, covariate_key = jax.random.split(as_key(key), 4)
+        schemes = assemble.per_group("visits", self.visits, k)
+        if all(scheme is schemes[0] for scheme in schemes):
+            schedule = assemble.joined([schemes[0]._draw(visit_key, n)])
+        else:
+            keys = jax.random.split(visit_key, k)
+            schedule = assemble.joined([s._draw(*pair) for s, *pair in zip(schemes, keys, sizes)])
+        if any(getattr(scheme, "resolution", None) for scheme in schemes):
+            schedule = assemble.distinct(schedule)
+
+        variance = self.frailty
+        if isinstance(variance, list | tuple):
+            variance = jnp.asarray(variance, float)[np.repeat(np.arange(k), sizes)]
+        multiplier = frailty(frailty_key, variance, n)
+        columns = {"group": assemble.group_column(sizes)}
+        for index, (name, draw) in enumerate(self.covariates.items()):
+            values = jnp.asarray(draw(jax.random.fold_in(covariate_key, index), n), float)
+            columns[name] = Column(values=values)
+            multiplier *= jnp.exp(self.coef.get(name, 0.0) * values)
+
+        expected = assemble.by_group(assemble.per_group("means", self.means, k), sizes, schedule.times)
+        rises = expected - assemble.previous(expected, schedule.attended)
+        counts = poisson(count_key, jnp.where(schedule.attended, multiplier * rises, 0))
+        rows = room(*np.asarray(sizes) @ np.array([s._visits_per_subject() for s in schemes]))
+        depth = len(schedule.times)
+        visits, valid = assemble.flatten(
+            schedule.times, schedule.attended, counts, rows, *_fixed_grid(schemes, sizes, depth)
+        )
+        valid &= ~schedule.overflow
+        return assemble.panel({"count": visits}, valid, depth, columns, followup=schedule.followup)
+
+
+def _fixed_grid(schemes: tuple, sizes: Sequence[int], depth: int) -> tuple:
+    """The distinct times and each possible visit's place among them, if all schemes are grids."""
+    if not all(isinstance(scheme, GridVisits) for scheme in schemes):
+        return ()
+    grid = np.unique(np.concatenate([[0.0], *(scheme.times for scheme in schemes)]))
+    places = [np.pad(np.searchsorted(grid, s.times), (0, depth - len(s.times))) for s in schemes]
+    return grid, np.repeat(np.array(places, np.int32).T, sizes, axis=1)

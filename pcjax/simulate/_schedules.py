@@ -1,0 +1,181 @@
+"""When simulated subjects are seen."""
+
+import dataclasses
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from pcjax._core.arrays import running_sum
+from pcjax._core.tree import Array, is_concrete
+
+# Room for random numbers of visits is the mean plus this many standard deviations. A data set
+# that still does not fit is flagged, never cut short.
+SPARE = 8
+
+
+class Schedule(NamedTuple):
+    """Possible visits by (visit, subject), in time order where `attended`."""
+
+    times: Array
+    attended: Array
+    followup: Array | None = None
+    overflow: Array = False
+
+
+def room(mean: float, variance: float) -> int:
+    return math.ceil(mean + SPARE * math.sqrt(variance)) + SPARE
+
+
+def require(valid: Array, message: str) -> None:
+    if is_concrete(valid) and not np.all(valid):
+        raise ValueError(message)
+
+
+@jax.jit
+def _choose(u: Array) -> Array:
+    """A uniform number of the visits, and then which, by selection sampling."""
+    size = len(u) - 1
+
+    def consider(wanted: Array, step: tuple) -> tuple[Array, Array]:
+        taken = step[0] * step[1] < wanted
+        return wanted - taken, taken
+
+    return lax.scan(consider, 1 + jnp.floor(u[0] * size), (u[1:], jnp.arange(size, 0.0, -1)))[1]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class GridVisits:
+    """Visits at some of a fixed set of times.
+
+    Args:
+        times: The times, all positive.
+        attendance: The chance of keeping each visit. By default a subject's number of visits is
+            uniform on 1 to len(times), at randomly chosen times, as in Zhao (2008).
+        dropout: The share of subjects who leave, at a constant rate, before the last time.
+
+    >>> GridVisits([3, 6, 12], attendance=0.9, dropout=0.2).times
+    (3.0, 6.0, 12.0)
+    """
+
+    times: Iterable[float]
+    attendance: Array | None = None
+    dropout: Array = 0.0
+
+    def __post_init__(self) -> None:
+        times = tuple(sorted({float(t) for t in self.times}))
+        require(times and all(0 < t < math.inf for t in times), "Visit times must be positive.")
+        if self.attendance is not None:
+            require((self.attendance > 0) & (self.attendance <= 1), "attendance must be in (0, 1].")
+        require((self.dropout >= 0) & (self.dropout < 1), "dropout must be in [0, 1).")
+        object.__setattr__(self, "times", times)
+
+    def _draw(self, key: Array, n: int) -> Schedule:
+        times = np.array(self.times)[:, None]
+        u = jax.random.uniform(key, (len(times) + 2, n))
+        attended = _choose(u[1:]) if self.attendance is None else u[2:] < self.attendance
+        stays = jnp.log(u[0]) <= jnp.log1p(-self.dropout) * times / times[-1]
+        return Schedule(jnp.broadcast_to(times, attended.shape), attended & stays)
+
+    def _visits_per_subject(self) -> tuple[float, float]:
+        return len(tuple(self.times)), 0
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class ContinuousVisits:
+    """One to `most` visits, at times with density proportional to t^power on (lower, upper).
+
+    The design of Zhao and Sun (2011).
+
+    Args:
+        most: The number of visits is uniform on 1 to this.
+        lower: The earliest time.
+        upper: The latest time.
+        power: 0 for uniform times; larger values favour late ones.
+        resolution: Round times to multiples of this, merging visits that then coincide.
+
+    >>> ContinuousVisits(most=8, power=0.5).upper
+    10.0
+    """
+
+    most: int = 6
+    lower: Array = 1.0
+    upper: Array = 10.0
+    power: Array = 0.0
+    resolution: float | None = None
+
+    def __post_init__(self) -> None:
+        require(self.most >= 1, "most must be at least 1.")
+        require((self.lower >= 0) & (self.upper > self.lower), "Need 0 <= lower < upper.")
+        require(self.power > -1, "power must be above -1.")
+
+    def _draw(self, key: Array, n: int) -> Schedule:
+        u = jax.random.uniform(key, (self.most + 2, n), minval=1e-300)
+        number = 1 + jnp.floor(u[0] * self.most).astype(int)
+        # Sums of exponential spacings are sorted uniforms, without a sort.
+        sums = running_sum(-jnp.log(u[1:]))
+        shares = jnp.minimum(sums[:-1] / sums[number, jnp.arange(n)], 1)
+        exponent = self.power + 1
+        low, high = self.lower**exponent, self.upper**exponent
+        times = (low + shares * (high - low)) ** (1 / exponent)
+        attended = jnp.arange(self.most)[:, None] < number
+        if self.resolution:
+            times = jnp.round(times / self.resolution) * self.resolution
+        return Schedule(times, attended)
+
+    def _visits_per_subject(self) -> tuple[float, float]:
+        return (self.most + 1) / 2, (self.most**2 - 1) / 12
+
+
+def poisson_arrivals(key: Array, rate: Array, end: Array, expected: float) -> Schedule:
+    """Poisson processes on (0, end), for subjects who expect at most `expected` arrivals."""
+    times = running_sum(jax.random.exponential(key, (room(expected, expected), len(end)))) / rate
+    return Schedule(jnp.minimum(times, end), times < end, end, (times[-1] < end).any())
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class PoissonVisits:
+    """Visits as a Poisson process until a uniform end of follow-up (Li 2013, chapter 4).
+
+    Args:
+        rate: Visits per unit of time.
+        followup: The shortest and the longest follow-up.
+        resolution: Round times down to multiples of this, merging visits that then coincide.
+        highest_rate: A bound on `rate`, needed to size the arrays if `rate` is swept.
+
+    >>> PoissonVisits(rate=0.75, followup=(16, 20)).rate
+    0.75
+    """
+
+    rate: Array
+    followup: tuple[float, float]
+    resolution: float | None = None
+    highest_rate: float | None = None
+
+    def __post_init__(self) -> None:
+        require(self.rate > 0, "rate must be positive.")
+        require(0 < self.followup[0] <= self.followup[1], "followup must be (shortest, longest).")
+        if self.highest_rate is None:
+            require(is_concrete(self.rate), "A swept rate needs highest_rate= to size the arrays.")
+            object.__setattr__(self, "highest_rate", float(self.rate))
+
+    def _draw(self, key: Array, n: int) -> Schedule:
+        assert self.highest_rate is not None
+        first, second = jax.random.split(key)
+        end = jax.random.uniform(first, (n,), minval=self.followup[0], maxval=self.followup[1])
+        schedule = poisson_arrivals(second, self.rate, end, self.highest_rate * self.followup[1])
+        if self.resolution:
+            return schedule._replace(times=jnp.floor(schedule.times / self.resolution) * self.resolution)
+        return schedule
+
+    def _visits_per_subject(self) -> tuple[float, float]:
+        assert self.highest_rate is not None
+        shortest, longest = (self.highest_rate * end for end in self.followup)
+        return (shortest + longest) / 2, (shortest + longest) / 2 + (longest - shortest) ** 2 / 12
+
+
+VisitScheme = GridVisits | ContinuousVisits | PoissonVisits
