@@ -42,6 +42,10 @@ class Result(Tree):
         return f"{self._heading()}{failed}\n{table}"
 
 
+def as_frame(columns: Mapping[str, Array], index: Any, name: str) -> pd.DataFrame:
+    return pd.DataFrame({key: np.asarray(x) for key, x in columns.items()}, pd.Index(index, name=name))
+
+
 def draw(plot: str, result: Any, ax: Any, **options: Any) -> Any:
     """Hand a result to the presentation layer, which loads matplotlib on first use."""
     return getattr(importlib.import_module("pcjax.present._plots"), plot)(result, ax, **options)

@@ -4,11 +4,13 @@ Weights are frequencies. The function should not change when all weights are sca
 estimator does not, or else be a sum of terms whose mean is 0, as a score is.
 """
 
+from pcjax.inference._coefficients import Coefficients
 from pcjax.inference._hypothesis import HypothesisTest
 from pcjax.inference._influence import covariance, influence, linearize, sandwich
 from pcjax.inference._resampling import bootstrap, multiplier_bootstrap, subsample
 
 __all__ = [
+    "Coefficients",
     "HypothesisTest",
     "bootstrap",
     "covariance",

@@ -7,6 +7,7 @@ import numpy as np
 from pcjax._core.errors import DataError
 from pcjax._core.tree import Array, is_concrete
 from pcjax.data import PanelData, Visits
+from pcjax.inference._coefficients import Scaling
 from pcjax.mean._estimate import estimate
 from pcjax.mean._means import Mean
 from pcjax.mean._model import Model, place_knots
@@ -19,6 +20,8 @@ _CANDIDATES = (0, 1, 2, 3, 5, 8, 12)
 def _held_out_losses(
     model: Model, visits: Visits, weights: Array, covariates: Array, fold: Array
 ) -> Array:
+    covariates = Scaling.of(covariates, weights)(covariates, weights)
+
     def held_out(k: Array) -> Array:
         fit = estimate(model, visits, weights * (fold != k), covariates)
         mean = Mean(visits, lambda t, _: fit.curve(t), jnp.exp(covariates @ fit.coef))

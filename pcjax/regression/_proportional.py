@@ -1,0 +1,181 @@
+"""The proportional means model, E N(t) = L(t) exp(b'z)."""
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from pcjax._core.errors import ConvergenceWarning, DataError, check_choice, warn
+from pcjax._core.result import check_converged
+from pcjax._core.tree import Array, is_concrete, static, to_host
+from pcjax.basis import ISpline, SplineCurve
+from pcjax.data import PanelData
+from pcjax.data._formula import check_rank, model_matrix
+from pcjax.data._panel import check_panel
+from pcjax.inference import bootstrap, covariance, linearize
+from pcjax.inference._coefficients import Scaling, check_bounded, standard_errors, unbounded
+from pcjax.mean._estimate import Estimate, estimate, trimmed
+from pcjax.mean._fit import SOLVER_ADVICE
+from pcjax.mean._knots import with_knots
+from pcjax.mean._model import make_model, visited_times
+from pcjax.mean._refit import Refit
+from pcjax.regression._proportional_result import ProportionalMeans
+from pcjax.regression._visit_dependent import ESTIMATORS, solve
+
+
+class _Problem(Refit):
+    estimator: str | None = static()
+    followup: Array
+
+    def fit(self, weights: Array) -> Estimate:
+        """The baseline is that of the mean covariates, and the coefficients are on their scale."""
+        scaling = Scaling.of(self.covariates, self.weights)
+        scaled = scaling(self.covariates, self.weights)
+        if self.estimator:
+            fit = solve(self.estimator, self.visits, weights, scaled, self.followup)
+        else:
+            assert self.model is not None
+            fit = estimate(self.model, self.visits, weights, scaled)
+        with_events = weights * (self.visits.per_subject(self.visits.count) > 0)
+        infinite = unbounded(scaled, with_events, fit.coef)
+        solution = fit.solution._replace(params=infinite, converged=fit.solution.converged & ~infinite.any())
+        return fit._replace(coef=fit.coef / scaling.spread, solution=solution)
+
+    def curve(self, weights: Array) -> tuple[Any, Array]:
+        fit = self.fit(weights)
+        return fit.curve, fit.coef
+
+
+@functools.partial(jax.jit, static_argnames="draws")
+def _fit(problem: _Problem, draws: int | None, seed: Array, strata: Array) -> tuple:
+    def parameters(weights: Array) -> tuple[Array, Estimate]:
+        fit = problem.fit(weights)
+        spline = [fit.curve.coef] if isinstance(fit.curve, SplineCurve) else []
+        return jnp.concatenate([fit.coef, *spline]), fit
+
+    def resampled(weights: Array) -> tuple[Array, Array]:
+        values, fit = parameters(weights)
+        return values, fit.solution.converged
+
+    if draws is None:
+        _, effects, fit = linearize(parameters, problem.weights, has_aux=True)
+        cov, failed = covariance(effects, problem.weights), 0
+    else:
+        fit = problem.fit(problem.weights)
+        values, good = bootstrap(resampled, problem.weights, draws=draws, seed=seed, strata=strata)
+        values = jnp.where(good[:, None], values, 0)
+        cov = covariance(values - values.sum(0) / good.sum(), good) / (good.sum() - 1)
+        failed = draws - good.sum()
+    converged = fit.solution.converged & jnp.isfinite(cov).all() & (failed <= (draws or 0) / 10)
+    return fit, cov, failed, converged, Scaling.of(problem.covariates, problem.weights).centre
+
+
+def fit_proportional_means(
+    data: PanelData,
+    formula: str | Sequence[str],
+    loss: str | Callable = "likelihood",
+    basis: str | ISpline = "step",
+    *,
+    se: str = "sandwich",
+    draws: int = 200,
+    seed: Array = 0,
+    strata: str | None = None,
+    estimator: str | None = None,
+    params: Mapping[str, Any] | None = None,
+    solver: Any = "newton",
+) -> ProportionalMeans:
+    """Fit E N(t) = L(t) exp(b'z) (Wellner and Zhang 2007; Lu, Zhang and Huang 2009).
+
+    The standard errors do not assume that counts are Poisson.
+
+    Args:
+        data: Panel data.
+        formula: Such as "age + C(site) + treatment * log(size)", or a list of column names.
+        loss: As in `fit_mean`.
+        basis: The baseline's, as in `fit_mean`.
+        se: "sandwich" or "bootstrap".
+        draws: The number of bootstrap samples.
+        seed: For the bootstrap: an integer or a JAX key.
+        strata: A column within whose groups to resample.
+        estimator: In place of a loss, the estimating equations "sun_wei" (Sun and Wei 2000),
+            "hu_sun_wei" or "hu_sun_wei_conditional" (Hu, Sun and Wei 2003).
+        params: Starting values for the loss's own parameters.
+        solver: As in `pcjax.solvers.minimize`.
+
+    >>> import pcjax
+    >>> model = fit_proportional_means(pcjax.datasets.bladder(), "number + size + treatment")
+    >>> model.names[-1], round(float(model.coef[-1]), 4)
+    ('treatment[T.thiotepa]', -0.7972)
+    """
+    check_panel(data)
+    check_choice("se", se, ("sandwich", "bootstrap"))
+    check_choice("estimator", estimator, (None, *ESTIMATORS))
+    if estimator and (loss, basis, params) != ("likelihood", "step", None):
+        raise ValueError("An estimator= replaces the loss and the basis. Leave those out.")
+    if strata is not None and se != "bootstrap":
+        raise ValueError("strata= applies to se='bootstrap' only.")
+    data._require_events()
+    design, matrix, _ = model_matrix(data, formula)
+    check_rank(design.names, matrix, data.weights * (data.visits.last > 0))
+    if is_concrete(data):
+        _check_information(data, len(design.names), estimator)
+    model = with_knots(make_model(data, loss, basis, params, solver), data, matrix)
+    problem = _Problem(
+        model=model,
+        estimator=estimator,
+        visits=data.visits._padded,
+        weights=data._pad(data.weights),
+        covariates=data._pad(matrix),
+        followup=data._pad(data.followup),
+    )
+    codes = None if strata is None else data._pad(data._groups(strata).codes)
+    fitted = _fit(problem, draws if se == "bootstrap" else None, seed, codes)
+    fit, cov, failed, converged, centre = to_host(fitted)
+    check_bounded(fit.solution.params, design.names)
+    if is_concrete(failed) and failed:
+        warn(
+            f"{failed} of {draws} bootstrap samples had no finite fit and were left out, which "
+            "understates the errors. Merge rare levels, or use se='sandwich'.",
+            ConvergenceWarning,
+        )
+    check_converged(converged, "The regression", SOLVER_ADVICE)
+    size = len(design.names)
+    return ProportionalMeans(
+        names=design.names,
+        coef=fit.coef,
+        stderr=standard_errors(cov)[:size],
+        cov=cov[:size, :size],
+        converged=converged,
+        loss=estimator or model.loss_name,
+        basis="step" if model.basis is None else "spline",
+        se=se,
+        loglik=None if estimator else -fit.solution.value,
+        params=fit.params,
+        residual=fit.solution.residual,
+        iterations=fit.solution.iterations,
+        failed_draws=failed,
+        _curve=trimmed(fit.curve, data.visits),
+        _centre=centre,
+        _joint_cov=cov,
+        _design=design,
+        _refit=problem,
+        _data=data,
+    )
+
+
+def _check_information(data: PanelData, columns: int, estimator: str | None) -> None:
+    with_events = data.weights @ (data._events_by_subject() > 0)
+    if with_events < 5 * columns:
+        warn(
+            f"Only {with_events:g} subjects have events, for {columns} coefficients. "
+            "The standard errors are then too small; use fewer terms."
+        )
+    times = visited_times(data.visits, data.weights).sum()
+    if estimator == "hu_sun_wei_conditional" and times > 0.9 * np.sum(data.visits.mask):
+        raise DataError(
+            "The conditional estimator compares subjects who were seen at the same time, and "
+            "these visit times are nearly all distinct. Use estimator='hu_sun_wei'."
+        )

@@ -1,0 +1,107 @@
+"""A fitted proportional means model."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pcjax._core.arrays import divide
+from pcjax._core.tree import Array, namespace, static, to_host, transient
+from pcjax.basis import SplineCurve
+from pcjax.basis._curves import Curve
+from pcjax.data import PanelData
+from pcjax.data._formula import Design
+from pcjax.inference import Coefficients
+from pcjax.inference._bands import normal_band
+from pcjax.mean._refit import Refit, refit_band
+
+
+class ProportionalMeans(Coefficients):
+    """E N(t) = baseline(t) exp(coef'z).
+
+    Attributes:
+        loglik: Minus the total loss; None for an estimating equation.
+        params: The loss's own parameters, by name.
+        residual: The solver's KKT residual.
+        iterations: The solver's steps.
+        failed_draws: Bootstrap samples that had no finite fit.
+
+    >>> import pcjax
+    >>> model = pcjax.fit_proportional_means(pcjax.datasets.bladder(), "number + size + treatment")
+    >>> new = {"number": 1, "size": 1, "treatment": ["placebo", "thiotepa"]}
+    >>> model.predict(new, [12, 24, 36]).shape
+    (2, 3)
+    """
+
+    loss: str = static()
+    basis: str = static()
+    se: str = static()
+    loglik: Array | None
+    params: dict[str, Array]
+    residual: Array
+    iterations: Array
+    failed_draws: Array
+    # The curve is kept at the mean covariates, as z = 0 may be too far off to represent.
+    _curve: Curve
+    _centre: Array
+    _joint_cov: Array
+    _design: Design
+    _refit: Refit | None = transient()
+    _data: PanelData | None = transient()
+
+    def baseline(self, t: Array) -> Array:
+        """The mean function at z = 0."""
+        return self._curve(t) * namespace(self).exp(-self._centre @ self.coef)
+
+    def _ratios(self, rows: Array) -> Array:
+        return namespace(self, rows).exp((rows - self._centre) @ self.coef)
+
+    def predict(self, covariates: Any, t: Array) -> Array:
+        """The mean at times t for each row of a data frame or dict: rows first, then times."""
+        ratios, curve = self._ratios(self._design.matrix(covariates)), self._curve(t)
+        return namespace(ratios, curve).multiply.outer(ratios, curve)
+
+    def band(
+        self,
+        covariates: Any,
+        t: Array,
+        level: float = 0.95,
+        *,
+        simultaneous: bool = False,
+        draws: int = 1000,
+        seed: Array = 0,
+    ) -> tuple[Array, Array]:
+        """(lower, upper) for `predict`, as in `MeanFit.band`."""
+        rows = self._design.matrix(covariates)
+        if not isinstance(self._curve, SplineCurve):
+            return refit_band(self._refit, t, rows - self._centre, level, simultaneous, draws, seed)
+        mean, xp = self.predict(covariates, t), namespace(self, rows, t)
+        by_coef = xp.einsum("r...,rp->r...p", mean, rows - self._centre)
+        by_spline = xp.multiply.outer(self._ratios(rows), self._curve.basis(t))
+        gradient = xp.concatenate([by_coef, by_spline], -1)
+        return to_host(normal_band(mean, gradient, self._joint_cov, level, simultaneous, draws, seed))
+
+    def rate_ratios(self, level: float = 0.95) -> pd.DataFrame:
+        """exp(coef), with its interval and the Wald p-value."""
+        table = self.summary(level)
+        ratios = np.exp(table[["coef", "lower", "upper"]]).rename(columns={"coef": "rate_ratio"})
+        return ratios.assign(pvalue=table["pvalue"])
+
+    def residuals(self) -> pd.DataFrame:
+        """Observed and expected new events at each visit, their difference, and its Pearson form."""
+        if self._data is None or self._refit is None:
+            raise ValueError("A saved fit does not keep its data. Refit the model for residuals.")
+        visits = self._data.visits
+        ratios = self._ratios(np.asarray(self._refit.covariates)[visits.subject])
+        rises = self._curve(visits.time) - self._curve(visits.start)
+        expected = np.maximum(ratios * rises, 0)[np.asarray(visits.mask)]
+        table = self._data.to_frame()[["id", "time", "count"]].assign(expected=expected)
+        difference = table["count"].to_numpy() - expected
+        return table.assign(residual=difference, pearson=divide(difference, np.sqrt(expected)))
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """One row per coefficient, with its interval, Wald test and rate ratio."""
+        return super().summary(level).assign(rate_ratio=np.exp(self.coef))
+
+    def _heading(self) -> str:
+        return f"Proportional means ({self.loss}, {self.basis} baseline, {self.se} errors)"

@@ -1,0 +1,59 @@
+"""Estimating equations for proportional means when covariates also affect the visit rate.
+
+If visits have the rate r(t) exp(g'z), the cumulative counts seen at them accrue at the rate
+L(t) r(t) exp((b + g)'z). So b is a rate coefficient of those counts, less that of the visits.
+"""
+
+import jax.numpy as jnp
+
+from pcjax._core.arrays import slot_of
+from pcjax._core.tree import Array
+from pcjax.basis import StepCurve
+from pcjax.data import Visits
+from pcjax.mean._estimate import Estimate, isotonic_values
+from pcjax.solvers import Solution, find_root
+from pcjax.survival._rates import Stratum, fit_rates, visit_stratum
+
+
+def _less_visit_rate(found: Solution, visits: Visits, w: Array, z: Array, ends: Array) -> Solution:
+    rate = fit_rates([visit_stratum(visits, w, z, ends, 1.0)])
+    return found._replace(params=found.params - rate.params, converged=found.converged & rate.converged)
+
+
+def _sun_wei(visits: Visits, w: Array, z: Array, ends: Array) -> Solution:
+    """sum_i (z_i - mean z) exp(-(b + g)'z_i) sum_j N_i(t_ij) = 0; follow-up must not depend on z."""
+    centred, seen = z - w @ z / w.sum(), w * visits.per_subject(visits.total)
+    found = find_root(lambda b: (seen * jnp.exp(-centred @ b)) @ centred, jnp.zeros(z.shape[1]))
+    return _less_visit_rate(found, visits, w, z, ends)
+
+
+def _hu_sun_wei(visits: Visits, w: Array, z: Array, ends: Array) -> Solution:
+    """Centring z among those still in follow-up lets follow-up depend on it."""
+    found = fit_rates([visit_stratum(visits, w, z, ends, visits.total)])
+    return _less_visit_rate(found, visits, w, z, ends)
+
+
+def _conditional(visits: Visits, w: Array, z: Array, ends: Array) -> Solution:
+    """Centring z among those seen at the same time needs no model for visits, but needs ties."""
+    counts = visit_stratum(visits, w, z, ends, visits.total)
+    at_visit = Stratum(visits._per_time, w[visits.subject], z[visits.subject], *counts[3:])
+    return fit_rates([at_visit])
+
+
+ESTIMATORS = {
+    "sun_wei": _sun_wei,
+    "hu_sun_wei": _hu_sun_wei,
+    "hu_sun_wei_conditional": _conditional,
+}
+
+
+def solve(estimator: str, visits: Visits, weights: Array, covariates: Array, followup: Array) -> Estimate:
+    """The coefficients, and the isotonic baseline that goes with them."""
+    found = ESTIMATORS[estimator](visits, weights, covariates, slot_of(visits._grid, followup))
+    values = isotonic_values(visits, weights, jnp.exp(covariates @ found.params))
+    return Estimate(
+        curve=StepCurve(times=visits._grid, values=values),
+        coef=found.params,
+        params={},
+        solution=found._replace(params=None, value=None),
+    )

@@ -1,0 +1,129 @@
+"""Proportional hazards for deaths, and proportional rates for visits."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from pcjax._core.arrays import pad, running_sum, slot_of
+from pcjax._core.errors import DataError
+from pcjax._core.result import check_converged
+from pcjax._core.tree import Array, is_concrete, namespace, static, to_host
+from pcjax.basis import StepCurve
+from pcjax.data import PanelData, Visits
+from pcjax.data._formula import check_rank, model_matrix
+from pcjax.data._panel import check_panel
+from pcjax.inference import Coefficients, covariance, linearize
+from pcjax.inference._coefficients import Scaling, check_bounded, standard_errors, unbounded
+from pcjax.survival._rates import Stratum, fit_rates, visit_stratum
+from pcjax.survival._risk_sets import Lifetimes, at_risk, lifetimes
+
+
+class RateModel(Coefficients):
+    """A proportional rates fit, with sandwich errors and Breslow's cumulative `baseline` at z = 0.
+
+    >>> float(cox([1, 2, 3, 4], [1, 1, 1, 0], [0, 1, 0, 1]).baseline(0.5))
+    0.0
+    """
+
+    outcome: str = static()
+    baseline: StepCurve
+
+    def _heading(self) -> str:
+        return f"Proportional rates of {self.outcome}"
+
+
+def _fit(stratum: Callable, grid: Array, weights: Array, covariates: Array, events: Array) -> tuple:
+    scaling = Scaling.of(covariates, weights)
+    scaled = scaling(covariates, weights)
+
+    def coefficients(w: Array) -> tuple[Array, Any]:
+        found = fit_rates([stratum(w, scaled)])
+        return found.params / scaling.spread, found
+
+    coef, effects, found = linearize(coefficients, weights, has_aux=True)
+    jumps = stratum(weights, scaled).baseline_jumps(found.params)
+    baseline = StepCurve(times=grid, values=running_sum(jumps) * jnp.exp(-scaling.centre @ coef))
+    infinite = unbounded(scaled, weights * events, found.params)
+    return coef, covariance(effects, weights), baseline, found.converged & ~infinite.any(), infinite
+
+
+def _result(outcome: str, names: Sequence[str], size: int, fitted: tuple) -> RateModel:
+    coef, cov, baseline, converged, infinite = to_host(fitted)
+    check_bounded(infinite, names, outcome)
+    check_converged(converged, f"The model for {outcome}", "Use fewer covariates.")
+    return RateModel(
+        outcome=outcome,
+        names=tuple(names),
+        coef=coef,
+        cov=cov,
+        stderr=standard_errors(cov),
+        baseline=jax.tree.map(lambda x: x[:size], baseline),
+        converged=converged,
+    )
+
+
+@jax.jit
+def _cox(data: Lifetimes, covariates: Array) -> tuple:
+    def stratum(w: Array, z: Array) -> Stratum:
+        sums = functools.partial(at_risk, last=data.slot, size=len(data.grid))
+        return Stratum(sums, w, z, data._replace(weights=w).counts()[0], (w * data.event) @ z)
+
+    return _fit(stratum, data.grid, data.weights, covariates, data.event)
+
+
+def cox(
+    time: Array,
+    event: Array,
+    covariates: Array,
+    weights: Array | None = None,
+    *,
+    names: Sequence[str] | None = None,
+) -> RateModel:
+    """Fit the hazard h(t) exp(b'z) of Cox (1972), with Breslow's ties and sandwich errors.
+
+    >>> cox([1, 2, 3, 4], [1, 1, 1, 0], [0, 1, 0, 1]).coef.round(4).tolist()
+    [-0.9406]
+    """
+    data, size = lifetimes(time, event, weights)
+    names = list(getattr(covariates, "columns", [])) if names is None else names
+    matrix = namespace(covariates).asarray(covariates, float)
+    matrix = matrix[:, None] if matrix.ndim == 1 else matrix
+    if matrix.ndim != 2 or len(matrix) != len(time):
+        raise DataError("covariates needs one row for each time.")
+    if is_concrete(matrix) and not np.isfinite(matrix).all():
+        row = np.argwhere(~np.isfinite(matrix))[0, 0]
+        raise DataError(f"A covariate is missing or infinite at position {row}. Correct it.")
+    if is_concrete(data) and not data.weights @ data.event > 0:
+        raise DataError("There are no events, so the Cox model has nothing to fit.")
+    names = names or [f"x{index}" for index in range(matrix.shape[1])]
+    matrix = pad(matrix, len(data.slot))
+    check_rank(names, matrix, data.weights)
+    return _result("deaths", names, size, _cox(data, matrix))
+
+
+@jax.jit
+def _visit_rate(visits: Visits, weights: Array, covariates: Array, followup: Array) -> tuple:
+    ends = slot_of(visits._grid, followup)
+
+    def stratum(w: Array, z: Array) -> Stratum:
+        return visit_stratum(visits, w, z, ends, 1.0)
+
+    return _fit(stratum, visits._grid, weights, covariates, visits.last > 0)
+
+
+def visit_rate(data: PanelData, formula: str | Sequence[str]) -> RateModel:
+    """Fit the rate r(t) exp(g'z) of visits during follow-up (Lin, Wei, Yang and Ying 2000).
+
+    >>> import pcjax
+    >>> visit_rate(pcjax.datasets.bladder(), "number").names
+    ('number',)
+    """
+    check_panel(data)
+    design, matrix, _ = model_matrix(data, formula)
+    check_rank(design.names, matrix, data.weights)
+    padded = map(data._pad, (data.weights, matrix, data.followup))
+    return _result("visits", design.names, len(data.visits._grid), _visit_rate(data.visits._padded, *padded))

@@ -1,0 +1,130 @@
+"""The product-limit and Nelson-Aalen estimators."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import lax
+
+from pcjax._core.arrays import divide, running_sum, safe_sqrt
+from pcjax._core.distributions import normal_critical
+from pcjax._core.result import Result, as_frame, draw
+from pcjax._core.tree import Array, namespace, to_host
+from pcjax.basis import StepCurve
+from pcjax.survival._risk_sets import Lifetimes, lifetimes
+
+
+class SurvivalCurve(Result):
+    """The product-limit estimate S(t) = prod (1 - dN / Y). Call it at any times.
+
+    Attributes:
+        times: 0 and the distinct times.
+        survival: S at those times.
+        hazard: The Nelson-Aalen estimate, sum dN / Y.
+        greenwood: sum dN / (Y (Y - dN)), the variance of log S.
+        hazard_variance: sum dN / Y^2.
+
+    >>> kaplan_meier([1, 2, 3, 4], [1, 0, 1, 0])([1, 3]).tolist()
+    [0.75, 0.375]
+    """
+
+    times: Array
+    survival: Array
+    hazard: Array
+    greenwood: Array
+    hazard_variance: Array
+
+    def _at(self, values: Array, t: Array) -> Array:
+        return StepCurve(times=self.times, values=values)(t)
+
+    def _is_single(self) -> bool:
+        return np.ndim(self.times) == 1
+
+    def __call__(self, t: Array) -> Array:
+        return self._at(self.survival, t)
+
+    def cumulative_hazard(self, t: Array) -> Array:
+        """The Nelson-Aalen estimate at t."""
+        return self._at(self.hazard, t)
+
+    def stderr(self, t: Array) -> Array:
+        """Greenwood's standard error of S(t)."""
+        return self(t) * safe_sqrt(self._at(self.greenwood, t))
+
+    def band(self, t: Array, level: float = 0.95) -> tuple[Array, Array]:
+        """Pointwise (lower, upper) for S(t), symmetric in log(-log S)."""
+        survival, xp = self(t), namespace(self, t)
+        minus_log = -xp.log(xp.where(survival > 0, survival, 1))
+        spread = divide(safe_sqrt(self._at(self.greenwood, t)), minus_log)
+        power = xp.exp(normal_critical(level) * spread)
+        return survival**power, survival ** (1 / power)
+
+    def hazard_band(self, t: Array, level: float = 0.95) -> tuple[Array, Array]:
+        """Pointwise (lower, upper) for the cumulative hazard, symmetric in its logarithm."""
+        hazard = self.cumulative_hazard(t)
+        spread = divide(safe_sqrt(self._at(self.hazard_variance, t)), hazard)
+        factor = namespace(spread).exp(normal_critical(level) * spread)
+        return hazard / factor, hazard * factor
+
+    def _first_below(self, values: Array, p: Array) -> Array:
+        xp = namespace(self, p)
+        index = xp.sum(values > 1 - xp.asarray(p)[..., None] + 1e-12, axis=-1)
+        return xp.append(self.times, np.inf)[index]
+
+    def quantile(self, p: Array) -> Array:
+        """The first time at which 1 - S reaches p, or infinity if it never does."""
+        return self._first_below(self.survival, p)
+
+    def quantile_interval(self, p: Array, level: float = 0.95) -> tuple[Array, Array]:
+        """(lower, upper) for the quantile: where the band reaches it (Brookmeyer and Crowley 1982)."""
+        xp = namespace(self)
+        lower, upper = (xp.minimum.accumulate(edge) for edge in self.band(self.times, level))
+        return self._first_below(lower, p), self._first_below(upper, p)
+
+    def summary(self, times: Array | None = None, level: float = 0.95) -> pd.DataFrame:
+        """Both estimates at `times` (five by default), with an interval for S."""
+        if times is None:
+            times = np.linspace(0, float(self.times[-1]), 6)[1:]
+        times = np.atleast_1d(np.asarray(times, float))
+        lower, upper = self.band(times, level)
+        columns = {"survival": self(times), "stderr": self.stderr(times), "lower": lower}
+        columns |= {"upper": upper, "cumulative_hazard": self.cumulative_hazard(times)}
+        return as_frame(columns, times, "time")
+
+    def plot(self, ax: Any = None, *, band: bool = True, level: float = 0.95) -> Any:
+        """Draw S with its pointwise band."""
+        return draw("curves", self, ax, band=band, level=level)
+
+    def _heading(self) -> str:
+        return "Product-limit estimate"
+
+
+def product_limit(events: Array, exposed: Array) -> Array:
+    """S along the first axis. A running product, as logarithms fail where S reaches 0."""
+    surviving = 1 - divide(events, exposed)
+    return lax.scan(lambda s, step: (s * step,) * 2, jnp.ones(events.shape[1:]), surviving)[1]
+
+
+@jax.jit
+def survival_curve(data: Lifetimes) -> SurvivalCurve:
+    events, exposed = data.counts()
+    left = jnp.where(exposed - events > 1e-12 * exposed, exposed - events, 0)
+    return SurvivalCurve(
+        times=data.grid,
+        survival=jnp.maximum(product_limit(events, exposed), 0),
+        hazard=running_sum(divide(events, exposed)),
+        greenwood=running_sum(divide(events, exposed * left)),
+        hazard_variance=running_sum(divide(events, exposed**2)),
+    )
+
+
+def kaplan_meier(time: Array, event: Array, weights: Array | None = None) -> SurvivalCurve:
+    """Estimate a survival function from right-censored times (Kaplan and Meier 1958).
+
+    >>> float(kaplan_meier([1, 2, 3, 4], [1, 1, 1, 0]).quantile(0.5))
+    2.0
+    """
+    data, size = lifetimes(time, event, weights)
+    return jax.tree.map(lambda x: x[:size], to_host(survival_curve(data)))

@@ -1,0 +1,55 @@
+"""The log-rank test."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from pcjax._core.arrays import divide, pad
+from pcjax._core.distributions import chi2_sf
+from pcjax._core.errors import DataError
+from pcjax._core.limits import check_limit
+from pcjax._core.linalg import quadratic_form
+from pcjax._core.tree import Array, is_concrete, to_host
+from pcjax.inference import HypothesisTest
+from pcjax.survival._risk_sets import Lifetimes, lifetimes
+
+
+@functools.partial(jax.jit, static_argnames="k")
+def _statistic(data: Lifetimes, codes: Array, k: int) -> tuple[Array, Array]:
+    def counts(code: Array) -> tuple[Array, Array]:
+        return data._replace(weights=data.weights * (codes == code)).counts()
+
+    own_events, own_exposed = jax.vmap(counts)(jnp.arange(k))
+    events, exposed = own_events.sum(0), own_exposed.sum(0)
+    share = divide(own_exposed[1:], exposed)
+    spread = events * divide(exposed - events, jnp.maximum(exposed - 1, 0))
+    cov = jnp.diag(share @ spread) - (share * spread) @ share.T
+    statistic = quadratic_form(own_events[1:].sum(1) - share @ events, cov)
+    return statistic, chi2_sf(statistic, k - 1)
+
+
+def logrank(
+    time: Array, event: Array, group: Array, weights: Array | None = None, *, k: int | None = None
+) -> HypothesisTest:
+    """Test that groups have one survival function, with the hypergeometric variance (Mantel 1966).
+
+    Traced groups must be numbered from 0, and their number given as `k`.
+
+    >>> round(logrank([1, 2, 3, 4], [1, 1, 1, 1], ["a", "a", "b", "b"]).statistic, 4)
+    2.8824
+    """
+    data, _ = lifetimes(time, event, weights)
+    if np.shape(group) != np.shape(time):
+        raise DataError("group needs one label for each time.")
+    if is_concrete(group):
+        labels, group = np.unique(np.asarray(group), return_inverse=True)
+        k = len(labels)
+    if k is None or k < 2:
+        raise DataError("The log-rank test needs two or more groups; if they are traced, give k=.")
+    check_limit("groups", k, "Group by a column of labels.")
+    statistic, pvalue = to_host(_statistic(data, pad(group, len(data.slot)), k))
+    if is_concrete(statistic) and np.isnan(statistic):
+        raise DataError("The log-rank test needs events at times when several groups are at risk.")
+    return HypothesisTest(method="logrank", statistic=statistic, df=k - 1, pvalue=pvalue, converged=True)

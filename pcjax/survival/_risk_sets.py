@@ -1,0 +1,52 @@
+"""Sums over those at risk, as running sums along a time axis."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pcjax._core.arrays import bucket, index_times, pad, running_sum, sum_by
+from pcjax._core.errors import DataError
+from pcjax._core.tree import Array, is_concrete, namespace
+
+
+def at_risk(values: Array, last: Array, size: int, before: Array | None = None) -> Array:
+    """At each point j, the sum of `values` over rows with before < j <= last."""
+    leaving = sum_by(last, values, size)
+    if before is not None:
+        leaving -= sum_by(before, values, size)
+    return running_sum(leaving, reverse=True)
+
+
+class Lifetimes(NamedTuple):
+    """Right-censored times as places on a grid, padded with rows of weight 0."""
+
+    grid: Array
+    slot: Array
+    event: Array
+    weights: Array
+
+    def counts(self) -> tuple[Array, Array]:
+        """The events at each time, and the number at risk."""
+        size = len(self.grid)
+        events = sum_by(self.slot, self.weights * self.event, size)
+        return events, at_risk(self.weights, self.slot, size)
+
+
+def lifetimes(time: Array, event: Array, weights: Array | None) -> tuple[Lifetimes, int]:
+    """Checked lifetimes, and the length of their grid before padding."""
+    time, event = (namespace(x).asarray(x, float) for x in (time, event))
+    weights = np.ones(time.shape) if weights is None else namespace(weights).asarray(weights, float)
+    if time.ndim != 1 or not len(time) or not time.shape == event.shape == weights.shape:
+        raise DataError("time, event and weights must be vectors of the same length.")
+    for name, values in {"time": time, "event": event, "weights": weights}.items():
+        if is_concrete(values):
+            good = np.isin(values, (0, 1)) if name == "event" else np.isfinite(values) & (values >= 0)
+            if not good.all():
+                rule = "0 or 1" if name == "event" else "finite and not negative"
+                row = good.argmin()
+                raise DataError(f"{name} is {values[row]} at position {row}. It must be {rule}.")
+    grid, slot = index_times(time)
+    if not is_concrete(time):
+        return Lifetimes(grid, slot, event, weights), len(grid)
+    rows = (pad(x, bucket(len(time))) for x in (slot, event, weights))
+    return Lifetimes(pad(grid, bucket(len(grid)), grid[-1]), *rows), len(grid)
