@@ -27,7 +27,8 @@ _HOMES = {
     "comparison": "compare compare_pairs compare_visits",
     "data": "PanelData Visits read_panel",
     "mean": "fit_mean fit_rate_average",
-    "regression": "fit_proportional_means",
+    "regression": "fit_additive fit_proportional_means fit_transformation",
+    "reverse": "fit_reverse_mean",
     "simulate": "monte_carlo",
 }
 _HOME = {name: module for module, names in _HOMES.items() for name in names.split()}

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from pcjax._core.arrays import pad
 from pcjax._core.tree import Array
 
 # Vectorising pays while a batch's arrays stay within the processor's cache.
@@ -17,6 +18,26 @@ def batch_width(elements: int, most: int = 64) -> int:
     """How many items of this size to vmap at once."""
     width = min(_BATCH_ELEMENTS // max(elements, 1), most)
     return 1 << width.bit_length() - 1 if width >= 4 else 1
+
+
+def in_blocks(x: Array, width: int, value: Array = 0) -> Array:
+    """x with its first axis cut into blocks of `width`, the last one padded."""
+    blocks = -(-len(x) // width)
+    return pad(x, blocks * width, value).reshape(blocks, width, *x.shape[1:])
+
+
+def map_where(function: Callable, blocks: Any, needed: Array) -> Any:
+    """`function` on each needed block and zeros for the rest, recomputed when differentiated.
+
+    Keeping no intermediate is what holds a sum over two long axes to linear memory.
+    """
+    shapes = jax.eval_shape(function, jax.tree.map(lambda x: x[0], blocks))
+
+    def skip(_: Any) -> Any:
+        return jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)
+
+    one = jax.checkpoint(lambda pair: lax.cond(pair[0], function, skip, pair[1]), prevent_cse=False)
+    return lax.map(one, (needed, blocks))
 
 
 def map_batched(function: Callable, items: Array, width: int) -> Any:

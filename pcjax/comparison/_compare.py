@@ -10,13 +10,14 @@ from pcjax._core.limits import check_count
 from pcjax._core.result import Results, check_converged
 from pcjax._core.tree import Array, is_concrete, to_host
 from pcjax.basis import ISpline
-from pcjax.comparison import _adaptive, _checks
+from pcjax.comparison import _adaptive, _checks, _reverse
 from pcjax.comparison._integrated import integrated, rate
 from pcjax.comparison._result import Comparison
 from pcjax.comparison._sample import Sample
 from pcjax.comparison._score import likelihood_score, score
 from pcjax.comparison._statistic import run_tests
 from pcjax.comparison._unequal_visits import unequal_visits
+from pcjax.comparison._visit_adjusted import visit_adjusted
 from pcjax.comparison._weights import choose_weights, weight_name
 from pcjax.data import PanelData
 from pcjax.data._panel import check_panel
@@ -40,6 +41,8 @@ METHODS = {
     "score": _Method(score, "pseudo"),
     "likelihood_score": _Method(likelihood_score, "likelihood"),
     "rate": _Method(rate, "likelihood", ("V", "U"), ("pooled", "group")),
+    "visit_adjusted": _Method(visit_adjusted, None, ("score", "printed")),
+    "reverse": _Method(_reverse.reverse, None, ("separate", "shared"), ("jackknife", "histogram")),
 }
 
 
@@ -55,28 +58,35 @@ def compare(
     order: Sequence[Any] | None = None,
     basis: str | ISpline | None = None,
     loss: str | Callable | None = None,
+    tail: str | None = None,
+    bins: int | Sequence[float] | None = None,
     permutations: int = 0,
     seed: Array = 0,
 ) -> Any:
     """Test that two or more groups have the same mean function.
 
-    Zhao (2008) and Zhao and Sun (2011). The manual's page on comparing groups gives each
-    method's formula and assumptions.
+    Zhao (2008); Zhao and Sun (2011); Li (2013); Hu, Liu, Zhang and Zhao (2023). The manual
+    gives each method's formula and assumptions.
 
     Args:
         data: Panel data.
         by: The column of groups.
         method: "unequal_visits", which lets the groups' visit schedules differ; "integrated",
-            "score", "likelihood_score" or "rate", which do not.
+            "score", "likelihood_score" or "rate", which do not; "visit_adjusted", for
+            proportional visit rates and unequal follow-up; "reverse", in time before death.
         weight: "constant", "early", "late", "product", "adaptive", "group_early", "group_late",
             a function of time, or {group: weight}. A list runs several on the same fits.
-        form: "V" or "U" for integrated and rate.
+            For "reverse": "constant" (h = t), "visits", "mean", or a JAX function h.
+        form: "V" or "U" for integrated and rate; "score" or "printed" for visit_adjusted;
+            "separate" or "shared" distributions of death for reverse.
         variance: "pooled" or "group" for integrated and rate; "repaired" or "printed" for
-            unequal_visits.
+            unequal_visits; "jackknife" or "histogram" for reverse.
         contrast: One score per group, for a test of trend on one degree of freedom.
         order: The order of the groups, which is otherwise that of their sorted labels.
         basis: "spline" or an `ISpline`, to compare spline fits with a sandwich variance.
         loss: The loss for spline fits.
+        tail: For reverse: "drop" or "tau", as in `fit_reverse_mean`.
+        bins: For the histogram variance: a number of equal bins, or their edges.
         permutations: How many permutations of the labels to base the p-value on, if any.
         seed: For the permutations: an integer or a JAX key.
 
@@ -100,7 +110,17 @@ def compare(
 
     requested = list(weight) if isinstance(weight, list | tuple) else [weight]
     weights, tests = _expand(requested)
-    types = (data.visits._padded,)
+    types = tuple(v._padded for v in (data._types if method == "visit_adjusted" else [data.visits]))
+    given = {"basis": basis, "loss": loss, "tail": tail, "bins": bins}
+    taken = {"reverse": ("basis", "tail", "bins"), "visit_adjusted": ()}.get(method, ("basis", "loss"))
+    for name in given.keys() - taken:
+        _option(name, given[name], (), method)
+    if method == "reverse":
+        time_weights = None
+        settings = _reverse.settings(data, groups, requested, basis, tail, bins, form, variance)
+    else:
+        time_weights = choose_weights(weights, groups, types)
+        settings = _curve_model(data, chosen, basis, loss, variance) if chosen.loss else data._pad(data.followup)
     sample = Sample(
         types=types,
         weights=data._pad(data.weights),
@@ -108,8 +128,8 @@ def compare(
         k=groups.size,
         form=_option("form", form, chosen.forms, method),
         variance=_option("variance", variance, chosen.variances, method),
-        time_weights=choose_weights(weights, groups, types),
-        settings=_curve_model(data, chosen, basis, loss, variance),
+        time_weights=time_weights,
+        settings=settings,
     )
     scores = _contrast(contrast, groups, sample, method)
     outcomes = to_host(run_tests(chosen.contrasts, sample, scores, tests, permutations, seed))
@@ -128,7 +148,7 @@ def compare(
     return results[0]
 
 
-def _option(name: str, value: str | None, choices: tuple, method: str) -> str | None:
+def _option(name: str, value: Any, choices: tuple, method: str) -> str | None:
     if value is None:
         return choices[0] if choices else None
     if not choices:

@@ -13,6 +13,7 @@ from pcjax._core.tree import Array, Tree, is_concrete, namespace
 from pcjax.comparison._sample import Sample
 from pcjax.data import Visits
 from pcjax.data._subjects import Groups, find_name
+from pcjax.data._time_weight import on_grid
 
 NAMED = ("constant", "early", "late", "product", "group_early", "group_late")
 
@@ -22,20 +23,6 @@ class TimeWeights(Tree):
 
     choice: Array  # (J, 1 or k): an index into NAMED, or -1 for a user's function
     given: tuple[Array, ...]  # per event type, (J, 1 or k, times): the user's functions
-
-
-def on_grid(function: Callable, grid: Array) -> Array:
-    """A user's weight at the distinct times. Time 0 carries no visit, so it is not asked for."""
-    values = function(grid[1:])
-    xp = namespace(values, grid)
-    values = xp.broadcast_to(xp.asarray(values, float), grid[1:].shape)
-    if is_concrete(values, grid) and not np.isfinite(values).all():
-        bad = np.argmin(np.isfinite(values))
-        raise DataError(
-            f"The weight function is {values[bad]} at time {grid[1:][bad]}. "
-            "It must be finite at every visit time."
-        )
-    return xp.concatenate([xp.zeros(1), values])
 
 
 def choose_weights(weights: list, groups: Groups, types: tuple[Visits, ...]) -> TimeWeights:

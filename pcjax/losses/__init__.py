@@ -10,6 +10,7 @@ from pcjax.losses._panel import (
     pseudo,
     xlogy,
 )
+from pcjax.losses._reverse import reverse_least_squares
 
 __all__ = [
     "GeneralisedLeastSquares",
@@ -19,5 +20,6 @@ __all__ = [
     "least_squares",
     "likelihood",
     "pseudo",
+    "reverse_least_squares",
     "xlogy",
 ]

@@ -1,6 +1,16 @@
 """Regression models for panel counts."""
 
+from pcjax.regression._goodness_of_fit import ResidualTest
 from pcjax.regression._proportional import fit_proportional_means
 from pcjax.regression._proportional_result import ProportionalMeans
+from pcjax.regression._transformation import fit_additive, fit_transformation
+from pcjax.regression._transformation_result import TransformationModel
 
-__all__ = ["ProportionalMeans", "fit_proportional_means"]
+__all__ = [
+    "ProportionalMeans",
+    "ResidualTest",
+    "TransformationModel",
+    "fit_additive",
+    "fit_proportional_means",
+    "fit_transformation",
+]

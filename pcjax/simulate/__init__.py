@@ -4,16 +4,20 @@ from pcjax.simulate._checkpoint import load_study
 from pcjax.simulate._monte_carlo import monte_carlo
 from pcjax.simulate._panel_design import PanelDesign
 from pcjax.simulate._program import replicate_key
+from pcjax.simulate._reverse_design import ReverseDesign
 from pcjax.simulate._samplers import gamma, poisson
 from pcjax.simulate._schedules import ContinuousVisits, GridVisits, PoissonVisits
 from pcjax.simulate._study import Study
+from pcjax.simulate._terminal_design import TerminalDesign
 
 __all__ = [
     "ContinuousVisits",
     "GridVisits",
     "PanelDesign",
     "PoissonVisits",
+    "ReverseDesign",
     "Study",
+    "TerminalDesign",
     "gamma",
     "load_study",
     "monte_carlo",

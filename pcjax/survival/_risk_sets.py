@@ -2,11 +2,13 @@
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 from pcjax._core.arrays import bucket, index_times, pad, running_sum, sum_by
 from pcjax._core.errors import DataError
 from pcjax._core.tree import Array, is_concrete, namespace
+from pcjax.data import PanelData
 
 
 def at_risk(values: Array, last: Array, size: int, before: Array | None = None) -> Array:
@@ -31,6 +33,14 @@ class Lifetimes(NamedTuple):
         events = sum_by(self.slot, self.weights * self.event, size)
         return events, at_risk(self.weights, self.slot, size)
 
+    def event_slots(self) -> Array:
+        """The places with an event, in order, padded with len(grid). Best called on known data."""
+        size = len(self.grid)
+        if is_concrete(self.slot, self.event):
+            slots = np.unique(np.asarray(self.slot)[np.asarray(self.event) > 0])
+            return pad(slots, bucket(len(slots)), size)
+        return jnp.nonzero(sum_by(self.slot, self.event, size), size=size, fill_value=size)[0]
+
 
 def lifetimes(time: Array, event: Array, weights: Array | None) -> tuple[Lifetimes, int]:
     """Checked lifetimes, and the length of their grid before padding."""
@@ -50,3 +60,9 @@ def lifetimes(time: Array, event: Array, weights: Array | None) -> tuple[Lifetim
         return Lifetimes(grid, slot, event, weights), len(grid)
     rows = (pad(x, bucket(len(time))) for x in (slot, event, weights))
     return Lifetimes(pad(grid, bucket(len(grid)), grid[-1]), *rows), len(grid)
+
+
+def follow_up(data: PanelData) -> Lifetimes:
+    """The lifetimes of panel data, padded as its visits are."""
+    lives, _ = lifetimes(data.followup, data.died, data.weights)
+    return Lifetimes(lives.grid, *(data._pad(x[: data.n_subjects]) for x in lives[1:]))

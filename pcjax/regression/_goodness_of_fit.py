@@ -1,0 +1,127 @@
+"""The cumulative-residual test of a transformation or additive model.
+
+A simulated process is the derivative of the observed one in a random direction of the weights.
+"""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from pcjax._core.arrays import running_sum, slot_of
+from pcjax._core.batching import in_blocks
+from pcjax._core.distributions import resampled_pvalue
+from pcjax._core.limits import check_count
+from pcjax._core.result import draw
+from pcjax._core.tree import Array, is_concrete, to_host
+from pcjax.inference import HypothesisTest
+from pcjax.inference._resampling import multipliers, over_draws
+from pcjax.regression._stages import Parameters, Problem, Stages
+
+_SHOWN = 20
+_POINTS_PER_BLOCK = 16
+
+
+class Linearised(NamedTuple):
+    problem: Problem
+    solved: Parameters
+    effects: Parameters
+
+
+class ResidualTest(HypothesisTest):
+    """A supremum test, with the `observed` process over `times` and some `simulated` ones.
+
+    The processes are those at `point`, the covariate values at which the supremum is reached.
+
+    >>> import pcjax
+    >>> model = pcjax.fit_transformation(pcjax.simulate.TerminalDesign(size=100, coef=0.5)(0), "z")
+    >>> len(model.goodness_of_fit(draws=50, points=8).simulated)
+    20
+    """
+
+    point: Array
+    times: Array
+    observed: Array
+    simulated: Array
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the observed process among the simulated ones."""
+        return draw("residual_process", self, ax)
+
+
+@jax.jit
+def _model_rows(problem: Problem) -> tuple[Array, Array, Array]:
+    """Every segment's covariates, whether it is ever at risk, and the weight of visits that end it."""
+    rows, at_risk, visited = [], [], []
+    for visits, paths, _, _, raw in Stages(problem).streams:
+        weight = problem.weights[paths.subject]
+        times = slot_of(visits._grid, paths.exit) > slot_of(visits._grid, paths.entry)
+        rows.append(raw)
+        at_risk.append(times & (weight > 0))
+        visited.append(weight * jnp.zeros(len(raw)).at[paths.of_visit].add(visits.mask))
+    return jnp.concatenate(rows), jnp.concatenate(at_risk), jnp.concatenate(visited)
+
+
+def _points(problem: Problem, most: int | None) -> Array:
+    rows, at_risk, visited = to_host(_model_rows(problem))
+    most = most or min(max((1 << 20) // len(rows), 16), 1024)
+    if is_concrete(rows, at_risk):
+        axes = [np.unique(column[at_risk]) for column in rows.T]
+        if math.prod(map(len, axes)) <= most:
+            return np.stack(np.meshgrid(*axes), -1).reshape(-1, len(axes))
+    order = jnp.lexsort(rows.T)
+    reached = jnp.cumsum(visited[order])
+    return jnp.asarray(rows)[order[jnp.searchsorted(reached, reached[-1] * (jnp.arange(most) + 0.5) / most)]]
+
+
+@functools.partial(jax.jit, static_argnames="draws")
+def _test(fit: Linearised, points: Array, draws: int, seed: Array) -> dict:
+    stages, weights = Stages(fit.problem), fit.problem.weights
+    times = jnp.sort(jnp.concatenate([visits._grid for visits in fit.problem.types]))
+
+    def process(block: Array, w: Array, solved: Parameters) -> Array:
+        total = 0
+        for stream, model in zip(stages.streams, stages.visit_models(w, solved.death)):
+            below = 1.0 * (stream.raw[:, None] <= block).all(-1)
+            sums = running_sum(stages.residuals(stream, model, w, solved.visit, solved.mean, below)[1])
+            total += sums if len(stages.streams) == 1 else sums[slot_of(stream.visits._grid, times)]
+        return total / jnp.sqrt(weights.sum())
+
+    def one_block(state: tuple, block: Array) -> tuple[tuple, None]:
+        observed, derivative = jax.linearize(functools.partial(process, block), weights, fit.solved)
+        sizes = jnp.abs(observed).max(0)
+        worst = sizes.argmax()
+
+        def simulate(key: Array) -> tuple[Array, Array]:
+            direction = multipliers(key, weights)
+            path = derivative(direction, Parameters(*(direction @ e for e in fit.effects)))
+            return jnp.abs(path).max(), path[:, worst]
+
+        suprema = over_draws(lambda key: simulate(key)[0], draws, seed, 1)
+        shown = over_draws(lambda key: simulate(key)[1], _SHOWN, seed, 1)
+        best = sizes[worst], block[worst], observed[:, worst], shown
+        best = jax.tree.map(lambda new, old: jnp.where(sizes[worst] <= state[1][0], old, new), best, state[1])
+        return (jnp.maximum(state[0], suprema), best), None
+
+    start = jnp.zeros(draws), (-1.0, points[0], jnp.zeros(len(times)), jnp.zeros((_SHOWN, len(times))))
+    blocks = in_blocks(points, min(_POINTS_PER_BLOCK, len(points)), -jnp.inf)
+    (suprema, (statistic, point, observed, simulated)), _ = lax.scan(one_block, start, blocks)
+    return {
+        "statistic": statistic,
+        "pvalue": resampled_pvalue(statistic, suprema),
+        "point": point,
+        "times": times,
+        "observed": observed,
+        "simulated": simulated,
+    }
+
+
+def residual_test(fit: Linearised, converged: Array, draws: int, seed: Array, points: int | None) -> ResidualTest:
+    if points is not None:
+        check_count("points", points, "draws")
+    outcome = to_host(_test(fit, _points(fit.problem, points), draws, seed))
+    return ResidualTest(method="cumulative_residuals", df=None, converged=converged, **outcome)

@@ -1,0 +1,107 @@
+"""Links g, and how each profiles out the baseline.
+
+With G(u) = g(exp(u)), the log baseline u at each time makes the average of G(u + eta) over those
+at risk equal the mean count seen then. Each link returns u, and the average of G times `values`.
+"""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from pcjax._core.arrays import divide
+from pcjax._core.batching import in_blocks, map_where
+from pcjax._core.errors import check_choice
+from pcjax._core.tree import Array
+from pcjax.regression._exposure import Exposure
+from pcjax.survival._rates import Stratum
+
+
+@dataclasses.dataclass(frozen=True)
+class Link:
+    kind: str | Callable
+    exponent: float | None
+
+    def __post_init__(self) -> None:
+        if not callable(self.kind):
+            check_choice("link", self.kind, ("identity", "power", "log", "box_cox"))
+        if (self.kind in ("power", "box_cox")) != (self.exponent is not None):
+            raise ValueError("Give exponent= with the 'power' and 'box_cox' links, and only then.")
+        if self.exponent is not None and not (self.exponent > 0 or (self.exponent, self.kind) == (0, "box_cox")):
+            raise ValueError(f"exponent={self.exponent} does not give an increasing, convex link.")
+
+    @property
+    def name(self) -> str:
+        name = getattr(self.kind, "__name__", str(self.kind))
+        return name if self.exponent is None else f"{name} {self.exponent:g}"
+
+    def of_log(self, u: Array) -> Array:
+        """G, for the links that have no shortcut."""
+        if callable(self.kind):
+            return self.kind(jnp.exp(u))
+        log_plus_one = jax.nn.softplus(u)
+        return jnp.expm1(self.exponent * log_plus_one) / self.exponent if self.exponent else log_plus_one
+
+    def profile(
+        self, exposure: Exposure, visits: Stratum, gamma: Array, seen: Array, eta: Array, values: Array
+    ) -> tuple[Array, Array]:
+        if self.kind == "log":
+            columns = jnp.column_stack([eta, values, eta[:, None] * values])
+            means = jnp.split(visits.averages(gamma, columns)[1], [1, 1 + values.shape[1]], 1)
+            u = seen[:, None] - means[0]
+            return u[:, 0], u * means[1] + means[2]
+        if self.kind in ("identity", "power"):
+            power = self.exponent or 1.0
+            ratio = jnp.exp(power * eta)[:, None]
+            means = visits.averages(gamma, jnp.hstack([ratio, ratio * values]))[1]
+            level = divide(seen, means[:, 0])
+            u = jnp.where(level > 0, jnp.log(jnp.where(level > 0, level, 1)) / power, -jnp.inf)
+            return u, level[:, None] * means[:, 1:]
+        return self._time_by_time(exposure, visits, gamma, seen, eta, values)
+
+    def _time_by_time(
+        self, exposure: Exposure, visits: Stratum, gamma: Array, seen: Array, eta: Array, values: Array
+    ) -> tuple[Array, Array]:
+        risk, size = visits.weights * jnp.exp(visits.covariates @ gamma), len(seen)
+        lowest = self.of_log(jnp.asarray(-jnp.inf))
+
+        def block(slots: Array) -> tuple[Array, Array]:
+            segment, weight = exposure.table(slots)
+            share = weight * risk[segment]
+            share = divide(share, share.sum(1, keepdims=True))
+            shifts, target = jnp.where(share > 0, eta[segment], 0), seen[slots]
+            rises = (visits.events[slots] > 0) & (target > lowest)  # otherwise the baseline is 0
+            u = self._level(share, shifts, target, rises)
+            fitted = jnp.where(rises[:, None], self.of_log(u[:, None] + shifts), target[:, None])
+            return jnp.where(rises, u, -jnp.inf), ((share * fitted)[..., None] * values[segment]).sum(1)
+
+        width = 32
+        needed = in_blocks(visits.events > 0, width).any(1)
+        u, means = map_where(block, in_blocks(jnp.arange(size), width, size - 1), needed)
+        return u.ravel()[:size], means.reshape(-1, values.shape[1])[:size]
+
+    def _level(self, share: Array, shifts: Array, target: Array, wanted: Array) -> Array:
+        """Newton's method within a bracket, then one differentiable step; NaN if there is no root."""
+
+        def newton(u: Array, share: Array, shifts: Array, target: Array) -> Array:
+            value, slope = jax.jvp(self.of_log, (u[:, None] + shifts,), (jnp.ones_like(shifts),))
+            return jnp.where(wanted, divide(target - (share * value).sum(1), (share * slope).sum(1) + 1e-300), 0)
+
+        fixed = lax.stop_gradient((share, shifts, target))
+
+        def iterate(state: tuple) -> tuple:
+            u, low, high, _, steps = state
+            step = newton(u, *fixed)
+            low, high = jnp.where(step > 0, u, low), jnp.where(step < 0, u, high)
+            moved = u + jnp.clip(step, -1 - jnp.abs(u), 1 + jnp.abs(u))
+            moved = jnp.where((moved < low) | (moved > high), (low + high) / 2, moved)
+            return moved, low, high, jnp.abs(step).max(), steps + 1
+
+        start = jnp.log(jnp.maximum(fixed[2], 0.1)) - (fixed[0] * fixed[1]).sum(1)
+        far = jnp.full_like(start, jnp.inf)
+        u, _, _, remaining, _ = lax.while_loop(
+            lambda state: (state[3] > 1e-5) & (state[4] < 60), iterate, (start, -far, far, jnp.inf, 0)
+        )
+        return jnp.where(remaining <= 1e-5, u + newton(u, share, shifts, target), jnp.nan)

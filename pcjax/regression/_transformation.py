@@ -1,0 +1,229 @@
+"""Transformation and additive models with informative visits and deaths (Li 2013)."""
+
+import math
+from collections.abc import Callable, Sequence
+from numbers import Real
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from pcjax._core.arrays import divide, pad, sum_by
+from pcjax._core.errors import DataError, check_choice, warn
+from pcjax._core.limits import check_limit
+from pcjax._core.result import check_converged
+from pcjax._core.tree import Array, is_concrete, to_host
+from pcjax.basis import StepCurve
+from pcjax.data import PanelData
+from pcjax.data._formula import check_rank, model_matrix
+from pcjax.data._panel import check_panel
+from pcjax.data._time_weight import on_grid
+from pcjax.inference import Coefficients, covariance, linearize
+from pcjax.inference._coefficients import check_bounded, standard_errors, unbounded
+from pcjax.mean._estimate import trimmed
+from pcjax.regression._links import Link
+from pcjax.regression._stages import Parameters, Problem, Stages
+from pcjax.regression._transformation_result import Linearised, TransformationModel
+from pcjax.survival._risk_sets import follow_up
+
+
+def _visit_dispersion(stages: Stages, models: list, weights: Array, gamma: Array) -> tuple[Array, Array]:
+    """The moment estimate of a frailty's variance in the numbers of visits, and its z score."""
+    seen = expected = jnp.zeros(len(weights))
+    for stream, (exposure, stratum) in zip(stages.streams, models):
+        ratio = jnp.exp(stream.z @ gamma)[:, None]
+        # The transpose of the risk sums integrates the baseline over each segment.
+        (spent,) = jax.vjp(exposure.sums, ratio)[1](stratum.baseline_jumps(gamma)[:, None])
+        expected += sum_by(stream.paths.subject, (spent * ratio)[:, 0], len(weights))
+        seen += stream.visits.per_subject(1.0 * stream.visits.mask)
+    excess = (seen - expected) ** 2 - seen
+    return divide(weights @ excess, weights @ expected**2), divide(weights @ excess, jnp.sqrt(weights @ excess**2))
+
+
+@jax.jit
+def _fit(problem: Problem) -> dict:
+    stages, weights = Stages(problem), problem.weights
+
+    def parameters(w: Array) -> tuple[Array, tuple]:
+        solved, converged = stages.solve(w)
+        return jnp.concatenate(solved), (solved, converged)
+
+    _, effects, (solved, converged) = linearize(parameters, weights, has_aux=True)
+    effects = Parameters(*jnp.split(effects, np.cumsum([len(p) for p in solved[:2]]), axis=1))
+    spreads = stages.spreads()
+    coef = Parameters(*(p / spread for p, spread in zip(solved, spreads)))
+
+    fixed_weights, fixed = lax.stop_gradient((weights, solved))
+    models = stages.visit_models(fixed_weights, fixed.death)
+    baselines = []
+    for index, (stream, model) in enumerate(zip(stages.streams, models)):
+        u, _ = stages.residuals(stream, model, fixed_weights, fixed.visit, fixed.mean, stream.x[:, :1])
+        own = coef.mean.reshape(len(models), -1)[index] if problem.by_type else coef.mean
+        u -= stages.scaling.centre @ own
+        values = jnp.where(model[1].events > 0, u if problem.link.kind == "log" else jnp.exp(u), 0)
+        latest = lax.cummax(jnp.where(model[1].events > 0, jnp.arange(len(u)), 0))
+        baselines.append(StepCurve(times=stream.visits._grid, values=values[latest]))
+
+    first = stages.streams[0]
+    with_events = weights[first.visits.subject] * (first.visits.total > 0)
+    infinite = Parameters(
+        death=None if problem.lives is None else unbounded(first.z[first.paths.last], weights * problem.lives.event, solved.death),
+        visit=None,
+        mean=unbounded(first.x[first.paths.of_visit], with_events, solved.mean) & (problem.link.kind != "log"),
+    )
+    return {
+        "coef": coef,
+        "cov": Parameters(*(covariance(e / spread, weights) for e, spread in zip(effects, spreads))),
+        "converged": converged,
+        "infinite": infinite,
+        "baselines": tuple(baselines),
+        "dispersion": _visit_dispersion(stages, models, fixed_weights, fixed.visit),
+        "linearised": (solved, effects),
+        "history_varies": stages.scaling.spread[stages.n_covariates :] > 0,
+    }
+
+
+def _count(past_visits: Array) -> Array:
+    return past_visits
+
+
+def _history(history: Any) -> tuple[Callable | None, Array | None, tuple[str, ...]]:
+    """The function of the number of past visits, the window's width, and the columns' names."""
+    if callable(history):
+        columns = math.prod(jax.eval_shape(history, np.zeros(1)).shape)
+        return history, None, tuple(f"history[{i + 1}]" if columns > 1 else "history" for i in range(columns))
+    if isinstance(history, Real) and not isinstance(history, bool):
+        if not float(history) > 0:
+            raise ValueError(f"A history window must be wider than 0, not {history}.")
+        return _count, np.float64(float(history)), ("history",)
+    check_choice("history", history, ("total", None))
+    return (_count, None, ("history",)) if history else (None, None, ())
+
+
+def _fit_model(
+    data: PanelData, formula: Any, link: Link, history: Any, weight: Callable | None, by_type: bool
+) -> TransformationModel:
+    data._require_events()
+    design, by_subject, by_visit = model_matrix(data, formula, may_vary=True)
+    if by_visit is None:
+        check_rank(design.names, by_subject, data.weights * (data.followup > 0))
+    else:
+        check_rank(design.names, by_visit, data.weights[data.visits.subject])
+    function, window, history_names = _history(history)
+    names = design.names + history_names
+    if by_type:
+        names = tuple(f"{kind}:{name}" for kind in data.event_types for name in names)
+    check_limit("model columns", len(names), "Use fewer terms.")
+    types = tuple(visits._padded for visits in data._types)
+    has_deaths = data.died is not None and (not is_concrete(data.died) or np.any(data.died))
+    lives = follow_up(data) if has_deaths else None
+    problem = Problem(
+        link=link,
+        history=function,
+        by_type=by_type,
+        types=types,
+        weights=data._pad(data.weights),
+        followup=data._pad(data.followup),
+        window=window,
+        by_subject=data._pad(by_subject),
+        by_visit=None if by_visit is None else pad(by_visit, len(types[0].time)),
+        time_weights=tuple(on_grid(weight or (lambda t: 1.0), visits._grid) for visits in types),
+        lives=lives,
+        death_slots=None if lives is None else lives.event_slots(),
+    )
+    fit = to_host(_fit(problem))
+    if is_concrete(fit):
+        _review(fit, design.names, names, bool(history_names))
+
+    def stage(name: str, terms: tuple[str, ...], converged: Array) -> dict:
+        coef, cov = getattr(fit["coef"], name), getattr(fit["cov"], name)
+        return {"names": terms, "coef": coef, "cov": cov, "stderr": standard_errors(cov), "converged": converged}
+
+    converged = fit["converged"]
+    return TransformationModel(
+        **stage("mean", names, converged.death & converged.visit & converged.mean),
+        link=link.name,
+        event_types=data.event_types,
+        death_model=Coefficients(**stage("death", design.names, converged.death)) if has_deaths else None,
+        visit_model=Coefficients(**stage("visit", design.names, converged.visit)),
+        visit_dispersion=fit["dispersion"][0],
+        _baselines=tuple(map(trimmed, fit["baselines"], data._types)),
+        _linearised=Linearised(problem, *fit["linearised"]),
+    )
+
+
+def _review(fit: dict, covariates: tuple[str, ...], names: tuple[str, ...], has_history: bool) -> None:
+    if not fit["history_varies"].all():
+        raise DataError("The history term is constant: no visit comes before the end of follow-up. Pass history=None.")
+    if fit["infinite"].death is not None:
+        check_bounded(fit["infinite"].death, covariates, "deaths (this is the model for deaths)")
+    check_bounded(fit["infinite"].mean, names)
+    for name, converged in fit["converged"]._asdict().items():
+        check_converged(converged, f"The {name} model", "Check for rare levels, and use fewer terms.")
+    if has_history and not np.linalg.cond(fit["cov"].mean / np.outer(*2 * [standard_errors(fit["cov"].mean) + 1e-300])) < 1e14:
+        raise DataError("The history term has no information, as when all subjects share one schedule. Pass history=None.")
+    variance, z = fit["dispersion"]
+    if has_history and variance > 0.01 and z > 2:
+        warn(
+            f"The numbers of visits are overdispersed (frailty variance {variance:.2g}), so past "
+            "visits predict later ones. That biases a model with a history term, its other "
+            "coefficients too. Compare with history=None."
+        )
+
+
+def fit_transformation(
+    data: PanelData,
+    formula: str | Sequence[str],
+    link: str | Callable = "identity",
+    history: str | float | Callable | None = "total",
+    *,
+    exponent: float | None = None,
+    weight: Callable | None = None,
+) -> TransformationModel:
+    """Fit E{N(t) | alive, z, past visits} = g(m(t) exp(b'z + a'h)) (Li 2013, chapter 2).
+
+    Deaths, if the data have them, follow a Cox model, and visits a proportional rates model. The
+    standard errors cover all three stages.
+
+    Args:
+        data: Panel data. A covariate that changes holds on the interval that its row ends.
+        formula: As in `fit_proportional_means`.
+        link: g: "identity", "power", "log", "box_cox", or an increasing JAX function.
+        history: h: "total" for the number of earlier visits; a width w for those in [t - w, t);
+            a JAX function of the number of earlier visits, giving one or more columns; or None.
+        exponent: For "power", x^a, and "box_cox", ((1 + x)^a - 1) / a.
+        weight: A function W(t) that weights the estimating equation.
+
+    >>> import pcjax
+    >>> data = pcjax.simulate.TerminalDesign(size=100, coef=0.5)(0)
+    >>> fit_transformation(data, "z").names
+    ('z', 'history')
+    """
+    check_panel(data)
+    data = data._replace(event_types=("+".join(data.event_types),), _types=(data.visits,), _summed=None)
+    return _fit_model(data, formula, Link(link, exponent), history, weight, False)
+
+
+def fit_additive(
+    data: PanelData,
+    formula: str | Sequence[str],
+    history: str | float | Callable | None = "total",
+    *,
+    coefficients: str = "common",
+    weight: Callable | None = None,
+) -> TransformationModel:
+    """Fit E{N_k(t) | alive, z, past visits} = m_k(t) + b'z + a'h_k (Li 2013, chapter 3).
+
+    Each event type k has its own baseline and history. `coefficients` is "common" or "by_type";
+    the rest is as in `fit_transformation`.
+
+    >>> import pcjax
+    >>> design = pcjax.simulate.TerminalDesign(size=100, link="additive", visit_rates=(10, 10))
+    >>> fit_additive(design(0), "z", coefficients="by_type").names
+    ('type1:z', 'type1:history', 'type2:z', 'type2:history')
+    """
+    check_panel(data)
+    check_choice("coefficients", coefficients, ("common", "by_type"))
+    return _fit_model(data, formula, Link("log", None), history, weight, coefficients == "by_type")

@@ -1,0 +1,67 @@
+"""A fitted transformation or additive model."""
+
+from pcjax._core.tree import Array, static, transient
+from pcjax.basis import StepCurve
+from pcjax.data._subjects import find_name
+from pcjax.inference import Coefficients
+from pcjax.regression._goodness_of_fit import Linearised, ResidualTest, residual_test
+
+
+class TransformationModel(Coefficients):
+    """The coefficients of the mean model, with the history term last.
+
+    Attributes:
+        death_model: The Cox model's coefficients, or None if there are no deaths.
+        visit_model: Those of the marginal visit rate, in which the dead make no visits.
+        visit_dispersion: The variance of a frailty in the visits; 0 if they are Poisson.
+
+    >>> import pcjax
+    >>> data = pcjax.simulate.TerminalDesign(size=100, coef=0.5)(0)
+    >>> pcjax.fit_transformation(data, "z").death_model.names
+    ('z',)
+    """
+
+    link: str = static()
+    event_types: tuple[str, ...] = static()
+    death_model: Coefficients | None
+    visit_model: Coefficients
+    visit_dispersion: Array
+    _baselines: tuple[StepCurve, ...]
+    _linearised: Linearised | None = transient()
+
+    def baseline(self, t: Array, event_type: str | None = None) -> Array:
+        """m(t) at the latest visit time up to t; for the log link, its logarithm, which is added.
+
+        It is not monotone, and with untied times each value rests on a single visit.
+        """
+        if event_type is None and len(self.event_types) > 1:
+            raise ValueError(f"Each type has its own baseline. Give event_type=, one of {self.event_types}.")
+        name = find_name(event_type or self.event_types[0], self.event_types, "event type")
+        return self._baselines[self.event_types.index(name)](t)
+
+    def goodness_of_fit(self, *, draws: int = 1000, seed: Array = 0, points: int | None = None) -> ResidualTest:
+        """Test the model by its cumulative residuals (Li 2013, section 2.4).
+
+        The statistic is the largest |sum of residuals up to time t with covariates <= x| / sqrt(n),
+        and its null distribution comes from Gaussian multipliers.
+
+        Args:
+            draws: The number of simulated processes.
+            seed: An integer or a JAX key.
+            points: The most values of x to use. All combinations of the covariates' values are
+                used if there are no more; otherwise this many of those seen at visits.
+        """
+        if self._linearised is None:
+            raise ValueError("A saved fit does not keep its data. Refit the model to test it.")
+        return residual_test(self._linearised, self.converged, draws, seed, points)
+
+    def _heading(self) -> str:
+        return f"Mean model ({self.link} link)"
+
+    def __repr__(self) -> str:
+        parts = [super().__repr__()]
+        if parts[0].startswith(self._heading()):
+            for title, model in (("Visit rate", self.visit_model), ("Death", self.death_model)):
+                if model is not None:
+                    parts.append(repr(model).replace(model._heading(), f"{title} model", 1))
+        return "\n\n".join(parts)

@@ -1,0 +1,107 @@
+"""When each subject dies: known, or spread over later deaths by Kaplan-Meier."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from pcjax._core.arrays import TIE, divide, lagged
+from pcjax._core.errors import DataError, check_choice, warn
+from pcjax._core.tree import Array, Tree, is_concrete, namespace, static, to_host
+from pcjax.basis import ISpline
+from pcjax.data import PanelData
+from pcjax.data._panel import check_panel
+from pcjax.survival._kaplan_meier import product_limit
+from pcjax.survival._risk_sets import Lifetimes, follow_up
+
+_MUCH_LEFT_OVER = 0.2
+
+
+class Deaths(Tree):
+    """The possible times of death: the observed ones, and then the end of the basis."""
+
+    lives: Lifetimes
+    slots: Array
+    end: Array
+    tail: str = static()
+
+    @property
+    def times(self) -> Array:
+        return jnp.append(jnp.append(self.lives.grid, 0)[self.slots], self.end)
+
+    def distribution(self, weights: Array) -> tuple[Array, Array]:
+        """The mass at each of `times`, and the survival function on the grid of follow-ups."""
+        survival = product_limit(*self.lives._replace(weights=weights).counts())
+        mass = jnp.append(lagged(survival, 1) - survival, 0)[self.slots]
+        return jnp.append(mass, survival[-1] * (self.tail == "tau")), survival
+
+    def after(self, slot: Array) -> Array:
+        """Which of `times` are open to a subject censored at each of these places."""
+        return jnp.append(self.slots, len(self.lives.grid)) > slot[..., None]
+
+
+def prepare(data: PanelData, basis: ISpline | str | None, tail: str) -> tuple[Deaths, ISpline]:
+    """The deaths, and a basis with three knots at the quartiles of time before the end by default."""
+    check_panel(data)
+    check_choice("tail", tail, ("drop", "tau"))
+    if data.died is None:
+        raise DataError("The reverse mean model needs deaths. Name their column with died=.")
+    if not isinstance(basis, ISpline):
+        check_choice("basis", basis, (None, "spline"))
+        basis = ISpline()
+    if basis.n_knots == "cv":
+        raise ValueError("The reverse mean model takes a number of knots, not 'cv'.")
+    xp, visits = namespace(data), data.visits
+    followup, weights = xp.asarray(data.followup), xp.asarray(data.weights)
+    before = followup[visits.subject] - visits.time
+    counted = weights[visits.subject] * (visits.mask & (before > TIE * visits.time))
+    order = xp.argsort(before)
+    longest = (followup * (weights > 0)).max()
+    if is_concrete(data):
+        if not weights @ data.died > 0:
+            raise DataError("No subject died, so time before death is undefined. Use fit_mean.")
+        if basis.knots is None and basis.placement == "quantile" and not counted.any():
+            raise DataError("Every visit is at the end of follow-up. Give the basis its knots.")
+        if is_concrete(basis) and basis.upper is not None and basis.upper < longest * (1 - 1e-9):
+            raise DataError(f"The basis ends at {basis.upper}, before follow-up does ({longest}). Raise upper.")
+    basis = basis._placed(before[order], counted[order], longest, 3)
+    lives = follow_up(data)
+    return Deaths(lives=lives, slots=lives.event_slots(), end=basis.upper, tail=tail), basis
+
+
+@jax.jit
+def _distribution(deaths: Deaths, weights: Array) -> tuple[Array, Array, Array]:
+    return deaths.times, *deaths.distribution(weights)
+
+
+def review(deaths: Deaths, weights: Array, who: str) -> tuple[Array, Array]:
+    """Warn about known data that say little about late deaths. Returns the times and their mass."""
+    times, mass, survival = to_host(_distribution(deaths, weights))
+    if not mass[:-1].any():
+        raise DataError(f"No subject in {who} died, so time before death is undefined there.")
+    if survival[-1] > _MUCH_LEFT_OVER:
+        fate = "leaves them out" if deaths.tail == "drop" else "takes them to die at its end"
+        warn(
+            f"Kaplan-Meier leaves {survival[-1]:.0%} of {who} alive after the last death, and "
+            f"tail={deaths.tail!r} {fate}. The result leans on that choice; compare the two rules."
+        )
+    return times, mass
+
+
+def death_probabilities(data: PanelData, *, tail: str = "drop") -> tuple[Array, Array]:
+    """The times u_k, and W_ik: 1 at a subject's own death, or p_k / S(Y_i) after censoring.
+
+    The table is subjects by deaths, for use with `losses.reverse_least_squares` on small data.
+
+    >>> import pcjax
+    >>> times, chances = death_probabilities(pcjax.datasets.bladder(), tail="tau")
+    >>> bool(abs(chances.sum(1) - 1).max() < 1e-12)
+    True
+    """
+    deaths, _ = prepare(data, ISpline(knots=[]), tail)
+    lives = deaths.lives
+    mass, survival = deaths.distribution(lives.weights)
+    spread = divide(mass * deaths.after(lives.slot), survival[lives.slot, None])
+    own = jnp.append(deaths.slots, -1) == lives.slot[:, None]
+    table = jnp.where(lives.event[:, None] > 0, own, spread)[: data.n_subjects]
+    kept = np.asarray(mass > 0) if is_concrete(mass) else slice(None)
+    return to_host((deaths.times[kept], table[:, kept]))

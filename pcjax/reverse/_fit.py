@@ -1,0 +1,100 @@
+"""The two-stage estimator of Hu, Liu, Zhang and Zhao (2023)."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from pcjax._core.errors import warn
+from pcjax._core.linalg import eliminate, unit_diagonal
+from pcjax._core.result import check_converged
+from pcjax._core.tree import Array, is_concrete, static, to_host
+from pcjax.basis import ISpline, SplineCurve
+from pcjax.data import PanelData, Visits
+from pcjax.inference import covariance, linearize
+from pcjax.mean._fit import by_group
+from pcjax.mean._result import CurveFit
+from pcjax.reverse._deaths import Deaths, prepare, review
+from pcjax.reverse._moments import least_squares, moments
+
+
+class ReverseMeanFit(CurveFit):
+    """The mean number of events in the last s before death. Call it at any s.
+
+    Attributes:
+        leftover: The Kaplan-Meier mass after the last death.
+        identified_until: The last possible time of death, past which the curve is extrapolated.
+
+    >>> import pcjax
+    >>> data = pcjax.simulate.ReverseDesign(sizes=(100,), means=lambda s: s)(0)
+    >>> fit_reverse_mean(data).leftover < 0.2
+    True
+    """
+
+    tail: str = static()
+    leftover: Array
+    identified_until: Array
+
+    def _heading(self) -> str:
+        return f"Mean events in the time before death (tail={self.tail!r})"
+
+
+@jax.jit
+def _fit(basis: ISpline, visits: Visits, deaths: Deaths) -> tuple[ReverseMeanFit, Array]:
+    weights = deaths.lives.weights
+
+    def coefficients(w: Array) -> tuple[Array, Any]:
+        (products,) = moments(basis, visits, deaths, w, jnp.zeros(len(w), int), w[None])
+        found = least_squares(products, basis.size)
+        return found.params, (found.converged, products[:-1, :-1])
+
+    coef, effects, (converged, matrix) = linearize(coefficients, weights, has_aux=True)
+    mass, survival = deaths.distribution(weights)
+    pivots = eliminate(unit_diagonal(matrix)[0], matrix[:, :0])[1]
+    fit = ReverseMeanFit(
+        curve=SplineCurve(basis=basis, coef=coef),
+        cov=covariance(effects, weights),
+        converged=converged & mass[:-1].any(),
+        tail=deaths.tail,
+        leftover=survival[-1],
+        identified_until=(deaths.times * (mass > 0)).max(),
+    )
+    return fit, (pivots > 1e-9).all()
+
+
+def fit_reverse_mean(
+    data: PanelData, basis: ISpline | None = None, *, tail: str = "drop", by: str | None = None
+) -> Any:
+    """Fit E{N(t) | death at u} = L(u) - L(u - t) (Hu, Liu, Zhang and Zhao 2023).
+
+    Kaplan-Meier gives censored subjects their chances of dying at each later death, and L
+    minimises `losses.reverse_least_squares` over I-splines. The covariance covers both stages.
+
+    Args:
+        data: Panel data with `followup` and `died`.
+        basis: By default cubic, with knots at the quartiles of follow-up minus visit time.
+        tail: The Kaplan-Meier mass after the last death is dropped ("drop") or put at the end of
+            the basis ("tau").
+        by: A column, to fit each of its groups with its own Kaplan-Meier estimate.
+
+    >>> import pcjax
+    >>> data = pcjax.simulate.ReverseDesign(sizes=(400,), means=lambda s: s)(0)
+    >>> round(float(fit_reverse_mean(data)(4.0)))
+    4
+    """
+
+    def fit_one(part: PanelData) -> ReverseMeanFit:
+        deaths, placed = prepare(part, basis, tail)
+        fit, identified = to_host(_fit(placed, part.visits._padded, deaths))
+        if is_concrete(fit):
+            review(deaths, deaths.lives.weights, "the subjects")
+            if not identified or fit.identified_until < 0.8 * placed.upper:
+                warn(
+                    "The curve is not identified everywhere: no death comes after "
+                    f"{fit.identified_until:g}, and the basis has {placed.size} functions up to "
+                    f"{placed.upper:g}. Read it only before that death, or use fewer knots."
+                )
+        check_converged(fit.converged, "The reverse mean fit", "Use fewer knots.")
+        return fit
+
+    return by_group(data, by, fit_one)
