@@ -12,7 +12,7 @@ from pcjax.data._covariates import one_per_subject, read_covariates
 from pcjax.data._files import load_table
 from pcjax.data._panel import PanelData
 from pcjax.data._table import Table
-from pcjax.data._times import Clock
+from pcjax.data._times import Clock, check_intervals, read_followup
 from pcjax.data._visits import visits_from_rows
 from pcjax.data._wide import lengthen
 
@@ -122,7 +122,7 @@ def read_panel(
         streams = [build(visited, column) for column in new.T]
     ends = np.max([visits.last for visits in streams], axis=0)
     if followup:
-        ends = np.maximum(ends, _read_followup(table, followup, clock, subject, times, visited))
+        ends = np.maximum(ends, read_followup(table, followup, clock, subject, np.where(visited, times, 0)))
     return PanelData(
         ids=ids,
         weights=np.ones(len(ids)),
@@ -163,17 +163,6 @@ def _check_times(
             f"That repeats the visit in {table.raw.row_word} {table.rows[repeated.argmax() - 1]}. "
             "Merge the two rows or delete one; for several event types, use event_type=.",
         )
-
-
-def check_intervals(table: Table, name: str, starts: Any, stops: Any, opens: Any) -> None:
-    """Check that each subject's (start, stop) rows follow one another from time 0."""
-    expected = np.where(opens, 0, lagged(stops))
-    table.refuse(
-        name,
-        ~np.isclose(starts, expected, rtol=1e-9, atol=0) & ~np.isnan(stops),
-        "Each interval must start where the subject's previous one stopped, and the first at 0. "
-        "Add the missing interval, or correct the overlap.",
-    )
 
 
 def _new_counts(
@@ -236,17 +225,3 @@ def _new_counts(
                 DataWarning,
             )
     return new, visited
-
-
-def _read_followup(
-    table: Table, name: str, clock: Clock, subject: Any, times: Any, visited: Any
-) -> np.ndarray:
-    ends = clock.read(name)
-    table.refuse(name, np.isnan(ends), "Every row needs the end of follow-up. Fill it in.")
-    per_subject = one_per_subject(table, name, ends, subject)
-    table.refuse(
-        name,
-        visited & (times > ends * (1 + TIE)),
-        "The visit in that row comes after the end of follow-up. Correct one of the two times.",
-    )
-    return per_subject

@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pcjax._core.arrays import TIE, lagged
 from pcjax._core.errors import DataError, check_choice
+from pcjax.data._covariates import one_per_subject
 from pcjax.data._subjects import fold
 from pcjax.data._table import Cells, Table
 
@@ -113,3 +115,27 @@ class Clock:
             "That is not a valid date with a four-digit year. Write it as 2020-04-03.",
         )
         return dates
+
+
+def check_intervals(table: Table, name: str, starts: Any, stops: Any, opens: Any) -> None:
+    """Check that each subject's (start, stop) rows follow one another from time 0."""
+    expected = np.where(opens, 0, lagged(stops))
+    table.refuse(
+        name,
+        ~np.isclose(starts, expected, rtol=1e-9, atol=0) & (stops > 0),
+        "Each interval must start where the subject's previous one stopped, and the first at 0. "
+        "Add the missing interval, or correct the overlap.",
+    )
+
+
+def read_followup(table: Table, name: str, clock: Clock, subject: Any, times: Any) -> np.ndarray:
+    """Each subject's end of follow-up, which none of the rows' `times` may pass."""
+    ends = clock.read(name)
+    table.refuse(name, np.isnan(ends), "Every row needs the end of follow-up. Fill it in.")
+    per_subject = one_per_subject(table, name, ends, subject)
+    table.refuse(
+        name,
+        times > ends * (1 + TIE),
+        "The time in that row comes after the end of follow-up. Correct one of the two.",
+    )
+    return per_subject

@@ -4,9 +4,11 @@ from importlib import resources
 
 import pandas as pd
 
-from pcjax.data import PanelData, read_panel
+from pcjax.data import GapData, PanelData, read_gaps, read_panel
 
-__all__ = ["bladder"]
+__all__ = ["bladder", "bladder_gaps"]
+
+_COVARIATES = ("treatment", "number", "size")
 
 
 def _bladder_frame() -> pd.DataFrame:
@@ -26,4 +28,20 @@ def bladder() -> PanelData:
     116
     """
     data = read_panel(_bladder_frame(), followup="followup", died="died")
-    return data._replace(_columns={n: data._columns[n] for n in ("treatment", "number", "size")})
+    return data._replace(_columns={name: data._columns[name] for name in _COVARIATES})
+
+
+def bladder_gaps(*, first_four: bool = False) -> GapData:
+    """The times between recurrences in the same trial, with each patient's last gap censored.
+
+    `first_four` gives the version of Wei, Lin and Weissfeld (1989), R's `bladder2`: no
+    pyridoxine arm, and follow-up cut at the fourth recurrence, so that it depends on the events.
+
+    >>> bladder_gaps(first_four=True)
+    GapData(subjects=85, complete=112, censored=66, columns=['treatment', 'number', 'size'])
+    """
+    frame = _bladder_frame()
+    frame = frame[["id", "time", *_COVARIATES]].assign(event=frame["count"] > 0)
+    if first_four:
+        frame = frame[(frame["treatment"] != "pyridoxine") & (frame.groupby("id").cumcount() < 4)]
+    return read_gaps(frame, time="time")

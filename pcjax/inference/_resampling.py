@@ -65,7 +65,7 @@ def bootstrap(
     first, end = (jnp.searchsorted(labels, labels, side) for side in ("left", "right"))
 
     def one(key: Array) -> Any:
-        picked = first + (jax.random.uniform(key, (size,)) * (end - first)).astype(int)
+        picked = first + (jax.random.uniform(key, (size,))[order] * (end - first)).astype(int)
         return function(_reweighted(weights, sum_by(order[picked], jnp.ones(size), size)))
 
     return over_draws(one, draws, seed, _width(weights, batch_size))

@@ -1,5 +1,6 @@
 """Losses. A panel loss is `loss(mean, visits)` and returns one value per subject."""
 
+from pcjax.losses._cells import generalised_inverse_form, hellinger, identity_form, pearson_form
 from pcjax.losses._generalised import GeneralisedLeastSquares
 from pcjax.losses._panel import (
     NonNegative,
@@ -16,9 +17,13 @@ __all__ = [
     "GeneralisedLeastSquares",
     "NonNegative",
     "gamma_frailty",
+    "generalised_inverse_form",
+    "hellinger",
+    "identity_form",
     "increments",
     "least_squares",
     "likelihood",
+    "pearson_form",
     "pseudo",
     "reverse_least_squares",
     "xlogy",

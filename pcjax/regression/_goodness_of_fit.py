@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 
 from pcjax._core.arrays import running_sum, slot_of
-from pcjax._core.batching import in_blocks
+from pcjax._core.batching import batch_width, in_blocks, map_batched
 from pcjax._core.distributions import resampled_pvalue
 from pcjax._core.limits import check_count
 from pcjax._core.result import draw
@@ -96,18 +96,26 @@ def _test(fit: Linearised, points: Array, draws: int, seed: Array) -> dict:
         sizes = jnp.abs(observed).max(0)
         worst = sizes.argmax()
 
+        def respond(direction: Array) -> Array:
+            return derivative(direction, Parameters(*(direction @ e for e in fit.effects)))
+
+        width = batch_width(len(stages.streams[0].z), 16)
+        if len(weights) < draws and draws * observed.size < 1 << 24:
+            # With few subjects, one derivative each is cheaper than one for each draw.
+            by_subject = map_batched(respond, jnp.eye(len(weights)), width)
+            respond = functools.partial(jnp.tensordot, b=by_subject, axes=1)
+            width = 100
+
         def simulate(key: Array) -> tuple[Array, Array]:
-            direction = multipliers(key, weights)
-            path = derivative(direction, Parameters(*(direction @ e for e in fit.effects)))
+            path = respond(multipliers(key, weights))
             return jnp.abs(path).max(), path[:, worst]
 
-        suprema = over_draws(lambda key: simulate(key)[0], draws, seed, 1)
-        shown = over_draws(lambda key: simulate(key)[1], _SHOWN, seed, 1)
-        best = sizes[worst], block[worst], observed[:, worst], shown
+        suprema, shown = over_draws(simulate, draws, seed, width)
+        best = sizes[worst], block[worst], observed[:, worst], shown[:_SHOWN]
         best = jax.tree.map(lambda new, old: jnp.where(sizes[worst] <= state[1][0], old, new), best, state[1])
         return (jnp.maximum(state[0], suprema), best), None
 
-    start = jnp.zeros(draws), (-1.0, points[0], jnp.zeros(len(times)), jnp.zeros((_SHOWN, len(times))))
+    start = jnp.zeros(draws), (-1.0, points[0], jnp.zeros(len(times)), jnp.zeros((min(draws, _SHOWN), len(times))))
     blocks = in_blocks(points, min(_POINTS_PER_BLOCK, len(points)), -jnp.inf)
     (suprema, (statistic, point, observed, simulated)), _ = lax.scan(one_block, start, blocks)
     return {

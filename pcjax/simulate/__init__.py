@@ -1,6 +1,8 @@
 """Simulated data, and studies of how a method behaves on it."""
 
 from pcjax.simulate._checkpoint import load_study
+from pcjax.simulate._current_status_design import CurrentStatusDesign
+from pcjax.simulate._gap_design import GapDesign, weibull
 from pcjax.simulate._monte_carlo import monte_carlo
 from pcjax.simulate._panel_design import PanelDesign
 from pcjax.simulate._program import replicate_key
@@ -12,6 +14,8 @@ from pcjax.simulate._terminal_design import TerminalDesign
 
 __all__ = [
     "ContinuousVisits",
+    "CurrentStatusDesign",
+    "GapDesign",
     "GridVisits",
     "PanelDesign",
     "PoissonVisits",
@@ -23,4 +27,5 @@ __all__ = [
     "monte_carlo",
     "poisson",
     "replicate_key",
+    "weibull",
 ]

@@ -61,11 +61,12 @@ def metrics(
         values = result if name == "estimate" and isinstance(result, np.ndarray) else part(result, name)
         return values[kept].reshape(kept.sum(), values[0].size).T if isinstance(values, np.ndarray) else None
 
-    estimate = columns("coef")
-    if estimate is None and (pvalues := columns("pvalue")) is not None:
+    estimate, pvalues = columns("coef"), columns("pvalue")
+    if pvalues is not None:
         for index, column in enumerate(pvalues):
             yield str(index) if len(pvalues) > 1 else "", "rejection_rate", *proportion(column <= alpha)
-        return
+        if estimate is None:
+            return
     estimate = columns("estimate") if estimate is None else estimate
     stderr, lower, upper = columns("stderr"), columns("lower"), columns("upper")
     if lower is None and stderr is not None and estimate is not None:

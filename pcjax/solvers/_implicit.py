@@ -18,27 +18,28 @@ def detached(run: Callable[[], Any]) -> Any:
     return converted(*lax.stop_gradient(closed_over))
 
 
-def attach(equations: Callable, root: Array, free: Array, diagonal: Array | None = None) -> Array:
+def attach(equations: Callable, root: Array, free: Array, jacobian: Array | None = None) -> Array:
     """Give `root` the derivative that keeps its `free` equations at zero.
 
-    The Jacobian must be symmetric. Given its `diagonal`, it is never formed.
+    The equations' Jacobian must be symmetric. Passing it spares its compilation; passing only
+    its diagonal means that it is never formed.
     """
 
     def conditions(x: Array) -> Array:
         return jnp.where(free, equations(jnp.where(free, x, root)), x - root)
 
-    def solve(jacobian: Callable, right: Array) -> Array:
-        if diagonal is None:
-            return inverse(jax.jacfwd(jacobian)(jnp.zeros_like(root))) @ right
+    def solve(apply: Callable, right: Array) -> Array:
+        if jacobian is None:
+            return inverse(jax.jacfwd(apply)(jnp.zeros_like(root))) @ right
+        if jacobian.ndim == 2:
+            return inverse(jnp.where(free & free[:, None], jacobian, jnp.eye(len(root)))) @ right
+        x, remaining = conjugate_gradient(apply, right, jnp.where(free, jacobian, 1), 1e-11, 5000)
+        return jnp.where(remaining < 1e-6, x, jnp.nan)
 
-        def iterate(apply: Callable, b: Array) -> Array:
-            scale = jnp.where(free, diagonal, 1)
-            x, remaining = conjugate_gradient(apply, b, scale, 1e-11, 5000)
-            return jnp.where(remaining < 1e-6, x, jnp.nan)
+    def tangent(apply: Callable, right: Array) -> Array:
+        return lax.custom_linear_solve(apply, right, solve, symmetric=True)
 
-        return lax.custom_linear_solve(jacobian, right, iterate, symmetric=True)
-
-    return lax.custom_root(conditions, root, lambda _, x: x, solve)
+    return lax.custom_root(conditions, root, lambda _, x: x, tangent)
 
 
 def piece_heads(jumps: Array) -> Array:

@@ -81,5 +81,5 @@ def minimize(
     found = detached(
         lambda: descend(flat_objective, flat, bounded, solver, tolerance, max_iterations)
     )
-    x = attach(jax.grad(flat_objective), found.params, ~bounded | (found.params > 0))
-    return found._replace(params=unravel(x), value=flat_objective(x))
+    x = attach(jax.grad(flat_objective), found.params, ~bounded | (found.params > 0), found._hessian)
+    return found._replace(params=unravel(x), value=flat_objective(x), _hessian=None)

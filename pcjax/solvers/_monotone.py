@@ -101,7 +101,7 @@ def _on_jumps(
         jnp.concatenate([jnp.ones(size, bool), nonnegative]),
         solver,
     )
-    return found._replace(params=expand(found.params))
+    return found._replace(params=expand(found.params), _hessian=None)
 
 
 def minimize_step(

@@ -53,7 +53,7 @@ def newton(
     identity = jnp.eye(len(start))
 
     def iterate(state: tuple) -> tuple:
-        x, _, _, iterations, _ = state
+        x, _, _, iterations, _, _ = state
         value, gradient, hessian = derivatives(x)
         residual = kkt_residual(x, gradient, jnp.diagonal(hessian), nonnegative)
         curvature = usable_curvature(x, gradient, jnp.diagonal(hessian))
@@ -74,10 +74,10 @@ def newton(
         )
         # The last step is taken too: it is all but free, and lands exactly on the bounds.
         going = (residual > tolerance) & (length > 0) & (iterations + 1 < max_iterations)
-        return jnp.where(length > 0, moved(length), x), value, residual, iterations + 1, going
+        return jnp.where(length > 0, moved(length), x), value, residual, iterations + 1, going, hessian
 
-    x, value, residual, iterations, _ = lax.while_loop(
-        lambda state: state[4], iterate, (start, jnp.inf, jnp.inf, 0, True)
+    x, value, residual, iterations, _, hessian = lax.while_loop(
+        lambda state: state[4], iterate, (start, jnp.inf, jnp.inf, 0, True, identity)
     )
     return Solution(
         params=x,
@@ -85,4 +85,5 @@ def newton(
         residual=residual,
         iterations=iterations,
         converged=(residual <= tolerance) & jnp.isfinite(value),
+        _hessian=hessian,
     )

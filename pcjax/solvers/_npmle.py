@@ -82,7 +82,7 @@ def _newton_on_table(problem: _Problem, size: int) -> Solution:
 
     found = newton(objective, derivatives, candidate * 1.0, index >= 0, _TOLERANCE, 100, True)
     jumps = _pruned(unit * found.params, exposure, problem)
-    return found._replace(params=(running_sum(jumps), jnp.zeros(0)))
+    return found._replace(params=(running_sum(jumps), jnp.zeros(0)), _hessian=None)
 
 
 def _smallest_count(problem: _Problem) -> Array:

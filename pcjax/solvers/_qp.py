@@ -52,7 +52,7 @@ def _solve(matrix: Array, vector: Array) -> Solution:
     zero = jnp.zeros_like(right)
     x, _, solves = bounded_step(scaled + 1e-13 * jnp.eye(len(right)), -right, zero, right <= 0)
     residual = divide(jnp.abs(jnp.minimum(x, scaled @ x - right)).max(), jnp.abs(right).max())
-    params = attach(lambda a: matrix @ a - vector, x * scale, x > 0)
+    params = attach(lambda a: matrix @ a - vector, x * scale, x > 0, lax.stop_gradient(matrix))
     return Solution(
         params=params,
         value=params @ matrix @ params - 2 * vector @ params,

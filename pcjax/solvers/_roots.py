@@ -31,7 +31,7 @@ def find_root(
     start = jnp.asarray(start, float)
 
     def iterate(state: tuple) -> tuple:
-        base, step, best, _, iterations = state
+        base, step, best, _, iterations, _ = state
         x = base + step
         jacobian, value = jax.jacfwd(lambda y: (equations(y),) * 2, has_aux=True)(x)
         newton = -inverse(jacobian) @ value
@@ -43,17 +43,18 @@ def find_root(
             jnp.where(better, value @ value, best),
             jnp.where(better, length, jnp.inf),
             iterations + 1,
+            jacobian,
         )
 
-    base, step, value, residual, iterations = detached(
+    base, step, value, residual, iterations, jacobian = detached(
         lambda: lax.while_loop(
             lambda state: (state[3] > tolerance) & (state[4] < max_iterations),
             iterate,
-            (start, jnp.zeros_like(start), jnp.inf, jnp.inf, 0),
+            (start, jnp.zeros_like(start), jnp.inf, jnp.inf, 0, jnp.eye(len(start))),
         )
     )
     return Solution(
-        params=attach(equations, base + step, jnp.ones(len(start), bool)),
+        params=attach(equations, base + step, jnp.ones(len(start), bool), jacobian),
         value=value,
         residual=residual,
         iterations=iterations,

@@ -26,3 +26,4 @@ class Solution(Tree):
     residual: Array
     iterations: Array
     converged: Array
+    _hessian: Array | None = None  # passed from a solver to the implicit derivative

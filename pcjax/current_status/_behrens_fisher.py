@@ -1,0 +1,144 @@
+"""The nonparametric Behrens-Fisher test for current status data (after Zhao 2008, chapter 5)."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from pcjax._core.arrays import TIE, as_key, divide, lagged, weighted_quantile
+from pcjax._core.batching import batch_width
+from pcjax._core.distributions import chi2_sf, normal_critical
+from pcjax._core.errors import DataError, check_choice
+from pcjax._core.tree import Array, is_concrete, namespace, static, to_host
+from pcjax.comparison._checks import check_groups
+from pcjax.current_status._npmle import check_current_status
+from pcjax.data import PanelData, Visits
+from pcjax.inference import HypothesisTest, bootstrap
+from pcjax.inference._resampling import over_draws
+from pcjax.mean._estimate import isotonic_values
+
+
+class BehrensFisherTest(HypothesisTest):
+    """A test that neither group tends to have the later onset.
+
+    Attributes:
+        effect: The estimate of P(X > Y) + P(X = Y) / 2, for onsets X and Y in the first and
+            second of `groups`, with all onsets after `horizon` tied.
+        stderr: Its bootstrap standard error.
+        centre: Its mean if the groups had one distribution, given the examination times.
+        z: (effect - centre) / stderr.
+
+    >>> import pcjax
+    >>> data = pcjax.simulate.CurrentStatusDesign(sizes=(50, 50))(0)
+    >>> behrens_fisher_test(data, by="group").groups
+    (0, 1)
+    """
+
+    groups: tuple = static()
+    effect: Array
+    stderr: Array
+    centre: Array
+    z: Array
+    horizon: Array | None
+
+    def interval(self, level: float = 0.95) -> tuple[Array, Array]:
+        """(lower, upper) for the effect, less its bias under the null; it holds 1/2 unless the test rejects."""
+        middle, margin = self.effect - self.centre + 0.5, normal_critical(level) * self.stderr
+        clip = namespace(self).clip
+        return clip(middle - margin, 0, 1), clip(middle + margin, 0, 1)
+
+    def _row(self) -> dict:
+        effect = dict(zip(("effect", "stderr", "lower", "upper"), (self.effect, self.stderr, *self.interval())))
+        return effect | {"z": self.z} | super()._row()
+
+    def _heading(self) -> str:
+        return "Behrens-Fisher test: is the onset later in {} than in {}?".format(*self.groups)
+
+
+@functools.partial(jax.jit, static_argnames=("printed", "draws"))
+def _test(visits: Visits, weights: Array, codes: Array, horizon: Array, printed: bool, draws: int, seed: Array) -> dict:
+    member = codes == jnp.arange(2)[:, None]
+    if horizon is None and not printed:
+        examined = visits._per_time((member * weights).T[visits.subject]).T
+        horizon = jax.vmap(lambda mass: weighted_quantile(visits._grid, mass, 0.9))(examined).min()
+
+    def effect(w: Array, status: Array = visits.total) -> Array:
+        first, second = jax.vmap(functools.partial(isotonic_values, visits._replace(total=status)))(member * w)
+        later = (1 - first) * (second - lagged(second))
+        if printed:
+            return later.sum()
+        earlier = (1 - second) * (first - lagged(first))
+        return 0.5 + jnp.where(visits._grid <= horizon * (1 + TIE), later - earlier, 0).sum() / 2
+
+    bootstrap_key, centre_key = jax.random.split(as_key(seed))
+    width = batch_width(4 * len(visits.time), 16)
+    stderr = bootstrap(effect, weights, draws=draws, seed=bootstrap_key, strata=codes, batch_size=width).std(ddof=1)
+    pooled = isotonic_values(visits, weights)[visits._slot]
+
+    def under_null(key: Array) -> Array:
+        noise = (jax.random.uniform(key, pooled.shape) < pooled) - pooled
+        return effect(weights, pooled + divide(noise, jnp.sqrt(weights[visits.subject])))
+
+    centre = 0.5 if printed else over_draws(under_null, draws, centre_key, width).mean()
+    estimate = effect(weights)
+    z = jnp.where(stderr > 1e-12, (estimate - centre) / stderr, jnp.nan)
+    return {
+        "effect": estimate,
+        "stderr": stderr,
+        "centre": centre,
+        "horizon": horizon,
+        "z": z,
+        "statistic": z**2,
+        "pvalue": chi2_sf(z**2, 1),
+    }
+
+
+def behrens_fisher_test(
+    data: PanelData,
+    by: str,
+    form: str = "symmetric",
+    *,
+    horizon: float | None = None,
+    order: Sequence[Any] | None = None,
+    draws: int = 1000,
+    seed: Array = 0,
+) -> BehrensFisherTest:
+    """Test P(X > Y) = 1/2 for the onsets in two groups, whatever the shapes of their distributions.
+
+    The effect is 1/2 + sum {(1 - F1) dF2 - (1 - F2) dF1} / 2 up to the horizon. This default
+    rests on simulation, not on a theorem; the manual gives its measured size.
+
+    Args:
+        data: Panel data with one visit per subject and a count of 0 or 1.
+        by: The column of two groups.
+        form: "symmetric", or "printed" for sum (1 - F1) dF2 against 1/2 (Zhao 2008, chapter 5),
+            which rejects too often when the groups are examined on different schedules.
+        horizon: By default, the smaller of the groups' 0.9 quantiles of examination time.
+        order: The two groups in order, which is otherwise that of their sorted labels.
+        draws: The number of bootstrap samples, and of simulations for the centre.
+        seed: An integer or a JAX key.
+
+    >>> import pcjax
+    >>> data = pcjax.simulate.CurrentStatusDesign(sizes=(50, 50), scales=(3.0, 0.2))(0)
+    >>> behrens_fisher_test(data, by="group").effect > 0.5
+    True
+    """
+    check_current_status(data)
+    check_choice("form", form, ("symmetric", "printed"))
+    if horizon is not None and (form == "printed" or (is_concrete(horizon) and not horizon > 0)):
+        raise ValueError("horizon must be positive, and applies to form='symmetric' only.")
+    groups = data._groups(by, order)
+    check_groups(data, groups)
+    if groups.size != 2:
+        raise DataError(f"The test compares two groups, but {by!r} has {groups.size}. Keep two of them.")
+    data._require_events()
+    inputs = data.visits._padded, data._pad(data.weights), data._pad(groups.codes)
+    outcome = to_host(_test(*inputs, horizon, form == "printed", draws, seed))
+    if is_concrete(outcome) and not outcome["stderr"] > 1e-12:
+        raise DataError(
+            "The effect does not vary between bootstrap samples: up to the horizon, the status "
+            "is the same throughout each group. Try a later horizon=."
+        )
+    return BehrensFisherTest(method=form, groups=groups.labels, df=1, converged=True, **outcome)

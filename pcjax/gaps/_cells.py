@@ -1,0 +1,53 @@
+"""Cells (a, b] on the gap axis."""
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from pcjax._core.arrays import lagged, running_sum, slot_of, weighted_quantile
+from pcjax._core.limits import check_count, check_limit
+from pcjax._core.linalg import inverse
+from pcjax._core.tree import Array, is_concrete, namespace
+
+
+def checked_cuts(cells: int, cuts: Sequence[float] | None) -> Array | None:
+    if cuts is None:
+        check_count("cells", cells, "cells", least=2)
+        return None
+    values = namespace(cuts).asarray(cuts, float)
+    rising = not is_concrete(values) or (np.diff(np.append(0, values)) > 0).all() and np.isfinite(values).all()
+    if values.ndim != 1 or not len(values) or not rising:
+        raise ValueError(f"cuts must be positive times in increasing order, not {cuts}.")
+    check_limit("cells", len(values), "Give fewer cuts.")
+    return values
+
+
+def quantile_cuts(grid: Array, events: Array, shares: Array) -> Array:
+    """Quantiles of the complete gaps, held fixed under differentiation."""
+    return weighted_quantile(*lax.stop_gradient((grid, events)), jnp.asarray(shares))
+
+
+def upto(grid: Array, jumps: Array, cuts: Array) -> Array:
+    """The sum of `jumps` at or before each cut."""
+    return running_sum(jumps)[slot_of(grid, cuts)]
+
+
+def within(grid: Array, jumps: Array, cuts: Array) -> Array:
+    """The sum of `jumps` in the cell that each cut ends."""
+    sums = upto(grid, jumps, cuts)
+    return sums - lagged(sums)
+
+
+def residual_form(survival: Array, variance: Array, difference: Array, slopes: Array, used: Array) -> Array:
+    """u'V^-1 u after projecting out the columns of `slopes`, for V[a, b] = S_a S_b v(min(a, b)).
+
+    All are at the cuts. Dividing by S and differencing leaves independent terms, so V is never
+    inverted. This equals the form in cell probabilities with the last cell dropped.
+    """
+    columns = jnp.column_stack([difference, slopes]) / jnp.where(survival > 0, survival, 1)[:, None]
+    spread = jnp.sqrt(jnp.where(used, variance - lagged(variance), 1))
+    white = jnp.where(used[:, None], (columns - lagged(columns)) / spread[:, None], 0)
+    u, d = white[:, 0], white[:, 1:]
+    return jnp.sum((u - d @ inverse(d.T @ d) @ (d.T @ u)) ** 2)

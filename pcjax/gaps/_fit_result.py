@@ -1,0 +1,88 @@
+"""The outcome of a test of fit for the gaps."""
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import lax
+
+from pcjax import losses
+from pcjax._core.arrays import divide, lagged, running_max, running_sum, slot_of
+from pcjax._core.distributions import chi2_sf
+from pcjax._core.errors import DataError, check_choice
+from pcjax._core.result import as_frame, check_converged, draw
+from pcjax._core.tree import Array, is_concrete, static, to_host, transient
+from pcjax.data import GapData
+from pcjax.data._gaps import check_gaps
+from pcjax.gaps._cells import checked_cuts, quantile_cuts, residual_form, upto, within
+from pcjax.gaps._families import FAMILIES, Family, as_family, twice_differentiable
+from pcjax.inference import Coefficients, HypothesisTest, covariance, linearize
+from pcjax.inference._coefficients import standard_errors
+from pcjax.solvers import minimize
+from pcjax.survival._kaplan_meier import product_limit
+from pcjax.survival._risk_sets import Lifetimes, lifetimes
+
+
+class GapFitTest(HypothesisTest):
+    """A test of a parametric family, with its estimates.
+
+    Attributes:
+        names: The parameters that were estimated, with their `coef`, `stderr` and `cov`.
+        params: All the parameters by name, the fixed ones too.
+        cuts: The ends of the cells; the last cell is open. A repeated cut was merged.
+        observed: The product-limit probability of each cell.
+        expected: The fitted one.
+
+    >>> import pcjax
+    >>> pcjax.gap_fit_test(pcjax.datasets.bladder_gaps(), family="weibull").names
+    ('shape', 'rate')
+    """
+
+    family: str = static()
+    loss: str = static()
+    names: tuple[str, ...] = static()
+    coef: Array
+    stderr: Array
+    cov: Array
+    params: dict[str, Array]
+    cuts: Array
+    observed: Array
+    expected: Array
+    _family: Family | None = transient()
+    _data: GapData | None = transient()
+
+    def survival(self, t: Array) -> Array:
+        """The fitted survival function."""
+        family = self._family or FAMILIES.get(self.family)
+        if family is None:
+            raise ValueError("A saved test does not keep a family of your own. Use its params.")
+        theta, t = jnp.asarray([self.params[name] for name in family.names]), jnp.asarray(t, float)
+        return to_host(jnp.where(t <= 0, 1, family.survival(jnp.where(t <= 0, 1, t), theta)))
+
+    def estimates(self, level: float = 0.95) -> pd.DataFrame:
+        """The estimated parameters with their standard errors and Wald intervals."""
+        fields = {name: getattr(self, name) for name in ("names", "coef", "stderr", "cov", "converged")}
+        return Coefficients(**fields).summary(level).drop(columns=["z", "pvalue"])
+
+    def cells(self) -> pd.DataFrame:
+        """The observed and expected probability of each cell."""
+        cells = pd.IntervalIndex.from_breaks([0, *np.round(self.cuts, 10), np.inf])
+        table = as_frame({"observed": self.observed, "expected": self.expected}, cells, "cell")
+        return table[cells.length > 0]
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the fitted survival function over the product-limit estimate."""
+        return draw("overlay", self, ax)
+
+    def _heading(self) -> str:
+        return f"Test of fit of the {self.family} family ({self.loss} estimates)"
+
+    def __repr__(self) -> str:
+        text = super().__repr__()
+        if text.startswith(self._heading()) and self.names:
+            text += "\n\n" + self.estimates().to_string(float_format="{:.6g}".format)
+        return text

@@ -1,0 +1,155 @@
+"""The generalised Koziol-Green model: P(follow-up > t) = S(t)^beta.
+
+It is a two-sample proportional hazards model, of the subjects' follow-ups against the gaps.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from pcjax._core.arrays import bucket, divide, pad, running_sum
+from pcjax._core.distributions import normal_critical
+from pcjax._core.errors import DataError, warn
+from pcjax._core.result import Result, as_frame, draw
+from pcjax._core.tree import Array, Tree, is_concrete, namespace, to_host
+from pcjax.basis import StepCurve
+from pcjax.data import GapData
+from pcjax.data._gaps import check_gaps
+from pcjax.solvers import find_root
+from pcjax.survival._risk_sets import Lifetimes, lifetimes
+
+
+class Pooled(Tree):
+    """The gaps and the follow-ups on one axis."""
+
+    rows: Lifetimes
+    is_followup: Array
+    subject: Array
+    weights: Array
+
+
+class Processes:
+    """The counting processes at each time, and the score dU and information dI at the fitted beta."""
+
+    def __init__(self, pooled: Pooled, weights: Array) -> None:
+        rows = pooled.rows._replace(weights=pooled.rows.weights * weights[pooled.subject])
+        self.grid = rows.grid
+        self.events, self.exposed = rows._replace(weights=rows.weights * (1 - pooled.is_followup)).counts()
+        ends, watched = rows._replace(weights=rows.weights * pooled.is_followup).counts()
+        both = self.events + ends
+
+        def share(log_beta: Array) -> Array:
+            return divide(jnp.exp(log_beta) * watched, self.exposed + jnp.exp(log_beta) * watched)
+
+        found = find_root(lambda b: (ends.sum() - share(b[0]) @ both)[None], jnp.zeros(1))
+        self.beta, fitted = jnp.exp(found.params[0]), share(found.params[0])
+        self.converged = found.converged & (jnp.abs(found.params[0]) < 25) & (self.events.sum() > 0)
+        self.score, self.information = ends - fitted * both, fitted * (1 - fitted) * both
+        self.model_jumps = divide(both, self.exposed + self.beta * watched)
+
+
+def pool(data: GapData) -> tuple[Pooled, int]:
+    check_gaps(data)
+    xp, n = namespace(data.gap, data.followup), data.n_subjects
+    rows, size = lifetimes(
+        xp.concatenate([data.gap, data.followup]),
+        xp.concatenate([data.event, np.ones(n)]),
+        xp.concatenate([data.mask, data.followup > 0]),
+    )
+    if is_concrete(data):
+        open_ended = np.bincount(data.subject, data.mask * (1 - data.event), n) > 0
+        if data.weights @ open_ended < data.weights.sum() / 2:
+            warn(
+                "Most subjects' records end on an event, so follow-up depends on the gaps and the "
+                "Koziol-Green model does not apply. Add the censored gaps, or give followup=."
+            )
+    pooled = Pooled(
+        rows=rows,
+        is_followup=pad(np.repeat([0.0, 1.0], [len(data.gap), n]), len(rows.slot)),
+        subject=pad(xp.concatenate([data.subject, np.arange(n, dtype=np.int32)]), len(rows.slot)),
+        weights=pad(data.weights, bucket(n) if is_concrete(data.gap) else n),
+    )
+    return pooled, size
+
+
+class KoziolGreenFit(Result):
+    """`beta` with its `stderr`, and the gaps' cumulative hazard with and without the model.
+
+    >>> import pcjax
+    >>> fit = fit_koziol_green(pcjax.datasets.bladder_gaps(first_four=True))
+    >>> round(float(fit.cumulative_hazard(12)), 6), round(float(fit.nelson_aalen(12)), 6)
+    (0.560132, 0.755826)
+    """
+
+    beta: Array
+    stderr: Array
+    information: Array
+    cumulative_hazard: StepCurve
+    nelson_aalen: StepCurve
+    converged: Array
+
+    @property
+    def estimate(self) -> Array:
+        """beta, under the name that a study's summary looks for."""
+        return self.beta
+
+    def interval(self, level: float = 0.95) -> tuple[Array, Array]:
+        """(lower, upper) for beta, symmetric in its logarithm."""
+        factor = namespace(self).exp(normal_critical(level) * self.stderr / self.beta)
+        return self.beta / factor, self.beta * factor
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """beta with its standard error and interval."""
+        values = self.beta, self.stderr, *self.interval(level)
+        return as_frame({n: [v] for n, v in zip(("estimate", "stderr", "lower", "upper"), values)}, ["beta"], "term")
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the two cumulative hazards, which agree if the model holds."""
+        return draw("hazards", self, ax)
+
+    def _heading(self) -> str:
+        return "Koziol-Green model"
+
+
+def fit_from(processes: Processes) -> KoziolGreenFit:
+    information = processes.information.sum()
+    return KoziolGreenFit(
+        beta=processes.beta,
+        stderr=processes.beta / jnp.sqrt(information),
+        information=information,
+        cumulative_hazard=StepCurve(times=processes.grid, values=running_sum(processes.model_jumps)),
+        nelson_aalen=StepCurve(times=processes.grid, values=running_sum(divide(processes.events, processes.exposed))),
+        converged=processes.converged,
+    )
+
+
+def finished(fit: KoziolGreenFit, size: int) -> KoziolGreenFit:
+    """The fit on the host, checked, and without padding."""
+    if is_concrete(fit) and not fit.converged:
+        raise DataError(
+            "beta has no finite estimate, as when every complete gap is shorter than every "
+            "follow-up. The Koziol-Green model does not suit these data; use fit_gap_distribution."
+        )
+    return jax.tree.map(lambda x: x[:size] if np.ndim(x) else x, to_host(fit))
+
+
+@jax.jit
+def _fit(pooled: Pooled) -> KoziolGreenFit:
+    return fit_from(Processes(pooled, pooled.weights))
+
+
+def fit_koziol_green(data: GapData) -> KoziolGreenFit:
+    """Estimate beta in P(follow-up > t) = S(t)^beta (De Mel 2014, section 4).
+
+    beta solves sum dC - p (dN + dC) = 0, with p = beta Yc / (Y + beta Yc). The variance of its
+    logarithm is 1 / sum p (1 - p) (dN + dC).
+
+    >>> import pcjax
+    >>> round(fit_koziol_green(pcjax.datasets.bladder_gaps(first_four=True)).beta, 6)
+    0.777267
+    """
+    pooled, size = pool(data)
+    return finished(_fit(pooled), size)

@@ -1,0 +1,46 @@
+"""Distances between observed and expected cell probabilities (De Mel 2014, section 5)."""
+
+import jax.numpy as jnp
+
+from pcjax._core.arrays import divide, safe_sqrt
+from pcjax._core.linalg import inverse
+from pcjax._core.tree import Array
+
+
+def hellinger(observed: Array, expected: Array) -> Array:
+    """sum (sqrt(observed) - sqrt(expected))^2
+
+    >>> float(hellinger(jnp.array([1.0, 0.0]), jnp.array([0.0, 1.0])))
+    2.0
+    """
+    return jnp.sum((safe_sqrt(observed) - safe_sqrt(expected)) ** 2)
+
+
+def identity_form(observed: Array, expected: Array) -> Array:
+    """sum (observed - expected)^2
+
+    >>> float(identity_form(jnp.array([1.0, 0.0]), jnp.array([0.5, 0.5])))
+    0.5
+    """
+    return jnp.sum((observed - expected) ** 2)
+
+
+def pearson_form(observed: Array, expected: Array) -> Array:
+    """sum (observed - expected)^2 / expected. A cell that is empty in both counts 0.
+
+    >>> float(pearson_form(jnp.array([1.0, 0.0]), jnp.array([0.5, 0.5])))
+    1.0
+    """
+    terms = divide((observed - expected) ** 2, expected)
+    return jnp.sum(jnp.where((expected <= 0) & (observed > 0), jnp.inf, terms))
+
+
+def generalised_inverse_form(observed: Array, expected: Array, cov: Array) -> Array:
+    """u' cov^+ u for u = observed - expected, where the cells' sum is fixed and so has no variance.
+
+    >>> cov = jnp.array([[1.0, -1.0], [-1.0, 1.0]])
+    >>> round(float(generalised_inverse_form(jnp.array([1.0, 0.0]), jnp.array([0.5, 0.5]), cov)), 9)
+    0.25
+    """
+    difference, varies = observed - expected, jnp.diagonal(cov) > 0
+    return difference @ inverse(cov + jnp.trace(cov) * jnp.outer(varies, varies)) @ difference
