@@ -31,7 +31,7 @@ _HOMES = {
     "mean": "fit_mean fit_rate_average",
     "regression": "fit_additive fit_proportional_means fit_transformation",
     "reverse": "fit_reverse_mean",
-    "simulate": "monte_carlo",
+    "simulate": "load_study monte_carlo sample_size",
 }
 _HOME = {name: module for module, names in _HOMES.items() for name in names.split()}
 __all__ = sorted([*_HOME, *_SUBPACKAGES])

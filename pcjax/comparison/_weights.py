@@ -1,6 +1,6 @@
 """Weight processes W(t)."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,8 +8,8 @@ import numpy as np
 from jax import lax
 
 from pcjax._core.arrays import divide, running_sum, sum_by
-from pcjax._core.errors import DataError, check_choice
-from pcjax._core.tree import Array, Tree, is_concrete, namespace
+from pcjax._core.errors import check_choice
+from pcjax._core.tree import Array, Tree, namespace
 from pcjax.comparison._sample import Sample
 from pcjax.data import Visits
 from pcjax.data._subjects import Groups, find_name

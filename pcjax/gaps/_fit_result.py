@@ -1,30 +1,16 @@
 """The outcome of a test of fit for the gaps."""
 
-import functools
-from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax import lax
 
-from pcjax import losses
-from pcjax._core.arrays import divide, lagged, running_max, running_sum, slot_of
-from pcjax._core.distributions import chi2_sf
-from pcjax._core.errors import DataError, check_choice
-from pcjax._core.result import as_frame, check_converged, draw
-from pcjax._core.tree import Array, is_concrete, static, to_host, transient
+from pcjax._core.result import as_frame, draw
+from pcjax._core.tree import Array, static, to_host, transient
 from pcjax.data import GapData
-from pcjax.data._gaps import check_gaps
-from pcjax.gaps._cells import checked_cuts, quantile_cuts, residual_form, upto, within
-from pcjax.gaps._families import FAMILIES, Family, as_family, twice_differentiable
-from pcjax.inference import Coefficients, HypothesisTest, covariance, linearize
-from pcjax.inference._coefficients import standard_errors
-from pcjax.solvers import minimize
-from pcjax.survival._kaplan_meier import product_limit
-from pcjax.survival._risk_sets import Lifetimes, lifetimes
+from pcjax.gaps._families import FAMILIES, Family
+from pcjax.inference import Coefficients, HypothesisTest
 
 
 class GapFitTest(HypothesisTest):

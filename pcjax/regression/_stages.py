@@ -24,7 +24,7 @@ class Problem(Tree):
     types: tuple[Visits, ...]
     weights: Array
     followup: Array
-    window: Array | None
+    windows: tuple[Array | None, ...]
     by_subject: Array
     by_visit: Array | None
     time_weights: tuple[Array, ...]
@@ -54,8 +54,8 @@ class Stages:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         paths = [
-            cut_paths(v, problem.followup, problem.window, problem.by_subject, problem.by_visit)
-            for v in problem.types
+            cut_paths(v, problem.followup, window, problem.by_subject, problem.by_visit)
+            for v, window in zip(problem.types, problem.windows)
         ]
         raw = [path.covariates for path in paths]
         if problem.history is not None:

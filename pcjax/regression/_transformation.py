@@ -111,7 +111,11 @@ def _fit_model(
         check_rank(design.names, by_subject, data.weights * (data.followup > 0))
     else:
         check_rank(design.names, by_visit, data.weights[data.visits.subject])
-    function, window, history_names = _history(history)
+    listed = list(history) if isinstance(history, list | tuple) else [history] * len(data._types)
+    functions, windows, labels = zip(*map(_history, listed))
+    if len(listed) != len(data._types) or len(set(functions)) > 1:
+        raise ValueError("A list for history needs 'total' or a window's width for each event type.")
+    function, history_names = functions[0], labels[0]
     names = design.names + history_names
     if by_type:
         names = tuple(f"{kind}:{name}" for kind in data.event_types for name in names)
@@ -126,7 +130,7 @@ def _fit_model(
         types=types,
         weights=data._pad(data.weights),
         followup=data._pad(data.followup),
-        window=window,
+        windows=windows,
         by_subject=data._pad(by_subject),
         by_visit=None if by_visit is None else pad(by_visit, len(types[0].time)),
         time_weights=tuple(on_grid(weight or (lambda t: 1.0), visits._grid) for visits in types),
@@ -209,15 +213,15 @@ def fit_transformation(
 def fit_additive(
     data: PanelData,
     formula: str | Sequence[str],
-    history: str | float | Callable | None = "total",
+    history: str | float | Callable | Sequence | None = "total",
     *,
     coefficients: str = "common",
     weight: Callable | None = None,
 ) -> TransformationModel:
     """Fit E{N_k(t) | alive, z, past visits} = m_k(t) + b'z + a'h_k (Li 2013, chapter 3).
 
-    Each event type k has its own baseline and history. `coefficients` is "common" or "by_type";
-    the rest is as in `fit_transformation`.
+    Each event type k has its own baseline and history, and `history` may list a window for each.
+    `coefficients` is "common" or "by_type". The rest is as in `fit_transformation`.
 
     >>> import pcjax
     >>> design = pcjax.simulate.TerminalDesign(size=100, link="additive", visit_rates=(10, 10))

@@ -39,11 +39,10 @@ def joined(schedules: Sequence[Schedule]) -> Schedule:
     def stack(tables: list, mode: str) -> Array:
         return jnp.hstack([jnp.pad(t, ((0, depth - len(t)), (0, 0)), mode) for t in tables])
 
-    ends = [(s.times * s.attended).max(0) if s.followup is None else s.followup for s in schedules]
     return Schedule(
         stack([schedule.times for schedule in schedules], "edge"),
         stack([schedule.attended for schedule in schedules], "constant"),
-        jnp.concatenate(ends),
+        jnp.concatenate([schedule.followup for schedule in schedules]),
         jnp.asarray([schedule.overflow for schedule in schedules]).any(),
     )
 

@@ -60,7 +60,7 @@ class PanelDesign:
         else:
             keys = jax.random.split(visit_key, k)
             schedule = assemble.joined([s._draw(*pair) for s, *pair in zip(schemes, keys, sizes)])
-        if any(getattr(scheme, "resolution", None) for scheme in schemes):
+        if any(getattr(scheme, "resolution", None) is not None for scheme in schemes):
             schedule = assemble.distinct(schedule)
 
         variance = self.frailty

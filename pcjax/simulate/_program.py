@@ -1,13 +1,12 @@
 """One replicate of a study, compiled into a program that runs a batch of them."""
 
+import contextlib
 import dataclasses
 import functools
 import inspect
-import math
 import threading
-import weakref
 from collections import OrderedDict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -17,12 +16,12 @@ from jax.extend import core
 
 from pcjax._core.batching import batch_width
 from pcjax._core.tree import Array
+from pcjax.simulate._outline import Outline, outline
 
-# Rules for derivatives, which have all been applied by the time a replicate is traced.
-_DERIVATIVE_RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
 _KEPT_PROGRAMS = 16
 _programs: OrderedDict = OrderedDict()
-_outlines: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
+# These halve the compilation of a study on a CPU, at the same running speed.
+_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
 _compiling = threading.Lock()
 
 
@@ -55,56 +54,6 @@ class Job:
     token: str
 
 
-class _Outline:
-    """What a jaxpr computes, as a key that is cheap to hash, and the size of its largest array."""
-
-    def __init__(self, parts: tuple, largest: int) -> None:
-        self.parts, self.largest, self.code = parts, largest, hash(parts)
-
-    def __hash__(self) -> int:
-        return self.code
-
-    def __eq__(self, other: object) -> bool:
-        return self is other or (isinstance(other, _Outline) and self.parts == other.parts)
-
-
-def _value_key(value: Any) -> Any:
-    if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
-        value = jax.random.key_data(value)
-    array = np.asarray(value)
-    return array.dtype.str, array.shape, array.tobytes()
-
-
-def _param_key(param: Any, inner: list) -> Any:
-    if isinstance(param, core.ClosedJaxpr | core.Jaxpr):
-        inner.append(_outline(getattr(param, "jaxpr", param)))
-        return inner[-1], tuple(map(_value_key, getattr(param, "consts", ())))
-    if isinstance(param, tuple | list):
-        return tuple(_param_key(item, inner) for item in param)
-    return param if getattr(param, "__hash__", None) else object()
-
-
-def _outline(jaxpr: Any) -> _Outline:
-    if jaxpr not in _outlines:
-        numbers: dict = {}
-
-        def names(variables: Any) -> Iterator:
-            for v in variables:
-                known = isinstance(v, core.Literal)
-                yield (_value_key(v.val) if known else numbers.setdefault(v, len(numbers))), v.aval
-
-        inner: list[_Outline] = []
-        parts: list[tuple] = [tuple(names([*jaxpr.constvars, *jaxpr.invars]))]
-        for eqn in jaxpr.eqns:
-            params = {n: p for n, p in eqn.params.items() if n not in _DERIVATIVE_RULES}
-            keys = tuple((name, _param_key(param, inner)) for name, param in params.items())
-            parts.append((eqn.primitive, keys, *names([*eqn.invars, *eqn.outvars])))
-        parts.append(tuple(names(jaxpr.outvars)))
-        sizes = [math.prod(getattr(v.aval, "shape", ())) for e in jaxpr.eqns for v in e.outvars]
-        _outlines[jaxpr] = _Outline(tuple(parts), max([1, *sizes, *(o.largest for o in inner)]))
-    return _outlines[jaxpr]
-
-
 def _requested(analysis: Callable, offered: dict) -> dict:
     """Those of the offered arguments that the analysis names after its first."""
     try:
@@ -124,6 +73,13 @@ def _replicate(job: Job, fixed: dict, index: Array, seed: Array, traced: dict) -
     return Chunk(results, jnp.isfinite(getattr(data, "weights", 0.0)).all(), checksum)
 
 
+def _width(shape: Outline, platform: str) -> int:
+    if platform != "cpu":
+        return batch_width(shape.largest // 256)
+    # In a batch, all wait for the slowest loop and take both sides of every branch.
+    return 1 if shape.uneven else batch_width(shape.largest // 4)
+
+
 class Program:
     """Runs replicates on all local devices.
 
@@ -137,13 +93,10 @@ class Program:
         trace = jax.make_jaxpr(functools.partial(_replicate, job, fixed), return_shape=True)
         jaxpr, shapes = trace(*arguments)
         self.structure = jax.tree.structure(shapes)
-        inner: list[_Outline] = []
-        identity = _param_key(jaxpr, inner)
-        devices = tuple(jax.local_devices())
-        on_cpu = devices[0].platform == "cpu"
-        width = job.batch_size or (batch_width(inner[0].largest // (8 if on_cpu else 256)))
+        shape, devices = outline(jaxpr), tuple(jax.local_devices())
+        width = job.batch_size or _width(shape, devices[0].platform)
         self.batch = width * len(devices)
-        key = identity, width, devices
+        key = shape, width, devices
         with _compiling:
             if key not in _programs:
                 _programs[key] = _compile(jaxpr, width, devices, arguments)
@@ -181,4 +134,8 @@ def _compile(jaxpr: Any, width: int, devices: tuple, arguments: tuple) -> Callab
             out_specs=split,
             check_vma=False,
         )
-    return jax.jit(program).lower(np.zeros(width * len(devices), np.uint32), *shared).compile()
+    lowered = jax.jit(program).lower(np.zeros(width * len(devices), np.uint32), *shared)
+    if devices[0].platform == "cpu":
+        with contextlib.suppress(jax.errors.JaxRuntimeError):  # a release that lacks an option
+            return lowered.compile(_CPU_OPTIONS)
+    return lowered.compile()

@@ -19,7 +19,7 @@ def _by_rejection(key: Array, propose: Callable, wanted: Array) -> Array:
     def attempt(state: tuple) -> tuple:
         draws, pending, round_ = state
         u, v = jax.random.uniform(jax.random.fold_in(key, round_), (2, *wanted.shape))
-        proposal, accepted = propose(u, v)
+        proposal, accepted = propose(pending, u, v)
         return jnp.where(pending, proposal, draws), pending & ~accepted, round_ + 1
 
     return lax.while_loop(lambda s: s[1].any(), attempt, (jnp.zeros(wanted.shape), wanted, 1))[0]
@@ -41,9 +41,10 @@ def _poisson_by_inversion(u: Array, mean: Array) -> Array:
     )[2]
 
 
-def _transformed_rejection(mean: Array, u: Array, v: Array) -> tuple[Array, Array]:
+def _transformed_rejection(mean: Array, pending: Array, u: Array, v: Array) -> tuple[Array, Array]:
     """Algorithm PTRS of Hormann (1993), for means of 10 or more."""
-    u = u - 0.5
+    # Depending on `pending` stops XLA from lifting this work out of a loop that seldom runs.
+    mean, u = jnp.where(pending, mean, _LARGE_MEAN), u - 0.5
     edge = 0.5 - jnp.abs(u)
     b = 0.931 + 2.53 * jnp.sqrt(mean)
     a = -0.059 + 0.02483 * b
@@ -85,7 +86,7 @@ def gamma(key: Array, shape: Array) -> Array:
     valid = (shape > 0) & jnp.isfinite(shape)
     d = jnp.where(shape < 1, shape + 1, shape) - 1 / 3
 
-    def propose(u: Array, v: Array) -> tuple[Array, Array]:
+    def propose(_: Array, u: Array, v: Array) -> tuple[Array, Array]:
         x = jnp.sqrt(2.0) * lax.erf_inv(2 * u - 1)
         cube = (1 + x / jnp.sqrt(9 * d)) ** 3
         return d * cube, (cube > 0) & (jnp.log(v) < x**2 / 2 + d * (1 - cube + jnp.log(cube)))

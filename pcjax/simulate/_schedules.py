@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from pcjax._core.arrays import running_sum
+from pcjax._core.arrays import divide, running_sum
 from pcjax._core.tree import Array, is_concrete
+from pcjax.data import PanelData
 
 # Room for random numbers of visits is the mean plus this many standard deviations. A data set
 # that still does not fit is flagged, never cut short.
@@ -23,7 +24,7 @@ class Schedule(NamedTuple):
 
     times: Array
     attended: Array
-    followup: Array | None = None
+    followup: Array
     overflow: Array = False
 
 
@@ -78,8 +79,9 @@ class GridVisits:
         times = np.array(self.times)[:, None]
         u = jax.random.uniform(key, (len(times) + 2, n))
         attended = _choose(u[1:]) if self.attendance is None else u[2:] < self.attendance
-        stays = jnp.log(u[0]) <= jnp.log1p(-self.dropout) * times / times[-1]
-        return Schedule(jnp.broadcast_to(times, attended.shape), attended & stays)
+        leaves = u[0] < self.dropout
+        end = times[-1] * jnp.where(leaves, divide(jnp.log1p(-u[0]), jnp.log1p(-self.dropout)), 1)
+        return Schedule(jnp.broadcast_to(times, attended.shape), attended & (times <= end), end)
 
     def _visits_per_subject(self) -> tuple[float, float]:
         return len(tuple(self.times)), 0
@@ -123,9 +125,9 @@ class ContinuousVisits:
         low, high = self.lower**exponent, self.upper**exponent
         times = (low + shares * (high - low)) ** (1 / exponent)
         attended = jnp.arange(self.most)[:, None] < number
-        if self.resolution:
+        if self.resolution is not None:
             times = jnp.round(times / self.resolution) * self.resolution
-        return Schedule(times, attended)
+        return Schedule(times, attended, jnp.maximum((times * attended).max(0), self.upper))
 
     def _visits_per_subject(self) -> tuple[float, float]:
         return (self.most + 1) / 2, (self.most**2 - 1) / 12
@@ -168,7 +170,7 @@ class PoissonVisits:
         first, second = jax.random.split(key)
         end = jax.random.uniform(first, (n,), minval=self.followup[0], maxval=self.followup[1])
         schedule = poisson_arrivals(second, self.rate, end, self.highest_rate * self.followup[1])
-        if self.resolution:
+        if self.resolution is not None:
             return schedule._replace(times=jnp.floor(schedule.times / self.resolution) * self.resolution)
         return schedule
 
@@ -178,4 +180,26 @@ class PoissonVisits:
         return (shortest + longest) / 2, (shortest + longest) / 2 + (longest - shortest) ** 2 / 12
 
 
-VisitScheme = GridVisits | ContinuousVisits | PoissonVisits
+class ResampledVisits:
+    """The visit times of subjects drawn from real data."""
+
+    def __init__(self, data: PanelData) -> None:
+        visits, self.chances = data.visits, np.asarray(data.weights) / np.sum(data.weights)
+        subject, time = np.asarray(visits.subject)[visits.mask], np.asarray(visits.time)[visits.mask]
+        position = np.arange(len(subject)) - np.searchsorted(subject, subject)
+        self.times = np.zeros((position.max() + 1, data.n_subjects))
+        self.times[position, subject] = time
+        self.followup = np.asarray(data.followup)
+
+    def _draw(self, key: Array, n: int) -> Schedule:
+        picked = jax.random.choice(key, len(self.chances), (n,), p=jnp.asarray(self.chances))
+        times = jnp.asarray(self.times)[:, picked]
+        return Schedule(times, times > 0, jnp.asarray(self.followup)[picked])
+
+    def _visits_per_subject(self) -> tuple[float, float]:
+        numbers = (self.times > 0).sum(0)
+        mean = self.chances @ numbers
+        return mean, self.chances @ (numbers - mean) ** 2
+
+
+VisitScheme = GridVisits | ContinuousVisits | PoissonVisits | ResampledVisits

@@ -1,0 +1,79 @@
+"""What a traced program computes, as a hashable value, so that equal programs compile once."""
+
+import math
+import weakref
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+
+# Rules for derivatives, which have all been applied by the time a replicate is traced.
+_DERIVATIVE_RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
+_HEAVY_LOOP = 400_000
+_known: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
+
+
+class Outline:
+    """`largest` is the size of the largest array, and `work` the total over all operations.
+
+    `uneven` says that there is a heavy branch, or a heavy loop of no fixed length.
+    """
+
+    def __init__(self, parts: tuple, largest: int, work: int, uneven: bool) -> None:
+        self.parts, self.code = parts, hash(parts)
+        self.largest, self.work, self.uneven = largest, work, uneven
+
+    def __hash__(self) -> int:
+        return self.code
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Outline) and self.parts == other.parts)
+
+
+def _value_key(value: Any) -> Any:
+    if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
+        value = jax.random.key_data(value)
+    array = np.asarray(value)
+    return array.dtype.str, array.shape, array.tobytes()
+
+
+def _param_key(param: Any, inner: list[Outline]) -> Any:
+    if isinstance(param, core.ClosedJaxpr | core.Jaxpr):
+        inner.append(outline(param))
+        return inner[-1]
+    if isinstance(param, tuple | list):
+        return tuple(_param_key(item, inner) for item in param)
+    return param if getattr(param, "__hash__", None) else object()
+
+
+def outline(program: Any) -> Outline:
+    if program in _known:
+        return _known[program]
+    jaxpr = getattr(program, "jaxpr", program)
+    numbers: dict = {}
+
+    def names(variables: list) -> Iterator:
+        for v in variables:
+            literal = isinstance(v, core.Literal)
+            yield (_value_key(v.val) if literal else numbers.setdefault(v, len(numbers))), v.aval
+
+    constants = map(_value_key, getattr(program, "consts", ()))
+    parts: list[tuple] = [(*constants, *names([*jaxpr.constvars, *jaxpr.invars]))]
+    largest, work, uneven = 1, 0, False
+    for eqn in jaxpr.eqns:
+        inner: list[Outline] = []
+        params = ((n, p) for n, p in eqn.params.items() if n not in _DERIVATIVE_RULES)
+        keys = tuple((name, _param_key(param, inner)) for name, param in params)
+        parts.append((eqn.primitive, keys, *names([*eqn.invars, *eqn.outvars])))
+        sizes = [math.prod(getattr(v.aval, "shape", ())) for v in eqn.outvars]
+        inside = sum(part.work for part in inner)
+        largest = max([largest, *sizes, *(part.largest for part in inner)])
+        work += sum(sizes) + inside
+        uneven |= any(part.uneven for part in inner)
+        uneven |= eqn.primitive.name in ("while", "cond") and inside > _HEAVY_LOOP
+    parts.append(tuple(names(jaxpr.outvars)))
+    _known[program] = Outline(tuple(parts), largest, work, uneven)
+    return _known[program]
