@@ -6,7 +6,7 @@ Importing pcjax turns on JAX's 64-bit mode. Everything else loads on first use.
 import importlib
 import os
 import sys
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 __version__ = "0.1.0"
 
@@ -29,6 +29,7 @@ _HOMES = {
     "current_status": "behrens_fisher_test fit_current_status",
     "gaps": "fit_gap_distribution fit_koziol_green gap_fit_test koziol_green_test",
     "mean": "fit_mean fit_rate_average",
+    "present": "report",
     "regression": "fit_additive fit_proportional_means fit_transformation",
     "reverse": "fit_reverse_mean",
     "simulate": "load_study monte_carlo sample_size",

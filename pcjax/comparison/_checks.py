@@ -44,22 +44,29 @@ def warn_if_small(data: PanelData, groups: Groups) -> None:
         )
 
 
-def warn_if_ranges_differ(data: PanelData, groups: Groups) -> None:
-    """A group's curve is only extrapolated outside its own visits, which biases every contrast."""
+def uncovered_group(data: PanelData, groups: Groups) -> str | None:
+    """Says which group, if any, was not seen over much of the time that others were."""
     visits = data.visits
     counted = np.asarray(data.weights)[visits.subject] * visits.mask
     times, codes = np.asarray(visits.time), np.asarray(groups.codes)[visits.subject]
     for code, label in enumerate(groups.labels):
         own = times[(codes == code) & (counted > 0)]
         outside = counted @ ((times < own.min()) | (times > own.max())) / counted.sum()
-        if outside > max(0.03, 4 / len(own)):
-            warn(
+        if outside > max(0.03, 6 / len(own)):
+            return (
                 f"{outside:.0%} of all visits fall outside the times at which group {label!r} "
-                f"was seen ({own.min():g} to {own.max():g}), where its curve is unknown, so the "
-                "test can reject a true null. Keep to the times that all groups share, or use "
-                "method='visit_adjusted' if only the length of follow-up differs."
+                f"was seen ({own.min():g} to {own.max():g})"
             )
-            return
+    return None
+
+
+def warn_if_ranges_differ(data: PanelData, groups: Groups) -> None:
+    if finding := uncovered_group(data, groups):
+        warn(
+            f"{finding}, where its curve is unknown, so the test can reject a true null. Keep to "
+            "the times that all groups share, or use method='visit_adjusted' if only the length "
+            "of follow-up differs."
+        )
 
 
 def warn_if_visits_close(data: PanelData, method: str) -> None:

@@ -13,7 +13,7 @@ from pcjax.comparison._checks import check_groups
 from pcjax.comparison._compare import compare
 from pcjax.data import PanelData
 from pcjax.data._panel import check_panel
-from pcjax.data._subjects import Column
+from pcjax.data._subjects import Groups
 from pcjax.inference import HypothesisTest
 
 
@@ -68,10 +68,8 @@ def compare_pairs(
     tests, pairs = [], []
     for first, second in itertools.combinations(range(groups.size), 2):
         pairs.append((groups.labels[first], groups.labels[second]))
-        pair = data._replace(
-            weights=data.weights * ((groups.codes == first) | (groups.codes == second)),
-            _columns={by: Column(values=1.0 * (groups.codes == second), levels=pairs[-1], text=True)},
-        )
+        pair = data._with_groups(Groups(by, pairs[-1], 1 * (groups.codes == second)))
+        pair = pair._replace(weights=data.weights * ((groups.codes == first) | (groups.codes == second)))
         tests.append(test(pair, by, **options))
         if not isinstance(tests[-1], HypothesisTest):
             raise ValueError("Pairwise tests take one weight at a time. Try weight='adaptive'.")

@@ -145,6 +145,11 @@ class Subjects(Tree):
             codes = namespace(codes).asarray(renumber)[codes]
         return Groups(by, tuple(labels[index] for index in kept), codes)
 
+    def _with_groups(self, groups: Groups) -> Self:
+        """The data with these groups, as categories, for its only covariate."""
+        column = Column(values=1.0 * groups.codes, levels=groups.labels, text=True)
+        return self._replace(_columns={groups.name: column})
+
     def _split(self, groups: Groups) -> list[Self]:
         """One copy of the data per group, in which the other groups have weight 0."""
         return [

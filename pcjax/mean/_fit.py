@@ -101,6 +101,7 @@ def fit_mean(
             converged=converged,
             residual=fit.solution.residual,
             iterations=fit.solution.iterations,
+            last_visit=(part.visits.last * (part.weights > 0)).max(),
             _refit=Refit(model=model, visits=visits, weights=weights),
         )
 

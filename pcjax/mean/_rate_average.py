@@ -57,6 +57,7 @@ def fit_rate_average(data: PanelData, *, by: str | None = None) -> Any:
             converged=True,
             residual=0.0,
             iterations=0,
+            last_visit=(part.visits.last * (part.weights > 0)).max(),
             _refit=_AverageRefit(model=None, visits=visits, weights=weights),
         )
 

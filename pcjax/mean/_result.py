@@ -19,7 +19,13 @@ class CurveFit(Result):
     curve: Curve
     cov: Array | None
     converged: Array
+    last_visit: Array | None = None
     _refit: Refit | None = transient()
+
+    @property
+    def _end(self) -> float:
+        """Where the data stop saying anything about the curve."""
+        return float(self.curve.upper if self.last_visit is None else self.last_visit)
 
     def __call__(self, t: Array) -> Array:
         """The curve at t."""
@@ -56,7 +62,7 @@ class CurveFit(Result):
     def summary(self, times: Array | None = None, level: float = 0.95) -> pd.DataFrame:
         """The curve at `times` (five by default), with pointwise intervals for a spline."""
         if times is None:
-            times = np.linspace(0, float(self.curve.upper), 6)[1:]
+            times = np.linspace(0, self._end, 6)[1:]
         times = np.atleast_1d(np.asarray(times, float))
         table = pd.DataFrame({"mean": np.asarray(self(times))}, pd.Index(times, name="time"))
         if isinstance(self.curve, SplineCurve):
@@ -77,6 +83,7 @@ class MeanFit(CurveFit):
         cov: The sandwich covariance of a spline's coefficients, otherwise None.
         loglik: Minus the total loss: for a likelihood, its logarithm without factorial terms.
         params: The loss's own parameters, by name.
+        last_visit: The last time with a visit, after which the curve is flat.
         converged: Whether the solver reached its tolerance.
         residual: The solver's KKT residual.
         iterations: The solver's steps.

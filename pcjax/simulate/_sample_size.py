@@ -70,11 +70,11 @@ def _from_pilot(pilot: PanelData, by: str | None) -> tuple[Callable, float, floa
     if by is None:
         fit = fit_mean(pilot, "gamma_frailty", "spline")
         return fit.curve, fit.params["dispersion"], None
-    model = fit_proportional_means(pilot, [by], "gamma_frailty", "spline")
-    if pilot._groups(by).size != 2:
+    groups = pilot._groups(by)
+    if groups.size != 2:
         raise DataError(f"A pilot needs two arms in {by!r}. Keep two, or leave by= out and give the rate ratio.")
-    arms = model._design.matrix({by: list(pilot._groups(by).labels)})
-    control, treated = model._ratios(arms)
+    model = fit_proportional_means(pilot._with_groups(groups), [by], "gamma_frailty", "spline")
+    control, treated = model._ratios(np.array([[0.0], [1.0]]))
     return model._curve._scaled(control), model.params["dispersion"], float(treated / control)
 
 

@@ -1,0 +1,3 @@
+from pcjax.cli import main
+
+main()

@@ -1,0 +1,19 @@
+"""The command line. JAX and pandas load only once a command runs, so that help is instant."""
+
+import click
+
+import pcjax
+from pcjax.cli import _gaps, _panel, _studies
+from pcjax.cli._shell import Shell
+
+__all__ = ["main"]
+
+
+@click.group(cls=Shell, context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
+@click.version_option(pcjax.__version__, prog_name="pcjax")
+def main() -> None:
+    """Analyse recurrent events that are seen only as counts at visits. Start with: pcjax demo"""
+
+
+for _command in (*_panel.COMMANDS, *_gaps.COMMANDS, *_studies.COMMANDS):
+    main.add_command(_command)

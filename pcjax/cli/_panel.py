@@ -1,0 +1,172 @@
+"""Commands for panel count files."""
+
+import functools
+from pathlib import Path
+from typing import Any
+
+import click
+
+import pcjax
+from pcjax.cli._options import (
+    NUMBERS, ORDER, OUTPUT, PANEL, PLOT_OUTPUT, SEED, TIMES, Writable, emit, gather, given, only_for, option, read_panel,
+)  # fmt: skip
+
+_LOSSES = "likelihood, pseudo, least_squares, generalised_least_squares or gamma_frailty"
+_METHODS = "unequal_visits, integrated, score, likelihood_score, rate, visit_adjusted or reverse"
+_BASIS = {
+    "basis": option("--basis", help="step (the default) or spline."),
+    "knots": option("--knots", type=NUMBERS, help="A spline's interior knots."),
+    "n_knots": option("--n-knots", help="How many knots to place, or cv."),
+    "degree": option("--degree", type=int, help="A spline's degree."),
+}
+_TAIL = option("--tail", help="Reverse mean: drop or tau, for the mass after the last death.")
+
+
+def _basis(basis: str | None, n_knots: str | None, **spline: Any) -> Any:
+    spline = given(n_knots=int(n_knots) if n_knots and n_knots.isdigit() else n_knots, **spline)
+    only_for(basis in (None, "spline"), "a spline", **spline)
+    return pcjax.ISpline(**spline) if spline else basis
+
+
+@click.command()
+@click.argument("file")
+@option("--by", help="Column of groups, to fit each.")
+@option("--model", type=click.Choice(["mean", "reverse", "rate_average", "current_status"]), default="mean")
+@option("--loss", help=f"{_LOSSES}.")
+@gather("basis", _BASIS)
+@_TAIL
+@TIMES
+@gather("output", PLOT_OUTPUT)
+@gather("reading", PANEL)
+def fit(file: str, by: str, model: str, loss: str, basis: dict, tail: str, times: list, output: dict, reading: dict) -> None:
+    """Estimate the mean number of events over time."""
+    only_for(model == "mean", "--model mean", loss=loss)
+    only_for(model == "reverse", "--model reverse", tail=tail)
+    only_for(model in ("mean", "reverse"), "--model mean or reverse", **basis)
+    function = getattr(pcjax, "fit_reverse_mean" if model == "reverse" else f"fit_{model}")
+    result = function(read_panel(file, reading, output), by=by, **given(loss=loss, basis=_basis(**basis), tail=tail))
+    emit(result, output, result.summary(times) if times else None)
+
+
+@click.command()
+@click.argument("file")
+@option("--by", required=True, help="Column of groups.")
+@option("--method", default="unequal_visits", help=f"{_METHODS}; visits, for equal schedules; behrens_fisher, for current status.")
+@option("--weight", multiple=True, help="constant (the default), early, late, product or adaptive; may be repeated.")
+@option("--form", help="V or U; score or printed; separate or shared; symmetric or printed.")
+@option("--variance", help="pooled or group; repaired or printed; jackknife or histogram.")
+@option("--contrast", type=NUMBERS, help="One score per group, for a test of trend.")
+@ORDER
+@option("--loss", help="The loss for spline fits.")
+@gather("basis", _BASIS)
+@_TAIL
+@option("--bins", type=int, help="Bins for the histogram variance.")
+@option("--horizon", type=float, help="Behrens-Fisher: onsets after this time are tied.")
+@option("--draws", type=int, help="Behrens-Fisher: bootstrap samples.")
+@option("--permutations", type=int, help="Take the p-value from this many permutations.")
+@option("--pairwise", is_flag=True, help="Test each pair of groups, with Holm's correction.")
+@SEED
+@gather("output", OUTPUT)
+@gather("reading", PANEL)
+def compare(file: str, by: str, method: str, weight: tuple, basis: dict, pairwise: bool, output: dict, reading: dict, **options: Any) -> None:
+    """Test that groups have the same mean number of events."""
+    import inspect
+
+    special = {"visits": "compare_visits", "behrens_fisher": "behrens_fisher_test"}
+    test = getattr(pcjax, special.get(method, "compare"))
+    weights = list(weight) if len(weight) > 1 else next(iter(weight), None)
+    options = given(**options, basis=_basis(**basis), weight=weights, method=None if method in special else method)
+    only_for(False, "other methods", **{n: True for n in options if n not in inspect.signature(test).parameters})
+    if pairwise:
+        test = functools.partial(pcjax.compare_pairs, test=test)
+    emit(test(read_panel(file, reading, output), by, **options), output)
+
+
+def _history(text: str | None) -> dict:
+    if text in (None, "total", "none"):
+        return {} if text is None else {"history": None if text == "none" else text}
+    try:
+        return {"history": float(str(text))}
+    except ValueError:
+        raise click.UsageError("--history is total, none, or the width of a window.") from None
+
+
+@click.command()
+@click.argument("file")
+@click.argument("terms", required=False, metavar="[FORMULA]")
+@option("--formula", help="The covariates, as in 'age + treatment', if not given after the file.")
+@option("--model", type=click.Choice(["proportional", "transformation", "additive"]), default="proportional")
+@gather(
+    "proportional",
+    {
+        "loss": option("--loss", help=f"{_LOSSES}."),
+        "se": option("--se", help="sandwich (the default) or bootstrap."),
+        "strata": option("--strata", help="Column within whose groups to bootstrap."),
+        "estimator": option("--estimator", help="sun_wei, hu_sun_wei or hu_sun_wei_conditional."),
+    },
+)
+@gather("basis", _BASIS)
+@option("--link", help="Transformation: identity, power, log or box_cox.")
+@option("--exponent", type=float, help="For the power and box_cox links.")
+@option("--history", help="Past visits as a covariate: total, none, or a window's width.")
+@option("--coefficients", help="Additive: common or by_type.")
+@option("--goodness-of-fit", is_flag=True, help="Add the cumulative-residual test, and plot it.")
+@option("--draws", type=int, help="Bootstrap samples, or simulated residual processes.")
+@SEED
+@gather("output", PLOT_OUTPUT)
+@gather("reading", PANEL)
+def regress(
+    file: str, terms: str, formula: str, model: str, proportional: dict, basis: dict, history: str,
+    goodness_of_fit: bool, draws: int, seed: int, output: dict, reading: dict, **options: Any,
+) -> None:  # fmt: skip
+    """Estimate the effect of covariates on the mean number of events."""
+    if bool(terms) == bool(formula):
+        raise click.UsageError("Give one formula, as in: pcjax regress FILE 'age + treatment'")
+    only_for(model == "proportional", "--model proportional", **proportional, **basis)
+    only_for(model != "proportional", "--model transformation or additive", history=history, goodness_of_fit=goodness_of_fit)
+    only_for(model == "transformation", "--model transformation", link=options["link"], exponent=options["exponent"])
+    only_for(model == "additive", "--model additive", coefficients=options["coefficients"])
+    data, resampling = read_panel(file, reading, output), given(draws=draws, seed=seed)
+    if model == "proportional":
+        chosen = given(**proportional, basis=_basis(**basis))
+        return emit(pcjax.fit_proportional_means(data, terms or formula, **chosen, **resampling), output)
+    result = getattr(pcjax, f"fit_{model}")(data, terms or formula, **given(**options), **_history(history))
+    if not goodness_of_fit:
+        return emit(result, output)
+    test = result.goodness_of_fit(**resampling)
+    emit(result, output, plot=test.plot, goodness_of_fit=test)
+
+
+@click.command()
+@click.argument("file")
+@option("--by", help="Column of groups to compare.")
+@option("--formula", help="Add a regression on these covariates, as in 'age + treatment'.")
+@option("--method", help=f"{_METHODS}. By default, chosen from the checks.")
+@option("--weight", default="constant", help="constant, early, late, product or adaptive.")
+@option("--output", "-o", type=Writable(), help="The page to write.  [default: FILE's name with -report.html]")
+@SEED
+@gather("reading", PANEL)
+@click.pass_context
+def report(ctx: click.Context, file: str, output: str | None, reading: dict, **options: Any) -> None:
+    """Write a whole analysis as one HTML page."""
+    output = output or f"{Path(file).stem}-report.html"
+    data = read_panel(file, reading, {"output": output})
+    click.echo(f"Read {data.n_subjects:,} subjects. Analysing...", err=True)
+    listed = given(file=Path(file).name, **reading) | {"count": ", ".join(reading["count"])}
+    title = f"Recurrent events in {Path(file).name}"
+    click.echo(pcjax.report(data, output, title=title, options=listed, notes=list(ctx.meta["warnings"]), **options))
+    click.echo(f"Wrote {output}")
+
+
+@click.command()
+@option("--plot", type=Writable(), default="bladder-means.png", help="Where to save the plot.")
+def demo(plot: str) -> None:
+    """Analyse the bundled bladder tumour trial."""
+    data = pcjax.datasets.bladder()
+    fits = pcjax.fit_mean(data, by="treatment")
+    click.echo("Bladder tumour trial (Byar 1980): mean number of tumours by month\n")
+    emit(fits, {"plot": plot}, fits.summary([12, 24, 36, 48])["mean"].unstack())
+    click.echo(f"\n{pcjax.compare(data, by='treatment')!r}\n\nSaved the curves to {plot}")
+
+
+COMMANDS = (fit, compare, regress, report, demo)

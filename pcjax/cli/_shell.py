@@ -1,0 +1,76 @@
+"""What every command does alike: one-line errors and warnings, and the compilation cache."""
+
+import contextlib
+import os
+import re
+import sys
+import warnings
+from pathlib import Path
+from typing import Any
+
+import click
+
+_ARGUMENT = re.compile(r"(?<![\w'\"-])([a-z_]+)=(?:'([^']*)'|(\w+))?")
+
+
+def _keep_compiled_programs() -> None:
+    """Compilation is most of a small analysis, so later runs reuse it."""
+    with contextlib.suppress(OSError, RuntimeError):  # no home, or one that cannot be written
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "pcjax")
+        if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+            folder.mkdir(parents=True, exist_ok=True, mode=0o700)
+            if os.access(folder, os.W_OK):
+                os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+
+
+def _as_flags(message: str, command: click.Command | None) -> str:
+    """Advice such as missing='skip', spelled as this command's own options."""
+    flags = {flag for param in getattr(command, "params", ()) for flag in param.opts}
+
+    def respell(match: re.Match) -> str:
+        flag, value = f"--{match[1].replace('_', '-')}", match[2] or match[3]
+        if flag not in flags:
+            return match[0]
+        if value == "False":
+            return "--monthfirst" if flag == "--dayfirst" else match[0]
+        if value in (None, "True"):
+            return flag
+        value = "none" if value == "None" else value
+        return f"{flag} {value if value.isidentifier() or value.isdigit() else repr(value)}"
+
+    return _ARGUMENT.sub(respell, message)
+
+
+class Shell(click.Group):
+    def invoke(self, ctx: click.Context) -> Any:
+        if "jax" not in sys.modules:
+            _keep_compiled_programs()
+        shown = ctx.meta.setdefault("warnings", [])
+
+        def spelled(message: Any) -> str:
+            return _as_flags(str(message), self.commands.get(ctx.invoked_subcommand or ""))
+
+        def show(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
+            ctx.meta["unconverged"] = ctx.meta.get("unconverged") or "did not converge," in str(message)
+            if spelled(message) not in shown:
+                shown.append(spelled(message))
+                click.echo(f"Warning: {shown[-1]}", err=True)
+
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("always", UserWarning)
+                warnings.showwarning = show
+                super().invoke(ctx)
+        except (click.ClickException, click.Abort, click.exceptions.Exit, BrokenPipeError):
+            raise
+        except Exception as error:
+            if os.environ.get("PCJAX_DEBUG"):
+                raise
+            message = spelled(error)
+            if not isinstance(error, ValueError | OSError | ImportError):
+                message = f"{type(error).__name__}: {message}\nSet PCJAX_DEBUG=1 for the traceback."
+            raise click.ClickException(message) from None
+        if ctx.meta.get("unconverged"):
+            ctx.exit(3)

@@ -1,0 +1,81 @@
+"""Commands that simulate."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+import pcjax
+from pcjax.cli._options import NUMBERS, PANEL, PLOT_OUTPUT, SEED, TABLE_OUTPUT, Listed, emit, gather, given, option, read_panel
+
+_RUN = {
+    "replicates": option("--replicates", type=int, help="Replicates for each setting."),
+    "seed": SEED,
+    "client": option("--scheduler", "client", metavar="ADDRESS", help="Run on this Dask cluster."),
+}
+_CHECKPOINTS = option("--output", "folder", type=click.Path(file_okay=False), help="A folder for checkpoints, to resume from.")
+
+
+@click.command()
+@option("--rate-ratio", type=float, help="The treated arm's mean over the control arm's.")
+@option("--visits", type=NUMBERS, help="The scheduled visit times.")
+@option("--rate", type=float, help="The control arm's events per unit of time.")
+@option("--dropout", default=0.0, help="The share who leave before the last visit.")
+@option("--attendance", default=1.0, help="The chance of keeping each visit.")
+@option("--overdispersion", type=float, help="The variance of the subjects' relative rates.")
+@option("--pilot", metavar="FILE", help="Take the visits, rate and overdispersion from this file.")
+@option("--by", help="The pilot's column of two arms, control first, to take the rate ratio too.")
+@option("--power", default=0.8, help="The power to reach.")
+@option("--alpha", default=0.05, help="The level of the two-sided test.")
+@option("--method", default="unequal_visits", help="The test, as in pcjax compare.")
+@option("--weight", default="constant", help="Its weight.")
+@gather("run", _RUN)
+@gather("output", PLOT_OUTPUT)
+@gather("reading", PANEL)
+def power(pilot: str | None, run: dict, output: dict, reading: dict, **options: Any) -> None:
+    """Find the subjects needed for a two-arm trial."""
+    data = read_panel(pilot, reading, output) if pilot else None
+    emit(pcjax.sample_size(pilot=data, **options, **given(**run)), output)
+
+
+@click.command()
+@click.argument("names", nargs=-1)
+@option("--all", "everything", is_flag=True, help="Run every scenario whose data are at hand.")
+@option("--list", "listing", is_flag=True, help="List the scenarios, as without NAMES.")
+@option("--quick", is_flag=True, help="Run only a null and an alternative row.")
+@option("--data", type=click.Path(exists=True, file_okay=False), help="The folder of real data sets.")
+@_CHECKPOINTS
+@gather("run", _RUN)
+@gather("output", TABLE_OUTPUT)
+def reproduce(names: tuple, everything: bool, listing: bool, quick: bool, data: str, folder: str, run: dict, output: dict) -> None:
+    """Rerun the papers' tables beside their printed figures. Without NAMES, list them."""
+    import pandas as pd
+
+    known = pcjax.simulate.scenarios().drop(columns="note")
+    if listing or not (names or everything):
+        return emit(known, output, known)
+    tables = []
+    for name in names or known.index:
+        if not names and known.file[name] and not (data and Path(data, known.file[name]).exists()):
+            click.echo(f"{name}: skipped, as it needs {known.file[name]} in --data", err=True)
+            continue
+        checkpoints = folder and Path(folder, name)
+        tables.append(pcjax.simulate.reproduce(name, quick=quick, data=data, output=checkpoints, **given(**run)))
+        click.echo(f"{name}: {tables[-1].agrees.sum()} of {len(tables[-1])} figures agree", err=True)
+    table = pd.concat(tables, ignore_index=True)
+    emit(table, output, table)
+
+
+@click.command()
+@click.argument("parts", nargs=-1)
+@option("--sizes", type=Listed(int, "size"), default="30,100,300", help="Subjects a group.")
+@_CHECKPOINTS
+@gather("run", _RUN)
+@gather("output", TABLE_OUTPUT)
+def calibrate(parts: tuple, sizes: list, folder: str, run: dict, output: dict) -> None:
+    """Simulate the size of the default tests and the coverage of the default intervals."""
+    table = pcjax.simulate.calibrate(parts, sizes=sizes, output=folder, **given(**run))
+    emit(table, output, table)
+
+
+COMMANDS = (power, reproduce, calibrate)

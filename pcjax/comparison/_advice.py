@@ -1,0 +1,90 @@
+"""The checks that bear on the choice of a test, and the choice that follows from them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pcjax._core.errors import DataError
+from pcjax.comparison._checks import uncovered_group
+from pcjax.comparison._visit_process import compare_visits
+from pcjax.data import PanelData
+from pcjax.mean import fit_mean
+from pcjax.survival import logrank
+
+_SMALL_GROUP = 30
+
+
+class Check(NamedTuple):
+    question: str
+    pvalue: float | None
+    finding: str
+
+
+class Advice(NamedTuple):
+    checks: list[Check]
+    method: str
+    reason: str
+    permute: bool
+
+
+def _logrank_pvalue(data: PanelData, event: np.ndarray, codes: np.ndarray) -> float | None:
+    kept = data.weights > 0
+    try:
+        return logrank(data.followup[kept], event[kept], codes[kept], data.weights[kept]).pvalue
+    except DataError:  # nothing happens while several groups are at risk, so they do not differ
+        return None
+
+
+def _overdispersion(data: PanelData, by: str) -> float:
+    """The moment estimate of the variance of the subjects' rates, within groups."""
+    fits, codes = fit_mean(data, by=by), data._groups(by).codes
+    expected = np.array([fit(data.visits.last) for fit in fits.values()])[codes, np.arange(len(codes))]
+    seen = data._events_by_subject()
+    return max(data.weights @ ((seen - expected) ** 2 - seen) / (data.weights @ expected**2), 0)
+
+
+def advise(data: PanelData, by: str, seed: int) -> Advice:
+    """The default test stands unless the groups cover different times; no p-value picks it."""
+    groups = data._groups(by)
+    died = np.zeros(data.n_subjects) if data.died is None else data.died
+    visits = compare_visits(data, by, seed=seed).pvalue
+    leaving, dying = (_logrank_pvalue(data, event, groups.codes) for event in (1 - died, died))
+    dispersion = _overdispersion(data, by)
+    visits_differ, leaving_differs, dying_differs = (p is not None and p < 0.05 for p in (visits, leaving, dying))
+
+    deaths = "No column of deaths was given, so all follow-up is taken to end for other reasons."
+    if data.died is not None:
+        deaths = f"{data.weights @ died:g} deaths. "
+        deaths += "They differ between groups. " if dying_differs else "No sign of a difference. "
+        if died.any():
+            deaths += "The test treats death as unrelated to the events; the reverse mean model does not."
+    checks = [
+        Check(
+            "Are the groups seen on the same schedule?",
+            visits,
+            "The schedules differ, which rules out tests that assume one schedule." if visits_differ else "No sign of a difference.",
+        ),
+        Check("Are they followed for equally long?", leaving, "Follow-up differs." if leaving_differs else "No sign of a difference."),
+        Check(
+            "Do subjects vary more than Poisson counts would?",
+            None,
+            f"The variance of their relative rates is about {dispersion:.2g} (0 for Poisson counts). "
+            "The test and the intervals allow for it.",
+        ),
+        Check("Do deaths differ?", dying, deaths),
+    ]
+
+    with_events = np.bincount(groups.codes, data.weights * (data._events_by_subject() > 0))
+    permute = with_events.min() < _SMALL_GROUP and not (visits_differ or leaving_differs)
+    if uncovered_group(data, groups):
+        reason = (
+            "The groups were not seen over the same range of times, so their curves cannot be "
+            "compared throughout. The visit-adjusted score test compares them only while both are "
+            "followed. It assumes that their visit rates are proportional."
+        )
+        return Advice(checks, "visit_adjusted", reason, False)
+    reason = (
+        "The groups were seen over the same range of times. This test compares their mean curves "
+        "over that range, and stays valid if their visit schedules differ or counts are overdispersed."
+    )
+    return Advice(checks, "unequal_visits", reason, bool(permute))

@@ -1,0 +1,60 @@
+"""Results as text for other programs."""
+
+import json
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pcjax._core.tree import Tree, field_names
+
+_FORMULA_MARKS = ("=", "+", "-", "@", "\t", "\r")
+_DERIVED = ("pvalues", "total")
+
+
+def plain(value: Any) -> Any:
+    if isinstance(value, pd.DataFrame):
+        return plain(flat(value).to_dict("records"))
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, Tree):
+        names = field_names(value, "static") + field_names(value, None)
+        names += tuple(name for name in _DERIVED if hasattr(type(value), name))
+        return {name: plain(getattr(value, name)) for name in names if not name.startswith("_")}
+    if hasattr(value, "__array__"):
+        value = np.asarray(value).tolist()
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def flat(table: pd.DataFrame) -> pd.DataFrame:
+    clashes = [name for name in table.index.names if name in table.columns]
+    table = table.rename_axis(index={name: f"{name}_" for name in clashes}) if clashes else table
+    return table.reset_index(drop=not any(table.index.names))
+
+
+def to_json(result: Any) -> str:
+    """A result as strict JSON whose keys are its attribute names; null stands for NaN or infinity.
+
+    This is for other programs to read. To reload a result in pcjax, use `result.save`.
+
+    >>> to_json({"pvalue": float("nan")})
+    '{"pvalue": null}'
+    """
+    return json.dumps(plain(result), allow_nan=False)
+
+
+def to_csv(table: pd.DataFrame) -> str:
+    """A summary as CSV, with an apostrophe before any text that a spreadsheet would run.
+
+    >>> to_csv(pd.DataFrame({"term": ["=1+1"], "coef": [-1.5]})).split()
+    ['term,coef', "'=1+1,-1.5"]
+    """
+
+    def inert(cell: Any) -> Any:
+        return f"'{cell}" if isinstance(cell, str) and cell.lstrip(" ").startswith(_FORMULA_MARKS) else cell
+
+    return flat(table).map(inert).rename(columns=inert).to_csv(index=False, lineterminator="\n")

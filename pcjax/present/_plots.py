@@ -1,0 +1,210 @@
+"""The plots behind each result's `plot` method."""
+
+import io
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from pcjax._core.files import write_atomically
+from pcjax._core.result import Results
+from pcjax.basis import LinearCurve, SplineCurve
+from pcjax.current_status import OnsetDistribution
+from pcjax.gaps import fit_gap_distribution
+from pcjax.mean._result import CurveFit
+from pcjax.reverse import ReverseMeanFit
+from pcjax.survival import SurvivalCurve
+
+_GREY = "0.55"
+_SUBJECTS_SHOWN = 150
+
+
+def literal(text: Any) -> str:
+    """A user's text, safe from being read as mathematics, and cut to fit."""
+    text = str(text)
+    return (text if len(text) <= 60 else text[:57] + "...").replace("$", r"\$")
+
+
+def _axes(ax: Any, xlabel: str, ylabel: str) -> Any:
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots(layout="constrained")[1]
+    ax.set(xlabel=xlabel, ylabel=ylabel)
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def _legend(ax: Any, entries: list[tuple[Any, Any]], title: Any = None, **options: Any) -> None:
+    # Given outright, as matplotlib would hide a label that starts with an underscore.
+    handles, labels = zip(*entries)
+    ax.legend(handles, map(literal, labels), title=title and literal(title), frameon=False, **options)
+
+
+def render(draw: Callable[[Any], Any], format: str, size: tuple[float, float] = (7, 4.4)) -> bytes:
+    figure, content = Figure(figsize=size, dpi=140, layout="constrained"), io.BytesIO()
+    draw(figure.subplots())
+    figure.savefig(content, format=format)
+    return content.getvalue()
+
+
+def save(draw: Callable[[Any], Any], path: str | os.PathLike) -> None:
+    write_atomically(path, render(draw, Path(path).suffix.lstrip(".") or "png"))
+
+
+def _curve(fit: Any, ax: Any, band: bool | None, level: float) -> Any:
+    curve = getattr(fit, "curve", None)
+    smooth = isinstance(curve, SplineCurve | LinearCurve)
+    end = fit.times[-1] if curve is None else fit._end
+    times = np.linspace(0, end, 400)
+    if not smooth:
+        steps, values = (fit.times, fit.survival) if curve is None else (curve.times, curve.values)
+        times = np.union1d(times, steps[np.diff(values, prepend=values[0]) != 0][:2000])
+    (line,) = ax.plot(times, fit(times), drawstyle="default" if smooth else "steps-post")
+    if band or (band is None and (curve is None or isinstance(curve, SplineCurve))):
+        step = None if smooth else "post"
+        ax.fill_between(times, *fit.band(times, level), step=step, color=line.get_color(), alpha=0.15, linewidth=0)
+    return line
+
+
+def curves(result: Any, ax: Any, band: bool | None = None, level: float = 0.95) -> Any:
+    fits = result if isinstance(result, Results) else {None: result}
+    labels = {
+        SurvivalCurve: ("Time", "Survival"),
+        ReverseMeanFit: ("Time before death", "Mean number of events"),
+        OnsetDistribution: ("Time", "Probability of onset"),
+        CurveFit: ("Time", "Mean number of events"),
+    }
+    first = next(iter(fits.values()))
+    kind = next((kind for kind in labels if isinstance(first, kind)), None)
+    if kind is None:
+        raise ValueError("These results are not curves, so there is nothing to plot.")
+    ax = _axes(ax, *labels[kind])
+    entries = [(_curve(fit, ax, band, level), label) for label, fit in fits.items()]
+    if isinstance(result, Results):
+        _legend(ax, entries, result.name, ncols=1 + len(entries) // 12)
+    ax.set_xlim(left=0)
+    ax.set_ylim(bottom=0)
+    return ax
+
+
+def coefficients(model: Any, ax: Any, level: float) -> Any:
+    ax = _axes(ax, f"Coefficient, with {level:.0%} interval", "")
+    rows = np.arange(len(model.names))[::-1]
+    ax.axvline(0, color=_GREY, linewidth=1)
+    ax.hlines(rows, *model.interval(level))
+    ax.plot(model.coef, rows, "o")
+    ax.set_yticks(rows, map(literal, model.names))
+    ax.set_ylim(-0.6, len(rows) - 0.4)
+    return ax
+
+
+def hazards(fit: Any, ax: Any) -> Any:
+    ax = _axes(ax, "Gap time", "Cumulative hazard")
+    pair = {"Nelson-Aalen": fit.nelson_aalen, "Koziol-Green model": fit.cumulative_hazard}
+    _legend(ax, [(ax.step(c.times, c.values, where="post")[0], name) for name, c in pair.items()])
+    return ax
+
+
+def overlay(test: Any, ax: Any) -> Any:
+    ax = _axes(ax, "Gap time", "Survival")
+    cuts = ax.plot(test.cuts, 1 - np.cumsum(test.observed)[:-1], "o", color="C0")[0]
+    entries, end = [(cuts, "Observed at the cuts")], 1.5 * test.cuts[-1]
+    if test._data is not None:
+        observed = fit_gap_distribution(test._data)
+        entries, end = [*entries, (_curve(observed, ax, True, 0.95), "Product-limit")], observed.times[-1]
+    times = np.linspace(0, end, 400)
+    _legend(ax, [*entries, (ax.plot(times, test.survival(times), color="C1")[0], f"Fitted {test.family}")])
+    ax.set(xlim=(0, None), ylim=(0, 1.02))
+    return ax
+
+
+def residual_process(test: Any, ax: Any) -> Any:
+    ax = _axes(ax, "Time", "Cumulative residual")
+    simulated = ax.step(test.times, test.simulated.T, where="post", color=_GREY, linewidth=0.6, alpha=0.7)
+    observed = ax.step(test.times, test.observed, where="post", color="C3", linewidth=2)
+    _legend(ax, [(observed[0], f"Observed (p = {test.pvalue:.3g})"), (simulated[0], "Simulated")])
+    return ax
+
+
+def _series(setting: dict, name: str, varying: list[str]) -> str:
+    return ", ".join(filter(None, [name, *(f"{key} = {setting[key]}" for key in varying)]))
+
+
+def _varying(study: Any) -> list[str]:
+    settings = study.settings
+    return [key for key in (settings[0] if settings else ()) if any(s[key] != settings[0][key] for s in settings)]
+
+
+def power(study: Any, ax: Any, x: str | None, alpha: float) -> Any:
+    varying = _varying(study)
+    x = x or (varying or list(study.settings[0]))[-1]
+    if x not in study.settings[0]:
+        raise ValueError(f"x must be one of the swept parameters, {list(study.settings[0])}.")
+    ax = _axes(ax, literal(x), "Rejection rate")
+    points: dict[str, list] = {}
+    for setting, name, pvalues in study._pvalues():
+        rate = np.mean(pvalues <= alpha)
+        label = _series(setting, name, [key for key in varying if key != x])
+        points.setdefault(label, []).append((setting[x], rate, 1.96 * np.sqrt(rate * (1 - rate) / len(pvalues))))
+    entries = [(ax.errorbar(*zip(*sorted(p)), marker="o", markersize=4), label) for label, p in points.items()]
+    ax.axhline(alpha, color=_GREY, linewidth=1, linestyle=":")
+    ax.set_ylim(0, 1.02)
+    if len(entries) > 1:
+        _legend(ax, entries)
+    return ax
+
+
+def qq(study: Any, ax: Any) -> Any:
+    ax = _axes(ax, "Expected -log10 p", "Observed -log10 p")
+    entries = []
+    for setting, name, pvalues in study._pvalues():
+        ranks = np.unique(np.geomspace(1, pvalues.size, 500).astype(int))
+        observed = -np.log10(np.maximum(np.sort(pvalues, axis=None)[ranks - 1], 1e-300))
+        line = ax.plot(-np.log10((ranks - 0.5) / pvalues.size), observed, ".", markersize=4)[0]
+        entries.append((line, _series(setting, name, _varying(study))))
+    ax.axline((0, 0), slope=1, color=_GREY, linewidth=1)
+    if len(entries) > 1:
+        _legend(ax, entries)
+    return ax
+
+
+def sample_size(plan: Any, ax: Any) -> Any:
+    ax = _axes(ax, "Subjects per arm", "Power")
+    ax.errorbar(plan.sizes, plan.powers, 1.96 * np.sqrt(plan.powers * (1 - plan.powers) / plan.replicates), marker="o")
+    ax.axhline(plan.power, color=_GREY, linewidth=1, linestyle=":")
+    ax.axvspan(plan.lower, plan.upper, color="C1", alpha=0.2, linewidth=0)
+    ax.axvline(plan.per_group, color="C1")
+    return ax
+
+
+def subjects(data: Any, ax: Any, by: str | None) -> Any:
+    """A line per subject, with a tick at each visit and a dot whose area is its count."""
+    ax = _axes(ax, "Time", "Subjects, by length of follow-up")
+    visits, groups = data.visits, None if by is None else data._groups(by)
+    codes = np.zeros(data.n_subjects, int) if groups is None else groups.codes
+    order = np.lexsort((data.followup, codes))
+    order = order[data.weights[order] > 0]
+    shown = order[np.unique(np.linspace(0, len(order) - 1, _SUBJECTS_SHOWN).round().astype(int))]
+    height = np.full(data.n_subjects, np.nan)
+    height[shown] = -np.arange(len(shown)) - 3 * codes[shown]
+    ax.hlines(height[shown], 0, data.followup[shown], color="0.85", linewidth=0.7, zorder=0)
+    rows = visits.mask & np.isfinite(height[visits.subject])
+    time, count, subject = visits.time[rows], visits.count[rows], visits.subject[rows]
+    entries = []
+    for code, label in enumerate(["events"] if groups is None else groups.labels):
+        own = (codes[subject] == code) & (count > 0)
+        ax.scatter(time[own], height[subject[own]], 6 + 54 * count[own] / max(count.max(), 8), f"C{code}", alpha=0.65, linewidths=0)
+        entries.append((ax.scatter([], [], 30, f"C{code}"), label))
+    entries.append((ax.scatter(time[count == 0], height[subject[count == 0]], 7, _GREY, "|", linewidths=0.7), "visit, no events"))
+    if data.died is not None and data.died.any():
+        dead = shown[data.died[shown] > 0]
+        entries.append((ax.scatter(data.followup[dead], height[dead], 12, "k", "x", linewidths=0.8), "death"))
+    if len(shown) < len(order):
+        ax.set_title(f"{len(shown)} of {len(order):,} subjects, evenly spaced", fontsize="medium")
+    ax.set(yticks=[], xlim=(0, None))
+    _legend(ax, entries, loc="upper left", bbox_to_anchor=(1, 1))
+    return ax
