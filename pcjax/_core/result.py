@@ -43,7 +43,9 @@ class Result(Tree):
 
 
 def as_frame(columns: Mapping[str, Array], index: Any, name: str) -> pd.DataFrame:
-    return pd.DataFrame({key: np.asarray(x) for key, x in columns.items()}, pd.Index(index, name=name))
+    return pd.DataFrame(
+        {key: np.asarray(x) for key, x in columns.items()}, pd.Index(index, name=name)
+    )
 
 
 def draw(plot: str, result: Any, ax: Any, **options: Any) -> Any:

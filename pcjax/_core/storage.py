@@ -37,14 +37,21 @@ def _is_ours(cls: type) -> bool:
 def encode(value: Any) -> Any:
     if _is_ours(type(value)):
         names = field_names(value, "static") + field_names(value, None)
-        return {"type": type(value).__name__, "fields": {n: encode(getattr(value, n)) for n in names}}
+        return {
+            "type": type(value).__name__,
+            "fields": {n: encode(getattr(value, n)) for n in names},
+        }
     if value is None or isinstance(value, str):
         return value
     if isinstance(value, bool | int | float | np.generic | np.ndarray | jax.Array):
         array = np.asarray(value)
         if array.ndim == 0 and np.isfinite(array):
             return array.item()
-        return {"dtype": array.dtype.name, "shape": array.shape, "values": _plain(array.ravel().tolist())}
+        return {
+            "dtype": array.dtype.name,
+            "shape": array.shape,
+            "values": _plain(array.ravel().tolist()),
+        }
     if type(value) in (tuple, list):
         return {type(value).__name__: [encode(item) for item in value]}
     if not isinstance(value, dict):  # a user's own pytree keeps its leaves, under their names
@@ -88,7 +95,11 @@ def decode(stored: Any) -> Any:
         return np.array(stored["values"], stored["dtype"]).reshape(stored["shape"])[()]
     if "dict" in stored:
         return {decode(key): decode(item) for key, item in stored["dict"]}
-    return list(map(decode, stored["list"])) if "list" in stored else tuple(map(decode, stored["tuple"]))
+    return (
+        list(map(decode, stored["list"]))
+        if "list" in stored
+        else tuple(map(decode, stored["tuple"]))
+    )
 
 
 def write_document(path: str | os.PathLike, format: str, version: int, content: Any) -> None:

@@ -9,7 +9,9 @@ from pcjax.cli._shell import Shell
 __all__ = ["main"]
 
 
-@click.group(cls=Shell, context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
+@click.group(
+    cls=Shell, context_settings={"help_option_names": ["-h", "--help"], "show_default": True}
+)
 @click.version_option(pcjax.__version__, prog_name="pcjax")
 def main() -> None:
     """Analyse recurrent events that are seen only as counts at visits. Start with: pcjax demo"""

@@ -5,7 +5,19 @@ from typing import Any
 import click
 
 import pcjax
-from pcjax.cli._options import GAPS, NUMBERS, PLOT_OUTPUT, SEED, TIMES, check_not_input, emit, gather, given, only_for, option
+from pcjax.cli._options import (
+    GAPS,
+    NUMBERS,
+    PLOT_OUTPUT,
+    SEED,
+    TIMES,
+    check_not_input,
+    emit,
+    gather,
+    given,
+    only_for,
+    option,
+)
 
 
 def _fixed(pairs: tuple[str, ...]) -> dict | None:
@@ -44,12 +56,21 @@ def gaps(
     only_for(tested, "--family or --koziol-green", cells=cells, cuts=cuts)
     only_for(not tested, "the estimate of the distribution", by=by, times=times)
     check_not_input(file, *output.values())
-    data = pcjax.read_gaps(file, **reading | ({"event": None} if reading["event"] == "none" else {}))
+    data = pcjax.read_gaps(
+        file, **reading | ({"event": None} if reading["event"] == "none" else {})
+    )
     data = data if cutoff is None else data.until(cutoff)
     if family:
-        emit(pcjax.gap_fit_test(data, family, **given(cells=cells, cuts=cuts, fixed=_fixed(fixed), **fitting)), output)
+        emit(
+            pcjax.gap_fit_test(
+                data, family, **given(cells=cells, cuts=cuts, fixed=_fixed(fixed), **fitting)
+            ),
+            output,
+        )
     elif koziol_green:
-        test = pcjax.koziol_green_test(data, seed=seed, **given(method=method, form=form, cells=cells, cuts=cuts))
+        test = pcjax.koziol_green_test(
+            data, seed=seed, **given(method=method, form=form, cells=cells, cuts=cuts)
+        )
         emit(test, output, fit=test._fit)
     else:
         result = pcjax.fit_gap_distribution(data, by=by)

@@ -48,21 +48,32 @@ _FILE = {
     "start": option("--start", help="Column of interval starts, for (start, stop) rows."),
     "followup": option("--followup", help="Column with the end of follow-up."),
     "baseline": option("--baseline", help="Column with each subject's first date, or one date."),
-    "time_unit": option("--time-unit", default="days", help="For dates: hours, days, weeks, months or years."),
+    "time_unit": option(
+        "--time-unit", default="days", help="For dates: hours, days, weeks, months or years."
+    ),
     "dayfirst": option("--dayfirst/--monthfirst", default=None, help="How to read 03/04/2020."),
-    "labels": option("--labels", default="check", help="Labels that differ in case: check, merge or exact."),
+    "labels": option(
+        "--labels", default="check", help="Labels that differ in case: check, merge or exact."
+    ),
     "decimal": option("--decimal", help="The decimal mark, if the numbers do not show it."),
     "encoding": option("--encoding", help="The code page of a file that is not Unicode."),
     "sheet": option("--sheet", help="The Excel sheet."),
 }
 PANEL = {
     "time": option("--time", default="time", help="Column of visit times or dates."),
-    "count": option("--count", multiple=True, default=["count"], help="Column of counts; repeat for event types."),
+    "count": option(
+        "--count",
+        multiple=True,
+        default=["count"],
+        help="Column of counts; repeat for event types.",
+    ),
     "cumulative": option("--cumulative", is_flag=True, help="The counts are running totals."),
     "died": option("--died", help="Column that says whether follow-up ended in death."),
     "event_type": option("--event-type", help="Column of event types that have their own visits."),
     "wide": option("--wide", help="One column per visit, named by this prefix and the time."),
-    "missing": option("--missing", default="error", help="An empty count: error, skip, truncate or zero."),
+    "missing": option(
+        "--missing", default="error", help="An empty count: error, skip, truncate or zero."
+    ),
 } | _FILE
 GAPS = {
     "gap": option("--gap", default="gap", help="Column of gap lengths."),
@@ -100,7 +111,12 @@ def only_for(condition: bool, purpose: str, **options: Any) -> None:
 
 def check_not_input(file: str, *outputs: Any) -> None:
     for path in outputs:
-        if isinstance(path, str) and os.path.exists(path) and os.path.exists(file) and os.path.samefile(path, file):
+        if (
+            isinstance(path, str)
+            and os.path.exists(path)
+            and os.path.exists(file)
+            and os.path.samefile(path, file)
+        ):
             raise click.UsageError(f"{path} is the data file. Write the result somewhere else.")
 
 
@@ -110,14 +126,22 @@ def read_panel(file: str, reading: dict, output: dict) -> Any:
 
 
 TABLE_OUTPUT = {
-    "json": option("--json", is_flag=True, help="Print JSON, keyed by the result's attribute names."),
+    "json": option(
+        "--json", is_flag=True, help="Print JSON, keyed by the result's attribute names."
+    ),
     "csv": option("--csv", type=Writable(), help="Write the table to this CSV file."),
 }
-OUTPUT = TABLE_OUTPUT | {"save": option("--save", type=Writable(), help="Save the result for pcjax.load.")}
-PLOT_OUTPUT = OUTPUT | {"plot": option("--plot", type=Writable(), help="Draw it to this .png, .svg or .pdf file.")}
+OUTPUT = TABLE_OUTPUT | {
+    "save": option("--save", type=Writable(), help="Save the result for pcjax.load.")
+}
+PLOT_OUTPUT = OUTPUT | {
+    "plot": option("--plot", type=Writable(), help="Draw it to this .png, .svg or .pdf file.")
+}
 
 
-def emit(result: Any, output: dict, table: Any = None, plot: Callable | None = None, **extra: Any) -> None:
+def emit(
+    result: Any, output: dict, table: Any = None, plot: Callable | None = None, **extra: Any
+) -> None:
     """Write the files that were asked for, then print the result, `table` in place of its own."""
     from pcjax._core.files import write_atomically
     from pcjax.present import to_csv, to_json
@@ -136,5 +160,9 @@ def emit(result: Any, output: dict, table: Any = None, plot: Callable | None = N
             extra["summary"] = table
         click.echo(to_json(plain(result) | extra if extra else result))
         return
-    text = repr(result) if table is None else table.to_string(float_format="{:.6g}".format, index=any(table.index.names))
+    text = (
+        repr(result)
+        if table is None
+        else table.to_string(float_format="{:.6g}".format, index=any(table.index.names))
+    )
     click.echo("\n\n".join([text, *map(repr, extra.values())]))

@@ -31,28 +31,54 @@ def _basis(basis: str | None, n_knots: str | None, **spline: Any) -> Any:
 @click.command()
 @click.argument("file")
 @option("--by", help="Column of groups, to fit each.")
-@option("--model", type=click.Choice(["mean", "reverse", "rate_average", "current_status"]), default="mean")
+@option(
+    "--model",
+    type=click.Choice(["mean", "reverse", "rate_average", "current_status"]),
+    default="mean",
+)
 @option("--loss", help=f"{_LOSSES}.")
 @gather("basis", _BASIS)
 @_TAIL
 @TIMES
 @gather("output", PLOT_OUTPUT)
 @gather("reading", PANEL)
-def fit(file: str, by: str, model: str, loss: str, basis: dict, tail: str, times: list, output: dict, reading: dict) -> None:
+def fit(
+    file: str,
+    by: str,
+    model: str,
+    loss: str,
+    basis: dict,
+    tail: str,
+    times: list,
+    output: dict,
+    reading: dict,
+) -> None:
     """Estimate the mean number of events over time."""
     only_for(model == "mean", "--model mean", loss=loss)
     only_for(model == "reverse", "--model reverse", tail=tail)
     only_for(model in ("mean", "reverse"), "--model mean or reverse", **basis)
     function = getattr(pcjax, "fit_reverse_mean" if model == "reverse" else f"fit_{model}")
-    result = function(read_panel(file, reading, output), by=by, **given(loss=loss, basis=_basis(**basis), tail=tail))
+    result = function(
+        read_panel(file, reading, output),
+        by=by,
+        **given(loss=loss, basis=_basis(**basis), tail=tail),
+    )
     emit(result, output, result.summary(times) if times else None)
 
 
 @click.command()
 @click.argument("file")
 @option("--by", required=True, help="Column of groups.")
-@option("--method", default="unequal_visits", help=f"{_METHODS}; visits, for equal schedules; behrens_fisher, for current status.")
-@option("--weight", multiple=True, help="constant (the default), early, late, product or adaptive; may be repeated.")
+@option(
+    "--method",
+    default="unequal_visits",
+    help=f"{_METHODS}; visits, for equal schedules; behrens_fisher, for current status.",
+)
+@option(
+    "--weight",
+    multiple=True,
+    help="constant (the default), early, late, product or adaptive; may be repeated.",
+)
 @option("--form", help="V or U; score or printed; separate or shared; symmetric or printed.")
 @option("--variance", help="pooled or group; repaired or printed; jackknife or histogram.")
 @option("--contrast", type=NUMBERS, help="One score per group, for a test of trend.")
@@ -68,15 +94,34 @@ def fit(file: str, by: str, model: str, loss: str, basis: dict, tail: str, times
 @SEED
 @gather("output", OUTPUT)
 @gather("reading", PANEL)
-def compare(file: str, by: str, method: str, weight: tuple, basis: dict, pairwise: bool, output: dict, reading: dict, **options: Any) -> None:
+def compare(
+    file: str,
+    by: str,
+    method: str,
+    weight: tuple,
+    basis: dict,
+    pairwise: bool,
+    output: dict,
+    reading: dict,
+    **options: Any,
+) -> None:
     """Test that groups have the same mean number of events."""
     import inspect
 
     special = {"visits": "compare_visits", "behrens_fisher": "behrens_fisher_test"}
     test = getattr(pcjax, special.get(method, "compare"))
     weights = list(weight) if len(weight) > 1 else next(iter(weight), None)
-    options = given(**options, basis=_basis(**basis), weight=weights, method=None if method in special else method)
-    only_for(False, "other methods", **{n: True for n in options if n not in inspect.signature(test).parameters})
+    options = given(
+        **options,
+        basis=_basis(**basis),
+        weight=weights,
+        method=None if method in special else method,
+    )
+    only_for(
+        False,
+        "other methods",
+        **{n: True for n in options if n not in inspect.signature(test).parameters},
+    )
     if pairwise:
         test = functools.partial(pcjax.compare_pairs, test=test)
     emit(test(read_panel(file, reading, output), by, **options), output)
@@ -95,7 +140,11 @@ def _history(text: str | None) -> dict:
 @click.argument("file")
 @click.argument("terms", required=False, metavar="[FORMULA]")
 @option("--formula", help="The covariates, as in 'age + treatment', if not given after the file.")
-@option("--model", type=click.Choice(["proportional", "transformation", "additive"]), default="proportional")
+@option(
+    "--model",
+    type=click.Choice(["proportional", "transformation", "additive"]),
+    default="proportional",
+)
 @gather(
     "proportional",
     {
@@ -123,14 +172,28 @@ def regress(
     if bool(terms) == bool(formula):
         raise click.UsageError("Give one formula, as in: pcjax regress FILE 'age + treatment'")
     only_for(model == "proportional", "--model proportional", **proportional, **basis)
-    only_for(model != "proportional", "--model transformation or additive", history=history, goodness_of_fit=goodness_of_fit)
-    only_for(model == "transformation", "--model transformation", link=options["link"], exponent=options["exponent"])
+    only_for(
+        model != "proportional",
+        "--model transformation or additive",
+        history=history,
+        goodness_of_fit=goodness_of_fit,
+    )
+    only_for(
+        model == "transformation",
+        "--model transformation",
+        link=options["link"],
+        exponent=options["exponent"],
+    )
     only_for(model == "additive", "--model additive", coefficients=options["coefficients"])
     data, resampling = read_panel(file, reading, output), given(draws=draws, seed=seed)
     if model == "proportional":
         chosen = given(**proportional, basis=_basis(**basis))
-        return emit(pcjax.fit_proportional_means(data, terms or formula, **chosen, **resampling), output)
-    result = getattr(pcjax, f"fit_{model}")(data, terms or formula, **given(**options), **_history(history))
+        return emit(
+            pcjax.fit_proportional_means(data, terms or formula, **chosen, **resampling), output
+        )
+    result = getattr(pcjax, f"fit_{model}")(
+        data, terms or formula, **given(**options), **_history(history)
+    )
     if not goodness_of_fit:
         return emit(result, output)
     test = result.goodness_of_fit(**resampling)
@@ -141,20 +204,33 @@ def regress(
 @click.argument("file")
 @option("--by", help="Column of groups to compare.")
 @option("--formula", help="Add a regression on these covariates, as in 'age + treatment'.")
-@option("--method", help=f"{_METHODS}. By default, chosen from the checks.")
+@option(
+    "--method", help=f"{_METHODS}. By default unequal_visits, on the times that the groups share."
+)
 @option("--weight", default="constant", help="constant, early, late, product or adaptive.")
-@option("--output", "-o", type=Writable(), help="The page to write.  [default: FILE's name with -report.html]")
+@option(
+    "--output",
+    "-o",
+    type=Writable(),
+    help="The page to write.  [default: FILE's name with -report.html]",
+)
 @SEED
 @gather("reading", PANEL)
 @click.pass_context
-def report(ctx: click.Context, file: str, output: str | None, reading: dict, **options: Any) -> None:
+def report(
+    ctx: click.Context, file: str, output: str | None, reading: dict, **options: Any
+) -> None:
     """Write a whole analysis as one HTML page."""
     output = output or f"{Path(file).stem}-report.html"
     data = read_panel(file, reading, {"output": output})
     click.echo(f"Read {data.n_subjects:,} subjects. Analysing...", err=True)
     listed = given(file=Path(file).name, **reading) | {"count": ", ".join(reading["count"])}
     title = f"Recurrent events in {Path(file).name}"
-    click.echo(pcjax.report(data, output, title=title, options=listed, notes=list(ctx.meta["warnings"]), **options))
+    click.echo(
+        pcjax.report(
+            data, output, title=title, options=listed, notes=list(ctx.meta["warnings"]), **options
+        )
+    )
     click.echo(f"Wrote {output}")
 
 

@@ -53,7 +53,9 @@ class Shell(click.Group):
             return _as_flags(str(message), self.commands.get(ctx.invoked_subcommand or ""))
 
         def show(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
-            ctx.meta["unconverged"] = ctx.meta.get("unconverged") or "did not converge," in str(message)
+            ctx.meta["unconverged"] = ctx.meta.get("unconverged") or "did not converge," in str(
+                message
+            )
             if spelled(message) not in shown:
                 shown.append(spelled(message))
                 click.echo(f"Warning: {shown[-1]}", err=True)

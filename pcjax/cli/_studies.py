@@ -6,14 +6,31 @@ from typing import Any
 import click
 
 import pcjax
-from pcjax.cli._options import NUMBERS, PANEL, PLOT_OUTPUT, SEED, TABLE_OUTPUT, Listed, emit, gather, given, option, read_panel
+from pcjax.cli._options import (
+    NUMBERS,
+    PANEL,
+    PLOT_OUTPUT,
+    SEED,
+    TABLE_OUTPUT,
+    Listed,
+    emit,
+    gather,
+    given,
+    option,
+    read_panel,
+)
 
 _RUN = {
     "replicates": option("--replicates", type=int, help="Replicates for each setting."),
     "seed": SEED,
     "client": option("--scheduler", "client", metavar="ADDRESS", help="Run on this Dask cluster."),
 }
-_CHECKPOINTS = option("--output", "folder", type=click.Path(file_okay=False), help="A folder for checkpoints, to resume from.")
+_CHECKPOINTS = option(
+    "--output",
+    "folder",
+    type=click.Path(file_okay=False),
+    help="A folder for checkpoints, to resume from.",
+)
 
 
 @click.command()
@@ -43,11 +60,22 @@ def power(pilot: str | None, run: dict, output: dict, reading: dict, **options: 
 @option("--all", "everything", is_flag=True, help="Run every scenario whose data are at hand.")
 @option("--list", "listing", is_flag=True, help="List the scenarios, as without NAMES.")
 @option("--quick", is_flag=True, help="Run only a null and an alternative row.")
-@option("--data", type=click.Path(exists=True, file_okay=False), help="The folder of real data sets.")
+@option(
+    "--data", type=click.Path(exists=True, file_okay=False), help="The folder of real data sets."
+)
 @_CHECKPOINTS
 @gather("run", _RUN)
 @gather("output", TABLE_OUTPUT)
-def reproduce(names: tuple, everything: bool, listing: bool, quick: bool, data: str, folder: str, run: dict, output: dict) -> None:
+def reproduce(
+    names: tuple,
+    everything: bool,
+    listing: bool,
+    quick: bool,
+    data: str,
+    folder: str,
+    run: dict,
+    output: dict,
+) -> None:
     """Rerun the papers' tables beside their printed figures. Without NAMES, list them."""
     import pandas as pd
 
@@ -60,8 +88,14 @@ def reproduce(names: tuple, everything: bool, listing: bool, quick: bool, data: 
             click.echo(f"{name}: skipped, as it needs {known.file[name]} in --data", err=True)
             continue
         checkpoints = folder and Path(folder, name)
-        tables.append(pcjax.simulate.reproduce(name, quick=quick, data=data, output=checkpoints, **given(**run)))
-        click.echo(f"{name}: {tables[-1].agrees.sum()} of {len(tables[-1])} figures agree", err=True)
+        tables.append(
+            pcjax.simulate.reproduce(
+                name, quick=quick, data=data, output=checkpoints, **given(**run)
+            )
+        )
+        click.echo(
+            f"{name}: {tables[-1].agrees.sum()} of {len(tables[-1])} figures agree", err=True
+        )
     table = pd.concat(tables, ignore_index=True)
     emit(table, output, table)
 

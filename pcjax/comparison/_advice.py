@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pcjax._core.errors import DataError
-from pcjax.comparison._checks import uncovered_group
+from pcjax.comparison._checks import overlap
 from pcjax.comparison._visit_process import compare_visits
 from pcjax.data import PanelData
 from pcjax.mean import fit_mean
@@ -22,7 +22,8 @@ class Check(NamedTuple):
 
 class Advice(NamedTuple):
     checks: list[Check]
-    method: str
+    data: PanelData
+    basis: str | None
     reason: str
     permute: bool
 
@@ -38,33 +39,45 @@ def _logrank_pvalue(data: PanelData, event: np.ndarray, codes: np.ndarray) -> fl
 def _overdispersion(data: PanelData, by: str) -> float:
     """The moment estimate of the variance of the subjects' rates, within groups."""
     fits, codes = fit_mean(data, by=by), data._groups(by).codes
-    expected = np.array([fit(data.visits.last) for fit in fits.values()])[codes, np.arange(len(codes))]
+    expected = np.array([fit(data.visits.last) for fit in fits.values()])[
+        codes, np.arange(len(codes))
+    ]
     seen = data._events_by_subject()
     return max(data.weights @ ((seen - expected) ** 2 - seen) / (data.weights @ expected**2), 0)
 
 
 def advise(data: PanelData, by: str, seed: int) -> Advice:
-    """The default test stands unless the groups cover different times; no p-value picks it."""
+    """The default test, on the times that the groups share. No p-value picks the test."""
     groups = data._groups(by)
     died = np.zeros(data.n_subjects) if data.died is None else data.died
     visits = compare_visits(data, by, seed=seed).pvalue
     leaving, dying = (_logrank_pvalue(data, event, groups.codes) for event in (1 - died, died))
     dispersion = _overdispersion(data, by)
-    visits_differ, leaving_differs, dying_differs = (p is not None and p < 0.05 for p in (visits, leaving, dying))
+    visits_differ, leaving_differs, dying_differs = (
+        p is not None and p < 0.05 for p in (visits, leaving, dying)
+    )
 
     deaths = "No column of deaths was given, so all follow-up is taken to end for other reasons."
     if data.died is not None:
         deaths = f"{data.weights @ died:g} deaths. "
         deaths += "They differ between groups. " if dying_differs else "No sign of a difference. "
         if died.any():
-            deaths += "The test treats death as unrelated to the events; the reverse mean model does not."
+            deaths += (
+                "The test treats death as unrelated to the events; the reverse mean model does not."
+            )
     checks = [
         Check(
             "Are the groups seen on the same schedule?",
             visits,
-            "The schedules differ, which rules out tests that assume one schedule." if visits_differ else "No sign of a difference.",
+            "The schedules differ, which rules out tests that assume one schedule."
+            if visits_differ
+            else "No sign of a difference.",
         ),
-        Check("Are they followed for equally long?", leaving, "Follow-up differs." if leaving_differs else "No sign of a difference."),
+        Check(
+            "Are they followed for equally long?",
+            leaving,
+            "Follow-up differs." if leaving_differs else "No sign of a difference.",
+        ),
         Check(
             "Do subjects vary more than Poisson counts would?",
             None,
@@ -76,15 +89,26 @@ def advise(data: PanelData, by: str, seed: int) -> Advice:
 
     with_events = np.bincount(groups.codes, data.weights * (data._events_by_subject() > 0))
     permute = with_events.min() < _SMALL_GROUP and not (visits_differ or leaving_differs)
-    if uncovered_group(data, groups):
-        reason = (
-            "The groups were not seen over the same range of times, so their curves cannot be "
-            "compared throughout. The visit-adjusted score test compares them only while both are "
-            "followed. It assumes that their visit rates are proportional."
-        )
-        return Advice(checks, "visit_adjusted", reason, False)
+    shared = overlap(data, groups)
     reason = (
-        "The groups were seen over the same range of times. This test compares their mean curves "
-        "over that range, and stays valid if their visit schedules differ or counts are overdispersed."
+        "This test compares the groups' mean curves at the times of all visits. It stays valid "
+        "if their visit schedules differ or the counts are overdispersed."
     )
-    return Advice(checks, "unequal_visits", reason, bool(permute))
+    if shared.outside:
+        if shared.first > shared.last:
+            raise DataError(
+                f"{shared.outside}. The groups share no times, so they cannot be compared."
+            )
+        reason += (
+            f" {shared.outside}, so only visits from {shared.first:g} to {shared.last:g} enter it."
+        )
+        # Only the cumulative counts stay meaningful, which is all that this test reads.
+        inside = (
+            data.visits.mask
+            & (data.visits.time >= shared.first)
+            & (data.visits.time <= shared.last)
+        )
+        data = data._replace(_types=(data.visits._masked(inside),), _summed=None)
+    if shared.between:
+        reason += f" {shared.between}, so the curves are splines."
+    return Advice(checks, data, "spline" if shared.between else None, reason, bool(permute))

@@ -1,5 +1,7 @@
 """What known data must satisfy before groups are compared, and what deserves a warning."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from pcjax._core.errors import DataError, warn
@@ -44,28 +46,48 @@ def warn_if_small(data: PanelData, groups: Groups) -> None:
         )
 
 
-def uncovered_group(data: PanelData, groups: Groups) -> str | None:
-    """Says which group, if any, was not seen over much of the time that others were."""
+class Overlap(NamedTuple):
+    """A group's step curve is known only at its own visit times, and lags between them."""
+
+    first: float
+    last: float
+    outside: str | None  # a group that was not seen over much of the others' range
+    between: str | None  # a group on a grid that misses many of the others' times
+
+
+def overlap(data: PanelData, groups: Groups) -> Overlap:
     visits = data.visits
     counted = np.asarray(data.weights)[visits.subject] * visits.mask
     times, codes = np.asarray(visits.time), np.asarray(groups.codes)[visits.subject]
+    found = Overlap(0.0, np.inf, None, None)
     for code, label in enumerate(groups.labels):
         own = times[(codes == code) & (counted > 0)]
-        outside = counted @ ((times < own.min()) | (times > own.max())) / counted.sum()
-        if outside > max(0.03, 6 / len(own)):
-            return (
-                f"{outside:.0%} of all visits fall outside the times at which group {label!r} "
-                f"was seen ({own.min():g} to {own.max():g})"
-            )
-    return None
+        distinct = np.unique(own)
+        inside = (times >= own.min()) & (times <= own.max())
+        found = found._replace(first=max(found.first, own.min()), last=min(found.last, own.max()))
+        if (share := counted @ ~inside / counted.sum()) > max(0.03, 6 / len(own)):
+            span = f"({own.min():g} to {own.max():g})"
+            finding = f"{share:.0%} of all visits fall outside the times of group {label!r} {span}"
+            found = found._replace(outside=finding)
+        share = counted @ (inside & ~np.isin(times, distinct)) / counted.sum()
+        if share > 0.1 and len(distinct) <= min(25, len(own) / 8):
+            finding = f"{share:.0%} of all visits fall between the few times of group {label!r}"
+            found = found._replace(between=finding)
+    return found
 
 
-def warn_if_ranges_differ(data: PanelData, groups: Groups) -> None:
-    if finding := uncovered_group(data, groups):
+def warn_if_times_differ(data: PanelData, groups: Groups, stepped: bool) -> None:
+    found = overlap(data, groups)
+    if found.outside:
         warn(
-            f"{finding}, where its curve is unknown, so the test can reject a true null. Keep to "
-            "the times that all groups share, or use method='visit_adjusted' if only the length "
-            "of follow-up differs."
+            f"{found.outside}, where its curve is unknown, so the test can reject a true null. "
+            "Keep to the times that all groups share, or use method='visit_adjusted' if only the "
+            "length of follow-up differs."
+        )
+    if found.between and stepped:
+        warn(
+            f"{found.between}, where its step curve lags, so the test can reject a true null. "
+            "Use basis='spline'."
         )
 
 
@@ -77,4 +99,15 @@ def warn_if_visits_close(data: PanelData, method: str) -> None:
         warn(
             f"Some visits are only {lengths.min():g} apart, and method={method!r} with a "
             "weight other than 'constant' then rejects too often. Use permutations=999."
+        )
+
+
+def warn_if_not_proportional(tests_of_times: list[dict]) -> None:
+    """With each visit's time in place of its count the null is true, if the visit model is."""
+    pvalue = float(tests_of_times[0]["pvalue"])
+    if pvalue < 0.05:
+        warn(
+            "The groups' visits fall at different times than this test's model for them allows "
+            f"(p = {pvalue:.2g}), and it can then reject most true nulls. Check that followup= is "
+            "given, or use method='unequal_visits'."
         )

@@ -112,7 +112,9 @@ def compare(
     weights, tests = _expand(requested)
     types = tuple(v._padded for v in (data._types if method == "visit_adjusted" else [data.visits]))
     given = {"basis": basis, "loss": loss, "tail": tail, "bins": bins}
-    taken = {"reverse": ("basis", "tail", "bins"), "visit_adjusted": ()}.get(method, ("basis", "loss"))
+    taken = {"reverse": ("basis", "tail", "bins"), "visit_adjusted": ()}.get(
+        method, ("basis", "loss")
+    )
     for name in given.keys() - taken:
         _option(name, given[name], (), method)
     if method == "reverse":
@@ -120,7 +122,11 @@ def compare(
         settings = _reverse.settings(data, groups, requested, basis, tail, bins, form, variance)
     else:
         time_weights = choose_weights(weights, groups, types)
-        settings = _curve_model(data, chosen, basis, loss, variance) if chosen.loss else data._pad(data.followup)
+        settings = (
+            _curve_model(data, chosen, basis, loss, variance)
+            if chosen.loss
+            else data._pad(data.followup)
+        )
     sample = Sample(
         types=types,
         weights=data._pad(data.weights),
@@ -137,12 +143,22 @@ def compare(
     names = _distinct(list(map(weight_name, requested)))
     results = tuple(
         Comparison(
-            method=method, by=by, groups=groups.labels, weight=name, permutations=permutations, **outcome
+            method=method,
+            by=by,
+            groups=groups.labels,
+            weight=name,
+            permutations=permutations,
+            **outcome,
         )
         for name, outcome in zip(names, outcomes)
     )
     if is_concrete(results):
-        _review(data, groups, results)
+        _review(data, groups, sample, results)
+        if method == "visit_adjusted" and not permutations:
+            timed = sample._replace(types=tuple(v._replace(total=v.time * v.mask) for v in types))
+            _checks.warn_if_not_proportional(
+                run_tests(chosen.contrasts, timed, scores, tests, 0, seed)
+            )
     if isinstance(weight, list | tuple):
         return Results(name="weight", labels=names, members=results)
     return results[0]
@@ -199,7 +215,7 @@ def _contrast(contrast: Any, groups: Groups, sample: Sample, method: str) -> Arr
     return (scores - (scores[0] if is_score else scores.mean()))[1:] / np.ptp(scores)
 
 
-def _review(data: PanelData, groups: Groups, results: tuple) -> None:
+def _review(data: PanelData, groups: Groups, sample: Sample, results: tuple) -> None:
     """Turn what the compiled code can only flag into errors and warnings."""
     first = results[0]
     check_converged(first.converged, "A fit behind the test", "Try another method or basis.")
@@ -215,6 +231,6 @@ def _review(data: PanelData, groups: Groups, results: tuple) -> None:
     _checks.warn_if_small(data, groups)
     loss = METHODS[first.method].loss
     if loss:
-        _checks.warn_if_ranges_differ(data, groups)
+        _checks.warn_if_times_differ(data, groups, sample.settings.basis is None)
     if loss == "likelihood" and any(result.weight != "constant" for result in results):
         _checks.warn_if_visits_close(data, first.method)

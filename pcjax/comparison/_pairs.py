@@ -69,7 +69,9 @@ def compare_pairs(
     for first, second in itertools.combinations(range(groups.size), 2):
         pairs.append((groups.labels[first], groups.labels[second]))
         pair = data._with_groups(Groups(by, pairs[-1], 1 * (groups.codes == second)))
-        pair = pair._replace(weights=data.weights * ((groups.codes == first) | (groups.codes == second)))
+        pair = pair._replace(
+            weights=data.weights * ((groups.codes == first) | (groups.codes == second))
+        )
         tests.append(test(pair, by, **options))
         if not isinstance(tests[-1], HypothesisTest):
             raise ValueError("Pairwise tests take one weight at a time. Try weight='adaptive'.")

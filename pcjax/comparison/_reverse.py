@@ -36,7 +36,14 @@ class Settings(Tree):
 
 
 def settings(
-    data: PanelData, groups: Groups, weights: list, basis: Any, tail: Any, bins: Any, form: Any, variance: Any
+    data: PanelData,
+    groups: Groups,
+    weights: list,
+    basis: Any,
+    tail: Any,
+    bins: Any,
+    form: Any,
+    variance: Any,
 ) -> Settings:
     if form == "shared" and variance is not None:
         raise ValueError("form='shared' has one variance, that of Theorem 4. Leave variance= out.")
@@ -92,7 +99,10 @@ def _directions(chosen: Settings, mean: Array, size: int) -> Array:
     """Each weight function as a combination of the features."""
     in_basis = {"constant": chosen.basis._linear(), "mean": mean}
     others = iter(jnp.eye(size)[len(mean) :])
-    rows = [jnp.pad(in_basis[w], (0, size - len(mean))) if w in in_basis else next(others) for w in chosen.weights]
+    rows = [
+        jnp.pad(in_basis[w], (0, size - len(mean))) if w in in_basis else next(others)
+        for w in chosen.weights
+    ]
     return lax.stop_gradient(jnp.stack(rows))
 
 
@@ -114,7 +124,11 @@ def reverse(sample: Sample) -> Contrasts:
         c = directions @ pooled[:, :size] / w.sum()
         identified = (by_group[:, 0, 0] > 0).all()
         aux = jnp.abs(c @ mean), fits.converged.all() & identified
-        return c @ (contrast @ coef).T, aux, (directions, jnp.tile(mean, (k, 1)) if shared else coef)
+        return (
+            c @ (contrast @ coef).T,
+            aux,
+            (directions, jnp.tile(mean, (k, 1)) if shared else coef),
+        )
 
     if not shared and sample.variance == "jackknife":
         return sample.by_influence(lambda w: differences(w)[:2])

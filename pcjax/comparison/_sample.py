@@ -49,10 +49,14 @@ class Sample(Tree):
     def curves(self, weights: Array, pooled: bool, groups: bool) -> tuple[Array, Array]:
         """Fits on the distinct times, the pooled one first, and whether all converged."""
         model: Model = self.settings
-        rows = jnp.concatenate([weights[None][: int(pooled)], (self.member * weights)[: self.k * groups]])
+        rows = jnp.concatenate(
+            [weights[None][: int(pooled)], (self.member * weights)[: self.k * groups]]
+        )
         fits = jax.vmap(lambda w: estimate(model, self.visits, w))(rows)
         curve: Any = fits.curve
-        values = curve.values if model.basis is None else curve.coef @ model.basis(self.visits._grid).T
+        values = (
+            curve.values if model.basis is None else curve.coef @ model.basis(self.visits._grid).T
+        )
         return values, fits.solution.converged.all()
 
     def group_covariance(self, contrast: Array, terms: Array) -> Array:

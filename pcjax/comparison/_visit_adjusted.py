@@ -29,12 +29,22 @@ def visit_adjusted(sample: Sample) -> Contrasts:
         if sample.form == "printed":
             members = sample.member * w
             adjusted = jnp.exp(-indicators @ rate.params)[:, None] * totals
-            estimate = (sample.against_first() @ divide(members @ adjusted, members.sum(1)[:, None])).T
+            estimate = (
+                sample.against_first() @ divide(members @ adjusted, members.sum(1)[:, None])
+            ).T
         else:
-            estimate = sum(
-                jnp.stack([visit_stratum(v, w, indicators, end, row).score(rate.params) for row in mark])
-                for v, end, mark in zip(types, ends, marks)
-            ) / n
+            estimate = (
+                sum(
+                    jnp.stack(
+                        [
+                            visit_stratum(v, w, indicators, end, row).score(rate.params)
+                            for row in mark
+                        ]
+                    )
+                    for v, end, mark in zip(types, ends, marks)
+                )
+                / n
+            )
         return estimate, (w @ jnp.abs(totals) / n, rate.converged)
 
     return sample.by_influence(contrasts)

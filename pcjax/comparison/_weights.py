@@ -40,7 +40,9 @@ def choose_weights(weights: list, groups: Groups, types: tuple[Visits, ...]) -> 
         table.append(row)
 
     def given(grid: Array) -> Array:
-        rows = [[on_grid(w, grid) if callable(w) else np.zeros(len(grid)) for w in r] for r in table]
+        rows = [
+            [on_grid(w, grid) if callable(w) else np.zeros(len(grid)) for w in r] for r in table
+        ]
         return namespace(rows).asarray(rows)
 
     choice = np.array([[-1 if callable(w) else NAMED.index(w) for w in row] for row in table])

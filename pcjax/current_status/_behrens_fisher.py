@@ -50,7 +50,11 @@ class BehrensFisherTest(HypothesisTest):
         return clip(middle - margin, 0, 1), clip(middle + margin, 0, 1)
 
     def _row(self) -> dict:
-        effect = dict(zip(("effect", "stderr", "lower", "upper"), (self.effect, self.stderr, *self.interval())))
+        effect = dict(
+            zip(
+                ("effect", "stderr", "lower", "upper"), (self.effect, self.stderr, *self.interval())
+            )
+        )
         return effect | {"z": self.z} | super()._row()
 
     def _heading(self) -> str:
@@ -58,14 +62,24 @@ class BehrensFisherTest(HypothesisTest):
 
 
 @functools.partial(jax.jit, static_argnames=("printed", "draws"))
-def _test(visits: Visits, weights: Array, codes: Array, horizon: Array, printed: bool, draws: int, seed: Array) -> dict:
+def _test(
+    visits: Visits,
+    weights: Array,
+    codes: Array,
+    horizon: Array,
+    printed: bool,
+    draws: int,
+    seed: Array,
+) -> dict:
     member = codes == jnp.arange(2)[:, None]
     if horizon is None and not printed:
         examined = visits._per_time((member * weights).T[visits.subject]).T
         horizon = jax.vmap(lambda mass: weighted_quantile(visits._grid, mass, 0.9))(examined).min()
 
     def effect(w: Array, status: Array = visits.total) -> Array:
-        first, second = jax.vmap(functools.partial(isotonic_values, visits._replace(total=status)))(member * w)
+        first, second = jax.vmap(functools.partial(isotonic_values, visits._replace(total=status)))(
+            member * w
+        )
         later = (1 - first) * (second - lagged(second))
         if printed:
             return later.sum()
@@ -74,7 +88,9 @@ def _test(visits: Visits, weights: Array, codes: Array, horizon: Array, printed:
 
     bootstrap_key, centre_key = jax.random.split(as_key(seed))
     width = batch_width(4 * len(visits.time), 16)
-    stderr = bootstrap(effect, weights, draws=draws, seed=bootstrap_key, strata=codes, batch_size=width).std(ddof=1)
+    stderr = bootstrap(
+        effect, weights, draws=draws, seed=bootstrap_key, strata=codes, batch_size=width
+    ).std(ddof=1)
     pooled = isotonic_values(visits, weights)[visits._slot]
 
     def under_null(key: Array) -> Array:
@@ -132,7 +148,9 @@ def behrens_fisher_test(
     groups = data._groups(by, order)
     check_groups(data, groups)
     if groups.size != 2:
-        raise DataError(f"The test compares two groups, but {by!r} has {groups.size}. Keep two of them.")
+        raise DataError(
+            f"The test compares two groups, but {by!r} has {groups.size}. Keep two of them."
+        )
     data._require_events()
     inputs = data.visits._padded, data._pad(data.weights), data._pad(groups.codes)
     outcome = to_host(_test(*inputs, horizon, form == "printed", draws, seed))

@@ -57,6 +57,12 @@ def fit_current_status(data: PanelData, *, by: str | None = None) -> Any:
 
     def fit_one(part: PanelData) -> OnsetDistribution:
         fit = fit_mean(part, loss="pseudo")
-        return OnsetDistribution(curve=fit.curve, cov=None, converged=fit.converged, last_visit=fit.last_visit, _refit=fit._refit)
+        return OnsetDistribution(
+            curve=fit.curve,
+            cov=None,
+            converged=fit.converged,
+            last_visit=fit.last_visit,
+            _refit=fit._refit,
+        )
 
     return by_group(data, by, fit_one)

@@ -45,7 +45,9 @@ class Design(Tree):
                 return Column(values=namespace(values).atleast_1d(values))
             cells = pd.Series(np.atleast_1d(np.asarray(values, object))).infer_objects()
             if cells.isna().any():
-                raise DataError(f"New covariate {name!r} is missing in row {cells.isna().argmax()}.")
+                raise DataError(
+                    f"New covariate {name!r} is missing in row {cells.isna().argmax()}."
+                )
             if pd.api.types.is_numeric_dtype(cells):
                 return Column(values=cells.to_numpy(float))
             codes, labels = pd.factorize(cells.astype(str).str.strip())
@@ -90,7 +92,11 @@ def _categorical(node: ast.expr, evaluator: Evaluator, known: bool) -> tuple[str
     if not (isinstance(node, ast.Call) and called(node) in ("C", "factor")):
         return None
     options = [*node.args[1:], *(keyword.value for keyword in node.keywords)]
-    if options and isinstance(options[0], ast.Call) and str(called(options[0])).lower() == "treatment":
+    if (
+        options
+        and isinstance(options[0], ast.Call)
+        and str(called(options[0])).lower() == "treatment"
+    ):
         options = [*options[0].args, *(keyword.value for keyword in options[0].keywords)]
     match node.args[:1], options:
         case [ast.Name(id=name)], []:
@@ -109,7 +115,11 @@ def _factor(factor: tuple, evaluator: Evaluator, levels: dict) -> list[tuple[str
             values = evaluator(node)
         if np.ndim(values) == 0:
             raise unsupported(node)
-        return [("", values)] if values.ndim == 1 else [(str(i + 1), v) for i, v in enumerate(values.T)]
+        return (
+            [("", values)]
+            if values.ndim == 1
+            else [(str(i + 1), v) for i, v in enumerate(values.T)]
+        )
     name, reference = categorical
     column = evaluator.column(name)
     labels, codes = column.categories(name, column.values)

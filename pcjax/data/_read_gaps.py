@@ -52,10 +52,14 @@ def read_gaps(
     """
     if time is None and (start is not None or baseline is not None):
         raise ValueError("start= and baseline= need time=, the column of calendar times.")
-    table = Table(load_table(source, [id, time or gap, event or id], encoding, sheet), decimal, labels)
+    table = Table(
+        load_table(source, [id, time or gap, event or id], encoding, sheet), decimal, labels
+    )
     id, name = table.find(id), table.find(time or gap)
     ids = table.identify(id)
-    event, start, followup = (None if n is None else table.find(n) for n in (event, start, followup))
+    event, start, followup = (
+        None if n is None else table.find(n) for n in (event, start, followup)
+    )
     if len({id, name, event, start} - {None}) < 2 + bool(event) + bool(start):
         raise DataError("Give id=, gap= or time=, event= and start= different columns.")
     clock = Clock(table, [n for n in (name, followup, start) if n], baseline, time_unit, dayfirst)

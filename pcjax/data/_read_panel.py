@@ -122,7 +122,9 @@ def read_panel(
         streams = [build(visited, column) for column in new.T]
     ends = np.max([visits.last for visits in streams], axis=0)
     if followup:
-        ends = np.maximum(ends, read_followup(table, followup, clock, subject, np.where(visited, times, 0)))
+        ends = np.maximum(
+            ends, read_followup(table, followup, clock, subject, np.where(visited, times, 0))
+        )
     return PanelData(
         ids=ids,
         weights=np.ones(len(ids)),

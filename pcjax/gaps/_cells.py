@@ -17,7 +17,11 @@ def checked_cuts(cells: int, cuts: Sequence[float] | None) -> Array | None:
         check_count("cells", cells, "cells", least=2)
         return None
     values = namespace(cuts).asarray(cuts, float)
-    rising = not is_concrete(values) or (np.diff(np.append(0, values)) > 0).all() and np.isfinite(values).all()
+    rising = (
+        not is_concrete(values)
+        or (np.diff(np.append(0, values)) > 0).all()
+        and np.isfinite(values).all()
+    )
     if values.ndim != 1 or not len(values) or not rising:
         raise ValueError(f"cuts must be positive times in increasing order, not {cuts}.")
     check_limit("cells", len(values), "Give fewer cuts.")
@@ -40,7 +44,9 @@ def within(grid: Array, jumps: Array, cuts: Array) -> Array:
     return sums - lagged(sums)
 
 
-def residual_form(survival: Array, variance: Array, difference: Array, slopes: Array, used: Array) -> Array:
+def residual_form(
+    survival: Array, variance: Array, difference: Array, slopes: Array, used: Array
+) -> Array:
     """u'V^-1 u after projecting out the columns of `slopes`, for V[a, b] = S_a S_b v(min(a, b)).
 
     All are at the cuts. Dividing by S and differencing leaves independent terms, so V is never

@@ -9,7 +9,9 @@ from pcjax.data._gaps import check_gaps
 from pcjax.survival import kaplan_meier
 
 
-def fit_gap_distribution(data: GapData, *, by: str | None = None, cutoff: Array | None = None) -> Any:
+def fit_gap_distribution(
+    data: GapData, *, by: str | None = None, cutoff: Array | None = None
+) -> Any:
     """The product-limit and Nelson-Aalen estimates from the pooled gaps.
 
     Pena, Strawderman and Hollander (2001). They assume that all gaps are independent draws from
@@ -32,4 +34,6 @@ def fit_gap_distribution(data: GapData, *, by: str | None = None, cutoff: Array 
     if by is None:
         return kaplan_meier(data.gap, data.event, data._gap_weights())
     groups = data._groups(by)
-    return Results(name=by, labels=groups.labels, members=tuple(map(fit_gap_distribution, data._split(groups))))
+    return Results(
+        name=by, labels=groups.labels, members=tuple(map(fit_gap_distribution, data._split(groups)))
+    )

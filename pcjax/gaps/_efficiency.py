@@ -43,7 +43,9 @@ class GapAlternative:
         """Of the statistic at eta = null + delta / sqrt(n), for n subjects."""
         times, null = self._cuts(cuts), jnp.asarray(self.null, float)
         direction = jnp.broadcast_to(jnp.asarray(delta, float), null.shape)
-        return self._form(times, jax.jvp(lambda eta: self._at(times, eta=eta), (null,), (direction,))[1])
+        return self._form(
+            times, jax.jvp(lambda eta: self._at(times, eta=eta), (null,), (direction,))[1]
+        )
 
     def power(self, cuts: Sequence[float], delta: Array = 1.0, alpha: float = 0.05) -> float:
         """The limiting power at eta = null + delta / sqrt(n)."""
@@ -55,7 +57,12 @@ class GapAlternative:
         return self._form(times, self._at(times, eta=jnp.asarray(eta, float)) - self._at(times))
 
     def pitman_efficiency(
-        self, cuts: Sequence[float], other_cuts: Sequence[float], delta: Array = 1.0, alpha: float = 0.05, power: float = 0.8
+        self,
+        cuts: Sequence[float],
+        other_cuts: Sequence[float],
+        delta: Array = 1.0,
+        alpha: float = 0.05,
+        power: float = 0.8,
     ) -> float:
         """The subjects needed with `other_cuts` per subject needed with `cuts`, for this power."""
         from scipy.optimize import brentq
@@ -83,7 +90,9 @@ class GapAlternative:
 
     def _form(self, cuts: Array, difference: Array) -> float:
         slopes = jax.jacfwd(lambda theta: self._at(cuts, theta))(jnp.asarray(self.theta, float))
-        value = float(residual_form(self._at(cuts), self._variance(cuts), difference, slopes, cuts > 0))
+        value = float(
+            residual_form(self._at(cuts), self._variance(cuts), difference, slopes, cuts > 0)
+        )
         if not np.isfinite(value):
             raise ValueError("The cuts must lie where both gaps and follow-up can reach.")
         return value
@@ -107,7 +116,9 @@ class GapAlternative:
         edges = np.linspace(np.append(0, cuts[:-1]), cuts, _STEPS_PER_CELL + 1)
         reciprocal = 1 / np.where(edges > 0, self._at(np.maximum(edges, 1e-300)), 1)
         middles = np.interp((edges[1:] + edges[:-1]) / 2, lattice, gaps)
-        return np.cumsum((np.diff(reciprocal, axis=0) / np.where(middles > 1e-9, middles, np.nan)).sum(0))
+        return np.cumsum(
+            (np.diff(reciprocal, axis=0) / np.where(middles > 1e-9, middles, np.nan)).sum(0)
+        )
 
 
 def _power(noncentrality: float, df: int, alpha: float) -> float:

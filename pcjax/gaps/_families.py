@@ -44,11 +44,17 @@ class Family:
 
 
 def _shape_and_rate(survival: Callable) -> Family:
-    return Family(lambda t, theta: survival(theta[0], theta[1] * t), ("shape", "rate"), lambda mean: (1.0, 1 / mean))
+    return Family(
+        lambda t, theta: survival(theta[0], theta[1] * t),
+        ("shape", "rate"),
+        lambda mean: (1.0, 1 / mean),
+    )
 
 
 FAMILIES = {
-    "exponential": Family(lambda t, theta: jnp.exp(-theta[0] * t), ("rate",), lambda mean: (1 / mean,)),
+    "exponential": Family(
+        lambda t, theta: jnp.exp(-theta[0] * t), ("rate",), lambda mean: (1 / mean,)
+    ),
     "weibull": _shape_and_rate(lambda shape, x: jnp.exp(-(x**shape))),
     "gamma": _shape_and_rate(special.gammaincc),
     "loglogistic": _shape_and_rate(lambda shape, x: 1 / (1 + x**shape)),

@@ -51,7 +51,9 @@ class GapFitTest(HypothesisTest):
 
     def estimates(self, level: float = 0.95) -> pd.DataFrame:
         """The estimated parameters with their standard errors and Wald intervals."""
-        fields = {name: getattr(self, name) for name in ("names", "coef", "stderr", "cov", "converged")}
+        fields = {
+            name: getattr(self, name) for name in ("names", "coef", "stderr", "cov", "converged")
+        }
         return Coefficients(**fields).summary(level).drop(columns=["z", "pvalue"])
 
     def cells(self) -> pd.DataFrame:

@@ -39,12 +39,21 @@ def _cells(survival: Array) -> Array:
 
 @functools.partial(jax.jit, static_argnames=("family", "free", "loss", "variance", "cells"))
 def _test(
-    gaps: Lifetimes, family: Family, free: tuple, held: Array, loss: Callable, variance: str, cells: int, cuts: Array
+    gaps: Lifetimes,
+    family: Family,
+    free: tuple,
+    held: Array,
+    loss: Callable,
+    variance: str,
+    cells: int,
+    cuts: Array,
 ) -> dict:
     grid, (events, exposed) = gaps.grid, gaps.counts()
     if cuts is None:
         cuts = quantile_cuts(grid, events, np.arange(1, cells) / cells)
-        useful = (within(grid, events, cuts) > 0) & (product_limit(events, exposed)[slot_of(grid, cuts)] > 1e-12)
+        useful = (within(grid, events, cuts) > 0) & (
+            product_limit(events, exposed)[slot_of(grid, cuts)] > 1e-12
+        )
         cuts = running_max(jnp.where(useful, cuts, cuts[0]))  # a cell without gaps joins the next
     slots, used = slot_of(grid, cuts), cuts > lagged(cuts)
     survival = twice_differentiable(family.survival)
@@ -62,7 +71,9 @@ def _test(
         fitted = survival(cuts, theta)
         hazard = -jnp.log(survival(jnp.clip(grid, 1e-9 * cuts[0], cuts[-1]), theta)).at[0].set(0)
         whole = running_sum(divide(hazard - lagged(hazard), exposed))[slots]
-        return fitted, whole + divide(-jnp.log(fitted) - hazard[slots], jnp.append(exposed, 0)[slots + 1])
+        return fitted, whole + divide(
+            -jnp.log(fitted) - hazard[slots], jnp.append(exposed, 0)[slots + 1]
+        )
 
     def estimates(weights: Array) -> tuple[Array, tuple]:
         observed = product_limit(*gaps._replace(weights=weights).counts())[slots]
@@ -153,8 +164,14 @@ def gap_fit_test(
     held = jnp.asarray([fixed.get(parameter, 1.0) for parameter in chosen.names], float)
     gaps, _ = lifetimes(data.gap, data.event, data._gap_weights())
     distance = loss if callable(loss) else _LOSSES[loss]
-    outcome = to_host(_test(gaps, chosen, free, held, distance, variance, cells, checked_cuts(cells, cuts)))
-    if is_concrete(outcome) and np.isnan(outcome["pvalue"]) and (outcome["converged"] or outcome["df"] < 1 or not outcome["observed"].all()):
+    outcome = to_host(
+        _test(gaps, chosen, free, held, distance, variance, cells, checked_cuts(cells, cuts))
+    )
+    if (
+        is_concrete(outcome)
+        and np.isnan(outcome["pvalue"])
+        and (outcome["converged"] or outcome["df"] < 1 or not outcome["observed"].all())
+    ):
         raise DataError(
             f"These cells do not allow a test: it needs {len(free) + 2} that hold complete gaps, "
             f"and the cuts {outcome['cuts'].tolist()} give the probabilities "

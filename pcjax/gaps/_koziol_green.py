@@ -37,7 +37,9 @@ class Processes:
     def __init__(self, pooled: Pooled, weights: Array) -> None:
         rows = pooled.rows._replace(weights=pooled.rows.weights * weights[pooled.subject])
         self.grid = rows.grid
-        self.events, self.exposed = rows._replace(weights=rows.weights * (1 - pooled.is_followup)).counts()
+        self.events, self.exposed = rows._replace(
+            weights=rows.weights * (1 - pooled.is_followup)
+        ).counts()
         ends, watched = rows._replace(weights=rows.weights * pooled.is_followup).counts()
         both = self.events + ends
 
@@ -104,7 +106,11 @@ class KoziolGreenFit(Result):
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """beta with its standard error and interval."""
         values = self.beta, self.stderr, *self.interval(level)
-        return as_frame({n: [v] for n, v in zip(("estimate", "stderr", "lower", "upper"), values)}, ["beta"], "term")
+        return as_frame(
+            {n: [v] for n, v in zip(("estimate", "stderr", "lower", "upper"), values)},
+            ["beta"],
+            "term",
+        )
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the two cumulative hazards, which agree if the model holds."""
@@ -120,8 +126,12 @@ def fit_from(processes: Processes) -> KoziolGreenFit:
         beta=processes.beta,
         stderr=processes.beta / jnp.sqrt(information),
         information=information,
-        cumulative_hazard=StepCurve(times=processes.grid, values=running_sum(processes.model_jumps)),
-        nelson_aalen=StepCurve(times=processes.grid, values=running_sum(divide(processes.events, processes.exposed))),
+        cumulative_hazard=StepCurve(
+            times=processes.grid, values=running_sum(processes.model_jumps)
+        ),
+        nelson_aalen=StepCurve(
+            times=processes.grid, values=running_sum(divide(processes.events, processes.exposed))
+        ),
         converged=processes.converged,
     )
 

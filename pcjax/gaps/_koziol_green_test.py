@@ -50,21 +50,31 @@ class KoziolGreenTest(HypothesisTest):
         return f"Test of the Koziol-Green model ({self.form})"
 
 
-def _independent_cells(p: Processes, jumps: Array, variances: Array, ends: Array) -> tuple[Array, Array]:
+def _independent_cells(
+    p: Processes, jumps: Array, variances: Array, ends: Array
+) -> tuple[Array, Array]:
     cell_variances = within(p.grid, variances, ends)
-    return divide(within(p.grid, jumps, ends) ** 2, cell_variances).sum(), (cell_variances > 0).sum()
+    return divide(within(p.grid, jumps, ends) ** 2, cell_variances).sum(), (
+        cell_variances > 0
+    ).sum()
 
 
 def _chi_square(pooled: Pooled, p: Processes, method: str, cuts: Array) -> tuple[Array, Array]:
     if method == "score":
-        statistic, cells = _independent_cells(p, p.score, p.information, jnp.append(cuts, p.grid[-1]))
+        statistic, cells = _independent_cells(
+            p, p.score, p.information, jnp.append(cuts, p.grid[-1])
+        )
         return statistic, cells - 1
     jumps, variances = divide(p.score, p.exposed), divide(p.information, p.exposed**2)
     if method == "thesis":
         return _independent_cells(p, jumps, variances, cuts)
     if method == "projected":
-        variance, drift = (upto(p.grid, x, cuts) for x in (variances, divide(p.information, p.exposed)))
-        cov = jnp.minimum(variance, variance[:, None]) - jnp.outer(drift, drift) / p.information.sum()
+        variance, drift = (
+            upto(p.grid, x, cuts) for x in (variances, divide(p.information, p.exposed))
+        )
+        cov = (
+            jnp.minimum(variance, variance[:, None]) - jnp.outer(drift, drift) / p.information.sum()
+        )
     else:
         cov = sandwich(lambda w: _difference(pooled, w)[slot_of(p.grid, cuts)], pooled.weights)
     used = within(p.grid, variances, cuts) > 0
@@ -77,7 +87,9 @@ def _difference(pooled: Pooled, weights: Array) -> Array:
     return running_sum(divide(p.score, p.exposed))
 
 
-def _supremum(pooled: Pooled, p: Processes, method: str, end: Array, draws: int, seed: Array) -> tuple:
+def _supremum(
+    pooled: Pooled, p: Processes, method: str, end: Array, draws: int, seed: Array
+) -> tuple:
     if method == "score":
         statistic = jnp.abs(running_sum(p.score)).max() / jnp.sqrt(p.information.sum())
         return statistic, kolmogorov_sf(statistic)
@@ -101,7 +113,9 @@ def _supremum(pooled: Pooled, p: Processes, method: str, end: Array, draws: int,
 
 
 @functools.partial(jax.jit, static_argnames=("method", "form", "cells", "draws"))
-def _test(pooled: Pooled, method: str, form: str, cells: int, cuts: Array, draws: int, seed: Array) -> tuple:
+def _test(
+    pooled: Pooled, method: str, form: str, cells: int, cuts: Array, draws: int, seed: Array
+) -> tuple:
     p = Processes(pooled, pooled.weights)
     if cuts is None:
         shares = _REACH[method] * np.arange(1, cells + (method != "score")) / cells
@@ -145,8 +159,14 @@ def koziol_green_test(
     check_choice("method", method, _REACH)
     check_choice("form", form, ("chi_square", "supremum"))
     pooled, size = pool(data)
-    outcome, fit = to_host(_test(pooled, method, form, cells, checked_cuts(cells, cuts), draws, seed))
+    outcome, fit = to_host(
+        _test(pooled, method, form, cells, checked_cuts(cells, cuts), draws, seed)
+    )
     fit = finished(fit, size)
     if is_concrete(outcome) and np.isnan(outcome["pvalue"]):
-        raise DataError("Too few distinct gaps fall in these cells for a test. Try form='supremum'.")
-    return KoziolGreenTest(method=method, form=form, beta=fit.beta, converged=fit.converged, _fit=fit, **outcome)
+        raise DataError(
+            "Too few distinct gaps fall in these cells for a test. Try form='supremum'."
+        )
+    return KoziolGreenTest(
+        method=method, form=form, beta=fit.beta, converged=fit.converged, _fit=fit, **outcome
+    )

@@ -27,7 +27,9 @@ def delta_stderr(gradient: Array, cov: Array) -> Array:
 
 
 @functools.partial(jax.jit, static_argnames="draws")
-def _supremum_critical(standardised: Array, cov: Array, level: float, draws: int, key: Array) -> Array:
+def _supremum_critical(
+    standardised: Array, cov: Array, level: float, draws: int, key: Array
+) -> Array:
     variances, axes = jnp.linalg.eigh(cov)
     root = (axes * safe_sqrt(variances)) @ axes.T
     paths = jax.random.normal(key, (draws, len(cov))) @ root @ standardised.T

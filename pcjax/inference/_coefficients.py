@@ -94,15 +94,25 @@ class Coefficients(Result):
         rows = np.eye(len(self.names))
         terms = [terms] if isinstance(terms, str) else terms
         if isinstance(terms, list | tuple) and all(isinstance(term, str) for term in terms):
-            stems = [":".join(part.split("[")[0] for part in name.split(":")) for name in self.names]
+            stems = [
+                ":".join(part.split("[")[0] for part in name.split(":")) for name in self.names
+            ]
             known = list(dict.fromkeys([*self.names, *stems]))
             wanted = [find_name(term, known, "term") for term in terms]
             rows = rows[[name in wanted or stem in wanted for name, stem in zip(self.names, stems)]]
         elif terms is not None:
             rows = np.atleast_2d(np.asarray(terms, float))
-        if not len(rows) or rows.shape[1] != len(self.names) or np.linalg.matrix_rank(rows) < len(rows):
-            raise ValueError(f"terms needs independent rows with a column for each of {self.names}.")
-        statistic = to_host(quadratic_form(rows @ self.coef - np.asarray(value), rows @ self.cov @ rows.T))
+        if (
+            not len(rows)
+            or rows.shape[1] != len(self.names)
+            or np.linalg.matrix_rank(rows) < len(rows)
+        ):
+            raise ValueError(
+                f"terms needs independent rows with a column for each of {self.names}."
+            )
+        statistic = to_host(
+            quadratic_form(rows @ self.coef - np.asarray(value), rows @ self.cov @ rows.T)
+        )
         if is_concrete(statistic) and np.isnan(statistic):
             raise DataError("These coefficients have a singular covariance. Test fewer of them.")
         return to_host(

@@ -75,6 +75,8 @@ class GeneralisedLeastSquares:
 
         def loss(mean: Callable, v: Visits) -> Array:
             residual = table(v.total - mean(v.time))
-            return jnp.where(valid, jnp.einsum("ij,ijk,ik->i", residual, precision, residual), jnp.nan)
+            return jnp.where(
+                valid, jnp.einsum("ij,ijk,ik->i", residual, precision, residual), jnp.nan
+            )
 
         return loss

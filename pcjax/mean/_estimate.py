@@ -70,7 +70,9 @@ def _spline(problem: _Problem, basis: ISpline) -> tuple[Curve, Array, Solution]:
     rises = design["time"] - design["start"]
     trace = 0 if problem.model.is_builtin else 1e3 * _TRACE * problem.crude_rate
     # In these units a constant rate is all ones. A function that no visit sees stays out.
-    unit = lax.stop_gradient(problem.crude_rate * basis._linear() * (problem.visit_weights @ rises > 0))
+    unit = lax.stop_gradient(
+        problem.crude_rate * basis._linear() * (problem.visit_weights @ rises > 0)
+    )
 
     def objective(x: tuple) -> Array:
         coef = unit * x[0]
@@ -125,7 +127,11 @@ def _step(problem: _Problem) -> Solution:
     # Likelihoods gain nothing from a jump at which no interval with events ends.
     likelihood = model.loss in (losses.likelihood, losses.gamma_frailty)
     allowed = visits._per_time(weights * visits.count if likelihood else weights) > 0
-    start = (problem.crude_rate * visits._grid + 1e-3 * level * running_sum(divide(1.0 * allowed, allowed.sum())), problem.start)
+    start = (
+        problem.crude_rate * visits._grid
+        + 1e-3 * level * running_sum(divide(1.0 * allowed, allowed.sum())),
+        problem.start,
+    )
     found = minimize_step(objective, curvature, start, problem.nonnegative, allowed, model.solver)
     return found._replace(value=found.value / scale)
 
@@ -159,14 +165,18 @@ def _pseudo_step(visits: Visits, weights: Array, covariates: Array) -> Solution:
     return found._replace(params=(values, found.params), value=value)
 
 
-def estimate(model: Model, visits: Visits, weights: Array, covariates: Array | None = None) -> Estimate:
+def estimate(
+    model: Model, visits: Visits, weights: Array, covariates: Array | None = None
+) -> Estimate:
     """Fit the model. Covariates should be centred and of unit scale."""
     if covariates is None:
         covariates = jnp.zeros((len(weights), 0))
     special = model.basis is None and isinstance(model.solver, str) and model.solver == "newton"
     params: dict[str, Array] = {}
     if special and model.loss in (losses.likelihood, losses.pseudo) and not model.params:
-        found = (npmle if model.loss is losses.likelihood else _pseudo_step)(visits, weights, covariates)
+        found = (npmle if model.loss is losses.likelihood else _pseudo_step)(
+            visits, weights, covariates
+        )
         values, coef = found.params
         curve: Curve = StepCurve(times=visits._grid, values=values)
     else:

@@ -36,7 +36,11 @@ def _fit(model: Model, visits: Visits, weights: Array) -> tuple[Estimate, Array,
         return fit.curve.coef, fit
 
     _, effects, fit = linearize(coefficients, weights, has_aux=True)
-    return fit, covariance(effects, weights), fit.solution.converged & jnp.isfinite(fit.curve.coef).all()
+    return (
+        fit,
+        covariance(effects, weights),
+        fit.solution.converged & jnp.isfinite(fit.curve.coef).all(),
+    )
 
 
 def by_group(data: PanelData, by: str | None, fit: Callable[[PanelData], Any]) -> Any:

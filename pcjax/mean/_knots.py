@@ -39,13 +39,22 @@ def with_knots(model: Model, data: PanelData, covariates: Array | None = None) -
     if basis.n_knots != "cv":
         return model._replace(basis=place_knots(basis, data))
     if not is_concrete(data, covariates):
-        raise ValueError("n_knots='cv' changes array shapes, so it cannot be traced. Give a number.")
+        raise ValueError(
+            "n_knots='cv' changes array shapes, so it cannot be traced. Give a number."
+        )
     covariates = np.zeros((data.n_subjects, 0)) if covariates is None else covariates
     # Dealing subjects out by their own records makes the folds independent of ids and row order.
     visits = data.visits
     times = np.bincount(visits.subject, visits._slot * visits.mask, data.n_subjects)
-    rank = np.argsort(np.lexsort((times, visits._last_slot, data._events_by_subject(), data.weights > 0)))
-    inputs = visits._padded, data._pad(data.weights), data._pad(covariates), data._pad(rank % _FOLDS)
+    rank = np.argsort(
+        np.lexsort((times, visits._last_slot, data._events_by_subject(), data.weights > 0))
+    )
+    inputs = (
+        visits._padded,
+        data._pad(data.weights),
+        data._pad(covariates),
+        data._pad(rank % _FOLDS),
+    )
     models = [
         model._replace(basis=place_knots(basis._replace(n_knots=count), data))
         for count in _CANDIDATES

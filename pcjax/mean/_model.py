@@ -41,7 +41,9 @@ class Model(Tree):
         return self.loss in LOSSES.values() or isinstance(self.loss, losses.GeneralisedLeastSquares)
 
 
-def make_model(data: PanelData, loss: Any, basis: Any, params: Mapping | None, solver: Any) -> Model:
+def make_model(
+    data: PanelData, loss: Any, basis: Any, params: Mapping | None, solver: Any
+) -> Model:
     if not callable(loss):
         check_choice("loss", loss, LOSSES)
         loss = LOSSES[loss]

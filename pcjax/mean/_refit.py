@@ -46,7 +46,13 @@ def _band(
 
 
 def refit_band(
-    refit: Refit | None, t: Array, rows: Array, level: float, simultaneous: bool, draws: int, seed: Array
+    refit: Refit | None,
+    t: Array,
+    rows: Array,
+    level: float,
+    simultaneous: bool,
+    draws: int,
+    seed: Array,
 ) -> tuple[Array, Array]:
     check_probability("level", level)
     if refit is None:

@@ -55,6 +55,10 @@ def to_csv(table: pd.DataFrame) -> str:
     """
 
     def inert(cell: Any) -> Any:
-        return f"'{cell}" if isinstance(cell, str) and cell.lstrip(" ").startswith(_FORMULA_MARKS) else cell
+        return (
+            f"'{cell}"
+            if isinstance(cell, str) and cell.lstrip(" ").startswith(_FORMULA_MARKS)
+            else cell
+        )
 
     return flat(table).map(inert).rename(columns=inert).to_csv(index=False, lineterminator="\n")

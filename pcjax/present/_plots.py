@@ -41,7 +41,9 @@ def _axes(ax: Any, xlabel: str, ylabel: str) -> Any:
 def _legend(ax: Any, entries: list[tuple[Any, Any]], title: Any = None, **options: Any) -> None:
     # Given outright, as matplotlib would hide a label that starts with an underscore.
     handles, labels = zip(*entries)
-    ax.legend(handles, map(literal, labels), title=title and literal(title), frameon=False, **options)
+    ax.legend(
+        handles, map(literal, labels), title=title and literal(title), frameon=False, **options
+    )
 
 
 def render(draw: Callable[[Any], Any], format: str, size: tuple[float, float] = (7, 4.4)) -> bytes:
@@ -66,7 +68,14 @@ def _curve(fit: Any, ax: Any, band: bool | None, level: float) -> Any:
     (line,) = ax.plot(times, fit(times), drawstyle="default" if smooth else "steps-post")
     if band or (band is None and (curve is None or isinstance(curve, SplineCurve))):
         step = None if smooth else "post"
-        ax.fill_between(times, *fit.band(times, level), step=step, color=line.get_color(), alpha=0.15, linewidth=0)
+        ax.fill_between(
+            times,
+            *fit.band(times, level),
+            step=step,
+            color=line.get_color(),
+            alpha=0.15,
+            linewidth=0,
+        )
     return line
 
 
@@ -115,16 +124,24 @@ def overlay(test: Any, ax: Any) -> Any:
     entries, end = [(cuts, "Observed at the cuts")], 1.5 * test.cuts[-1]
     if test._data is not None:
         observed = fit_gap_distribution(test._data)
-        entries, end = [*entries, (_curve(observed, ax, True, 0.95), "Product-limit")], observed.times[-1]
+        entries, end = (
+            [*entries, (_curve(observed, ax, True, 0.95), "Product-limit")],
+            observed.times[-1],
+        )
     times = np.linspace(0, end, 400)
-    _legend(ax, [*entries, (ax.plot(times, test.survival(times), color="C1")[0], f"Fitted {test.family}")])
+    _legend(
+        ax,
+        [*entries, (ax.plot(times, test.survival(times), color="C1")[0], f"Fitted {test.family}")],
+    )
     ax.set(xlim=(0, None), ylim=(0, 1.02))
     return ax
 
 
 def residual_process(test: Any, ax: Any) -> Any:
     ax = _axes(ax, "Time", "Cumulative residual")
-    simulated = ax.step(test.times, test.simulated.T, where="post", color=_GREY, linewidth=0.6, alpha=0.7)
+    simulated = ax.step(
+        test.times, test.simulated.T, where="post", color=_GREY, linewidth=0.6, alpha=0.7
+    )
     observed = ax.step(test.times, test.observed, where="post", color="C3", linewidth=2)
     _legend(ax, [(observed[0], f"Observed (p = {test.pvalue:.3g})"), (simulated[0], "Simulated")])
     return ax
@@ -136,7 +153,11 @@ def _series(setting: dict, name: str, varying: list[str]) -> str:
 
 def _varying(study: Any) -> list[str]:
     settings = study.settings
-    return [key for key in (settings[0] if settings else ()) if any(s[key] != settings[0][key] for s in settings)]
+    return [
+        key
+        for key in (settings[0] if settings else ())
+        if any(s[key] != settings[0][key] for s in settings)
+    ]
 
 
 def power(study: Any, ax: Any, x: str | None, alpha: float) -> Any:
@@ -149,8 +170,13 @@ def power(study: Any, ax: Any, x: str | None, alpha: float) -> Any:
     for setting, name, pvalues in study._pvalues():
         rate = np.mean(pvalues <= alpha)
         label = _series(setting, name, [key for key in varying if key != x])
-        points.setdefault(label, []).append((setting[x], rate, 1.96 * np.sqrt(rate * (1 - rate) / len(pvalues))))
-    entries = [(ax.errorbar(*zip(*sorted(p)), marker="o", markersize=4), label) for label, p in points.items()]
+        points.setdefault(label, []).append(
+            (setting[x], rate, 1.96 * np.sqrt(rate * (1 - rate) / len(pvalues)))
+        )
+    entries = [
+        (ax.errorbar(*zip(*sorted(p)), marker="o", markersize=4), label)
+        for label, p in points.items()
+    ]
     ax.axhline(alpha, color=_GREY, linewidth=1, linestyle=":")
     ax.set_ylim(0, 1.02)
     if len(entries) > 1:
@@ -174,7 +200,12 @@ def qq(study: Any, ax: Any) -> Any:
 
 def sample_size(plan: Any, ax: Any) -> Any:
     ax = _axes(ax, "Subjects per arm", "Power")
-    ax.errorbar(plan.sizes, plan.powers, 1.96 * np.sqrt(plan.powers * (1 - plan.powers) / plan.replicates), marker="o")
+    ax.errorbar(
+        plan.sizes,
+        plan.powers,
+        1.96 * np.sqrt(plan.powers * (1 - plan.powers) / plan.replicates),
+        marker="o",
+    )
     ax.axhline(plan.power, color=_GREY, linewidth=1, linestyle=":")
     ax.axvspan(plan.lower, plan.upper, color="C1", alpha=0.2, linewidth=0)
     ax.axvline(plan.per_group, color="C1")
@@ -197,12 +228,28 @@ def subjects(data: Any, ax: Any, by: str | None) -> Any:
     entries = []
     for code, label in enumerate(["events"] if groups is None else groups.labels):
         own = (codes[subject] == code) & (count > 0)
-        ax.scatter(time[own], height[subject[own]], 6 + 54 * count[own] / max(count.max(), 8), f"C{code}", alpha=0.65, linewidths=0)
+        ax.scatter(
+            time[own],
+            height[subject[own]],
+            6 + 54 * count[own] / max(count.max(), 8),
+            f"C{code}",
+            alpha=0.65,
+            linewidths=0,
+        )
         entries.append((ax.scatter([], [], 30, f"C{code}"), label))
-    entries.append((ax.scatter(time[count == 0], height[subject[count == 0]], 7, _GREY, "|", linewidths=0.7), "visit, no events"))
+    entries.append(
+        (
+            ax.scatter(
+                time[count == 0], height[subject[count == 0]], 7, _GREY, "|", linewidths=0.7
+            ),
+            "visit, no events",
+        )
+    )
     if data.died is not None and data.died.any():
         dead = shown[data.died[shown] > 0]
-        entries.append((ax.scatter(data.followup[dead], height[dead], 12, "k", "x", linewidths=0.8), "death"))
+        entries.append(
+            (ax.scatter(data.followup[dead], height[dead], 12, "k", "x", linewidths=0.8), "death")
+        )
     if len(shown) < len(order):
         ax.set_title(f"{len(shown)} of {len(order):,} subjects, evenly spaced", fontsize="medium")
     ax.set(yticks=[], xlim=(0, None))

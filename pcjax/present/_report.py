@@ -41,8 +41,13 @@ def _paragraph(text: str, style: str = "") -> str:
 def _table(table: pd.DataFrame) -> str:
     table = flat(table).rename(columns={"pvalue": "p-value", "adjusted_pvalue": "Holm p-value"})
     head = "".join(f"<th>{escape(str(name).replace('_', ' '))}</th>" for name in table.columns)
-    rows = ("".join(f"<td>{escape(_number(cell))}</td>" for cell in row) for row in table.itertuples(index=False))
-    return f'<div class="table"><table><tr>{head}</tr><tr>{"</tr><tr>".join(rows)}</tr></table></div>'
+    rows = (
+        "".join(f"<td>{escape(_number(cell))}</td>" for cell in row)
+        for row in table.itertuples(index=False)
+    )
+    return (
+        f'<div class="table"><table><tr>{head}</tr><tr>{"</tr><tr>".join(rows)}</tr></table></div>'
+    )
 
 
 def _figure(draw: Callable, description: str, height: float = 4.4) -> str:
@@ -69,7 +74,11 @@ def _data_section(data: PanelData, by: str | None) -> str:
             "median follow-up": np.median(data.followup[weights > 0]),
         } | ({} if data.died is None else {"deaths": weights @ data.died}))  # fmt: skip
     picture = _figure(functools.partial(subjects, data, by=by), "Visits and counts per subject", 6)
-    return _table(pd.DataFrame(rows)) + picture + _paragraph("Each line is a subject. Larger dots are larger counts.")
+    return (
+        _table(pd.DataFrame(rows))
+        + picture
+        + _paragraph("Each line is a subject. Larger dots are larger counts.")
+    )
 
 
 def _curves_section(data: PanelData, by: str | None) -> str:
@@ -94,13 +103,16 @@ def _effect_section(data: PanelData, by: str) -> str:
     return _ratios(data._with_groups(groups), [by], caption)
 
 
-def _test_sections(data: PanelData, by: str, method: str | None, weight: Any, seed: int) -> tuple[str, dict]:
+def _test_sections(
+    data: PanelData, by: str, method: str | None, weight: Any, seed: int
+) -> tuple[str, dict]:
     """The finding in a sentence, and the sections behind it."""
     data._require_events()
     advice = advise(data, by, seed)
-    options = {"method": method or advice.method, "weight": weight}
+    options = {"method": method} if method else {"basis": advice.basis}
+    data, options["weight"] = data if method else advice.data, weight
     test = compare(data, by, **options)
-    body = _paragraph(advice.reason if method in (None, advice.method) else "This method was chosen by the caller.")
+    body = _paragraph("This method was chosen by the caller." if method else advice.reason)
     body += _table(test.summary())
     finding = f"Test of equal mean numbers of events across {by} ({', '.join(map(str, test.groups))}): p = {test.pvalue:.4g}."
     if advice.permute:
@@ -144,8 +156,7 @@ def report(
         path: The file to write. It is replaced only once the page is complete.
         by: The column of groups to compare.
         formula: Covariates for a proportional means regression, if one is wanted.
-        method: As in `compare`. By default "unequal_visits", or "visit_adjusted" if the groups
-            were seen over different ranges of time.
+        method: As in `compare`. By default "unequal_visits", on the times that the groups share.
         weight: As in `compare`.
         seed: For the permutations.
         title: The page's heading.
@@ -170,17 +181,37 @@ def report(
             finding, compared = _test_sections(data, by, method, weight, seed)
             compared["Effect size"] = _optional(lambda: _effect_section(data, by))
         if formula is not None:
-            compared["Regression"] = _ratios(data, formula, "Proportional means, with sandwich intervals. Each ratio is per unit of its term, holding the others fixed.")
-        sections = {"Data": _data_section(data, by), "Mean curves": _curves_section(data, by), **compared}
+            compared["Regression"] = _ratios(
+                data,
+                formula,
+                "Proportional means, with sandwich intervals. Each ratio is per unit of its term, holding the others fixed.",
+            )
+        sections = {
+            "Data": _data_section(data, by),
+            "Mean curves": _curves_section(data, by),
+            **compared,
+        }
     raised = {str(w.message): w.category for w in caught}
     for message, category in raised.items():
         warnings.warn(message, category, stacklevel=2)
 
-    settings = {"pcjax version": importlib.import_module("pcjax").__version__, "by": by, "formula": formula}
-    settings |= {"method": method or "chosen from the checks", "weight": weight, "seed": seed, **(options or {})}
+    settings = {
+        "pcjax version": importlib.import_module("pcjax").__version__,
+        "by": by,
+        "formula": formula,
+    }
+    settings |= {
+        "method": method or "unequal_visits",
+        "weight": weight,
+        "seed": seed,
+        **(options or {}),
+    }
     listed = [(name, str(value)) for name, value in settings.items() if value is not None]
     sections["Settings"] = _table(pd.DataFrame(listed, columns=["setting", "value"]))
-    body = [_paragraph(finding, "lead"), *(_paragraph(text, "warning") for text in (*notes, *raised))]
+    body = [
+        _paragraph(finding, "lead"),
+        *(_paragraph(text, "warning") for text in (*notes, *raised)),
+    ]
     body += [f"<h2>{heading}</h2>\n{content}" for heading, content in sections.items()]
     page = string.Template(resources.files("pcjax.present").joinpath("report.html").read_text())
     write_atomically(path, page.substitute(title=escape(title), body="\n".join(body)))

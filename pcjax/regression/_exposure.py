@@ -76,7 +76,9 @@ class Exposure:
         def at_deaths(index: Array) -> Array:
             segment, passed = paths.at(self.entered, index[0], len(index)), index[:, None]
             active = (self.entered[segment] <= passed) & (passed < self.exited[segment])
-            growth = self.inverse_survival(segment, passed + 1, active) - self.inverse_survival(segment, passed, active)
+            growth = self.inverse_survival(segment, passed + 1, active) - self.inverse_survival(
+                segment, passed, active
+            )
             return (growth[..., None] * values[segment]).sum(1)
 
         count = len(deaths.times)
@@ -88,7 +90,9 @@ class Exposure:
             for passed in (self.exited, self.entered)
         )
         changes = sum_by(self.exit_slot, leaving, size) - sum_by(self.entry_slot, entering, size)
-        changes -= sum_by(slot_of(self.grid, deaths.times), growth.reshape(-1, values.shape[1])[:count], size)
+        changes -= sum_by(
+            slot_of(self.grid, deaths.times), growth.reshape(-1, values.shape[1])[:count], size
+        )
         return running_sum(changes, reverse=True)
 
     def table(self, slots: Array) -> tuple[Array, Array]:

@@ -75,7 +75,9 @@ def _points(problem: Problem, most: int | None) -> Array:
             return np.stack(np.meshgrid(*axes), -1).reshape(-1, len(axes))
     order = jnp.lexsort(rows.T)
     reached = jnp.cumsum(visited[order])
-    return jnp.asarray(rows)[order[jnp.searchsorted(reached, reached[-1] * (jnp.arange(most) + 0.5) / most)]]
+    return jnp.asarray(rows)[
+        order[jnp.searchsorted(reached, reached[-1] * (jnp.arange(most) + 0.5) / most)]
+    ]
 
 
 @functools.partial(jax.jit, static_argnames="draws")
@@ -87,7 +89,9 @@ def _test(fit: Linearised, points: Array, draws: int, seed: Array) -> dict:
         total = 0
         for stream, model in zip(stages.streams, stages.visit_models(w, solved.death)):
             below = 1.0 * (stream.raw[:, None] <= block).all(-1)
-            sums = running_sum(stages.residuals(stream, model, w, solved.visit, solved.mean, below)[1])
+            sums = running_sum(
+                stages.residuals(stream, model, w, solved.visit, solved.mean, below)[1]
+            )
             total += sums if len(stages.streams) == 1 else sums[slot_of(stream.visits._grid, times)]
         return total / jnp.sqrt(weights.sum())
 
@@ -112,10 +116,15 @@ def _test(fit: Linearised, points: Array, draws: int, seed: Array) -> dict:
 
         suprema, shown = over_draws(simulate, draws, seed, width)
         best = sizes[worst], block[worst], observed[:, worst], shown[:_SHOWN]
-        best = jax.tree.map(lambda new, old: jnp.where(sizes[worst] <= state[1][0], old, new), best, state[1])
+        best = jax.tree.map(
+            lambda new, old: jnp.where(sizes[worst] <= state[1][0], old, new), best, state[1]
+        )
         return (jnp.maximum(state[0], suprema), best), None
 
-    start = jnp.zeros(draws), (-1.0, points[0], jnp.zeros(len(times)), jnp.zeros((min(draws, _SHOWN), len(times))))
+    start = (
+        jnp.zeros(draws),
+        (-1.0, points[0], jnp.zeros(len(times)), jnp.zeros((min(draws, _SHOWN), len(times)))),
+    )
     blocks = in_blocks(points, min(_POINTS_PER_BLOCK, len(points)), -jnp.inf)
     (suprema, (statistic, point, observed, simulated)), _ = lax.scan(one_block, start, blocks)
     return {
@@ -128,7 +137,9 @@ def _test(fit: Linearised, points: Array, draws: int, seed: Array) -> dict:
     }
 
 
-def residual_test(fit: Linearised, converged: Array, draws: int, seed: Array, points: int | None) -> ResidualTest:
+def residual_test(
+    fit: Linearised, converged: Array, draws: int, seed: Array, points: int | None
+) -> ResidualTest:
     if points is not None:
         check_count("points", points, "draws")
     outcome = to_host(_test(fit, _points(fit.problem, points), draws, seed))

@@ -29,7 +29,9 @@ class Link:
             check_choice("link", self.kind, ("identity", "power", "log", "box_cox"))
         if (self.kind in ("power", "box_cox")) != (self.exponent is not None):
             raise ValueError("Give exponent= with the 'power' and 'box_cox' links, and only then.")
-        if self.exponent is not None and not (self.exponent > 0 or (self.exponent, self.kind) == (0, "box_cox")):
+        if self.exponent is not None and not (
+            self.exponent > 0 or (self.exponent, self.kind) == (0, "box_cox")
+        ):
             raise ValueError(f"exponent={self.exponent} does not give an increasing, convex link.")
 
     @property
@@ -42,10 +44,20 @@ class Link:
         if callable(self.kind):
             return self.kind(jnp.exp(u))
         log_plus_one = jax.nn.softplus(u)
-        return jnp.expm1(self.exponent * log_plus_one) / self.exponent if self.exponent else log_plus_one
+        return (
+            jnp.expm1(self.exponent * log_plus_one) / self.exponent
+            if self.exponent
+            else log_plus_one
+        )
 
     def profile(
-        self, exposure: Exposure, visits: Stratum, gamma: Array, seen: Array, eta: Array, values: Array
+        self,
+        exposure: Exposure,
+        visits: Stratum,
+        gamma: Array,
+        seen: Array,
+        eta: Array,
+        values: Array,
     ) -> tuple[Array, Array]:
         if self.kind == "log":
             columns = jnp.column_stack([eta, values, eta[:, None] * values])
@@ -62,7 +74,13 @@ class Link:
         return self._time_by_time(exposure, visits, gamma, seen, eta, values)
 
     def _time_by_time(
-        self, exposure: Exposure, visits: Stratum, gamma: Array, seen: Array, eta: Array, values: Array
+        self,
+        exposure: Exposure,
+        visits: Stratum,
+        gamma: Array,
+        seen: Array,
+        eta: Array,
+        values: Array,
     ) -> tuple[Array, Array]:
         risk, size = visits.weights * jnp.exp(visits.covariates @ gamma), len(seen)
         lowest = self.of_log(jnp.asarray(-jnp.inf))
@@ -75,7 +93,9 @@ class Link:
             rises = (visits.events[slots] > 0) & (target > lowest)  # otherwise the baseline is 0
             u = self._level(share, shifts, target, rises)
             fitted = jnp.where(rises[:, None], self.of_log(u[:, None] + shifts), target[:, None])
-            return jnp.where(rises, u, -jnp.inf), ((share * fitted)[..., None] * values[segment]).sum(1)
+            return jnp.where(rises, u, -jnp.inf), (
+                (share * fitted)[..., None] * values[segment]
+            ).sum(1)
 
         width = 32
         needed = in_blocks(visits.events > 0, width).any(1)
@@ -87,7 +107,9 @@ class Link:
 
         def newton(u: Array, share: Array, shifts: Array, target: Array) -> Array:
             value, slope = jax.jvp(self.of_log, (u[:, None] + shifts,), (jnp.ones_like(shifts),))
-            return jnp.where(wanted, divide(target - (share * value).sum(1), (share * slope).sum(1) + 1e-300), 0)
+            return jnp.where(
+                wanted, divide(target - (share * value).sum(1), (share * slope).sum(1) + 1e-300), 0
+            )
 
         fixed = lax.stop_gradient((share, shifts, target))
 
@@ -102,6 +124,8 @@ class Link:
         start = jnp.log(jnp.maximum(fixed[2], 0.1)) - (fixed[0] * fixed[1]).sum(1)
         far = jnp.full_like(start, jnp.inf)
         u, _, _, remaining, _ = lax.while_loop(
-            lambda state: (state[3] > 1e-5) & (state[4] < 60), iterate, (start, -far, far, jnp.inf, 0)
+            lambda state: (state[3] > 1e-5) & (state[4] < 60),
+            iterate,
+            (start, -far, far, jnp.inf, 0),
         )
         return jnp.where(remaining <= 1e-5, u + newton(u, share, shifts, target), jnp.nan)

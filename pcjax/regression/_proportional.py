@@ -41,7 +41,9 @@ class _Problem(Refit):
             fit = estimate(self.model, self.visits, weights, scaled)
         with_events = weights * (self.visits.per_subject(self.visits.count) > 0)
         infinite = unbounded(scaled, with_events, fit.coef)
-        solution = fit.solution._replace(params=infinite, converged=fit.solution.converged & ~infinite.any())
+        solution = fit.solution._replace(
+            params=infinite, converged=fit.solution.converged & ~infinite.any()
+        )
         return fit._replace(coef=fit.coef / scaling.spread, solution=solution)
 
     def curve(self, weights: Array) -> tuple[Any, Array]:

@@ -79,7 +79,9 @@ class ProportionalMeans(Coefficients):
         by_coef = xp.einsum("r...,rp->r...p", mean, rows - self._centre)
         by_spline = xp.multiply.outer(self._ratios(rows), self._curve.basis(t))
         gradient = xp.concatenate([by_coef, by_spline], -1)
-        return to_host(normal_band(mean, gradient, self._joint_cov, level, simultaneous, draws, seed))
+        return to_host(
+            normal_band(mean, gradient, self._joint_cov, level, simultaneous, draws, seed)
+        )
 
     def rate_ratios(self, level: float = 0.95) -> pd.DataFrame:
         """exp(coef), with its interval and the Wald p-value."""

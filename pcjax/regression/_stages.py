@@ -92,17 +92,36 @@ class Stages:
             exposure = Exposure(paths, visits._grid, deaths, ratio)
             counted = weights[visits.subject] * visits.mask
             observed = counted @ z[paths.of_visit]
-            models.append((exposure, Stratum(exposure.sums, weights[paths.subject], z, visits._per_time(counted), observed)))
+            models.append(
+                (
+                    exposure,
+                    Stratum(
+                        exposure.sums,
+                        weights[paths.subject],
+                        z,
+                        visits._per_time(counted),
+                        observed,
+                    ),
+                )
+            )
         return models
 
     def residuals(
-        self, stream: Stream, model: tuple, weights: Array, gamma: Array, theta: Array, values: Array
+        self,
+        stream: Stream,
+        model: tuple,
+        weights: Array,
+        gamma: Array,
+        theta: Array,
+        values: Array,
     ) -> tuple[Array, Array]:
         """At each time: the log baseline, and the sum over subjects of `values` times dM."""
         visits, (exposure, stratum) = stream.visits, model
         counts = weights[visits.subject] * visits.total
         seen = divide(visits._per_time(counts), stratum.events)
-        u, fitted = self.problem.link.profile(exposure, stratum, gamma, seen, stream.x @ theta, values)
+        u, fitted = self.problem.link.profile(
+            exposure, stratum, gamma, seen, stream.x @ theta, values
+        )
         observed = visits._per_time(counts[:, None] * values[stream.paths.of_visit])
         return u, observed - stratum.events[:, None] * fitted
 
@@ -122,4 +141,6 @@ class Stages:
             )
 
         mean = find_root(equations, jnp.zeros(self.streams[0].x.shape[1]))
-        return Parameters(delta, rate.params, mean.params), Parameters(death_converged, rate.converged, mean.converged)
+        return Parameters(delta, rate.params, mean.params), Parameters(
+            death_converged, rate.converged, mean.converged
+        )

@@ -29,7 +29,9 @@ from pcjax.regression._transformation_result import Linearised, TransformationMo
 from pcjax.survival._risk_sets import follow_up
 
 
-def _visit_dispersion(stages: Stages, models: list, weights: Array, gamma: Array) -> tuple[Array, Array]:
+def _visit_dispersion(
+    stages: Stages, models: list, weights: Array, gamma: Array
+) -> tuple[Array, Array]:
     """The moment estimate of a frailty's variance in the numbers of visits, and its z score."""
     seen = expected = jnp.zeros(len(weights))
     for stream, (exposure, stratum) in zip(stages.streams, models):
@@ -39,7 +41,9 @@ def _visit_dispersion(stages: Stages, models: list, weights: Array, gamma: Array
         expected += sum_by(stream.paths.subject, (spent * ratio)[:, 0], len(weights))
         seen += stream.visits.per_subject(1.0 * stream.visits.mask)
     excess = (seen - expected) ** 2 - seen
-    return divide(weights @ excess, weights @ expected**2), divide(weights @ excess, jnp.sqrt(weights @ excess**2))
+    return divide(weights @ excess, weights @ expected**2), divide(
+        weights @ excess, jnp.sqrt(weights @ excess**2)
+    )
 
 
 @jax.jit
@@ -59,7 +63,9 @@ def _fit(problem: Problem) -> dict:
     models = stages.visit_models(fixed_weights, fixed.death)
     baselines = []
     for index, (stream, model) in enumerate(zip(stages.streams, models)):
-        u, _ = stages.residuals(stream, model, fixed_weights, fixed.visit, fixed.mean, stream.x[:, :1])
+        u, _ = stages.residuals(
+            stream, model, fixed_weights, fixed.visit, fixed.mean, stream.x[:, :1]
+        )
         own = coef.mean.reshape(len(models), -1)[index] if problem.by_type else coef.mean
         u -= stages.scaling.centre @ own
         values = jnp.where(model[1].events > 0, u if problem.link.kind == "log" else jnp.exp(u), 0)
@@ -69,13 +75,18 @@ def _fit(problem: Problem) -> dict:
     first = stages.streams[0]
     with_events = weights[first.visits.subject] * (first.visits.total > 0)
     infinite = Parameters(
-        death=None if problem.lives is None else unbounded(first.z[first.paths.last], weights * problem.lives.event, solved.death),
+        death=None
+        if problem.lives is None
+        else unbounded(first.z[first.paths.last], weights * problem.lives.event, solved.death),
         visit=None,
-        mean=unbounded(first.x[first.paths.of_visit], with_events, solved.mean) & (problem.link.kind != "log"),
+        mean=unbounded(first.x[first.paths.of_visit], with_events, solved.mean)
+        & (problem.link.kind != "log"),
     )
     return {
         "coef": coef,
-        "cov": Parameters(*(covariance(e / spread, weights) for e, spread in zip(effects, spreads))),
+        "cov": Parameters(
+            *(covariance(e / spread, weights) for e, spread in zip(effects, spreads))
+        ),
         "converged": converged,
         "infinite": infinite,
         "baselines": tuple(baselines),
@@ -93,7 +104,11 @@ def _history(history: Any) -> tuple[Callable | None, Array | None, tuple[str, ..
     """The function of the number of past visits, the window's width, and the columns' names."""
     if callable(history):
         columns = math.prod(jax.eval_shape(history, np.zeros(1)).shape)
-        return history, None, tuple(f"history[{i + 1}]" if columns > 1 else "history" for i in range(columns))
+        return (
+            history,
+            None,
+            tuple(f"history[{i + 1}]" if columns > 1 else "history" for i in range(columns)),
+        )
     if isinstance(history, Real) and not isinstance(history, bool):
         if not float(history) > 0:
             raise ValueError(f"A history window must be wider than 0, not {history}.")
@@ -114,7 +129,9 @@ def _fit_model(
     listed = list(history) if isinstance(history, list | tuple) else [history] * len(data._types)
     functions, windows, labels = zip(*map(_history, listed))
     if len(listed) != len(data._types) or len(set(functions)) > 1:
-        raise ValueError("A list for history needs 'total' or a window's width for each event type.")
+        raise ValueError(
+            "A list for history needs 'total' or a window's width for each event type."
+        )
     function, history_names = functions[0], labels[0]
     names = design.names + history_names
     if by_type:
@@ -143,14 +160,22 @@ def _fit_model(
 
     def stage(name: str, terms: tuple[str, ...], converged: Array) -> dict:
         coef, cov = getattr(fit["coef"], name), getattr(fit["cov"], name)
-        return {"names": terms, "coef": coef, "cov": cov, "stderr": standard_errors(cov), "converged": converged}
+        return {
+            "names": terms,
+            "coef": coef,
+            "cov": cov,
+            "stderr": standard_errors(cov),
+            "converged": converged,
+        }
 
     converged = fit["converged"]
     return TransformationModel(
         **stage("mean", names, converged.death & converged.visit & converged.mean),
         link=link.name,
         event_types=data.event_types,
-        death_model=Coefficients(**stage("death", design.names, converged.death)) if has_deaths else None,
+        death_model=Coefficients(**stage("death", design.names, converged.death))
+        if has_deaths
+        else None,
         visit_model=Coefficients(**stage("visit", design.names, converged.visit)),
         visit_dispersion=fit["dispersion"][0],
         _baselines=tuple(map(trimmed, fit["baselines"], data._types)),
@@ -158,16 +183,30 @@ def _fit_model(
     )
 
 
-def _review(fit: dict, covariates: tuple[str, ...], names: tuple[str, ...], has_history: bool) -> None:
+def _review(
+    fit: dict, covariates: tuple[str, ...], names: tuple[str, ...], has_history: bool
+) -> None:
     if not fit["history_varies"].all():
-        raise DataError("The history term is constant: no visit comes before the end of follow-up. Pass history=None.")
+        raise DataError(
+            "The history term is constant: no visit comes before the end of follow-up. Pass history=None."
+        )
     if fit["infinite"].death is not None:
         check_bounded(fit["infinite"].death, covariates, "deaths (this is the model for deaths)")
     check_bounded(fit["infinite"].mean, names)
     for name, converged in fit["converged"]._asdict().items():
-        check_converged(converged, f"The {name} model", "Check for rare levels, and use fewer terms.")
-    if has_history and not np.linalg.cond(fit["cov"].mean / np.outer(*2 * [standard_errors(fit["cov"].mean) + 1e-300])) < 1e14:
-        raise DataError("The history term has no information, as when all subjects share one schedule. Pass history=None.")
+        check_converged(
+            converged, f"The {name} model", "Check for rare levels, and use fewer terms."
+        )
+    if (
+        has_history
+        and not np.linalg.cond(
+            fit["cov"].mean / np.outer(*2 * [standard_errors(fit["cov"].mean) + 1e-300])
+        )
+        < 1e14
+    ):
+        raise DataError(
+            "The history term has no information, as when all subjects share one schedule. Pass history=None."
+        )
     variance, z = fit["dispersion"]
     if has_history and variance > 0.01 and z > 2:
         warn(
@@ -206,7 +245,9 @@ def fit_transformation(
     ('z', 'history')
     """
     check_panel(data)
-    data = data._replace(event_types=("+".join(data.event_types),), _types=(data.visits,), _summed=None)
+    data = data._replace(
+        event_types=("+".join(data.event_types),), _types=(data.visits,), _summed=None
+    )
     return _fit_model(data, formula, Link(link, exponent), history, weight, False)
 
 

@@ -35,11 +35,15 @@ class TransformationModel(Coefficients):
         It is not monotone, and with untied times each value rests on a single visit.
         """
         if event_type is None and len(self.event_types) > 1:
-            raise ValueError(f"Each type has its own baseline. Give event_type=, one of {self.event_types}.")
+            raise ValueError(
+                f"Each type has its own baseline. Give event_type=, one of {self.event_types}."
+            )
         name = find_name(event_type or self.event_types[0], self.event_types, "event type")
         return self._baselines[self.event_types.index(name)](t)
 
-    def goodness_of_fit(self, *, draws: int = 1000, seed: Array = 0, points: int | None = None) -> ResidualTest:
+    def goodness_of_fit(
+        self, *, draws: int = 1000, seed: Array = 0, points: int | None = None
+    ) -> ResidualTest:
         """Test the model by its cumulative residuals (Li 2013, section 2.4).
 
         The statistic is the largest |sum of residuals up to time t with covariates <= x| / sqrt(n),

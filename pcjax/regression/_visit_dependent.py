@@ -17,7 +17,9 @@ from pcjax.survival._rates import Stratum, fit_rates, visit_stratum
 
 def _less_visit_rate(found: Solution, visits: Visits, w: Array, z: Array, ends: Array) -> Solution:
     rate = fit_rates([visit_stratum(visits, w, z, ends, 1.0)])
-    return found._replace(params=found.params - rate.params, converged=found.converged & rate.converged)
+    return found._replace(
+        params=found.params - rate.params, converged=found.converged & rate.converged
+    )
 
 
 def _sun_wei(visits: Visits, w: Array, z: Array, ends: Array) -> Solution:
@@ -47,7 +49,9 @@ ESTIMATORS = {
 }
 
 
-def solve(estimator: str, visits: Visits, weights: Array, covariates: Array, followup: Array) -> Estimate:
+def solve(
+    estimator: str, visits: Visits, weights: Array, covariates: Array, followup: Array
+) -> Estimate:
     """The coefficients, and the isotonic baseline that goes with them."""
     found = ESTIMATORS[estimator](visits, weights, covariates, slot_of(visits._grid, followup))
     values = isotonic_values(visits, weights, jnp.exp(covariates @ found.params))

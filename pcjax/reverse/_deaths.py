@@ -62,7 +62,9 @@ def prepare(data: PanelData, basis: ISpline | str | None, tail: str) -> tuple[De
         if basis.knots is None and basis.placement == "quantile" and not counted.any():
             raise DataError("Every visit is at the end of follow-up. Give the basis its knots.")
         if is_concrete(basis) and basis.upper is not None and basis.upper < longest * (1 - 1e-9):
-            raise DataError(f"The basis ends at {basis.upper}, before follow-up does ({longest}). Raise upper.")
+            raise DataError(
+                f"The basis ends at {basis.upper}, before follow-up does ({longest}). Raise upper."
+            )
     basis = basis._placed(before[order], counted[order], longest, 3)
     lives = follow_up(data)
     return Deaths(lives=lives, slots=lives.event_slots(), end=basis.upper, tail=tail), basis

@@ -45,7 +45,10 @@ def _panel(n: int, visits: str, unequal: Array, frailty: Array, **more: Any) -> 
 
 
 def _regression(**setting: Any) -> PanelDesign:
-    covariates = {"x": lambda key, n: jax.random.normal(key, (n,)), "z": lambda key, n: jax.random.bernoulli(key, 0.5, (n,))}
+    covariates = {
+        "x": lambda key, n: jax.random.normal(key, (n,)),
+        "z": lambda key, n: jax.random.bernoulli(key, 0.5, (n,)),
+    }
     return _panel(**setting, covariates=covariates, coef=_COEF)
 
 
@@ -68,41 +71,62 @@ def _tests(data: Any, key: Array) -> dict:
         "unequal_visits": default["constant"],
         "unequal_visits, adaptive": default["adaptive"],
         "compare_visits": compare_visits(data, "group", permutations=19, seed=key),
-    } | {method: compare(data, "group", method) for method in ("integrated", "score", "visit_adjusted")}
+    } | {
+        method: compare(data, "group", method)
+        for method in ("integrated", "score", "visit_adjusted")
+    }
 
 
 def _likelihood_tests(data: Any) -> dict:
-    return {m: compare(data, "group", m, ["constant", "early", "late"]) for m in ("likelihood_score", "rate")}
+    return {
+        m: compare(data, "group", m, ["constant", "early", "late"])
+        for m in ("likelihood_score", "rate")
+    }
 
 
 def _spline(data: Any, key: Array) -> dict:
     fit, dense = fit_mean(data, basis="spline"), np.linspace(2, 9, 15)
     return {
         "spline mean": _checked(fit, _interval(fit.band(_TIMES), _curve(_TIMES))),
-        "spline band": _checked(fit, _whole(fit.band(dense, simultaneous=True, seed=key), _curve(dense))),
+        "spline band": _checked(
+            fit, _whole(fit.band(dense, simultaneous=True, seed=key), _curve(dense))
+        ),
     }
 
 
 def _step(data: Any, key: Array) -> dict:
     fit = fit_mean(data)
-    return {"step mean": _checked(fit, _interval(fit.band(_TIMES, draws=100, seed=key), _curve(_TIMES)))}
+    return {
+        "step mean": _checked(fit, _interval(fit.band(_TIMES, draws=100, seed=key), _curve(_TIMES)))
+    }
 
 
 def _coefficients(data: Any) -> dict:
-    fits = {basis: fit_proportional_means(data, "x + z", basis=basis) for basis in ("step", "spline")}
+    fits = {
+        basis: fit_proportional_means(data, "x + z", basis=basis) for basis in ("step", "spline")
+    }
     truth = np.array(list(_COEF.values()))
-    return {f"beta, {basis}": _checked(fit, _interval(fit.interval(), truth)) for basis, fit in fits.items()}
+    return {
+        f"beta, {basis}": _checked(fit, _interval(fit.interval(), truth))
+        for basis, fit in fits.items()
+    }
 
 
 def _reverse(data: Any) -> dict:
     fit = fit_reverse_mean(data)
-    return {"reverse": compare(data, "group", "reverse"), "reverse mean": _checked(fit, _interval(fit.band(_TIMES[:2]), _TIMES[:2]))}
+    return {
+        "reverse": compare(data, "group", "reverse"),
+        "reverse mean": _checked(fit, _interval(fit.band(_TIMES[:2]), _TIMES[:2])),
+    }
 
 
 def _transformation(data: Any) -> dict:
     fit = fit_transformation(data, "z")
     ends = _interval(fit.interval(), np.array([0.5, 0.1]))
-    return {f"transformation, {name}": _checked(fit, jax.tree.map(lambda x, i=i: x[i], ends)) for i, name in enumerate(fit.names)}
+    return {
+        f"transformation, {name}": _checked(fit, jax.tree.map(lambda x, i=i: x[i], ends))
+        for i, name in enumerate(fit.names)
+    }
 
 
 def _gaps(data: Any, shape: Array) -> dict:
@@ -132,7 +156,9 @@ PARTS = {
     "step": _Part(_panel, _step, _PANEL | {"unequal": [1.0]}, (200, 200, 64)),
     "regression": _Part(_regression, _coefficients, _PANEL, (2000, 2000, 500)),
     "reverse": _Part(
-        lambda n, unequal, frailty: ReverseDesign((n, n), lambda s: s, (1.0, 1 + unequal), (4.125, 4.125 + 13.2 * unequal), frailty),
+        lambda n, unequal, frailty: ReverseDesign(
+            (n, n), lambda s: s, (1.0, 1 + unequal), (4.125, 4.125 + 13.2 * unequal), frailty
+        ),
         _reverse,
         {"unequal": [0.0, 1.0], "frailty": [0.0, 0.5]},
         (2000, 1000, 200),
@@ -145,14 +171,24 @@ PARTS = {
     ),
     "residual_test": _Part(
         lambda n, dependence: TerminalDesign(2 * n, 0.5, 0.1, dependence=dependence),
-        lambda data, key: {"goodness_of_fit": fit_transformation(data, "z").goodness_of_fit(draws=39, seed=key, points=8)},
+        lambda data, key: {
+            "goodness_of_fit": fit_transformation(data, "z").goodness_of_fit(
+                draws=39, seed=key, points=8
+            )
+        },
         {"dependence": [0.7]},
         (500, 300, 100),
     ),
-    "gaps": _Part(lambda n, shape: GapDesign.koziol_green(n, 0.5, shape, gaps_per_subject=4 + 30 / n**0.5), _gaps, {"shape": [1.0, 2.0]}),
+    "gaps": _Part(
+        lambda n, shape: GapDesign.koziol_green(n, 0.5, shape, gaps_per_subject=4 + 30 / n**0.5),
+        _gaps,
+        {"shape": [1.0, 2.0]},
+    ),
     "current_status": _Part(
         lambda n, unequal: CurrentStatusDesign((n, n), latest=(2 - 1.5 * unequal, 2 + unequal)),
-        lambda data, key: {"behrens_fisher_test": behrens_fisher_test(data, "group", draws=200, seed=key)},
+        lambda data, key: {
+            "behrens_fisher_test": behrens_fisher_test(data, "group", draws=200, seed=key)
+        },
         {"unequal": [0.0, 1.0]},
         (2000, 2000, 500),
     ),
@@ -199,7 +235,20 @@ def calibrate(
                 progress=progress,
             )
         table = study.summary(0.0, null=True)
-        design = table[list(part.sweep)].apply(lambda row: ", ".join(f"{k}={v}" for k, v in row.items()), axis=1)
+        design = table[list(part.sweep)].apply(
+            lambda row: ", ".join(f"{k}={v}" for k, v in row.items()), axis=1
+        )
         tables.append(table.drop(columns=list(part.sweep)).assign(part=name, design=design))
-    columns = ["part", "result", "term", "metric", "n", "design", "value", "mc_error", "replicates", "failures"]
+    columns = [
+        "part",
+        "result",
+        "term",
+        "metric",
+        "n",
+        "design",
+        "value",
+        "mc_error",
+        "replicates",
+        "failures",
+    ]
     return pd.concat(tables, ignore_index=True)[columns]

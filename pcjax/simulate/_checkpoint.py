@@ -63,7 +63,11 @@ class Folder:
         leaves, structure = _numbered(chunk)
         archive = io.BytesIO()
         np.savez(
-            archive, *leaves, structure=structure, simulated=chunk.simulated, checksum=chunk.checksum
+            archive,
+            *leaves,
+            structure=structure,
+            simulated=chunk.simulated,
+            checksum=chunk.checksum,
         )
         write_atomically(self._file(task.cell, task.start), archive.getvalue())
 
@@ -73,7 +77,9 @@ class Folder:
             with np.load(file, allow_pickle=False) as archive:
                 return dict(archive)
         except (ValueError, EOFError, zipfile.BadZipFile) as error:
-            raise DataError(f"{file} is damaged ({error}). Delete it and run the study again.") from None
+            raise DataError(
+                f"{file} is damaged ({error}). Delete it and run the study again."
+            ) from None
 
     def read(self, cell: int, start: int, like: Chunk | None = None) -> Chunk:
         arrays = self._arrays(cell, start)
@@ -100,7 +106,9 @@ class Folder:
             raise self.foreign("its design gave other data")
         paths = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(fresh.results)]
         # A solver's step count and final residual can change with rounding, and are not results.
-        compared = (p for p, path in zip(pairs, paths) if not path.endswith((".iterations", ".residual")))
+        compared = (
+            p for p, path in zip(pairs, paths) if not path.endswith((".iterations", ".residual"))
+        )
         if str(arrays["structure"]) != structure or not all(agree(*p) for p in compared):
             raise self.foreign("its analysis gave other results")
 

@@ -33,11 +33,16 @@ class CurrentStatusDesign:
 
     def __call__(self, key: Array) -> PanelData:
         sizes = assemble.checked_sizes(self.sizes)
-        rows = [assemble.per_group(n, getattr(self, n), len(sizes)) for n in ("shapes", "scales", "latest")]
+        rows = [
+            assemble.per_group(n, getattr(self, n), len(sizes))
+            for n in ("shapes", "scales", "latest")
+        ]
         shape, scale, latest = jnp.asarray(rows, float)[:, np.repeat(np.arange(len(sizes)), sizes)]
         u = jax.random.uniform(as_key(key), (2, sum(sizes)))
         times = latest * (1 - u[:1])
         status = 1.0 * (weibull(shape, 1 / scale)(u[1]) <= times)
         visits, _ = assemble.flatten(times, jnp.ones(times.shape, bool), status, sum(sizes))
         valid = ((shape > 0) & (scale > 0) & (latest > 0)).all()
-        return assemble.panel({"count": visits}, valid, 1, {"group": assemble.group_column(sizes)}, followup=times[0])
+        return assemble.panel(
+            {"count": visits}, valid, 1, {"group": assemble.group_column(sizes)}, followup=times[0]
+        )

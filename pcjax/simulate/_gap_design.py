@@ -70,10 +70,17 @@ class GapDesign:
 
     @classmethod
     def koziol_green(
-        cls, size: int, beta: Array, shape: Array = 1.0, rate: Array = 1.0, gaps_per_subject: float | None = None
+        cls,
+        size: int,
+        beta: Array,
+        shape: Array = 1.0,
+        rate: Array = 1.0,
+        gaps_per_subject: float | None = None,
     ) -> "GapDesign":
         """Weibull gaps with P(follow-up > t) = S(t)^beta."""
-        return cls(size, weibull(shape, rate), weibull(shape, rate * beta ** (1 / shape)), gaps_per_subject)
+        return cls(
+            size, weibull(shape, rate), weibull(shape, rate * beta ** (1 / shape)), gaps_per_subject
+        )
 
     @functools.cached_property
     def _rows(self) -> int:
@@ -82,7 +89,10 @@ class GapDesign:
         shares = (np.arange(8192) + 0.5) / 8192
         with jax.ensure_compile_time_eval():
             gaps, ends = self.gaps(shares), self.followup(shares)
-        require(is_concrete(gaps, ends), "Swept distributions need gaps_per_subject= to size the arrays.")
+        require(
+            is_concrete(gaps, ends),
+            "Swept distributions need gaps_per_subject= to size the arrays.",
+        )
         ends = np.broadcast_to(ends, shares.shape)
         gaps = np.minimum(np.asarray(gaps), ends.max())
         require(gaps.min() >= 0 and gaps.mean() > 0, "Gaps and follow-up must be positive.")
@@ -103,5 +113,7 @@ class GapDesign:
             if not is_concrete(served) or served or not sound:
                 break
             rows *= 2
-        data = GapData(weights=flagged_weights(served & sound, n), followup=followup, _columns={}, **table)
+        data = GapData(
+            weights=flagged_weights(served & sound, n), followup=followup, _columns={}, **table
+        )
         return to_host(data)

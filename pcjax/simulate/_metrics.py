@@ -58,13 +58,23 @@ def metrics(
     """(term, metric, value, Monte Carlo error) for one of the `named_results`."""
 
     def columns(name: str) -> np.ndarray | None:
-        values = result if name == "estimate" and isinstance(result, np.ndarray) else part(result, name)
-        return values[kept].reshape(kept.sum(), values[0].size).T if isinstance(values, np.ndarray) else None
+        values = (
+            result if name == "estimate" and isinstance(result, np.ndarray) else part(result, name)
+        )
+        return (
+            values[kept].reshape(kept.sum(), values[0].size).T
+            if isinstance(values, np.ndarray)
+            else None
+        )
 
     estimate, pvalues = columns("coef"), columns("pvalue")
     if pvalues is not None:
         for index, column in enumerate(pvalues):
-            yield str(index) if len(pvalues) > 1 else "", "rejection_rate", *proportion(column <= alpha)
+            yield (
+                str(index) if len(pvalues) > 1 else "",
+                "rejection_rate",
+                *proportion(column <= alpha),
+            )
         if estimate is None:
             return
     estimate = columns("estimate") if estimate is None else estimate
@@ -85,7 +95,11 @@ def metrics(
             continue
         if estimate is not None:
             values = estimate[i].astype(float)
-            yield (name, "mean", *_mean(values)) if np.isnan(true) else (name, "bias", *_mean(values - true))
+            yield (
+                (name, "mean", *_mean(values))
+                if np.isnan(true)
+                else (name, "bias", *_mean(values - true))
+            )
             yield name, "sd", *_sd(values)
         if stderr is not None:
             yield name, "mean_stderr", *_mean(stderr[i])

@@ -64,7 +64,12 @@ def monte_carlo(
     check_limit("replicates", replicates * len(settings), "Sweep fewer settings.")
     unit = batch_size or 64
     chunk = unit * -(-min(max(replicates // 64, 64), 4096) // unit)
-    plan: dict = {"seed": int(seed), "replicates": int(replicates), "settings": settings, "chunk": chunk}
+    plan: dict = {
+        "seed": int(seed),
+        "replicates": int(replicates),
+        "settings": settings,
+        "chunk": chunk,
+    }
     folder = None if output is None else Folder(output)
     if folder:
         chunk = folder.open(plan)["chunk"]
@@ -111,7 +116,9 @@ def _settings(sweep: Any) -> list[dict]:
         return [{}]
     if isinstance(sweep, Mapping):
         sweep = [dict(zip(sweep, values)) for values in itertools.product(*sweep.values())]
-    settings = [{n: v.item() if isinstance(v, np.generic) else v for n, v in s.items()} for s in sweep]
+    settings = [
+        {n: v.item() if isinstance(v, np.generic) else v for n, v in s.items()} for s in sweep
+    ]
     if not settings or not settings[0] or any(s.keys() != settings[0].keys() for s in settings):
         raise ValueError("sweep needs at least one setting, and the same names in every setting.")
     for name in settings[0]:

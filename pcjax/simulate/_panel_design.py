@@ -73,7 +73,9 @@ class PanelDesign:
             columns[name] = Column(values=values)
             multiplier *= jnp.exp(self.coef.get(name, 0.0) * values)
 
-        expected = assemble.by_group(assemble.per_group("means", self.means, k), sizes, schedule.times)
+        expected = assemble.by_group(
+            assemble.per_group("means", self.means, k), sizes, schedule.times
+        )
         rises = expected - assemble.previous(expected, schedule.attended)
         counts = poisson(count_key, jnp.where(schedule.attended, multiplier * rises, 0))
         rows = room(*np.asarray(sizes) @ np.array([s._visits_per_subject() for s in schemes]))

@@ -18,7 +18,9 @@ from pcjax.simulate._terminal_design import TerminalDesign
 
 
 def _two_means(beta: Array, crossing: Array) -> tuple[Callable, Callable]:
-    return lambda t: t, lambda t: jnp.where(crossing, jnp.sqrt(jnp.abs(beta) * t), jnp.exp(beta) * t)
+    return lambda t: t, lambda t: jnp.where(
+        crossing, jnp.sqrt(jnp.abs(beta) * t), jnp.exp(beta) * t
+    )
 
 
 def _three_groups(n: int, beta1: Array, beta2: Array, frailty: Array) -> PanelDesign:
@@ -31,7 +33,14 @@ def _two_groups(n: int, beta: Array, crossing: Array, frailty: Array) -> PanelDe
 
 
 def _unequal_visits(
-    n: int, b1: int, b2: int, theta: Array, beta: Array, crossing: Array, frailty: Array, n2: int = 0
+    n: int,
+    b1: int,
+    b2: int,
+    theta: Array,
+    beta: Array,
+    crossing: Array,
+    frailty: Array,
+    n2: int = 0,
 ) -> PanelDesign:
     visits = ContinuousVisits(b1), ContinuousVisits(b2, power=theta)
     return PanelDesign((n, n2 or n), _two_means(beta, crossing), visits, frailty)
@@ -49,11 +58,25 @@ def _current_status(n: int, case: Array, parameter: Array) -> CurrentStatusDesig
     )
 
 
-_BASELINES = {"t": lambda t: t, "sqrt": jnp.sqrt, "exp": jnp.exp, "exp_square": lambda t: jnp.exp(t**2)}
+_BASELINES = {
+    "t": lambda t: t,
+    "sqrt": jnp.sqrt,
+    "exp": jnp.exp,
+    "exp_square": lambda t: jnp.exp(t**2),
+}
 
 
 def _terminal(
-    n: int, rho: Array, beta: Array, alpha: Array, link: str, baselines: list, rates: list, windows: list, frailty: Array = 0.0, uneven_visits: bool = False
+    n: int,
+    rho: Array,
+    beta: Array,
+    alpha: Array,
+    link: str,
+    baselines: list,
+    rates: list,
+    windows: list,
+    frailty: Array = 0.0,
+    uneven_visits: bool = False,
 ) -> TerminalDesign:
     return TerminalDesign(
         n,
@@ -70,7 +93,13 @@ def _terminal(
 
 
 def _visit_rates(
-    n: int, gamma: Array, beta: Array, linear: Array, logarithmic: Array, shortest: int = 16, resolution: Array = None
+    n: int,
+    gamma: Array,
+    beta: Array,
+    linear: Array,
+    logarithmic: Array,
+    shortest: int = 16,
+    resolution: Array = None,
 ) -> PanelDesign:
     """Types that share a frailty and their visits add up to one process, which is all the test sees."""
 
@@ -84,16 +113,22 @@ def _visit_rates(
     return PanelDesign((n, n), (mean, lambda t: jnp.exp(beta) * mean(t)), visits, 0.1)
 
 
-def _reverse(n: int, beta: Array, crossing: Array, kappa1: Array, kappa2: Array, death2: Array) -> ReverseDesign:
+def _reverse(
+    n: int, beta: Array, crossing: Array, kappa1: Array, kappa2: Array, death2: Array
+) -> ReverseDesign:
     means = (lambda s: s, lambda s: jnp.where(crossing, 10 * s / (s + beta), beta * s))
     return ReverseDesign((n, n), means, (1.0, death2), (3 * kappa1, 3 * kappa2))
 
 
-def _gaps(n: int, shape: Array, rate: Array, beta: Array, window: Array, room: int | None = None) -> GapDesign:
+def _gaps(
+    n: int, shape: Array, rate: Array, beta: Array, window: Array, room: int | None = None
+) -> GapDesign:
     """Follow-up is uniform up to `window`, or else Koziol-Green with `beta`, or else exponential."""
     xp = jnp if room else np  # the room is worked out from known values
     law = weibull(xp.where(beta > 0, shape, 1), xp.where(beta > 0, rate * beta ** (1 / shape), 1))
-    return GapDesign(n, weibull(shape, rate), lambda u: xp.where(window > 0, window * u, law(u)), room)
+    return GapDesign(
+        n, weibull(shape, rate), lambda u: xp.where(window > 0, window * u, law(u)), room
+    )
 
 
 DESIGNS: dict[str, Callable] = {

@@ -52,7 +52,9 @@ def _call(data: Any, function: str, **options: Any) -> Any:
     return _public(function)(data, **options)
 
 
-def _simulated(spec: dict, replicates: int | None, quick: bool, output: Any, **run: Any) -> Iterator[dict]:
+def _simulated(
+    spec: dict, replicates: int | None, quick: bool, output: Any, **run: Any
+) -> Iterator[dict]:
     names, count = spec["parameters"], len(spec["parameters"])
     rows = [spec["rows"][index] for index in spec["quick"]] if quick else spec["rows"]
     settings = [spec.get("fixed", {}) | dict(zip(names, row)) for row in rows]
@@ -68,13 +70,19 @@ def _simulated(spec: dict, replicates: int | None, quick: bool, output: Any, **r
             for name, options in spec["analyses"].items()
         }
 
-    study = monte_carlo(design, analysis, replicates or spec["replicates"], sweep=settings, output=output, **run)
+    study = monte_carlo(
+        design, analysis, replicates or spec["replicates"], sweep=settings, output=output, **run
+    )
     truth = (lambda **s: [s[name] for name in spec["truth"]]) if "truth" in spec else None
     table = study.summary(truth)
     for row, start in zip(rows, range(0, len(table), len(table) // len(rows))):
-        found = table[start : start + len(table) // len(rows)].set_index(["result", "term", "metric"])
+        found = table[start : start + len(table) // len(rows)].set_index(
+            ["result", "term", "metric"]
+        )
         for column, printed in zip(spec["columns"], row[count:]):
-            ours = found.loc[tuple(column.split(":")) if ":" in column else (column, "", "rejection_rate")]
+            ours = found.loc[
+                tuple(column.split(":")) if ":" in column else (column, "", "rejection_rate")
+            ]
             here, there = ours["replicates"], spec["replicates"]
             error = ours["mc_error"] * math.sqrt(1 + here / there)
             if ours.name[2] in ("rejection_rate", "coverage") and here:
@@ -95,7 +103,9 @@ def _observed(spec: dict, folder: Any) -> Iterator[dict]:
     if "file" not in spec:
         data = _public(spec["reader"])(**options)
     elif folder is None or not Path(folder, spec["file"]).exists():
-        raise DataError(f"This scenario needs {spec['file']}, which pcjax does not ship. Give its folder as data=.")
+        raise DataError(
+            f"This scenario needs {spec['file']}, which pcjax does not ship. Give its folder as data=."
+        )
     else:
         data = _public(spec["reader"])(Path(folder, spec["file"]), **options)
     for case in spec["results"]:
@@ -103,14 +113,17 @@ def _observed(spec: dict, folder: Any) -> Iterator[dict]:
         if "then" in case:
             result = getattr(result, case["then"])()
         for attribute, figures in case["printed"].items():
-            for index, (text, ours) in enumerate(zip(figures, np.ravel(getattr(result, attribute)))):
+            for index, (text, ours) in enumerate(
+                zip(figures, np.ravel(getattr(result, attribute)))
+            ):
                 yield {
                     "setting": case["label"],
                     "quantity": attribute if len(figures) == 1 else f"{attribute}[{index}]",
                     "printed": float(text),
                     "ours": ours,
                     # One unit of the last digit, as authors both round and truncate.
-                    "allowed": 10.0 ** -len(text.partition(".")[2]) + _CRITICAL * case.get("mc_error", 0),
+                    "allowed": 10.0 ** -len(text.partition(".")[2])
+                    + _CRITICAL * case.get("mc_error", 0),
                     "failures": 0,
                 }
 
@@ -148,7 +161,11 @@ def reproduce(
         warnings.simplefilter("ignore", AssumptionWarning)  # the paper chose the method
         if "design" in spec:
             warnings.simplefilter("ignore", ConvergenceWarning)  # counted in the table instead
-            rows = list(_simulated(spec, replicates, quick, output, seed=seed, client=client, progress=progress))
+            rows = list(
+                _simulated(
+                    spec, replicates, quick, output, seed=seed, client=client, progress=progress
+                )
+            )
         else:
             rows = list(_observed(spec, data))
     table = pd.DataFrame(rows)

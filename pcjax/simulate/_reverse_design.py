@@ -47,7 +47,10 @@ class ReverseDesign:
         sizes = assemble.checked_sizes(self.sizes)
         k, n = len(sizes), sum(sizes)
         life_key, visit_key, frailty_key, count_key = jax.random.split(as_key(key), 4)
-        waits = [assemble.per_group(name, getattr(self, name), k) for name in ("death_mean", "censoring_mean")]
+        waits = [
+            assemble.per_group(name, getattr(self, name), k)
+            for name in ("death_mean", "censoring_mean")
+        ]
         scales = jnp.asarray(waits, float)[:, np.repeat(np.arange(k), sizes)]
         death, censoring = self.earliest + scales * jax.random.exponential(life_key, (2, n))
         followup = jnp.minimum(jnp.minimum(death, censoring), self.end)
@@ -55,9 +58,19 @@ class ReverseDesign:
         scheme = ContinuousVisits(self.most_visits, lower=0.0, upper=1.0)
         shares, attended, *_ = scheme._draw(visit_key, n)
         times, means = shares * followup, assemble.per_group("means", self.means, k)
-        earlier, later = (assemble.by_group(means, sizes, death - t) for t in (assemble.previous(times, attended), times))
-        counts = poisson(count_key, jnp.where(attended, frailty(frailty_key, self.frailty, n) * (earlier - later), 0))
-        visits, valid = assemble.flatten(times, attended, counts, room(*n * np.array(scheme._visits_per_subject())))
+        earlier, later = (
+            assemble.by_group(means, sizes, death - t)
+            for t in (assemble.previous(times, attended), times)
+        )
+        counts = poisson(
+            count_key,
+            jnp.where(attended, frailty(frailty_key, self.frailty, n) * (earlier - later), 0),
+        )
+        visits, valid = assemble.flatten(
+            times, attended, counts, room(*n * np.array(scheme._visits_per_subject()))
+        )
         columns = {"group": assemble.group_column(sizes)}
         died = 1.0 * (death <= followup)
-        return assemble.panel({"count": visits}, valid, len(times), columns, followup=followup, died=died)
+        return assemble.panel(
+            {"count": visits}, valid, len(times), columns, followup=followup, died=died
+        )

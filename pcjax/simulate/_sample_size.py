@@ -54,8 +54,19 @@ class SampleSize(Result):
 
     def summary(self) -> pd.DataFrame:
         """The sample size and what it assumes, in one row."""
-        names = "per_group", "lower", "upper", "total", "power", "alpha", "rate_ratio", "overdispersion"
-        return pd.DataFrame({n: getattr(self, n) for n in names}, pd.Index([self.method], name="method"))
+        names = (
+            "per_group",
+            "lower",
+            "upper",
+            "total",
+            "power",
+            "alpha",
+            "rate_ratio",
+            "overdispersion",
+        )
+        return pd.DataFrame(
+            {n: getattr(self, n) for n in names}, pd.Index([self.method], name="method")
+        )
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the simulated power against the size of an arm."""
@@ -72,7 +83,9 @@ def _from_pilot(pilot: PanelData, by: str | None) -> tuple[Callable, float, floa
         return fit.curve, fit.params["dispersion"], None
     groups = pilot._groups(by)
     if groups.size != 2:
-        raise DataError(f"A pilot needs two arms in {by!r}. Keep two, or leave by= out and give the rate ratio.")
+        raise DataError(
+            f"A pilot needs two arms in {by!r}. Keep two, or leave by= out and give the rate ratio."
+        )
     model = fit_proportional_means(pilot._with_groups(groups), [by], "gamma_frailty", "spline")
     control, treated = model._ratios(np.array([[0.0], [1.0]]))
     return model._curve._scaled(control), model.params["dispersion"], float(treated / control)
@@ -146,16 +159,24 @@ def sample_size(
     if scheme is None or rate is None or rate_ratio is None:
         raise ValueError("Give rate_ratio=, and either visits= with rate=, or pilot=.")
     if not rate_ratio > 0 or rate_ratio == 1 or power <= alpha or not (callable(rate) or rate > 0):
-        raise ValueError("Need a positive rate, a positive rate ratio other than 1, and power above alpha.")
+        raise ValueError(
+            "Need a positive rate, a positive rate ratio other than 1, and power above alpha."
+        )
     mean, variance = rate if callable(rate) else lambda t: rate * t, float(overdispersion or 0)
 
     schedule = scheme._draw(jax.random.key(seed), 1000)
     events = float(np.mean(mean(np.max(schedule.times * schedule.attended, axis=0))))
     quantiles = NormalDist().inv_cdf(1 - alpha / 2) + NormalDist().inv_cdf(power)
-    guess = 1.1 * ((1 + 1 / rate_ratio) / max(events, 1e-12) + 2 * variance) * (quantiles / math.log(rate_ratio)) ** 2
+    guess = (
+        1.1
+        * ((1 + 1 / rate_ratio) / max(events, 1e-12) + 2 * variance)
+        * (quantiles / math.log(rate_ratio)) ** 2
+    )
     for _ in range(6):
         if guess > _MOST:
-            raise DataError(f"This needs more than {_MOST:,} subjects an arm. Check the rate and the rate ratio.")
+            raise DataError(
+                f"This needs more than {_MOST:,} subjects an arm. Check the rate and the rate ratio."
+            )
         sizes = np.round(max(guess, _FEWEST / _SPREAD[0]) * _SPREAD)
         most = int(sizes[-1])
         design = PanelDesign((most, most), (mean, lambda t: rate_ratio * mean(t)), scheme, variance)
@@ -166,7 +187,13 @@ def sample_size(
             return compare(data.with_weights(enrolled), "group", method, weight)
 
         study = monte_carlo(
-            lambda n, design=design: design, analysis, replicates, seed, sweep={"n": sizes}, client=client, progress=progress
+            lambda n, design=design: design,
+            analysis,
+            replicates,
+            seed,
+            sweep={"n": sizes},
+            client=client,
+            progress=progress,
         )
         # A trial whose test cannot be computed has not shown an effect.
         rejected = np.array([result.pvalue <= alpha for result in study.results]) & ~study.failed
@@ -179,8 +206,12 @@ def sample_size(
 
     # The sizes share their replicates, so those are resampled together.
     shares = np.random.default_rng(seed).integers(replicates, size=(200, replicates))
-    again = [min(_solve(sizes, rejected[:, s].mean(1), power, replicates), 10 * _MOST) for s in shares]
-    per_group, lower, upper = (max(math.ceil(n), _FEWEST) for n in (needed, *np.quantile(again, [0.025, 0.975])))
+    again = [
+        min(_solve(sizes, rejected[:, s].mean(1), power, replicates), 10 * _MOST) for s in shares
+    ]
+    per_group, lower, upper = (
+        max(math.ceil(n), _FEWEST) for n in (needed, *np.quantile(again, [0.025, 0.975]))
+    )
     return SampleSize(
         method=method,
         per_group=per_group,

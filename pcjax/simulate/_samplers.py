@@ -37,7 +37,9 @@ def _poisson_by_inversion(u: Array, mean: Array) -> Array:
     first = jnp.exp(-mean)
     # Past 120 terms, only rounding keeps anything left.
     return lax.while_loop(
-        lambda s: (s[0] > 0).any() & (s[3] < 120), several_terms, (u - first, first, jnp.zeros_like(u), 0.0)
+        lambda s: (s[0] > 0).any() & (s[3] < 120),
+        several_terms,
+        (u - first, first, jnp.zeros_like(u), 0.0),
     )[2]
 
 

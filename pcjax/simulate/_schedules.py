@@ -171,7 +171,9 @@ class PoissonVisits:
         end = jax.random.uniform(first, (n,), minval=self.followup[0], maxval=self.followup[1])
         schedule = poisson_arrivals(second, self.rate, end, self.highest_rate * self.followup[1])
         if self.resolution is not None:
-            return schedule._replace(times=jnp.floor(schedule.times / self.resolution) * self.resolution)
+            return schedule._replace(
+                times=jnp.floor(schedule.times / self.resolution) * self.resolution
+            )
         return schedule
 
     def _visits_per_subject(self) -> tuple[float, float]:
@@ -185,7 +187,10 @@ class ResampledVisits:
 
     def __init__(self, data: PanelData) -> None:
         visits, self.chances = data.visits, np.asarray(data.weights) / np.sum(data.weights)
-        subject, time = np.asarray(visits.subject)[visits.mask], np.asarray(visits.time)[visits.mask]
+        subject, time = (
+            np.asarray(visits.subject)[visits.mask],
+            np.asarray(visits.time)[visits.mask],
+        )
         position = np.arange(len(subject)) - np.searchsorted(subject, subject)
         self.times = np.zeros((position.max() + 1, data.n_subjects))
         self.times[position, subject] = time

@@ -73,7 +73,9 @@ class Study(Result):
         rates: dict[str, list] = {}
         for _, name, pvalues in self._pvalues():
             hits = pvalues <= alpha
-            rates.setdefault(name, []).append(hits.mean(0) if hits.ndim > 1 else proportion(hits)[0])
+            rates.setdefault(name, []).append(
+                hits.mean(0) if hits.ndim > 1 else proportion(hits)[0]
+            )
         shaped = {name: np.array(r) if self.settings else r[0] for name, r in rates.items()}
         return shaped.get("", shaped)
 

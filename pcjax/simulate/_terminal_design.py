@@ -73,18 +73,28 @@ class TerminalDesign:
         hazard = _HAZARD * jnp.exp(_EFFECT * z)
         death = -jnp.log1p(-u[1]) / (stable * hazard)
         followup = jnp.minimum(death, _SHORTEST + (1 - _SHORTEST) * u[2])
-        multiplier, keenness = frailty(keys[2], self.frailty, n), frailty(keys[3], self.visit_frailty, n)
+        multiplier, keenness = (
+            frailty(keys[2], self.frailty, n),
+            frailty(keys[3], self.visit_frailty, n),
+        )
 
         types, valid, depth = {}, (rho > 0) & (rho <= 1), 0
-        baselines, windows = (assemble.per_group(name, getattr(self, name), kinds) for name in ("baselines", "windows"))
+        baselines, windows = (
+            assemble.per_group(name, getattr(self, name), kinds)
+            for name in ("baselines", "windows")
+        )
         for index, (rate, baseline, window) in enumerate(zip(self.visit_rates, baselines, windows)):
             arrival_key, thinning_key, count_key = jax.random.split(keys[4 + index], 3)
             # 1 / S(t) = exp((hazard t)^rho) is below e on (0, 1), and largest at the end.
             highest = jnp.exp((hazard * followup) ** rho)
             expected = rate * math.exp(_EFFECT + 1) * (1 + 4 * self.visit_frailty**0.5)
             intensity = keenness * rate * jnp.exp(_EFFECT * z) * highest
-            times, attended, _, overflow = poisson_arrivals(arrival_key, intensity, followup, expected)
-            attended &= jax.random.uniform(thinning_key, times.shape) * highest < jnp.exp((hazard * times) ** rho)
+            times, attended, _, overflow = poisson_arrivals(
+                arrival_key, intensity, followup, expected
+            )
+            attended &= jax.random.uniform(thinning_key, times.shape) * highest < jnp.exp(
+                (hazard * times) ** rho
+            )
 
             if window is None:
                 past = running_sum(1.0 * attended) - attended
@@ -92,7 +102,11 @@ class TerminalDesign:
                 age = times[:, None] - times
                 past = (attended & (age > 0) & (age <= window)).sum(1)
             selection = jnp.exp((1 + hazard * times) ** rho - (hazard * times) ** rho - stable)
-            mean = multiplier * selection * self._mean(baseline(times), self.coef * z + self.history_coef * past)
+            mean = (
+                multiplier
+                * selection
+                * self._mean(baseline(times), self.coef * z + self.history_coef * past)
+            )
             steps = jnp.maximum(mean - assemble.previous(mean, attended), 0)
             counts = poisson(count_key, jnp.where(attended, steps, 0))
 
@@ -101,4 +115,6 @@ class TerminalDesign:
             types[f"type{index + 1}"], fitted = assemble.flatten(times, attended, counts, rows)
             valid, depth = valid & fitted & ~overflow, max(depth, len(times))
         columns = {"z": Column(values=z, levels=(0, 1))}
-        return assemble.panel(types, valid, depth, columns, followup=followup, died=1.0 * (death <= followup))
+        return assemble.panel(
+            types, valid, depth, columns, followup=followup, died=1.0 * (death <= followup)
+        )

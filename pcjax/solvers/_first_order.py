@@ -94,7 +94,9 @@ def _jaxopt(
 
     options = {"maxiter": most, "tol": 1e-8, "implicit_diff": False, "unroll": False}
     if name == "lbfgsb":
-        run = jaxopt.LBFGSB(finite, linesearch="backtracking", stop_if_linesearch_fails=True, **options)
+        run = jaxopt.LBFGSB(
+            finite, linesearch="backtracking", stop_if_linesearch_fails=True, **options
+        )
         x, state = run.run(start, (lower, jnp.full_like(lower, jnp.inf)))
     else:
         run = jaxopt.ProjectedGradient(

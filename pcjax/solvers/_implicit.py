@@ -93,7 +93,13 @@ def conjugate_gradient(
         scaled = divide(residual, diagonal)
         new_size = residual @ scaled
         steps = jnp.where(curvature > 0, steps + 1, max_steps)
-        return x + length * direction, residual, scaled + new_size / size * direction, new_size, steps
+        return (
+            x + length * direction,
+            residual,
+            scaled + new_size / size * direction,
+            new_size,
+            steps,
+        )
 
     x, _, _, size, _ = lax.while_loop(
         unfinished, step, (jnp.zeros_like(right), right, scaled, initial, 0)

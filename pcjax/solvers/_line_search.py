@@ -10,6 +10,11 @@ from pcjax._core.tree import Array
 _SHORTEST = 1e-12
 
 
+def rounding(value: Array, x: Array, curvature: Array) -> Array:
+    """A bound on an objective's rounding error. Its terms may be large though their sum is not."""
+    return 1e-13 * jnp.abs(value) + 1e-14 * jnp.abs(curvature) @ x**2
+
+
 def backtrack(change: Callable, slope: Array, noise: Array) -> Array:
     """The first of 1, 1/2, 1/4, ... at which `change(length)` falls enough, or else 0.
 

@@ -71,7 +71,9 @@ def minimize(
     if isinstance(nonnegative, bool):
         bounded = jnp.full(len(flat), nonnegative)
     else:
-        flags = jax.tree.map(lambda x, flag: jnp.broadcast_to(jnp.asarray(flag), x.shape), start, nonnegative)
+        flags = jax.tree.map(
+            lambda x, flag: jnp.broadcast_to(jnp.asarray(flag), x.shape), start, nonnegative
+        )
         bounded = ravel_pytree(flags)[0].astype(bool)
 
     def flat_objective(x: Array) -> Array:
@@ -81,5 +83,7 @@ def minimize(
     found = detached(
         lambda: descend(flat_objective, flat, bounded, solver, tolerance, max_iterations)
     )
-    x = attach(jax.grad(flat_objective), found.params, ~bounded | (found.params > 0), found._hessian)
+    x = attach(
+        jax.grad(flat_objective), found.params, ~bounded | (found.params > 0), found._hessian
+    )
     return found._replace(params=unravel(x), value=flat_objective(x), _hessian=None)

@@ -15,7 +15,7 @@ from pcjax._core.arrays import divide, lagged, running_max, running_sum, sum_by
 from pcjax._core.tree import Array
 from pcjax.solvers._implicit import attach_step, conjugate_gradient, detached, on_face, piece_heads
 from pcjax.solvers._isotonic import isotonic_step
-from pcjax.solvers._line_search import backtrack
+from pcjax.solvers._line_search import backtrack, rounding
 from pcjax.solvers._minimize import descend
 from pcjax.solvers._newton import usable_curvature
 from pcjax.solvers._solution import Solution
@@ -34,8 +34,9 @@ def _icm_newton(
     def flat(x: Array) -> Array:
         return objective(x[:size][heads], x[size:])
 
-    def search(x: Array, value: Array, moved: Callable, slope: Array) -> Array:
-        length = backtrack(lambda a: flat(moved(a)) - value, slope, 1e-13 * jnp.abs(value))
+    def search(x: Array, value: Array, moved: Callable, slope: Array, diagonal: Array) -> Array:
+        noise = rounding(value, (x - lagged(x)).at[size:].set(1), diagonal)
+        length = backtrack(lambda a: flat(moved(a)) - value, slope, noise)
         return jnp.where(length > 0, moved(length), x)
 
     def one_round(state: tuple) -> tuple:
@@ -52,7 +53,7 @@ def _icm_newton(
         unit = jnp.concatenate([jnp.full(size, x[size - 1]), 1 + jnp.abs(x[size:])])
         residual = divide(jnp.abs(target - x), jnp.where(unit > 0, unit, 1)).max()
         residual = jnp.where(jnp.isfinite(value + gradient.sum()), residual, jnp.nan)
-        x = search(x, value, lambda a: (1 - a) * x + a * target, gradient @ (target - x))
+        x = search(x, value, lambda a: (1 - a) * x + a * target, gradient @ (target - x), diagonal)
 
         restricted, expand, free, diagonal = on_face(
             objective, x[:size], x[size:] > lower[size:], diagonal
@@ -68,7 +69,7 @@ def _icm_newton(
             y = jnp.maximum(x + length * spread, lower)
             return y.at[:size].set(running_max(y[:size]))
 
-        return search(x, value, feasible, gradient @ step), residual, rounds + 1
+        return search(x, value, feasible, gradient @ step, diagonal), residual, rounds + 1
 
     x, residual, rounds = lax.while_loop(
         lambda state: (state[1] > _TOLERANCE) & (state[2] < _MAX_ROUNDS),

@@ -9,7 +9,7 @@ from jax import lax
 from pcjax._core.arrays import divide
 from pcjax._core.linalg import make_positive
 from pcjax._core.tree import Array
-from pcjax.solvers._line_search import backtrack
+from pcjax.solvers._line_search import backtrack, rounding
 from pcjax.solvers._qp import bounded_step
 from pcjax.solvers._solution import Solution
 
@@ -60,7 +60,9 @@ def newton(
         scale = jnp.where(curvature > 0, curvature, 1) ** -0.5
         # Cutting the held coordinates loose keeps their curvature from slowing the others.
         held = nonnegative & (x <= 0) & (gradient >= 0)
-        model = jnp.where(held[:, None] | held | (identity > 0), identity, hessian * scale * scale[:, None])
+        model = jnp.where(
+            held[:, None] | held | (identity > 0), identity, hessian * scale * scale[:, None]
+        )
         model = model + 1e-12 * identity if convex else make_positive(model)
         lower = jnp.where(nonnegative, -x / scale, -jnp.inf)
         step, held, _ = bounded_step(model, gradient * scale, lower, held)
@@ -69,12 +71,18 @@ def newton(
         def moved(length: Array) -> Array:
             return jnp.where(nonnegative, jnp.maximum(x + length * step, 0), x + length * step)
 
-        length = backtrack(
-            lambda length: objective(moved(length)) - value, gradient @ step, 1e-13 * jnp.abs(value)
-        )
+        noise = rounding(value, x, jnp.diagonal(hessian))
+        length = backtrack(lambda a: objective(moved(a)) - value, gradient @ step, noise)
         # The last step is taken too: it is all but free, and lands exactly on the bounds.
         going = (residual > tolerance) & (length > 0) & (iterations + 1 < max_iterations)
-        return jnp.where(length > 0, moved(length), x), value, residual, iterations + 1, going, hessian
+        return (
+            jnp.where(length > 0, moved(length), x),
+            value,
+            residual,
+            iterations + 1,
+            going,
+            hessian,
+        )
 
     x, value, residual, iterations, _, hessian = lax.while_loop(
         lambda state: state[4], iterate, (start, jnp.inf, jnp.inf, 0, True, identity)

@@ -126,4 +126,6 @@ def visit_rate(data: PanelData, formula: str | Sequence[str]) -> RateModel:
     design, matrix, _ = model_matrix(data, formula)
     check_rank(design.names, matrix, data.weights)
     padded = map(data._pad, (data.weights, matrix, data.followup))
-    return _result("visits", design.names, len(data.visits._grid), _visit_rate(data.visits._padded, *padded))
+    return _result(
+        "visits", design.names, len(data.visits._grid), _visit_rate(data.visits._padded, *padded)
+    )

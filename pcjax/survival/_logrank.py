@@ -52,4 +52,6 @@ def logrank(
     statistic, pvalue = to_host(_statistic(data, pad(group, len(data.slot)), k))
     if is_concrete(statistic) and np.isnan(statistic):
         raise DataError("The log-rank test needs events at times when several groups are at risk.")
-    return HypothesisTest(method="logrank", statistic=statistic, df=k - 1, pvalue=pvalue, converged=True)
+    return HypothesisTest(
+        method="logrank", statistic=statistic, df=k - 1, pvalue=pvalue, converged=True
+    )

@@ -41,7 +41,9 @@ def fit_rates(strata: Sequence[Stratum]) -> Solution:
     return find_root(lambda coef: sum(stratum.score(coef) for stratum in strata), start)
 
 
-def visit_stratum(visits: Visits, weights: Array, covariates: Array, ends: Array, marks: Array) -> Stratum:
+def visit_stratum(
+    visits: Visits, weights: Array, covariates: Array, ends: Array, marks: Array
+) -> Stratum:
     """Visits, each counted `marks` times, by subjects who are at risk up to the places `ends`."""
     counted = weights[visits.subject] * marks
     return Stratum(

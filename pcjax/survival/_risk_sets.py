@@ -50,7 +50,9 @@ def lifetimes(time: Array, event: Array, weights: Array | None) -> tuple[Lifetim
         raise DataError("time, event and weights must be vectors of the same length.")
     for name, values in {"time": time, "event": event, "weights": weights}.items():
         if is_concrete(values):
-            good = np.isin(values, (0, 1)) if name == "event" else np.isfinite(values) & (values >= 0)
+            good = (
+                np.isin(values, (0, 1)) if name == "event" else np.isfinite(values) & (values >= 0)
+            )
             if not good.all():
                 rule = "0 or 1" if name == "event" else "finite and not negative"
                 row = good.argmin()

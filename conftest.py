@@ -1,0 +1,16 @@
+"""Settings for the tests and the docstring examples, which spend most of their time compiling."""
+
+import os
+import shutil
+import tempfile
+
+
+def pytest_configure(config):
+    os.environ.setdefault("MPLBACKEND", "Agg")
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:  # workers and subprocesses then share it
+        folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="pcjax-tests-")
+        config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.5")
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+    if config.getoption("markexpr") != "slow":
+        os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")

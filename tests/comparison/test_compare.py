@@ -1,0 +1,203 @@
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import optimize, stats
+from support import bladder_frame, close, quiet, read, real
+
+import pcjax
+from pcjax import DataError, compare
+from pcjax.simulate import ContinuousVisits, GridVisits, PanelDesign
+
+pytestmark = quiet
+DATA, WEIGHTS = pcjax.datasets.bladder(), ["constant", "early", "late"]
+REFERENCE = [
+    ({"method": "integrated"}, [4.92814, 3.86827, 4.95275], [2.92242, 2.65245, 3.26644]),
+    ({"method": "integrated", "form": "U"}, [6.28669, 4.80809, 6.30922], None),
+    ({"method": "score"}, [5.25245, 3.51010, 5.30960], [2.90468, 2.71088, 3.02958]),
+    ({"method": "likelihood_score"}, [4.59020, 6.28037, 2.64338], [3.30820, 0.307846, 4.83181]),
+    ({"method": "rate"}, [3.29869, 4.09044, 3.57520], [3.27416, 0.0957335, 5.94370]),
+    ({"method": "rate", "form": "U"}, [3.59816, 3.86190, 3.88074], None),
+    ({}, [5.26298, 3.94186, 4.80843], [3.04354, 2.98722, 2.70920]),
+    ({"variance": "printed"}, [7.31092, 4.10153, 9.25236], [6.52229, 5.50166, 8.69414]),
+]
+
+
+@pytest.mark.parametrize("options, bladder, skin", REFERENCE)
+def test_reference_values(options, bladder, skin):
+    tests = compare(
+        DATA, "treatment", weight=WEIGHTS, order=["placebo", "thiotepa", "pyridoxine"], **options
+    )
+    close([test.statistic for test in tests.values()], bladder)
+    close([test.pvalue for test in tests.values()], stats.chi2.sf(bladder, 2))
+    if "form" not in options:
+        close(
+            [t.statistic for t in compare(DATA, "treatment", weight=WEIGHTS, **options).values()],
+            bladder,
+        )
+        tests = compare(pcjax.read_panel(real("skin.csv")), "dfmo", weight=WEIGHTS, **options)
+        close([[test.statistic, test.z**2] for test in tests.values()], np.transpose([skin, skin]))
+        assert tests["constant"].z < 0
+
+
+def test_group_variances_and_weights_match_a_plain_version():
+    frame = bladder_frame().assign(total=lambda f: f.groupby("id")["count"].cumsum())
+    weights = {"placebo": np.sqrt, "pyridoxine": np.sqrt, "thiotepa": lambda t: 1 / t}
+
+    def summary(group, weight):
+        own = frame[frame.treatment == group]
+        table = own.groupby("time").total.agg(["mean", "size"])
+        values = np.append(0, optimize.isotonic_regression(table["mean"], weights=table["size"]).x)
+        fitted, everywhere = (
+            values[np.searchsorted(table.index, f.time, "right")] for f in (own, frame)
+        )
+        terms = (weight(own.time) * (own.total - fitted)).groupby(own["id"]).sum()
+        return weight(frame.time) @ everywhere / 116, terms.to_numpy() / len(terms)
+
+    others = ["pyridoxine", "thiotepa"]
+    first, rest = (
+        [summary("placebo", weights[g]) for g in others],
+        [summary(g, weights[g]) for g in others],
+    )
+    estimate = np.array([b[0] - a[0] for a, b in zip(first, rest)])
+    cov = np.inner(*2 * [[a[1] for a in first]]) + np.diag([b[1] @ b[1] for b in rest])
+    test = compare(DATA, "treatment", "integrated", weights, variance="group")
+    close(test.statistic, estimate @ np.linalg.solve(cov, estimate))
+
+
+def test_a_contrast_is_a_combination_of_the_differences():
+    full, trend = (
+        compare(DATA, "treatment"),
+        compare(DATA, "treatment", contrast={"thiotepa": 3, "placebo": 1, "pyridoxine": 2}),
+    )
+    close(trend.z, full.estimate[1] / np.sqrt(full.cov[1, 1]))
+    assert trend.df == 1
+
+
+def test_adaptive_pvalue_matches_simulated_normals():
+    test = compare(DATA, "treatment", weight="adaptive")
+    draws = np.random.default_rng(0).multivariate_normal(
+        np.zeros(6), test.cov, 400_000, check_valid="ignore"
+    )
+    blocks = [slice(j, j + 2) for j in (0, 2, 4)]
+    largest = np.max(
+        [((draws[:, b] @ np.linalg.inv(test.cov[b, b])) * draws[:, b]).sum(1) for b in blocks], 0
+    )
+    close(test.pvalue, (largest >= test.statistic).mean(), 0.02)
+
+
+def test_permutation_matches_shuffling_by_hand():
+    frame, rng = bladder_frame(), np.random.default_rng(0)
+    labels = frame.groupby("id").treatment.first()
+    test = compare(DATA, "treatment", permutations=1999)
+    shuffled = (
+        pd.Series(rng.permutation(labels), labels.index)[frame["id"]].to_numpy() for _ in range(300)
+    )
+    share = np.mean(
+        [compare(read(frame.assign(g=g)), "g").statistic >= test.statistic for g in shuffled]
+    )
+    close(test.pvalue, share, 0, 0.06)
+    close(test.asymptotic_pvalue, compare(DATA, "treatment").pvalue)
+
+
+def test_pairs_follow_holm():
+    pairs = pcjax.compare_pairs(DATA, "treatment")
+    order = np.argsort(pairs.pvalue)
+    close(
+        pairs.adjusted_pvalue[order],
+        np.maximum.accumulate(np.minimum(pairs.pvalue[order] * [3, 2, 1], 1)),
+    )
+    close(
+        pairs.pvalue[1],
+        compare(DATA.with_weights(DATA["treatment"] != "pyridoxine"), "treatment").pvalue,
+    )
+
+
+def test_visit_processes_match_the_thesis():
+    pairs = pcjax.compare_pairs(DATA, "treatment", test=pcjax.compare_visits)
+    close(pairs.pvalue, [0.806, 0.213, 0.385], 0, 0.06)
+
+
+def test_spline_variance_is_the_influence_of_the_contrast():
+    test = compare(DATA, "treatment", basis="spline")
+    fit = pcjax.fit_mean(DATA, "pseudo", "spline")
+    basis, times = fit.curve.basis, DATA.visits.time
+    groups = pcjax.fit_mean(DATA, "pseudo", basis, by="treatment")
+    close(test.estimate[1], (groups["thiotepa"](times) - groups["placebo"](times)).sum() / 116)
+    direction = basis(times).sum(0) / 116
+    close(
+        test.cov[1, 1],
+        direction @ (groups["thiotepa"].cov + groups["placebo"].cov) @ direction,
+        0.25,
+    )
+
+
+@pytest.mark.parametrize(
+    "change, options, message",
+    [
+        (lambda f: f.assign(treatment="a"), {}, "only one group"),
+        (lambda f: f.assign(count=0), {}, "no events"),
+        (
+            lambda f: f.assign(treatment=f.treatment.where(f["id"] != 9, "z")),
+            {},
+            "'z'.*one subject",
+        ),
+        (lambda f: f, {"weight": lambda t: 0 * t}, "zero variance"),
+        (lambda f: f, {"weight": lambda t: np.where(t > 60, np.nan, 1)}, "nan at time"),
+        (
+            lambda f: f.assign(count=f.time - f.groupby("id").time.shift(fill_value=0)),
+            {},
+            "zero variance",
+        ),
+    ],
+)
+def test_degenerate_data_get_a_message(change, options, message):
+    with pytest.raises(DataError, match=message):
+        compare(read(change(bladder_frame())), "treatment", **options)
+
+
+@pytest.mark.parametrize(
+    "options", [{"form": "U"}, {"tail": "tau"}, {"loss": "pseudo"}, {"method": "rat"}]
+)
+def test_an_option_that_does_not_apply_is_refused(options):
+    with pytest.raises(ValueError, match="takes no|fixes the loss|Did you mean 'rate'"):
+        compare(DATA, "treatment", **options)
+
+
+@pytest.mark.parametrize(
+    "schemes, options, message",
+    [
+        ([ContinuousVisits(), ContinuousVisits(upper=6.0)], {}, "outside the times of group 1"),
+        ([GridVisits([1, 3, 5, 9]), GridVisits([1, 4, 8, 9])], {}, "between the few times"),
+        (
+            [ContinuousVisits(), ContinuousVisits(power=2.0)],
+            {"method": "visit_adjusted"},
+            "model for them",
+        ),
+    ],
+)
+def test_schedules_that_break_a_test_warn(schemes, options, message):
+    with pytest.warns(pcjax.AssumptionWarning, match=message):
+        compare(PanelDesign((60, 60), jnp.sqrt, schemes)(0), "group", **options)
+
+
+def test_close_visits_warn_for_weighted_rate_tests():
+    with pytest.warns(pcjax.AssumptionWarning, match="permutations"):
+        compare(DATA, "treatment", "rate", WEIGHTS)
+
+
+@pytest.mark.parametrize(
+    "form, pvalues, bladder",
+    [
+        ("printed", [0.0231229, 0.583307, 0.0872473], 0.00170475),
+        ("score", [0.0175638, 0.567518, 0.0725423], 0.00197295),
+    ],
+)
+def test_visit_adjusted_reference_values(form, pvalues, bladder):
+    skin = pcjax.read_panel(real("skin.csv"), count=["basal", "squamous"])
+    parts = skin.select_type("basal"), skin.select_type("squamous"), skin
+    close([compare(part, "dfmo", "visit_adjusted", form=form).pvalue for part in parts], pvalues)
+    close(
+        compare(read(real("bladder_visits.csv")), "thiotepa", "visit_adjusted", form=form).pvalue,
+        bladder,
+    )

@@ -1,0 +1,51 @@
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+from support import close
+
+from pcjax import inference, solvers
+from pcjax._core import distributions
+
+RNG = np.random.default_rng(0)
+X = np.column_stack([np.ones(60), RNG.normal(size=60)])
+Y = X @ [1, 2] + RNG.normal(size=60) * (1 + X[:, 1] ** 2)
+WEIGHTS = 1.0 * RNG.integers(0, 3, 60)
+
+
+def average(w):
+    return w @ Y / w.sum()
+
+
+def test_sandwich_of_least_squares_is_whites_on_the_expanded_data():
+    x, y = (np.repeat(a, WEIGHTS.astype(int), 0) for a in (X, Y))
+    bread = np.linalg.inv(x.T @ x)
+    residual = y - x @ bread @ x.T @ y
+    cov = inference.sandwich(
+        lambda w: solvers.minimize(lambda b: w @ (Y - X @ b) ** 2, jnp.zeros(2)).params, WEIGHTS
+    )
+    close(cov, bread @ (x.T * residual**2) @ x @ bread, 1e-8)
+
+
+@pytest.mark.parametrize("resample", [inference.bootstrap, inference.multiplier_bootstrap])
+def test_resampling_gives_the_standard_error_of_a_mean(resample):
+    expanded = np.repeat(Y, WEIGHTS.astype(int))
+    close(resample(average, WEIGHTS, draws=4000).std(), stats.sem(expanded, ddof=0), 0.05)
+
+
+def test_strata_keep_their_sizes_and_batches_change_nothing():
+    strata, weights = np.array(list("abb") * 20), 1.0 * (WEIGHTS > 0)
+    draws = [
+        inference.bootstrap(lambda w: w, weights, draws=10, strata=strata, batch_size=b)
+        for b in (1, 4)
+    ]
+    close(*draws)
+    close(draws[0] @ (strata == "a"), weights @ (strata == "a"))
+    assert not draws[0][:, weights == 0].any() and draws[0].max() > 1
+
+
+@pytest.mark.parametrize("x", [0.3, 0.99, 1.01, 3.0])
+def test_supremum_laws(x):
+    close(distributions.kolmogorov_sf(x), stats.kstwobign.sf(x), 1e-9)
+    j = np.arange(200)
+    close(distributions.brownian_sup_sf(x), 4 * (-1.0) ** j @ stats.norm.sf((2 * j + 1) * x), 1e-9)

@@ -1,0 +1,136 @@
+import numpy as np
+import pytest
+from scipy import optimize
+from support import bladder_frame, close, quiet, read, real
+
+import pcjax
+from pcjax import fit_additive, fit_transformation
+
+pytestmark = quiet
+slow = pytest.mark.slow
+TOTAL = [-1.85561, 0.298555, 0.0401789], [0.348980, 0.0625222, 0.0248952]
+
+
+@pytest.mark.parametrize(
+    "options, coef, stderr",
+    [
+        ({}, *TOTAL),
+        (
+            {"link": "log", "history": 6},
+            [-4.02996, 0.860257, 0.216871],
+            [0.891146, 0.220803, 0.148115],
+        ),
+        (
+            {"link": "box_cox", "exponent": 0.5},
+            [-2.69171, 0.456077, 0.0544655],
+            [0.501597, 0.0939273, 0.0374001],
+        ),
+        pytest.param({"link": "power", "exponent": 2}, *np.divide(TOTAL, 2), marks=slow),
+        pytest.param({"link": lambda x: x, "history": lambda n: n}, *TOTAL, marks=slow),
+        pytest.param(
+            {"history": 6},
+            [-1.63470, 0.292793, 0.0760347],
+            [0.322039, 0.0597589, 0.0729544],
+            marks=slow,
+        ),
+        pytest.param(
+            {"link": "log"},
+            [-3.96186, 0.857980, 0.0380465],
+            [0.836517, 0.224580, 0.0811702],
+            marks=slow,
+        ),
+    ],
+)
+def test_reference_values(options, coef, stderr):
+    with pytest.warns(pcjax.AssumptionWarning, match="overdispersed .frailty variance 0.18"):
+        model = fit_transformation(read(real("bladder_visits.csv")), "thiotepa + number", **options)
+    close([model.coef, model.stderr], [coef, stderr])
+    close(
+        [model.death_model.coef, model.death_model.stderr],
+        [[0.318015, 0.135649], [0.444880, 0.106957]],
+    )
+    close(
+        [model.visit_model.coef, model.visit_model.stderr],
+        [[0.443938, -0.0261698], [0.118976, 0.0354033]],
+    )
+    if not options:
+        test = model.goodness_of_fit()
+        close([test.statistic, np.abs(test.observed).max()], 24.6731)
+        close(test.pvalue, 0.39, 0, 0.05)
+
+
+def test_additive_reference_values():
+    skin = pcjax.read_panel(real("skin.csv"), count=["basal", "squamous"])
+    model = fit_additive(skin, "dfmo + prior")
+    close(
+        [model.coef, model.stderr],
+        [[-0.0823563, 0.103110, 0.0871744], [0.102297, 0.0231079, 0.0830480]],
+    )
+    assert model.death_model is None
+
+
+@slow
+def test_coefficients_by_type_equal_separate_fits():
+    skin = pcjax.read_panel(real("skin.csv"), count=["basal", "squamous"])
+    both = fit_additive(skin, "dfmo + prior", coefficients="by_type")
+    alone = fit_additive(skin.select_type("squamous"), "dfmo + prior")
+    close([both.coef[3:], both.stderr[3:]], [alone.coef, alone.stderr])
+    close(both.baseline([100, 500], "squamous"), alone.baseline([100, 500]))
+
+
+def test_time_varying_covariates_and_a_weight_match_a_dense_version():
+    frame = bladder_frame().assign(x=np.random.default_rng(0).normal(size=292))
+    data, t = read(frame), np.arange(1, 65)
+    model = fit_transformation(data, "x", history=12, weight=np.sqrt)
+
+    x, past, visit, total = np.zeros((4, 116, 64))
+    for i, (_, rows) in enumerate(frame.groupby("id")):
+        times = rows.time.to_numpy()
+        x[i] = rows.x.to_numpy()[np.minimum(np.searchsorted(times, t), len(rows) - 1)]
+        past[i] = ((times[:, None] < t) & (times[:, None] >= t - 12)).sum(0)
+        visit[i, times - 1], total[i, times - 1] = 1, rows["count"].cumsum()
+    followed, death = (
+        data.followup[:, None] >= t,
+        (data.followup[:, None] == t) * data.died[:, None],
+    )
+
+    def score(events, risk, values, weight=1):
+        return (weight * events * (values - (risk * values).sum(0) / risk.sum(0))).sum()
+
+    delta = optimize.brentq(lambda d: score(death, followed * np.exp(d * x), x), -2, 2)
+    hazard = np.exp(delta * x) * death.sum(0) / (followed * np.exp(delta * x)).sum(0)
+    omega = followed * np.exp(hazard.cumsum(1) - hazard)
+    gamma = optimize.brentq(lambda g: score(visit, omega * np.exp(g * x), x), -2, 2)
+
+    def equations(theta):
+        risk = omega * np.exp((gamma + theta[0]) * x + theta[1] * past)
+        return [score(total, risk, values, np.sqrt(t)) for values in (x, past)]
+
+    theta = optimize.fsolve(equations, [0, 0], xtol=1e-12)
+    close(
+        [*model.death_model.coef, *model.visit_model.coef, *model.coef],
+        [delta, gamma, *theta],
+        1e-7,
+    )
+    risk = omega[:, 11] * np.exp(gamma * x[:, 11])
+    level = (
+        total[:, 11].sum()
+        / visit[:, 11].sum()
+        * risk.sum()
+        / (risk @ np.exp(theta @ [x[:, 11], past[:, 11]]))
+    )
+    close(model.baseline(12), level)
+
+    def coef(w):
+        return fit_transformation(data.with_weights(w), "x", history=12, weight=np.sqrt).coef
+
+    effects = np.array([coef(1 + 1e-6 * shift) - model.coef for shift in np.eye(116)]) / 1e-6
+    close(model.cov, effects.T @ effects, 1e-3)
+
+
+@pytest.mark.parametrize(
+    "options", [{"link": "power"}, {"exponent": 2}, {"history": -1}, {"history": "all"}]
+)
+def test_bad_options(options):
+    with pytest.raises(ValueError, match="exponent|history"):
+        fit_transformation(pcjax.datasets.bladder(), "number", **options)

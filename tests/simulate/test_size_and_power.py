@@ -1,0 +1,97 @@
+"""Simulations against printed and nominal figures. `pcjax calibrate` is the full version."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from support import within_error
+
+import pcjax
+from pcjax import compare, monte_carlo, simulate
+from pcjax.simulate._reproduce import _catalogue
+
+slow = pytest.mark.slow
+
+
+def test_thesis_table_4_1():
+    def design(beta):
+        return simulate.PanelDesign((100, 100), (lambda t: t, lambda t: jnp.exp(beta) * t))
+
+    study = monte_carlo(
+        design, lambda d: compare(d, "group", "rate"), sweep={"beta": [0, 0.1, 0.2]}
+    )
+    assert study.failures == 0
+    for rate, printed in zip(study.rejection_rate(), [0.047, 0.542, 0.993]):
+        within_error(rate, printed, 1000, 1000)
+
+
+def test_default_test_holds_its_size_with_unequal_continuous_visits():
+    visits = simulate.ContinuousVisits(3), simulate.ContinuousVisits(12, power=1.5)
+    design = simulate.PanelDesign((100, 100), lambda t: t, visits, 0.5)
+    study = monte_carlo(design, lambda d: compare(d, "group", weight=["constant", "adaptive"]))
+    for rate in study.rejection_rate().values():
+        within_error(rate, 0.05, 1000)
+
+
+@slow
+@pytest.mark.parametrize("method", ["rate", "unequal_visits"])
+def test_adaptive_is_near_the_best_weight(method):
+    def design(scale, power):
+        return simulate.PanelDesign((50, 50), (lambda t: t, lambda t: scale * t**power))
+
+    cases = [(np.exp(b), 1.0) for b in (0.1, 0.2)] + [(b**0.5, 0.5) for b in (3, 5, 8)]
+    weights, sweep = (
+        ["constant", "early", "late", "adaptive"],
+        [{"scale": s, "power": p} for s, p in cases],
+    )
+    rates = monte_carlo(
+        design, lambda d: compare(d, "group", method, weights), 4000, sweep=sweep
+    ).rejection_rate()
+    assert (np.max(list(rates.values()), 0) - rates["adaptive"] <= 0.1).all()
+
+
+@slow
+@pytest.mark.parametrize("part", ["spline", "regression"])
+def test_coverage_at_200_subjects(part):
+    table = simulate.calibrate([part], sizes=[100])
+    assert table[table.result.isin(["spline mean", "beta, spline"])].value.between(0.93, 0.97).all()
+
+
+@slow
+@pytest.mark.parametrize("name", ["hu-1", "hu-3", "li-4.1", "zhao-3.1"])
+def test_papers_tables(name):
+    assert simulate.reproduce(name, quick=True).agrees.all()
+
+
+def test_every_scenario_is_well_formed():
+    for spec in _catalogue().values():
+        for row in spec.get("rows", ()):
+            assert len(row) == len(spec["parameters"]) + len(spec["columns"])
+    with pytest.raises(pcjax.DataError, match="skin.csv"):
+        simulate.reproduce("li-4.4")
+
+
+def test_a_planned_trial_has_its_power():
+    visits = simulate.GridVisits([3, 6, 9, 12], 1.0, 0.2)
+    plan = pcjax.sample_size(0.7, visits=[3, 6, 9, 12], rate=0.25, dropout=0.2, overdispersion=0.5)
+    assert plan.lower < plan.per_group < plan.upper < 1.2 * plan.lower
+    design = simulate.PanelDesign(
+        (plan.per_group,) * 2, (lambda t: 0.25 * t, lambda t: 0.175 * t), visits, 0.5
+    )
+    within_error(
+        monte_carlo(design, lambda d: compare(d, "group"), 2000, 1).rejection_rate(),
+        0.8,
+        2000,
+        2000,
+    )
+
+
+@slow
+def test_a_pilot_supplies_the_plan():
+    design = simulate.PanelDesign(
+        (2000, 2000), (lambda t: 0.25 * t, lambda t: 0.15 * t), simulate.ContinuousVisits(), 0.5
+    )
+    plan = pcjax.sample_size(pilot=design(0), by="group")
+    known = pcjax.sample_size(
+        0.6, visits=simulate.ContinuousVisits(), rate=0.25, overdispersion=0.5
+    )
+    assert plan.per_group == pytest.approx(known.per_group, rel=0.3)

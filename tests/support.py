@@ -1,0 +1,43 @@
+"""Data and checks that the tests share."""
+
+from importlib import resources
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import pcjax
+
+ROOT = Path(__file__).parent.parent
+REAL_DATA = ROOT.parent / "shared" / "data"
+quiet = pytest.mark.filterwarnings("ignore::pcjax.AssumptionWarning")
+
+
+def real(name):
+    if not (REAL_DATA / name).exists():
+        pytest.skip(f"{name} is not distributed with pcjax")
+    return REAL_DATA / name
+
+
+def bladder_frame():
+    return pd.read_csv(resources.files("pcjax.datasets") / "bladder.csv")
+
+
+def read(frame, **options):
+    return pcjax.read_panel(frame, followup="followup", died="died", **options)
+
+
+def close(actual, expected, rtol=1e-5, atol=1e-12):
+    np.testing.assert_allclose(actual, expected, rtol=rtol, atol=atol)
+
+
+def weight_derivative(function, weights, subject, step=1e-4):
+    shift = step * (np.arange(len(weights)) == subject)
+    return (np.asarray(function(weights + shift)) - function(weights - shift)) / (2 * step)
+
+
+def within_error(share, expected, replicates, printed_replicates=np.inf):
+    """Three standard errors of the difference between two proportions."""
+    spread = np.sqrt(expected * (1 - expected) * (1 / replicates + 1 / printed_replicates))
+    assert abs(share - expected) <= 3 * spread, f"{share} against {expected}"
