@@ -1,5 +1,6 @@
 """Data and checks that the tests share."""
 
+import os
 from importlib import resources
 from pathlib import Path
 
@@ -10,7 +11,7 @@ import pytest
 import pcjax
 
 ROOT = Path(__file__).parent.parent
-REAL_DATA = ROOT.parent / "shared" / "data"
+REAL_DATA = Path(os.environ.get("PCJAX_DATA", ROOT.parent / "shared" / "data"))
 quiet = pytest.mark.filterwarnings("ignore::pcjax.AssumptionWarning")
 
 

@@ -62,7 +62,7 @@ def encode(value: Any) -> Any:
     return {"dict": [[encode(key), encode(item)] for key, item in value.items()]}
 
 
-def _subclasses(cls: type) -> Iterator[type]:
+def _subclasses(cls: Any) -> Iterator[type]:
     for subclass in cls.__subclasses__():
         yield subclass
         yield from _subclasses(subclass)

@@ -45,9 +45,22 @@ def _fixed(pairs: tuple[str, ...]) -> dict | None:
 @gather("output", PLOT_OUTPUT)
 @gather("reading", GAPS)
 def gaps(
-    file: str, by: str, cutoff: float, times: list, family: str, koziol_green: bool, method: str, form: str,
-    cells: int, cuts: list, seed: int, fixed: tuple, output: dict, reading: dict, **fitting: Any,
-) -> None:  # fmt: skip
+    file: str,
+    by: str,
+    cutoff: float,
+    times: list,
+    family: str,
+    koziol_green: bool,
+    method: str,
+    form: str,
+    cells: int,
+    cuts: list,
+    seed: int,
+    fixed: tuple,
+    output: dict,
+    reading: dict,
+    **fitting: Any,
+) -> None:
     """Estimate the distribution of the times between events, or test a model for it."""
     tested = bool(family or koziol_green)
     only_for(not koziol_green, "a run without --koziol-green", family=family)
@@ -56,9 +69,9 @@ def gaps(
     only_for(tested, "--family or --koziol-green", cells=cells, cuts=cuts)
     only_for(not tested, "the estimate of the distribution", by=by, times=times)
     check_not_input(file, *output.values())
-    data = pcjax.read_gaps(
-        file, **reading | ({"event": None} if reading["event"] == "none" else {})
-    )
+    if reading["event"] == "none":
+        reading["event"] = None
+    data = pcjax.read_gaps(file, **reading)
     data = data if cutoff is None else data.until(cutoff)
     if family:
         emit(

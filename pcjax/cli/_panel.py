@@ -8,8 +8,21 @@ import click
 
 import pcjax
 from pcjax.cli._options import (
-    NUMBERS, ORDER, OUTPUT, PANEL, PLOT_OUTPUT, SEED, TIMES, Writable, emit, gather, given, only_for, option, read_panel,
-)  # fmt: skip
+    NUMBERS,
+    ORDER,
+    OUTPUT,
+    PANEL,
+    PLOT_OUTPUT,
+    SEED,
+    TIMES,
+    Writable,
+    emit,
+    gather,
+    given,
+    only_for,
+    option,
+    read_panel,
+)
 
 _LOSSES = "likelihood, pseudo, least_squares, generalised_least_squares or gamma_frailty"
 _METHODS = "unequal_visits, integrated, score, likelihood_score, rate, visit_adjusted or reverse"
@@ -165,9 +178,20 @@ def _history(text: str | None) -> dict:
 @gather("output", PLOT_OUTPUT)
 @gather("reading", PANEL)
 def regress(
-    file: str, terms: str, formula: str, model: str, proportional: dict, basis: dict, history: str,
-    goodness_of_fit: bool, draws: int, seed: int, output: dict, reading: dict, **options: Any,
-) -> None:  # fmt: skip
+    file: str,
+    terms: str,
+    formula: str,
+    model: str,
+    proportional: dict,
+    basis: dict,
+    history: str,
+    goodness_of_fit: bool,
+    draws: int,
+    seed: int,
+    output: dict,
+    reading: dict,
+    **options: Any,
+) -> None:
     """Estimate the effect of covariates on the mean number of events."""
     if bool(terms) == bool(formula):
         raise click.UsageError("Give one formula, as in: pcjax regress FILE 'age + treatment'")

@@ -81,7 +81,7 @@ def advise(data: PanelData, by: str, seed: int) -> Advice:
         Check(
             "Do subjects vary more than Poisson counts would?",
             None,
-            f"The variance of their relative rates is about {dispersion:.2g} (0 for Poisson counts). "
+            f"Their relative rates have variance {dispersion:.2g} (0 for Poisson counts). "
             "The test and the intervals allow for it.",
         ),
         Check("Do deaths differ?", dying, deaths),

@@ -91,14 +91,15 @@ def warn_if_times_differ(data: PanelData, groups: Groups, stepped: bool) -> None
         )
 
 
-def warn_if_visits_close(data: PanelData, method: str) -> None:
+def warn_if_visits_close(data: PanelData) -> None:
     visits = data.visits
     counted = np.asarray(data.weights)[visits.subject] * visits.mask > 0
     lengths = np.asarray(visits.time - visits.start)[counted]
     if lengths.min() < 0.02 * np.asarray(visits.time)[counted].max():
         warn(
-            f"Some visits are only {lengths.min():g} apart, and method={method!r} with a "
-            "weight other than 'constant' then rejects too often. Use permutations=999."
+            f"Some visits are only {lengths.min():g} apart, and method='rate' with a "
+            "weight other than 'constant' then rejects too often. Use permutations=999, or "
+            "method='likelihood_score'."
         )
 
 

@@ -232,5 +232,5 @@ def _review(data: PanelData, groups: Groups, sample: Sample, results: tuple) -> 
     loss = METHODS[first.method].loss
     if loss:
         _checks.warn_if_times_differ(data, groups, sample.settings.basis is None)
-    if loss == "likelihood" and any(result.weight != "constant" for result in results):
-        _checks.warn_if_visits_close(data, first.method)
+    if first.method == "rate" and any(result.weight != "constant" for result in results):
+        _checks.warn_if_visits_close(data)

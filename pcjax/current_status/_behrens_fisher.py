@@ -44,7 +44,7 @@ class BehrensFisherTest(HypothesisTest):
     horizon: Array | None
 
     def interval(self, level: float = 0.95) -> tuple[Array, Array]:
-        """(lower, upper) for the effect, less its bias under the null; it holds 1/2 unless the test rejects."""
+        """(lower, upper) for the effect, less its bias under the null, as in the test."""
         middle, margin = self.effect - self.centre + 0.5, normal_critical(level) * self.stderr
         clip = namespace(self).clip
         return clip(middle - margin, 0, 1), clip(middle + margin, 0, 1)

@@ -46,7 +46,7 @@ def check_current_status(data: PanelData) -> None:
 
 
 def fit_current_status(data: PanelData, *, by: str | None = None) -> Any:
-    """The NPMLE of the onset's distribution: isotonic regression of status on time (Ayer et al. 1955).
+    """The onset's NPMLE: isotonic regression of status on time (Ayer et al. 1955).
 
     >>> import pandas as pd, pcjax
     >>> rows = pd.DataFrame({"id": [1, 2, 3, 4], "time": [1, 2, 3, 4], "count": [0, 1, 0, 1]})

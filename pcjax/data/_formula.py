@@ -144,8 +144,9 @@ def _factor(factor: tuple, evaluator: Evaluator, levels: dict) -> list[tuple[str
 
 def _assemble(terms: tuple, evaluator: Evaluator, levels: dict) -> tuple[tuple[str, ...], Array]:
     factors = {f: _factor(f, evaluator, levels) for f in dict.fromkeys(itertools.chain(*terms))}
-    present = {frozenset(term) for term in terms} | {frozenset()}
-    names, columns = [], []
+    present: set[frozenset] = {frozenset(term) for term in terms} | {frozenset()}
+    names: list[str] = []
+    columns = []
     for term in terms:
         parts = []
         for factor in term:

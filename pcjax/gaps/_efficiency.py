@@ -52,7 +52,7 @@ class GapAlternative:
         return _power(self.noncentrality(cuts, delta), self._df(cuts), alpha)
 
     def bahadur_slope(self, cuts: Sequence[float], eta: Array) -> float:
-        """The approximate slope at a fixed eta, with theta and the covariance at their null values."""
+        """The approximate slope at a fixed eta, with theta and the covariance as under the null."""
         times = self._cuts(cuts)
         return self._form(times, self._at(times, eta=jnp.asarray(eta, float)) - self._at(times))
 
@@ -98,7 +98,7 @@ class GapAlternative:
         return value
 
     def _variance(self, cuts: Array) -> Array:
-        """The integral of dHazard / (S m), where m(t) is the mean number of gaps with t left to run."""
+        """The integral of dHazard / (S m), with m(t) the mean number of gaps that have t to run."""
         horizon = float(cuts[-1])
         while self.followup(jnp.asarray(horizon)) > 1e-10:
             horizon *= 1.5

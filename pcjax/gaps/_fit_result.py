@@ -58,7 +58,7 @@ class GapFitTest(HypothesisTest):
 
     def cells(self) -> pd.DataFrame:
         """The observed and expected probability of each cell."""
-        cells = pd.IntervalIndex.from_breaks([0, *np.round(self.cuts, 10), np.inf])
+        cells = pd.IntervalIndex.from_breaks(np.r_[0, np.round(self.cuts, 10), np.inf])
         table = as_frame({"observed": self.observed, "expected": self.expected}, cells, "cell")
         return table[cells.length > 0]
 

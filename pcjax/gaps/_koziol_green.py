@@ -32,7 +32,7 @@ class Pooled(Tree):
 
 
 class Processes:
-    """The counting processes at each time, and the score dU and information dI at the fitted beta."""
+    """The counting processes, and the score dU and information dI at the fitted beta."""
 
     def __init__(self, pooled: Pooled, weights: Array) -> None:
         rows = pooled.rows._replace(weights=pooled.rows.weights * weights[pooled.subject])

@@ -64,7 +64,7 @@ def subsample_band(
     draws: int,
     seed: Array,
 ) -> tuple[Array, Array]:
-    """For `curve(weights)`, which converges at the square root of n if `root_n`, else the cube root."""
+    """For `curve(weights)`, which converges at rate n^(1/2) if `root_n`, else n^(1/3)."""
     n = (weights > 0).sum()
     size = jnp.floor(jnp.where(root_n, n / 2, n**0.8))
     shrink = (size / n) ** jnp.where(root_n, 1 / 2, 1 / 3)

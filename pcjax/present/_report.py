@@ -30,7 +30,13 @@ _MOST_PAIRED_GROUPS = 6
 
 def _number(value: Any) -> str:
     if isinstance(value, float | np.floating):
-        return "" if np.isnan(value) else f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
+        return (
+            ""
+            if np.isnan(value)
+            else f"{value:,.0f}"
+            if abs(float(value)) >= 1000
+            else f"{value:.4g}"
+        )
     return "" if value is None else str(value)
 
 
@@ -85,7 +91,9 @@ def _curves_section(data: PanelData, by: str | None) -> str:
     few = len(data.visits.distinct_times) <= _FEW_TIMES + 1
     fit = fit_mean(data, basis="step" if few else "spline", by=by)
     kind = "step functions" if few else "monotone cubic splines"
-    caption = f"The mean number of events per subject so far, by maximum likelihood over {kind}, with pointwise 95% intervals."
+    caption = (
+        f"Mean events so far, by maximum likelihood over {kind}, with pointwise 95% intervals."
+    )
     return _figure(functools.partial(fit.plot, band=True), "Mean curves") + _paragraph(caption)
 
 
@@ -97,7 +105,7 @@ def _ratios(data: PanelData, formula: str | Sequence[str], caption: str) -> str:
 def _effect_section(data: PanelData, by: str) -> str:
     groups = data._groups(by)
     caption = (
-        f"Each group's mean number of events relative to {groups.labels[0]}, with sandwich intervals. "
+        f"Each group's mean relative to {groups.labels[0]}, with sandwich intervals. "
         "A single ratio assumes that the curves are proportional; if they cross, read the curves."
     )
     return _ratios(data._with_groups(groups), [by], caption)
@@ -114,7 +122,8 @@ def _test_sections(
     test = compare(data, by, **options)
     body = _paragraph("This method was chosen by the caller." if method else advice.reason)
     body += _table(test.summary())
-    finding = f"Test of equal mean numbers of events across {by} ({', '.join(map(str, test.groups))}): p = {test.pvalue:.4g}."
+    labels = ", ".join(map(str, test.groups))
+    finding = f"Test of equal mean numbers of events across {by} ({labels}): p = {test.pvalue:.4g}."
     if advice.permute:
         exact = compare(data, by, permutations=1999, seed=seed, **options).pvalue
         finding += f" By permutation, p = {exact:.3g}."
@@ -172,7 +181,8 @@ def report(
     '116 subjects had 574 events.'
     """
     check_panel(data)
-    finding = f"{data.weights.sum():,.0f} subjects had {data.weights @ data._events_by_subject():,.0f} events."
+    events = data.weights @ data._events_by_subject()
+    finding = f"{data.weights.sum():,.0f} subjects had {events:,.0f} events."
     with warnings.catch_warnings(record=True) as caught:
         for category in (AssumptionWarning, ConvergenceWarning):
             warnings.simplefilter("always", category)
@@ -184,7 +194,8 @@ def report(
             compared["Regression"] = _ratios(
                 data,
                 formula,
-                "Proportional means, with sandwich intervals. Each ratio is per unit of its term, holding the others fixed.",
+                "Proportional means, with sandwich intervals. "
+                "Each ratio is per unit of its term, holding the others fixed.",
             )
         sections = {
             "Data": _data_section(data, by),
@@ -192,8 +203,8 @@ def report(
             **compared,
         }
     raised = {str(w.message): w.category for w in caught}
-    for message, category in raised.items():
-        warnings.warn(message, category, stacklevel=2)
+    for message, kind in raised.items():
+        warnings.warn(message, kind, stacklevel=2)
 
     settings = {
         "pcjax version": importlib.import_module("pcjax").__version__,

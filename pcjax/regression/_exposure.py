@@ -21,7 +21,7 @@ _DEATHS_PER_BLOCK = 16
 
 
 class Mortality(NamedTuple):
-    """The Cox model's baseline: the times of death, and the cumulative hazard after 0, 1, ... of them."""
+    """The times of death, and the baseline cumulative hazard after 0, 1, ... of them."""
 
     times: Array
     hazard: Array
@@ -96,7 +96,7 @@ class Exposure:
         return running_sum(changes, reverse=True)
 
     def table(self, slots: Array) -> tuple[Array, Array]:
-        """For consecutive times, by (time, subject): the segment and its weight, 0 if not followed."""
+        """By (consecutive time, subject): the segment, and its weight or 0 if not followed."""
         segment = self.paths.at(self.entry_slot + 1, slots[0], len(slots))
         slots = slots[:, None]
         active = (self.entry_slot[segment] < slots) & (slots <= self.exit_slot[segment])

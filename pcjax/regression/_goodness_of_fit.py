@@ -55,7 +55,7 @@ class ResidualTest(HypothesisTest):
 
 @jax.jit
 def _model_rows(problem: Problem) -> tuple[Array, Array, Array]:
-    """Every segment's covariates, whether it is ever at risk, and the weight of visits that end it."""
+    """By segment: its covariates, whether it is ever at risk, and the weight of its visit."""
     rows, at_risk, visited = [], [], []
     for visits, paths, _, _, raw in Stages(problem).streams:
         weight = problem.weights[paths.subject]

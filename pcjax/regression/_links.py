@@ -103,7 +103,7 @@ class Link:
         return u.ravel()[:size], means.reshape(-1, values.shape[1])[:size]
 
     def _level(self, share: Array, shifts: Array, target: Array, wanted: Array) -> Array:
-        """Newton's method within a bracket, then one differentiable step; NaN if there is no root."""
+        """Newton's method within a bracket, then one differentiable step; NaN if no root."""
 
         def newton(u: Array, share: Array, shifts: Array, target: Array) -> Array:
             value, slope = jax.jvp(self.of_log, (u[:, None] + shifts,), (jnp.ones_like(shifts),))

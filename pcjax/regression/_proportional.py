@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from pcjax._core.errors import ConvergenceWarning, DataError, check_choice, warn
+from pcjax._core.linalg import inverse
 from pcjax._core.result import check_converged
 from pcjax._core.tree import Array, is_concrete, static, to_host
 from pcjax.basis import ISpline, SplineCurve
@@ -17,6 +18,7 @@ from pcjax.data._formula import check_rank, model_matrix
 from pcjax.data._panel import check_panel
 from pcjax.inference import bootstrap, covariance, linearize
 from pcjax.inference._coefficients import Scaling, check_bounded, standard_errors, unbounded
+from pcjax.losses import gamma_frailty
 from pcjax.mean._estimate import Estimate, estimate, trimmed
 from pcjax.mean._fit import SOLVER_ADVICE
 from pcjax.mean._knots import with_knots
@@ -51,8 +53,24 @@ class _Problem(Refit):
         return fit.curve, fit.coef
 
 
+def _leverage(problem: _Problem, fit: Estimate) -> Array:
+    """The share of its own residual that a subject's fit absorbs, in a regression of the totals."""
+    weights = problem.weights
+    scaling = Scaling.of(problem.covariates, weights)
+    scaled = scaling(problem.covariates, weights)
+    mean = fit.curve(problem.visits.last) * jnp.exp(scaled @ (fit.coef * scaling.spread))
+    information = mean
+    if problem.model is not None and problem.model.loss is gamma_frailty:
+        information = mean / (1 + fit.params["dispersion"] * mean)
+    rows = jnp.column_stack([jnp.ones(len(weights)), scaled])
+    spread = inverse((rows.T * weights * information) @ rows)
+    return jnp.minimum(information * ((rows @ spread) * rows).sum(1), 0.9)
+
+
 @functools.partial(jax.jit, static_argnames="draws")
-def _fit(problem: _Problem, draws: int | None, seed: Array, strata: Array) -> tuple:
+def _fit(
+    problem: _Problem, corrected: Array, draws: int | None, seed: Array, strata: Array
+) -> tuple:
     def parameters(weights: Array) -> tuple[Array, Estimate]:
         fit = problem.fit(weights)
         spline = [fit.curve.coef] if isinstance(fit.curve, SplineCurve) else []
@@ -64,6 +82,7 @@ def _fit(problem: _Problem, draws: int | None, seed: Array, strata: Array) -> tu
 
     if draws is None:
         _, effects, fit = linearize(parameters, problem.weights, has_aux=True)
+        effects /= 1 - corrected * _leverage(problem, fit)[:, None]
         cov, failed = covariance(effects, problem.weights), 0
     else:
         fit = problem.fit(problem.weights)
@@ -98,7 +117,8 @@ def fit_proportional_means(
         formula: Such as "age + C(site) + treatment * log(size)", or a list of column names.
         loss: As in `fit_mean`.
         basis: The baseline's, as in `fit_mean`.
-        se: "sandwich" or "bootstrap".
+        se: "sandwich", in which each subject's influence is divided by 1 - leverage (as in
+            MacKinnon and White 1985); "uncorrected", without that; or "bootstrap".
         draws: The number of bootstrap samples.
         seed: For the bootstrap: an integer or a JAX key.
         strata: A column within whose groups to resample.
@@ -113,7 +133,7 @@ def fit_proportional_means(
     ('treatment[T.thiotepa]', -0.7972)
     """
     check_panel(data)
-    check_choice("se", se, ("sandwich", "bootstrap"))
+    check_choice("se", se, ("sandwich", "uncorrected", "bootstrap"))
     check_choice("estimator", estimator, (None, *ESTIMATORS))
     if estimator and (loss, basis, params) != ("likelihood", "step", None):
         raise ValueError("An estimator= replaces the loss and the basis. Leave those out.")
@@ -134,7 +154,7 @@ def fit_proportional_means(
         followup=data._pad(data.followup),
     )
     codes = None if strata is None else data._pad(data._groups(strata).codes)
-    fitted = _fit(problem, draws if se == "bootstrap" else None, seed, codes)
+    fitted = _fit(problem, se == "sandwich", draws if se == "bootstrap" else None, seed, codes)
     fit, cov, failed, converged, centre = to_host(fitted)
     check_bounded(fit.solution.params, design.names)
     if is_concrete(failed) and failed:

@@ -90,7 +90,7 @@ class ProportionalMeans(Coefficients):
         return ratios.assign(pvalue=table["pvalue"])
 
     def residuals(self) -> pd.DataFrame:
-        """Observed and expected new events at each visit, their difference, and its Pearson form."""
+        """Observed and expected new events at each visit, with raw and Pearson residuals."""
         if self._data is None or self._refit is None:
             raise ValueError("A saved fit does not keep its data. Refit the model for residuals.")
         visits = self._data.visits

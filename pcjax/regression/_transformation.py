@@ -188,7 +188,8 @@ def _review(
 ) -> None:
     if not fit["history_varies"].all():
         raise DataError(
-            "The history term is constant: no visit comes before the end of follow-up. Pass history=None."
+            "The history term is constant: no visit comes before the end of follow-up. "
+            "Pass history=None."
         )
     if fit["infinite"].death is not None:
         check_bounded(fit["infinite"].death, covariates, "deaths (this is the model for deaths)")
@@ -205,7 +206,8 @@ def _review(
         < 1e14
     ):
         raise DataError(
-            "The history term has no information, as when all subjects share one schedule. Pass history=None."
+            "The history term has no information, as when all subjects share one schedule. "
+            "Pass history=None."
         )
     variance, z = fit["dispersion"]
     if has_history and variance > 0.01 and z > 2:

@@ -23,7 +23,7 @@ def _less_visit_rate(found: Solution, visits: Visits, w: Array, z: Array, ends: 
 
 
 def _sun_wei(visits: Visits, w: Array, z: Array, ends: Array) -> Solution:
-    """sum_i (z_i - mean z) exp(-(b + g)'z_i) sum_j N_i(t_ij) = 0; follow-up must not depend on z."""
+    """sum_i (z_i - mean z) exp(-(b + g)'z_i) sum_j N_i(t_ij) = 0, for follow-up free of z."""
     centred, seen = z - w @ z / w.sum(), w * visits.per_subject(visits.total)
     found = find_root(lambda b: (seen * jnp.exp(-centred @ b)) @ centred, jnp.zeros(z.shape[1]))
     return _less_visit_rate(found, visits, w, z, ends)

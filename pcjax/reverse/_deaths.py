@@ -40,7 +40,7 @@ class Deaths(Tree):
 
 
 def prepare(data: PanelData, basis: ISpline | str | None, tail: str) -> tuple[Deaths, ISpline]:
-    """The deaths, and a basis with three knots at the quartiles of time before the end by default."""
+    """The deaths, and the basis: by default with knots at the quartiles of time left."""
     check_panel(data)
     check_choice("tail", tail, ("drop", "tau"))
     if data.died is None:

@@ -88,7 +88,7 @@ def fit_reverse_mean(
         fit, identified = to_host(_fit(placed, part.visits._padded, deaths))
         if is_concrete(fit):
             review(deaths, deaths.lives.weights, "the subjects")
-            if not identified or fit.identified_until < 0.8 * placed.upper:
+            if not identified or fit.identified_until < 0.8 * deaths.end:
                 warn(
                     "The curve is not identified everywhere: no death comes after "
                     f"{fit.identified_until:g}, and the basis has {placed.size} functions up to "

@@ -86,8 +86,8 @@ class Folder:
         if like is None:
             numbers = decode(json.loads(str(arrays["structure"])))
         else:  # a user's own result types come back as themselves
-            structure = jax.tree.structure(like.results)
-            numbers = jax.tree.unflatten(structure, range(structure.num_leaves))
+            leaves, structure = jax.tree.flatten(like.results)
+            numbers = jax.tree.unflatten(structure, range(len(leaves)))
         results = jax.tree.map(lambda number: arrays[f"arr_{number}"], numbers)
         return Chunk(results, arrays["simulated"], arrays["checksum"])
 

@@ -101,7 +101,7 @@ def _visit_rates(
     shortest: int = 16,
     resolution: Array = None,
 ) -> PanelDesign:
-    """Types that share a frailty and their visits add up to one process, which is all the test sees."""
+    """Types that share a frailty and visits add up to one process, which is what is tested."""
 
     def mean(t: Array) -> Array:
         return linear * t + logarithmic * jnp.log1p(t)
@@ -123,7 +123,7 @@ def _reverse(
 def _gaps(
     n: int, shape: Array, rate: Array, beta: Array, window: Array, room: int | None = None
 ) -> GapDesign:
-    """Follow-up is uniform up to `window`, or else Koziol-Green with `beta`, or else exponential."""
+    """Follow-up is uniform up to `window`, else Koziol-Green with `beta`, else exponential."""
     xp = jnp if room else np  # the room is worked out from known values
     law = weibull(xp.where(beta > 0, shape, 1), xp.where(beta > 0, rate * beta ** (1 / shape), 1))
     return GapDesign(

@@ -21,7 +21,7 @@ from pcjax.simulate._outline import Outline, outline
 _KEPT_PROGRAMS = 16
 _programs: OrderedDict = OrderedDict()
 # These halve the compilation of a study on a CPU, at the same running speed.
-_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+_CPU_OPTIONS: dict = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
 _compiling = threading.Lock()
 
 
@@ -38,8 +38,8 @@ class Chunk(NamedTuple):
     """The outcome of a range of replicates."""
 
     results: Any
-    simulated: np.ndarray  # whether the design produced a valid data set
-    checksum: np.ndarray  # of that data set, if the study is checkpointed
+    simulated: Array  # whether the design produced a valid data set
+    checksum: Array  # of that data set, if the study is checkpointed
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -64,7 +64,7 @@ def _simulated(
         settings = [s | {"room": max(r for n, r in needs if n == s["n"])} for s in settings]
 
     def analysis(data: Any, key: jax.Array) -> dict:
-        seeded = {"seed": key}
+        seeded: dict = {"seed": key}
         return {
             name: _call(data, **options, **(seeded if "draws" in options else {}))
             for name, options in spec["analyses"].items()
@@ -104,7 +104,8 @@ def _observed(spec: dict, folder: Any) -> Iterator[dict]:
         data = _public(spec["reader"])(**options)
     elif folder is None or not Path(folder, spec["file"]).exists():
         raise DataError(
-            f"This scenario needs {spec['file']}, which pcjax does not ship. Give its folder as data=."
+            f"This scenario needs {spec['file']}, which pcjax does not ship. "
+            "Give its folder as data=."
         )
     else:
         data = _public(spec["reader"])(Path(folder, spec["file"]), **options)

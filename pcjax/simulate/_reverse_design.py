@@ -18,7 +18,7 @@ from pcjax.simulate._schedules import ContinuousVisits, room
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class ReverseDesign:
-    """Counts with mean L_g(U) - L_g(U - t), for death at U (Hu, Liu, Zhang and Zhao 2023, section 5).
+    """Counts with mean L_g(U) - L_g(U - t) for death at U (Hu, Liu, Zhang and Zhao 2023).
 
     Death and censoring each come an exponential time after `earliest`, and follow-up ends by `end`.
     There are 1 to `most_visits` uniform visits. The data have a column "group".

@@ -141,7 +141,7 @@ def sample_size(
 
     The other options are those of `monte_carlo`.
 
-    >>> 15 < sample_size(rate_ratio=0.5, visits=[3, 6, 12], rate=0.25, replicates=200).per_group < 30
+    >>> 15 < sample_size(0.5, visits=[3, 6, 12], rate=0.25, replicates=200).per_group < 30
     True
     """
     check_probability("power", power)
@@ -175,7 +175,7 @@ def sample_size(
     for _ in range(6):
         if guess > _MOST:
             raise DataError(
-                f"This needs more than {_MOST:,} subjects an arm. Check the rate and the rate ratio."
+                f"This needs more than {_MOST:,} subjects an arm. Check the rate and its ratio."
             )
         sizes = np.round(max(guess, _FEWEST / _SPREAD[0]) * _SPREAD)
         most = int(sizes[-1])

@@ -78,7 +78,7 @@ class SurvivalCurve(Result):
         return self._first_below(self.survival, p)
 
     def quantile_interval(self, p: Array, level: float = 0.95) -> tuple[Array, Array]:
-        """(lower, upper) for the quantile: where the band reaches it (Brookmeyer and Crowley 1982)."""
+        """(lower, upper) for the quantile: the times at which the band reaches 1 - p."""
         xp = namespace(self)
         lower, upper = (xp.minimum.accumulate(edge) for edge in self.band(self.times, level))
         return self._first_below(lower, p), self._first_below(upper, p)

@@ -29,7 +29,8 @@ def parsed(line, *more):
 
 
 def test_help_does_not_import_jax():
-    code = "from pcjax.cli import main; import sys; [main([*c, '--help'], standalone_mode=False) for c in [[], *zip(main.commands)]]"
+    code = "from pcjax.cli import main; import sys; "
+    code += "[main([*c, '--help'], standalone_mode=False) for c in [[], *zip(main.commands)]]"
     subprocess.run(
         [sys.executable, "-c", code + "; assert not {'jax', 'pandas', 'numpy'} & set(sys.modules)"],
         check=True,

@@ -1,6 +1,5 @@
 import jax
 import numpy as np
-import pytest
 from matplotlib.figure import Figure
 from support import bladder_frame, close, quiet, read
 

@@ -42,7 +42,12 @@ def test_sandwich_matches_finite_differences(options):
         return fit(DATA.with_weights(w), FORMULA, **options).coef
 
     effects = np.array([weight_derivative(coef, DATA.weights, i, 1e-3) for i in range(116)])
-    close(fit(DATA, FORMULA, **options).cov, effects.T @ effects, 2e-3, 2e-5)
+    close(fit(DATA, FORMULA, se="uncorrected", **options).cov, effects.T @ effects, 2e-3, 2e-5)
+
+
+def test_the_correction_brings_the_sandwich_near_the_jackknife():
+    left_out = np.array([fit(DATA.with_weights(w), FORMULA).coef for w in 1 - np.eye(116)])
+    close(fit(DATA, FORMULA).stderr, np.sqrt(115) * left_out.std(0), 0.05)
 
 
 def test_bootstrap_matches_the_peers():
@@ -72,7 +77,7 @@ def test_an_infinite_coefficient_is_named():
 
 
 def test_wald_tests_ratios_residuals_and_prediction():
-    model = fit(DATA, FORMULA, basis="spline")
+    model = fit(DATA, FORMULA, basis="spline", se="uncorrected")
     b, v = model.coef[2:], model.cov[2:, 2:]
     close(model.wald_test("treatment").pvalue, stats.chi2.sf(b @ np.linalg.solve(v, b), 2))
     close(model.wald_test([0, 1, 0, 0]).pvalue, model.summary().pvalue["size"])

@@ -1,0 +1,205 @@
+"""What is timed. A case sets up its data and returns the work, which returns its answer."""
+
+import functools
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+FORMULAS = {"bladder": "number + size + treatment", "skin": "dfmo + prior + male + age"}
+HOW = {"likelihood": "MLE", "pseudo": "pseudo"}
+
+
+def visits(n, seed=0):
+    """n subjects with one to six continuous visits, two covariates and overdispersed counts."""
+    rng = np.random.default_rng(seed)
+    subject = np.repeat(np.arange(n), rng.integers(1, 7, n))
+    frame = pd.DataFrame({"id": subject, "time": rng.uniform(0, 10, len(subject))})
+    frame = frame.sort_values(["id", "time"], ignore_index=True)
+    frame = frame.assign(group=subject % 2, x=rng.normal(size=n)[subject])
+    length = frame.time - frame.groupby("id").time.shift(fill_value=0)
+    return frame.assign(count=rng.poisson(length * rng.gamma(4, 0.25, n)[subject]))
+
+
+def log_likelihood(frame, curve):
+    rises = curve(frame.time) - curve(frame.groupby("id").time.shift(fill_value=0))
+    return float(frame["count"] @ np.log(np.where(frame["count"] > 0, rises, 1)) - rises.sum())
+
+
+def peer_fit(frame, how="MLE"):
+    from surpyval.recurrent import PanelCountMCF
+
+    fit = PanelCountMCF.fit(frame.time.values, frame["count"].values, frame["id"].values, how=how)
+    return lambda t: np.append(0, fit.mcf_hat)[np.searchsorted(fit.x, t, "right")]
+
+
+def npmle(n, peer=False):
+    import pcjax
+
+    frame = visits(n)
+    fit = (
+        functools.partial(peer_fit, frame)
+        if peer
+        else functools.partial(pcjax.fit_mean, pcjax.read_panel(frame))
+    )
+    return fit, lambda curve: log_likelihood(frame, curve)
+
+
+def replicate(times, count, peer=False):
+    """Ours simulates, fits three NPMLEs and tests; the peer only fits."""
+    import pcjax
+    from pcjax import simulate
+
+    scheme = simulate.GridVisits(range(1, 11)) if times == "grid" else simulate.ContinuousVisits()
+    design = simulate.PanelDesign((100, 100), (lambda t: t, lambda t: 1.1 * t), scheme)
+    if not peer:
+
+        def same_fit(_):
+            return pcjax.fit_mean(design(simulate.replicate_key(0, 0))).loglik
+
+        return lambda: pcjax.monte_carlo(
+            design, lambda d: pcjax.compare(d, "group", "rate"), count
+        ), same_fit
+    frames = [design(simulate.replicate_key(0, i)).to_frame() for i in range(count)]
+    parts = [part for f in frames for part in (f, f[f.group == 0], f[f.group == 1])]
+    return lambda: list(map(peer_fit, parts)), lambda fits: log_likelihood(parts[0], fits[0])
+
+
+def spline_fits(count, peer=False):
+    """Both sides start from simulated data, build the basis and fit it."""
+    import jax
+    from scipy import interpolate, optimize
+
+    import pcjax
+
+    design = pcjax.simulate.PanelDesign((200,), lambda t: t**0.8, pcjax.simulate.ContinuousVisits())
+    stacked = pcjax.monte_carlo(design, lambda data: data, count).results
+    knots, basis = [3.25, 5.5, 7.75], pcjax.ISpline(knots=[3.25, 5.5, 7.75], upper=10)
+    if not peer:
+        fit = jax.jit(
+            lambda batch: jax.lax.map(lambda d: pcjax.fit_mean(d, basis=basis).loglik, batch)
+        )
+        stacked = jax.device_put(stacked)
+        return lambda: np.asarray(fit(stacked)), np.mean
+    splines = interpolate.BSpline(np.r_[[0] * 4, knots, [10] * 4], np.tril(np.ones((7, 6)), -1), 3)
+    rows = stacked.visits
+
+    def one(time, start, events, kept):
+        rises, events = splines(time[kept]) - splines(start[kept]), events[kept]
+
+        def loss(coef):
+            expected = rises @ coef
+            return expected.sum() - events @ np.log(expected), (1 - events / expected) @ rises
+
+        options = {"ftol": 1e-13, "gtol": 1e-7}
+        return -optimize.minimize(
+            loss, np.ones(6), jac=True, bounds=[(1e-9, None)] * 6, options=options
+        ).fun
+
+    return lambda: list(map(one, rows.time, rows.start, rows.count, rows.mask)), np.mean
+
+
+def real_fit(path, loss, regression=False, draws=0, sandwich=False, peer=False):
+    frame, formula = pd.read_csv(path), FORMULAS[Path(path).stem]
+    if not peer:
+        import pcjax
+
+        data = pcjax.read_panel(frame)
+        if not regression:
+            return lambda: pcjax.fit_mean(data, loss), lambda fit: float(fit(frame.time).mean())
+        options = {"se": "bootstrap", "draws": draws} if draws and not sandwich else {}
+        return lambda: pcjax.fit_proportional_means(
+            data, formula, loss, **options
+        ), lambda m: float(m.coef.sum())
+    if not regression:
+        return lambda: peer_fit(frame, HOW[loss]), lambda fit: float(fit(frame.time).mean())
+    from surpyval.recurrent import PanelCountRegression
+
+    covariates = pd.get_dummies(frame[formula.split(" + ")], drop_first=True).to_numpy(float)
+
+    def fit():
+        model = PanelCountRegression.fit(
+            frame.time.values, covariates, frame["count"].values, frame["id"].values, how=HOW[loss]
+        )
+        if draws:
+            model.standard_errors(draws, 0)
+        return model
+
+    return fit, lambda model: float(model.params.sum())
+
+
+def method(name, n):
+    """A default method on n subjects, with its standard errors or p-value."""
+    import pcjax
+    from pcjax import simulate
+
+    if name == "read_panel":
+        folder = tempfile.TemporaryDirectory()
+        visits(n).to_csv(f"{folder.name}/visits.csv", index=False)
+        return lambda: pcjax.read_panel(f"{folder.name}/visits.csv"), None
+    if name == "reverse":
+        data = pcjax.read_panel(
+            simulate.ReverseDesign((n // 2,) * 2, lambda s: s)(0).to_frame(),
+            followup="followup",
+            died="died",
+        )
+        return lambda: (pcjax.fit_reverse_mean(data), pcjax.compare(data, "group", "reverse")), None
+    if name == "fit_transformation":
+        frame = simulate.TerminalDesign(n, 0.5, 0.1, dependence=0.7)(0).to_frame()
+        frame["x"] = np.random.default_rng(0).normal(size=n)[frame["id"]]
+        data = pcjax.read_panel(frame, followup="followup", died="died")
+        return lambda: pcjax.fit_transformation(data, "z + x"), None
+    if name == "gaps":
+        data = pcjax.read_gaps(simulate.GapDesign.koziol_green(n, 0.25)(0).to_frame())
+        return lambda: [
+            f(data)
+            for f in (pcjax.fit_gap_distribution, pcjax.koziol_green_test, pcjax.gap_fit_test)
+        ], None
+    if name == "behrens_fisher_test":
+        data = pcjax.read_panel(simulate.CurrentStatusDesign((n // 2,) * 2)(0).to_frame())
+        return lambda: pcjax.behrens_fisher_test(data, "group"), None
+    if name == "monte_carlo":
+        design = simulate.PanelDesign((10,), lambda t: t, simulate.GridVisits([1, 2]))
+        return lambda: pcjax.monte_carlo(design, lambda d: d.visits.count.sum(), n), None
+    data = pcjax.read_panel(visits(n))
+    return {
+        "fit_mean": lambda: pcjax.fit_mean(data),
+        "compare": lambda: pcjax.compare(data, "group"),
+        "visit_adjusted": lambda: pcjax.compare(data, "group", "visit_adjusted"),
+        "regression": lambda: pcjax.fit_proportional_means(data, "group + x"),
+        "spline_regression": lambda: pcjax.fit_proportional_means(
+            data, "group + x", basis="spline"
+        ),
+    }[name], None
+
+
+def table_4_1():
+    import pcjax
+
+    return lambda: pcjax.simulate.reproduce("zhao-4.1"), None
+
+
+def second_file():
+    """Its answer is the number of programs compiled for a second file with 3% fewer subjects."""
+    import jax
+
+    import pcjax
+
+    def analyse(frame):
+        data = pcjax.read_panel(frame)
+        return (
+            pcjax.fit_mean(data),
+            pcjax.compare(data, "group"),
+            pcjax.fit_proportional_means(data, "x"),
+        )
+
+    def compilations(_):
+        events = []
+        jax.monitoring.register_event_duration_secs_listener(
+            lambda name, *_, **__: events.append(name)
+        )
+        analyse(visits(291, seed=1))
+        return sum("backend_compile" in name for name in events)
+
+    return lambda: analyse(visits(300)), compilations

@@ -1,0 +1,217 @@
+"""Measure pcjax beside its peers, and print the tables of docs/performance.md.
+
+Each side of each row runs in a process of its own, one at a time. Cold is the first call, with
+compilation; warm is the fastest later one; memory is the process's peak.
+"""
+
+import argparse
+import json
+import os
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from importlib import resources
+from pathlib import Path
+
+HERE = Path(__file__).parent
+BLADDER = str(resources.files("pcjax") / "datasets" / "bladder.csv")
+SIZES = {
+    "read_panel": 30_000,
+    "fit_mean": 10_000,
+    "compare": 10_000,
+    "visit_adjusted": 10_000,
+    "regression": 10_000,
+    "spline_regression": 10_000,
+    "gaps": 20_000,
+    "behrens_fisher_test": 1_000,
+    "reverse": 5_000,
+    "fit_transformation": 2_000,
+}
+
+
+def child(name, options):
+    import cases
+
+    warnings.simplefilter("ignore")
+    work, answer = getattr(cases, name)(**options)
+    times, busy = [], 0
+    # The peer compiles nothing, so one long run of it is enough.
+    while len(times) < 1 + (not options.get("peer")) or (
+        len(times) < 30 and sum(times[1:] or times) < 3
+    ):
+        start, cpu = time.perf_counter(), time.process_time()
+        result = work()
+        times.append(time.perf_counter() - start)
+        busy = (time.process_time() - cpu) / times[-1]
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )
+    outcome = {
+        "cold": times[0],
+        "warm": min(times[1:] or times),
+        "memory": peak / 1e9,
+        "cores": busy,
+    }
+    print(json.dumps(outcome | {"answer": answer and float(answer(result))}))
+
+
+def measure(name, /, **options):
+    command = [sys.executable, __file__, "--child", name, json.dumps(options)]
+    environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
+    return json.loads(
+        subprocess.run(command, stdout=subprocess.PIPE, check=True, env=environment).stdout
+    )
+
+
+def seconds(value):
+    return f"{value:.3g} s" if value >= 1 else f"{1000 * value:.3g} ms"
+
+
+def row(*cells):
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def header(*cells):
+    print()
+    row(*cells)
+    row(*["---"] * len(cells))
+
+
+def against_peer(label, target, name, counts=None, peer=None, **options):
+    """With `counts`, each side does that many items and the times are per item."""
+    sizes = [{"count": count} for count in counts] if counts else [{}, {}]
+    ours = measure(name, **options, **sizes[0])
+    peer = peer or measure(name, peer=True, **options, **sizes[1])
+    warm, theirs = (side["warm"] / n for side, n in zip((ours, peer), counts or (1, 1)))
+    if abs(ours["answer"] - peer["answer"]) > 1e-6 * max(abs(peer["answer"]), 10):
+        raise SystemExit(f"{label}: the answers differ, {ours['answer']} and {peer['answer']}")
+    if name == "npmle" and ours["answer"] < peer["answer"] - 1e-6:
+        raise SystemExit(
+            f"{label}: our log-likelihood is lower, {ours['answer']} against {peer['answer']}"
+        )
+    cells = seconds(ours["cold"]), seconds(warm), f"{ours['memory']:.2f} GB", f"{ours['cores']:.1f}"
+    row(label, *cells, seconds(theirs), f"{theirs / warm:.3g}x", f"{target}x")
+    return peer
+
+
+def peers(skin):
+    header("Work", "Cold", "Warm", "Memory", "Cores busy", "Peer", "Faster by", "Aim")
+    against_peer("Replicate, 10 times", 25, "replicate", (10_000, 100), times="grid")
+    against_peer("Replicate, continuous times", 5, "replicate", (512, 20), times="continuous")
+    against_peer("Spline fit, each of 1000 (SciPy)", 10, "spline_fits", (1000, 1000))
+    for path in filter(None, (BLADDER, skin)):
+        for regression in (False, True):
+            for loss in ("likelihood", "pseudo"):
+                label = f"{Path(path).stem}, {loss} {'regression' if regression else 'mean'}"
+                against_peer(label, 1, "real_fit", path=path, loss=loss, regression=regression)
+    if skin:
+        options = {"path": skin, "loss": "likelihood", "regression": True, "draws": 200}
+        peer = against_peer("skin, 200 bootstrap samples", 8, "real_fit", **options)
+        against_peer(
+            "skin, sandwich against that bootstrap",
+            50,
+            "real_fit",
+            peer=peer,
+            sandwich=True,
+            **options,
+        )
+
+
+def large(_):
+    header("Work", "Cold", "Warm", "Memory", "Cores busy", "Peer", "Faster by", "Aim")
+    against_peer("NPMLE, 10,000 subjects", 10, "npmle", n=10_000)
+    against_peer("NPMLE, 100,000 subjects", 40, "npmle", n=100_000)
+
+
+def wall(arguments, cache, repeats=1):
+    environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        subprocess.run(
+            [sys.executable, *arguments],
+            check=True,
+            capture_output=True,
+            cwd=HERE,
+            env=environment | {"XDG_CACHE_HOME": cache},
+        )
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def processes(skin):
+    header("Whole process", "pcjax", "Peer", "Time over the peer's", "Aim")
+    with tempfile.TemporaryDirectory() as cache:
+        ours = wall(["-m", "pcjax", "regress", BLADDER, "number + size + treatment"], cache)
+        script = (
+            f"import cases; cases.real_fit({BLADDER!r}, 'likelihood', True, 200, peer=True)[0]()"
+        )
+        peer = wall(["-c", script], cache)
+        row(
+            "Empty cache: bladder regression with errors; surpyval with 200 samples",
+            seconds(ours),
+            seconds(peer),
+            f"{ours / peer:.2f}",
+            "1",
+        )
+        file, by = (skin, "dfmo") if skin else (BLADDER, "treatment")
+        ours = wall(["-m", "pcjax", "compare", file, "--by", by], cache, 6)
+        peer = wall(["-c", "import jax, pandas"], cache, 5)
+        row(
+            f"Second run: `pcjax compare` on {Path(file).stem}; importing jax and pandas",
+            seconds(ours),
+            seconds(peer),
+            f"{ours / peer:.2f}",
+            "2",
+        )
+
+
+def studies(_):
+    header("Work", "Result")
+    table = measure("table_4_1")
+    row(
+        "Zhao (2008) Table 4.1 whole, 8000 replicates",
+        f"{seconds(table['cold'])} cold, {seconds(table['warm'])} warm",
+    )
+    small, big = (measure("method", name="monte_carlo", n=n)["memory"] for n in (1000, 1_000_000))
+    row(
+        "Memory of a study, a thousand and a million replicates", f"{small:.2f} GB and {big:.2f} GB"
+    )
+    row(
+        "Programs compiled for a second file of similar size",
+        f"{measure('second_file')['answer']:.0f}",
+    )
+
+
+def scaling(_):
+    header(
+        "Method", "Subjects", "Cold", "Warm", "Memory", "Warm at 10x", "Memory at 10x", "Time ratio"
+    )
+    for name, n in SIZES.items():
+        small, big = (measure("method", name=name, n=size) for size in (n, 10 * n))
+        first = seconds(small["cold"]), seconds(small["warm"]), f"{small['memory']:.2f} GB"
+        row(
+            name,
+            f"{n:,}",
+            *first,
+            seconds(big["warm"]),
+            f"{big['memory']:.2f} GB",
+            f"{big['warm'] / small['warm']:.3g}",
+        )
+
+
+if __name__ == "__main__":
+    sections = {f.__name__: f for f in (peers, large, processes, studies, scaling)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)}; all by default")
+    parser.add_argument("--skin", type=os.path.abspath, help="skin.csv, for the rows that use it")
+    parser.add_argument("--child", nargs=2, help=argparse.SUPPRESS)
+    arguments = parser.parse_args()
+    if arguments.child:
+        child(arguments.child[0], json.loads(arguments.child[1]))
+    else:
+        for section in arguments.sections or sections:
+            sections[section](arguments.skin)

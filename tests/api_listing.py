@@ -1,0 +1,107 @@
+"""The public names with their signatures. Run this file to write docs/api.md and the pin."""
+
+import importlib
+import inspect
+import json
+from pathlib import Path
+
+import pcjax
+from pcjax.cli import main
+
+ROOT = Path(__file__).parent.parent
+PIN = ROOT / "tests" / "stored" / "public_api.json"
+REFERENCE = ROOT / "docs" / "api.md"
+
+
+def public_objects():
+    for name in pcjax.__all__:
+        value = getattr(pcjax, name)
+        if not inspect.ismodule(value):
+            yield f"pcjax.{name}", value
+    for name in pcjax.__all__:
+        if inspect.ismodule(getattr(pcjax, name)):
+            module = importlib.import_module(f"pcjax.{name}")
+            yield from (
+                (f"{module.__name__}.{item}", getattr(module, item)) for item in module.__all__
+            )
+
+
+def parameters(function):
+    """Positional parameters in order, then '*' and the keyword-only ones."""
+    listed = []
+    for p in inspect.signature(function).parameters.values():
+        if p.name == "self" or p.name.startswith("_"):
+            continue
+        if p.kind is p.KEYWORD_ONLY and "*" not in listed:
+            listed.append("*")
+        plain = isinstance(p.default, str | int | float | tuple | None)
+        default = "" if p.default is p.empty else f"={p.default!r}" if plain else "=..."
+        listed.append(
+            {p.VAR_POSITIONAL: "*", p.VAR_KEYWORD: "**"}.get(p.kind, "") + p.name + default
+        )
+    return listed
+
+
+def is_built_by_users(cls):
+    return (
+        cls.__module__.startswith(("pcjax.basis", "pcjax.losses"))
+        or not hasattr(cls, "_replace")
+        and not issubclass(cls, Exception)
+    )
+
+
+def members(cls):
+    for name in sorted({*dir(cls), *getattr(cls, "__dataclass_fields__", ())}):
+        owner = next((base for base in cls.__mro__ if name in vars(base)), cls)
+        if owner.__module__.startswith("pcjax") and (
+            name == "__call__" or not name.startswith("_")
+        ):
+            value = getattr(cls, name, None)
+            is_method = inspect.isroutine(value) and name not in getattr(
+                cls, "__dataclass_fields__", ()
+            )
+            yield name, parameters(value) if is_method else None
+
+
+def listing():
+    found = {}
+    for name, value in public_objects():
+        is_class = inspect.isclass(value)
+        found[name] = parameters(value) if not is_class or is_built_by_users(value) else None
+        if is_class:
+            found |= {f"{name}.{member}": signature for member, signature in members(value)}
+    for name, command in main.commands.items():
+        flags = (flag for p in command.params for flag in (*p.opts, *p.secondary_opts))
+        found[f"pcjax {name}"] = ["*", *sorted(flags)]
+    return found
+
+
+def reference():
+    lines = [
+        "# API reference",
+        "",
+        "These names are the public interface, and later releases keep them working. `help(name)`",
+        "gives the arguments, the formula and an example. Modules and attributes that start with",
+        "an underscore are private. `python tests/api_listing.py` writes this page.",
+    ]
+    signatures, section, seen = listing(), None, []
+    for name, value in public_objects():
+        module, _, short = name.rpartition(".")
+        if any(value is other for other in seen):
+            continue
+        seen.append(value)
+        if module != section:
+            section = module
+            lines += ["", f"## `{module}`", ""]
+        call = "" if signatures[name] is None else f"({', '.join(signatures[name])})"
+        lines.append(f"- **`{short}{call}`**  \n  {inspect.getdoc(value).splitlines()[0]}")
+        if inspect.isclass(value) and (own := [n for n, _ in members(value) if n != "__call__"]):
+            shown = (f"`{n}{'' if signatures[f'{name}.{n}'] is None else '()'}`" for n in own)
+            lines.append(f"  Has {', '.join(shown)}.")
+    return "\n".join(lines) + "\n"
+
+
+if __name__ == "__main__":
+    entries = (f"{json.dumps(name)}: {json.dumps(value)}" for name, value in listing().items())
+    PIN.write_text("{\n" + ",\n".join(entries) + "\n}\n")
+    REFERENCE.write_text(reference())

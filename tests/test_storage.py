@@ -1,0 +1,75 @@
+"""What a release saved must open in every later one. Never regenerate tests/stored."""
+
+import json
+
+import jax
+import numpy as np
+import pytest
+from support import ROOT, close
+
+import pcjax
+
+STORED = ROOT / "tests" / "stored"
+
+
+@pytest.mark.parametrize(
+    "path", sorted((STORED / "result-v1").glob("*.json")), ids=lambda p: p.stem
+)
+def test_version_1_results_open_whole(path, tmp_path):
+    result = pcjax.load(path)
+    assert len(result.summary()) and repr(result)
+    result.save(tmp_path / "again.json")
+    old, new = (json.loads(file.read_text())["content"] for file in (path, tmp_path / "again.json"))
+    assert old == new
+
+
+def test_version_1_fits_predict():
+    close(pcjax.load(STORED / "result-v1" / "step.json")(24), 4.079148)
+    model = pcjax.load(STORED / "result-v1" / "regression.json")
+    both = model.predict({"number": 1, "size": 1, "treatment": ["placebo", "thiotepa"]}, 24)
+    close(np.log(both[1] / both[0]), -0.797232)
+
+
+def test_version_1_study_opens_and_resumes(tmp_path):
+    study = pcjax.load_study(STORED / "study-v1")
+    assert study.settings == [{"power": 1.0}, {"power": 2.0}] and study.replicates == 100
+    for file in sorted((STORED / "study-v1").iterdir())[1:]:
+        (tmp_path / file.name).write_bytes(file.read_bytes())
+    resumed = pcjax.monte_carlo(
+        lambda power: lambda key: jax.random.uniform(key) ** power,
+        lambda p: {"pvalue": p},
+        100,
+        sweep={"power": [1.0, 2.0]},
+        output=tmp_path,
+    )
+    jax.tree.map(close, resumed.results, study.results)
+
+
+def test_a_loaded_fit_predicts_the_same(tmp_path):
+    data, t = pcjax.datasets.bladder(), np.linspace(0, 70, 9)
+    model = pcjax.fit_proportional_means(
+        data, "scale(number) + log(size) + treatment", basis="spline"
+    )
+    new = {"number": [1, 5], "size": 2, "treatment": "thiotepa"}
+    model.save(tmp_path / "m.json")
+    close(pcjax.load(tmp_path / "m.json").band(new, t), model.band(new, t), 0, 0)
+    with pytest.raises(ValueError, match="does not keep"):
+        pcjax.load(STORED / "result-v1" / "step.json").band(t)
+
+
+@pytest.mark.parametrize(
+    "text, message",
+    [
+        ('{"format": "pcjax-result", "version": 99}', "Upgrade"),
+        ('{"pvalue": 0.5}', "not a whole"),
+        (
+            '{"format": "pcjax-result", "version": 1, "content": {"type": "Popen", "fields": {}}}',
+            "Popen",
+        ),
+        ("{", "not a whole"),
+    ],
+)
+def test_other_files_are_refused(tmp_path, text, message):
+    (tmp_path / "r.json").write_text(text)
+    with pytest.raises(pcjax.DataError, match=message):
+        pcjax.load(tmp_path / "r.json")
