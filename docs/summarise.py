@@ -28,7 +28,9 @@ def reproduction():
     for name in pcjax.simulate.scenarios().index:
         part, total = found[found.scenario == name], len(_catalogue()[name].get("rows", ()))
         run = f"{part.setting.nunique()} of {total}" if total else "real data"
-        rows.append([f"`{name}`", run, f"{part.agrees.sum()} of {len(part)}", f"{part.agrees.mean():.0%}"])
+        rows.append(
+            [f"`{name}`", run, f"{part.agrees.sum()} of {len(part)}", f"{part.agrees.mean():.0%}"]
+        )
     return pd.DataFrame(rows, columns=["Scenario", "Rows run", "Figures that agree", "Share"])
 
 
@@ -37,17 +39,27 @@ def calibration():
     unequal, method = found.design.str.contains("unequal=1"), found.result.str.split("/").str[0]
     outside = unequal & method.isin(ONE_SCHEDULE)
     outside |= unequal & (method == "visit_adjusted") & found.design.str.contains("continuous")
-    outside |= found.result.isin(["rate/early", "rate/late"]) & found.design.str.contains("continuous")
+    outside |= found.result.isin(["rate/early", "rate/late"]) & found.design.str.contains(
+        "continuous"
+    )
     found = found.assign(Assumptions=outside.map({False: "hold", True: "broken"}))
     found = found[~(outside & (method == "compare_visits"))]
     rows = []
-    for (metric, name, holds), part in found.groupby(["metric", "result", "Assumptions"], sort=False):
-        spans = part.groupby("n").value.agg(lambda v: " to ".join(dict.fromkeys(f"{x:.3f}" for x in (v.min(), v.max()))))
+    for (metric, name, holds), part in found.groupby(
+        ["metric", "result", "Assumptions"], sort=False
+    ):
+        spans = part.groupby("n").value.agg(
+            lambda v: " to ".join(dict.fromkeys(f"{x:.3f}" for x in (v.min(), v.max())))
+        )
         counts = (part.replicates + part.failures).groupby(part.n).max()
         cells = [spans.get(n, "not run") for n in (30, 100, 300)]
-        rows.append([metric, f"`{name}`", holds, *cells, ", ".join(map(str, counts)), part.failures.sum()])
+        rows.append(
+            [metric, f"`{name}`", holds, *cells, ", ".join(map(str, counts)), part.failures.sum()]
+        )
     columns = ["Metric", "Of", "Assumptions", "30", "100", "300", "Replicates", "Failed"]
-    return pd.DataFrame(rows, columns=columns).sort_values(["Metric", "Assumptions"], ascending=False, kind="stable")
+    return pd.DataFrame(rows, columns=columns).sort_values(
+        ["Metric", "Assumptions"], ascending=False, kind="stable"
+    )
 
 
 if __name__ == "__main__":

@@ -7,6 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from pcjax._core import code_space
+
+code_space.watch()  # here, as everything that compiles imports this module
+
 # One function serves NumPy arrays, JAX arrays, tracers and Python scalars alike.
 Array: TypeAlias = Any
 T = TypeVar("T")

@@ -6,15 +6,17 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from pcjax._core.arrays import TIE, as_key, divide, lagged, weighted_quantile
 from pcjax._core.batching import batch_width
 from pcjax._core.distributions import chi2_sf, normal_critical
-from pcjax._core.errors import DataError, check_choice
+from pcjax._core.errors import DataError, check_choice, warn
 from pcjax._core.tree import Array, is_concrete, namespace, static, to_host
 from pcjax.comparison._checks import check_groups
 from pcjax.current_status._npmle import check_current_status
 from pcjax.data import PanelData, Visits
+from pcjax.data._subjects import Groups
 from pcjax.inference import HypothesisTest, bootstrap
 from pcjax.inference._resampling import over_draws
 from pcjax.mean._estimate import isotonic_values
@@ -159,4 +161,17 @@ def behrens_fisher_test(
             "The effect does not vary between bootstrap samples: up to the horizon, the status "
             "is the same throughout each group. Try a later horizon=."
         )
+    if is_concrete(outcome) and form == "symmetric":
+        _warn_if_sparse(data, groups, outcome["horizon"])
     return BehrensFisherTest(method=form, groups=groups.labels, df=1, converged=True, **outcome)
+
+
+def _warn_if_sparse(data: PanelData, groups: Groups, horizon: float) -> None:
+    examined = data.weights * (data.visits.last > 0) * (data.visits.last <= horizon)
+    counts = np.bincount(groups.codes, examined, 2)
+    if counts.min() < min(50, counts.max() / 2):
+        warn(
+            f"Only {counts.min():g} subjects in group {groups.labels[counts.argmin()]!r} were "
+            f"examined by the horizon ({horizon:g}). With schedules this unequal the test "
+            "rejects too often, so do not lean on a borderline p-value."
+        )

@@ -1,5 +1,6 @@
 """What every kind of data has: subjects with weights, covariates and groups."""
 
+import unicodedata
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
@@ -64,7 +65,7 @@ def find_name(name: Any, known: Sequence[Any], what: str = "column") -> Any:
 
 
 def fold(name: Any) -> str:
-    return " ".join(str(name).split()).casefold()
+    return unicodedata.normalize("NFKC", " ".join(str(name).split())).casefold()
 
 
 class Subjects(Tree):

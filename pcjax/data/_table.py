@@ -1,6 +1,7 @@
 """Typed columns from raw cells, with errors that say where the fault is."""
 
 import re
+import unicodedata
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -14,6 +15,7 @@ from pcjax.data._numbers import decimal_evidence, parse_numbers
 from pcjax.data._subjects import find_name, fold
 
 _MISSING = frozenset({"", ".", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "#N/A", "<NA>"})
+_TOTALS = frozenset({"total", "totals", "grand total", "sum"})
 _FLAGS = {
     **dict.fromkeys(["1", "1.0", "yes", "y", "true", "t", "dead", "died", "death", "event"], 1.0),
     **dict.fromkeys(["0", "0.0", "no", "n", "false", "f", "alive", "censored"], 0.0),
@@ -30,6 +32,12 @@ class Cells(NamedTuple):
         return np.append(np.asarray(values, float), np.nan)[self.codes]
 
 
+def _tidy(text: str) -> str:
+    """Without stray spaces, and with one spelling of each accented letter."""
+    text = text.strip()
+    return text if text.isascii() else unicodedata.normalize("NFC", text).strip("\u200b\ufeff")
+
+
 def _cells(series: pd.Series, missing: frozenset[str]) -> Cells:
     try:
         codes, distinct = pd.factorize(series)
@@ -38,14 +46,16 @@ def _cells(series: pd.Series, missing: frozenset[str]) -> Cells:
     values = np.asarray(distinct, object)
     if pd.api.types.is_numeric_dtype(series.dtype):
         return Cells(codes, values)
-    stripped = (v.strip().strip("\u200b\ufeff") if isinstance(v, str) else v for v in values)
+    stripped = (_tidy(v) if isinstance(v, str) else v for v in values)
     cleaned = np.fromiter((None if v in missing else v for v in stripped), object, len(values))
     merged, distinct = pd.factorize(cleaned)
     return Cells(np.append(merged, -1)[codes], np.asarray(distinct, object))
 
 
 def _as_text(cell: Any) -> str:
-    return str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell)
+    """A label. 7 and 7.0 are the same one, as programs write whole numbers either way."""
+    text = str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell)
+    return text[:-2] if text.endswith(".0") and text[:-2].isdigit() else text
 
 
 def _natural(label: str) -> tuple:
@@ -186,6 +196,10 @@ class Table:
         """Read the id column. From here on, messages name the subject of a row."""
         codes, ids = self.text(name)
         self.refuse(name, codes < 0, "Every row needs its subject's id. Fill it in.")
+        if self.label_rule != "exact":
+            totals = [code for code, label in enumerate(ids) if label.casefold() in _TOTALS]
+            remedy = "Delete the row of totals, or pass labels='exact' if this is a subject."
+            self.refuse(name, np.isin(codes, totals), remedy)
         self.columns[name] = Cells(codes, np.array(ids, object))
         self.subject_names = lambda row: ids[self.columns[name].codes[row]]
         return np.array(ids, object)

@@ -9,6 +9,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+from jax.scipy.special import ndtri
 
 from pcjax._core.arrays import as_key, divide, safe_sqrt
 from pcjax._core.distributions import normal_critical
@@ -72,7 +73,10 @@ def subsample_band(
     roots = safe_sqrt(subsample(curve, weights, size, draws=draws, seed=seed))
     # A subsample is part of the sample, so the two errors overlap.
     errors = jnp.abs(roots - safe_sqrt(estimate)) * shrink / jnp.sqrt(1 - shrink**2)
-    margin = jnp.quantile(errors, level, axis=0)
+    normal = ndtri((1 + level) / 2) * jnp.sqrt((errors**2).mean(0))
+    margin = jnp.where(root_n, normal, jnp.quantile(errors, level, axis=0))
     if simultaneous:
-        margin *= jnp.quantile(divide(errors, margin).reshape(draws, -1).max(1), level)
+        margin *= jnp.maximum(
+            jnp.quantile(divide(errors, margin).reshape(draws, -1).max(1), level), 1
+        )
     return _around(estimate, margin)

@@ -240,7 +240,7 @@ def subjects(data: Any, ax: Any, by: str | None) -> Any:
     entries.append(
         (
             ax.scatter(
-                time[count == 0], height[subject[count == 0]], 7, _GREY, "|", linewidths=0.7
+                time[count == 0], height[subject[count == 0]], 7, _GREY, marker="|", linewidths=0.7
             ),
             "visit, no events",
         )
@@ -248,7 +248,7 @@ def subjects(data: Any, ax: Any, by: str | None) -> Any:
     if data.died is not None and data.died.any():
         dead = shown[data.died[shown] > 0]
         entries.append(
-            (ax.scatter(data.followup[dead], height[dead], 12, "k", "x", linewidths=0.8), "death")
+            (ax.scatter(data.followup[dead], height[dead], 12, "k", marker="x", linewidths=0.8), "death")
         )
     if len(shown) < len(order):
         ax.set_title(f"{len(shown)} of {len(order):,} subjects, evenly spaced", fontsize="medium")

@@ -28,6 +28,8 @@ from pcjax.regression._stages import Parameters, Problem, Stages
 from pcjax.regression._transformation_result import Linearised, TransformationModel
 from pcjax.survival._risk_sets import follow_up
 
+_FEW_FOR_HISTORY = 1000
+
 
 def _visit_dispersion(
     stages: Stages, models: list, weights: Array, gamma: Array
@@ -157,6 +159,11 @@ def _fit_model(
     fit = to_host(_fit(problem))
     if is_concrete(fit):
         _review(fit, design.names, names, bool(history_names))
+        if history_names and data.weights.sum() < _FEW_FOR_HISTORY:
+            warn(
+                f"With fewer than {_FEW_FOR_HISTORY} subjects the history term's standard error "
+                "runs small, so do not lean on a borderline p-value for it."
+            )
 
     def stage(name: str, terms: tuple[str, ...], converged: Array) -> dict:
         coef, cov = getattr(fit["coef"], name), getattr(fit["cov"], name)

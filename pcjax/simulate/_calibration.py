@@ -150,11 +150,11 @@ class _Part(NamedTuple):
 
 _PANEL = {"visits": ["grid", "continuous"], "unequal": [0.0, 1.0], "frailty": [0.0, 0.5]}
 PARTS = {
-    "tests": _Part(_panel, _tests, _PANEL),
-    "likelihood_tests": _Part(_panel, _likelihood_tests, _PANEL, (2000, 2000, 500)),
-    "spline": _Part(_panel, _spline, _PANEL),
-    "step": _Part(_panel, _step, _PANEL | {"unequal": [1.0]}, (200, 200, 64)),
-    "regression": _Part(_regression, _coefficients, _PANEL, (2000, 2000, 500)),
+    "tests": _Part(_panel, _tests, _PANEL, (2000, 2000, 1000)),
+    "likelihood_tests": _Part(_panel, _likelihood_tests, _PANEL, (1000, 2000, 500)),
+    "spline": _Part(_panel, _spline, _PANEL, (2000, 2000, 1000)),
+    "step": _Part(_panel, _step, _PANEL | {"unequal": [1.0]}, (200, 200, 50)),
+    "regression": _Part(_regression, _coefficients, _PANEL, (1000, 2000, 500)),
     "reverse": _Part(
         lambda n, unequal, frailty: ReverseDesign(
             (n, n), lambda s: s, (1.0, 1 + unequal), (4.125, 4.125 + 13.2 * unequal), frailty
@@ -167,7 +167,7 @@ PARTS = {
         lambda n, dependence: TerminalDesign(2 * n, 0.5, 0.1, dependence=dependence),
         _transformation,
         {"dependence": [1.0, 0.7]},
-        (1000, 1000, 400),
+        (1000, 1000, 300),
     ),
     "residual_test": _Part(
         lambda n, dependence: TerminalDesign(2 * n, 0.5, 0.1, dependence=dependence),
@@ -177,7 +177,7 @@ PARTS = {
             )
         },
         {"dependence": [0.7]},
-        (500, 300, 100),
+        (400, 300, 100),
     ),
     "gaps": _Part(
         lambda n, shape: GapDesign.koziol_green(n, 0.5, shape, gaps_per_subject=4 + 30 / n**0.5),

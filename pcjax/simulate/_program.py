@@ -18,9 +18,9 @@ from pcjax._core.batching import batch_width
 from pcjax._core.tree import Array
 from pcjax.simulate._outline import Outline, outline
 
-_KEPT_PROGRAMS = 16
+_KEPT_PROGRAMS = 8
 _programs: OrderedDict = OrderedDict()
-# These halve the compilation of a study on a CPU, at the same running speed.
+# These halve the compilation of a study on a CPU, which is most of a typical one's time.
 _CPU_OPTIONS: dict = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
 _compiling = threading.Lock()
 

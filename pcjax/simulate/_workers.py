@@ -34,7 +34,7 @@ def run_task(job: Job, task: Task) -> Chunk:
             _prepared[key] = Program(job, fixed, traced)
         _prepared.move_to_end(key)
         program = _prepared[key]
-        if len(_prepared) > 16:
+        if len(_prepared) > 8:
             _prepared.popitem(last=False)
     return program.run(task.settings, task.start, task.stop)
 

@@ -22,7 +22,8 @@ def test_npmle_reference_values(mice):
 
 
 def test_reference_values(mice):
-    test = behrens_fisher_test(mice, "environment", draws=5000)
+    with pytest.warns(pcjax.AssumptionWarning, match="Only 11 subjects in group 'germfree'"):
+        test = behrens_fisher_test(mice, "environment", draws=5000)
     close([test.effect, test.horizon], [0.618353, 761])
     close([test.stderr, test.centre], [0.0831, 0.452], 0, 0.004)
     close(behrens_fisher_test(mice, "environment", horizon=886.0).effect, 0.587103)

@@ -46,6 +46,7 @@ def saved(tmp_path):
         CLEAN.replace("\n", ",\n"),
         CLEAN.replace("1.5", '"1,5"'),
         CLEAN.replace(",", "   "),
+        CLEAN.replace("é", "e\u0301", 1).replace("\n7,", "\n7.0,"),
     ],
 )
 def test_text_as_people_save_it(saved, content):
@@ -71,6 +72,7 @@ def test_ambiguous_numbers_are_refused_until_settled(saved, text):
     [
         ("", "a.csv", "empty"),
         ("id,time,count\n", "a.csv", "no rows"),
+        ("id,time,count\n1,2,3\nTotal,2,3\n", "a.csv", "line 3.*row of totals"),
         ("id,time,count\n1,1,5,0\n", "a.csv", "Line 2 has more cells"),
         ('id,time,count\n1,"1,0\n', "a.csv", "quotation"),
         ("id,time,count,count\n1,1,1,1\n", "a.csv", "twice"),

@@ -39,12 +39,11 @@ def test_the_report_keeps_to_the_times_that_groups_share(tmp_path):
     frame = bladder_frame()
     frame = frame[(frame.treatment != "thiotepa") | (frame.time <= 36)]
     finding = pcjax.report(read(frame), tmp_path / "r.html", by="treatment")
-    assert "so only visits from 1 to 36" in (tmp_path / "r.html").read_text()
-    shared = read(
-        frame.assign(
-            time=frame.time.where(frame.time <= 36, 0), count=frame["count"] * (frame.time <= 36)
-        ).drop_duplicates(["id", "time"])
-    )
+    end = frame.time[frame.treatment == "thiotepa"].max()
+    assert f"so only visits from 1 to {end}" in (tmp_path / "r.html").read_text()
+    kept = frame.time <= end
+    shared = frame.assign(time=frame.time * kept, count=frame["count"] * kept)
+    shared = read(shared.drop_duplicates(["id", "time"]))
     assert f"p = {pcjax.compare(shared, 'treatment').pvalue:.4g}" in finding
 
 
@@ -73,6 +72,6 @@ def test_every_other_plot_draws():
         ax.figure.draw_without_rendering()
         assert (
             ax.get_xlabel()
-            and all(np.isfinite(line.get_ydata()).all() for line in ax.lines)
+            and all(np.isfinite(line.get_xydata()).all() for line in ax.lines)
             and ax.lines
         )

@@ -1,0 +1,29 @@
+"""Keeping compiled programs from using up the process's memory mappings.
+
+On Linux each program takes some hundreds of them, and XLA crashes the process when they run out,
+which a long session of different analyses can reach. Forgotten programs just compile again.
+"""
+
+import gc
+from pathlib import Path
+from typing import Any
+
+import jax
+
+_LIMIT, _IN_USE = Path("/proc/sys/vm/max_map_count"), Path("/proc/self/maps")
+_CROWDED = 0.7
+
+
+def _after_compiling(event: str, seconds: float, **_: Any) -> None:
+    if event.endswith("backend_compile_duration") and seconds > 0.1:
+        try:
+            crowded = _IN_USE.read_bytes().count(b"\n") > _CROWDED * int(_LIMIT.read_text())
+        except OSError:  # not Linux
+            return
+        if crowded:
+            jax.clear_caches()
+            gc.collect()
+
+
+def watch() -> None:
+    jax.monitoring.register_event_duration_secs_listener(_after_compiling)
