@@ -247,9 +247,8 @@ def subjects(data: Any, ax: Any, by: str | None) -> Any:
     )
     if data.died is not None and data.died.any():
         dead = shown[data.died[shown] > 0]
-        entries.append(
-            (ax.scatter(data.followup[dead], height[dead], 12, "k", marker="x", linewidths=0.8), "death")
-        )
+        marks = ax.scatter(data.followup[dead], height[dead], 12, "k", marker="x", linewidths=0.8)
+        entries.append((marks, "death"))
     if len(shown) < len(order):
         ax.set_title(f"{len(shown)} of {len(order):,} subjects, evenly spaced", fontsize="medium")
     ax.set(yticks=[], xlim=(0, None))

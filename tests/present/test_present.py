@@ -1,5 +1,6 @@
 import jax
 import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
 from support import bladder_frame, close, quiet, read
 
@@ -39,12 +40,15 @@ def test_the_report_keeps_to_the_times_that_groups_share(tmp_path):
     frame = bladder_frame()
     frame = frame[(frame.treatment != "thiotepa") | (frame.time <= 36)]
     finding = pcjax.report(read(frame), tmp_path / "r.html", by="treatment")
-    end = frame.time[frame.treatment == "thiotepa"].max()
-    assert f"so only visits from 1 to {end}" in (tmp_path / "r.html").read_text()
-    kept = frame.time <= end
-    shared = frame.assign(time=frame.time * kept, count=frame["count"] * kept)
-    shared = read(shared.drop_duplicates(["id", "time"]))
-    assert f"p = {pcjax.compare(shared, 'treatment').pvalue:.4g}" in finding
+    times = frame[frame.time > 0].groupby("treatment").time
+    start, end = times.min().max(), times.max().min()
+    assert f"so only visits from {start} to {end}" in (tmp_path / "r.html").read_text()
+    totals = frame.assign(count=frame.groupby("id")["count"].cumsum())
+    # Time 0 keeps the subjects who have no other visit in range.
+    unseen = frame.drop_duplicates("id").assign(time=0, count=0)
+    shared = pd.concat([unseen, totals[totals.time.between(start, end)]])
+    expected = pcjax.compare(read(shared, cumulative=True), "treatment")
+    assert f"p = {expected.pvalue:.4g}" in finding
 
 
 def test_plot_labels_stay_text_and_curves_are_the_fits():
