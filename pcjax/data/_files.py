@@ -126,7 +126,7 @@ def _load_workbook(path: Path, expected: Sequence[str], sheet: Any) -> RawTable:
         raise missing_extra("Reading old Excel files", "xls") from None
 
     def cells(name: Any, rows: int | None = None) -> pd.DataFrame:
-        return book.parse(name, header=None, dtype=object, na_filter=False, nrows=rows)
+        return pd.read_excel(book, name, header=None, dtype=object, na_filter=False, nrows=rows)
 
     with book:
         names = book.sheet_names
