@@ -61,6 +61,10 @@ class Design(Tree):
 
 @functools.lru_cache(maxsize=128)
 def _terms(formula: str) -> tuple:
+    names = [name.strip() for name in formula.split("+")]
+    if all(name.isidentifier() for name in names):  # formulaic takes most of a second to import
+        return tuple(((name, True),) for name in dict.fromkeys(names))
+
     from formulaic import Formula
 
     try:
