@@ -28,7 +28,7 @@ from pcjax.regression._stages import Parameters, Problem, Stages
 from pcjax.regression._transformation_result import Linearised, TransformationModel
 from pcjax.survival._risk_sets import follow_up
 
-_FEW_FOR_HISTORY = 1000
+_FEW_SUBJECTS, _FEW_FOR_HISTORY = 200, 1000
 
 
 def _visit_dispersion(
@@ -159,11 +159,7 @@ def _fit_model(
     fit = to_host(_fit(problem))
     if is_concrete(fit):
         _review(fit, design.names, names, bool(history_names))
-        if history_names and data.weights.sum() < _FEW_FOR_HISTORY:
-            warn(
-                f"With fewer than {_FEW_FOR_HISTORY} subjects the history term's standard error "
-                "runs small, so do not lean on a borderline p-value for it."
-            )
+        _warn_if_few(data.weights.sum(), bool(history_names))
 
     def stage(name: str, terms: tuple[str, ...], converged: Array) -> dict:
         coef, cov = getattr(fit["coef"], name), getattr(fit["cov"], name)
@@ -188,6 +184,19 @@ def _fit_model(
         _baselines=tuple(map(trimmed, fit["baselines"], data._types)),
         _linearised=Linearised(problem, *fit["linearised"]),
     )
+
+
+def _warn_if_few(subjects: float, has_history: bool) -> None:
+    if subjects < _FEW_SUBJECTS:
+        warn(
+            f"With fewer than {_FEW_SUBJECTS} subjects this model's standard errors run small, "
+            "so do not lean on a borderline p-value."
+        )
+    elif has_history and subjects < _FEW_FOR_HISTORY:
+        warn(
+            f"With fewer than {_FEW_FOR_HISTORY} subjects the history term's standard error "
+            "runs small, so do not lean on a borderline p-value for it."
+        )
 
 
 def _review(

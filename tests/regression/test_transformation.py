@@ -42,7 +42,10 @@ TOTAL = [-1.85561, 0.298555, 0.0401789], [0.348980, 0.0625222, 0.0248952]
     ],
 )
 def test_reference_values(options, coef, stderr):
-    with pytest.warns(pcjax.AssumptionWarning, match="overdispersed .frailty variance 0.18"):
+    with (
+        pytest.warns(pcjax.AssumptionWarning, match="fewer than 200 subjects"),
+        pytest.warns(pcjax.AssumptionWarning, match="overdispersed .frailty variance 0.18"),
+    ):
         model = fit_transformation(read(real("bladder_visits.csv")), "thiotepa + number", **options)
     close([model.coef, model.stderr], [coef, stderr])
     close(

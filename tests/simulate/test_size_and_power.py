@@ -46,6 +46,7 @@ def test_adaptive_is_near_the_best_weight(method):
     rates = monte_carlo(
         design, lambda d: compare(d, "group", method, weights), 4000, sweep=sweep
     ).rejection_rate()
+    print(rates)
     assert (np.max(list(rates.values()), 0) - rates["adaptive"] <= 0.1).all()
 
 
@@ -54,6 +55,38 @@ def test_adaptive_is_near_the_best_weight(method):
 def test_coverage_at_200_subjects(part):
     table = simulate.calibrate([part], sizes=[100])
     assert table[table.result.isin(["spline mean", "beta, spline"])].value.between(0.93, 0.97).all()
+
+
+@slow
+@pytest.mark.parametrize(
+    ("n", "expected"), [(50, [0.045, 0.036, 0.042]), (200, [0.041, 0.042, 0.051])]
+)
+def test_gap_tests_have_the_sizes_of_an_independent_implementation(n, expected):
+    def size(beta, test):
+        return monte_carlo(simulate.GapDesign.koziol_green(n, beta), test, 2000).rejection_rate()
+
+    found = [
+        size(0.5, lambda d: pcjax.koziol_green_test(d)),
+        size(0.5, lambda d: pcjax.koziol_green_test(d, form="supremum")),
+        size(0.3, lambda d: pcjax.gap_fit_test(d, "exponential")),
+    ]
+    print(found)
+    for rate, reference in zip(found, expected):
+        within_error(rate, reference, 2000, 500)
+
+
+@slow
+@pytest.mark.parametrize(
+    ("n", "latest", "expected"),
+    [(50, (2.0, 5.0), 0.047), (50, (0.5, 3.0), 0.069), (200, (2.0, 5.0), 0.05)],
+)
+def test_behrens_fisher_size(n, latest, expected):
+    study = monte_carlo(
+        simulate.CurrentStatusDesign((n, n), latest=latest),
+        lambda d, key: pcjax.behrens_fisher_test(d, "group", draws=200, seed=key),
+    )
+    print(study.rejection_rate())
+    within_error(study.rejection_rate(), expected, 1000, 600)
 
 
 @slow
