@@ -151,7 +151,7 @@ class _Part(NamedTuple):
 _PANEL = {"visits": ["grid", "continuous"], "unequal": [0.0, 1.0], "frailty": [0.0, 0.5]}
 PARTS = {
     "tests": _Part(_panel, _tests, _PANEL, (2000, 2000, 1000)),
-    "likelihood_tests": _Part(_panel, _likelihood_tests, _PANEL, (1000, 2000, 500)),
+    "likelihood_tests": _Part(_panel, _likelihood_tests, _PANEL, (1000, 2000, 2000)),
     "spline": _Part(_panel, _spline, _PANEL, (2000, 2000, 1000)),
     "step": _Part(_panel, _step, _PANEL | {"unequal": [1.0]}, (200, 200, 50)),
     "regression": _Part(_regression, _coefficients, _PANEL, (1000, 2000, 500)),
@@ -161,7 +161,7 @@ PARTS = {
         ),
         _reverse,
         {"unequal": [0.0, 1.0], "frailty": [0.0, 0.5]},
-        (2000, 1000, 200),
+        (2000, 1000, 1000),
     ),
     "transformation": _Part(
         lambda n, dependence: TerminalDesign(2 * n, 0.5, 0.1, dependence=dependence),

@@ -46,7 +46,6 @@ def test_adaptive_is_near_the_best_weight(method):
     rates = monte_carlo(
         design, lambda d: compare(d, "group", method, weights), 4000, sweep=sweep
     ).rejection_rate()
-    print(rates)
     assert (np.max(list(rates.values()), 0) - rates["adaptive"] <= 0.1).all()
 
 
@@ -70,22 +69,24 @@ def test_gap_tests_have_the_sizes_of_an_independent_implementation(n, expected):
         size(0.5, lambda d: pcjax.koziol_green_test(d, form="supremum")),
         size(0.3, lambda d: pcjax.gap_fit_test(d, "exponential")),
     ]
-    print(found)
     for rate, reference in zip(found, expected):
         within_error(rate, reference, 2000, 500)
 
 
 @slow
+@pytest.mark.filterwarnings("ignore::pcjax.ConvergenceWarning")
 @pytest.mark.parametrize(
     ("n", "latest", "expected"),
-    [(50, (2.0, 5.0), 0.047), (50, (0.5, 3.0), 0.069), (200, (2.0, 5.0), 0.05)],
+    [(50, (2.0, 5.0), 0.047), (50, (0.5, 3.0), 0.069), (200, (2.0, 5.0), 0.031)],
 )
 def test_behrens_fisher_size(n, latest, expected):
+    """Against an independent implementation, whose nearest figure to 200 a group is for 100."""
     study = monte_carlo(
         simulate.CurrentStatusDesign((n, n), latest=latest),
         lambda d, key: pcjax.behrens_fisher_test(d, "group", draws=200, seed=key),
     )
-    print(study.rejection_rate())
+    # Only a sample whose groups are wholly separated may go without a p-value.
+    assert (study.results.stderr[study.failed] < 1e-12).all() and study.failures < 5
     within_error(study.rejection_rate(), expected, 1000, 600)
 
 
