@@ -27,9 +27,14 @@ SIZES = {
     "spline_regression": 10_000,
     "gaps": 20_000,
     "behrens_fisher_test": 1_000,
-    "reverse": 5_000,
-    "fit_transformation": 2_000,
 }
+QUADRATIC_SIZES = {"fit_transformation": 2_000, "reverse": 5_000}
+
+
+def _wants_another(times, peer):
+    if len(times) == 1 and not peer:  # after minutes of work, compilation hardly counts
+        return times[0] < 120
+    return len(times) < 30 and sum(times[1:] or times) < 3
 
 
 def child(name, options):
@@ -38,10 +43,7 @@ def child(name, options):
     warnings.simplefilter("ignore")
     work, answer = getattr(cases, name)(**options)
     times, busy = [], 0
-    # The peer compiles nothing, so one long run of it is enough.
-    while len(times) < 1 + (not options.get("peer")) or (
-        len(times) < 30 and sum(times[1:] or times) < 3
-    ):
+    while _wants_another(times, options.get("peer", False)):
         start, cpu = time.perf_counter(), time.process_time()
         result = work()
         times.append(time.perf_counter() - start)
@@ -186,11 +188,11 @@ def studies(_):
     )
 
 
-def scaling(_):
+def scaling(_, sizes=SIZES):
     header(
         "Method", "Subjects", "Cold", "Warm", "Memory", "Warm at 10x", "Memory at 10x", "Time ratio"
     )
-    for name, n in SIZES.items():
+    for name, n in sizes.items():
         small, big = (measure("method", name=name, n=size) for size in (n, 10 * n))
         first = seconds(small["cold"]), seconds(small["warm"]), f"{small['memory']:.2f} GB"
         row(
@@ -203,8 +205,12 @@ def scaling(_):
         )
 
 
+def deaths(skin):
+    scaling(skin, QUADRATIC_SIZES)
+
+
 if __name__ == "__main__":
-    sections = {f.__name__: f for f in (peers, large, processes, studies, scaling)}
+    sections = {f.__name__: f for f in (peers, large, processes, studies, scaling, deaths)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)}; all by default")
     parser.add_argument("--skin", type=os.path.abspath, help="skin.csv, for the rows that use it")
