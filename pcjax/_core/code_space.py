@@ -14,8 +14,8 @@ _LIMIT, _IN_USE = Path("/proc/sys/vm/max_map_count"), Path("/proc/self/maps")
 _CROWDED = 0.7
 
 
-def _after_compiling(event: str, seconds: float, **_: Any) -> None:
-    if event.endswith("backend_compile_duration") and seconds > 0.1:
+def _after_compiling(event: str, duration_secs: float, **kwargs: Any) -> None:
+    if event.endswith("backend_compile_duration") and duration_secs > 0.1:
         try:
             crowded = _IN_USE.read_bytes().count(b"\n") > _CROWDED * int(_LIMIT.read_text())
         except OSError:  # not Linux
