@@ -29,7 +29,8 @@ def test_page(page, tmp_path, monkeypatch):
         if line.startswith("pcjax "):
             _, name, *arguments = shlex.split(line, comments=True)
             assert main.commands[name].make_context(name, arguments).params
-    for link in re.findall(r"\]\(([^)#:]+)(?:#[^)]*)?\)", page.read_text()):
+    prose = re.sub(r"^```.*?^```", "", page.read_text(), flags=re.DOTALL | re.MULTILINE)
+    for link in re.findall(r"\]\(([^)#:]+)(?:#[^)]*)?\)", prose):
         assert (page.parent / link).exists(), link
 
 
