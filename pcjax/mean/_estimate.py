@@ -26,6 +26,7 @@ from pcjax.solvers._monotone import minimize_step
 
 # A user's loss sees a mean that always rises by a trace, so that 0 * log(increment) is finite.
 _TRACE = 1e-13
+_CONVEX = (losses.likelihood, losses.pseudo, losses.least_squares)
 
 
 class Estimate(Tree):
@@ -87,6 +88,7 @@ def _spline(problem: _Problem, basis: ISpline) -> tuple[Curve, Array, Solution]:
         (jnp.ones(basis.size), problem.start),
         nonnegative=(True, problem.nonnegative),
         solver=problem.model.solver,
+        convex=problem.model.loss in _CONVEX and not len(problem.start),
     )
     curve = SplineCurve(basis=basis, coef=unit * found.params[0])
     return curve, found.params[1], found._replace(value=objective(found.params))

@@ -27,13 +27,13 @@ def descend(
     solver: Any,
     tolerance: float | None = None,
     max_iterations: int | None = None,
+    convex: bool = False,
 ) -> Solution:
     """Run a solver on a flat problem, with no derivative attached."""
     if isinstance(solver, str) and solver == "newton":
         derivatives = autodiff_derivatives(objective)
-        return newton(
-            objective, derivatives, start, nonnegative, tolerance or 1e-9, max_iterations or 200
-        )
+        limits = tolerance or 1e-9, max_iterations or 200
+        return newton(objective, derivatives, start, nonnegative, *limits, convex)
     return first_order(
         objective, start, nonnegative, solver, tolerance or 1e-5, max_iterations or 20_000
     )
@@ -47,6 +47,7 @@ def minimize(
     solver: Any = "newton",
     tolerance: float | None = None,
     max_iterations: int | None = None,
+    convex: bool = False,
 ) -> Solution:
     """Minimise a smooth function of parameters, some of which may not be negative.
 
@@ -58,6 +59,7 @@ def minimize(
             optimiser, or jaxopt's "lbfgsb" or "projected_gradient".
         tolerance: For the KKT residual. 1e-9 for Newton, 1e-5 for the others.
         max_iterations: 200 for Newton, 20,000 for the others.
+        convex: A promise that lets Newton skip its repair of an indefinite Hessian.
 
     >>> import jax.numpy as jnp
     >>> target = jnp.array([2.0, -1.0])
@@ -81,7 +83,7 @@ def minimize(
 
     flat = jnp.where(bounded, jnp.maximum(flat, 0), flat)
     found = detached(
-        lambda: descend(flat_objective, flat, bounded, solver, tolerance, max_iterations)
+        lambda: descend(flat_objective, flat, bounded, solver, tolerance, max_iterations, convex)
     )
     x = attach(
         jax.grad(flat_objective), found.params, ~bounded | (found.params > 0), found._hessian

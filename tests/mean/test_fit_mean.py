@@ -155,3 +155,10 @@ def test_rate_average_matches_its_definition():
     average = (VISITS.count / (VISITS.time - VISITS.start)) @ inside / inside.sum(0)
     fit = pcjax.fit_rate_average(DATA)
     close([fit(t + 0.5), fit.rate(t)], [average.cumsum(), average], atol=1e-9)
+
+
+def test_spline_fits_converge_with_fewer_events_than_coefficients():
+    design = pcjax.simulate.PanelDesign((6,), lambda t: 0.1 * t, pcjax.simulate.ContinuousVisits())
+    basis = pcjax.ISpline(knots=[2, 3.25, 5.5, 7.75, 9], upper=10)
+    study = pcjax.monte_carlo(design, lambda d: pcjax.fit_mean(d, basis=basis).converged, 3000)
+    assert study.results.all()
