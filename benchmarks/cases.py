@@ -2,6 +2,7 @@
 
 import functools
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -66,7 +67,7 @@ def replicate(times, count, peer=False):
     return lambda: list(map(peer_fit, parts)), lambda fits: log_likelihood(parts[0], fits[0])
 
 
-def spline_fits(count, peer=False):
+def spline_fits(count, threads=1, peer=False):
     """Both sides start from simulated data, build the basis and fit it."""
     import jax
     from scipy import interpolate, optimize
@@ -80,8 +81,9 @@ def spline_fits(count, peer=False):
         fit = jax.jit(
             lambda batch: jax.lax.map(lambda d: pcjax.fit_mean(d, basis=basis).loglik, batch)
         )
-        stacked = jax.device_put(stacked)
-        return lambda: np.asarray(fit(stacked)), np.mean
+        shares = [jax.tree.map(lambda x, i=i: x[i::threads], stacked) for i in range(threads)]
+        shares, pool = jax.device_put(shares), ThreadPoolExecutor(threads)
+        return lambda: list(pool.map(lambda share: np.asarray(fit(share)), shares)), np.mean
     splines = interpolate.BSpline(np.r_[[0] * 4, knots, [10] * 4], np.tril(np.ones((7, 6)), -1), 3)
     rows = stacked.visits
 

@@ -103,7 +103,8 @@ def peers(skin):
     header("Work", "Cold", "Warm", "Memory", "Cores busy", "Peer", "Faster by", "Aim")
     against_peer("Replicate, 10 times", 25, "replicate", (10_000, 100), times="grid")
     against_peer("Replicate, continuous times", 5, "replicate", (512, 20), times="continuous")
-    against_peer("Spline fit, each of 1000 (SciPy)", 10, "spline_fits", (1000, 1000))
+    peer = against_peer("Spline fit, each of 1000 (SciPy)", 10, "spline_fits", (1000, 1000))
+    against_peer("The same, from two threads", 10, "spline_fits", (1000, 1000), peer, threads=2)
     for path in filter(None, (BLADDER, skin)):
         for regression in (False, True):
             for loss in ("likelihood", "pseudo"):
