@@ -95,7 +95,7 @@ def against_peer(label, target, name, counts=None, peer=None, **options):
             f"{label}: our log-likelihood is lower, {ours['answer']} against {peer['answer']}"
         )
     cells = seconds(ours["cold"]), seconds(warm), f"{ours['memory']:.2f} GB", f"{ours['cores']:.1f}"
-    row(label, *cells, seconds(theirs), f"{theirs / warm:.3g}x", f"{target}x")
+    row(label, *cells, seconds(theirs), f"{float(f'{theirs / warm:.3g}'):g}x", f"{target}x")
     return peer
 
 
