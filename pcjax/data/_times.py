@@ -33,7 +33,7 @@ class Clock:
         self, table: Table, names: list[str], baseline: Any, time_unit: str, dayfirst: bool | None
     ) -> None:
         check_choice("time_unit", time_unit, DAYS_IN)
-        self.table, self.unit = table, pd.Timedelta(days=DAYS_IN[time_unit])
+        self.table, self.unit = table, datetime.timedelta(days=DAYS_IN[time_unit])
         if _is_date(baseline) and fold(baseline) not in map(fold, table.columns):
             table.columns["baseline="] = Cells(
                 np.zeros(len(table.rows), int), np.array([baseline], object)

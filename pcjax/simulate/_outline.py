@@ -46,7 +46,11 @@ def _param_key(param: Any, inner: list[Outline]) -> Any:
         return inner[-1]
     if isinstance(param, tuple | list):
         return tuple(_param_key(item, inner) for item in param)
-    return param if getattr(param, "__hash__", None) else object()
+    try:
+        hash(param)
+    except TypeError:
+        return object()  # equal to nothing, so the program is compiled afresh
+    return param
 
 
 def outline(program: Any) -> Outline:

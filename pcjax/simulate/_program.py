@@ -90,9 +90,10 @@ class Program:
     def __init__(self, job: Job, fixed: dict, traced_names: tuple[str, ...]) -> None:
         self.seed, self.names = np.int64(job.seed), traced_names
         arguments = np.uint32(0), self.seed, dict.fromkeys(traced_names, np.float64(0))
-        trace = jax.make_jaxpr(functools.partial(_replicate, job, fixed), return_shape=True)
-        jaxpr, shapes = trace(*arguments)
-        self.structure = jax.tree.structure(shapes)
+        traced = jax.jit(functools.partial(_replicate, job, fixed)).trace(*arguments)
+        # High-level primitives hold Python closures, which never compare equal, so expand them.
+        jaxpr = traced.lojax.jaxpr
+        self.structure = jax.tree.structure(traced.out_info)
         shape, devices = outline(jaxpr), tuple(jax.local_devices())
         width = job.batch_size or _width(shape, devices[0].platform)
         self.batch = width * len(devices)

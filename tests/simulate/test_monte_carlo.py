@@ -48,14 +48,23 @@ def test_a_sweep_compiles_once_and_summarises():
     close(study.rejection_rate()["test"], table.value[[(0, "size"), (0.4, "power")]])
 
 
-def test_a_changed_closure_is_not_served_from_the_cache():
-    shift = [0.0]
+def test_a_repeated_study_of_fits_compiles_once():
+    _program._programs.clear()
+    for seed in (0, 1):
+        design = PanelDesign((10, 10), lambda t: t)
+        monte_carlo(design, lambda d: pcjax.compare(d, "group", "rate"), 4, seed)
+    assert len(_program._programs) == 1
+
+
+@pytest.mark.parametrize("kind", [float, np.array, lambda x: jnp.array([x, 0])])
+def test_a_changed_closure_is_not_served_from_the_cache(kind):
+    shift = [kind(0.0)]
 
     def design(key):
         return jax.random.normal(key) + shift[0]
 
     before = monte_carlo(design, jnp.sum, 5).results
-    shift[0] = 1.0
+    shift[0] = kind(1.0)
     close(monte_carlo(design, jnp.sum, 5).results, before + 1)
 
 
