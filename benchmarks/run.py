@@ -68,8 +68,13 @@ def measure(name, /, **options):
     )
 
 
+def three_digits(value):
+    rounded = float(f"{value:.3g}")
+    return f"{rounded:g}"  # 1800, where ".3g" alone gives 1.8e+03
+
+
 def seconds(value):
-    return f"{value:.3g} s" if value >= 1 else f"{1000 * value:.3g} ms"
+    return f"{three_digits(value)} s" if value >= 1 else f"{three_digits(1000 * value)} ms"
 
 
 def row(*cells):
@@ -95,7 +100,7 @@ def against_peer(label, target, name, counts=None, peer=None, **options):
             f"{label}: our log-likelihood is lower, {ours['answer']} against {peer['answer']}"
         )
     cells = seconds(ours["cold"]), seconds(warm), f"{ours['memory']:.2f} GB", f"{ours['cores']:.1f}"
-    row(label, *cells, seconds(theirs), f"{float(f'{theirs / warm:.3g}'):g}x", f"{target}x")
+    row(label, *cells, seconds(theirs), f"{three_digits(theirs / warm)}x", f"{target}x")
     return peer
 
 
@@ -202,7 +207,7 @@ def scaling(_, sizes=SIZES):
             *first,
             seconds(big["warm"]),
             f"{big['memory']:.2f} GB",
-            f"{big['warm'] / small['warm']:.3g}",
+            three_digits(big["warm"] / small["warm"]),
         )
 
 
