@@ -7,11 +7,16 @@ import warnings
 from collections.abc import Collection, Iterable
 from typing import Any
 
+from pcjax._core.terminal import printable
+
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 
 class DataError(ValueError):
     """The data cannot be analysed as given. The message says where, and what to do."""
+
+    def __str__(self) -> str:
+        return printable(super().__str__())
 
 
 class DataWarning(UserWarning):
@@ -31,7 +36,7 @@ def warn(message: str, category: type[Warning] = AssumptionWarning) -> None:
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    warnings.warn(printable(message), category, stacklevel=level)
 
 
 def suggestion(name: Any, known: Iterable[Any]) -> str:

@@ -1,12 +1,55 @@
-"""Writing a file so that it is either whole or untouched."""
+"""Writing a file so that it is either whole or untouched, and a stream so that it only grows."""
 
+import contextlib
 import os
+import re
 import secrets
 import shutil
+import sys
 from pathlib import Path
+
+from pcjax._core.terminal import printable
+
+_BINARY = (
+    ".xlsx .xlsm .xlsb .xls .ods .docx .doc .pptx .parquet .pq .feather .sav .zsav .dta .sas7bdat "
+    ".xpt .rds .rda .rdata .npz .npy .pkl .gz .bz2 .xz .zst .zip .pdf .png .jpg .jpeg"
+)
+
+
+def check_text_name(path: str | os.PathLike, instead: str) -> None:
+    suffix = Path(path).suffix.lower()
+    if suffix in _BINARY.split():
+        raise ValueError(f"{path} would hold text, which is no {suffix} file. End it in {instead}.")
+
+
+def _descriptor(path: str | os.PathLike) -> int | None:
+    """The open stream that this path stands for. Opening it afresh would lose its place."""
+    if numbered := re.fullmatch(r"/(?:dev|proc/self)/fd/(\d+)", os.path.abspath(path)):
+        return int(numbered[1])
+    for descriptor in (1, 2):
+        with contextlib.suppress(OSError):
+            if os.path.samestat(os.stat(path), os.fstat(descriptor)):
+                return descriptor
+    return None
+
+
+def is_stream(path: str | os.PathLike) -> bool:
+    return _descriptor(path) is not None or Path(path).is_fifo() or Path(path).is_char_device()
+
+
+def _append(path: str | os.PathLike, content: str | bytes) -> None:
+    sys.stdout.flush()
+    sys.stderr.flush()
+    descriptor = _descriptor(path)
+    with open(path if descriptor is None else os.dup(descriptor), "ab") as stream:
+        if isinstance(content, str):
+            content = (printable(content) if stream.isatty() else content).encode()
+        stream.write(content)
 
 
 def write_atomically(path: str | os.PathLike, content: str | bytes) -> None:
+    if is_stream(path):
+        return _append(path, content)
     target = Path(path).resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {path}: its folder does not exist. Create it first.")

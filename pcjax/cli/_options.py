@@ -9,6 +9,8 @@ from typing import Any
 import click
 
 import pcjax
+from pcjax._core.files import check_text_name, is_stream
+from pcjax.cli._shell import say
 
 option = click.option
 
@@ -27,14 +29,27 @@ class Listed(click.ParamType):
 
 
 class Writable(click.Path):
-    """A file to write, checked before the work starts."""
+    """A file to write, checked before the work starts. `text` lists its endings if it is text."""
 
-    def __init__(self) -> None:
-        super().__init__(dir_okay=False, writable=True)
+    def __init__(self, text: str | None = None) -> None:
+        super().__init__(dir_okay=False, writable=True, readable=False)
+        self.text = text
 
     def convert(self, value: Any, param: Any, ctx: Any) -> Any:
-        if not Path(value).resolve().parent.is_dir():
+        if is_stream(value):
+            return value
+        target = Path(value).resolve()
+        if not target.parent.is_dir():
             self.fail(f"The folder of {value} does not exist.", param, ctx)
+        if self.text and target.suffix.lower() not in self.text.replace(",", "").split():
+            try:
+                check_text_name(value, self.text)
+            except ValueError as error:
+                self.fail(str(error), param, ctx)
+        taken = ctx.meta.setdefault("outputs", {})
+        other = taken.setdefault(os.path.normcase(target).casefold(), param.opts[0])
+        if other != param.opts[0]:
+            self.fail(f"{other} writes {value} too. Give each a file of its own.", param, ctx)
         return super().convert(value, param, ctx)
 
 
@@ -114,7 +129,7 @@ def check_not_input(file: str, *outputs: Any) -> None:
         if (
             isinstance(path, str)
             and os.path.exists(path)
-            and os.path.exists(file)
+            and os.path.isfile(file)
             and os.path.samefile(path, file)
         ):
             raise click.UsageError(f"{path} is the data file. Write the result somewhere else.")
@@ -129,10 +144,14 @@ TABLE_OUTPUT = {
     "json": option(
         "--json", is_flag=True, help="Print JSON, keyed by the result's attribute names."
     ),
-    "csv": option("--csv", type=Writable(), help="Write the table to this CSV file."),
+    "csv": option(
+        "--csv",
+        type=Writable(".csv, .tsv or .xlsx"),
+        help="Write the table to this .csv, .tsv or .xlsx file.",
+    ),
 }
 OUTPUT = TABLE_OUTPUT | {
-    "save": option("--save", type=Writable(), help="Save the result for pcjax.load.")
+    "save": option("--save", type=Writable(".json"), help="Save the result for pcjax.load.")
 }
 PLOT_OUTPUT = OUTPUT | {
     "plot": option("--plot", type=Writable(), help="Draw it to this .png, .svg or .pdf file.")
@@ -143,14 +162,13 @@ def emit(
     result: Any, output: dict, table: Any = None, plot: Callable | None = None, **extra: Any
 ) -> None:
     """Write the files that were asked for, then print the result, `table` in place of its own."""
-    from pcjax._core.files import write_atomically
-    from pcjax.present import to_csv, to_json
+    from pcjax.present import to_json, write_table
     from pcjax.present._export import plain
 
     if output.get("save"):
         result.save(output["save"])
     if output.get("csv"):
-        write_atomically(output["csv"], to_csv(result.summary() if table is None else table))
+        write_table(result.summary() if table is None else table, output["csv"])
     if output.get("plot"):
         from pcjax.present._plots import save
 
@@ -158,11 +176,11 @@ def emit(
     if output.get("json"):
         if table is not None and table is not result:
             extra["summary"] = table
-        click.echo(to_json(plain(result) | extra if extra else result))
+        say(to_json(plain(result) | extra if extra else result))
         return
     text = (
         repr(result)
         if table is None
         else table.to_string(float_format="{:.6g}".format, index=any(table.index.names))
     )
-    click.echo("\n\n".join([text, *map(repr, extra.values())]))
+    say("\n\n".join([text, *map(repr, extra.values())]))

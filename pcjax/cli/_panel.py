@@ -23,6 +23,7 @@ from pcjax.cli._options import (
     option,
     read_panel,
 )
+from pcjax.cli._shell import say
 
 _LOSSES = "likelihood, pseudo, least_squares, generalised_least_squares or gamma_frailty"
 _METHODS = "unequal_visits, integrated, score, likelihood_score, rate, visit_adjusted or reverse"
@@ -235,7 +236,7 @@ def regress(
 @option(
     "--output",
     "-o",
-    type=Writable(),
+    type=Writable(".html"),
     help="The page to write.  [default: FILE's name with -report.html]",
 )
 @SEED
@@ -247,15 +248,15 @@ def report(
     """Write a whole analysis as one HTML page."""
     output = output or f"{Path(file).stem}-report.html"
     data = read_panel(file, reading, {"output": output})
-    click.echo(f"Read {data.n_subjects:,} subjects. Analysing...", err=True)
+    say(f"Read {data.n_subjects:,} subjects. Analysing...", err=True)
     listed = given(file=Path(file).name, **reading) | {"count": ", ".join(reading["count"])}
     title = f"Recurrent events in {Path(file).name}"
-    click.echo(
+    say(
         pcjax.report(
             data, output, title=title, options=listed, notes=list(ctx.meta["warnings"]), **options
         )
     )
-    click.echo(f"Wrote {output}")
+    say(f"Wrote {output}")
 
 
 @click.command()
@@ -264,9 +265,9 @@ def demo(plot: str) -> None:
     """Analyse the bundled bladder tumour trial."""
     data = pcjax.datasets.bladder()
     fits = pcjax.fit_mean(data, by="treatment")
-    click.echo("Bladder tumour trial (Byar 1980): mean number of tumours by month\n")
+    say("Bladder tumour trial (Byar 1980): mean number of tumours by month\n")
     emit(fits, {"plot": plot}, fits.summary([12, 24, 36, 48])["mean"].unstack())
-    click.echo(f"\n{pcjax.compare(data, by='treatment')!r}\n\nSaved the curves to {plot}")
+    say(f"\n{pcjax.compare(data, by='treatment')!r}\n\nSaved the curves to {plot}")
 
 
 COMMANDS = (fit, compare, regress, report, demo)

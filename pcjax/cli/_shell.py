@@ -10,7 +10,22 @@ from typing import Any
 
 import click
 
+from pcjax._core.terminal import printable
+
 _ARGUMENT = re.compile(r"(?<![\w'\"-])([a-z_]+)=(?:'([^']*)'|(\w+))?")
+_UNREADABLE = re.compile(r"Error reading persistent compilation cache entry for '([\w.<>-]+)'")
+
+
+def say(text: str, err: bool = False) -> None:
+    click.echo(printable(text), err=err)
+
+
+def _discard_compiled(program: str) -> None:
+    """JAX is about to compile it again, but would not overwrite the damaged entry."""
+    with contextlib.suppress(OSError):
+        for entry in Path(sys.modules["jax"].config.jax_compilation_cache_dir).glob("*-cache"):
+            if entry.name.startswith(f"{program}-"):
+                entry.unlink()
 
 
 def _keep_compiled_programs() -> None:
@@ -53,12 +68,14 @@ class Shell(click.Group):
             return _as_flags(str(message), self.commands.get(ctx.invoked_subcommand or ""))
 
         def show(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
+            if damaged := _UNREADABLE.match(str(message)):
+                return _discard_compiled(damaged[1])
             ctx.meta["unconverged"] = ctx.meta.get("unconverged") or "did not converge," in str(
                 message
             )
             if spelled(message) not in shown:
                 shown.append(spelled(message))
-                click.echo(f"Warning: {shown[-1]}", err=True)
+                say(f"Warning: {shown[-1]}", err=True)
 
         try:
             with warnings.catch_warnings():
@@ -73,6 +90,6 @@ class Shell(click.Group):
             message = spelled(error)
             if not isinstance(error, ValueError | OSError | ImportError):
                 message = f"{type(error).__name__}: {message}\nSet PCJAX_DEBUG=1 for the traceback."
-            raise click.ClickException(message) from None
+            raise click.ClickException(printable(message)) from None
         if ctx.meta.get("unconverged"):
             ctx.exit(3)

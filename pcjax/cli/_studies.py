@@ -19,6 +19,7 @@ from pcjax.cli._options import (
     option,
     read_panel,
 )
+from pcjax.cli._shell import say
 
 _RUN = {
     "replicates": option("--replicates", type=int, help="Replicates for each setting."),
@@ -85,7 +86,7 @@ def reproduce(
     tables = []
     for name in names or known.index:
         if not names and known.file[name] and not (data and Path(data, known.file[name]).exists()):
-            click.echo(f"{name}: skipped, as it needs {known.file[name]} in --data", err=True)
+            say(f"{name}: skipped, as it needs {known.file[name]} in --data", err=True)
             continue
         checkpoints = folder and Path(folder, name)
         tables.append(
@@ -93,9 +94,7 @@ def reproduce(
                 name, quick=quick, data=data, output=checkpoints, **given(**run)
             )
         )
-        click.echo(
-            f"{name}: {tables[-1].agrees.sum()} of {len(tables[-1])} figures agree", err=True
-        )
+        say(f"{name}: {tables[-1].agrees.sum()} of {len(tables[-1])} figures agree", err=True)
     table = pd.concat(tables, ignore_index=True)
     emit(table, output, table)
 

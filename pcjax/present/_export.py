@@ -1,13 +1,18 @@
 """Results as text for other programs."""
 
+import io
 import json
 import math
+import os
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pcjax._core.files import check_text_name, write_atomically
+from pcjax._core.terminal import printable
 from pcjax._core.tree import Tree, field_names
 
 _FORMULA_MARKS = ("=", "+", "-", "@", "\t", "\r")
@@ -47,7 +52,7 @@ def to_json(result: Any) -> str:
     return json.dumps(plain(result), allow_nan=False)
 
 
-def to_csv(table: pd.DataFrame) -> str:
+def to_csv(table: pd.DataFrame, *, separator: str = ",") -> str:
     """A summary as CSV, with an apostrophe before any text that a spreadsheet would run.
 
     >>> to_csv(pd.DataFrame({"term": ["=1+1"], "coef": [-1.5]})).split()
@@ -61,4 +66,37 @@ def to_csv(table: pd.DataFrame) -> str:
             else cell
         )
 
-    return flat(table).map(inert).rename(columns=inert).to_csv(index=False, lineterminator="\n")
+    cells = flat(table).map(inert).rename(columns=inert)
+    return cells.to_csv(index=False, lineterminator="\n", sep=separator)
+
+
+def _workbook(table: pd.DataFrame) -> bytes:
+    import openpyxl
+
+    table, book, content = flat(table), openpyxl.Workbook(), io.BytesIO()
+    sheet = book.worksheets[0]
+    for row, values in enumerate([table.columns, *table.itertuples(index=False)], 1):
+        for column, value in enumerate(values, 1):
+            value = value.item() if isinstance(value, np.generic) else value
+            if isinstance(value, int | float) and math.isfinite(value):
+                sheet.cell(row, column, value)
+            elif not (value is None or isinstance(value, float) and math.isnan(value)):
+                sheet.cell(row, column, printable(value)).data_type = "s"  # never a formula
+    book.save(content)
+    return content.getvalue()
+
+
+def write_table(table: pd.DataFrame, path: str | os.PathLike) -> None:
+    """Write a summary as an Excel workbook (.xlsx), with tabs (.tsv), or otherwise as CSV.
+
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     write_table(pd.DataFrame({"term": ["=1+1"]}), f"{folder}/table.xlsx")
+    ...     pd.read_excel(f"{folder}/table.xlsx").term.tolist()
+    ['=1+1']
+    """
+    suffix = Path(path).suffix.lower()
+    if suffix == ".xlsx":
+        return write_atomically(path, _workbook(table))
+    check_text_name(path, ".csv, .tsv or .xlsx")
+    write_atomically(path, to_csv(table, separator="\t" if suffix == ".tsv" else ","))

@@ -14,8 +14,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pcjax._core.arrays import weighted_quantile
 from pcjax._core.errors import AssumptionWarning, ConvergenceWarning, DataError
-from pcjax._core.files import write_atomically
+from pcjax._core.files import check_text_name, write_atomically
+from pcjax._core.terminal import printable
 from pcjax.comparison import compare, compare_pairs
 from pcjax.comparison._advice import advise
 from pcjax.data import PanelData
@@ -68,7 +70,7 @@ def _data_section(data: PanelData, by: str | None) -> str:
 
     groups = None if by is None else data._groups(by)
     parts = {"all": data} if groups is None else dict(zip(groups.labels, data._split(groups)))
-    rows = []
+    rows, order = [], np.argsort(data.followup)
     for label, part in parts.items():
         weights, events = part.weights, data._events_by_subject()
         rows.append({
@@ -77,7 +79,7 @@ def _data_section(data: PanelData, by: str | None) -> str:
             "visits": weights[data.visits.subject] @ data.visits.mask,
             "events": weights @ events,
             "subjects with events": weights @ (events > 0),
-            "median follow-up": np.median(data.followup[weights > 0]),
+            "median follow-up": float(weighted_quantile(data.followup[order], weights[order], 0.5)),
         } | ({} if data.died is None else {"deaths": weights @ data.died}))  # fmt: skip
     picture = _figure(functools.partial(subjects, data, by=by), "Visits and counts per subject", 6)
     return (
@@ -181,6 +183,7 @@ def report(
     '116 subjects had 574 events.'
     """
     check_panel(data)
+    check_text_name(path, ".html")
     events = data.weights @ data._events_by_subject()
     finding = f"{data.weights.sum():,.0f} subjects had {events:,.0f} events."
     with warnings.catch_warnings(record=True) as caught:
@@ -225,5 +228,7 @@ def report(
     ]
     body += [f"<h2>{heading}</h2>\n{content}" for heading, content in sections.items()]
     page = string.Template(resources.files("pcjax.present").joinpath("report.html").read_text())
-    write_atomically(path, page.substitute(title=escape(title), body="\n".join(body)))
-    return finding
+    write_atomically(
+        path, page.substitute(title=printable(escape(title)), body=printable("\n".join(body)))
+    )
+    return printable(finding)
