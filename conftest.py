@@ -1,5 +1,6 @@
 """Settings for the tests and the docstring examples, which spend most of their time compiling."""
 
+import importlib.metadata
 import os
 import shutil
 import tempfile
@@ -14,3 +15,5 @@ def pytest_configure(config):
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     if config.getoption("markexpr") != "slow":
         os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+        if importlib.metadata.version("jax").startswith("0.10."):  # an unknown flag is fatal
+            os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")

@@ -30,7 +30,7 @@ def read(frame, **options):
 
 
 def close(actual, expected, rtol=1e-5, atol=1e-12):
-    np.testing.assert_allclose(actual, expected, rtol=rtol, atol=atol)
+    np.testing.assert_allclose(actual, expected, rtol=rtol, atol=atol, equal_nan=False)
 
 
 def weight_derivative(function, weights, subject, step=1e-4):

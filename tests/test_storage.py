@@ -12,6 +12,15 @@ import pcjax
 STORED = ROOT / "tests" / "stored"
 
 
+def values_in(stored):
+    """Every value in a file by its path, whatever the kinds and private marks are called."""
+    return {
+        jax.tree_util.keystr(path).replace("'_", "'"): value
+        for path, value in jax.tree.leaves_with_path(stored)
+        if getattr(path[-1], "key", None) not in ("type", "kind")
+    }
+
+
 @pytest.mark.parametrize(
     "path", sorted((STORED / "result-v1").glob("*.json")), ids=lambda p: p.stem
 )
@@ -19,8 +28,9 @@ def test_version_1_results_open_whole(path, tmp_path):
     result = pcjax.load(path)
     assert len(result.summary()) and repr(result)
     result.save(tmp_path / "again.json")
-    old, new = (json.loads(file.read_text())["content"] for file in (path, tmp_path / "again.json"))
-    assert old == new
+    old, new = (json.loads(file.read_text()) for file in (path, tmp_path / "again.json"))
+    assert (old["version"], new["version"]) == (1, 2)
+    assert values_in(old["content"]) == values_in(new["content"])
 
 
 def test_version_1_fits_predict():

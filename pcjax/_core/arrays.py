@@ -1,5 +1,7 @@
 """Small array helpers that are safe under jit, vmap and grad."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -29,6 +31,7 @@ def like_rows(values: Array, rows: Array) -> Array:
     return values.reshape(values.shape + (1,) * (rows.ndim - values.ndim))
 
 
+@functools.partial(jax.jit, static_argnames="reverse", inline=True)
 def running_sum(x: Array, reverse: bool = False) -> Array:
     """Cumulative sums along the first axis.
 
@@ -38,6 +41,7 @@ def running_sum(x: Array, reverse: bool = False) -> Array:
     return lax.scan(lambda total, row: (total + row,) * 2, zero, x, reverse=reverse)[1]
 
 
+@functools.partial(jax.jit, inline=True)
 def running_max(x: Array) -> Array:
     return lax.scan(lambda top, row: (jnp.maximum(top, row),) * 2, x[0], x)[1]
 

@@ -14,6 +14,7 @@ LIMITS = {
     "knots": 100,
     "cells": 1_000,
     "draws": 1_000_000,
+    "settings": 1_000_000,
     "replicates": 100_000_000,
 }
 

@@ -1,9 +1,12 @@
-"""Small symmetric systems.
+"""Small linear systems.
 
 These are plain elimination rather than LAPACK: the pivots say which row is redundant, and the
 loops compile faster, fuse under vmap and take no threads from a study that runs on every core.
 """
 
+import functools
+
+import jax
 import jax.numpy as jnp
 from jax import lax
 
@@ -17,19 +20,61 @@ def unit_diagonal(matrix: Array) -> tuple[Array, Array]:
     return matrix * scale[:, None] * scale, scale
 
 
+def _reduce(table: Array, k: Array) -> tuple[Array, Array]:
+    """Clear column k with row k. Also return the pivot."""
+    row, own = table[k] / table[k, k], jnp.arange(len(table)) == k
+    return jnp.where(own[:, None], row, table - table[:, k, None] * row), table[k, k]
+
+
+@functools.partial(jax.jit, inline=True)
 def eliminate(matrix: Array, right: Array) -> tuple[Array, Array]:
     """Solve a definite system for the columns of `right`. Also return the pivots."""
     size = len(matrix)
     if size == 0:
         return right, jnp.zeros(0)
 
-    def step(table: Array, k: Array) -> tuple[Array, Array]:
-        row = table[k] / table[k, k]
-        reduced = jnp.where((jnp.arange(size) == k)[:, None], row, table - table[:, k, None] * row)
-        return reduced, table[k, k]
-
-    table, pivots = lax.scan(step, jnp.concatenate([matrix, right], 1), jnp.arange(size))
+    table, pivots = lax.scan(_reduce, jnp.concatenate([matrix, right], 1), jnp.arange(size))
     return table[:, size:], pivots
+
+
+@functools.partial(jax.jit, inline=True)
+def solve_general(matrix: Array, right: Array) -> tuple[Array, Array]:
+    """Solve any square system for the columns of `right`, with partial pivoting.
+
+    Rows and columns are first brought to one size, so the pivots, which come back second, are
+    free of units. A column whose pivot is near 0 follows from the earlier ones.
+    """
+    size = len(matrix)
+    if size == 0:
+        return right, jnp.zeros(0)
+    index, sizes = jnp.arange(size), jnp.abs(lax.stop_gradient(matrix))
+    rows = columns = jnp.ones(size)
+    for _ in range(3):  # Ruiz (2001)
+        scaled = sizes * rows[:, None] * columns
+        rows, columns = (
+            factor * jnp.where(top > 0, top, 1) ** -0.5
+            for factor, top in ((rows, scaled.max(1)), (columns, scaled.max(0)))
+        )
+
+    def step(table: Array, k: Array) -> tuple[Array, Array]:
+        best = jnp.argmax(jnp.where(index >= k, jnp.abs(table[:, k]), -1))
+        table = table[jnp.where(index == k, best, jnp.where(index == best, k, index))]
+        return _reduce(table, k)
+
+    table = jnp.concatenate([matrix * columns, right], 1) * rows[:, None]
+    table, pivots = lax.scan(step, table, index)
+    return table[:, size:] * columns[:, None], pivots
+
+
+def redundant(matrix: Array, size: Array | None = None) -> Array:
+    """Which coordinates of a symmetric matrix lie in a direction along which it is all but 0.
+
+    `size` is the diagonal against which to judge that, by default its own.
+    """
+    size = jnp.abs(jnp.diagonal(matrix) if size is None else size)
+    scale, identity = jnp.where(size > 0, size, 1) ** -0.5, jnp.eye(len(matrix))
+    inflation = solve_general(matrix * scale * scale[:, None] + 1e-13 * identity, identity)[0]
+    return jnp.abs(jnp.diagonal(inflation)) > 1e9
 
 
 def inverse(matrix: Array) -> Array:
@@ -40,6 +85,7 @@ def inverse(matrix: Array) -> Array:
     return eliminate(ridged, jnp.eye(len(matrix)))[0] * scale[:, None] * scale
 
 
+@functools.partial(jax.jit, inline=True)
 def quadratic_form(vector: Array, covariance: Array, used: Array | None = None) -> Array:
     """vector' covariance^-1 vector over the `used` entries, or NaN if that is singular."""
     if used is not None:
@@ -50,6 +96,7 @@ def quadratic_form(vector: Array, covariance: Array, used: Array | None = None) 
     return jnp.where(pivots.min() > 1e-10, jnp.maximum((vector * scale) @ solved[:, 0], 0), jnp.nan)
 
 
+@functools.partial(jax.jit, inline=True)
 def make_positive(matrix: Array) -> Array:
     """Add to a unit-scaled matrix's diagonal what makes it definite (Gill and Murray 1974)."""
     index = jnp.arange(len(matrix))

@@ -1,17 +1,22 @@
 """What all results share: a table, a readable repr, a plot and a saved form."""
 
+import functools
 import importlib
 import os
 from collections.abc import Iterator, Mapping
 from typing import Any, TypeVar
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 from pcjax._core.errors import ConvergenceWarning, suggestion, warn
-from pcjax._core.tree import Array, Tree, is_concrete, static
+from pcjax._core.failure import nan_unless
+from pcjax._core.terminal import printable
+from pcjax._core.tree import Array, Tree, field_names, is_concrete, static
 
 R = TypeVar("R")
+T = TypeVar("T", bound="Result")
 
 
 class Result(Tree):
@@ -39,7 +44,16 @@ class Result(Tree):
             return Tree.__repr__(self)
         failed = "" if getattr(self, "converged", True) else "  [DID NOT CONVERGE]"
         table = self.summary().to_string(float_format="{:.6g}".format, na_rep="")
-        return f"{self._heading()}{failed}\n{table}"
+        return printable(f"{self._heading()}{failed}\n{table}")
+
+
+def settled(result: T, *valid: Array) -> T:
+    """Under a trace, NaN throughout if the result did not converge or an input is not `valid`."""
+    if is_concrete(result, valid):
+        return result
+    ok = functools.reduce(jnp.logical_and, valid, getattr(result, "converged", True))
+    fields = nan_unless(ok, {name: getattr(result, name) for name in field_names(result, None)})
+    return result._replace(**fields | ({"converged": ok} if "converged" in fields else {}))
 
 
 def as_frame(columns: Mapping[str, Array], index: Any, name: str) -> pd.DataFrame:

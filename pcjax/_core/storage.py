@@ -1,15 +1,10 @@
-"""Results as versioned JSON.
-
-A result is stored as its class's name and its fields, so both are part of the format: renaming
-either needs a new version and a migration here.
-"""
+"""Results as versioned JSON, in the forms that `stored_forms` lists."""
 
 import dataclasses
 import importlib
 import json
 import math
 import os
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -17,10 +12,13 @@ import jax
 import numpy as np
 
 from pcjax._core.errors import DataError
-from pcjax._core.files import write_atomically
-from pcjax._core.tree import Tree, field_names, is_concrete
+from pcjax._core.files import check_text_name, write_atomically
+from pcjax._core.migrations import upgraded
+from pcjax._core.records import Record, as_record, is_foreign
+from pcjax._core.stored_forms import attributes, class_of, kind_of
+from pcjax._core.tree import is_concrete
 
-FORMAT, VERSION = "pcjax-result", 1
+FORMAT, VERSION = "pcjax-result", 2
 
 
 def _plain(value: Any) -> Any:
@@ -30,17 +28,10 @@ def _plain(value: Any) -> Any:
     return str(value) if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _is_ours(cls: type) -> bool:
-    return issubclass(cls, Tree) and cls.__module__.startswith("pcjax.")
-
-
 def encode(value: Any) -> Any:
-    if _is_ours(type(value)):
-        names = field_names(value, "static") + field_names(value, None)
-        return {
-            "type": type(value).__name__,
-            "fields": {n: encode(getattr(value, n)) for n in names},
-        }
+    if kind := kind_of(value):
+        fields = {name: encode(getattr(value, own)) for name, own in attributes(kind).items()}
+        return {"kind": kind, "fields": fields}
     if value is None or isinstance(value, str):
         return value
     if isinstance(value, bool | int | float | np.generic | np.ndarray | jax.Array):
@@ -54,41 +45,31 @@ def encode(value: Any) -> Any:
         }
     if type(value) in (tuple, list):
         return {type(value).__name__: [encode(item) for item in value]}
-    if not isinstance(value, dict):  # a user's own pytree keeps its leaves, under their names
-        if jax.tree_util.all_leaves([value]):
-            raise TypeError(f"A {type(value).__name__} cannot be saved as JSON.")
-        leaves = jax.tree.leaves_with_path(value)
-        value = {jax.tree_util.keystr(path, simple=True, separator="."): x for path, x in leaves}
-    return {"dict": [[encode(key), encode(item)] for key, item in value.items()]}
-
-
-def _subclasses(cls: Any) -> Iterator[type]:
-    for subclass in cls.__subclasses__():
-        yield subclass
-        yield from _subclasses(subclass)
-
-
-def _class_named(name: str) -> Any:
-    package = importlib.import_module("pcjax")
-    for public in (None, *package.__all__):
-        if public:
-            getattr(package, public)
-        for cls in _subclasses(Tree):
-            if cls.__name__ == name and _is_ours(cls):
-                return cls
-    raise KeyError(name)
+    if isinstance(value, dict):
+        return {"dict": [[encode(key), encode(item)] for key, item in value.items()]}
+    if not (isinstance(value, Record) or is_foreign(value)):
+        raise TypeError(f"A {type(value).__name__} cannot be saved as JSON.")
+    record = value if isinstance(value, Record) else as_record(value)
+    return {
+        "record": record._name,
+        "values": encode(record._values),
+        "static": encode(record._static),
+    }
 
 
 def decode(stored: Any) -> Any:
     if not isinstance(stored, dict):
         return stored
-    if "fields" in stored:
-        cls = _class_named(stored["type"])
-        tree = object.__new__(cls)
+    if "kind" in stored:
+        cls, names = class_of(stored["kind"]), attributes(stored["kind"])
+        tree: object = object.__new__(cls)
+        vars(tree).update({names[name]: decode(item) for name, item in stored["fields"].items()})
         for field in dataclasses.fields(cls):
-            if field.name in stored["fields"] or field.default is dataclasses.MISSING:
-                tree.__dict__[field.name] = decode(stored["fields"][field.name])
+            if field.name not in vars(tree) and field.default is dataclasses.MISSING:
+                raise KeyError(field.name)
         return tree
+    if "record" in stored:
+        return Record(stored["record"], decode(stored["values"]), decode(stored["static"]))
     if "dtype" in stored:
         if np.dtype(stored["dtype"]).kind not in "biuf":
             raise TypeError(stored["dtype"])
@@ -115,8 +96,8 @@ def read_document(path: str | os.PathLike, format: str, version: int) -> Any:
         if document["format"] != format:
             raise KeyError(format)
         if document["version"] <= version:
-            return decode(document["content"])
-    except (ValueError, KeyError, TypeError, RecursionError) as error:
+            return decode(upgraded(document["content"], document["version"]))
+    except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
         raise DataError(
             f"{path} is not a whole {format} file ({type(error).__name__}: {error}). "
             "Give a file that pcjax saved; what --json prints cannot be loaded."
@@ -127,6 +108,7 @@ def read_document(path: str | os.PathLike, format: str, version: int) -> Any:
 def save(result: Any, path: str | os.PathLike) -> None:
     if not is_concrete(result):
         raise ValueError("A result cannot be saved inside jit or vmap. Return it, then save it.")
+    check_text_name(path, ".json")
     write_document(path, FORMAT, VERSION, result)
 
 

@@ -8,6 +8,7 @@ from jax import lax
 
 from pcjax._core.arrays import divide, weighted_quantile
 from pcjax._core.errors import check_choice
+from pcjax._core.failure import nan_unless, require
 from pcjax._core.limits import check_count, check_limit
 from pcjax._core.tree import Array, Tree, is_concrete, namespace, static
 
@@ -49,13 +50,17 @@ class ISpline(Tree):
             if self.knots.ndim != 1 or self.n_knots is not None:
                 raise ValueError("Give knots= a list of times, or n_knots= a number, not both.")
             check_limit("knots", len(self.knots), "Use fewer, or the step basis.")
-        if is_concrete(self.knots, self.upper):
-            upper = np.inf if self.upper is None else self.upper
-            points = np.concatenate([[0], [] if self.knots is None else self.knots, [upper]])
-            if not (upper > 0 and (np.diff(points) >= 0).all()):
-                raise ValueError(
-                    f"The knots {self.knots} must be in order, between 0 and upper={upper}."
-                )
+        self._checked()
+
+    def _checked(self) -> Array:
+        xp, upper = namespace(self), np.inf if self.upper is None else self.upper
+        knots = xp.zeros(0) if self.knots is None else self.knots
+        points = xp.concatenate([xp.zeros(1), knots, xp.asarray(upper)[None]])
+        return require(
+            (upper > 0) & (xp.diff(points) >= 0).all(),
+            lambda: f"The knots {self.knots} must be in order, between 0 and upper={upper}.",
+            ValueError,
+        )
 
     @property
     def size(self) -> int:
@@ -104,7 +109,8 @@ class ISpline(Tree):
             splines = rising[..., :-1] + (splines - rising)[..., 1:]
         function = np.arange(1, self.size + 1)
         sums = splines @ (np.arange(self.size + 1)[:, None] >= function).astype(float)
-        return xp.where(function <= piece, constant, sums)  # exactly flat once it has reached 1
+        flat_at_one = xp.where(function <= piece, constant, sums)
+        return nan_unless(self._checked(), flat_at_one)
 
     def _evaluate(self, t: Array, polynomials: Array) -> Array:
         xp, edges = namespace(self, t), self._edges()

@@ -5,35 +5,37 @@ from typing import NamedTuple
 import numpy as np
 
 from pcjax._core.errors import DataError, warn
-from pcjax._core.tree import is_concrete
+from pcjax._core.failure import require
+from pcjax._core.tree import Array, namespace
 from pcjax.data import PanelData
 from pcjax.data._subjects import Groups
 
 
-def check_groups(data: PanelData, groups: Groups) -> None:
+def check_groups(data: PanelData, groups: Groups) -> Array:
     if groups.size < 2:
         raise DataError(
             f"Column {groups.name!r} has only one group, {groups.labels[0]!r}, so there is "
             "nothing to compare. Choose a column with two or more."
         )
-    if not is_concrete(data):
-        return
-    seen = np.max([visits.last for visits in data._types], axis=0) > 0
-    sizes = np.bincount(groups.codes, data.weights * seen, groups.size)
-    if sizes.min() <= 1:
-        raise DataError(
+    xp = namespace(data)
+    seen = xp.stack([visits.last for visits in data._types]).max(0) > 0
+    sizes = (xp.arange(groups.size)[:, None] == groups.codes) @ (data.weights * seen)
+    return require(
+        sizes > 1,
+        lambda: (
             f"Group {groups.labels[sizes.argmin()]!r} of {groups.name!r} has only "
             f"{'one subject' if sizes.min() else 'subjects with no visits'}, so its variance "
             "cannot be estimated. Merge it with another group, or leave it out."
-        )
+        ),
+    )
 
 
-def check_exchangeable(data: PanelData) -> None:
-    if is_concrete(data.weights) and not np.isin(data.weights, (0, 1)).all():
-        raise DataError(
-            "Permutation moves whole subjects, so it needs weights of 0 or 1. "
-            "Repeat the subjects' rows instead of weighting them."
-        )
+def check_exchangeable(data: PanelData) -> Array:
+    return require(
+        (data.weights == 0) | (data.weights == 1),
+        "Permutation moves whole subjects, so it needs weights of 0 or 1. "
+        "Repeat the subjects' rows instead of weighting them.",
+    )
 
 
 def warn_if_small(data: PanelData, groups: Groups) -> None:
@@ -61,16 +63,17 @@ def overlap(data: PanelData, groups: Groups) -> Overlap:
     times, codes = np.asarray(visits.time), np.asarray(groups.codes)[visits.subject]
     found = Overlap(0.0, np.inf, None, None)
     for code, label in enumerate(groups.labels):
-        own = times[(codes == code) & (counted > 0)]
+        rows = (codes == code) & (counted > 0)
+        own, number = times[rows], counted[rows].sum()
         distinct = np.unique(own)
         inside = (times >= own.min()) & (times <= own.max())
         found = found._replace(first=max(found.first, own.min()), last=min(found.last, own.max()))
-        if (share := counted @ ~inside / counted.sum()) > max(0.03, 6 / len(own)):
+        if (share := counted @ ~inside / counted.sum()) > max(0.03, 6 / number):
             span = f"({own.min():g} to {own.max():g})"
             finding = f"{share:.0%} of all visits fall outside the times of group {label!r} {span}"
             found = found._replace(outside=finding)
         share = counted @ (inside & ~np.isin(times, distinct)) / counted.sum()
-        if share > 0.1 and len(distinct) <= min(25, len(own) / 8):
+        if share > 0.1 and len(distinct) <= min(25, number / 8):
             finding = f"{share:.0%} of all visits fall between the few times of group {label!r}"
             found = found._replace(between=finding)
     return found

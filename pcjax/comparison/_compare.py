@@ -4,10 +4,11 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from pcjax._core.errors import DataError, check_choice
 from pcjax._core.limits import check_count
-from pcjax._core.result import Results, check_converged
+from pcjax._core.result import Results, check_converged, settled
 from pcjax._core.tree import Array, is_concrete, to_host
 from pcjax.basis import ISpline
 from pcjax.comparison import _adaptive, _checks, _reverse
@@ -102,15 +103,14 @@ def compare(
     check_choice("method", method, METHODS)
     chosen = METHODS[method]
     groups = data._groups(by, order)
-    _checks.check_groups(data, groups)
-    data._require_events()
+    sound = _checks.check_groups(data, groups) & data._require_events() & data.valid
     check_count("permutations", permutations, "draws", least=0)
     if permutations:
-        _checks.check_exchangeable(data)
+        sound &= _checks.check_exchangeable(data)
 
     requested = list(weight) if isinstance(weight, list | tuple) else [weight]
     weights, tests = _expand(requested)
-    types = tuple(v._padded for v in (data._types if method == "visit_adjusted" else [data.visits]))
+    streams = data._types if method == "visit_adjusted" else (data.visits,)
     given = {"basis": basis, "loss": loss, "tail": tail, "bins": bins}
     taken = {"reverse": ("basis", "tail", "bins"), "visit_adjusted": ()}.get(
         method, ("basis", "loss")
@@ -121,16 +121,17 @@ def compare(
         time_weights = None
         settings = _reverse.settings(data, groups, requested, basis, tail, bins, form, variance)
     else:
-        time_weights = choose_weights(weights, groups, types)
+        time_weights = choose_weights(weights, groups, streams)
         settings = (
             _curve_model(data, chosen, basis, loss, variance)
             if chosen.loss
             else data._pad(data.followup)
         )
+    types = tuple(settings.view(v) if chosen.loss else v._padded for v in streams)
     sample = Sample(
         types=types,
-        weights=data._pad(data.weights),
-        codes=data._pad(groups.codes),
+        weights=types[0]._pad(data.weights),
+        codes=types[0]._pad(groups.codes),
         k=groups.size,
         form=_option("form", form, chosen.forms, method),
         variance=_option("variance", variance, chosen.variances, method),
@@ -159,6 +160,7 @@ def compare(
             _checks.warn_if_not_proportional(
                 run_tests(chosen.contrasts, timed, scores, tests, 0, seed)
             )
+    results = tuple(settled(result, sound, result.pvalue >= 0) for result in results)
     if isinstance(weight, list | tuple):
         return Results(name="weight", labels=names, members=results)
     return results[0]
@@ -203,6 +205,10 @@ def _contrast(contrast: Any, groups: Groups, sample: Sample, method: str) -> Arr
     """The multipliers of the k - 1 contrasts that give the test for these scores."""
     if contrast is None:
         return None
+    if isinstance(contrast, pd.Series) and set(map(str, groups.labels)) <= set(
+        map(str, contrast.index)
+    ):
+        contrast = contrast.to_dict()
     if isinstance(contrast, Mapping):
         given = {str(label): value for label, value in contrast.items()}
         contrast = [given[find_name(str(g), list(given), "score for group")] for g in groups.labels]
@@ -220,7 +226,7 @@ def _review(data: PanelData, groups: Groups, sample: Sample, results: tuple) -> 
     first = results[0]
     check_converged(first.converged, "A fit behind the test", "Try another method or basis.")
     for result in results:
-        if np.isnan(result.pvalue):
+        if np.isnan(result.pvalue) and first.converged:
             raise DataError(
                 f"The {result.method} test with the {result.weight} weight has zero variance on "
                 "these data: the counts do not vary between subjects, or the weight is 0 at every "

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pcjax._core.result import Result
+from pcjax._core.result import Result, settled
 from pcjax._core.tree import Array, namespace, static, to_host
 from pcjax.comparison._checks import check_groups
 from pcjax.comparison._compare import compare
@@ -85,4 +85,4 @@ def compare_pairs(
         adjusted_pvalue=_holm(pvalues),
         converged=xp.asarray([t.converged for t in tests]).all(),
     )
-    return to_host(result)
+    return settled(to_host(result))

@@ -13,6 +13,7 @@ import numpy as np
 from jax import lax
 
 from pcjax._core.arrays import divide, running_sum, slot_of, sum_by
+from pcjax._core.compiling import elementwise
 from pcjax._core.errors import check_choice, warn
 from pcjax._core.limits import check_count
 from pcjax._core.tree import Array, Tree, is_concrete, static
@@ -72,7 +73,7 @@ def settings(
                     "A bin holds deaths of one group and none of another, so the histogram "
                     "variance is too small. Use fewer bins, or the default jackknife."
                 )
-    named = tuple(w if callable(w) else _WEIGHTS[w] for w in dict.fromkeys(weights))
+    named = tuple(elementwise(w) if callable(w) else _WEIGHTS[w] for w in dict.fromkeys(weights))
     return Settings(deaths=deaths, basis=basis, edges=edges, weights=named)
 
 
@@ -89,7 +90,7 @@ def _features(sample: Sample) -> Callable:
     extra = [w for w in chosen.weights if w not in ("constant", "mean")]
 
     def features(s: Array) -> Array:
-        more = [finished[slot_of(visits._grid, s)] if w == "visits" else w(s) for w in extra]
+        more = [finished[slot_of(visits._grid, s)] if w == "visits" else w.value(s) for w in extra]
         return jnp.concatenate([chosen.basis(s), *(h[..., None] for h in more)], -1)
 
     return features
@@ -122,7 +123,8 @@ def reverse(sample: Sample) -> Contrasts:
         mean = fits.params[0] if shared else coef.mean(0)
         directions = _directions(chosen, mean, len(pooled))
         c = directions @ pooled[:, :size] / w.sum()
-        identified = (by_group[:, 0, 0] > 0).all()
+        died = (sample.member * w) @ chosen.deaths.lives.event > 0
+        identified = (by_group[:, 0, 0] > 0).all() & (died.any() if shared else died.all())
         aux = jnp.abs(c @ mean), fits.converged.all() & identified
         return (
             c @ (contrast @ coef).T,

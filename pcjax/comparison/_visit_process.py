@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from pcjax._core.arrays import divide, running_sum
 from pcjax._core.batching import batch_width
 from pcjax._core.distributions import resampled_pvalue
+from pcjax._core.result import settled
 from pcjax._core.tree import Array, to_host
 from pcjax.comparison._checks import check_exchangeable, check_groups
 from pcjax.comparison._statistic import permuted_codes
@@ -50,10 +51,10 @@ def compare_visits(
     """
     check_panel(data)
     groups = data._groups(by)
-    check_groups(data, groups)
-    check_exchangeable(data)
+    sound = check_groups(data, groups) & check_exchangeable(data)
     inputs = data.visits._padded, data._pad(data.weights), data._pad(groups.codes)
     statistic, pvalue = to_host(_test(*inputs, groups.size, permutations, seed))
-    return HypothesisTest(
+    test = HypothesisTest(
         method="equal_visit_processes", statistic=statistic, df=None, pvalue=pvalue, converged=True
     )
+    return settled(test, sound)

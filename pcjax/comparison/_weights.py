@@ -39,14 +39,15 @@ def choose_weights(weights: list, groups: Groups, types: tuple[Visits, ...]) -> 
                 check_choice("weight", item, NAMED)
         table.append(row)
 
-    def given(grid: Array) -> Array:
+    def given(visits: Visits) -> Array:
         rows = [
-            [on_grid(w, grid) if callable(w) else np.zeros(len(grid)) for w in r] for r in table
+            [on_grid(w, visits) if callable(w) else np.zeros(len(visits._padded._grid)) for w in r]
+            for r in table
         ]
         return namespace(rows).asarray(rows)
 
     choice = np.array([[-1 if callable(w) else NAMED.index(w) for w in row] for row in table])
-    return TimeWeights(choice=choice, given=tuple(given(visits._grid) for visits in types))
+    return TimeWeights(choice=choice, given=tuple(given(visits) for visits in types))
 
 
 def weight_table(sample: Sample, event_type: int = 0) -> Array:
@@ -58,7 +59,7 @@ def weight_table(sample: Sample, event_type: int = 0) -> Array:
     pooled = divide(remaining.sum(0), remaining[:, 0].sum())
     product = pooled * divide(own, pooled).prod(0)
     own = own[: chosen.choice.shape[1]]
-    table = chosen.given[event_type]
+    table = chosen.given[event_type][..., : len(visits._grid)]
     for index, values in enumerate((1.0, pooled, 1 - pooled, product, own, 1 - own)):
         table = jnp.where(chosen.choice[..., None] == index, values, table)
     return table

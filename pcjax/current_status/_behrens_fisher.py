@@ -7,18 +7,21 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from pcjax._core.arrays import TIE, as_key, divide, lagged, weighted_quantile
 from pcjax._core.batching import batch_width
 from pcjax._core.distributions import chi2_sf, normal_critical
 from pcjax._core.errors import DataError, check_choice, warn
+from pcjax._core.failure import require
+from pcjax._core.result import settled
 from pcjax._core.tree import Array, is_concrete, namespace, static, to_host
 from pcjax.comparison._checks import check_groups
 from pcjax.current_status._npmle import check_current_status
 from pcjax.data import PanelData, Visits
 from pcjax.data._subjects import Groups
-from pcjax.inference import HypothesisTest, bootstrap
-from pcjax.inference._resampling import over_draws
+from pcjax.inference import HypothesisTest
+from pcjax.inference._resampling import bootstrapped, by_kind_of_weights, is_unweighted, over_draws
 from pcjax.mean._estimate import isotonic_values
 
 
@@ -63,7 +66,7 @@ class BehrensFisherTest(HypothesisTest):
         return "Behrens-Fisher test: is the onset later in {} than in {}?".format(*self.groups)
 
 
-@functools.partial(jax.jit, static_argnames=("printed", "draws"))
+@functools.partial(jax.jit, static_argnames=("printed", "draws", "unweighted"))
 def _test(
     visits: Visits,
     weights: Array,
@@ -72,6 +75,7 @@ def _test(
     printed: bool,
     draws: int,
     seed: Array,
+    unweighted: bool | None,
 ) -> dict:
     member = codes == jnp.arange(2)[:, None]
     if horizon is None and not printed:
@@ -90,14 +94,22 @@ def _test(
 
     bootstrap_key, centre_key = jax.random.split(as_key(seed))
     width = batch_width(4 * len(visits.time), 16)
-    stderr = bootstrap(
-        effect, weights, draws=draws, seed=bootstrap_key, strata=codes, batch_size=width
-    ).std(ddof=1)
+    stderr = bootstrapped(effect, weights, unweighted, draws, bootstrap_key, codes, width).std(
+        ddof=1
+    )
     pooled = isotonic_values(visits, weights)[visits._slot]
 
     def under_null(key: Array) -> Array:
-        noise = (jax.random.uniform(key, pooled.shape) < pooled) - pooled
-        return effect(weights, pooled + divide(noise, jnp.sqrt(weights[visits.subject])))
+        def one_each() -> Array:
+            return 1.0 * (jax.random.uniform(key, pooled.shape) < pooled)
+
+        def several_each() -> Array:
+            own = lax.stop_gradient(weights)[visits.subject]
+            trials = jnp.maximum(jnp.round(own), 1)
+            share = jax.random.binomial(key, trials, lax.stop_gradient(pooled).clip(0, 1)) / trials
+            return pooled + (share - pooled) * jnp.sqrt(divide(trials, own))
+
+        return effect(weights, by_kind_of_weights(weights, unweighted, one_each, several_each))
 
     centre = 0.5 if printed else over_draws(under_null, draws, centre_key, width).mean()
     estimate = effect(weights)
@@ -143,19 +155,22 @@ def behrens_fisher_test(
     >>> behrens_fisher_test(data, by="group").effect > 0.5
     True
     """
-    check_current_status(data)
+    sound = check_current_status(data)
     check_choice("form", form, ("symmetric", "printed"))
-    if horizon is not None and (form == "printed" or (is_concrete(horizon) and not horizon > 0)):
-        raise ValueError("horizon must be positive, and applies to form='symmetric' only.")
+    if horizon is not None:
+        message = "horizon must be positive, and applies to form='symmetric' only."
+        sound &= require(form != "printed" and horizon > 0, message, ValueError)
     groups = data._groups(by, order)
-    check_groups(data, groups)
+    sound &= check_groups(data, groups)
     if groups.size != 2:
         raise DataError(
             f"The test compares two groups, but {by!r} has {groups.size}. Keep two of them."
         )
-    data._require_events()
+    sound &= data._require_events()
     inputs = data.visits._padded, data._pad(data.weights), data._pad(groups.codes)
-    outcome = to_host(_test(*inputs, horizon, form == "printed", draws, seed))
+    outcome = to_host(
+        _test(*inputs, horizon, form == "printed", draws, seed, is_unweighted(data.weights))
+    )
     if is_concrete(outcome) and not outcome["stderr"] > 1e-12:
         raise DataError(
             "The effect does not vary between bootstrap samples: up to the horizon, the status "
@@ -163,7 +178,8 @@ def behrens_fisher_test(
         )
     if is_concrete(outcome) and form == "symmetric":
         _warn_if_sparse(data, groups, outcome["horizon"])
-    return BehrensFisherTest(method=form, groups=groups.labels, df=1, converged=True, **outcome)
+    test = BehrensFisherTest(method=form, groups=groups.labels, df=1, converged=True, **outcome)
+    return settled(test, sound, test.pvalue >= 0)
 
 
 def _warn_if_sparse(data: PanelData, groups: Groups, horizon: float) -> None:

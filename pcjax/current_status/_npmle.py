@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from pcjax._core.errors import DataError
+from pcjax._core.failure import require
+from pcjax._core.result import settled
 from pcjax._core.tree import Array, is_concrete, namespace
 from pcjax.data import PanelData
 from pcjax.data._panel import check_panel
@@ -30,19 +31,26 @@ class OnsetDistribution(CurveFit):
         return "Distribution of onset"
 
 
-def check_current_status(data: PanelData) -> None:
+def check_current_status(data: PanelData) -> Array:
     check_panel(data)
     visits = data.visits
-    if not is_concrete(visits):
-        return
-    for values, fault in ((visits.mask, "visits"), (visits.count, "events")):
-        totals = np.bincount(visits.subject, values, data.n_subjects)
-        if totals.max() > 1:
-            raise DataError(
-                f"Current status data have one visit per subject and a count of 0 or 1, but "
+
+    def at_most_one(values: Array, fault: str) -> Array:
+        totals = (
+            np.bincount(visits.subject, values, data.n_subjects)
+            if is_concrete(visits)
+            else visits.per_subject(1.0 * values)
+        )
+        return require(
+            totals <= 1,
+            lambda: (
+                "Current status data have one visit per subject and a count of 0 or 1, but "
                 f"{data._subject(totals.argmax())} has {totals.max():g} {fault}. "
                 "Correct the rows, or use fit_mean and compare."
-            )
+            ),
+        )
+
+    return at_most_one(visits.mask, "visits") & at_most_one(visits.count, "events")
 
 
 def fit_current_status(data: PanelData, *, by: str | None = None) -> Any:
@@ -53,16 +61,17 @@ def fit_current_status(data: PanelData, *, by: str | None = None) -> Any:
     >>> fit_current_status(pcjax.read_panel(rows))([1, 2, 3, 4]).tolist()
     [0.0, 0.5, 0.5, 1.0]
     """
-    check_current_status(data)
+    sound = check_current_status(data)
 
     def fit_one(part: PanelData) -> OnsetDistribution:
         fit = fit_mean(part, loss="pseudo")
-        return OnsetDistribution(
+        onset = OnsetDistribution(
             curve=fit.curve,
             cov=None,
             converged=fit.converged,
             last_visit=fit.last_visit,
             _refit=fit._refit,
         )
+        return settled(onset, sound)
 
     return by_group(data, by, fit_one)

@@ -11,7 +11,7 @@ from jax import lax
 
 from pcjax._core.errors import DataError
 from pcjax._core.tree import Array, is_concrete, namespace
-from pcjax.data._subjects import Column, find_name
+from pcjax.data._subjects import Column, find_name, fold
 
 _FUNCTIONS = ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "minimum", "maximum")
 _OPERATORS: dict[type, Callable] = {
@@ -62,10 +62,16 @@ def unsupported(node: ast.expr) -> DataError:
 
 
 class Evaluator:
-    """Evaluates numeric factors. It learns `moments` in a fit, and replays them to predict."""
+    """Evaluates numeric factors. A fit learns `moments` and `levels`; a prediction replays them."""
 
-    def __init__(self, column: Callable[[str], Column], weights: Array, moments: tuple = ()):
-        self.column, self.weights = column, weights
+    def __init__(
+        self,
+        column: Callable[[str], Column],
+        weights: Array,
+        levels: dict[str, tuple],
+        moments: tuple = (),
+    ) -> None:
+        self.column, self.weights, self.levels = column, weights, levels
         self.replayed: Iterator = iter(moments)
         self.moments: list[Array] = []
 
@@ -92,12 +98,7 @@ class Evaluator:
                 ops=[ast.Eq() | ast.NotEq() as test],
                 comparators=[ast.Constant(value=str() as label)],
             ):
-                column = self.column(name)
-                levels, codes = column.categories(name, column.values)
-                if self.weights is not None:
-                    label = find_name(label, levels, f"value of {name!r} called")
-                code = levels.index(label) if label in levels else -1
-                return 1.0 * _OPERATORS[type(test)](codes, code)
+                return 1.0 * _OPERATORS[type(test)](self.matches(name, label), True)
             case ast.UnaryOp(op=op, operand=operand) if type(op) in _OPERATORS:
                 return _OPERATORS[type(op)](self(operand))
             case (
@@ -108,6 +109,20 @@ class Evaluator:
             case ast.Call(args=[first, *rest]):
                 return self.call(node, self(first), rest + [k.value for k in node.keywords])
         raise unsupported(node)
+
+    def matches(self, name: str, label: str) -> Array:
+        column, key = self.column(name), f"{name} =="
+        labels, codes = column.categories(name, column.values)
+        spelled = tuple(map(str, labels))
+        if self.weights is not None:
+            self.levels[key] = spelled
+        known = self.levels.get(key) or self.levels.get(name)
+        if known is None:  # a model saved in format 1 has no record of them
+            hits = [fold(other) == fold(label) for other in spelled]
+        else:
+            what = f"value of {name!r} called"
+            hits = [find_name(x, known, what) == find_name(label, known, what) for x in spelled]
+        return namespace(codes).asarray(hits)[codes]
 
     def call(self, node: ast.Call, x: Array, rest: list[ast.expr]) -> Array:
         name = called(node)

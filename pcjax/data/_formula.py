@@ -11,15 +11,19 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 from pcjax._core.errors import DataError
 from pcjax._core.limits import check_limit
+from pcjax._core.linalg import eliminate, unit_diagonal
 from pcjax._core.tree import Array, Tree, is_concrete, namespace, static
 from pcjax.data._expressions import Evaluator, called, parse, unsupported
 from pcjax.data._panel import PanelData
 from pcjax.data._subjects import Column, find_name, fold
+from pcjax.data._terms import parse_formula
 
 _FEWER = "Check for an id or a measurement that is being treated as categories."
 
@@ -53,32 +57,33 @@ class Design(Tree):
             codes, labels = pd.factorize(cells.astype(str).str.strip())
             return Column(values=codes, levels=tuple(labels), text=True)
 
-        evaluator = Evaluator(column, None, self.moments)
-        names, matrix = _assemble(self.terms, evaluator, dict(self.levels))
+        evaluator = Evaluator(column, None, dict(self.levels), self.moments)
+        names, matrix = _assemble(self.terms, evaluator)
         _check_finite(names, matrix, lambda row: f"row {row} of the new covariates")
         return matrix
 
 
-@functools.lru_cache(maxsize=128)
-def _terms(formula: str) -> tuple:
-    names = [name.strip() for name in formula.split("+")]
-    if all(name.isidentifier() for name in names):  # formulaic takes most of a second to import
-        return tuple(((name, True),) for name in dict.fromkeys(names))
-
-    from formulaic import Formula
-
+def for_outcome(data: PanelData, formula: str | Sequence[str]) -> PanelData:
+    """The data of the event type on the left of the formula's ~, if it has one."""
+    outcome = parse_formula(formula).outcome if isinstance(formula, str) else ()
+    if not outcome:
+        return data
+    names = [":".join(text for text, _ in term) for term in outcome]
     try:
-        parsed = Formula(formula, _ordering="none")
-        return tuple(
-            tuple((f.expr, f.eval_method.value == "lookup") for f in term.factors)
-            for term in getattr(parsed, "rhs", parsed)
-            if term.degree > 0
-        )
-    except Exception as error:  # its parser raises several unrelated kinds
+        types = {find_name(name, data.event_types, "event type") for name in names}
+    except DataError as error:
         raise DataError(
-            f"The formula {formula!r} could not be read: {str(error).splitlines()[0]} "
-            "Write it as in 'age + treatment', with backticks around unusual column names."
+            f"The left side of a formula must name an event type, or be left out. {error} "
+            "To model another column, read the data with count= naming it."
         ) from None
+    if len(types) == len(data.event_types):
+        return data
+    if len(types) > 1:
+        raise DataError(
+            f"The left side of a formula takes one event type or all of {data.event_types}. "
+            f"For {names}, read the data with count= naming just those."
+        )
+    return data.select_type(types.pop())
 
 
 def _syntax(factor: tuple) -> ast.expr:
@@ -146,25 +151,32 @@ def _factor(factor: tuple, evaluator: Evaluator, levels: dict) -> list[tuple[str
     ]
 
 
-def _assemble(terms: tuple, evaluator: Evaluator, levels: dict) -> tuple[tuple[str, ...], Array]:
+def _assemble(terms: tuple, evaluator: Evaluator) -> tuple[tuple[str, ...], Array]:
+    levels = evaluator.levels
     factors = {f: _factor(f, evaluator, levels) for f in dict.fromkeys(itertools.chain(*terms))}
-    present: set[frozenset] = {frozenset(term) for term in terms} | {frozenset()}
+    ranked = [frozenset(), *map(frozenset, sorted(terms, key=len))]
+    categorical = frozenset(factor for factor in factors if factor[0] in levels)
     names: list[str] = []
     columns = []
     for term in terms:
-        parts = []
+        own, parts = frozenset(term), []
         for factor in term:
             # As in R: a level is dropped if the term without this factor is in the model.
-            contrast = factor[0] in levels and frozenset(term) - {factor} in present
+            contrast = factor in categorical and own - {factor} in ranked
             mark = "T." if contrast else ""
             parts.append([
-                (f"{factor[0]}[{mark}{label}]" if label else factor[0], values)
-                for label, values in factors[factor][contrast:]
-            ])  # fmt: skip
-        check_limit("model columns", len(names) + math.prod(map(len, parts)), _FEWER)
-        for combination in itertools.product(*parts):
-            names.append(":".join(label for label, _ in combination))
-            columns.append(math.prod(values for _, values in combination))
+                (index, f"{factor[0]}[{mark}{label}]" if label else factor[0], values)
+                for index, (label, values) in enumerate(factors[factor])
+            ][contrast:])  # fmt: skip
+        check_limit("model columns", math.prod(map(len, parts)) - 1, _FEWER)
+        earlier = [t for t in ranked[: ranked.index(own)] if t - categorical == own - categorical]
+        for cell in itertools.product(*parts):
+            # The baseline or an earlier term may already cover the factors that this cell varies.
+            varied = {factor for factor, (index, _, _) in zip(term, cell) if index} & categorical
+            if not any(varied <= other for other in earlier):
+                names.append(":".join(label for _, label, _ in cell))
+                columns.append(math.prod(values for _, _, values in cell))
+        check_limit("model columns", len(names), _FEWER)
     xp = namespace(columns)
     return tuple(names), xp.stack(xp.broadcast_arrays(*columns), 1)
 
@@ -185,9 +197,14 @@ def model_matrix(
 
     A list in place of a formula is taken as column names, as they stand.
     """
-    terms = _terms(formula) if isinstance(formula, str) else tuple(((n, True),) for n in formula)
+    terms = (
+        parse_formula(formula).terms
+        if isinstance(formula, str)
+        else tuple(((n, True),) for n in formula)
+    )
     if not terms:
         raise DataError("The formula has no covariates. Use fit_mean for a curve alone.")
+    check_limit("model columns", len(terms), "Use fewer terms.")
 
     def with_visits(name: str) -> Column:
         column = data._column(name, may_vary)
@@ -204,9 +221,9 @@ def model_matrix(
         for factor in itertools.chain(*terms)
         for node in ast.walk(_syntax(factor))
     )
-    evaluator = Evaluator(with_visits if varies else data._column, data.weights)
     levels: dict[str, tuple] = {}
-    names, matrix = _assemble(terms, evaluator, levels)
+    evaluator = Evaluator(with_visits if varies else data._column, data.weights, levels)
+    names, matrix = _assemble(terms, evaluator)
     _check_finite(names, matrix, describe)
     design = Design(
         terms=terms, names=names, levels=tuple(levels.items()), moments=tuple(evaluator.moments)
@@ -214,10 +231,20 @@ def model_matrix(
     return design, matrix[: data.n_subjects], matrix[data.n_subjects :] if varies else None
 
 
-def check_rank(names: Sequence[str], matrix: Array, weights: Array) -> None:
-    """Refuse known columns that are constant or collinear, by name."""
+@functools.partial(jax.jit, inline=True)
+def _has_full_rank(matrix: Array, weights: Array) -> Array:
+    share = (weights > 0) / (weights > 0).sum()
+    matrix = jnp.where(share[:, None] > 0, jax.lax.stop_gradient(matrix), 0)
+    centred = matrix - share @ matrix
+    cov = (centred.T * share) @ centred
+    varies = jnp.sqrt(jnp.diagonal(cov)) > 1e-13 * jnp.abs(matrix).max(0)
+    return (varies & (eliminate(unit_diagonal(cov)[0], cov[:, :0])[1] > 1e-11)).all()
+
+
+def check_rank(names: Sequence[str], matrix: Array, weights: Array) -> Array:
+    """Refuse columns that are constant or collinear, by name. Under a trace, return the verdict."""
     if not is_concrete(matrix, weights):
-        return
+        return _has_full_rank(matrix, weights)
     rows = np.asarray(matrix)[np.asarray(weights) > 0]
     for name, column in zip(names, rows.T):
         if np.ptp(column) <= 1e-12 * np.abs(column).max():
@@ -232,3 +259,4 @@ def check_rank(names: Sequence[str], matrix: Array, weights: Array) -> None:
             f"The terms {[name for name, flag in zip(names, involved) if flag]} are collinear: "
             "one follows from the others. Remove one of them from the formula."
         )
+    return np.True_

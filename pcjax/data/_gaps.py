@@ -7,6 +7,7 @@ import pandas as pd
 
 from pcjax._core.arrays import TIE
 from pcjax._core.errors import DataError
+from pcjax._core.failure import nan_unless, require
 from pcjax._core.tree import Array, is_concrete, namespace, static
 from pcjax.data._subjects import Subjects
 
@@ -42,11 +43,11 @@ class GapData(Subjects):
                 "A calendar cut-off needs each subject's gaps in time order, but a censored gap "
                 "comes before a complete one. Sort the rows, or read calendar times with time=."
             )
-        if is_concrete(time) and not time > 0:
-            raise ValueError(f"The cut-off must be a positive time, not {time}.")
+        sound = require(time > 0, f"The cut-off must be a positive time, not {time}.", ValueError)
         xp = namespace(self, time)
         seen = self.start + self.gap <= time * (1 + TIE)
         return self._replace(
+            weights=nan_unless(sound, self.weights),
             gap=xp.where(seen, self.gap, xp.maximum(time - self.start, 0)),
             event=self.event * seen,
             mask=self.mask & (self.start < time),
@@ -73,11 +74,13 @@ class GapData(Subjects):
         )
 
 
-def check_gaps(data: Any, needs_events: bool = True) -> None:
+def check_gaps(data: Any, needs_events: bool = True) -> Array:
     if not isinstance(data, GapData):
         raise TypeError(
             f"Expected gap data, but got {type(data).__name__}. "
             "Read a file or data frame with pcjax.read_gaps first."
         )
-    if needs_events and is_concrete(data) and not data._gap_weights() @ data.event > 0:
-        raise DataError("Every gap is censored, so there is nothing to fit. Check event=.")
+    return data.valid & require(
+        not needs_events or data._gap_weights() @ data.event > 0,
+        "Every gap is censored, so there is nothing to fit. Check event=.",
+    )

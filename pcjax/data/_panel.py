@@ -7,7 +7,8 @@ import pandas as pd
 
 from pcjax._core.arrays import pad
 from pcjax._core.errors import DataError
-from pcjax._core.tree import Array, is_concrete, static
+from pcjax._core.failure import require
+from pcjax._core.tree import Array, is_concrete, namespace, static
 from pcjax.data._subjects import Subjects, find_name
 from pcjax.data._visits import Visits
 
@@ -75,12 +76,14 @@ class PanelData(Subjects):
     def _pad(self, per_subject: Array) -> Array:
         return pad(per_subject, self._types[0]._padded.n_subjects)
 
-    def _require_events(self) -> None:
-        if is_concrete(self) and not self._events_by_subject() @ np.asarray(self.weights) > 0:
-            raise DataError(
-                "There are no events: every count is 0, so there is nothing to compare or model. "
-                "Check that count= names the right column."
-            )
+    def _require_events(self) -> Array:
+        xp = namespace(self.weights, self._types)
+        weights = xp.asarray(self.weights)
+        return require(
+            sum(weights[visits.subject] @ visits.count for visits in self._types) > 0,
+            "There are no events: every count is 0, so there is nothing to compare or model. "
+            "Check that count= names the right column.",
+        )
 
     def _events_by_subject(self) -> Array:
         return sum(np.bincount(v.subject, v.count, self.n_subjects) for v in self._types)

@@ -1,12 +1,15 @@
 """What every kind of data has: subjects with weights, covariates and groups."""
 
 import unicodedata
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 
-from pcjax._core.errors import DataError, suggestion
+from pcjax._core.errors import DataError, DataWarning, suggestion, warn
+from pcjax._core.failure import nan_unless, require
 from pcjax._core.limits import check_limit
 from pcjax._core.tree import Array, Tree, is_concrete, namespace, static, transient
 
@@ -36,6 +39,12 @@ class Column(Tree):
                 )
             levels = number_labels(np.unique(values))
         return levels, xp.searchsorted(np.asarray(levels, float), values).astype(np.int32)
+
+
+def as_label(cell: object) -> str:
+    """7 and 7.0 are the same label, as programs write whole numbers either way."""
+    text = str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell)
+    return text[:-2] if text.endswith(".0") and text[:-2].isdigit() else text
 
 
 def number_labels(numbers: Array) -> tuple:
@@ -91,26 +100,57 @@ class Subjects(Tree):
             return np.array(column.levels, object)[np.asarray(column.values, int)]
         return column.values
 
-    def with_weights(self, weights: Array) -> Self:
-        """The same data with one weight per subject, in the order of `ids`.
+    @property
+    def valid(self) -> Array:
+        """False for data that were found faulty under a trace, where nothing can be raised."""
+        return namespace(self.weights).isfinite(self.weights).all()
 
-        Weights are frequencies: 2 counts a subject twice and 0 leaves it out.
+    def with_weights(self, weights: Array) -> Self:
+        """The same data with one weight per subject.
+
+        Weights are frequencies: 2 counts a subject twice and 0 leaves it out. A pandas Series or
+        a dict is matched to the subjects by id; anything else is in the order of `ids`.
         """
-        weights = namespace(weights).asarray(weights, float)
+        weights = self._by_id(weights)
+        xp = namespace(weights, self.weights)
+        weights = xp.asarray(weights, float)
         if weights.shape != self.weights.shape:
             raise DataError(
                 f"Give one weight per subject: shape {self.weights.shape}, not {weights.shape}."
             )
-        if is_concrete(weights):
-            bad = np.flatnonzero(~(np.isfinite(weights) & (weights >= 0)))
-            if len(bad):
-                raise DataError(
-                    f"The weight of {self._subject(bad[0])} is {weights[bad[0]]}. "
-                    "Weights must be finite and not negative."
-                )
-            if not weights.any():
-                raise DataError("All weights are 0. Give some subject a positive weight.")
-        return self._replace(weights=weights)
+        good = xp.isfinite(weights) & (weights >= 0)
+        sound = require(
+            good,
+            lambda: (
+                f"The weight of {self._subject(good.argmin())} is {weights[good.argmin()]}. "
+                "Weights must be finite and not negative."
+            ),
+        ) & require(weights.any(), "All weights are 0. Give some subject a positive weight.")
+        return self._replace(weights=nan_unless(sound & self.valid, weights))
+
+    def _by_id(self, values: Any) -> Any:
+        """Values that are labelled by id, in the order of the subjects."""
+        if not isinstance(values, pd.Series | Mapping):
+            return values
+        ids = [str(i) for i in (range(self.n_subjects) if self.ids is None else self.ids)]
+        labels = [as_label(label).strip() for label in values.keys()]  # noqa: SIM118
+        found = dict(zip(labels, (value for _, value in values.items())))
+        if len(found) == len(labels) and found.keys() == set(ids):
+            return [found[subject] for subject in ids]
+        remedy = "Index it by id, as in frame.groupby('id')['n'].first(), or pass .to_numpy()"
+        if isinstance(values, pd.Series) and values.index.equals(pd.RangeIndex(len(ids))):
+            warn(
+                "The Series is numbered by row and not by id, so it was taken in the order of "
+                f"data.ids, which need not be the file's. {remedy} if that order is right.",
+                DataWarning,
+            )
+            return values.to_numpy()
+        faults = (
+            *(f"has no entry for subject {i!r}" for i in ids if i not in found),
+            *(f"names {i!r}, which is no subject" for i in found.keys() - set(ids)),
+            *(f"names subject {i!r} twice" for i, n in Counter(labels).items() if n > 1),
+        )
+        raise DataError(f"The index of the weights {faults[0]}. {remedy} in the order of data.ids.")
 
     def _subject(self, index: Any) -> str:
         if self.ids is None:

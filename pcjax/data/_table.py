@@ -12,7 +12,7 @@ import pandas as pd
 from pcjax._core.errors import DataError, check_choice
 from pcjax.data._files import RawTable
 from pcjax.data._numbers import decimal_evidence, parse_numbers
-from pcjax.data._subjects import find_name, fold
+from pcjax.data._subjects import as_label, find_name, fold
 
 _MISSING = frozenset({"", ".", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "#N/A", "<NA>"})
 _TOTALS = frozenset({"total", "totals", "grand total", "sum"})
@@ -50,12 +50,6 @@ def _cells(series: pd.Series, missing: frozenset[str]) -> Cells:
     cleaned = np.fromiter((None if v in missing else v for v in stripped), object, len(values))
     merged, distinct = pd.factorize(cleaned)
     return Cells(np.append(merged, -1)[codes], np.asarray(distinct, object))
-
-
-def _as_text(cell: Any) -> str:
-    """A label. 7 and 7.0 are the same one, as programs write whole numbers either way."""
-    text = str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell)
-    return text[:-2] if text.endswith(".0") and text[:-2].isdigit() else text
 
 
 def _natural(label: str) -> tuple:
@@ -101,7 +95,7 @@ class Table:
     def shown(self, name: str, row: int) -> str:
         cells = self.columns[name]
         code = cells.codes[row]
-        return "a missing value" if code < 0 else repr(_as_text(cells.distinct[code])[:60])
+        return "a missing value" if code < 0 else repr(as_label(cells.distinct[code])[:60])
 
     def refuse(self, name: str, bad: np.ndarray, reason: str) -> None:
         """Raise for the first row where `bad` holds."""
@@ -165,7 +159,7 @@ class Table:
         """Each row's index (-1 if missing) into the column's labels, which are sorted."""
         cells = self.columns[name]
         used = np.unique(cells.codes[cells.codes >= 0])
-        spellings = [_as_text(cell) for cell in cells.distinct[used]]
+        spellings = [as_label(cell) for cell in cells.distinct[used]]
         if self.label_rule != "exact":
             first: dict[str, str] = {}
             for spelling in sorted(spellings):
@@ -180,7 +174,7 @@ class Table:
             spellings = [first[fold(spelling)] for spelling in spellings]
         labels = sorted(set(spellings), key=_natural)
         if name in self.series and isinstance(self.series[name].dtype, pd.CategoricalDtype):
-            rank = {_as_text(c).strip(): i for i, c in enumerate(self.series[name].cat.categories)}
+            rank = {as_label(c).strip(): i for i, c in enumerate(self.series[name].cat.categories)}
             labels.sort(key=lambda label: rank.get(label, 0))
         index = {label: i for i, label in enumerate(labels)}
         codes = np.full(len(cells.distinct) + 1, -1)

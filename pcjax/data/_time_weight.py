@@ -2,21 +2,28 @@
 
 from collections.abc import Callable
 
-import numpy as np
+from pcjax._core.arrays import pad
+from pcjax._core.failure import nan_unless, require
+from pcjax._core.tree import Array, namespace
+from pcjax.data._visits import Visits
 
-from pcjax._core.errors import DataError
-from pcjax._core.tree import Array, is_concrete, namespace
 
+def on_grid(function: Callable, visits: Visits) -> Array:
+    """A user's weight at the distinct times, padded as the visits are.
 
-def on_grid(function: Callable, grid: Array) -> Array:
-    """A user's weight at the distinct times. Time 0 carries no visit, so it is not asked for."""
-    values = function(grid[1:])
-    xp = namespace(values, grid)
-    values = xp.broadcast_to(xp.asarray(values, float), grid[1:].shape)
-    if is_concrete(values, grid) and not np.isfinite(values).all():
-        bad = np.argmin(np.isfinite(values))
-        raise DataError(
-            f"The weight function is {values[bad]} at time {grid[1:][bad]}. "
-            "It must be finite at every visit time."
-        )
-    return xp.concatenate([xp.zeros(1), values])
+    The function sees neither the padding nor time 0, which carries no visit.
+    """
+    times = visits._grid[1:]
+    values = function(times)
+    xp = namespace(values, times)
+    values = xp.broadcast_to(xp.asarray(values, float), times.shape)
+    finite = xp.isfinite(values)
+    sound = require(
+        finite,
+        lambda: (
+            f"The weight function is {values[finite.argmin()]} at time "
+            f"{times[finite.argmin()]}. It must be finite at every visit time."
+        ),
+    )
+    values = xp.concatenate([xp.zeros(1), values])
+    return nan_unless(sound, pad(values, len(visits._padded._grid), values[-1]))

@@ -76,6 +76,9 @@ class Visits(Tree):
         kept = jnp.where(like_rows(self.mask, values), values, 0)
         return sum_by(self.subject, kept, self.n_subjects)
 
+    def _pad(self, per_subject: Array) -> Array:
+        return pad(per_subject, self.n_subjects)
+
     def _per_time(self, values: Array) -> Array:
         kept = jnp.where(like_rows(self.mask, values), values, 0)
         return sum_by(self._slot, kept, len(self._grid))
@@ -113,8 +116,6 @@ class Visits(Tree):
         if not is_concrete(self):
             return self
         subjects, rows = bucket(self.n_subjects), bucket(len(self.time))
-        # A loss's argument is told to be per visit or per subject by its length.
-        rows += 8 * (rows == subjects)
         padded = Visits(
             time=pad(self.time, rows),
             start=pad(self.start, rows),

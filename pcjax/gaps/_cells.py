@@ -7,9 +7,10 @@ import numpy as np
 from jax import lax
 
 from pcjax._core.arrays import lagged, running_sum, slot_of, weighted_quantile
+from pcjax._core.failure import nan_unless, require
 from pcjax._core.limits import check_count, check_limit
 from pcjax._core.linalg import inverse
-from pcjax._core.tree import Array, is_concrete, namespace
+from pcjax._core.tree import Array, namespace
 
 
 def checked_cuts(cells: int, cuts: Sequence[float] | None) -> Array | None:
@@ -17,15 +18,11 @@ def checked_cuts(cells: int, cuts: Sequence[float] | None) -> Array | None:
         check_count("cells", cells, "cells", least=2)
         return None
     values = namespace(cuts).asarray(cuts, float)
-    rising = (
-        not is_concrete(values)
-        or (np.diff(np.append(0, values)) > 0).all()
-        and np.isfinite(values).all()
-    )
-    if values.ndim != 1 or not len(values) or not rising:
-        raise ValueError(f"cuts must be positive times in increasing order, not {cuts}.")
+    message = f"cuts must be positive times in increasing order, not {cuts}."
+    require(values.ndim == 1 and len(values) > 0, message, ValueError)
+    sound = require((values > lagged(values)) & (values < np.inf), message, ValueError)
     check_limit("cells", len(values), "Give fewer cuts.")
-    return values
+    return nan_unless(sound, values)
 
 
 def quantile_cuts(grid: Array, events: Array, shares: Array) -> Array:

@@ -7,8 +7,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy import special
 
+from pcjax._core.compiling import Recognised
 from pcjax._core.errors import check_choice
 from pcjax._core.tree import Array
 
@@ -79,6 +81,17 @@ def as_family(family: Any, start: Sequence[float] | None) -> tuple[str, Family]:
         check_choice("family", name, FAMILIES)
         family = FAMILIES[name]
     return name, family if start is None else dataclasses.replace(family, start=start)
+
+
+def recognise_family(family: Family) -> Recognised[Family]:
+    def trial(family: Family, t: Array, theta: Array) -> tuple[Array, Array]:
+        start = family.start(t[0]) if callable(family.start) else family.start
+        return family.survival(t, theta), jnp.asarray(start)
+
+    if family in FAMILIES.values():
+        return Recognised(family)
+    shown = family.names, family.positive
+    return Recognised(family, trial, np.ones(3), np.ones(len(family.names)), also=shown)
 
 
 def twice_differentiable(survival: Callable) -> Callable:

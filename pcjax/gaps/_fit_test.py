@@ -10,18 +10,19 @@ from jax import lax
 
 from pcjax import losses
 from pcjax._core.arrays import divide, lagged, running_max, running_sum, slot_of
+from pcjax._core.compiling import Recognised
 from pcjax._core.distributions import chi2_sf
 from pcjax._core.errors import DataError, check_choice
-from pcjax._core.result import check_converged
+from pcjax._core.result import check_converged, settled
 from pcjax._core.tree import Array, is_concrete, to_host
 from pcjax.data import GapData
 from pcjax.data._gaps import check_gaps
 from pcjax.gaps._cells import checked_cuts, quantile_cuts, residual_form, upto, within
-from pcjax.gaps._families import Family, as_family, twice_differentiable
+from pcjax.gaps._families import Family, as_family, recognise_family, twice_differentiable
 from pcjax.gaps._fit_result import GapFitTest
 from pcjax.inference import covariance, linearize
 from pcjax.inference._coefficients import standard_errors
-from pcjax.solvers import minimize
+from pcjax.solvers import Problem, solve
 from pcjax.survival._kaplan_meier import product_limit
 from pcjax.survival._risk_sets import Lifetimes, lifetimes
 
@@ -37,17 +38,20 @@ def _cells(survival: Array) -> Array:
     return -jnp.diff(survival, axis=0, prepend=1, append=0)
 
 
-@functools.partial(jax.jit, static_argnames=("family", "free", "loss", "variance", "cells"))
+@functools.partial(
+    jax.jit, static_argnames=("known_family", "free", "known_loss", "variance", "cells")
+)
 def _test(
     gaps: Lifetimes,
-    family: Family,
+    known_family: Recognised[Family],
     free: tuple,
     held: Array,
-    loss: Callable,
+    known_loss: Recognised[Callable],
     variance: str,
     cells: int,
     cuts: Array,
 ) -> dict:
+    family, loss = known_family.value, known_loss.value
     grid, (events, exposed) = gaps.grid, gaps.counts()
     if cuts is None:
         cuts = quantile_cuts(grid, events, np.arange(1, cells) / cells)
@@ -88,7 +92,8 @@ def _test(
 
         if not free:
             return jnp.zeros(0), (jnp.zeros(0), observed, True)
-        found = minimize(distance, jnp.zeros(len(free)))
+        every = np.ones(len(free), bool)
+        found = solve(Problem(start=jnp.zeros(len(free)), objective=distance, identified=every))
         return theta_at(found.params)[index], (found.params, observed, found.converged)
 
     # The gaps are the independent units of a renewal process, so each has a weight of its own.
@@ -152,7 +157,7 @@ def gap_fit_test(
     >>> round(test.params["shape"], 5), round(test.statistic, 4), test.df
     (0.62918, 8.1602, 2)
     """
-    check_gaps(data)
+    sound = check_gaps(data)
     name, chosen = as_family(family, start)
     if not callable(loss):
         check_choice("loss", loss, _LOSSES)
@@ -164,9 +169,11 @@ def gap_fit_test(
     held = jnp.asarray([fixed.get(parameter, 1.0) for parameter in chosen.names], float)
     gaps, _ = lifetimes(data.gap, data.event, data._gap_weights())
     distance = loss if callable(loss) else _LOSSES[loss]
-    outcome = to_host(
-        _test(gaps, chosen, free, held, distance, variance, cells, checked_cuts(cells, cuts))
-    )
+    cuts = checked_cuts(cells, cuts)
+    shares = np.ones(cells if cuts is None else len(cuts) + 1)
+    trial = () if distance in _LOSSES.values() else (lambda f, *p: f(*p), shares, shares)
+    known = recognise_family(chosen), free, held, Recognised(distance, *trial)
+    outcome = to_host(_test(gaps, *known, variance, cells, cuts))
     if (
         is_concrete(outcome)
         and np.isnan(outcome["pvalue"])
@@ -177,8 +184,12 @@ def gap_fit_test(
             f"and the cuts {outcome['cuts'].tolist()} give the probabilities "
             f"{outcome['observed'].round(3).tolist()}. Change cells= or cuts=."
         )
-    check_converged(outcome["converged"], "The minimum chi-square fit", "Give other start= values.")
-    return GapFitTest(
+    check_converged(
+        outcome["converged"],
+        "The minimum chi-square fit",
+        "Give other start= values, and check that each parameter changes the family.",
+    )
+    test = GapFitTest(
         method=f"{variance}_variance",
         family=name,
         loss=getattr(loss, "__name__", str(loss)),
@@ -187,3 +198,4 @@ def gap_fit_test(
         _data=data,
         **outcome,
     )
+    return settled(test, sound, test.pvalue >= 0)

@@ -13,12 +13,12 @@ import pandas as pd
 from pcjax._core.arrays import bucket, divide, pad, running_sum
 from pcjax._core.distributions import normal_critical
 from pcjax._core.errors import DataError, warn
-from pcjax._core.result import Result, as_frame, draw
+from pcjax._core.result import Result, as_frame, draw, settled
 from pcjax._core.tree import Array, Tree, is_concrete, namespace, to_host
 from pcjax.basis import StepCurve
 from pcjax.data import GapData
 from pcjax.data._gaps import check_gaps
-from pcjax.solvers import find_root
+from pcjax.solvers import Problem, solve
 from pcjax.survival._risk_sets import Lifetimes, lifetimes
 
 
@@ -46,7 +46,9 @@ class Processes:
         def share(log_beta: Array) -> Array:
             return divide(jnp.exp(log_beta) * watched, self.exposed + jnp.exp(log_beta) * watched)
 
-        found = find_root(lambda b: (ends.sum() - share(b[0]) @ both)[None], jnp.zeros(1))
+        found = solve(
+            Problem(start=jnp.zeros(1), equations=lambda b: (ends.sum() - share(b[0]) @ both)[None])
+        )
         self.beta, fitted = jnp.exp(found.params[0]), share(found.params[0])
         self.converged = found.converged & (jnp.abs(found.params[0]) < 25) & (self.events.sum() > 0)
         self.score, self.information = ends - fitted * both, fitted * (1 - fitted) * both
@@ -143,7 +145,7 @@ def finished(fit: KoziolGreenFit, size: int) -> KoziolGreenFit:
             "beta has no finite estimate, as when every complete gap is shorter than every "
             "follow-up. The Koziol-Green model does not suit these data; use fit_gap_distribution."
         )
-    return jax.tree.map(lambda x: x[:size] if np.ndim(x) else x, to_host(fit))
+    return settled(jax.tree.map(lambda x: x[:size] if np.ndim(x) else x, to_host(fit)))
 
 
 @jax.jit

@@ -13,6 +13,7 @@ from pcjax._core.batching import batch_width
 from pcjax._core.distributions import brownian_sup_sf, chi2_sf, kolmogorov_sf, resampled_pvalue
 from pcjax._core.errors import DataError, check_choice
 from pcjax._core.linalg import quadratic_form
+from pcjax._core.result import settled
 from pcjax._core.tree import Array, is_concrete, static, to_host, transient
 from pcjax.data import GapData
 from pcjax.gaps._cells import checked_cuts, quantile_cuts, upto, within
@@ -167,6 +168,7 @@ def koziol_green_test(
         raise DataError(
             "Too few distinct gaps fall in these cells for a test. Try form='supremum'."
         )
-    return KoziolGreenTest(
+    test = KoziolGreenTest(
         method=method, form=form, beta=fit.beta, converged=fit.converged, _fit=fit, **outcome
     )
+    return settled(test, test.pvalue >= 0, (test.cuts >= 0).all())

@@ -15,7 +15,7 @@ from pcjax._core.arrays import as_key, divide, safe_sqrt
 from pcjax._core.distributions import normal_critical
 from pcjax._core.limits import check_count
 from pcjax._core.tree import Array, namespace
-from pcjax.inference._resampling import subsample
+from pcjax.inference._resampling import subsampled
 
 
 def _around(estimate: Array, margin: Array) -> tuple[Array, Array]:
@@ -59,24 +59,28 @@ def normal_band(
 def subsample_band(
     curve: Callable,
     weights: Array,
+    unweighted: bool | None,
     root_n: Array,
     level: float,
     simultaneous: bool,
     draws: int,
     seed: Array,
-) -> tuple[Array, Array]:
-    """For `curve(weights)`, which converges at rate n^(1/2) if `root_n`, else n^(1/3)."""
-    n = (weights > 0).sum()
+) -> tuple[tuple[Array, Array], Array]:
+    """For `curve(weights)`, which converges at rate n^(1/2) if `root_n`, else n^(1/3).
+
+    Also returns the number of subsamples that were left out because their curve is NaN.
+    """
+    n = weights.sum()
     size = jnp.floor(jnp.where(root_n, n / 2, n**0.8))
     shrink = (size / n) ** jnp.where(root_n, 1 / 2, 1 / 3)
     estimate = curve(weights)
-    roots = safe_sqrt(subsample(curve, weights, size, draws=draws, seed=seed))
+    roots = safe_sqrt(subsampled(curve, weights, unweighted, size, draws, seed, None))
     # A subsample is part of the sample, so the two errors overlap.
     errors = jnp.abs(roots - safe_sqrt(estimate)) * shrink / jnp.sqrt(1 - shrink**2)
-    normal = ndtri((1 + level) / 2) * jnp.sqrt((errors**2).mean(0))
-    margin = jnp.where(root_n, normal, jnp.quantile(errors, level, axis=0))
+    normal = ndtri((1 + level) / 2) * jnp.sqrt(jnp.nanmean(errors**2, 0))
+    margin = jnp.where(root_n, normal, jnp.nanquantile(errors, level, axis=0))
+    failed = jnp.isnan(errors).reshape(draws, -1).all(1)
     if simultaneous:
-        margin *= jnp.maximum(
-            jnp.quantile(divide(errors, margin).reshape(draws, -1).max(1), level), 1
-        )
-    return _around(estimate, margin)
+        largest = jnp.nanmax(divide(errors, margin).reshape(draws, -1), 1)
+        margin *= jnp.maximum(jnp.nanquantile(jnp.where(failed, jnp.nan, largest), level), 1)
+    return _around(estimate, margin), failed.sum()

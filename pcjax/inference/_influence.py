@@ -5,9 +5,19 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from pcjax._core.batching import batch_width, map_batched
-from pcjax._core.tree import Array
+from pcjax._core.compiling import staged
+from pcjax._core.failure import nan_unless, require
+from pcjax._core.tree import Array, namespace
+
+
+def checked_weights(weights: Array) -> Array:
+    weights = namespace(weights).asarray(weights, float)
+    good = (weights >= 0) & (weights < np.inf)
+    message = "Weights must be finite and not negative, but one at position {} is not."
+    return nan_unless(require(good, lambda: message.format(good.argmin())), weights)
 
 
 def linearize(function: Callable, weights: Array, *, has_aux: bool = False) -> tuple:
@@ -27,13 +37,16 @@ def linearize(function: Callable, weights: Array, *, has_aux: bool = False) -> t
         value, aux = function(w) if has_aux else (function(w), None)
         return jnp.asarray(value, float), aux
 
-    value, pull_back, aux = jax.vjp(as_array, weights, has_aux=True)
+    def run() -> tuple[Array, Array, Any]:
+        value, pull_back, aux = jax.vjp(as_array, weights, has_aux=True)
 
-    def row(index: Array) -> Array:
-        return pull_back((jnp.arange(value.size) == index).reshape(value.shape) * 1.0)[0]
+        def row(index: Array) -> Array:
+            return pull_back((jnp.arange(value.size) == index).reshape(value.shape) * 1.0)[0]
 
-    rows = map_batched(row, jnp.arange(value.size), batch_width(4 * len(weights), 16))
-    effects = rows.T.reshape(len(weights), *value.shape)
+        rows = map_batched(row, jnp.arange(value.size), batch_width(4 * len(weights), 16))
+        return value, rows.T.reshape(len(weights), *value.shape), aux
+
+    value, effects, aux = staged(run)
     return (value, effects, aux) if has_aux else (value, effects)
 
 
@@ -69,4 +82,4 @@ def sandwich(function: Callable, weights: Array) -> Array:
     >>> sandwich(mean_at_24, data.weights).shape
     (1, 1)
     """
-    return covariance(influence(function, weights), weights)
+    return covariance(influence(function, weights), checked_weights(weights))

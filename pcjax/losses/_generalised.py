@@ -71,7 +71,8 @@ class GeneralisedLeastSquares:
         covariance = self.covariance(times[:, :, None], times[:, None, :])
         covariance = jnp.where(used[:, :, None] & used[:, None, :], covariance, jnp.eye(width))
         precision, pivots = jax.vmap(lambda v: eliminate(v, jnp.eye(width)))(covariance)
-        valid = (pivots > 0).all(1) & (own <= width)
+        lopsided = jnp.abs(covariance - covariance.mT) > 1e-9 * jnp.abs(covariance).max()
+        valid = (pivots > 0).all(1) & (own <= width) & ~lopsided.any((1, 2))
 
         def loss(mean: Callable, v: Visits) -> Array:
             residual = table(v.total - mean(v.time))

@@ -3,26 +3,30 @@
 It minimises sum_i w_i loss_i over a baseline, coefficients and the loss's own parameters.
 """
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
 
 from pcjax import losses
 from pcjax._core.arrays import divide, running_sum, slot_of, sum_by
-from pcjax._core.tree import Array, Tree
+from pcjax._core.compiling import Recognised
+from pcjax._core.tree import Array, Tree, is_concrete
 from pcjax.basis import ISpline, SplineCurve, StepCurve
 from pcjax.basis._curves import Curve
 from pcjax.data import Visits
-from pcjax.mean._means import Mean
+from pcjax.mean._means import Mean, call_axes
 from pcjax.mean._model import Model
-from pcjax.solvers import Solution, minimize, npmle
+from pcjax.solvers import Problem, Solution, Status, Steps, solve
 from pcjax.solvers._first_order import hessian_diagonal
 from pcjax.solvers._isotonic import isotonic_step
-from pcjax.solvers._monotone import minimize_step
+from pcjax.solvers._npmle import solve_npmle
+from pcjax.solvers._solution import stopped
 
 # A user's loss sees a mean that always rises by a trace, so that 0 * log(increment) is finite.
 _TRACE = 1e-13
@@ -36,7 +40,7 @@ class Estimate(Tree):
     solution: Solution
 
 
-class _Problem:
+class _Total:
     """The total loss, with the coefficients and the loss's parameters in one vector, theta."""
 
     def __init__(self, model: Model, visits: Visits, weights: Array, covariates: Array) -> None:
@@ -48,14 +52,22 @@ class _Problem:
         coef = jnp.zeros(covariates.shape[1])
         self.start, self.split = ravel_pytree((coef, model.params))
         flags = {n: jnp.full(v.shape, n in model.nonnegative) for n, v in model.params.items()}
-        self.nonnegative = ravel_pytree((coef, flags))[0].astype(bool)
+        self.lower = jnp.where(ravel_pytree((coef, flags))[0], 0, -jnp.inf)
+        probed = len(coef) and not model.is_builtin
+        self.axes = call_axes(self.loss, self.visits, model.params) if probed else []
         spent = self.visit_weights @ (self.visits.time - self.visits.start)
         self.crude_rate = divide(self.visit_weights @ self.visits.count, spent)
 
-    def total(self, baseline: Callable, theta: Array, rise: Array | None = None) -> Array:
+    def identified(self, curve_size: int) -> np.ndarray | None:
+        """Covariates of full rank are enough for a built-in loss. A curve need not be unique."""
+        if self.model.is_builtin and not self.model.params:
+            return None
+        return np.arange(curve_size + len(self.start)) >= curve_size
+
+    def __call__(self, baseline: Callable, theta: Array, rise: Array | None = None) -> Array:
         coef, params = self.split(theta)
         ratio = jnp.exp(self.covariates @ coef) if len(coef) else None
-        each = self.loss(Mean(self.visits, baseline, ratio, rise), self.visits, **params)
+        each = self.loss(Mean(self.visits, baseline, ratio, rise, self.axes), self.visits, **params)
         if jnp.shape(each) != self.weights.shape:
             raise ValueError(
                 "A loss must return one value per subject; wrap its per-visit terms in "
@@ -64,45 +76,49 @@ class _Problem:
         return self.weights @ jnp.where(self.weights > 0, each, 0)
 
 
-def _spline(problem: _Problem, basis: ISpline) -> tuple[Curve, Array, Solution]:
-    visits = problem.visits
+def _spline(total: _Total, basis: ISpline) -> tuple[Curve, Solution]:
+    visits, size = total.visits, basis.size
     on_grid = basis(visits._grid)
     design = {name: on_grid[slots] for name, slots in _slots(visits).items()}
     rises = design["time"] - design["start"]
-    trace = 0 if problem.model.is_builtin else 1e3 * _TRACE * problem.crude_rate
+    trace = 0 if total.model.is_builtin else 1e3 * _TRACE * total.crude_rate
     # In these units a constant rate is all ones. A function that no visit sees stays out.
-    unit = lax.stop_gradient(
-        problem.crude_rate * basis._linear() * (problem.visit_weights @ rises > 0)
-    )
+    unit = lax.stop_gradient(total.crude_rate * basis._linear() * (total.visit_weights @ rises > 0))
+    n = lax.stop_gradient(total.weights.sum())
 
-    def objective(x: tuple) -> Array:
-        coef = unit * x[0]
+    def objective(x: Array) -> Array:
+        coef = unit * x[:size]
 
         def baseline(t: Array, name: str | None) -> Array:
             return (design[name] if name else basis(t)) @ coef + trace * t
 
-        return problem.total(baseline, x[1], rises @ coef + trace * (visits.time - visits.start))
+        return total(baseline, x[size:], rises @ coef + trace * (visits.time - visits.start)) / n
 
-    found = minimize(
-        lambda x: objective(x) / lax.stop_gradient(problem.weights.sum()),
-        (jnp.ones(basis.size), problem.start),
-        nonnegative=(True, problem.nonnegative),
-        solver=problem.model.solver,
-        convex=problem.model.loss in _CONVEX and not len(problem.start),
+    identified = total.identified(size)
+    problem = Problem(
+        start=jnp.concatenate([jnp.ones(size), total.start]),
+        objective=objective,
+        lower=jnp.concatenate([jnp.zeros(size), total.lower]),
+        upper=None
+        if identified is None
+        else jnp.where(jnp.pad(unit == 0, (0, len(total.start))), 0, jnp.inf),
+        convex=total.model.loss in _CONVEX and not len(total.start),
+        identified=identified,
     )
-    curve = SplineCurve(basis=basis, coef=unit * found.params[0])
-    return curve, found.params[1], found._replace(value=objective(found.params))
+    found = solve(problem, total.model.solver)
+    return SplineCurve(basis=basis, coef=unit * found.params[:size]), found._replace(
+        value=n * found.value
+    )
 
 
 def _slots(visits: Visits) -> dict[str, Array]:
     return {"time": visits._slot, "start": visits._start_slot, "last": visits._last_slot}
 
 
-def _step(problem: _Problem) -> Solution:
-    visits, model, size = problem.visits, problem.model, len(problem.visits._grid)
-    slots, weights = _slots(visits), problem.visit_weights
-    level = problem.crude_rate * lax.stop_gradient(visits._grid[-1])
-    scale = 1 / lax.stop_gradient(problem.weights.sum())
+def _step(total: _Total, visits_given: Visits) -> tuple[Curve, Solution]:
+    visits, model, size = total.visits, total.model, len(total.visits._grid)
+    slots, weights = _slots(visits), total.visit_weights
+    level = total.crude_rate * lax.stop_gradient(visits._grid[-1])
     trace = 0 if model.is_builtin else _TRACE * level * jnp.arange(size)
 
     def objective(values: Array, theta: Array, nudges: Any = None) -> Array:
@@ -110,10 +126,11 @@ def _step(problem: _Problem) -> Solution:
             read = (values + trace)[slots[name] if name else slot_of(visits._grid, t)]
             return read + nudges[name] if nudges and name in nudges else read
 
-        return scale * problem.total(baseline, theta)
+        return total(baseline, theta)
 
-    def curvature(values: Array, theta: Array) -> Array:
+    def curvature(x: Array) -> Array:
         """Exact if the loss is a sum over visits; alternating signs keep it large otherwise."""
+        values, theta = x[:size], x[size:]
         signs, zero = 1.0 - 2 * (jnp.arange(len(weights)) % 2), jnp.zeros(len(weights))
         still = {"time": zero, "start": zero}
         _, product = jax.linearize(jax.grad(lambda n: objective(values, theta, n)), still)
@@ -129,13 +146,19 @@ def _step(problem: _Problem) -> Solution:
     # Likelihoods gain nothing from a jump at which no interval with events ends.
     likelihood = model.loss in (losses.likelihood, losses.gamma_frailty)
     allowed = visits._per_time(weights * visits.count if likelihood else weights) > 0
-    start = (
-        problem.crude_rate * visits._grid
-        + 1e-3 * level * running_sum(divide(1.0 * allowed, allowed.sum())),
-        problem.start,
+    rising = 1e-3 * level * running_sum(divide(1.0 * allowed, allowed.sum()))
+    special = None if model.params else _SPECIAL.get(model.known_loss)
+    problem = Problem(
+        start=jnp.concatenate([total.crude_rate * visits._grid + rising, total.start]),
+        objective=lambda x: objective(x[:size], x[size:]),
+        lower=jnp.concatenate([jnp.zeros(size), total.lower]),
+        steps=Steps(allowed, curvature),
+        identified=total.identified(size),
+        special=special
+        and functools.partial(special, visits_given, total.weights, total.covariates),
     )
-    found = minimize_step(objective, curvature, start, problem.nonnegative, allowed, model.solver)
-    return found._replace(value=found.value / scale)
+    found = solve(problem, model.solver)
+    return StepCurve(times=visits._grid, values=found.params[:size]), found
 
 
 def isotonic_values(visits: Visits, weights: Array, ratio: Array = 1.0) -> Array:
@@ -155,16 +178,24 @@ def _pseudo_step(visits: Visits, weights: Array, covariates: Array) -> Solution:
         return counted @ expected - losses.xlogy(counted * visits.total, expected).sum(), values
 
     coef = jnp.zeros(covariates.shape[1])
-    found = Solution(params=coef, value=None, residual=None, iterations=1, converged=None)
     if len(coef):
-        found = minimize(lambda b: profile(b)[0], coef)
-    value, values = profile(found.params)
-    if not len(coef):
-        counted = weights[visits.subject]
-        excess = running_sum(visits._per_time(counted * (visits.total - values[visits._slot])))
-        residual = divide(jnp.maximum(-excess.min(), jnp.abs(excess[-1])), counted @ visits.total)
-        found = found._replace(residual=residual, converged=residual < 1e-9)
-    return found._replace(params=(values, found.params), value=value)
+        found = solve(Problem(start=coef, objective=lambda b: profile(b)[0]))
+        return found._replace(params=jnp.concatenate([profile(found.params)[1], found.params]))
+    (value, values), counted = profile(coef), weights[visits.subject]
+    excess = running_sum(visits._per_time(counted * (visits.total - values[visits._slot])))
+    residual = divide(jnp.maximum(-excess.min(), jnp.abs(excess[-1])), counted @ visits.total)
+    return stopped(values, value, residual, jnp.asarray(1), 1e-9, 2)
+
+
+def _likelihood_step(visits: Visits, weights: Array, covariates: Array) -> Solution:
+    found = solve_npmle(visits, weights, covariates)
+    return found._replace(params=jnp.concatenate(found.params))
+
+
+_SPECIAL = {
+    Recognised(losses.likelihood): _likelihood_step,
+    Recognised(losses.pseudo): _pseudo_step,
+}
 
 
 def estimate(
@@ -173,26 +204,28 @@ def estimate(
     """Fit the model. Covariates should be centred and of unit scale."""
     if covariates is None:
         covariates = jnp.zeros((len(weights), 0))
-    special = model.basis is None and isinstance(model.solver, str) and model.solver == "newton"
-    params: dict[str, Array] = {}
-    if special and model.loss in (losses.likelihood, losses.pseudo) and not model.params:
-        found = (npmle if model.loss is losses.likelihood else _pseudo_step)(
-            visits, weights, covariates
-        )
-        values, coef = found.params
-        curve: Curve = StepCurve(times=visits._grid, values=values)
-    else:
-        problem = _Problem(model, visits, weights, covariates)
-        if model.basis is None:
-            found = _step(problem)
-            values, theta = found.params
-            curve = StepCurve(times=visits._grid, values=values)
-        else:
-            curve, theta, found = _spline(problem, model.basis)
-        coef, params = problem.split(theta)
-    converged = found.converged & jnp.isfinite(found.value) & (weights.sum() > 0)
-    found = found._replace(params=None, converged=converged)
+    total = _Total(model, visits, weights, covariates)
+    curve, found = _step(total, visits) if model.basis is None else _spline(total, model.basis)
+    size = len(found.params) - len(total.start)
+    coef, params = total.split(found.params[size:])
+    found = found.failing(~jnp.isfinite(found.value), Status.NOT_FINITE).failing(
+        ~(weights[visits.subject] @ visits.mask > 0), Status.INVALID_INPUT
+    )
+    open_ = None if found.undetermined is None else total.split(1.0 * found.undetermined[size:])
+    found = found._replace(params=None, undetermined=open_)
     return Estimate(curve=curve, coef=coef, params=params, solution=found)
+
+
+def why_not(solution: Solution, names: Sequence[str] = ()) -> str:
+    """The reason for a failure, if it is known, with the parameters at fault."""
+    if not is_concrete(solution.status) or solution.status == Status.CONVERGED:
+        return "Try basis='spline' with fewer knots."
+    reason = Status(solution.status).reason
+    if solution.status != Status.UNDETERMINED or solution.undetermined is None:
+        return f"{reason} basis='spline' with fewer knots may help."
+    coef, params = solution.undetermined
+    flags = dict(zip(names, coef)) | params
+    return f"{reason} They are: {[n for n, flag in flags.items() if np.any(flag)] or 'the curve'}."
 
 
 def trimmed(curve: Any, visits: Visits) -> Any:

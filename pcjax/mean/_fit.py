@@ -7,22 +7,17 @@ import jax
 import jax.numpy as jnp
 
 from pcjax._core.errors import DataError
-from pcjax._core.result import Results, check_converged
+from pcjax._core.result import Results, check_converged, settled
 from pcjax._core.tree import Array, is_concrete, to_host
 from pcjax.basis import ISpline
 from pcjax.data import PanelData, Visits
 from pcjax.data._panel import check_panel
 from pcjax.inference import covariance, linearize
-from pcjax.mean._estimate import Estimate, estimate, trimmed
+from pcjax.mean._estimate import Estimate, estimate, trimmed, why_not
 from pcjax.mean._knots import with_knots
 from pcjax.mean._model import Model, make_model, visited_times
 from pcjax.mean._refit import Refit
 from pcjax.mean._result import MeanFit
-
-SOLVER_ADVICE = (
-    "Try basis='spline' with fewer knots; for a loss of your own, check that it is smooth and "
-    "finite at a constant rate."
-)
 
 
 @jax.jit
@@ -92,10 +87,11 @@ def fit_mean(
 
     def fit_one(part: PanelData) -> MeanFit:
         model = with_knots(chosen, part)
-        visits, weights = part.visits._padded, part._pad(part.weights)
+        visits = model.view(part.visits)
+        weights = visits._pad(part.weights)
         fit, cov, converged = to_host(_fit(model, visits, weights))
-        check_converged(converged, "The mean function", SOLVER_ADVICE)
-        return MeanFit(
+        check_converged(converged, "The mean function", why_not(fit.solution))
+        result = MeanFit(
             loss=model.loss_name,
             basis="step" if model.basis is None else "spline",
             curve=trimmed(fit.curve, part.visits),
@@ -108,5 +104,6 @@ def fit_mean(
             last_visit=(part.visits.last * (part.weights > 0)).max(),
             _refit=Refit(model=model, visits=visits, weights=weights),
         )
+        return settled(result)
 
     return by_group(data, by, fit_one)

@@ -9,7 +9,7 @@ from pcjax._core.tree import Array, is_concrete
 from pcjax.data import PanelData, Visits
 from pcjax.inference._coefficients import Scaling
 from pcjax.mean._estimate import estimate
-from pcjax.mean._means import Mean
+from pcjax.mean._means import Mean, call_axes
 from pcjax.mean._model import Model, place_knots
 
 _FOLDS = 5
@@ -21,10 +21,12 @@ def _held_out_losses(
     model: Model, visits: Visits, weights: Array, covariates: Array, fold: Array
 ) -> Array:
     covariates = Scaling.of(covariates, weights)(covariates, weights)
+    axes = [] if model.is_builtin else call_axes(model.loss, visits, model.params)
 
     def held_out(k: Array) -> Array:
         fit = estimate(model, visits, weights * (fold != k), covariates)
-        mean = Mean(visits, lambda t, _: fit.curve(t), jnp.exp(covariates @ fit.coef))
+        ratio = jnp.exp(covariates @ fit.coef) if len(fit.coef) else None
+        mean = Mean(visits, lambda t, _: fit.curve(t), ratio, axes=axes)
         each = jnp.where((fold == k) & (weights > 0), model.loss(mean, visits, **fit.params), 0)
         return jnp.where(fit.solution.converged, weights @ each, jnp.inf)
 
@@ -49,12 +51,8 @@ def with_knots(model: Model, data: PanelData, covariates: Array | None = None) -
     rank = np.argsort(
         np.lexsort((times, visits._last_slot, data._events_by_subject(), data.weights > 0))
     )
-    inputs = (
-        visits._padded,
-        data._pad(data.weights),
-        data._pad(covariates),
-        data._pad(rank % _FOLDS),
-    )
+    seen = model.view(visits)
+    inputs = seen, *map(seen._pad, (data.weights, covariates, rank % _FOLDS))
     models = [
         model._replace(basis=place_knots(basis._replace(n_knots=count), data))
         for count in _CANDIDATES

@@ -7,11 +7,14 @@ from typing import Any
 import numpy as np
 
 from pcjax import losses
-from pcjax._core.errors import DataError, check_choice
+from pcjax._core.compiling import Recognised
+from pcjax._core.errors import check_choice
+from pcjax._core.failure import nan_unless, require
 from pcjax._core.tree import Array, Tree, is_concrete, namespace, static
 from pcjax.basis import ISpline
 from pcjax.data import PanelData, Visits
-from pcjax.solvers._minimize import check_solver
+from pcjax.mean._means import StandIn
+from pcjax.solvers._solve import recognise_solver
 
 LOSSES: dict[str, Callable] = {
     "likelihood": losses.likelihood,
@@ -25,11 +28,23 @@ LOSSES: dict[str, Callable] = {
 class Model(Tree):
     """What to fit. `basis` is None for the step basis; `params` are the loss's own starts."""
 
-    loss: Callable = static()
-    solver: Any = static()
+    known_loss: Recognised[Callable] = static()
+    known_solver: Recognised[Any] = static()
     nonnegative: tuple[str, ...] = static()
     params: dict[str, Array]
     basis: ISpline | None
+
+    @property
+    def loss(self) -> Callable:
+        return self.known_loss.value
+
+    @property
+    def solver(self) -> Any:
+        return self.known_solver.value
+
+    def view(self, visits: Visits) -> Visits:
+        """Padding lets similar files share a program, but a user's loss must not see it."""
+        return visits._padded if self.is_builtin else visits
 
     @property
     def loss_name(self) -> str:
@@ -42,7 +57,12 @@ class Model(Tree):
 
 
 def make_model(
-    data: PanelData, loss: Any, basis: Any, params: Mapping | None, solver: Any
+    data: PanelData,
+    loss: Any,
+    basis: Any,
+    params: Mapping | None,
+    solver: Any,
+    has_covariates: bool = False,
 ) -> Model:
     if not callable(loss):
         check_choice("loss", loss, LOSSES)
@@ -52,7 +72,6 @@ def make_model(
     if not isinstance(basis, ISpline):
         check_choice("basis", basis, ("step", "spline"))
         basis = ISpline() if basis == "spline" else None
-    check_solver(solver)
     starts = dict(params or {})
     if loss is losses.gamma_frailty:
         start = starts.get("dispersion", 0.5)
@@ -60,7 +79,18 @@ def make_model(
     bounded = tuple(name for name, start in starts.items() if isinstance(start, losses.NonNegative))
     starts |= {name: starts[name].start for name in bounded}
     starts = {name: namespace(start).asarray(start, float) for name, start in starts.items()}
-    return Model(loss=loss, solver=solver, nonnegative=bounded, params=starts, basis=basis)
+
+    def trial(loss: Callable, visits: Visits, params: dict[str, Array]) -> Array:
+        return loss(StandIn(visits, has_covariates), visits, **params)
+
+    ours = loss in LOSSES.values()
+    return Model(
+        known_loss=Recognised(loss) if ours else Recognised(loss, trial, data.visits, starts),
+        known_solver=recognise_solver(solver),
+        nonnegative=bounded,
+        params=starts,
+        basis=basis,
+    )
 
 
 def visited_times(visits: Visits, weights: Array) -> Array:
@@ -75,11 +105,13 @@ def place_knots(basis: ISpline, data: PanelData) -> ISpline:
     """By default, 1 + m^(1/5) knots at quantiles of the m distinct visit times."""
     grid, seen = data.visits._grid, visited_times(data.visits, data.weights)
     last = (grid * seen).max()
-    if is_concrete(basis, last) and basis.upper is not None and basis.upper < last * (1 - 1e-9):
-        raise DataError(
+    reaches = basis.upper is None or require(
+        basis.upper >= last * (1 - 1e-9),
+        lambda: (
             f"The basis ends at upper={basis.upper}, but there are visits up to time {last}. "
             "Raise upper, or leave it out."
-        )
+        ),
+    )
     times = len(grid) - 1
     count = max(min(1 + int(times**0.2), times - basis.degree - 1), 0)
-    return basis._placed(grid, 1.0 * seen, last, count)
+    return nan_unless(reaches, basis._placed(grid, 1.0 * seen, last, count))

@@ -6,11 +6,13 @@ import jax
 import jax.numpy as jnp
 
 from pcjax._core.arrays import divide, lagged, running_sum, sum_by
+from pcjax._core.result import settled
 from pcjax._core.tree import Array, to_host
 from pcjax.basis import LinearCurve
 from pcjax.data import PanelData, Visits
 from pcjax.mean._estimate import trimmed
 from pcjax.mean._fit import by_group
+from pcjax.mean._model import visited_times
 from pcjax.mean._refit import Refit
 from pcjax.mean._result import MeanFit
 
@@ -47,7 +49,7 @@ def fit_rate_average(data: PanelData, *, by: str | None = None) -> Any:
 
     def fit_one(part: PanelData) -> MeanFit:
         visits, weights = part.visits._padded, part._pad(part.weights)
-        return MeanFit(
+        result = MeanFit(
             loss="rate_average",
             basis="linear",
             curve=trimmed(to_host(_curve(visits, weights)), part.visits),
@@ -60,5 +62,6 @@ def fit_rate_average(data: PanelData, *, by: str | None = None) -> Any:
             last_visit=(part.visits.last * (part.weights > 0)).max(),
             _refit=_AverageRefit(model=None, visits=visits, weights=weights),
         )
+        return settled(result, part.valid, visited_times(part.visits, part.weights).any())
 
     return by_group(data, by, fit_one)

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pcjax._core.failure import nan_unless
 from pcjax._core.result import Result, draw
 from pcjax._core.tree import Array, static, to_host, transient
 from pcjax.basis import SplineCurve
@@ -55,7 +56,8 @@ class CurveFit(Result):
         A spline's come from its sandwich covariance, and any other curve's from subsampling.
         """
         if not isinstance(self.curve, SplineCurve):
-            return refit_band(self._refit, t, None, level, simultaneous, draws, seed)
+            band = refit_band(self._refit, t, None, level, simultaneous, draws, seed)
+            return nan_unless(self.converged, band)
         gradient = self.curve.basis(t)
         return to_host(normal_band(self(t), gradient, self.cov, level, simultaneous, draws, seed))
 

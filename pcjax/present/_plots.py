@@ -10,12 +10,15 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from pcjax._core.files import write_atomically
+from pcjax._core.records import described
 from pcjax._core.result import Results
+from pcjax._core.terminal import printable
 from pcjax.basis import LinearCurve, SplineCurve
 from pcjax.current_status import OnsetDistribution
 from pcjax.gaps import fit_gap_distribution
 from pcjax.mean._result import CurveFit
 from pcjax.reverse import ReverseMeanFit
+from pcjax.simulate._sweep import is_value
 from pcjax.survival import SurvivalCurve
 
 _GREY = "0.55"
@@ -24,7 +27,7 @@ _SUBJECTS_SHOWN = 150
 
 def literal(text: Any) -> str:
     """A user's text, safe from being read as mathematics, and cut to fit."""
-    text = str(text)
+    text = printable(text)
     return (text if len(text) <= 60 else text[:57] + "...").replace("$", r"\$")
 
 
@@ -148,7 +151,9 @@ def residual_process(test: Any, ax: Any) -> Any:
 
 
 def _series(setting: dict, name: str, varying: list[str]) -> str:
-    return ", ".join(filter(None, [name, *(f"{key} = {setting[key]}" for key in varying)]))
+    return ", ".join(
+        filter(None, [name, *(f"{key} = {described(setting[key])}" for key in varying)])
+    )
 
 
 def _varying(study: Any) -> list[str]:
@@ -156,7 +161,7 @@ def _varying(study: Any) -> list[str]:
     return [
         key
         for key in (settings[0] if settings else ())
-        if any(s[key] != settings[0][key] for s in settings)
+        if not all(is_value(s[key], settings[0][key]) for s in settings)
     ]
 
 
@@ -167,11 +172,19 @@ def power(study: Any, ax: Any, x: str | None, alpha: float) -> Any:
         raise ValueError(f"x must be one of the swept parameters, {list(study.settings[0])}.")
     ax = _axes(ax, literal(x), "Rejection rate")
     points: dict[str, list] = {}
+
+    def place(setting: dict) -> float | str:
+        value = setting[x]
+        if isinstance(value, int | float | str):
+            return literal(value) if isinstance(value, str) else value
+        number = next(i for i, other in enumerate(study.settings) if is_value(other[x], value))
+        return f"setting {number:0{len(str(len(study.settings)))}}"
+
     for setting, name, pvalues in study._pvalues():
         rate = np.mean(pvalues <= alpha)
         label = _series(setting, name, [key for key in varying if key != x])
         points.setdefault(label, []).append(
-            (setting[x], rate, 1.96 * np.sqrt(rate * (1 - rate) / len(pvalues)))
+            (place(setting), rate, 1.96 * np.sqrt(rate * (1 - rate) / len(pvalues)))
         )
     entries = [
         (ax.errorbar(*zip(*sorted(p)), marker="o", markersize=4), label)

@@ -16,18 +16,18 @@ from pcjax._core.arrays import running_sum, slot_of
 from pcjax._core.batching import batch_width, in_blocks, map_batched
 from pcjax._core.distributions import resampled_pvalue
 from pcjax._core.limits import check_count
-from pcjax._core.result import draw
+from pcjax._core.result import draw, settled
 from pcjax._core.tree import Array, is_concrete, to_host
 from pcjax.inference import HypothesisTest
 from pcjax.inference._resampling import multipliers, over_draws
-from pcjax.regression._stages import Parameters, Problem, Stages
+from pcjax.regression._stages import Inputs, Parameters, Stages
 
 _SHOWN = 20
 _POINTS_PER_BLOCK = 16
 
 
 class Linearised(NamedTuple):
-    problem: Problem
+    problem: Inputs
     solved: Parameters
     effects: Parameters
 
@@ -54,7 +54,7 @@ class ResidualTest(HypothesisTest):
 
 
 @jax.jit
-def _model_rows(problem: Problem) -> tuple[Array, Array, Array]:
+def _model_rows(problem: Inputs) -> tuple[Array, Array, Array]:
     """By segment: its covariates, whether it is ever at risk, and the weight of its visit."""
     rows, at_risk, visited = [], [], []
     for visits, paths, _, _, raw in Stages(problem).streams:
@@ -66,7 +66,7 @@ def _model_rows(problem: Problem) -> tuple[Array, Array, Array]:
     return jnp.concatenate(rows), jnp.concatenate(at_risk), jnp.concatenate(visited)
 
 
-def _points(problem: Problem, most: int | None) -> Array:
+def _points(problem: Inputs, most: int | None) -> Array:
     rows, at_risk, visited = to_host(_model_rows(problem))
     most = most or min(max((1 << 20) // len(rows), 16), 1024)
     if is_concrete(rows, at_risk):
@@ -143,4 +143,6 @@ def residual_test(
     if points is not None:
         check_count("points", points, "draws")
     outcome = to_host(_test(fit, _points(fit.problem, points), draws, seed))
-    return ResidualTest(method="cumulative_residuals", df=None, converged=converged, **outcome)
+    return settled(
+        ResidualTest(method="cumulative_residuals", df=None, converged=converged, **outcome)
+    )

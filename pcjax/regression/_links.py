@@ -16,6 +16,7 @@ from pcjax._core.batching import in_blocks, map_where
 from pcjax._core.errors import check_choice
 from pcjax._core.tree import Array
 from pcjax.regression._exposure import Exposure
+from pcjax.solvers import Problem, solve
 from pcjax.survival._rates import Stratum
 
 
@@ -103,29 +104,12 @@ class Link:
         return u.ravel()[:size], means.reshape(-1, values.shape[1])[:size]
 
     def _level(self, share: Array, shifts: Array, target: Array, wanted: Array) -> Array:
-        """Newton's method within a bracket, then one differentiable step; NaN if no root."""
+        """The root at each time, or NaN if there is none."""
 
-        def newton(u: Array, share: Array, shifts: Array, target: Array) -> Array:
-            value, slope = jax.jvp(self.of_log, (u[:, None] + shifts,), (jnp.ones_like(shifts),))
-            return jnp.where(
-                wanted, divide(target - (share * value).sum(1), (share * slope).sum(1) + 1e-300), 0
-            )
+        def excess(u: Array) -> Array:
+            average = (share * self.of_log(u[:, None] + shifts)).sum(1)
+            return jnp.where(wanted, (average - target) / (1 + jnp.abs(target)), u)
 
-        fixed = lax.stop_gradient((share, shifts, target))
-
-        def iterate(state: tuple) -> tuple:
-            u, low, high, _, steps = state
-            step = newton(u, *fixed)
-            low, high = jnp.where(step > 0, u, low), jnp.where(step < 0, u, high)
-            moved = u + jnp.clip(step, -1 - jnp.abs(u), 1 + jnp.abs(u))
-            moved = jnp.where((moved < low) | (moved > high), (low + high) / 2, moved)
-            return moved, low, high, jnp.abs(step).max(), steps + 1
-
-        start = jnp.log(jnp.maximum(fixed[2], 0.1)) - (fixed[0] * fixed[1]).sum(1)
-        far = jnp.full_like(start, jnp.inf)
-        u, _, _, remaining, _ = lax.while_loop(
-            lambda state: (state[3] > 1e-5) & (state[4] < 60),
-            iterate,
-            (start, -far, far, jnp.inf, 0),
-        )
-        return jnp.where(remaining <= 1e-5, u + newton(u, share, shifts, target), jnp.nan)
+        start = jnp.log(jnp.maximum(target, 0.1)) - (share * shifts).sum(1)
+        start = lax.stop_gradient(jnp.where(wanted, start, 0))
+        return solve(Problem(start=start, equations=excess, separate=True)).checked().params

@@ -6,21 +6,21 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from pcjax._core.errors import ConvergenceWarning, DataError, check_choice, warn
+from pcjax._core.errors import ConvergenceWarning, check_choice, warn
+from pcjax._core.failure import require
 from pcjax._core.linalg import inverse
-from pcjax._core.result import check_converged
-from pcjax._core.tree import Array, is_concrete, static, to_host
+from pcjax._core.result import check_converged, settled
+from pcjax._core.tree import Array, is_concrete, namespace, static, to_host
 from pcjax.basis import ISpline, SplineCurve
 from pcjax.data import PanelData
-from pcjax.data._formula import check_rank, model_matrix
+from pcjax.data._formula import check_rank, for_outcome, model_matrix
 from pcjax.data._panel import check_panel
-from pcjax.inference import bootstrap, covariance, linearize
+from pcjax.inference import covariance, linearize
 from pcjax.inference._coefficients import Scaling, check_bounded, standard_errors, unbounded
+from pcjax.inference._resampling import bootstrapped, is_unweighted
 from pcjax.losses import gamma_frailty
-from pcjax.mean._estimate import Estimate, estimate, trimmed
-from pcjax.mean._fit import SOLVER_ADVICE
+from pcjax.mean._estimate import Estimate, estimate, trimmed, why_not
 from pcjax.mean._knots import with_knots
 from pcjax.mean._model import make_model, visited_times
 from pcjax.mean._refit import Refit
@@ -48,10 +48,6 @@ class _Problem(Refit):
         )
         return fit._replace(coef=fit.coef / scaling.spread, solution=solution)
 
-    def curve(self, weights: Array) -> tuple[Any, Array]:
-        fit = self.fit(weights)
-        return fit.curve, fit.coef
-
 
 def _leverage(problem: _Problem, fit: Estimate) -> Array:
     """The share of its own residual that a subject's fit absorbs, in a regression of the totals."""
@@ -67,9 +63,14 @@ def _leverage(problem: _Problem, fit: Estimate) -> Array:
     return jnp.minimum(information * ((rows @ spread) * rows).sum(1), 0.9)
 
 
-@functools.partial(jax.jit, static_argnames="draws")
+@functools.partial(jax.jit, static_argnames=("draws", "unweighted"))
 def _fit(
-    problem: _Problem, corrected: Array, draws: int | None, seed: Array, strata: Array
+    problem: _Problem,
+    corrected: Array,
+    draws: int | None,
+    seed: Array,
+    strata: Array,
+    unweighted: bool | None,
 ) -> tuple:
     def parameters(weights: Array) -> tuple[Array, Estimate]:
         fit = problem.fit(weights)
@@ -86,7 +87,9 @@ def _fit(
         cov, failed = covariance(effects, problem.weights), 0
     else:
         fit = problem.fit(problem.weights)
-        values, good = bootstrap(resampled, problem.weights, draws=draws, seed=seed, strata=strata)
+        values, good = bootstrapped(
+            resampled, problem.weights, unweighted, draws, seed, strata, None
+        )
         values = jnp.where(good[:, None], values, 0)
         cov = covariance(values - values.sum(0) / good.sum(), good) / (good.sum() - 1)
         failed = draws - good.sum()
@@ -139,22 +142,29 @@ def fit_proportional_means(
         raise ValueError("An estimator= replaces the loss and the basis. Leave those out.")
     if strata is not None and se != "bootstrap":
         raise ValueError("strata= applies to se='bootstrap' only.")
-    data._require_events()
+    data = for_outcome(data, formula)
+    sound = data._require_events()
     design, matrix, _ = model_matrix(data, formula)
-    check_rank(design.names, matrix, data.weights * (data.visits.last > 0))
+    sound &= check_rank(design.names, matrix, data.weights * (data.visits.last > 0))
+    if estimator == "hu_sun_wei_conditional":
+        sound &= _require_ties(data)
     if is_concrete(data):
-        _check_information(data, len(design.names), estimator)
-    model = with_knots(make_model(data, loss, basis, params, solver), data, matrix)
+        _warn_if_few_events(data, len(design.names))
+    model = with_knots(make_model(data, loss, basis, params, solver, True), data, matrix)
+    visits = model.view(data.visits)
     problem = _Problem(
         model=model,
         estimator=estimator,
-        visits=data.visits._padded,
-        weights=data._pad(data.weights),
-        covariates=data._pad(matrix),
-        followup=data._pad(data.followup),
+        visits=visits,
+        weights=visits._pad(data.weights),
+        covariates=visits._pad(matrix),
+        followup=visits._pad(data.followup),
     )
-    codes = None if strata is None else data._pad(data._groups(strata).codes)
-    fitted = _fit(problem, se == "sandwich", draws if se == "bootstrap" else None, seed, codes)
+    codes = None if strata is None else visits._pad(data._groups(strata).codes)
+    samples, unweighted = (
+        (draws, is_unweighted(data.weights)) if se == "bootstrap" else (None, None)
+    )
+    fitted = _fit(problem, se == "sandwich", samples, seed, codes, unweighted)
     fit, cov, failed, converged, centre = to_host(fitted)
     check_bounded(fit.solution.params, design.names)
     if is_concrete(failed) and failed:
@@ -163,9 +173,9 @@ def fit_proportional_means(
             "understates the errors. Merge rare levels, or use se='sandwich'.",
             ConvergenceWarning,
         )
-    check_converged(converged, "The regression", SOLVER_ADVICE)
+    check_converged(converged, "The regression", why_not(fit.solution, design.names))
     size = len(design.names)
-    return ProportionalMeans(
+    result = ProportionalMeans(
         names=design.names,
         coef=fit.coef,
         stderr=standard_errors(cov)[:size],
@@ -186,18 +196,23 @@ def fit_proportional_means(
         _refit=problem,
         _data=data,
     )
+    return settled(result, sound, data.valid)
 
 
-def _check_information(data: PanelData, columns: int, estimator: str | None) -> None:
+def _warn_if_few_events(data: PanelData, columns: int) -> None:
     with_events = data.weights @ (data._events_by_subject() > 0)
     if with_events < 5 * columns:
         warn(
             f"Only {with_events:g} subjects have events, for {columns} coefficients. "
             "The standard errors are then too small; use fewer terms."
         )
-    times = visited_times(data.visits, data.weights).sum()
-    if estimator == "hu_sun_wei_conditional" and times > 0.9 * np.sum(data.visits.mask):
-        raise DataError(
-            "The conditional estimator compares subjects who were seen at the same time, and "
-            "these visit times are nearly all distinct. Use estimator='hu_sun_wei'."
-        )
+
+
+def _require_ties(data: PanelData) -> Array:
+    visits = data.visits
+    seen = (namespace(data).asarray(data.weights)[visits.subject] > 0) & visits.mask
+    return require(
+        visited_times(visits, data.weights).sum() <= 0.9 * seen.sum(),
+        "The conditional estimator compares subjects who were seen at the same time, and "
+        "these visit times are nearly all distinct. Use estimator='hu_sun_wei'.",
+    )

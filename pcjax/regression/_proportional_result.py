@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pcjax._core.arrays import divide
+from pcjax._core.failure import nan_unless
 from pcjax._core.tree import Array, namespace, static, to_host, transient
 from pcjax.basis import SplineCurve
 from pcjax.basis._curves import Curve
@@ -74,7 +75,8 @@ class ProportionalMeans(Coefficients):
         """(lower, upper) for `predict`, as in `MeanFit.band`."""
         rows = self._design.matrix(covariates)
         if not isinstance(self._curve, SplineCurve):
-            return refit_band(self._refit, t, rows - self._centre, level, simultaneous, draws, seed)
+            band = refit_band(self._refit, t, rows - self._centre, level, simultaneous, draws, seed)
+            return nan_unless(self.converged, band)
         mean, xp = self.predict(covariates, t), namespace(self, rows, t)
         by_coef = xp.einsum("r...,rp->r...p", mean, rows - self._centre)
         by_spline = xp.multiply.outer(self._ratios(rows), self._curve.basis(t))

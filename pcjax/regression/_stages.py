@@ -6,20 +6,21 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 
 from pcjax._core.arrays import divide
+from pcjax._core.compiling import Recognised
 from pcjax._core.tree import Array, Tree, static
 from pcjax.data import Visits
 from pcjax.inference._coefficients import Scaling
 from pcjax.regression._exposure import Exposure, death_stratum, mortality
 from pcjax.regression._links import Link
 from pcjax.regression._paths import Paths, cut_paths
-from pcjax.solvers import find_root
+from pcjax.solvers import Problem, solve
 from pcjax.survival._rates import Stratum, fit_rates
 from pcjax.survival._risk_sets import Lifetimes
 
 
-class Problem(Tree):
-    link: Link = static()
-    history: Callable | None = static()  # from a number of past visits to model columns
+class Inputs(Tree):
+    link: Recognised[Link] = static()
+    history: Recognised[Callable] | None = static()  # from a number of past visits to model columns
     by_type: bool = static()
     types: tuple[Visits, ...]
     weights: Array
@@ -51,7 +52,7 @@ class Stream(NamedTuple):
 
 
 class Stages:
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Inputs) -> None:
         self.problem = problem
         paths = [
             cut_paths(v, problem.followup, window, problem.by_subject, problem.by_visit)
@@ -59,7 +60,10 @@ class Stages:
         ]
         raw = [path.covariates for path in paths]
         if problem.history is not None:
-            raw = [jnp.column_stack([p.covariates, problem.history(p.past_visits)]) for p in paths]
+            raw = [
+                jnp.column_stack([p.covariates, problem.history.value(p.past_visits)])
+                for p in paths
+            ]
         followed = [problem.weights[path.subject] for path in paths]
         time = [w * (path.exit - path.entry) for w, path in zip(followed, paths)]
         self.scaling = Scaling.of(jnp.concatenate(raw), jnp.concatenate(time))
@@ -119,18 +123,18 @@ class Stages:
         visits, (exposure, stratum) = stream.visits, model
         counts = weights[visits.subject] * visits.total
         seen = divide(visits._per_time(counts), stratum.events)
-        u, fitted = self.problem.link.profile(
+        u, fitted = self.problem.link.value.profile(
             exposure, stratum, gamma, seen, stream.x @ theta, values
         )
         observed = visits._per_time(counts[:, None] * values[stream.paths.of_visit])
         return u, observed - stratum.events[:, None] * fitted
 
     def solve(self, weights: Array) -> tuple[Parameters, Any]:
-        """The parameters, and whether each stage converged."""
-        delta, death_converged = jnp.zeros(0), jnp.asarray(True)
+        """The parameters, and each stage's `Status`."""
+        delta, death_status = jnp.zeros(0), jnp.asarray(0)
         if self.problem.lives is not None:
             found = fit_rates([self.deaths(weights)])
-            delta, death_converged = found.params, found.converged
+            delta, death_status = found.params, found.status
         models = self.visit_models(weights, delta)
         rate = fit_rates([stratum for _, stratum in models])
 
@@ -140,7 +144,7 @@ class Stages:
                 for stream, model, weight in zip(self.streams, models, self.problem.time_weights)
             )
 
-        mean = find_root(equations, jnp.zeros(self.streams[0].x.shape[1]))
+        mean = solve(Problem(start=jnp.zeros(self.streams[0].x.shape[1]), equations=equations))
         return Parameters(delta, rate.params, mean.params), Parameters(
-            death_converged, rate.converged, mean.converged
+            death_status, rate.status, mean.status
         )

@@ -11,21 +11,23 @@ import numpy as np
 from jax import lax
 
 from pcjax._core.arrays import divide, pad, sum_by
+from pcjax._core.compiling import Recognised, elementwise
 from pcjax._core.errors import DataError, check_choice, warn
 from pcjax._core.limits import check_limit
-from pcjax._core.result import check_converged
+from pcjax._core.result import check_converged, settled
 from pcjax._core.tree import Array, is_concrete, to_host
 from pcjax.basis import StepCurve
 from pcjax.data import PanelData
-from pcjax.data._formula import check_rank, model_matrix
+from pcjax.data._formula import check_rank, for_outcome, model_matrix
 from pcjax.data._panel import check_panel
 from pcjax.data._time_weight import on_grid
 from pcjax.inference import Coefficients, covariance, linearize
 from pcjax.inference._coefficients import check_bounded, standard_errors, unbounded
 from pcjax.mean._estimate import trimmed
 from pcjax.regression._links import Link
-from pcjax.regression._stages import Parameters, Problem, Stages
+from pcjax.regression._stages import Inputs, Parameters, Stages
 from pcjax.regression._transformation_result import Linearised, TransformationModel
+from pcjax.solvers import Status
 from pcjax.survival._risk_sets import follow_up
 
 _FEW_SUBJECTS, _FEW_FOR_HISTORY = 200, 1000
@@ -49,14 +51,14 @@ def _visit_dispersion(
 
 
 @jax.jit
-def _fit(problem: Problem) -> dict:
+def _fit(problem: Inputs) -> dict:
     stages, weights = Stages(problem), problem.weights
 
     def parameters(w: Array) -> tuple[Array, tuple]:
-        solved, converged = stages.solve(w)
-        return jnp.concatenate(solved), (solved, converged)
+        solved, status = stages.solve(w)
+        return jnp.concatenate(solved), (solved, status)
 
-    _, effects, (solved, converged) = linearize(parameters, weights, has_aux=True)
+    _, effects, (solved, status) = linearize(parameters, weights, has_aux=True)
     effects = Parameters(*jnp.split(effects, np.cumsum([len(p) for p in solved[:2]]), axis=1))
     spreads = stages.spreads()
     coef = Parameters(*(p / spread for p, spread in zip(solved, spreads)))
@@ -70,7 +72,9 @@ def _fit(problem: Problem) -> dict:
         )
         own = coef.mean.reshape(len(models), -1)[index] if problem.by_type else coef.mean
         u -= stages.scaling.centre @ own
-        values = jnp.where(model[1].events > 0, u if problem.link.kind == "log" else jnp.exp(u), 0)
+        values = jnp.where(
+            model[1].events > 0, u if problem.link.value.kind == "log" else jnp.exp(u), 0
+        )
         latest = lax.cummax(jnp.where(model[1].events > 0, jnp.arange(len(u)), 0))
         baselines.append(StepCurve(times=stream.visits._grid, values=values[latest]))
 
@@ -82,14 +86,14 @@ def _fit(problem: Problem) -> dict:
         else unbounded(first.z[first.paths.last], weights * problem.lives.event, solved.death),
         visit=None,
         mean=unbounded(first.x[first.paths.of_visit], with_events, solved.mean)
-        & (problem.link.kind != "log"),
+        & (problem.link.value.kind != "log"),
     )
     return {
         "coef": coef,
         "cov": Parameters(
             *(covariance(e / spread, weights) for e, spread in zip(effects, spreads))
         ),
-        "converged": converged,
+        "status": status,
         "infinite": infinite,
         "baselines": tuple(baselines),
         "dispersion": _visit_dispersion(stages, models, fixed_weights, fixed.visit),
@@ -122,12 +126,12 @@ def _history(history: Any) -> tuple[Callable | None, Array | None, tuple[str, ..
 def _fit_model(
     data: PanelData, formula: Any, link: Link, history: Any, weight: Callable | None, by_type: bool
 ) -> TransformationModel:
-    data._require_events()
+    sound = data._require_events() & data.valid
     design, by_subject, by_visit = model_matrix(data, formula, may_vary=True)
     if by_visit is None:
-        check_rank(design.names, by_subject, data.weights * (data.followup > 0))
+        sound &= check_rank(design.names, by_subject, data.weights * (data.followup > 0))
     else:
-        check_rank(design.names, by_visit, data.weights[data.visits.subject])
+        sound &= check_rank(design.names, by_visit, data.weights[data.visits.subject])
     listed = list(history) if isinstance(history, list | tuple) else [history] * len(data._types)
     functions, windows, labels = zip(*map(_history, listed))
     if len(listed) != len(data._types) or len(set(functions)) > 1:
@@ -142,9 +146,12 @@ def _fit_model(
     types = tuple(visits._padded for visits in data._types)
     has_deaths = data.died is not None and (not is_concrete(data.died) or np.any(data.died))
     lives = follow_up(data) if has_deaths else None
-    problem = Problem(
-        link=link,
-        history=function,
+    problem = Inputs(
+        link=Recognised(link, Link.of_log, np.zeros(3))
+        if callable(link.kind)
+        else Recognised(link),
+        history=function
+        and (Recognised(function) if function is _count else elementwise(function)),
         by_type=by_type,
         types=types,
         weights=data._pad(data.weights),
@@ -152,7 +159,7 @@ def _fit_model(
         windows=windows,
         by_subject=data._pad(by_subject),
         by_visit=None if by_visit is None else pad(by_visit, len(types[0].time)),
-        time_weights=tuple(on_grid(weight or (lambda t: 1.0), visits._grid) for visits in types),
+        time_weights=tuple(on_grid(weight or (lambda t: 1.0), visits) for visits in data._types),
         lives=lives,
         death_slots=None if lives is None else lives.event_slots(),
     )
@@ -171,8 +178,9 @@ def _fit_model(
             "converged": converged,
         }
 
-    converged = fit["converged"]
-    return TransformationModel(
+    converged = Parameters(*(status == 0 for status in fit["status"]))
+    bounded = (~flags.any() for flags in fit["infinite"] if flags is not None)
+    result = TransformationModel(
         **stage("mean", names, converged.death & converged.visit & converged.mean),
         link=link.name,
         event_types=data.event_types,
@@ -184,6 +192,7 @@ def _fit_model(
         _baselines=tuple(map(trimmed, fit["baselines"], data._types)),
         _linearised=Linearised(problem, *fit["linearised"]),
     )
+    return settled(result, sound, *bounded)
 
 
 def _warn_if_few(subjects: float, has_history: bool) -> None:
@@ -210,21 +219,16 @@ def _review(
     if fit["infinite"].death is not None:
         check_bounded(fit["infinite"].death, covariates, "deaths (this is the model for deaths)")
     check_bounded(fit["infinite"].mean, names)
-    for name, converged in fit["converged"]._asdict().items():
-        check_converged(
-            converged, f"The {name} model", "Check for rare levels, and use fewer terms."
-        )
-    if (
-        has_history
-        and not np.linalg.cond(
-            fit["cov"].mean / np.outer(*2 * [standard_errors(fit["cov"].mean) + 1e-300])
-        )
-        < 1e14
-    ):
+    cov = fit["cov"].mean / np.outer(*2 * [standard_errors(fit["cov"].mean) + 1e-300])
+    singular = np.isfinite(cov).all() and not np.linalg.cond(cov) < 1e14
+    if has_history and (singular or fit["status"].mean == Status.UNDETERMINED):
         raise DataError(
             "The history term has no information, as when all subjects share one schedule. "
             "Pass history=None."
         )
+    for name, status in fit["status"]._asdict().items():
+        advice = f"{Status(status).reason} Check for rare levels, and use fewer terms."
+        check_converged(status == Status.CONVERGED, f"The {name} model", advice)
     variance, z = fit["dispersion"]
     if has_history and variance > 0.01 and z > 2:
         warn(
@@ -263,6 +267,7 @@ def fit_transformation(
     ('z', 'history')
     """
     check_panel(data)
+    data = for_outcome(data, formula)
     data = data._replace(
         event_types=("+".join(data.event_types),), _types=(data.visits,), _summed=None
     )
@@ -288,5 +293,6 @@ def fit_additive(
     ('type1:z', 'type1:history', 'type2:z', 'type2:history')
     """
     check_panel(data)
+    data = for_outcome(data, formula)
     check_choice("coefficients", coefficients, ("common", "by_type"))
     return _fit_model(data, formula, Link("log", None), history, weight, coefficients == "by_type")

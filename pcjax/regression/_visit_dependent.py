@@ -11,21 +11,26 @@ from pcjax._core.tree import Array
 from pcjax.basis import StepCurve
 from pcjax.data import Visits
 from pcjax.mean._estimate import Estimate, isotonic_values
-from pcjax.solvers import Solution, find_root
+from pcjax.solvers import Problem, Solution, Status
+from pcjax.solvers import solve as solve_problem
 from pcjax.survival._rates import Stratum, fit_rates, visit_stratum
 
 
 def _less_visit_rate(found: Solution, visits: Visits, w: Array, z: Array, ends: Array) -> Solution:
     rate = fit_rates([visit_stratum(visits, w, z, ends, 1.0)])
-    return found._replace(
-        params=found.params - rate.params, converged=found.converged & rate.converged
-    )
+    found = found._replace(params=found.params - rate.params)
+    return found.failing(~rate.converged, Status.NO_PROGRESS)
 
 
 def _sun_wei(visits: Visits, w: Array, z: Array, ends: Array) -> Solution:
     """sum_i (z_i - mean z) exp(-(b + g)'z_i) sum_j N_i(t_ij) = 0, for follow-up free of z."""
     centred, seen = z - w @ z / w.sum(), w * visits.per_subject(visits.total)
-    found = find_root(lambda b: (seen * jnp.exp(-centred @ b)) @ centred, jnp.zeros(z.shape[1]))
+    found = solve_problem(
+        Problem(
+            start=jnp.zeros(z.shape[1]),
+            equations=lambda b: (seen * jnp.exp(-centred @ b)) @ centred,
+        )
+    )
     return _less_visit_rate(found, visits, w, z, ends)
 
 
@@ -59,5 +64,5 @@ def solve(
         curve=StepCurve(times=visits._grid, values=values),
         coef=found.params,
         params={},
-        solution=found._replace(params=None, value=None),
+        solution=found._replace(params=None, value=None, undetermined=None),
     )

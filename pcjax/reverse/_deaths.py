@@ -6,6 +6,7 @@ import numpy as np
 
 from pcjax._core.arrays import TIE, divide, lagged
 from pcjax._core.errors import DataError, check_choice, warn
+from pcjax._core.failure import nan_unless, require
 from pcjax._core.tree import Array, Tree, is_concrete, namespace, static, to_host
 from pcjax.basis import ISpline
 from pcjax.data import PanelData
@@ -56,16 +57,21 @@ def prepare(data: PanelData, basis: ISpline | str | None, tail: str) -> tuple[De
     counted = weights[visits.subject] * (visits.mask & (before > TIE * visits.time))
     order = xp.argsort(before)
     longest = (followup * (weights > 0)).max()
-    if is_concrete(data):
-        if not weights @ data.died > 0:
-            raise DataError("No subject died, so time before death is undefined. Use fit_mean.")
-        if basis.knots is None and basis.placement == "quantile" and not counted.any():
-            raise DataError("Every visit is at the end of follow-up. Give the basis its knots.")
-        if is_concrete(basis) and basis.upper is not None and basis.upper < longest * (1 - 1e-9):
-            raise DataError(
+    sound = require(
+        weights @ data.died > 0, "No subject died, so time before death is undefined. Use fit_mean."
+    )
+    if basis.knots is None and basis.placement == "quantile":
+        sound &= require(
+            counted.any(), "Every visit is at the end of follow-up. Give the basis its knots."
+        )
+    if basis.upper is not None:
+        sound &= require(
+            basis.upper >= longest * (1 - 1e-9),
+            lambda: (
                 f"The basis ends at {basis.upper}, before follow-up does ({longest}). Raise upper."
-            )
-    basis = basis._placed(before[order], counted[order], longest, 3)
+            ),
+        )
+    basis = nan_unless(sound, basis._placed(before[order], counted[order], longest, 3))
     lives = follow_up(data)
     return Deaths(lives=lives, slots=lives.event_slots(), end=basis.upper, tail=tail), basis
 
@@ -106,4 +112,4 @@ def death_probabilities(data: PanelData, *, tail: str = "drop") -> tuple[Array, 
     own = jnp.append(deaths.slots, -1) == lives.slot[:, None]
     table = jnp.where(lives.event[:, None] > 0, own, spread)[: data.n_subjects]
     kept = np.asarray(mass > 0) if is_concrete(mass) else slice(None)
-    return to_host((deaths.times[kept], table[:, kept]))
+    return to_host(nan_unless(jnp.isfinite(deaths.end), (deaths.times[kept], table[:, kept])))

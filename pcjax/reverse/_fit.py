@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from pcjax._core.errors import warn
 from pcjax._core.linalg import eliminate, unit_diagonal
-from pcjax._core.result import check_converged
+from pcjax._core.result import check_converged, settled
 from pcjax._core.tree import Array, is_concrete, static, to_host
 from pcjax.basis import ISpline, SplineCurve
 from pcjax.data import PanelData, Visits
@@ -95,6 +95,6 @@ def fit_reverse_mean(
                     f"{placed.upper:g}. Read it only before that death, or use fewer knots."
                 )
         check_converged(fit.converged, "The reverse mean fit", "Use fewer knots.")
-        return fit
+        return settled(fit, part.valid)
 
     return by_group(data, by, fit_one)

@@ -10,7 +10,8 @@ from pcjax._core.batching import in_blocks, map_where
 from pcjax._core.tree import Array
 from pcjax.data import Visits
 from pcjax.reverse._deaths import Deaths
-from pcjax.solvers import Solution, nonnegative_qp
+from pcjax.solvers import Solution
+from pcjax.solvers._qp import solve_qp
 
 
 def moments(
@@ -61,4 +62,4 @@ def moments(
 
 def least_squares(products: Array, size: int) -> Solution:
     """The non-negative coefficients of the first `size` features, from one group's moments."""
-    return nonnegative_qp(products[:size, :size], products[:size, -1])
+    return solve_qp(products[:size, :size], products[:size, -1])

@@ -1,5 +1,6 @@
 """Simulated data, and studies of how a method behaves on it."""
 
+from pcjax._core.samplers import gamma, poisson
 from pcjax.simulate._calibration import calibrate
 from pcjax.simulate._checkpoint import load_study
 from pcjax.simulate._current_status_design import CurrentStatusDesign
@@ -10,7 +11,6 @@ from pcjax.simulate._program import replicate_key
 from pcjax.simulate._reproduce import reproduce, scenarios
 from pcjax.simulate._reverse_design import ReverseDesign
 from pcjax.simulate._sample_size import SampleSize, sample_size
-from pcjax.simulate._samplers import gamma, poisson
 from pcjax.simulate._schedules import ContinuousVisits, GridVisits, PoissonVisits
 from pcjax.simulate._study import Study
 from pcjax.simulate._terminal_design import TerminalDesign

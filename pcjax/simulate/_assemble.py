@@ -43,7 +43,7 @@ def joined(schedules: Sequence[Schedule]) -> Schedule:
         stack([schedule.times for schedule in schedules], "edge"),
         stack([schedule.attended for schedule in schedules], "constant"),
         jnp.concatenate([schedule.followup for schedule in schedules]),
-        jnp.asarray([schedule.overflow for schedule in schedules]).any(),
+        jnp.asarray([schedule.faulty for schedule in schedules]).any(),
     )
 
 

@@ -1,52 +1,88 @@
 """A study's folder: study.json, and one NumPy archive for each finished chunk."""
 
+import contextlib
 import io
+import itertools
 import json
 import os
 import re
 import zipfile
+from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
+import filelock
 import jax
 import numpy as np
 
 from pcjax._core.errors import DataError
 from pcjax._core.files import write_atomically
+from pcjax._core.migrations import upgraded
+from pcjax._core.records import described, leaves_by_name, portable
 from pcjax._core.storage import decode, encode, read_document, write_document
-from pcjax.simulate._program import Chunk
+from pcjax.simulate._metrics import PARTS
+from pcjax.simulate._program import Chunk, Stamp
 from pcjax.simulate._study import Collector, Study
 from pcjax.simulate._workers import Task
 
-FORMAT, VERSION = "pcjax-study", 1
+FORMAT, VERSION = "pcjax-study", 2
 _CHUNK = re.compile(r"cell(\d+)-from(\d+)\.npz")
 
 
-def _numbered(chunk: Chunk) -> tuple[list, str]:
+def numbered(results: object) -> tuple[list[np.ndarray], str]:
     """The results' arrays, and their structure as JSON with each array's number in its place."""
-    leaves, structure = jax.tree.flatten(chunk.results)
+    leaves, structure = jax.tree.flatten(portable(results, PARTS))
     return leaves, json.dumps(encode(jax.tree.unflatten(structure, range(len(leaves)))))
+
+
+def shaped_like(results: object, like: object) -> Any:
+    """Stored results in the containers of `like`: the user's own, or those of a later format."""
+    stored, (wanted, structure) = leaves_by_name(results), jax.tree.flatten(like)
+    arrays, names = jax.tree.leaves(results), leaves_by_name(like)
+    if len(stored) == len(arrays) and len(names) == len(wanted):  # no two have one dotted name
+        arrays = [stored[name] for name in names]
+    return jax.tree.unflatten(structure, arrays)
+
+
+def _comparable(value: object) -> object:
+    """Format 1 kept only the leaves of a swept value, under their dotted names."""
+    return {name: encode(leaf) for name, leaf in leaves_by_name(value).items()}
 
 
 class Folder:
     def __init__(self, path: str | os.PathLike) -> None:
         self.path = Path(path)
         self.manifest = self.path / "study.json"
+        self.ledger = self.path / "rechecked.json"
 
     def plan(self) -> dict:
         return read_document(self.manifest, FORMAT, VERSION)
 
-    def open(self, plan: dict) -> dict:
-        """Claim the folder for this plan, or check that it holds it. Returns the stored plan."""
-        if not self.manifest.exists():
-            self.path.mkdir(parents=True, exist_ok=True)
-            if any(not file.name.startswith(".") for file in self.path.iterdir()):
-                raise DataError(f"{self.path} holds other files. Give a new or empty folder.")
-            write_document(self.manifest, FORMAT, VERSION, plan)
-        stored = self.plan()
-        for name in ("seed", "replicates", "settings"):
-            if encode(stored[name]) != encode(plan[name]):
-                raise self.foreign(f"its {name} is {stored[name]!r}, not {plan[name]!r}")
-        return stored
+    @contextlib.contextmanager
+    def claimed(self, plan: dict) -> Iterator[dict]:
+        """Lock the folder for this plan, or check that it holds it. Gives the stored plan."""
+        self.path.mkdir(parents=True, exist_ok=True)
+        others = any(not file.name.startswith(".") for file in self.path.iterdir())
+        if others and not self.manifest.exists():
+            raise DataError(f"{self.path} holds other files. Give a new or empty folder.")
+        with contextlib.ExitStack() as stack:
+            try:
+                if os.access(self.path, os.W_OK):  # otherwise no run can write here
+                    stack.enter_context(filelock.FileLock(self.path / ".lock", timeout=0))
+            except filelock.Timeout:
+                raise DataError(
+                    f"Another run is using {self.path}. Wait for it to end, or give a new folder."
+                ) from None
+            plan = described(plan)
+            if not self.manifest.exists():
+                write_document(self.manifest, FORMAT, VERSION, plan)
+            stored = self.plan()
+            for name in ("seed", "replicates", "settings"):
+                if _comparable(stored[name]) != _comparable(plan[name]):
+                    raise self.foreign(
+                        f"its {name} is {stored[name]!r:.300}, not {plan[name]!r:.300}"
+                    )
+            yield stored
 
     def foreign(self, reason: str) -> DataError:
         return DataError(f"{self.path} belongs to another study: {reason}. Give a new folder.")
@@ -56,61 +92,48 @@ class Folder:
         matches = (_CHUNK.fullmatch(file.name) for file in self.path.iterdir())
         return sorted((int(match[1]), int(match[2])) for match in matches if match)
 
-    def _file(self, cell: int, start: int) -> Path:
+    def file(self, cell: int, start: int) -> Path:
         return self.path / f"cell{cell:04d}-from{start:09d}.npz"
 
     def write(self, task: Task, chunk: Chunk) -> None:
-        leaves, structure = _numbered(chunk)
+        leaves, structure = numbered(chunk.results)
         archive = io.BytesIO()
         np.savez(
             archive,
             *leaves,
+            version=VERSION,
             structure=structure,
             simulated=chunk.simulated,
             checksum=chunk.checksum,
+            stamp=np.array(chunk.stamp),
         )
-        write_atomically(self._file(task.cell, task.start), archive.getvalue())
+        write_atomically(self.file(task.cell, task.start), archive.getvalue())
 
-    def _arrays(self, cell: int, start: int) -> dict:
-        file = self._file(cell, start)
+    def read(self, cell: int, start: int) -> Chunk:
+        file = self.file(cell, start)
         try:
             with np.load(file, allow_pickle=False) as archive:
-                return dict(archive)
-        except (ValueError, EOFError, zipfile.BadZipFile) as error:
+                arrays = dict(archive)
+            structure = json.loads(str(arrays["structure"]))
+            numbers = decode(upgraded(structure, int(arrays.get("version", 1))))
+            results = jax.tree.map(lambda number: arrays[f"arr_{number}"], numbers)
+            stamp = Stamp(*map(str, arrays.get("stamp", ())))
+            return Chunk(results, arrays["simulated"], arrays["checksum"], stamp)
+        except (ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
             raise DataError(
                 f"{file} is damaged ({error}). Delete it and run the study again."
             ) from None
 
-    def read(self, cell: int, start: int, like: Chunk | None = None) -> Chunk:
-        arrays = self._arrays(cell, start)
-        if like is None:
-            numbers = decode(json.loads(str(arrays["structure"])))
-        else:  # a user's own result types come back as themselves
-            leaves, structure = jax.tree.flatten(like.results)
-            numbers = jax.tree.unflatten(structure, range(len(leaves)))
-        results = jax.tree.map(lambda number: arrays[f"arr_{number}"], numbers)
-        return Chunk(results, arrays["simulated"], arrays["checksum"])
+    def rechecked(self) -> dict[str, tuple[str, str]]:
+        """Stamps given to chunks after they were made. Losing them only costs another check."""
+        try:
+            return read_document(self.ledger, FORMAT, VERSION)
+        except (OSError, DataError):
+            return {}
 
-    def verify(self, task: Task, fresh: Chunk) -> None:
-        """Code cannot be compared, so a stored chunk is compared with the same chunk rerun."""
-        arrays = self._arrays(task.cell, task.start)
-        leaves, structure = _numbered(fresh)
-        pairs = [(arrays.get(f"arr_{i}"), leaf) for i, leaf in enumerate(leaves)]
-
-        def agree(old: np.ndarray | None, new: np.ndarray) -> bool:
-            if old is None or old.shape != new.shape:
-                return False
-            return np.allclose(old, new, rtol=1e-6, atol=1e-9, equal_nan=True)
-
-        if not np.allclose(arrays["checksum"], fresh.checksum, rtol=1e-10):
-            raise self.foreign("its design gave other data")
-        paths = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(fresh.results)]
-        # A solver's step count and final residual can change with rounding, and are not results.
-        compared = (
-            p for p, path in zip(pairs, paths) if not path.endswith((".iterations", ".residual"))
-        )
-        if str(arrays["structure"]) != structure or not all(agree(*p) for p in compared):
-            raise self.foreign("its analysis gave other results")
+    def note_rechecked(self, stamps: dict[str, tuple[str, str]]) -> None:
+        with contextlib.suppress(OSError):
+            write_document(self.ledger, FORMAT, VERSION, self.rechecked() | stamps)
 
 
 def load_study(folder: str | os.PathLike) -> Study:
@@ -127,8 +150,14 @@ def load_study(folder: str | os.PathLike) -> Study:
         raise DataError(f"{folder} has no study.json. Give the output folder of a study.")
     plan = source.plan()
     collector = Collector(plan["seed"], plan["replicates"], plan["settings"])
-    for cell, start in source.finished():
-        collector.add(cell, start, source.read(cell, start))
+    for cell, places in itertools.groupby(source.finished(), key=lambda place: place[0]):
+        chunks = {start: source.read(cell, start) for _, start in places}
+        newest = max(chunks.values(), key=lambda chunk: chunk.stamp != Stamp()).results
+        for start, chunk in chunks.items():
+            if leaves_by_name(chunk.results).keys() == leaves_by_name(newest).keys():
+                collector.add(
+                    cell, start, chunk._replace(results=shaped_like(chunk.results, newest))
+                )
     if collector.missing:
         raise DataError(
             f"The study in {folder} lacks {collector.missing:,} replicates. "

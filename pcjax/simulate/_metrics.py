@@ -7,18 +7,36 @@ import jax
 import numpy as np
 
 from pcjax._core.distributions import normal_critical
+from pcjax._core.records import Record
+
+# What a summary reads from a result, if it has them.
+PARTS = ("pvalue", "coef", "estimate", "stderr", "lower", "upper", "converged", "names")
 
 
 def part(result: Any, name: str) -> Any:
-    if isinstance(result, dict):
-        return result.get(name)
-    return getattr(result, name, None)
+    found = result.get(name) if isinstance(result, dict) else getattr(result, name, None)
+    return None if callable(found) else found
+
+
+def _nested(results: dict) -> dict:
+    """Format 1 stored a user's own types as one dict with dotted keys."""
+    if not any(isinstance(k, str) and "." in k and k.rpartition(".")[2] in PARTS for k in results):
+        return results
+    nested: dict = {}
+    for key, item in results.items():
+        head, _, rest = str(key).partition(".")
+        if rest and head not in results:
+            nested.setdefault(head, {})[rest] = item
+        else:
+            nested[key] = item
+    return nested
 
 
 def named_results(results: Any, name: str = "") -> Iterator[tuple[str, Any]]:
-    """The separate tests, estimates and arrays inside whatever an analysis returned."""
+    """The separate tests, estimates and arrays inside what an analysis returned, made portable."""
+    results = _nested(results) if isinstance(results, dict) else results
     whole = any(part(results, field) is not None for field in ("pvalue", "stderr", "lower"))
-    if not whole and isinstance(results, Mapping | list | tuple):
+    if not whole and isinstance(results, Mapping | list | tuple | Record):
         keys = getattr(results, "_fields", range(len(results)))
         for key, item in results.items() if isinstance(results, Mapping) else zip(keys, results):
             yield from named_results(item, f"{name}/{key}" if name else str(key))
@@ -30,8 +48,8 @@ def failed_replicates(results: Any, simulated: np.ndarray) -> np.ndarray:
     failed = ~simulated
     for path, leaf in jax.tree.leaves_with_path(results):
         values = leaf.reshape(len(leaf), -1)
-        is_flag = jax.tree_util.keystr(path[-1:], simple=True) == "converged"
-        failed = failed | ~(values if is_flag else np.isfinite(values)).all(1)
+        is_flag = jax.tree_util.keystr(path[-1:], simple=True).rpartition(".")[2] == "converged"
+        failed = failed | ~(values > 0 if is_flag else np.isfinite(values)).all(1)
     return failed
 
 

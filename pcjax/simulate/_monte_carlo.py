@@ -1,20 +1,21 @@
 """The study runner."""
 
-import itertools
+import contextlib
 import os
 import uuid
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from numbers import Integral, Real
+from collections.abc import Callable, Iterator, Sequence
+from numbers import Integral
 from typing import Any
 
-import numpy as np
 from tqdm import tqdm
 
 from pcjax._core.errors import ConvergenceWarning, warn
-from pcjax._core.limits import check_count, check_limit
+from pcjax._core.limits import check_count
 from pcjax.simulate._checkpoint import Folder
 from pcjax.simulate._program import Chunk, Job
+from pcjax.simulate._resume import resume
 from pcjax.simulate._study import Collector, Study
+from pcjax.simulate._sweep import Sweep, expand, program_numbers
 from pcjax.simulate._workers import Task, run_locally, run_on_cluster
 
 
@@ -24,11 +25,12 @@ def monte_carlo(
     replicates: int = 1000,
     seed: int = 0,
     *,
-    sweep: Mapping[str, Sequence] | Sequence[Mapping[str, Any]] | None = None,
+    sweep: Sweep | None = None,
     batch_size: int | None = None,
     output: str | os.PathLike | None = None,
     client: Any = None,
     progress: bool | None = None,
+    cache: bool = True,
 ) -> Study:
     """Run `analysis(design(key))` many times, compiled, on all local cores and devices.
 
@@ -48,6 +50,8 @@ def monte_carlo(
         output: A folder for checkpoints. The same call resumes from it.
         client: A Dask client or a scheduler's address, to run on a cluster.
         progress: Whether to show a bar on stderr. By default, if that is a terminal.
+        cache: False keeps the compiled study out of JAX's cache on disk, if you use one. It holds
+            any data that the design or the analysis closes over.
 
     >>> import pcjax
     >>> design = pcjax.simulate.PanelDesign(sizes=(30, 30), means=(lambda t: t, lambda t: 3 * t))
@@ -60,8 +64,7 @@ def monte_carlo(
         check_count("batch_size", batch_size, "draws")
     if not isinstance(seed, Integral):
         raise ValueError(f"seed must be an integer, not {seed!r}.")
-    settings = _settings(sweep)
-    check_limit("replicates", replicates * len(settings), "Sweep fewer settings.")
+    settings = expand(sweep, replicates)
     unit = batch_size or 64
     chunk = unit * -(-min(max(replicates // 64, 64), 4096) // unit)
     plan: dict = {
@@ -71,34 +74,34 @@ def monte_carlo(
         "chunk": chunk,
     }
     folder = None if output is None else Folder(output)
-    if folder:
-        chunk = folder.open(plan)["chunk"]
-    job = Job(design, analysis, int(seed), batch_size, folder is not None, uuid.uuid4().hex)
+    job = Job(design, analysis, int(seed), batch_size, folder is not None, cache, uuid.uuid4().hex)
 
     def run(tasks: Sequence[Task]) -> Iterator[tuple[Task, Chunk]]:
         return run_locally(job, tasks) if client is None else run_on_cluster(job, tasks, client)
 
-    tasks = {
-        (cell, start): Task(cell, setting, start, min(start + chunk, replicates))
-        for cell, setting in enumerate(settings)
-        for start in range(0, replicates, chunk)
-    }
-    collector = Collector(int(seed), int(replicates), settings)
-    if folder:
-        stored = [tasks.pop(place) for place in folder.finished()]
-        for probe, fresh in run(list({task.cell: task for task in reversed(stored)}.values())):
-            folder.verify(probe, fresh)
-            for task in (task for task in stored if task.cell == probe.cell):
-                collector.add(task.cell, task.start, folder.read(task.cell, task.start, fresh))
+    collector, total = Collector(int(seed), int(replicates), settings), replicates * len(settings)
+    with folder.claimed(plan) if folder else contextlib.nullcontext(plan) as stored:
+        tasks = {
+            (cell, start): Task(
+                cell, program, setting, start, min(start + stored["chunk"], replicates)
+            )
+            for cell, (program, setting) in enumerate(zip(program_numbers(settings), settings))
+            for start in range(0, replicates, stored["chunk"])
+        }
+        if folder:
+            finished = [tasks.pop(place) for place in folder.finished() if place in tasks]
+            for task, outcome in resume(folder, job, finished, run):
+                collector.add(task.cell, task.start, outcome)
 
-    total = replicates * len(settings)
-    hidden = None if progress is None else not progress
-    with tqdm(total=total, initial=total - collector.missing, disable=hidden, leave=False) as bar:
-        for task, outcome in run(list(tasks.values())):
-            if folder:
-                folder.write(task, outcome)
-            collector.add(task.cell, task.start, outcome)
-            bar.update(task.stop - task.start)
+        hidden = None if progress is None else not progress
+        with tqdm(
+            total=total, initial=total - collector.missing, disable=hidden, leave=False
+        ) as bar:
+            for task, outcome in run(list(tasks.values())):
+                if folder:
+                    folder.write(task, outcome)
+                collector.add(task.cell, task.start, outcome)
+                bar.update(task.stop - task.start)
 
     study = collector.study()
     if study.failures:
@@ -109,21 +112,3 @@ def monte_carlo(
             ConvergenceWarning,
         )
     return study
-
-
-def _settings(sweep: Any) -> list[dict]:
-    if sweep is None:
-        return [{}]
-    if isinstance(sweep, Mapping):
-        sweep = [dict(zip(sweep, values)) for values in itertools.product(*sweep.values())]
-    settings = [
-        {n: v.item() if isinstance(v, np.generic) else v for n, v in s.items()} for s in sweep
-    ]
-    if not settings or not settings[0] or any(s.keys() != settings[0].keys() for s in settings):
-        raise ValueError("sweep needs at least one setting, and the same names in every setting.")
-    for name in settings[0]:
-        values = [setting[name] for setting in settings]
-        if all(isinstance(v, Real) for v in values) and any(isinstance(v, float) for v in values):
-            for setting in settings:
-                setting[name] = float(setting[name])
-    return settings

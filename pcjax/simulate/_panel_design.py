@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from pcjax._core.arrays import as_key
+from pcjax._core.samplers import frailty, poisson
 from pcjax._core.tree import Array
 from pcjax.data import PanelData
 from pcjax.data._subjects import Column
 from pcjax.simulate import _assemble as assemble
-from pcjax.simulate._samplers import frailty, poisson
 from pcjax.simulate._schedules import GridVisits, VisitScheme, require, room
 
 
@@ -83,7 +83,7 @@ class PanelDesign:
         visits, valid = assemble.flatten(
             schedule.times, schedule.attended, counts, rows, *_fixed_grid(schemes, sizes, depth)
         )
-        valid &= ~schedule.overflow
+        valid &= ~schedule.faulty
         return assemble.panel({"count": visits}, valid, depth, columns, followup=schedule.followup)
 
 

@@ -3,10 +3,11 @@
 import contextlib
 import dataclasses
 import functools
+import hashlib
 import inspect
-import threading
-from collections import OrderedDict
 from collections.abc import Callable
+from importlib import resources
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -15,14 +16,13 @@ import numpy as np
 from jax.extend import core
 
 from pcjax._core.batching import batch_width
+from pcjax._core.compiling import Recent, kept_off_disk
+from pcjax._core.outline import Outline, outline, without_addresses
 from pcjax._core.tree import Array
-from pcjax.simulate._outline import Outline, outline
 
-_KEPT_PROGRAMS = 8
-_programs: OrderedDict = OrderedDict()
+_programs: Recent[Callable] = Recent(8)
 # These halve the compilation of a study on a CPU, which is most of a typical one's time.
 _CPU_OPTIONS: dict = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
-_compiling = threading.Lock()
 
 
 def replicate_key(seed: Array, index: Array) -> Array:
@@ -34,12 +34,29 @@ def replicate_key(seed: Array, index: Array) -> Array:
     return jax.random.fold_in(jax.random.key(seed), index)
 
 
+class Stamp(NamedTuple):
+    """Digests of what computed a chunk. Both are empty for a chunk of format 1."""
+
+    program: str = ""
+    installation: str = ""
+
+
+@functools.cache
+def installation() -> str:
+    """Another pcjax or JAX traces the same study to another program."""
+    digest = hashlib.sha256(jax.__version__.encode())
+    for file in sorted(Path(str(resources.files("pcjax"))).rglob("*.py")):
+        digest.update(file.read_bytes())
+    return digest.hexdigest()
+
+
 class Chunk(NamedTuple):
     """The outcome of a range of replicates."""
 
     results: Any
     simulated: Array  # whether the design produced a valid data set
     checksum: Array  # of that data set, if the study is checkpointed
+    stamp: Stamp | None = None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -51,6 +68,7 @@ class Job:
     seed: int
     batch_size: int | None
     checksums: bool
+    cache: bool
     token: str
 
 
@@ -66,6 +84,8 @@ def _requested(analysis: Callable, offered: dict) -> dict:
 def _replicate(job: Job, fixed: dict, index: Array, seed: Array, traced: dict) -> Chunk:
     key, settings = replicate_key(seed, index), fixed | traced
     data = (job.design(**settings) if settings else job.design)(key)
+    if "key" in settings and _requested(job.analysis, {"key": key}):
+        raise ValueError("An analysis gets its random key as `key`. Rename the swept parameter.")
     offered = settings | {"key": jax.random.fold_in(key, 2**31 - 1)}
     results = job.analysis(data, **_requested(job.analysis, offered))
     floats = [x for x in jax.tree.leaves(data) if jnp.issubdtype(jnp.result_type(x), jnp.floating)]
@@ -87,33 +107,43 @@ class Program:
     compiled only if it computes something new.
     """
 
-    def __init__(self, job: Job, fixed: dict, traced_names: tuple[str, ...]) -> None:
-        self.seed, self.names = np.int64(job.seed), traced_names
-        arguments = np.uint32(0), self.seed, dict.fromkeys(traced_names, np.float64(0))
-        traced = jax.jit(functools.partial(_replicate, job, fixed)).trace(*arguments)
+    def __init__(self, job: Job, settings: dict) -> None:
+        """Floats are arguments of the program; any other setting is built into it."""
+        self.job, self.seed = job, np.int64(job.seed)
+        self.names = sorted(name for name, value in settings.items() if isinstance(value, float))
+        fixed = {name: value for name, value in settings.items() if name not in self.names}
+        self.arguments = np.uint32(0), self.seed, dict.fromkeys(self.names, np.float64(0))
+        traced = jax.jit(functools.partial(_replicate, job, fixed)).trace(*self.arguments)
         # High-level primitives hold Python closures, which never compare equal, so expand them.
-        jaxpr = traced.lojax.jaxpr
-        self.structure = jax.tree.structure(traced.out_info)
-        shape, devices = outline(jaxpr), tuple(jax.local_devices())
-        width = job.batch_size or _width(shape, devices[0].platform)
-        self.batch = width * len(devices)
-        key = shape, width, devices
-        with _compiling:
-            if key not in _programs:
-                _programs[key] = _compile(jaxpr, width, devices, arguments)
-            _programs.move_to_end(key)
-            self.compiled = _programs[key]
-            if len(_programs) > _KEPT_PROGRAMS:
-                _programs.popitem(last=False)
+        self.jaxpr = traced.lojax.jaxpr
+        self.shapes: Chunk = traced.out_info
+        self.structure, self.outline = jax.tree.structure(self.shapes), outline(self.jaxpr)
+        self.devices = tuple(jax.local_devices())
+        self.width = job.batch_size or _width(self.outline, self.devices[0].platform)
+        self.batch = self.width * len(self.devices)
+
+    @functools.cached_property
+    def compiled(self) -> Callable:
+        def make() -> Callable:
+            with contextlib.nullcontext() if self.job.cache else kept_off_disk():
+                return _compile(self.jaxpr, self.width, self.devices, self.arguments)
+
+        return _programs.get((self.outline, self.width, self.devices), make)
+
+    def stamp(self, settings: dict) -> Stamp:
+        arguments = int(self.seed), [float(settings[name]).hex() for name in self.names]
+        text = f"{self.outline.digest} {without_addresses(str(self.structure))} {arguments}"
+        return Stamp(hashlib.sha256(text.encode()).hexdigest(), installation())
 
     def run(self, settings: dict, start: int, stop: int) -> Chunk:
-        traced = [np.float64(settings[name]) for name in sorted(self.names)]
+        traced = [np.float64(settings[name]) for name in self.names]
         batches = []
         for first in range(start, stop, self.batch):
             indices = np.minimum(np.arange(first, first + self.batch), stop - 1).astype(np.uint32)
             batches.append(list(map(np.asarray, self.compiled(indices, self.seed, *traced))))
         leaves = [np.concatenate(parts)[: stop - start] for parts in zip(*batches)]
-        return jax.tree.unflatten(self.structure, leaves)
+        chunk = jax.tree.unflatten(self.structure, leaves)
+        return chunk._replace(stamp=self.stamp(settings)) if self.job.checksums else chunk
 
 
 def _compile(jaxpr: Any, width: int, devices: tuple, arguments: tuple) -> Callable:

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from pcjax._core.arrays import as_key
+from pcjax._core.samplers import frailty, poisson
 from pcjax._core.tree import Array
 from pcjax.data import PanelData
 from pcjax.simulate import _assemble as assemble
-from pcjax.simulate._samplers import frailty, poisson
 from pcjax.simulate._schedules import ContinuousVisits, room
 
 
@@ -69,6 +69,7 @@ class ReverseDesign:
         visits, valid = assemble.flatten(
             times, attended, counts, room(*n * np.array(scheme._visits_per_subject()))
         )
+        valid &= (scales >= 0).all() & (followup > 0).all()
         columns = {"group": assemble.group_column(sizes)}
         died = 1.0 * (death <= followup)
         return assemble.panel(

@@ -194,6 +194,7 @@ def sample_size(
             sweep={"n": sizes},
             client=client,
             progress=progress,
+            cache=pilot is None,
         )
         # A trial whose test cannot be computed has not shown an effect.
         rejected = np.array([result.pvalue <= alpha for result in study.results]) & ~study.failed

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from pcjax._core import failure
 from pcjax._core.arrays import divide, running_sum
 from pcjax._core.tree import Array, is_concrete
 from pcjax.data import PanelData
@@ -25,16 +26,19 @@ class Schedule(NamedTuple):
     times: Array
     attended: Array
     followup: Array
-    overflow: Array = False
+    faulty: Array = False  # the visits did not fit in, or a traced parameter is out of range
 
 
 def room(mean: float, variance: float) -> int:
     return math.ceil(mean + SPARE * math.sqrt(variance)) + SPARE
 
 
-def require(valid: Array, message: str) -> None:
-    if is_concrete(valid) and not np.all(valid):
-        raise ValueError(message)
+def require(valid: Array, message: str) -> Array:
+    return failure.require(valid, message, ValueError)
+
+
+def _fine(resolution: Array | None) -> Array:
+    return require(resolution is None or resolution > 0, "resolution must be positive.")
 
 
 @jax.jit
@@ -70,10 +74,15 @@ class GridVisits:
     def __post_init__(self) -> None:
         times = tuple(sorted({float(t) for t in self.times}))
         require(times and all(0 < t < math.inf for t in times), "Visit times must be positive.")
-        if self.attendance is not None:
-            require((self.attendance > 0) & (self.attendance <= 1), "attendance must be in (0, 1].")
-        require((self.dropout >= 0) & (self.dropout < 1), "dropout must be in [0, 1).")
         object.__setattr__(self, "times", times)
+        self._checked()
+
+    def _checked(self) -> Array:
+        attendance = 1 if self.attendance is None else self.attendance
+        sound = require((attendance > 0) & (attendance <= 1), "attendance must be in (0, 1].")
+        return sound & require(
+            (self.dropout >= 0) & (self.dropout < 1), "dropout must be in [0, 1)."
+        )
 
     def _draw(self, key: Array, n: int) -> Schedule:
         times = np.array(self.times)[:, None]
@@ -81,7 +90,8 @@ class GridVisits:
         attended = _choose(u[1:]) if self.attendance is None else u[2:] < self.attendance
         leaves = u[0] < self.dropout
         end = times[-1] * jnp.where(leaves, divide(jnp.log1p(-u[0]), jnp.log1p(-self.dropout)), 1)
-        return Schedule(jnp.broadcast_to(times, attended.shape), attended & (times <= end), end)
+        attended &= times <= end
+        return Schedule(jnp.broadcast_to(times, attended.shape), attended, end, ~self._checked())
 
     def _visits_per_subject(self) -> tuple[float, float]:
         return len(tuple(self.times)), 0
@@ -112,8 +122,11 @@ class ContinuousVisits:
 
     def __post_init__(self) -> None:
         require(self.most >= 1, "most must be at least 1.")
-        require((self.lower >= 0) & (self.upper > self.lower), "Need 0 <= lower < upper.")
-        require(self.power > -1, "power must be above -1.")
+        self._checked()
+
+    def _checked(self) -> Array:
+        sound = require((self.lower >= 0) & (self.upper > self.lower), "Need 0 <= lower < upper.")
+        return sound & require(self.power > -1, "power must be above -1.") & _fine(self.resolution)
 
     def _draw(self, key: Array, n: int) -> Schedule:
         u = jax.random.uniform(key, (self.most + 2, n), minval=1e-300)
@@ -127,7 +140,8 @@ class ContinuousVisits:
         attended = jnp.arange(self.most)[:, None] < number
         if self.resolution is not None:
             times = jnp.round(times / self.resolution) * self.resolution
-        return Schedule(times, attended, jnp.maximum((times * attended).max(0), self.upper))
+        end = jnp.maximum((times * attended).max(0), self.upper)
+        return Schedule(times, attended, end, ~self._checked())
 
     def _visits_per_subject(self) -> tuple[float, float]:
         return (self.most + 1) / 2, (self.most**2 - 1) / 12
@@ -159,17 +173,21 @@ class PoissonVisits:
     highest_rate: float | None = None
 
     def __post_init__(self) -> None:
-        require(self.rate > 0, "rate must be positive.")
+        self._checked()
         require(0 < self.followup[0] <= self.followup[1], "followup must be (shortest, longest).")
         if self.highest_rate is None:
             require(is_concrete(self.rate), "A swept rate needs highest_rate= to size the arrays.")
             object.__setattr__(self, "highest_rate", float(self.rate))
+
+    def _checked(self) -> Array:
+        return require(self.rate > 0, "rate must be positive.") & _fine(self.resolution)
 
     def _draw(self, key: Array, n: int) -> Schedule:
         assert self.highest_rate is not None
         first, second = jax.random.split(key)
         end = jax.random.uniform(first, (n,), minval=self.followup[0], maxval=self.followup[1])
         schedule = poisson_arrivals(second, self.rate, end, self.highest_rate * self.followup[1])
+        schedule = schedule._replace(faulty=schedule.faulty | ~self._checked())
         if self.resolution is not None:
             return schedule._replace(
                 times=jnp.floor(schedule.times / self.resolution) * self.resolution

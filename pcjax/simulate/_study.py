@@ -1,5 +1,6 @@
 """The outcome of a simulation study."""
 
+import os
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -7,11 +8,27 @@ import jax
 import numpy as np
 import pandas as pd
 
-from pcjax._core.errors import check_probability
+from pcjax._core.errors import DataWarning, check_choice, check_probability, warn
+from pcjax._core.records import described, portable
 from pcjax._core.result import Result, draw
 from pcjax._core.tree import Array, static
-from pcjax.simulate._metrics import failed_replicates, metrics, named_results, part, proportion
+from pcjax.simulate._metrics import (
+    PARTS,
+    failed_replicates,
+    metrics,
+    named_results,
+    part,
+    proportion,
+)
 from pcjax.simulate._program import Chunk
+from pcjax.simulate._sweep import is_value
+
+_COLUMNS = ("result", "term", "metric", "value", "mc_error", "replicates", "failures")
+
+
+def _by_label(truth: object) -> object:
+    labelled = isinstance(truth, pd.Series) and not pd.api.types.is_numeric_dtype(truth.index)
+    return truth.to_dict() if labelled else truth  # type: ignore[attr-defined]
 
 
 class Study(Result):
@@ -42,7 +59,7 @@ class Study(Result):
     @property
     def failed(self) -> Array:
         """For each replicate: did a fit not converge, or was any result not finite?"""
-        flags = np.array(list(map(failed_replicates, self._results, self._simulated)))
+        flags = np.array(list(map(failed_replicates, self._portable(), self._simulated)))
         return flags if self.settings else flags[0]
 
     @property
@@ -50,8 +67,18 @@ class Study(Result):
         """The number of failed replicates."""
         return int(self.failed.sum())
 
+    def _portable(self) -> tuple:
+        """Everything is summarised from the form that is saved, so reloading changes nothing."""
+        return portable(self._results, PARTS)
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write the study as versioned JSON. Swept objects are kept as descriptions."""
+        Result.save(
+            self._replace(_settings=described(self._settings), _results=self._portable()), path
+        )
+
     def _parts(self) -> Iterator[tuple[dict, str, Any, np.ndarray]]:
-        for setting, results, simulated in zip(self._settings, self._results, self._simulated):
+        for setting, results, simulated in zip(self._settings, self._portable(), self._simulated):
             for name, result in named_results(results):
                 yield dict(setting), name, result, ~failed_replicates(result, simulated)
 
@@ -85,7 +112,8 @@ class Study(Result):
         """One row per setting, result, term and metric, with its Monte Carlo error.
 
         A test gives its rejection rate. A model, an array, or a dict with "estimate" and
-        "stderr" (or "lower" and "upper") gives bias, sd, mean_stderr and coverage.
+        "stderr" (or "lower" and "upper") gives bias, sd, mean_stderr and coverage. A swept name
+        that is also one of the table's own columns gets an underscore, as in `value_`.
 
         Args:
             truth: The true values: an array, a dict by term or by result, or a function of the
@@ -96,20 +124,37 @@ class Study(Result):
             level: The level of intervals that are made from a standard error.
         """
         check_probability("alpha", alpha)
-        rows = []
+        swept = dict(self._settings[0])
+        for name in null if isinstance(null, Mapping) else ():
+            check_choice("swept parameter in null=", name, swept)
+        headings = []
+        for name in swept:
+            while name in _COLUMNS or name in headings:
+                name += "_"
+            headings.append(name)
+        rows, offered, used = [], set(), set()
         for setting, name, result, kept in self._parts():
-            true = truth(**setting) if callable(truth) else truth
+            true = _by_label(truth(**setting) if callable(truth) else truth)
             if isinstance(true, Mapping) and name in true:
-                true = true[name]
-            holds = null.items() <= setting.items() if isinstance(null, Mapping) else null
+                offered |= set(true)
+                used.add(name)
+                true = _by_label(true[name])
+            offered |= set(true) if isinstance(true, Mapping) else set()
+            holds = null
+            if isinstance(null, Mapping):
+                holds = all(is_value(value, setting[key]) for key, value in null.items())
             for term, metric, value, error in metrics(result, kept, true, alpha, level):
                 if metric == "rejection_rate" and null is not None:
                     metric = "size" if holds else "power"
-                rows.append(
-                    setting
-                    | {"result": name, "term": term, "metric": metric, "value": value}
-                    | {"mc_error": error, "replicates": kept.sum(), "failures": (~kept).sum()}
-                )
+                used.add(term)
+                figures = name, term, metric, value, error, kept.sum(), (~kept).sum()
+                rows.append(dict(zip((*headings, *_COLUMNS), (*setting.values(), *figures))))
+        if offered - used:
+            warn(
+                f"truth names {sorted(map(str, offered - used))}, but the results and terms are "
+                f"{sorted({row[key] for row in rows for key in ('result', 'term')} - {''})}.",
+                DataWarning,
+            )
         return pd.DataFrame(rows)
 
     def plot(self, ax: Any = None, *, x: str | None = None, alpha: float = 0.05) -> Any:

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 
 from pcjax._core.arrays import as_key, running_sum
 from pcjax._core.errors import check_choice
+from pcjax._core.samplers import frailty, poisson, positive_stable
 from pcjax._core.tree import Array
 from pcjax.data import PanelData
 from pcjax.data._subjects import Column
 from pcjax.simulate import _assemble as assemble
-from pcjax.simulate._samplers import frailty, poisson, positive_stable
 from pcjax.simulate._schedules import poisson_arrivals, room
 
 _EFFECT = 0.5  # of z on the log hazard of death given the frailty, and on the log visit rate

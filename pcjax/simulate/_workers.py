@@ -2,41 +2,34 @@
 
 import itertools
 import os
-import threading
-from collections import OrderedDict
 from collections.abc import Iterator, Sequence
 from concurrent import futures
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 
+from pcjax._core.compiling import Recent
 from pcjax._core.errors import missing_extra
 from pcjax.simulate._program import Chunk, Job, Program
+from pcjax.simulate._sweep import Setting
 
-_prepared: OrderedDict = OrderedDict()
-_preparing = threading.Lock()
+_prepared: Recent[Program] = Recent(8)
 
 
-class Task(NamedTuple):
-    cell: int
-    settings: dict
-    start: int
-    stop: int
+class Task:
+    """A range of one setting's replicates. Dask would look inside a tuple or a dataclass."""
+
+    def __init__(self, cell: int, program: int, settings: Setting, start: int, stop: int) -> None:
+        self.cell, self.program, self.settings = cell, program, settings
+        self.start, self.stop = start, stop
+
+
+def program_for(job: Job, task: Task) -> Program:
+    return _prepared.get((job.token, task.program), lambda: Program(job, task.settings))
 
 
 def run_task(job: Job, task: Task) -> Chunk:
-    """Floats are arguments of the program; any other setting is built into it."""
-    traced = tuple(name for name, value in task.settings.items() if isinstance(value, float))
-    fixed = {name: value for name, value in task.settings.items() if name not in traced}
-    key = job.token, repr(fixed), traced
-    with _preparing:
-        if key not in _prepared:
-            _prepared[key] = Program(job, fixed, traced)
-        _prepared.move_to_end(key)
-        program = _prepared[key]
-        if len(_prepared) > 8:
-            _prepared.popitem(last=False)
-    return program.run(task.settings, task.start, task.stop)
+    return program_for(job, task).run(task.settings, task.start, task.stop)
 
 
 def run_locally(job: Job, tasks: Sequence[Task]) -> Iterator[tuple[Task, Chunk]]:

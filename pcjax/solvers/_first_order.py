@@ -1,8 +1,8 @@
-"""Solvers that use gradients only: any optax optimiser, and jaxopt's two."""
+"""Solvers that use gradients only: any optax optimiser, jaxopt's two, or a user's function."""
 
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,8 @@ from jax import lax
 from pcjax._core.errors import missing_extra
 from pcjax._core.tree import Array
 from pcjax.solvers._newton import kkt_residual
-from pcjax.solvers._solution import Solution
+from pcjax.solvers._problem import Problem
+from pcjax.solvers._solution import Solution, stopped
 
 JAXOPT_SOLVERS = ("lbfgsb", "projected_gradient")
 
@@ -22,65 +23,61 @@ def hessian_diagonal(objective: Callable, x: Array) -> Array:
     return lax.map(lambda i: product(jnp.zeros_like(x).at[i].set(1))[i], jnp.arange(len(x)))
 
 
-def first_order(
-    objective: Callable,
-    start: Array,
-    nonnegative: Array,
-    solver: Any,
-    tolerance: float,
-    max_iterations: int,
-) -> Solution:
-    lower = jnp.where(nonnegative, 0, -jnp.inf)
+def first_order(problem: Problem, solver: Any, tolerance: float, most: int) -> Solution:
+    lower, upper = problem.bounds()
     if isinstance(solver, str):
-        x, iterations = _jaxopt(objective, start, lower, solver, max_iterations)
+        x, iterations = _jaxopt(problem, solver, most)
+    elif callable(solver):
+        x, iterations = solver(problem.value, problem.start, lower, upper), jnp.asarray(0)
     else:
-        x, iterations = _optax(objective, start, lower, solver, tolerance / 10, max_iterations)
-    value, gradient = jax.value_and_grad(objective)(x)
-    residual = kkt_residual(x, gradient, hessian_diagonal(objective, x), nonnegative)
-    return Solution(
-        params=jnp.where(nonnegative & (x < tolerance) & (gradient > 0) & (x < gradient), 0, x),
-        value=value,
-        residual=residual,
-        iterations=iterations,
-        converged=(residual <= tolerance) & jnp.isfinite(value),
-    )
+        x, iterations = _optax(problem, solver, tolerance / 10, most)
+    x = problem.project(x)
+    value, gradient = jax.value_and_grad(problem.value)(x)
+    residual = kkt_residual(problem, x, gradient, hessian_diagonal(problem.value, x))
+    x = jnp.where(x - lower < jnp.minimum(tolerance, gradient), lower, x)
+    x = jnp.where(upper - x < jnp.minimum(tolerance, -gradient), upper, x)
+    return stopped(x, value, residual, iterations, tolerance, most)
 
 
-def _optax(
-    objective: Callable, start: Array, lower: Array, solver: Any, tolerance: float, most: int
-) -> tuple[Array, Array]:
+class _Descent(NamedTuple):
+    x: Array
+    memory: Any
+    residual: Array
+    iterations: Array
+
+
+def _optax(problem: Problem, solver: Any, tolerance: float, most: int) -> tuple[Array, Array]:
     import optax
 
     solver = optax.with_extra_args_support(solver)
-    diagonal = hessian_diagonal(objective, start)
+    start, (lower, upper) = problem.project(problem.start), problem.bounds()
+    diagonal = hessian_diagonal(problem.value, start)
 
-    def iterate(state: tuple) -> tuple:
-        x, memory, _, iterations = state
-        value, gradient = jax.value_and_grad(objective)(x)
-        residual = kkt_residual(x, gradient, diagonal, lower == 0)
-        slope = jnp.where((x <= lower) & (gradient > 0), 0, gradient)
+    def iterate(state: _Descent) -> _Descent:
+        x = state.x
+        value, gradient = jax.value_and_grad(problem.value)(x)
+        residual = kkt_residual(problem, x, gradient, diagonal)
+        slope = jnp.where(jnp.where(gradient > 0, x <= lower, x >= upper), 0, gradient)
         update, memory = solver.update(
             slope,
-            memory,
+            state.memory,
             x,
             value=value,
             grad=slope,
-            value_fn=lambda y: objective(jnp.maximum(y, lower)),
+            value_fn=lambda y: problem.value(problem.project(y)),
         )
-        moved = jnp.where(residual > tolerance, jnp.maximum(x + update, lower), x)
-        return moved, memory, residual, iterations + 1
+        moved = jnp.where(residual > tolerance, problem.project(x + update), x)
+        return _Descent(moved, memory, residual, state.iterations + 1)
 
-    x, _, _, iterations = lax.while_loop(
-        lambda state: (state[2] > tolerance) & (state[3] < most),
+    last = lax.while_loop(
+        lambda state: (state.residual > tolerance) & (state.iterations < most),
         iterate,
-        (start, solver.init(start), jnp.inf, 0),
+        _Descent(start, solver.init(start), jnp.asarray(jnp.inf), jnp.asarray(0)),
     )
-    return x, iterations
+    return last.x, last.iterations
 
 
-def _jaxopt(
-    objective: Callable, start: Array, lower: Array, name: str, most: int
-) -> tuple[Array, Array]:
+def _jaxopt(problem: Problem, name: str, most: int) -> tuple[Array, Array]:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DeprecationWarning)  # it is no longer maintained
@@ -89,7 +86,7 @@ def _jaxopt(
         raise missing_extra(f"solver={name!r}", "jaxopt") from None
 
     def finite(x: Array) -> Array:
-        value = objective(x)
+        value = problem.value(x)
         return jnp.where(jnp.isfinite(value), value, 1e30)
 
     options = {"maxiter": most, "tol": 1e-8, "implicit_diff": False, "unroll": False}
@@ -97,10 +94,10 @@ def _jaxopt(
         run = jaxopt.LBFGSB(
             finite, linesearch="backtracking", stop_if_linesearch_fails=True, **options
         )
-        x, state = run.run(start, (lower, jnp.full_like(lower, jnp.inf)))
+        x, state = run.run(problem.project(problem.start), problem.bounds())
     else:
         run = jaxopt.ProjectedGradient(
-            finite, lambda x, _: jnp.maximum(x, lower), acceleration=False, maxls=50, **options
+            finite, lambda x, _: problem.project(x), acceleration=False, maxls=50, **options
         )
-        x, state = run.run(start, None)
-    return jnp.maximum(x, lower), state.iter_num
+        x, state = run.run(problem.project(problem.start), None)
+    return x, state.iter_num

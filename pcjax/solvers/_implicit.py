@@ -1,43 +1,59 @@
 """Implicit differentiation: the derivative of a solution from its optimality conditions."""
 
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from pcjax._core.arrays import divide, lagged, running_max, sum_by
-from pcjax._core.linalg import inverse
+from pcjax._core.linalg import inverse, solve_general
 from pcjax._core.tree import Array
 
+T = TypeVar("T")
 
-def detached(run: Callable[[], Any]) -> Any:
+
+def detached(run: Callable[[], T]) -> T:
     """Call `run` without differentiating anything that it closes over."""
     converted, closed_over = jax.closure_convert(run)
     return converted(*lax.stop_gradient(closed_over))
 
 
-def attach(equations: Callable, root: Array, free: Array, jacobian: Array | None = None) -> Array:
+def attach(
+    equations: Callable[[Array], Array],
+    root: Array,
+    free: Array,
+    jacobian: Array | None = None,
+    symmetric: bool = True,
+) -> Array:
     """Give `root` the derivative that keeps its `free` equations at zero.
 
-    The equations' Jacobian must be symmetric. Passing it spares its compilation; passing only
-    its diagonal means that it is never formed.
+    Passing the equations' Jacobian spares its compilation. A `symmetric` one is a Hessian, and
+    passing only its approximate diagonal means that it is never formed. Any other is either whole
+    or exactly diagonal.
     """
 
     def conditions(x: Array) -> Array:
         return jnp.where(free, equations(jnp.where(free, x, root)), x - root)
 
-    def solve(apply: Callable, right: Array) -> Array:
+    def solve(apply: Callable[[Array], Array], right: Array, transposed: bool = False) -> Array:
         if jacobian is None:
             return inverse(jax.jacfwd(apply)(jnp.zeros_like(root))) @ right
         if jacobian.ndim == 2:
-            return inverse(jnp.where(free & free[:, None], jacobian, jnp.eye(len(root)))) @ right
+            identity = jnp.eye(len(root))
+            matrix = jnp.where(free & free[:, None], jacobian, identity)
+            inverted = inverse(matrix) if symmetric else solve_general(matrix, identity)[0]
+            return (inverted.T if transposed else inverted) @ right
+        if not symmetric:
+            return divide(right, jacobian)
         x, remaining = conjugate_gradient(apply, right, jnp.where(free, jacobian, 1), 1e-11, 5000)
         return jnp.where(remaining < 1e-6, x, jnp.nan)
 
-    def tangent(apply: Callable, right: Array) -> Array:
-        return lax.custom_linear_solve(apply, right, solve, symmetric=True)
+    def tangent(apply: Callable[[Array], Array], right: Array) -> Array:
+        backwards = None if symmetric else functools.partial(solve, transposed=True)
+        return lax.custom_linear_solve(apply, right, solve, backwards, symmetric=symmetric)
 
     return lax.custom_root(conditions, root, lambda _, x: x, tangent)
 
@@ -47,61 +63,58 @@ def piece_heads(jumps: Array) -> Array:
     return running_max(jnp.where(jumps, jnp.arange(len(jumps), dtype=jnp.int32), 0))
 
 
-def on_face(
-    objective: Callable, values: Array, theta_free: Array, curvature: Array
-) -> tuple[Callable, Callable, Array, Array]:
-    """A problem in (step values, theta), restricted to the flat pieces of `values`.
+def on_face(x: Array, others_free: Array, curvature: Array) -> tuple[Array, Array, Array]:
+    """Restrict x, a step function's values and then other unknowns, to its flat pieces.
 
-    Returns the restricted objective, the map back, the free coordinates and their curvature.
+    Returns the coordinate that stands for each one, which are free, and their curvature.
     """
-    size = len(values)
-    jumps = values - lagged(values) > 0
-    heads = piece_heads(jumps)
-
-    def expand(x: Array) -> tuple[Array, Array]:
-        return x[:size][heads], x[size:]
-
-    diagonal = jnp.concatenate([sum_by(heads, curvature[:size], size), curvature[size:]])
-    return lambda x: objective(*expand(x)), expand, jnp.concatenate([jumps, theta_free]), diagonal
+    size = len(x) - len(others_free)
+    jumps = x[:size] - lagged(x[:size]) > 0
+    heads = jnp.concatenate([piece_heads(jumps), jnp.arange(size, len(x), dtype=jnp.int32)])
+    return heads, jnp.concatenate([jumps, others_free]), sum_by(heads, curvature, len(x))
 
 
 def attach_step(
-    objective: Callable, values: Array, theta: Array, theta_free: Array, curvature: Array
-) -> tuple[Array, Array]:
-    """`attach` for the minimiser of objective(step values, theta)."""
-    restricted, expand, free, diagonal = on_face(objective, values, theta_free, curvature)
-    return expand(attach(jax.grad(restricted), jnp.concatenate([values, theta]), free, diagonal))
+    objective: Callable[[Array], Array], x: Array, others_free: Array, curvature: Array
+) -> Array:
+    """`attach` for a minimiser whose first unknowns are a step function."""
+    heads, free, diagonal = on_face(x, others_free, curvature)
+    return attach(jax.grad(lambda y: objective(y[heads])), x, free, diagonal)[heads]
+
+
+class _Conjugate(NamedTuple):
+    x: Array
+    residual: Array
+    direction: Array
+    size: Array  # of the residual
+    steps: Array
 
 
 def conjugate_gradient(
-    apply: Callable, right: Array, diagonal: Array, tolerance: float, max_steps: int
+    apply: Callable[[Array], Array], right: Array, diagonal: Array, tolerance: float, max_steps: int
 ) -> tuple[Array, Array]:
     """Solve apply(x) = right, stopping at negative curvature. Also return the relative residual."""
     scaled = divide(right, diagonal)
     initial = right @ scaled
 
-    def unfinished(state: tuple) -> Array:
-        *_, size, steps = state
-        return (size > tolerance**2 * initial) & (steps < max_steps)
-
-    def step(state: tuple) -> tuple:
-        x, residual, direction, size, steps = state
-        image = apply(direction)
-        curvature = direction @ image
-        length = jnp.where(curvature > 0, size / curvature, 0)
-        residual = residual - length * image
+    def step(state: _Conjugate) -> _Conjugate:
+        image = apply(state.direction)
+        curvature = state.direction @ image
+        length = jnp.where(curvature > 0, state.size / curvature, 0)
+        residual = state.residual - length * image
         scaled = divide(residual, diagonal)
-        new_size = residual @ scaled
-        steps = jnp.where(curvature > 0, steps + 1, max_steps)
-        return (
-            x + length * direction,
-            residual,
-            scaled + new_size / size * direction,
-            new_size,
-            steps,
+        size = residual @ scaled
+        return _Conjugate(
+            x=state.x + length * state.direction,
+            residual=residual,
+            direction=scaled + size / state.size * state.direction,
+            size=size,
+            steps=jnp.where(curvature > 0, state.steps + 1, max_steps),
         )
 
-    x, _, _, size, _ = lax.while_loop(
-        unfinished, step, (jnp.zeros_like(right), right, scaled, initial, 0)
+    last = lax.while_loop(
+        lambda state: (state.size > tolerance**2 * initial) & (state.steps < max_steps),
+        step,
+        _Conjugate(jnp.zeros_like(right), right, scaled, initial, jnp.asarray(0)),
     )
-    return x, jnp.sqrt(divide(size, initial))
+    return last.x, jnp.sqrt(divide(last.size, initial))

@@ -1,5 +1,7 @@
 """Weighted isotonic regression by pooling adjacent violators."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -7,7 +9,7 @@ from jax.custom_batching import sequential_vmap
 
 from pcjax._core.arrays import divide, running_sum, sum_by
 from pcjax._core.tree import Array
-from pcjax.solvers._solution import Solution
+from pcjax.solvers._solution import Solution, Status, stopped
 
 
 def _get(array: Array, index: Array) -> Array:
@@ -16,6 +18,20 @@ def _get(array: Array, index: Array) -> Array:
 
 def _put(array: Array, index: Array, value: Array) -> Array:
     return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
+
+
+class _Block(NamedTuple):
+    total: Array
+    weight: Array
+    first: Array  # index
+
+
+class _Pooling(NamedTuple):
+    following: Array
+    depth: Array
+    current: _Block
+    top: _Block
+    stack: _Block
 
 
 @sequential_vmap
@@ -28,24 +44,25 @@ def _pool(sums: Array, weights: Array) -> tuple[Array, Array]:
     """
     size, zero = len(sums), jnp.int32(0)
 
-    def step(state: tuple) -> tuple:
+    def step(state: _Pooling) -> _Pooling:
         following, depth, current, top, stack = state
-        merge = (depth > 0) & (top[0] * current[1] >= current[0] * top[1])
-        stack = tuple(_put(column, depth + 1, value) for column, value in zip(stack, current))
+        merge = (depth > 0) & (top.total * current.weight >= current.total * top.weight)
+        stack = _Block(*(_put(column, depth + 1, value) for column, value in zip(stack, current)))
         depth = jnp.where(merge, depth - 1, depth + 1)
-        current = (
-            jnp.where(merge, current[0] + top[0], _get(sums, following)),
-            jnp.where(merge, current[1] + top[1], _get(weights, following)),
-            jnp.where(merge, top[2], following),
+        current = _Block(
+            jnp.where(merge, current.total + top.total, _get(sums, following)),
+            jnp.where(merge, current.weight + top.weight, _get(weights, following)),
+            jnp.where(merge, top.first, following),
         )
-        return following + ~merge, depth, current, tuple(_get(c, depth) for c in stack), stack
+        top = _Block(*(_get(column, depth) for column in stack))
+        return _Pooling(following + ~merge, depth, current, top, stack)
 
-    first = (sums[0], weights[0], zero)  # a block is its sum, its weight and its first index
-    stack = tuple(jnp.zeros(size + 1, value.dtype) for value in first)
+    first = _Block(sums[0], weights[0], zero)
+    empty = _Block(*(jnp.zeros(size + 1, value.dtype) for value in first))
     _, depth, _, _, stack = lax.while_loop(
-        lambda state: state[0] <= size, step, (zero + 1, zero, first, first, stack)
+        lambda state: state.following <= size, step, _Pooling(zero + 1, zero, first, first, empty)
     )
-    heads = jnp.where(jnp.arange(size) < depth, stack[2][1:], 0)
+    heads = jnp.where(jnp.arange(size) < depth, stack.first[1:], 0)
     return running_sum(jnp.zeros(size, jnp.int32).at[heads].set(1)) - 1, 2 * size - depth
 
 
@@ -70,13 +87,8 @@ def _solve(y: Array, weights: Array) -> Solution:
     ends = jnp.diff(block, append=len(y)) != 0
     violation = jnp.where(ends, jnp.abs(running), jnp.maximum(-running, 0)).max()
     residual = divide(violation, lax.stop_gradient(weights @ jnp.abs(y)))
-    return Solution(
-        params=fitted,
-        value=weights @ (y - fitted) ** 2,
-        residual=residual,
-        iterations=steps,
-        converged=(residual < 1e-9) & (weights >= 0).all(),
-    )
+    found = stopped(fitted, weights @ (y - fitted) ** 2, residual, steps, 1e-9, 2 * len(y) + 1)
+    return found.failing((weights < 0).any(), Status.INVALID_INPUT)
 
 
 def isotonic(y: Array, weights: Array | None = None) -> Solution:
@@ -93,4 +105,4 @@ def isotonic(y: Array, weights: Array | None = None) -> Solution:
 
     chex.assert_rank(y, 1)
     chex.assert_equal_shape([y, weights])
-    return _solve(y, weights)
+    return _solve(y, weights).checked()

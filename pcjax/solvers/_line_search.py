@@ -1,13 +1,14 @@
 """Backtracking."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 
 from pcjax._core.tree import Array
 
-_SHORTEST = 1e-12
+SHORTEST = 1e-12
 
 
 def rounding(value: Array, x: Array, curvature: Array) -> Array:
@@ -15,18 +16,26 @@ def rounding(value: Array, x: Array, curvature: Array) -> Array:
     return 1e-13 * jnp.abs(value) + 1e-14 * jnp.abs(curvature) @ x**2
 
 
-def backtrack(change: Callable, slope: Array, noise: Array) -> Array:
-    """The first of 1, 1/2, 1/4, ... at which `change(length)` falls enough, or else 0.
+def falls_enough(change: Array, predicted: Array, noise: Array) -> Array:
+    """Armijo's rule. Near a minimum the true fall is below the rounding, or `noise`."""
+    return jnp.isfinite(change) & (change <= 1e-4 * predicted + noise)
 
-    Near a minimum the true fall is below the rounding of the objective, which `noise` allows for.
-    """
 
-    def halve(state: tuple) -> tuple:
-        length = state[0] / 2
-        fall = change(length)
-        return length, jnp.isfinite(fall) & (fall <= 1e-4 * length * slope + noise)
+class _Trial(NamedTuple):
+    length: Array
+    accepted: Array
 
-    length, accepted = lax.while_loop(
-        lambda state: ~state[1] & (state[0] > _SHORTEST), halve, (2.0, False)
+
+def backtrack(change: Callable[[Array], Array], slope: Array, noise: Array) -> Array:
+    """The first of 1, 1/2, 1/4, ... at which `change(length)` falls enough, or else 0."""
+
+    def halve(trial: _Trial) -> _Trial:
+        length = trial.length / 2
+        return _Trial(length, falls_enough(change(length), length * slope, noise))
+
+    last = lax.while_loop(
+        lambda trial: ~trial.accepted & (trial.length > SHORTEST),
+        halve,
+        _Trial(jnp.asarray(2.0), jnp.asarray(False)),
     )
-    return jnp.where(accepted, length, 0)
+    return jnp.where(last.accepted, last.length, 0)

@@ -1,42 +1,18 @@
-"""The entry point for smooth problems."""
+"""Minima and roots of functions of any pytree."""
 
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from pcjax._core.errors import check_choice
+from pcjax._core.compiling import staged
 from pcjax._core.tree import Array
-from pcjax.solvers._first_order import JAXOPT_SOLVERS, first_order
-from pcjax.solvers._implicit import attach, detached
-from pcjax.solvers._newton import autodiff_derivatives, newton
+from pcjax.solvers._problem import Problem
 from pcjax.solvers._solution import Solution
-
-
-def check_solver(solver: Any) -> None:
-    if not (hasattr(solver, "init") and hasattr(solver, "update")):
-        check_choice("solver", solver, ("newton", *JAXOPT_SOLVERS))
-
-
-def descend(
-    objective: Callable,
-    start: Array,
-    nonnegative: Array,
-    solver: Any,
-    tolerance: float | None = None,
-    max_iterations: int | None = None,
-    convex: bool = False,
-) -> Solution:
-    """Run a solver on a flat problem, with no derivative attached."""
-    if isinstance(solver, str) and solver == "newton":
-        derivatives = autodiff_derivatives(objective)
-        limits = tolerance or 1e-9, max_iterations or 200
-        return newton(objective, derivatives, start, nonnegative, *limits, convex)
-    return first_order(
-        objective, start, nonnegative, solver, tolerance or 1e-5, max_iterations or 20_000
-    )
+from pcjax.solvers._solve import solve
 
 
 def minimize(
@@ -51,12 +27,15 @@ def minimize(
 ) -> Solution:
     """Minimise a smooth function of parameters, some of which may not be negative.
 
+    It fails if it stops at a saddle point, or if a parameter never moves the objective.
+
     Args:
         objective: A scalar JAX function. The solution is differentiable in what it closes over.
         start: A pytree of starting values, best scaled so that the solution is of order 1.
         nonnegative: One flag for all parameters, or a pytree of flags shaped like `start`.
         solver: "newton" (projected, and safe on a singular or indefinite Hessian), an optax
-            optimiser, or jaxopt's "lbfgsb" or "projected_gradient".
+            optimiser, jaxopt's "lbfgsb" or "projected_gradient", or a JAX function
+            `solver(objective, start, lower, upper)` of vectors that returns the minimiser.
         tolerance: For the KKT residual. 1e-9 for Newton, 1e-5 for the others.
         max_iterations: 200 for Newton, 20,000 for the others.
         convex: A promise that lets Newton skip its repair of an indefinite Hessian.
@@ -67,25 +46,50 @@ def minimize(
     >>> fit.params.round(9).tolist()
     [2.0, 0.0]
     """
-    check_solver(solver)
-    start = jax.tree.map(lambda x: jnp.asarray(x, float), start)
-    flat, unravel = ravel_pytree(start)
-    if isinstance(nonnegative, bool):
-        bounded = jnp.full(len(flat), nonnegative)
-    else:
+
+    def run() -> Solution:
+        shaped = jax.tree.map(lambda x: jnp.asarray(x, float), start)
+        flat, unravel = ravel_pytree(shaped)
         flags = jax.tree.map(
-            lambda x, flag: jnp.broadcast_to(jnp.asarray(flag), x.shape), start, nonnegative
+            lambda x, flag: jnp.broadcast_to(jnp.asarray(flag), x.shape),
+            shaped,
+            jax.tree.broadcast(nonnegative, shaped)
+            if isinstance(nonnegative, bool)
+            else nonnegative,
         )
-        bounded = ravel_pytree(flags)[0].astype(bool)
+        problem = Problem(
+            start=flat,
+            objective=lambda x: objective(unravel(x)),
+            lower=jnp.where(ravel_pytree(flags)[0], 0, -jnp.inf),
+            convex=convex,
+            identified=np.zeros(len(flat), bool),
+        )
+        found = solve(problem, solver, tolerance=tolerance, max_iterations=max_iterations)
+        open_ = jax.tree.map(lambda x: x > 0, unravel(1.0 * found.undetermined))
+        return found._replace(params=unravel(found.params), undetermined=open_)
 
-    def flat_objective(x: Array) -> Array:
-        return objective(unravel(x))
+    return staged(run).checked()
 
-    flat = jnp.where(bounded, jnp.maximum(flat, 0), flat)
-    found = detached(
-        lambda: descend(flat_objective, flat, bounded, solver, tolerance, max_iterations, convex)
-    )
-    x = attach(
-        jax.grad(flat_objective), found.params, ~bounded | (found.params > 0), found._hessian
-    )
-    return found._replace(params=unravel(x), value=flat_objective(x), _hessian=None)
+
+def find_root(
+    equations: Callable[[Array], Array],
+    start: Array,
+    *,
+    tolerance: float = 1e-8,
+    max_iterations: int = 60,
+) -> Solution:
+    """Solve equations(x) = 0 by Newton's method, with capped steps that halve on an overshoot.
+
+    The Jacobian may be any matrix that is not singular. The residual is the length of the last
+    Newton step, relative to 1 + |x|; the value is the equations' sum of squares.
+
+    >>> import jax.numpy as jnp
+    >>> round(float(find_root(lambda x: jnp.exp(x) - 2, jnp.zeros(1)).params[0]), 6)
+    0.693147
+    """
+
+    def run() -> Solution:
+        problem = Problem(start=jnp.asarray(start, float), equations=equations)
+        return solve(problem, tolerance=tolerance, max_iterations=max_iterations)
+
+    return staged(run).checked()

@@ -1,17 +1,86 @@
-"""Projected Newton: each step minimises the quadratic model within the bounds."""
+"""The safeguarded Newton loop, and its local models for minima and for roots."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from pcjax._core.arrays import divide
-from pcjax._core.linalg import make_positive
+from pcjax._core.linalg import make_positive, solve_general
 from pcjax._core.tree import Array
-from pcjax.solvers._line_search import backtrack, rounding
+from pcjax.solvers._line_search import SHORTEST, falls_enough, rounding
+from pcjax.solvers._problem import Problem
 from pcjax.solvers._qp import bounded_step
-from pcjax.solvers._solution import Solution
+from pcjax.solvers._solution import Solution, stopped
+
+_NEGLIGIBLE_STEP = 1e-7
+
+
+class Local(NamedTuple):
+    """What a point says about where to go next."""
+
+    merit: Array  # what a step must reduce
+    step: Array
+    slope: Array  # of the merit along the step
+    noise: Array  # the merit's rounding error
+    residual: Array
+    matrix: Array  # the Hessian or the Jacobian
+
+
+class _State(NamedTuple):
+    x: Array
+    local: Local
+    length: Array
+    steps: Array
+
+
+def newton(
+    model: Callable[[Array], Local], problem: Problem, tolerance: float, most: int
+) -> Solution:
+    """Take each local model's step, halving it until the merit falls.
+
+    The model is evaluated in this one place, so that it is compiled once.
+    """
+
+    def has_arrived(state: _State) -> Array:
+        small = jnp.abs(state.local.step) <= _NEGLIGIBLE_STEP * (1 + jnp.abs(state.x))
+        return (state.local.residual <= tolerance) & small.all()
+
+    def unfinished(state: _State) -> Array:
+        local = state.local
+        sound = jnp.isfinite(local.merit) & ~jnp.isnan(local.residual) & (state.length > SHORTEST)
+        allowed = (state.steps < most) | (local.residual <= tolerance)
+        return (state.steps < 0) | (sound & allowed & ~has_arrived(state))
+
+    def attempt(state: _State) -> _State:
+        old, trial = state.local, problem.project(state.x + state.length * state.local.step)
+        new = model(trial)
+        taken = (state.steps < 0) | falls_enough(
+            new.merit - old.merit, state.length * old.slope, old.noise
+        )
+        # One step is taken from within the tolerance, as it lands exactly on the bounds.
+        last = old.residual <= tolerance
+        new = new._replace(
+            step=jnp.where(last, 0, new.step), residual=jnp.where(last, old.residual, new.residual)
+        )
+        x, local = jax.tree.map(lambda a, b: jnp.where(taken, a, b), (trial, new), (state.x, old))
+        return _State(
+            x, local, jnp.where(taken, 1, state.length / 2), state.steps + (taken & ~last)
+        )
+
+    size, far = len(problem.start), jnp.asarray(jnp.inf)
+    matrix = jnp.zeros(size if problem.separate else (size, size))
+    unseen = Local(far, jnp.zeros(size), far, far, far, matrix)
+    state = lax.while_loop(
+        unfinished, attempt, _State(problem.start, unseen, jnp.asarray(1.0), jnp.asarray(-1))
+    )
+    local = state.local
+    x = jnp.where(has_arrived(state), problem.project(state.x + local.step), state.x)
+    steps = jnp.minimum(state.steps + (local.residual <= tolerance), most)
+    found = stopped(x, local.merit, local.residual, steps, tolerance, most)
+    return found._replace(_hessian=local.matrix)
 
 
 def usable_curvature(x: Array, gradient: Array, diagonal: Array) -> Array:
@@ -21,77 +90,64 @@ def usable_curvature(x: Array, gradient: Array, diagonal: Array) -> Array:
     return jnp.maximum(size, floor)
 
 
-def kkt_residual(x: Array, gradient: Array, diagonal: Array, nonnegative: Array) -> Array:
+def kkt_residual(problem: Problem, x: Array, gradient: Array, diagonal: Array) -> Array:
     """The longest projected step of one coordinate, which no scaling of the loss changes."""
-    step = divide(gradient, usable_curvature(x, gradient, diagonal))
-    residual = jnp.abs(jnp.where(nonnegative, jnp.minimum(x, step), step)) / (1 + jnp.abs(x))
-    return jnp.where(jnp.isnan(gradient + diagonal).any(), jnp.nan, residual.max())
+    lower, upper = problem.bounds()
+    step = jnp.clip(divide(gradient, usable_curvature(x, gradient, diagonal)), x - upper, x - lower)
+    residual = (jnp.abs(step) / (1 + jnp.abs(x))).max()
+    return jnp.where(jnp.isnan(gradient + diagonal).any(), jnp.nan, residual)
 
 
-def autodiff_derivatives(objective: Callable) -> Callable:
-    def gradient(x: Array) -> tuple:
-        value, slope = jax.value_and_grad(objective)(x)
+def derivatives(problem: Problem, x: Array) -> tuple[Array, Array, Array]:
+    """The objective's value, gradient and Hessian."""
+    if problem.derivatives is not None:
+        return problem.derivatives(x)
+
+    def gradient(y: Array) -> tuple[Array, tuple[Array, Array]]:
+        value, slope = jax.value_and_grad(problem.value)(y)
         return slope, (value, slope)
 
-    def derivatives(x: Array) -> tuple:
-        hessian, (value, slope) = jax.jacfwd(gradient, has_aux=True)(x)
-        return value, slope, hessian
-
-    return derivatives
+    hessian, (value, slope) = jax.jacfwd(gradient, has_aux=True)(x)
+    return value, slope, hessian
 
 
-def newton(
-    objective: Callable,
-    derivatives: Callable,
-    start: Array,
-    nonnegative: Array,
-    tolerance: float,
-    max_iterations: int,
-    convex: bool = False,
-) -> Solution:
-    """`derivatives` returns the value, the gradient and the Hessian."""
-    identity = jnp.eye(len(start))
-
-    def iterate(state: tuple) -> tuple:
-        x, _, _, iterations, _, _ = state
-        value, gradient, hessian = derivatives(x)
-        residual = kkt_residual(x, gradient, jnp.diagonal(hessian), nonnegative)
-        curvature = usable_curvature(x, gradient, jnp.diagonal(hessian))
-        scale = jnp.where(curvature > 0, curvature, 1) ** -0.5
-        # Cutting the held coordinates loose keeps their curvature from slowing the others.
-        held = nonnegative & (x <= 0) & (gradient >= 0)
-        model = jnp.where(
-            held[:, None] | held | (identity > 0), identity, hessian * scale * scale[:, None]
-        )
-        model = model + 1e-12 * identity if convex else make_positive(model)
-        lower = jnp.where(nonnegative, -x / scale, -jnp.inf)
-        step, held, _ = bounded_step(model, gradient * scale, lower, held)
-        step = jnp.where(held, -x, step * scale)
-
-        def moved(length: Array) -> Array:
-            return jnp.where(nonnegative, jnp.maximum(x + length * step, 0), x + length * step)
-
-        noise = rounding(value, x, jnp.diagonal(hessian))
-        length = backtrack(lambda a: objective(moved(a)) - value, gradient @ step, noise)
-        # The last step is taken too: it is all but free, and lands exactly on the bounds.
-        going = (residual > tolerance) & (length > 0) & (iterations + 1 < max_iterations)
-        return (
-            jnp.where(length > 0, moved(length), x),
-            value,
-            residual,
-            iterations + 1,
-            going,
-            hessian,
-        )
-
-    x, value, residual, iterations, _, hessian = lax.while_loop(
-        lambda state: state[4], iterate, (start, jnp.inf, jnp.inf, 0, True, identity)
+def toward_minimum(problem: Problem, x: Array) -> Local:
+    """The step that minimises the quadratic model within the bounds."""
+    value, gradient, hessian = derivatives(problem, x)
+    (lower, upper), identity = problem.bounds(), jnp.eye(len(x))
+    diagonal = jnp.diagonal(hessian)
+    curvature = usable_curvature(x, gradient, diagonal)
+    scale = jnp.where(curvature > 0, curvature, 1) ** -0.5
+    side = jnp.where((x <= lower) & (gradient >= 0), -1, (x >= upper) & (gradient <= 0))
+    # Cutting the held coordinates loose keeps their curvature from slowing the others.
+    held = side != 0
+    model = jnp.where(
+        held[:, None] | held | (identity > 0), identity, hessian * scale * scale[:, None]
     )
-    return Solution(
-        params=x,
-        value=value,
-        residual=residual,
-        iterations=iterations,
-        converged=(residual <= tolerance) & jnp.isfinite(value),
-        _hessian=hessian,
+    model = model + 1e-12 * identity if problem.convex else make_positive(model)
+    step, side, _ = bounded_step(
+        model, gradient * scale, (lower - x) / scale, (upper - x) / scale, side
     )
+    # Going a trace past a bound makes the projection land on it, whatever the rounding.
+    to_bound = jnp.where(side < 0, lower, upper) - x
+    step = jnp.where(side != 0, to_bound + side * 1e-15 * jnp.abs(x), step * scale)
+    residual = kkt_residual(problem, x, gradient, diagonal)
+    return Local(value, step, gradient @ step, rounding(value, x, diagonal), residual, hessian)
+
+
+def toward_root(problem: Problem, tolerance: float, x: Array) -> Local:
+    """Newton's step, cut to at most 1 + |x|. The residual is its full length on that scale."""
+    equations = problem.equations
+    assert equations is not None
+    if problem.separate:
+        value, jacobian = jax.jvp(equations, (x,), (jnp.ones_like(x),))
+        step = -value / jnp.where(value == 0, 1, jacobian + 1e-300)
+    else:
+        jacobian, value = jax.jacfwd(lambda y: (equations(y),) * 2, has_aux=True)(x)
+        step = -solve_general(jacobian, value[:, None])[0][:, 0]
+    lengths = jnp.abs(step) / (1 + jnp.abs(x))
+    residual = jnp.max(lengths, initial=0)
+    step /= jnp.maximum(lengths if problem.separate else residual, 1)
+    # Within the tolerance the merit is all rounding. A singular point is no place to go on from.
+    merit = jnp.where(residual <= tolerance, 0, value @ value + 0 * residual)
+    return Local(merit, step, jnp.zeros(()), jnp.zeros(()), residual, jacobian)

@@ -1,5 +1,6 @@
 """The maximum likelihood estimator of a step mean function (Wellner and Zhang 2000)."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -13,15 +14,16 @@ from pcjax.data import Visits
 from pcjax.solvers._implicit import attach_step, piece_heads
 from pcjax.solvers._isotonic import isotonic_step
 from pcjax.solvers._line_search import backtrack
-from pcjax.solvers._newton import newton
-from pcjax.solvers._solution import Solution
+from pcjax.solvers._newton import newton, toward_minimum
+from pcjax.solvers._problem import Problem
+from pcjax.solvers._solution import Solution, Status, stopped
 
 _TOLERANCE = 1e-8
 _MAX_ROUNDS = 5000
 _TABLE_POINTS = 32
 
 
-class _Problem(NamedTuple):
+class _Intervals(NamedTuple):
     """Minimise sum_i w_i e^(b'z_i) L(last_i) - sum_v c_v log(L(end_v) - L(start_v)) - b'score."""
 
     start: Array
@@ -50,12 +52,12 @@ class _Problem(NamedTuple):
         return jnp.concatenate([steps, (self.risk(coef) * values[self.last]) @ self.covariates**2])
 
 
-def _newton_on_table(problem: _Problem, size: int) -> Solution:
+def _newton_on_table(data: _Intervals, size: int) -> Solution:
     """With few distinct times, the counts by (start, end) give the exact Hessian cheaply."""
-    table = sum_by(problem.start * size + problem.end, problem.count, size**2).reshape(size, size)
+    table = sum_by(data.start * size + data.end, data.count, size**2).reshape(size, size)
     index = jnp.arange(size)
     upto = (index[:, None] <= index).astype(float)
-    exposure = upto @ sum_by(problem.last, problem.weights, size)
+    exposure = upto @ sum_by(data.last, data.weights, size)
     candidate = table.sum(0) > 0
 
     def increments(jumps: Array) -> Array:
@@ -80,35 +82,50 @@ def _newton_on_table(problem: _Problem, size: int) -> Solution:
         hessian = jnp.where(upto > 0, both, both.T) * unit * unit[:, None]
         return objective(x), unit * (exposure - attributed(unit * x)), hessian
 
-    found = newton(objective, derivatives, candidate * 1.0, index >= 0, _TOLERANCE, 100, True)
-    jumps = _pruned(unit * found.params, exposure, problem)
+    problem = Problem(
+        start=candidate * 1.0,
+        objective=objective,
+        derivatives=derivatives,
+        lower=jnp.zeros(size),
+        convex=True,
+    )
+    found = newton(functools.partial(toward_minimum, problem), problem, _TOLERANCE, 100)
+    jumps = _pruned(unit * found.params, exposure, data)
     return found._replace(params=(running_sum(jumps), jnp.zeros(0)), _hessian=None)
 
 
-def _smallest_count(problem: _Problem) -> Array:
-    return jnp.where(problem.count > 0, problem.count, jnp.inf).min()
+def _smallest_count(data: _Intervals) -> Array:
+    return jnp.where(data.count > 0, data.count, jnp.inf).min()
 
 
-def _pruned(jumps: Array, exposure: Array, problem: _Problem) -> Array:
+def _pruned(jumps: Array, exposure: Array, data: _Intervals) -> Array:
     """Zero the jumps that account for no events, so that flat pieces are exactly flat."""
-    return jnp.where(jumps * exposure > 1e-6 * _smallest_count(problem), jumps, 0)
+    return jnp.where(jumps * exposure > 1e-6 * _smallest_count(data), jumps, 0)
 
 
-def _em_icm(problem: _Problem, size: int) -> Solution:
+class _Round(NamedTuple):
+    values: Array
+    coef: Array
+    exposure: Array
+    residual: Array
+    number: Array
+
+
+def _em_icm(data: _Intervals, size: int) -> Solution:
     """Alternate an EM step and an iterative convex minorant step (Wellner and Zhan 1997)."""
-    candidate = sum_by(problem.end, problem.count, size) > 0
+    candidate = sum_by(data.end, data.count, size) > 0
     heads = piece_heads(candidate)
-    problem = problem._replace(start=heads[problem.start], last=heads[problem.last])
-    events, smallest = problem.count.sum(), _smallest_count(problem)
-    has_covariates = problem.covariates.shape[1] > 0
+    data = data._replace(start=heads[data.start], last=heads[data.last])
+    events, smallest = data.count.sum(), _smallest_count(data)
+    has_covariates = data.covariates.shape[1] > 0
 
     def coef_step(values: Array, coef: Array) -> tuple[Array, Array, Array]:
         """A Newton step for the coefficients, with the level of the curve profiled out."""
-        fitted = problem.risk(coef) * values[problem.last]
+        fitted = data.risk(coef) * values[data.last]
         share = divide(fitted, fitted.sum())
-        mean = share @ problem.covariates
-        centred = problem.covariates - mean
-        gradient = divide(problem.score, events) - mean
+        mean = share @ data.covariates
+        centred = data.covariates - mean
+        gradient = divide(data.score, events) - mean
         step = inverse((centred.T * share) @ centred) @ gradient
         shift = centred @ step
         length = backtrack(
@@ -117,59 +134,53 @@ def _em_icm(problem: _Problem, size: int) -> Solution:
             1e-15,
         )
         coef = coef + length * step
-        level = divide(events, problem.risk(coef) @ values[problem.last])
+        level = divide(events, data.risk(coef) @ values[data.last])
         return values * level, coef, jnp.abs(gradient).max()
 
-    def one_round(state: tuple) -> tuple:
-        values, coef, _, _, rounds = state
+    def one_round(state: _Round) -> _Round:
+        values, coef = state.values, state.coef
         coef_residual = 0.0
         if has_covariates:
             values, coef, coef_residual = coef_step(values, coef)
-        leaving = sum_by(problem.last, problem.risk(coef), size)
+        leaving = sum_by(data.last, data.risk(coef), size)
         exposure = running_sum(leaving, reverse=True)
 
         jumps = jnp.maximum(values - lagged(values), 0)
-        pull = problem.at_ends(problem.count / problem.increments(values), -1, size)
+        pull = data.at_ends(data.count / data.increments(values), -1, size)
         ratio = jnp.where(candidate, divide(running_sum(pull, reverse=True), exposure), 0)
         slack = jnp.minimum(jumps * exposure / smallest, 1 - ratio)
         residual = jnp.maximum(jnp.abs(jnp.where(candidate, slack, 0)).max(), coef_residual)
         values = running_sum(jumps * jnp.maximum(ratio, 0))
 
-        increments = problem.increments(values)
-        gradient = leaving - problem.at_ends(problem.count / increments, -1, size)
-        metric = jnp.where(candidate, problem.at_ends(problem.count / increments**2, 1, size), 0)
+        increments = data.increments(values)
+        gradient = leaving - data.at_ends(data.count / increments, -1, size)
+        metric = jnp.where(candidate, data.at_ends(data.count / increments**2, 1, size), 0)
         target = jnp.maximum(isotonic_step(metric * values - gradient, metric), 0)
         step = target - values
-        relative = jnp.where(problem.count > 0, problem.increments(step) / increments, 0)
+        relative = jnp.where(data.count > 0, data.increments(step) / increments, 0)
 
         def change(length: Array) -> Array:
             # An interval with events that all but closes would take many rounds to reopen.
             closing = length * relative.min() < -0.99
-            gain = problem.count @ jnp.log1p(length * relative)
+            gain = data.count @ jnp.log1p(length * relative)
             return jnp.where(closing, jnp.inf, length * leaving @ step - gain)
 
         length = backtrack(change, gradient @ step, 1e-15 * leaving @ jnp.abs(step))
         values = jnp.where(length == 1, target, values + length * step)
-        return values, coef, exposure, residual, rounds + 1
+        return _Round(values, coef, exposure, residual, state.number + 1)
 
-    coef = jnp.zeros(problem.covariates.shape[1])
+    coef = jnp.zeros(data.covariates.shape[1])
     values = running_sum(candidate.astype(float))
-    values *= divide(events, problem.weights @ values[problem.last])
+    values *= divide(events, data.weights @ values[data.last])
     values, coef, exposure, residual, rounds = lax.while_loop(
-        lambda state: (state[3] > _TOLERANCE) & (state[4] < _MAX_ROUNDS),
+        lambda state: (state.residual > _TOLERANCE) & (state.number < _MAX_ROUNDS),
         one_round,
-        (values, coef, jnp.zeros(size), jnp.inf, 0),
+        _Round(values, coef, jnp.zeros(size), jnp.asarray(jnp.inf), jnp.asarray(0)),
     )
-    return Solution(
-        params=(running_sum(_pruned(values - lagged(values), exposure, problem)), coef),
-        value=None,
-        residual=residual,
-        iterations=rounds,
-        converged=residual <= _TOLERANCE,
-    )
+    values = running_sum(_pruned(values - lagged(values), exposure, data))
+    return stopped((values, coef), None, residual, rounds, _TOLERANCE, _MAX_ROUNDS)
 
 
-@jax.jit
 def npmle(visits: Visits, weights: Array, covariates: Array | None = None) -> Solution:
     """Maximise the Poisson likelihood of the counts over all non-decreasing mean functions.
 
@@ -189,18 +200,29 @@ def npmle(visits: Visits, weights: Array, covariates: Array | None = None) -> So
     >>> round(-float(npmle(data.visits, data.weights).value), 4)
     -603.2342
     """
+    found = solve_npmle(visits, weights, covariates)
+    return found.failing((jnp.asarray(weights) < 0).any(), Status.INVALID_INPUT).checked()
+
+
+@jax.jit
+def solve_npmle(visits: Visits, weights: Array, covariates: Array | None) -> Solution:
+    """`npmle`, which keeps where it stopped if it fails."""
     events = visits._event_intervals()
     size = len(events.points)
     count = weights[events.subject] * events.count
     if covariates is None:
         covariates = jnp.zeros((len(weights), 0))
     score = sum_by(events.subject, count, len(weights)) @ covariates
-    problem = _Problem(events.start, events.end, count, events.last, weights, covariates, score)
-    fixed = lax.stop_gradient(problem)
+    data = _Intervals(events.start, events.end, count, events.last, weights, covariates, score)
+    fixed = lax.stop_gradient(data)
     tabled = size <= _TABLE_POINTS and covariates.shape[1] == 0
     found = (_newton_on_table if tabled else _em_icm)(fixed, size)
     values, coef = found.params
-    values, coef = attach_step(
-        problem.objective, values, coef, jnp.ones(len(coef), bool), fixed.curvature(values, coef)
+    x = attach_step(
+        lambda y: data.objective(y[:size], y[size:]),
+        jnp.concatenate([values, coef]),
+        jnp.ones(len(coef), bool),
+        fixed.curvature(values, coef),
     )
-    return found._replace(params=(values[events.rank], coef), value=problem.objective(values, coef))
+    values, coef = x[:size], x[size:]
+    return found._replace(params=(values[events.rank], coef), value=data.objective(values, coef))

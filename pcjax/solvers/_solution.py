@@ -1,8 +1,45 @@
 """The one result type of all solvers."""
 
-from typing import Any
+import enum
+from typing import Any, Self
 
-from pcjax._core.tree import Array, Tree
+import jax.numpy as jnp
+
+from pcjax._core.failure import nan_unless
+from pcjax._core.tree import Array, Tree, namespace
+
+
+class Status(enum.IntEnum):
+    """Why a solver stopped. Under a trace a status is its number.
+
+    >>> Status(1).name
+    'STEP_LIMIT'
+    """
+
+    CONVERGED = 0
+    STEP_LIMIT = 1
+    NO_PROGRESS = 2
+    NOT_FINITE = 3
+    UNDETERMINED = 4
+    NOT_A_MINIMUM = 5
+    INVALID_INPUT = 6
+
+    @property
+    def reason(self) -> str:
+        """The cause and its remedy, as a sentence."""
+        return _REASONS[self]
+
+
+_REASONS = (
+    "It converged.",
+    "It ran out of steps. A parameter may be running to infinity; if not, allow more steps.",
+    "No step brought it closer. Check that the function is smooth, and try another start.",
+    "The function or a derivative is NaN or infinite. Check the start and the bounds, and "
+    "write x log y as losses.xlogy(x, y).",
+    "Some parameters can change without changing the fit. Remove them, or hold them fixed.",
+    "It stopped at a saddle point or a maximum. Try another start.",
+    "The data or the options are not valid. Make the same call outside jit for the reason.",
+)
 
 
 class Solution(Tree):
@@ -14,7 +51,9 @@ class Solution(Tree):
         value: The objective at the solution.
         residual: The largest scaled violation of the optimality (KKT) conditions.
         iterations: The number of steps taken.
-        converged: Whether the residual is within the tolerance.
+        converged: Whether it found a solution. If not, under a trace, `params` are NaN.
+        status: A `Status`, which says why not.
+        undetermined: Shaped like `params`: which of them the problem leaves open, if checked.
 
     >>> import pcjax
     >>> bool(pcjax.solvers.isotonic([2.0, 1.0]).converged)
@@ -26,4 +65,36 @@ class Solution(Tree):
     residual: Array
     iterations: Array
     converged: Array
+    status: Array | None = None
+    undetermined: Any = None
     _hessian: Array | None = None  # passed from a solver to the implicit derivative
+
+    def failing(self, fault: Array, status: Status) -> Self:
+        """The same, failed with this status where `fault` holds and nothing failed before."""
+        xp = namespace(self, fault)
+        return self._replace(
+            converged=xp.logical_and(self.converged, xp.logical_not(fault)),
+            status=xp.where(xp.logical_and(self.converged, fault), int(status), self.status),
+        )
+
+    def checked(self) -> Self:
+        """Under a trace, with NaN for the parameters and the value if it failed."""
+        params, value = nan_unless(self.converged, (self.params, self.value))
+        return self._replace(params=params, value=value)
+
+
+def stopped(
+    params: Any, value: Array, residual: Array, iterations: Array, tolerance: float, most: int
+) -> Solution:
+    """A solution with the status that its residual and its steps imply."""
+    finite = ~jnp.isnan(residual) & (value is None or jnp.isfinite(value))
+    short = jnp.where(iterations >= most, int(Status.STEP_LIMIT), int(Status.NO_PROGRESS))
+    status = jnp.where(finite, jnp.where(residual <= tolerance, 0, short), int(Status.NOT_FINITE))
+    return Solution(
+        params=params,
+        value=value,
+        residual=residual,
+        iterations=iterations,
+        converged=status == 0,
+        status=status,
+    )

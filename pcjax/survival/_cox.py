@@ -10,16 +10,17 @@ import numpy as np
 
 from pcjax._core.arrays import pad, running_sum, slot_of
 from pcjax._core.errors import DataError
-from pcjax._core.result import check_converged
+from pcjax._core.failure import require
+from pcjax._core.result import check_converged, settled
 from pcjax._core.tree import Array, is_concrete, namespace, static, to_host
 from pcjax.basis import StepCurve
 from pcjax.data import PanelData, Visits
-from pcjax.data._formula import check_rank, model_matrix
+from pcjax.data._formula import check_rank, for_outcome, model_matrix
 from pcjax.data._panel import check_panel
 from pcjax.inference import Coefficients, covariance, linearize
 from pcjax.inference._coefficients import Scaling, check_bounded, standard_errors, unbounded
 from pcjax.survival._rates import Stratum, fit_rates, visit_stratum
-from pcjax.survival._risk_sets import Lifetimes, at_risk, lifetimes
+from pcjax.survival._risk_sets import Lifetimes, at_risk, lifetimes, warn_if_misaligned
 
 
 class RateModel(Coefficients):
@@ -88,6 +89,7 @@ def cox(
     >>> cox([1, 2, 3, 4], [1, 1, 1, 0], [0, 1, 0, 1]).coef.round(4).tolist()
     [-0.9406]
     """
+    warn_if_misaligned(time, event, covariates, weights)
     data, size = lifetimes(time, event, weights)
     names = list(getattr(covariates, "columns", [])) if names is None else names
     matrix = namespace(covariates).asarray(covariates, float)
@@ -97,12 +99,13 @@ def cox(
     if is_concrete(matrix) and not np.isfinite(matrix).all():
         row = np.argwhere(~np.isfinite(matrix))[0, 0]
         raise DataError(f"A covariate is missing or infinite at position {row}. Correct it.")
-    if is_concrete(data) and not data.weights @ data.event > 0:
-        raise DataError("There are no events, so the Cox model has nothing to fit.")
+    sound = require(
+        data.weights @ data.event > 0, "There are no events, so the Cox model has nothing to fit."
+    )
     names = names or [f"x{index}" for index in range(matrix.shape[1])]
     matrix = pad(matrix, len(data.slot))
-    check_rank(names, matrix, data.weights)
-    return _result("deaths", names, size, _cox(data, matrix))
+    sound &= check_rank(names, matrix, data.weights)
+    return settled(_result("deaths", names, size, _cox(data, matrix)), sound)
 
 
 @jax.jit
@@ -123,9 +126,9 @@ def visit_rate(data: PanelData, formula: str | Sequence[str]) -> RateModel:
     ('number',)
     """
     check_panel(data)
+    data = for_outcome(data, formula)
     design, matrix, _ = model_matrix(data, formula)
-    check_rank(design.names, matrix, data.weights)
+    sound = check_rank(design.names, matrix, data.weights)
     padded = map(data._pad, (data.weights, matrix, data.followup))
-    return _result(
-        "visits", design.names, len(data.visits._grid), _visit_rate(data.visits._padded, *padded)
-    )
+    fitted = _visit_rate(data.visits._padded, *padded)
+    return settled(_result("visits", design.names, len(data.visits._grid), fitted), sound)

@@ -1,5 +1,6 @@
 """The product-limit and Nelson-Aalen estimators."""
 
+import functools
 from typing import Any
 
 import jax
@@ -10,10 +11,10 @@ from jax import lax
 
 from pcjax._core.arrays import divide, running_sum, safe_sqrt
 from pcjax._core.distributions import normal_critical
-from pcjax._core.result import Result, as_frame, draw
+from pcjax._core.result import Result, as_frame, draw, settled
 from pcjax._core.tree import Array, namespace, to_host
 from pcjax.basis import StepCurve
-from pcjax.survival._risk_sets import Lifetimes, lifetimes
+from pcjax.survival._risk_sets import Lifetimes, lifetimes, warn_if_misaligned
 
 
 class SurvivalCurve(Result):
@@ -71,7 +72,7 @@ class SurvivalCurve(Result):
     def _first_below(self, values: Array, p: Array) -> Array:
         xp = namespace(self, p)
         index = xp.sum(values > 1 - xp.asarray(p)[..., None] + 1e-12, axis=-1)
-        return xp.append(self.times, np.inf)[index]
+        return xp.append(self.times, np.inf)[index] + 0 * (values[0] + xp.asarray(p))  # keeps NaN
 
     def quantile(self, p: Array) -> Array:
         """The first time at which 1 - S reaches p, or infinity if it never does."""
@@ -101,6 +102,7 @@ class SurvivalCurve(Result):
         return "Product-limit estimate"
 
 
+@functools.partial(jax.jit, inline=True)
 def product_limit(events: Array, exposed: Array) -> Array:
     """S along the first axis. A running product, as logarithms fail where S reaches 0."""
     surviving = 1 - divide(events, exposed)
@@ -126,5 +128,6 @@ def kaplan_meier(time: Array, event: Array, weights: Array | None = None) -> Sur
     >>> float(kaplan_meier([1, 2, 3, 4], [1, 1, 1, 0]).quantile(0.5))
     2.0
     """
+    warn_if_misaligned(time, event, weights)
     data, size = lifetimes(time, event, weights)
-    return jax.tree.map(lambda x: x[:size], to_host(survival_curve(data)))
+    return settled(jax.tree.map(lambda x: x[:size], to_host(survival_curve(data))), data.valid)

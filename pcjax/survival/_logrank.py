@@ -11,9 +11,10 @@ from pcjax._core.distributions import chi2_sf
 from pcjax._core.errors import DataError
 from pcjax._core.limits import check_limit
 from pcjax._core.linalg import quadratic_form
+from pcjax._core.result import settled
 from pcjax._core.tree import Array, is_concrete, to_host
 from pcjax.inference import HypothesisTest
-from pcjax.survival._risk_sets import Lifetimes, lifetimes
+from pcjax.survival._risk_sets import Lifetimes, lifetimes, warn_if_misaligned
 
 
 @functools.partial(jax.jit, static_argnames="k")
@@ -40,6 +41,7 @@ def logrank(
     >>> round(logrank([1, 2, 3, 4], [1, 1, 1, 1], ["a", "a", "b", "b"]).statistic, 4)
     2.8824
     """
+    warn_if_misaligned(time, event, group, weights)
     data, _ = lifetimes(time, event, weights)
     if np.shape(group) != np.shape(time):
         raise DataError("group needs one label for each time.")
@@ -52,6 +54,8 @@ def logrank(
     statistic, pvalue = to_host(_statistic(data, pad(group, len(data.slot)), k))
     if is_concrete(statistic) and np.isnan(statistic):
         raise DataError("The log-rank test needs events at times when several groups are at risk.")
-    return HypothesisTest(
+    test = HypothesisTest(
         method="logrank", statistic=statistic, df=k - 1, pvalue=pvalue, converged=True
     )
+    numbered = (group[:, None] == np.arange(k)).any(1).all()
+    return settled(test, numbered, pvalue >= 0)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from pcjax._core.arrays import divide
 from pcjax._core.tree import Array
 from pcjax.data import Visits
-from pcjax.solvers import Solution, find_root
+from pcjax.solvers import Problem, Solution, solve
 from pcjax.survival._risk_sets import at_risk
 
 
@@ -38,7 +38,7 @@ class Stratum(NamedTuple):
 
 def fit_rates(strata: Sequence[Stratum]) -> Solution:
     start = jnp.zeros(strata[0].covariates.shape[1])
-    return find_root(lambda coef: sum(stratum.score(coef) for stratum in strata), start)
+    return solve(Problem(start=start, equations=lambda coef: sum(s.score(coef) for s in strata)))
 
 
 def visit_stratum(

@@ -4,9 +4,11 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 
 from pcjax._core.arrays import bucket, index_times, pad, running_sum, sum_by
-from pcjax._core.errors import DataError
+from pcjax._core.errors import DataError, DataWarning, warn
+from pcjax._core.failure import nan_unless, require
 from pcjax._core.tree import Array, is_concrete, namespace
 from pcjax.data import PanelData
 
@@ -27,6 +29,10 @@ class Lifetimes(NamedTuple):
     event: Array
     weights: Array
 
+    @property
+    def valid(self) -> Array:
+        return namespace(self.weights).isfinite(self.weights).all()
+
     def counts(self) -> tuple[Array, Array]:
         """The events at each time, and the number at risk."""
         size = len(self.grid)
@@ -42,21 +48,38 @@ class Lifetimes(NamedTuple):
         return jnp.nonzero(sum_by(self.slot, self.event, size), size=size, fill_value=size)[0]
 
 
+def _require(name: str, values: Array, good: Array, rule: str) -> Array:
+    return require(
+        good,
+        lambda: (
+            f"{name} is {values[good.argmin()]} at position {good.argmin()}. It must be {rule}."
+        ),
+    )
+
+
+def warn_if_misaligned(*columns: object) -> None:
+    indexes = [column.index for column in columns if isinstance(column, pd.Series | pd.DataFrame)]
+    if not all(index.equals(indexes[0]) for index in indexes):
+        warn(
+            "The pandas inputs have different indexes, and were matched by position. Reindex them "
+            "alike, or pass .to_numpy() if their order is right.",
+            DataWarning,
+        )
+
+
 def lifetimes(time: Array, event: Array, weights: Array | None) -> tuple[Lifetimes, int]:
     """Checked lifetimes, and the length of their grid before padding."""
     time, event = (namespace(x).asarray(x, float) for x in (time, event))
     weights = np.ones(time.shape) if weights is None else namespace(weights).asarray(weights, float)
     if time.ndim != 1 or not len(time) or not time.shape == event.shape == weights.shape:
         raise DataError("time, event and weights must be vectors of the same length.")
-    for name, values in {"time": time, "event": event, "weights": weights}.items():
-        if is_concrete(values):
-            good = (
-                np.isin(values, (0, 1)) if name == "event" else np.isfinite(values) & (values >= 0)
-            )
-            if not good.all():
-                rule = "0 or 1" if name == "event" else "finite and not negative"
-                row = good.argmin()
-                raise DataError(f"{name} is {values[row]} at position {row}. It must be {rule}.")
+    sound = _require("time", time, (time >= 0) & (time < np.inf), "finite and not negative")
+    sound &= _require("event", event, (event == 0) | (event == 1), "0 or 1")
+    sound &= _require(
+        "weights", weights, (weights >= 0) & (weights < np.inf), "finite and not negative"
+    )
+    sound &= require(weights.any(), "All weights are 0. Give some row a positive weight.")
+    weights = nan_unless(sound, weights)
     grid, slot = index_times(time)
     if not is_concrete(time):
         return Lifetimes(grid, slot, event, weights), len(grid)

@@ -4,7 +4,8 @@ import pytest
 from support import bladder_frame, close
 
 from pcjax import DataError, fit_proportional_means, read_panel
-from pcjax.data._formula import _terms, model_matrix
+from pcjax.data._formula import model_matrix
+from pcjax.data._terms import parse_formula
 
 
 @pytest.mark.parametrize(
@@ -62,4 +63,4 @@ def test_faults_are_named(formula, message):
 
 @pytest.mark.parametrize("formula", ["a", "b + a+c", "a + b + a", " class + âge_2 "])
 def test_a_sum_of_names_is_read_as_the_full_parser_reads_it(formula):
-    assert _terms(formula) == _terms(f"({formula})")
+    assert parse_formula(formula) == parse_formula(f"({formula})")

@@ -31,10 +31,10 @@ def test_a_sweep_compiles_once_and_summarises():
     def analysis(x):
         return {"test": z_test(x), "mean": {"estimate": x.mean(), "stderr": 0.2}}
 
-    _program._programs.clear()
+    _program._programs.kept.clear()
     study = monte_carlo(normal, analysis, 20_000, sweep={"mean": [0, 0.4]})
     monte_carlo(normal, lambda x: analysis(x), 100, seed=5, sweep={"mean": [1.5]})
-    assert len(_program._programs) == 1
+    assert len(_program._programs.kept) == 1
     table = study.summary(lambda mean: mean, null={"mean": 0}).set_index(["mean", "metric"])
     exact = {
         (0, "size"): 0.05,
@@ -49,11 +49,11 @@ def test_a_sweep_compiles_once_and_summarises():
 
 
 def test_a_repeated_study_of_fits_compiles_once():
-    _program._programs.clear()
+    _program._programs.kept.clear()
     for seed in (0, 1):
         design = PanelDesign((10, 10), lambda t: t)
         monte_carlo(design, lambda d: pcjax.compare(d, "group", "rate"), 4, seed)
-    assert len(_program._programs) == 1
+    assert len(_program._programs.kept) == 1
 
 
 @pytest.mark.parametrize("kind", [float, np.array, lambda x: jnp.array([x, 0])])

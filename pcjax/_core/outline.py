@@ -1,6 +1,10 @@
 """What a traced program computes, as a hashable value, so that equal programs compile once."""
 
+import functools
+import hashlib
 import math
+import re
+import uuid
 import weakref
 from collections.abc import Iterator
 from typing import Any
@@ -32,6 +36,27 @@ class Outline:
     def __eq__(self, other: object) -> bool:
         return self is other or (isinstance(other, Outline) and self.parts == other.parts)
 
+    @functools.cached_property
+    def digest(self) -> str:
+        """The same in every process for the same program. A host callback equals nothing."""
+        return hashlib.sha256(_spelled(self.parts).encode()).hexdigest()
+
+
+def without_addresses(text: str) -> str:
+    return re.sub(r" at 0x[0-9a-fA-F]+", "", text)
+
+
+def _spelled(part: object) -> str:
+    if isinstance(part, Outline):
+        return part.digest
+    if isinstance(part, tuple):
+        return f"({','.join(map(_spelled, part))})"
+    if isinstance(part, bytes):
+        return hashlib.sha256(part).hexdigest()
+    if type(part) is object or (isinstance(part, core.Primitive) and "callback" in part.name):
+        return uuid.uuid4().hex
+    return without_addresses(repr(part))
+
 
 def _value_key(value: Any) -> Any:
     if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
@@ -46,6 +71,7 @@ def _param_key(param: Any, inner: list[Outline]) -> Any:
         return inner[-1]
     if isinstance(param, tuple | list):
         return tuple(_param_key(item, inner) for item in param)
+    param = getattr(param, "rule", param)  # custom_vmap wraps its rule afresh in every trace
     try:
         hash(param)
     except TypeError:

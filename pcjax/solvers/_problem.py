@@ -1,0 +1,89 @@
+"""What is to be solved."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from pcjax._core.tree import Array
+from pcjax.solvers._solution import Solution
+
+
+class Steps(NamedTuple):
+    """Marks a problem's first unknowns as the values of a step function that rises from 0.
+
+    `allowed` says where it may jump. `curvature(x)` is positive, and approximates the diagonal
+    of the Hessian, which is never formed.
+
+    >>> len(Steps(np.array([False, True]), lambda x: 1 + 0 * x).allowed)
+    2
+    """
+
+    allowed: Array
+    curvature: Callable[[Array], Array]
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class Problem:
+    """A minimum or a root, in a vector of unknowns. `solve` takes it.
+
+    Args:
+        start: The starting vector.
+        objective: The function to minimise, or else
+        equations: the function to bring to 0, with one value per unknown.
+        separate: A promise that each equation involves its own unknown alone.
+        lower: One bound per unknown, which may be infinite. Likewise `upper`.
+        convex: A promise that lets Newton's method skip its repair of an indefinite Hessian.
+        derivatives: The objective's value, gradient and Hessian, where they have a shortcut.
+        steps: If the first unknowns are a step function.
+        identified: Which unknowns must have one solution. Given this, a minimum also fails at
+            a saddle point, and if an unknown never moves the objective.
+        special: A solver made for this problem, which takes the place of Newton's method. Its
+            solution must be differentiable.
+
+    >>> import pcjax
+    >>> problem = Problem(start=jnp.zeros(1), equations=lambda x: 2 * x - 1)
+    >>> pcjax.solvers.solve(problem).params.tolist()
+    [0.5]
+    """
+
+    start: Array
+    objective: Callable[[Array], Array] | None = None
+    equations: Callable[[Array], Array] | None = None
+    separate: bool = False
+    lower: Array | None = None
+    upper: Array | None = None
+    convex: bool = False
+    derivatives: Callable[[Array], tuple[Array, Array, Array]] | None = None
+    steps: Steps | None = None
+    identified: np.ndarray | None = None
+    special: Callable[[], Solution] | None = None
+
+    def __post_init__(self) -> None:
+        if (self.objective is None) == (self.equations is None):
+            raise ValueError("Give a problem either an objective or equations.")
+        if self.steps is not None and self.objective is None:
+            raise ValueError("A step function needs an objective. With equations, use a spline.")
+
+    def value(self, x: Array) -> Array:
+        """The objective, or the equations' sum of squares."""
+        if self.equations is not None:
+            return jnp.sum(self.equations(x) ** 2)
+        assert self.objective is not None
+        return self.objective(x)
+
+    def bounds(self) -> tuple[Array, Array]:
+        """(lower, upper), infinite where there is none."""
+        far = jnp.full(len(self.start), jnp.inf)
+        return -far if self.lower is None else self.lower, far if self.upper is None else self.upper
+
+    def project(self, x: Array) -> Array:
+        """The nearest point within the bounds."""
+        return jnp.clip(x, self.lower, self.upper)
+
+    def inside(self, x: Array) -> Array:
+        """Which unknowns are off their bounds."""
+        lower, upper = self.bounds()
+        return (x > lower) & (x < upper)
