@@ -1,9 +1,11 @@
 """Data and checks that the tests share."""
 
+import contextlib
 import os
 from importlib import resources
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -42,3 +44,19 @@ def within_error(share, expected, replicates, printed_replicates=np.inf):
     """Three standard errors of the difference between two proportions."""
     spread = np.sqrt(expected * (1 - expected) * (1 / replicates + 1 / printed_replicates))
     assert abs(share - expected) <= 3 * spread, f"{share} against {expected}"
+
+
+_compilations = []
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, _, **details: (
+        event.endswith("jaxpr_to_mlir_module_duration")
+        and _compilations.append(details.get("fun_name"))
+    )
+)
+
+
+@contextlib.contextmanager
+def compiles_nothing():
+    _compilations.clear()
+    yield
+    assert not _compilations

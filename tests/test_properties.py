@@ -1,102 +1,82 @@
-"""What must change nothing, for every family of methods."""
+"""What must change nothing, for every method in the catalogue."""
 
+import inspect
+
+import api_listing
 import jax
 import numpy as np
 import pandas as pd
 import pytest
-from support import bladder_frame, close, quiet, read
+from catalogue import FORMULA, METHODS, data_for
+from support import bladder_frame, close, compiles_nothing, quiet, read
 
 import pcjax
 
 pytestmark = quiet
-FORMULA = "number + size + treatment"
+METHOD_PACKAGES = "mean comparison regression reverse gaps current_status survival"
+NOT_ESTIMATES = {"death_probabilities"}
 
 
-def numbers(result, *names):
-    return jax.numpy.hstack([getattr(result, name) for name in names])
+def test_the_catalogue_is_complete():
+    wanted = set()
+    for _, value in api_listing.public_objects():
+        if inspect.isclass(value):
+            for name, _ in api_listing.members(value):
+                inherited = name == "wald_test" and name not in vars(value)
+                if name.endswith(("band", "_test", "goodness_of_fit")) and not inherited:
+                    wanted.add(f"{value.__name__}.{name}")
+        elif value.__module__.split(".")[1] in METHOD_PACKAGES.split():
+            wanted.add(value.__name__)
+    assert not wanted - NOT_ESTIMATES - {name.split()[0] for name in METHODS}
 
 
-def comparison(method):
-    return lambda data, unit: numbers(pcjax.compare(data, "treatment", method), "statistic")
-
-
-def curve(basis):
-    return lambda data, unit: pcjax.fit_mean(data, basis=basis)(unit * np.array([6.0, 24, 50]))
-
-
-PANEL = {
-    "step": curve("step"),
-    "spline": curve("spline"),
-    "unequal_visits": comparison("unequal_visits"),
-    "visit_adjusted": comparison("visit_adjusted"),
-    "regression": lambda data, unit: numbers(
-        pcjax.fit_proportional_means(data, FORMULA), "coef", "stderr"
-    ),
-    "rate": comparison("rate"),
-    "reverse": lambda data, unit: numbers(pcjax.fit_reverse_mean(data).curve, "coef"),
-    "transformation": lambda data, unit: numbers(
-        pcjax.fit_transformation(data, "number", history=6 * unit), "coef", "stderr"
-    ),
-}
-GAPS = {
-    "koziol_green": lambda data, unit: numbers(pcjax.koziol_green_test(data), "statistic", "beta"),
-    "gap_fit": lambda data, unit: numbers(pcjax.gap_fit_test(data), "statistic", "observed"),
-}
-
-
-def load(name, frame):
-    if name in PANEL:
-        return read(frame)
-    return pcjax.read_gaps(frame.assign(event=frame["count"] > 0), time="time")
-
-
-@pytest.mark.parametrize("name", PANEL | GAPS)
+@pytest.mark.parametrize("name", METHODS)
 def test_invariances(name):
-    frame, analysis = bladder_frame(), (PANEL | GAPS)[name]
-    data = load(name, frame)
-    expected = analysis(data, 1.0)
+    frame, method, data = bladder_frame(), METHODS[name], data_for(name)
+    expected = method.analysis(data, 1.0)
+    with compiles_nothing():
+        close(method.analysis(data, 1.0), expected, 0, 0)
+
+    def same(other, unit=1.0, expected=expected):
+        close(method.analysis(other, unit), expected, method.rtol, 1e-9)
 
     relabelled = frame.sample(frac=1, random_state=0).assign(
         id=lambda f: "p" + (f["id"] * 37 % 211).astype(str)
     )
-    if name != "regression":  # whose coefficients are against the first label
+    if not method.named_groups:
         relabelled["treatment"] = relabelled["treatment"].str[::-1]
-    close(analysis(load(name, relabelled), 1.0), expected, 1e-6, 1e-9)
+    same(method.load(relabelled))
 
     unit = 0.1 / 3
-    close(
-        analysis(
-            load(name, frame.assign(time=frame.time * unit, followup=frame.followup * unit)), unit
-        ),
-        expected,
-        1e-6,
-        1e-9,
-    )
+    same(method.load(frame.assign(time=frame.time * unit, followup=frame.followup * unit)), unit)
 
-    longer = load(name, pd.concat([frame, frame[frame["id"] == 9].assign(id=999)]))
-    close(analysis(longer.with_weights(longer.ids != "999"), 1.0), expected, 1e-6, 1e-9)
-    close(
-        analysis(longer, 1.0), analysis(data.with_weights(1 + (data.ids == "9")), 1.0), 1e-6, 1e-9
-    )
+    longer = method.load(pd.concat([frame, frame[frame["id"] == 9].assign(id=999)]))
+    same(longer.with_weights(longer.ids != "999"))
+    doubled = data.with_weights(1 + (data.ids == "9"))
+    if method.weighted:
+        same(doubled, expected=method.analysis(longer, 1.0))
+    else:
+        with pytest.raises(pcjax.DataError, match="weights of 0 or 1"):
+            method.analysis(doubled, 1.0)
 
 
 @pytest.mark.parametrize(
-    "name",
-    [
-        pytest.param(n, marks=[pytest.mark.slow] * (n in ("transformation", "rate", "spline")))
-        for n in PANEL | GAPS
-    ],
+    "name", [pytest.param(n, marks=[pytest.mark.slow] * m.heavy) for n, m in METHODS.items()]
 )
-def test_vmap_under_jit_equals_a_loop(name):
-    data, analysis = load(name, bladder_frame()), (PANEL | GAPS)[name]
-    weights = 1.0 * np.random.default_rng(0).integers(1, 3, (2, 116))
-    mapped = jax.jit(jax.vmap(lambda d, w: analysis(d.with_weights(w), 1.0), (None, 0)))(
+def test_vmap_under_jit_equals_a_loop_and_a_negative_weight_gives_nan(name):
+    method, data = METHODS[name], data_for(name)
+    choices = [1.0, 2.0] if method.weighted else [0.0, 1.0, 1.0]
+    weights = np.random.default_rng(0).choice(choices, (3, 116))
+    weights[2, 5] = -1
+    mapped = jax.jit(jax.vmap(lambda d, w: method.analysis(d.with_weights(w), 1.0), (None, 0)))(
         data, weights
     )
-    close(mapped, [analysis(data.with_weights(w), 1.0) for w in weights], 1e-6, 1e-9)
+    looped = [method.analysis(data.with_weights(w), 1.0) for w in weights[:2]]
+    close(mapped[:2], looped, method.rtol, 1e-9)
+    assert np.isnan(mapped[2]).all()
 
 
-def test_a_second_file_of_similar_size_compiles_nothing(caplog):
+def test_a_second_file_of_similar_size_compiles_nothing():
     def analyse(frame):
         data = read(frame)
         return (
@@ -107,6 +87,5 @@ def test_a_second_file_of_similar_size_compiles_nothing(caplog):
 
     frame = bladder_frame()
     analyse(frame)
-    with jax.log_compiles():
+    with compiles_nothing():
         analyse(frame[frame["id"] > 8].assign(treatment=lambda f: f.treatment.str.upper()))
-    assert "Compiling" not in caplog.text

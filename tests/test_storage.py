@@ -12,6 +12,10 @@ import pcjax
 STORED = ROOT / "tests" / "stored"
 
 
+def unordered(stored):
+    return {"dict": dict(stored["dict"])} if stored.keys() == {"dict"} else stored
+
+
 def values_in(stored):
     """Every value in a file by its path, whatever the kinds and private marks are called."""
     return {
@@ -26,9 +30,12 @@ def values_in(stored):
 )
 def test_version_1_results_open_whole(path, tmp_path):
     result = pcjax.load(path)
-    assert len(result.summary()) and repr(result)
+    assert repr(result) and (len(result.summary()) or result.results[0].visits.count.any())
     result.save(tmp_path / "again.json")
-    old, new = (json.loads(file.read_text()) for file in (path, tmp_path / "again.json"))
+    old, new = (
+        json.loads(file.read_text(), object_hook=unordered)
+        for file in (path, tmp_path / "again.json")
+    )
     assert (old["version"], new["version"]) == (1, 2)
     assert values_in(old["content"]) == values_in(new["content"])
 
@@ -83,3 +90,9 @@ def test_other_files_are_refused(tmp_path, text, message):
     (tmp_path / "r.json").write_text(text)
     with pytest.raises(pcjax.DataError, match=message):
         pcjax.load(tmp_path / "r.json")
+
+
+def test_a_version_1_comparison_in_a_formula_finds_its_label():
+    model = pcjax.load(STORED / "result-v1" / "comparison_in_formula.json")
+    both = model.predict({"treatment": ["placebo", "thiotepa"]}, 24)
+    close(np.log(both[1] / both[0]), model.coef)

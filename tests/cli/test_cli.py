@@ -39,8 +39,8 @@ def test_help_does_not_import_jax():
 
 def test_demo(tmp_path):
     assert (
-        "0.0719711" in run("demo").stdout
-        and (tmp_path / "bladder-means.png").read_bytes()[1:4] == b"PNG"
+        "0.0719711" in run("demo --plot d.png").stdout
+        and (tmp_path / "d.png").read_bytes()[1:4] == b"PNG"
     )
 
 

@@ -1,9 +1,11 @@
+import itertools
+
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import optimize, stats
-from support import bladder_frame, close, quiet, read, real
+from support import bladder_frame, close, quiet, read, real, weight_derivative, within_error
 
 import pcjax
 from pcjax import DataError, compare
@@ -23,8 +25,8 @@ REFERENCE = [
 ]
 
 
-@pytest.mark.parametrize("options, bladder, skin", REFERENCE)
-def test_reference_values(options, bladder, skin):
+@pytest.mark.parametrize("options, bladder, _", REFERENCE)
+def test_reference_values(options, bladder, _):
     tests = compare(
         DATA, "treatment", weight=WEIGHTS, order=["placebo", "thiotepa", "pyridoxine"], **options
     )
@@ -35,9 +37,13 @@ def test_reference_values(options, bladder, skin):
             [t.statistic for t in compare(DATA, "treatment", weight=WEIGHTS, **options).values()],
             bladder,
         )
-        tests = compare(pcjax.read_panel(real("skin.csv")), "dfmo", weight=WEIGHTS, **options)
-        close([[test.statistic, test.z**2] for test in tests.values()], np.transpose([skin, skin]))
-        assert tests["constant"].z < 0
+
+
+@pytest.mark.parametrize("options, _, skin", [row for row in REFERENCE if row[2]])
+def test_skin_reference_values(options, _, skin):
+    tests = compare(pcjax.read_panel(real("skin.csv")), "dfmo", weight=WEIGHTS, **options)
+    close([[test.statistic, test.z**2] for test in tests.values()], np.transpose([skin, skin]))
+    assert tests["constant"].z < 0
 
 
 def test_group_variances_and_weights_match_a_plain_version():
@@ -87,17 +93,19 @@ def test_adaptive_pvalue_matches_simulated_normals():
 
 
 def test_permutation_matches_shuffling_by_hand():
-    frame, rng = bladder_frame(), np.random.default_rng(0)
-    labels = frame.groupby("id").treatment.first()
-    test = compare(DATA, "treatment", permutations=1999)
-    shuffled = (
-        pd.Series(rng.permutation(labels), labels.index)[frame["id"]].to_numpy() for _ in range(300)
-    )
-    share = np.mean(
-        [compare(read(frame.assign(g=g)), "g").statistic >= test.statistic for g in shuffled]
-    )
-    close(test.pvalue, share, 0, 0.06)
-    close(test.asymptotic_pvalue, compare(DATA, "treatment").pvalue)
+    """In so small a trial all 70 divisions can be listed, and the chi-square law is far off."""
+    counts = np.array([0, 1, 1, 4, 3, 5, 5, 6])
+
+    def trial(treated):
+        rows = pd.DataFrame({"id": range(8), "time": 1, "count": counts})
+        return pcjax.read_panel(rows.assign(g=rows["id"].isin(treated)))
+
+    test = compare(trial(range(4)), "g", permutations=3999)
+    every = [compare(trial(own), "g").statistic for own in itertools.combinations(range(8), 4)]
+    exact = np.mean(np.array(every) >= test.statistic - 1e-9)
+    within_error(test.pvalue, exact, 3999)
+    assert test.asymptotic_pvalue == compare(trial(range(4)), "g").pvalue < exact - 0.02
+    assert compare(trial(range(4)), "g", permutations=3999, seed=1).pvalue != test.pvalue
 
 
 def test_pairs_follow_holm():
@@ -201,3 +209,25 @@ def test_visit_adjusted_reference_values(form, pvalues, bladder):
         compare(read(real("bladder_visits.csv")), "thiotepa", "visit_adjusted", form=form).pvalue,
         bladder,
     )
+
+
+@pytest.mark.parametrize("form", ["score", "printed"])
+def test_visit_adjusted_matches_a_plain_version(form):
+    visits, z = DATA.visits, 1.0 * (DATA["treatment"] == "thiotepa")
+    followed, kept = DATA.followup >= visits.time[:, None], DATA["treatment"] != "pyridoxine"
+
+    def contrast(w):
+        def score(g, marks):
+            risk = followed * w * np.exp(g * z)
+            return (w[visits.subject] * marks) @ (z[visits.subject] - risk @ z / risk.sum(1))
+
+        g = optimize.brentq(score, -2, 2, (1,), xtol=1e-14)
+        if form == "score":
+            return score(g, visits.total)
+        totals = np.exp(-g * z) * np.bincount(visits.subject, visits.total)
+        return np.average(totals, weights=w * z) - np.average(totals, weights=w * (1 - z))
+
+    w = 1.0 * kept
+    effects = [weight_derivative(contrast, w, i) for i in np.flatnonzero(kept)]
+    test = compare(DATA.with_weights(w), "treatment", "visit_adjusted", form=form)
+    close(test.z, contrast(w) / np.linalg.norm(effects))

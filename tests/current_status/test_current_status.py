@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy import optimize
 from support import close, real
 
 import pcjax
@@ -46,3 +47,24 @@ def test_other_data_are_refused():
         behrens_fisher_test(pcjax.datasets.bladder(), "treatment")
     with pytest.raises(pcjax.DataError, match="two groups"):
         behrens_fisher_test(pcjax.simulate.CurrentStatusDesign(sizes=(9, 9, 9))(0), "group")
+
+
+def test_fits_and_the_effect_match_plain_versions():
+    data = pcjax.simulate.CurrentStatusDesign(sizes=(50, 50), scales=(1.0, 0.5), latest=(2, 4))(0)
+    frame, fits = data.to_frame().sort_values("time"), pcjax.fit_current_status(data, by="group")
+    first, second = curves = [
+        np.append(0, optimize.isotonic_regression(own["count"]).x)[
+            np.searchsorted(own.time, frame.time, "right")
+        ]
+        for _, own in frame.groupby("group")
+    ]
+    close([fit(frame.time) for fit in fits.values()], curves)
+    later, earlier = (
+        (1 - first) * np.diff(second, prepend=0),
+        (1 - second) * np.diff(first, prepend=0),
+    )
+    close(behrens_fisher_test(data, "group", "printed").effect, later.sum())
+    close(
+        behrens_fisher_test(data, "group", horizon=1.0).effect,
+        0.5 + (later - earlier)[frame.time <= 1].sum() / 2,
+    )

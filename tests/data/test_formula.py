@@ -3,9 +3,11 @@ import numpy as np
 import pytest
 from support import bladder_frame, close
 
+import pcjax
 from pcjax import DataError, fit_proportional_means, read_panel
 from pcjax.data._formula import model_matrix
 from pcjax.data._terms import parse_formula
+from pcjax.survival import visit_rate
 
 
 @pytest.mark.parametrize(
@@ -64,3 +66,52 @@ def test_faults_are_named(formula, message):
 @pytest.mark.parametrize("formula", ["a", "b + a+c", "a + b + a", " class + âge_2 "])
 def test_a_sum_of_names_is_read_as_the_full_parser_reads_it(formula):
     assert parse_formula(formula) == parse_formula(f"({formula})")
+
+
+def test_the_left_side_picks_the_event_type_or_is_refused():
+    frame = bladder_frame().assign(other=lambda f: f["count"] * (f["size"] > 1))
+    data, rest = read_panel(frame, count=["count", "other"]), "number + size + treatment"
+    for left, own in (("Other", data.select_type("other")), ("count + other", data)):
+        close(
+            fit_proportional_means(data, f"{left} ~ {rest}").coef,
+            fit_proportional_means(own, rest).coef,
+        )
+    for fit in (fit_proportional_means, pcjax.fit_transformation, pcjax.fit_additive, visit_rate):
+        for left in ("size", "log(count)", "1"):
+            with pytest.raises(DataError, match="left side"):
+                fit(data, f"{left} ~ number")
+
+
+def test_a_compared_label_means_the_same_in_new_data():
+    data = read_panel(bladder_frame().replace("placebo", "Placebo"))
+    design = model_matrix(data, "I(treatment == 'placebo') + I(treatment != 'thiotepa')")[0]
+    new = {"treatment": ["Placebo", "placebo", "thiotepa"]}
+    assert design.matrix(new).tolist() == [[1, 1], [1, 1], [0, 0]]
+    with pytest.raises(DataError, match="Did you mean 'Placebo'"):
+        design.matrix({"treatment": "plcebo"})
+
+
+@pytest.mark.parametrize(
+    "formula", ["a:b", "a:b + a:c", "a + b:c", "a:b:c", "a:number + b:number", "a:b + a", "a/b"]
+)
+def test_interactions_of_categories_span_what_formulaic_spans(formula):
+    frame = bladder_frame().assign(
+        a=lambda f: f.treatment,
+        b=lambda f: "b" + (f["id"] % 2).astype(str),
+        c=lambda f: "c" + (f["id"] // 2 % 3).astype(str),
+    )
+    ours = np.column_stack([np.ones(116), model_matrix(read_panel(frame), formula)[1]])
+    peer = formulaic.model_matrix(formula, frame.groupby("id").first()).to_numpy(float)
+    ranks = map(np.linalg.matrix_rank, (ours, peer, np.hstack([ours, peer])))
+    assert set(ranks) == {ours.shape[1]}
+
+
+NAMES = [f"x{i}" for i in range(40)]
+
+
+@pytest.mark.parametrize(
+    "formula", ["*".join(NAMES), f"({'+'.join(NAMES)})**20", "(a + b)**999999999"]
+)
+def test_a_huge_formula_is_refused_before_it_is_expanded(formula):
+    with pytest.raises(DataError, match="Too many model columns|too high"):
+        parse_formula(formula)

@@ -161,3 +161,13 @@ def test_bundled_trial_equals_the_published_one():
         for d in (read_panel(real("bladder.csv")), pcjax.datasets.bladder())
     )
     pd.testing.assert_frame_equal(published, bundled, check_dtype=False)
+
+
+def test_weights_are_matched_by_id():
+    data = read_panel(rows())
+    for weights in (pd.Series([3, 1], ["b", "a"]), {"b": 3, "a": 1}):
+        assert data.with_weights(weights).weights.tolist() == [1, 3]
+    with pytest.raises(DataError, match="no entry for subject 'b'"):
+        data.with_weights(pd.Series([3, 1], ["c", "a"]))
+    with pytest.warns(pcjax.DataWarning, match="numbered by row"):
+        data.with_weights(pd.Series([3, 1]))

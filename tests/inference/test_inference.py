@@ -49,3 +49,25 @@ def test_supremum_laws(x):
     close(distributions.kolmogorov_sf(x), stats.kstwobign.sf(x), 1e-9)
     j = np.arange(200)
     close(distributions.brownian_sup_sf(x), 4 * (-1.0) ** j @ stats.norm.sf((2 * j + 1) * x), 1e-9)
+
+
+def test_sandwich_of_an_instrumental_variable_equation():
+    # The first equation does not involve the first unknown, so the solver must pivot.
+    instruments = np.column_stack([X[:, 1] ** 3 - np.mean(X[:, 1] ** 3), np.ones(60)])
+
+    def root(w):
+        return solvers.find_root(lambda b: (w * (Y - X @ b)) @ instruments, jnp.zeros(2)).params
+
+    bread = np.linalg.inv(instruments.T @ X)
+    terms = instruments * (Y - X @ bread @ instruments.T @ Y)[:, None]
+    close(inference.sandwich(root, np.ones(60)), bread @ terms.T @ terms @ bread.T, 1e-8)
+
+
+def test_frequencies_are_resampled_as_their_copies_would_be():
+    weights = np.array([40.0, 0, 10, 50])
+    drawn = inference.bootstrap(lambda w: w, weights, draws=4000)
+    close(drawn.sum(1), 100)
+    close(drawn.var(0), stats.binom.var(100, weights / 100), 0.08)
+    drawn = inference.subsample(lambda w: w, weights, 60, draws=4000)
+    close(drawn.sum(1), 60)
+    close(drawn.var(0), stats.hypergeom.var(100, weights.astype(int), 60), 0.08)

@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import pandas as pd
 import pytest
 from scipy import optimize
 from support import bladder_frame, close, read, real, weight_derivative
@@ -162,3 +163,27 @@ def test_spline_fits_converge_with_fewer_events_than_coefficients():
     basis = pcjax.ISpline(knots=[2, 3.25, 5.5, 7.75, 9], upper=10)
     study = pcjax.monte_carlo(design, lambda d: pcjax.fit_mean(d, basis=basis).converged, 3000)
     assert study.results.all()
+
+
+def test_a_step_band_takes_weights_as_copies():
+    frame = bladder_frame()
+    copies = read(pd.concat([frame.assign(id=frame["id"] + 1000 * k) for k in range(4)]))
+    weighted = fit_mean(DATA.with_weights(np.full(116, 4))).band(12.0)
+    close(weighted, fit_mean(copies).band(12.0), 0.04)
+    close(weighted, [1.74, 2.68], 0.04)
+
+
+def test_a_loss_sees_the_true_sizes():
+    def shrunk(mean, visits):
+        sizes.add((visits.n_subjects, len(visits.time)))
+        return losses.likelihood(mean, visits)
+
+    sizes = set()
+    fit_mean(DATA, shrunk, "spline")
+    assert sizes == {(116, 292)}
+
+
+@pytest.mark.parametrize("basis", ["step", "spline"])
+def test_a_parameter_that_the_loss_ignores_is_named(basis):
+    with pytest.warns(pcjax.ConvergenceWarning, match=r"\['idle'\]"):
+        fit_mean(DATA, lambda mean, v, idle: losses.likelihood(mean, v), basis, params={"idle": 1})

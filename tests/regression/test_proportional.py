@@ -10,28 +10,26 @@ DATA, FORMULA = pcjax.datasets.bladder(), "number + size + treatment"
 
 
 @pytest.mark.parametrize(
-    "loss, bladder, skin",
+    "loss, bladder",
     [
-        (
-            "pseudo",
-            [0.144593, -0.045018, 0.195146, -0.688069],
-            [-0.159083, 0.079779, 0.287272, 0.002685],
-        ),
-        (
-            "likelihood",
-            [0.206909, -0.035531, 0.066431, -0.797232],
-            [-0.198457, 0.077920, 0.215332, 0.005976],
-        ),
+        ("pseudo", [0.144593, -0.045018, 0.195146, -0.688069]),
+        ("likelihood", [0.206909, -0.035531, 0.066431, -0.797232]),
     ],
 )
-def test_reference_values(loss, bladder, skin):
+def test_reference_values(loss, bladder):
     close(fit(DATA, FORMULA, loss).coef, bladder, 0, 1e-6)
-    close(
-        fit(pcjax.read_panel(real("skin.csv")), "dfmo + prior + male + age", loss).coef,
-        skin,
-        0,
-        1e-6,
-    )
+
+
+@pytest.mark.parametrize(
+    "loss, coef",
+    [
+        ("pseudo", [-0.159083, 0.079779, 0.287272, 0.002685]),
+        ("likelihood", [-0.198457, 0.077920, 0.215332, 0.005976]),
+    ],
+)
+def test_skin_reference_values(loss, coef):
+    skin = pcjax.read_panel(real("skin.csv"))
+    close(fit(skin, "dfmo + prior + male + age", loss).coef, coef, 0, 1e-6)
 
 
 @pytest.mark.parametrize(
@@ -53,6 +51,24 @@ def test_the_correction_brings_the_sandwich_near_the_jackknife():
 def test_bootstrap_matches_the_peers():
     model = fit(DATA, FORMULA, se="bootstrap", draws=300, strata="treatment")
     close(model.stderr, [0.080, 0.079, 0.414, 0.349], 0.2)
+
+
+def test_bootstrap_errors_are_the_spread_of_refits():
+    options = {"draws": 300, "seed": 4}
+    model = fit(DATA, FORMULA, se="bootstrap", strata="treatment", **options)
+    # Draws depend on the number of weights, which a fit pads to 128.
+    weights, strata = np.arange(128) < 116, np.resize(DATA["treatment"], 128)
+    samples = pcjax.inference.bootstrap(lambda w: w[:116], weights, strata=strata, **options)
+    refits = [fit(DATA.with_weights(np.asarray(w)), FORMULA).coef for w in samples]
+    close(model.stderr, np.std(refits, 0, ddof=1))
+
+
+def test_a_grid_as_long_as_the_subjects_is_not_taken_for_one_time_each():
+    def loss(mean, visits):
+        return pcjax.losses.likelihood(mean, visits) + mean(np.linspace(0, 60, 116)).mean()
+
+    with pytest.raises(ValueError, match="mean.baseline"):
+        fit(DATA, "number", loss, "spline")
 
 
 def test_badly_scaled_covariates():

@@ -1,7 +1,8 @@
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import optimize
-from support import bladder_frame, close, quiet, read, real
+from support import bladder_frame, close, quiet, read, real, weight_derivative
 
 import pcjax
 from pcjax import fit_additive, fit_transformation
@@ -15,15 +16,17 @@ TOTAL = [-1.85561, 0.298555, 0.0401789], [0.348980, 0.0625222, 0.0248952]
     "options, coef, stderr",
     [
         ({}, *TOTAL),
-        (
+        pytest.param(
             {"link": "log", "history": 6},
             [-4.02996, 0.860257, 0.216871],
             [0.891146, 0.220803, 0.148115],
+            marks=slow,
         ),
-        (
+        pytest.param(
             {"link": "box_cox", "exponent": 0.5},
             [-2.69171, 0.456077, 0.0544655],
             [0.501597, 0.0939273, 0.0374001],
+            marks=slow,
         ),
         pytest.param({"link": "power", "exponent": 2}, *np.divide(TOTAL, 2), marks=slow),
         pytest.param({"link": lambda x: x, "history": lambda n: n}, *TOTAL, marks=slow),
@@ -137,3 +140,78 @@ def test_time_varying_covariates_and_a_weight_match_a_dense_version():
 def test_bad_options(options):
     with pytest.raises(ValueError, match="exponent|history"):
         fit_transformation(pcjax.datasets.bladder(), "number", **options)
+
+
+def dense(frame):
+    """By subject and month: whether there was a visit, the total seen, and the earlier visits."""
+    visit, total = np.zeros((2, 116, 64))
+    rows = pd.factorize(frame["id"], sort=True)[0], frame.time - 1
+    visit[rows], total[rows] = 1, frame.groupby("id")["count"].cumsum()
+    return visit, total, visit.cumsum(1) - visit
+
+
+def visit_shares(data, visit, w):
+    """Each subject's share of a month's visits under the fitted rate model."""
+    z, followed = data["number"][:, None], data.followup[:, None] >= np.arange(1, 65)
+
+    def shares(g):
+        risk = w * followed * np.exp(g * z)
+        return risk / risk.sum(0)
+
+    def score(g):
+        return (w * visit * (z - (shares(g) * z).sum(0))).sum()
+
+    return shares(optimize.brentq(score, -2, 2, xtol=1e-14))
+
+
+@pytest.mark.parametrize("coefficients", ["common", "by_type"])
+def test_additive_model_matches_a_dense_version(coefficients):
+    frame = bladder_frame().assign(other=lambda f: 1 * (f["count"] > 1))
+    data = pcjax.read_panel(frame, count=["count", "other"], followup="followup")
+    visit, first, _ = dense(frame)
+    totals, root = [first, dense(frame.assign(count=frame.other))[1]], np.sqrt(np.arange(1, 65))
+    z = data["number"][:, None]
+
+    def coef(w):
+        w = w[:, None]
+        share = visit_shares(data, visit, w)
+        centred, visits = z - (share * z).sum(0), (w * visit).sum(0)
+        each = [(root * w * total * centred).sum() for total in totals]
+        each = np.array(each) / (root * visits * share * centred**2).sum()
+        return each if coefficients == "by_type" else each.mean(keepdims=True)
+
+    model = fit_additive(data, "number", None, coefficients=coefficients, weight=np.sqrt)
+    effects = np.array([weight_derivative(coef, data.weights, i) for i in range(116)])
+    close(model.coef, coef(data.weights))
+    close(model.cov, effects.T @ effects)
+    share = visit_shares(data, visit, 1)[:, 11]
+    level = totals[1][:, 11].sum() / visit[:, 11].sum() - model.coef[-1] * share @ z[:, 0]
+    close(model.baseline(12, "other"), level)
+
+
+def test_box_cox_link_and_its_residual_process_match_a_dense_version():
+    frame = bladder_frame()
+    data, (visit, total, _) = pcjax.read_panel(frame, followup="followup"), dense(frame)
+    z, share = data["number"], visit_shares(data, visit, 1)
+
+    def residuals(b):
+        def means(level):
+            return 2 * (np.sqrt(1 + level * np.exp(b * z)) - 1)
+
+        table = total.copy()
+        for t in np.flatnonzero(total.any(0)):
+            visits, seen = visit[:, t].sum(), total[:, t].sum()
+            level = optimize.brentq(
+                lambda m, t=t, v=visits, s=seen: v * share[:, t] @ means(m) - s, 0, 1e6
+            )
+            table[:, t] -= visits * share[:, t] * means(level)
+        return table
+
+    coef = optimize.brentq(lambda b: z @ residuals(b).sum(1), -1, 1)
+    model = fit_transformation(data, "number", "box_cox", None, exponent=0.5)
+    close(model.coef, coef)
+    process = (z <= np.unique(z)[:, None]) @ residuals(coef).cumsum(1)
+    test = model.goodness_of_fit(draws=50)
+    close(test.statistic, np.abs(process).max() / 116**0.5)
+    close(test.pvalue * 51, round(test.pvalue * 51))
+    assert not np.allclose(model.goodness_of_fit(draws=50, seed=1).simulated, test.simulated)

@@ -86,3 +86,62 @@ def test_second_derivative_of_a_root():
         return solvers.find_root(lambda x: jnp.exp(x) - c, jnp.zeros(1)).params[0]
 
     close(jax.jit(jax.grad(jax.grad(root)))(2.0), -0.25)
+
+
+@pytest.mark.parametrize(
+    "solve, status",
+    [
+        (lambda: solvers.find_root(lambda x: x.sum() - jnp.ones(2), jnp.zeros(2)), "UNDETERMINED"),
+        (lambda: solvers.minimize(lambda x: (x[0] - 1) ** 2, jnp.zeros(2)), "UNDETERMINED"),
+        (lambda: solvers.minimize(jnp.cos, 0.0), "NOT_A_MINIMUM"),
+        (lambda: solvers.minimize(jnp.log, -1.0), "NOT_FINITE"),
+        (lambda: solvers.minimize(jnp.cosh, 9.0, max_iterations=2), "STEP_LIMIT"),
+        (lambda: solvers.find_root(jnp.sinh, jnp.full(1, 9.0), max_iterations=2), "STEP_LIMIT"),
+    ],
+)
+def test_a_failure_has_its_reason(solve, status):
+    found = solve()
+    assert not found.converged and found.status == solvers.Status[status]
+
+
+def test_the_number_of_equations_is_checked():
+    with pytest.raises(ValueError, match="one equation for each"):
+        solvers.find_root(lambda x: x[:1], jnp.zeros(2))
+
+
+def test_the_parts_of_a_problem():
+    def solved(**parts):
+        return solvers.solve(solvers.Problem(start=jnp.zeros(2), **parts))
+
+    def squares(x):
+        return ((x - jnp.array([3.0, 1.0])) ** 2).sum()
+
+    close(
+        solved(objective=squares, lower=jnp.array([0, 1.5]), upper=jnp.full(2, 2.0)).params,
+        [2, 1.5],
+    )
+    steps = solvers.Steps(np.ones(2, bool), lambda x: 2 + 0 * x)
+    close(solved(objective=squares, steps=steps).params, [2, 2])
+    assert solved(objective=squares, special=lambda: "mine") == "mine"
+    shifted = solved(
+        objective=squares,
+        derivatives=lambda x: (squares(x - 1), 2 * x - jnp.array([8, 4]), 2 * jnp.eye(2)),
+    )
+    close(shifted.params, [4, 2])
+    assert not solved(objective=lambda x: (x.sum() - 1) ** 2, identified=np.ones(2, bool)).converged
+    assert solved(equations=lambda x: x**3 + x - 2, separate=True).undetermined is None
+
+
+def test_a_promise_of_convexity_leaves_out_the_repair():
+    def size(solve):
+        return len(str(jax.make_jaxpr(lambda: solve().params)()))
+
+    def problem(**promise):
+        return solvers.Problem(start=jnp.ones(1), objective=lambda x: jnp.cosh(x[0]), **promise)
+
+    assert size(lambda: solvers.solve(problem(convex=True))) < size(
+        lambda: solvers.solve(problem())
+    )
+    assert size(lambda: solvers.minimize(jnp.cosh, 1.0, convex=True)) < size(
+        lambda: solvers.minimize(jnp.cosh, 1.0)
+    )

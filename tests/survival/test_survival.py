@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import optimize
 from support import bladder_frame, close, read, real
 
 import pcjax
@@ -68,3 +69,19 @@ def test_bad_input():
         survival.kaplan_meier([1, -2], [1, 1])
     with pytest.raises(pcjax.DataError, match="x0.*infinity"):
         survival.cox([1, 2, 3, 4], [1, 0, 1, 0], [0, 1, 0, 1])
+
+
+def test_series_in_different_orders_warn():
+    with pytest.warns(pcjax.DataWarning, match="different indexes"):
+        survival.kaplan_meier(SUBJECTS.followup, SUBJECTS.died[::-1])
+
+
+def test_visit_rate_matches_its_score_equation():
+    data = pcjax.datasets.bladder()
+    z, followed = data["number"], data.followup >= data.visits.time[:, None]
+
+    def score(b):
+        risk = followed * np.exp(b * z)
+        return (z[data.visits.subject] - risk @ z / risk.sum(1)).sum()
+
+    close(survival.visit_rate(data, "number").coef, optimize.brentq(score, -1, 1))

@@ -1,0 +1,158 @@
+"""Every public fit, test and band, as a function from data and a time unit to its numbers."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from support import bladder_frame, read
+
+import pcjax
+from pcjax import survival
+
+FORMULA, TIMES = "number + size + treatment", np.array([12.0, 24, 36])
+
+
+def one_examination(frame):
+    last = frame[frame.time == frame.groupby("id").time.transform("max")]
+    had_any = last["id"].isin(frame["id"][frame["count"] > 0])
+    return read(last.assign(count=1 * had_any, many=last.number > 1))
+
+
+def gaps(frame):
+    return pcjax.read_gaps(frame.assign(event=frame["count"] > 0), time="time")
+
+
+class Method(NamedTuple):
+    analysis: Callable
+    load: Callable = read
+    rtol: float = 1e-6  # the Monte Carlo error, where the draws follow the order of the subjects
+    named_groups: bool = False  # the numbers depend on which group is first
+    weighted: bool = True  # a permutation refuses frequencies
+    heavy: bool = False  # compiling it a second time, under vmap, is left to the slow tests
+
+
+def numbers(result, *names):
+    return jnp.hstack([jnp.ravel(getattr(result, name)) for name in names])
+
+
+def curve(fit, **options):
+    return lambda data, unit: fit(data, **options)(unit * TIMES)
+
+
+def band(fit, **options):
+    return lambda data, unit: jnp.hstack(fit(data).band(unit * TIMES, **options))
+
+
+def test(function, *arguments, names=("statistic", "pvalue"), **options):
+    return lambda data, unit: numbers(function(data, *arguments, **options), *names)
+
+
+def model(function, *arguments, **options):
+    return test(function, *arguments, names=("coef", "stderr"), **options)
+
+
+def comparison(method, **options):
+    return test(pcjax.compare, "treatment", method, **options)
+
+
+def lifetimes(function, *columns):
+    return lambda data: function(
+        data.followup, data.died, *(data[c] for c in columns), data.weights
+    )
+
+
+def regression(data):
+    return pcjax.fit_proportional_means(data, FORMULA, basis="spline")
+
+
+def transformation(data, unit):
+    return pcjax.fit_transformation(data, "number", history=6 * unit)
+
+
+spline = functools.partial(pcjax.fit_mean, basis="spline")
+product_limit = lifetimes(survival.kaplan_meier)
+
+# A key is a public name, and then any words that tell its entries apart.
+METHODS = {
+    "fit_mean step": Method(curve(pcjax.fit_mean)),
+    "fit_mean spline": Method(curve(spline)),
+    "MeanFit.band step": Method(band(pcjax.fit_mean), rtol=0.08, heavy=True),
+    "MeanFit.band spline": Method(band(spline), heavy=True),
+    "fit_rate_average": Method(curve(pcjax.fit_rate_average)),
+    "compare unequal_visits": Method(comparison("unequal_visits")),
+    "compare visit_adjusted": Method(comparison("visit_adjusted")),
+    **{
+        f"compare {name}": Method(comparison(name), heavy=True)
+        for name in ("integrated", "score", "likelihood_score", "rate")
+    },
+    "compare reverse": Method(comparison("reverse"), heavy=True),
+    "compare_pairs": Method(
+        test(pcjax.compare_pairs, "treatment", names=["adjusted_pvalue"]),
+        named_groups=True,
+        heavy=True,
+    ),
+    "compare_visits": Method(
+        test(pcjax.compare_visits, "treatment", names=["statistic"]), weighted=False
+    ),
+    "fit_proportional_means": Method(
+        model(pcjax.fit_proportional_means, FORMULA), named_groups=True
+    ),
+    "ProportionalMeans.band": Method(
+        lambda data, unit: jnp.hstack(
+            regression(data).band({"number": 1, "size": 1, "treatment": "placebo"}, unit * TIMES)
+        ),
+        named_groups=True,
+        heavy=True,
+    ),
+    "Coefficients.wald_test": Method(
+        test(lambda data: regression(data).wald_test("treatment")), heavy=True
+    ),
+    "fit_transformation": Method(
+        lambda data, unit: numbers(transformation(data, unit), "coef", "stderr"), heavy=True
+    ),
+    "TransformationModel.goodness_of_fit": Method(
+        lambda data, unit: transformation(data, unit).goodness_of_fit(draws=50).statistic,
+        heavy=True,
+    ),
+    "fit_additive": Method(
+        model(lambda data: pcjax.fit_additive(data, "number")),
+        functools.partial(pcjax.read_panel, followup="followup"),
+        heavy=True,
+    ),
+    "fit_reverse_mean": Method(curve(pcjax.fit_reverse_mean)),
+    "ReverseMeanFit.band": Method(band(pcjax.fit_reverse_mean), heavy=True),
+    "fit_current_status": Method(curve(pcjax.fit_current_status), one_examination),
+    "OnsetDistribution.band": Method(
+        band(pcjax.fit_current_status), one_examination, rtol=0.2, heavy=True
+    ),
+    "behrens_fisher_test": Method(
+        test(pcjax.behrens_fisher_test, "many", names=["effect"], draws=50),
+        one_examination,
+        heavy=True,
+    ),
+    "fit_gap_distribution": Method(curve(pcjax.fit_gap_distribution), gaps),
+    "fit_koziol_green": Method(test(pcjax.fit_koziol_green, names=("beta", "stderr")), gaps),
+    "koziol_green_test": Method(test(pcjax.koziol_green_test), gaps),
+    "gap_fit_test": Method(test(pcjax.gap_fit_test), gaps),
+    "kaplan_meier": Method(curve(product_limit)),
+    "SurvivalCurve.band": Method(band(product_limit)),
+    "SurvivalCurve.hazard_band": Method(
+        lambda data, unit: jnp.hstack(product_limit(data).hazard_band(unit * TIMES))
+    ),
+    "cox": Method(model(lifetimes(survival.cox, "number"))),
+    "logrank": Method(
+        test(
+            lambda data: survival.logrank(
+                data.followup, data.died, 1 * (data["number"] > 1), data.weights, k=2
+            )
+        )
+    ),
+    "visit_rate": Method(model(survival.visit_rate, "number")),
+}
+
+
+@functools.cache
+def data_for(name):
+    return METHODS[name].load(bladder_frame())
