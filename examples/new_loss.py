@@ -1,4 +1,4 @@
-"""A new loss, from its fit to the coverage of its intervals."""
+"""A new loss, in which long intervals count for less: its fit, and its intervals' coverage."""
 
 import jax.numpy as jnp
 
@@ -6,7 +6,6 @@ import pcjax
 
 
 def weighted_squares(mean, visits):
-    """Squared errors of the increments, which count for less in long intervals."""
     error = visits.count - (mean(visits.time) - mean(visits.start))
     return visits.per_subject(error**2 / jnp.sqrt(visits.time - visits.start))
 

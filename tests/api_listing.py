@@ -3,6 +3,7 @@
 import importlib
 import inspect
 import json
+import typing
 from pathlib import Path
 
 import pcjax
@@ -24,6 +25,11 @@ def public_objects():
             yield from (
                 (f"{module.__name__}.{item}", getattr(module, item)) for item in module.__all__
             )
+
+
+def is_alias(value):
+    """A name for a type in annotations, such as `Solver`."""
+    return typing.get_origin(value) is not None or isinstance(value, str)
 
 
 def parameters(function):
@@ -66,6 +72,9 @@ def members(cls):
 def listing():
     found = {}
     for name, value in public_objects():
+        if is_alias(value):
+            found[name] = None
+            continue
         is_class = inspect.isclass(value)
         found[name] = parameters(value) if not is_class or is_built_by_users(value) else None
         if is_class:
@@ -93,8 +102,9 @@ def reference():
         if module != section:
             section = module
             lines += ["", f"## `{module}`", ""]
+        about = "A type, for annotations." if is_alias(value) else inspect.getdoc(value)
         call = "" if signatures[name] is None else f"({', '.join(signatures[name])})"
-        lines.append(f"- **`{short}{call}`**  \n  {inspect.getdoc(value).splitlines()[0]}")
+        lines.append(f"- **`{short}{call}`**  \n  {about.splitlines()[0]}")
         if inspect.isclass(value) and (own := [n for n, _ in members(value) if n != "__call__"]):
             shown = (f"`{n}{'' if signatures[f'{name}.{n}'] is None else '()'}`" for n in own)
             lines.append(f"  Has {', '.join(shown)}.")

@@ -15,9 +15,12 @@ FORMULA, TIMES = "number + size + treatment", np.array([12.0, 24, 36])
 
 
 def one_examination(frame):
-    last = frame[frame.time == frame.groupby("id").time.transform("max")]
-    had_any = last["id"].isin(frame["id"][frame["count"] > 0])
-    return read(last.assign(count=1 * had_any, many=last.number > 1))
+    """After one, two or three years, on the frame's own clock."""
+    rows = frame.groupby("id").agg({"count": "max", "size": "first", "number": "first"})
+    time = frame.time.max() / 64 * 12 * (1 + rows["size"] % 3)
+    return pcjax.read_panel(
+        rows.assign(time=time, count=rows["count"].clip(0, 1), many=rows.number > 1)
+    )
 
 
 def gaps(frame):
@@ -63,6 +66,15 @@ def lifetimes(function, *columns):
     )
 
 
+def mean_count(mean, data):
+    return data.visits.per_subject((data.visits.count - mean) ** 2)
+
+
+def totals_differ(data, groups):
+    members = (groups == np.arange(3)[:, None]) * data.weights
+    return jnp.diff(members @ data.visits.per_subject(data.visits.count) / members.sum(1))
+
+
 def regression(data):
     return pcjax.fit_proportional_means(data, FORMULA, basis="spline")
 
@@ -78,8 +90,24 @@ product_limit = lifetimes(survival.kaplan_meier)
 METHODS = {
     "fit_mean step": Method(curve(pcjax.fit_mean)),
     "fit_mean spline": Method(curve(spline)),
-    "MeanFit.band step": Method(band(pcjax.fit_mean), rtol=0.08, heavy=True),
+    "MeanFit.band step": Method(
+        band(functools.partial(pcjax.fit_mean, loss="pseudo")), rtol=0.08, heavy=True
+    ),
     "MeanFit.band spline": Method(band(spline), heavy=True),
+    "fit_mean power": Method(curve(pcjax.fit_mean, basis="power")),
+    "fit_mean penalised": Method(curve(spline, penalty="auto"), heavy=True),
+    "MeanFit.trend_test": Method(
+        test(lambda data: pcjax.fit_mean(data, basis="power").trend_test()), heavy=True
+    ),
+    "ProportionalMeans.trend_test": Method(
+        test(lambda data: pcjax.fit_proportional_means(data, "number", basis="power").trend_test()),
+        heavy=True,
+    ),
+    "fit_accelerated_means": Method(model(pcjax.fit_accelerated_means, "number"), heavy=True),
+    "estimate": Method(
+        lambda data, unit: numbers(pcjax.estimate(data, 0.0, loss=mean_count), "coef", "stderr")
+    ),
+    "contrast_test": Method(test(pcjax.contrast_test, "treatment", totals_differ)),
     "fit_rate_average": Method(curve(pcjax.fit_rate_average)),
     "compare unequal_visits": Method(comparison("unequal_visits")),
     "compare visit_adjusted": Method(comparison("visit_adjusted")),

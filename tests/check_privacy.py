@@ -25,7 +25,11 @@ def members(tree):
 
 
 def faults(root):
-    trees = {path: ast.parse(path.read_text()) for path in sorted(root.rglob("*.py*")) if path.suffix != ".pyc"}
+    trees = {
+        path: ast.parse(path.read_text())
+        for path in sorted(root.rglob("*.py*"))
+        if path.suffix != ".pyc"
+    }
     owners = defaultdict(set)
     for path, tree in trees.items():
         for name in members(tree):
@@ -44,7 +48,13 @@ def faults(root):
                     yield path, node.lineno, f"imports pcjax.{'.'.join(rest)}"
             name = {ast.Attribute: "attr", ast.keyword: "arg"}.get(type(node))
             name = name and getattr(node, name)
-            if name and is_private(name) and name not in NAMED_TUPLES and owners[name] and not owners[name] & allowed:
+            if (
+                name
+                and is_private(name)
+                and name not in NAMED_TUPLES
+                and owners[name]
+                and not owners[name] & allowed
+            ):
                 yield path, node.lineno, f"touches {name} of {', '.join(sorted(owners[name]))}"
 
 

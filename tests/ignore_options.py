@@ -64,6 +64,8 @@ def watch_command(command):
 def pytest_sessionstart():
     objects, seen = list(api_listing.public_objects()), {}
     for path, value in objects:
+        if api_listing.is_alias(value):
+            continue
         if not inspect.isclass(value):
             module, _, name = path.rpartition(".")
             setattr(sys.modules[module], name, seen.setdefault(value, watched(name, value)))

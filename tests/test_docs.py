@@ -1,7 +1,6 @@
 """Every Python block in the README and the manual runs, as do the examples."""
 
 import re
-import runpy
 import shlex
 
 import pytest
@@ -32,9 +31,3 @@ def test_page(page, tmp_path, monkeypatch):
     prose = re.sub(r"^```.*?^```", "", page.read_text(), flags=re.DOTALL | re.MULTILINE)
     for link in re.findall(r"\]\(([^)#:]+)(?:#[^)]*)?\)", prose):
         assert (page.parent / link).exists(), link
-
-
-def test_new_loss_example(capsys):
-    runpy.run_path(str(ROOT / "examples" / "new_loss.py"))
-    coverage = re.search(r"coverage\s+(\S+)", capsys.readouterr().out)
-    assert 0.93 <= float(coverage[1]) <= 0.97

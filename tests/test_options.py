@@ -17,7 +17,7 @@ from support import ROOT, close, quiet
 
 import pcjax
 from pcjax import inference, losses, simulate, solvers, survival
-from pcjax.simulate import _program
+from pcjax.studies import _program
 
 pytestmark = quiet
 DATA, GAPS = pcjax.datasets.bladder(), pcjax.datasets.bladder_gaps(first_four=True)
@@ -89,7 +89,10 @@ CHANGES = {
     "hazard_band": (lambda **o: pcjax.fit_gap_distribution(GAPS).hazard_band(TIMES, **o), LEVEL),
     "quantiles": (lambda **o: pcjax.fit_gap_distribution(GAPS).quantile_interval(0.5, **o), LEVEL),
     "spline band": (partial(placebo, simultaneous=True), BAND),
-    "step band": (lambda **o: pcjax.fit_mean(DATA).band(TIMES, **o), LEVEL | {"seed": 1}),
+    "step band": (
+        lambda **o: pcjax.fit_mean(DATA, "pseudo").band(np.arange(12.0, 37, 12), **o),
+        LEVEL | {"seed": 1},
+    ),
     "onset band": (
         lambda **o: pcjax.fit_current_status(STATUS).band(np.arange(12.0, 37, 12), **o),
         LEVEL,
@@ -206,7 +209,7 @@ CHANGES = {
         lambda **o: (
             pcjax.sample_size(0.5, visits=[3, 6, 12], rate=0.25, replicates=200, **o).powers
         ),
-        {"seed": 1, "alpha": 0.051, "power": 0.801},
+        {"seed": 1, "alpha": 0.051, "power": 0.9},
     ),
 }
 DATA_LIKE_MODEL = pcjax.read_gaps(simulate.GapDesign.koziol_green(60, 0.5)(0).to_frame())

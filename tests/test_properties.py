@@ -14,7 +14,11 @@ import pcjax
 
 pytestmark = quiet
 METHOD_PACKAGES = "mean comparison regression reverse gaps current_status survival"
-NOT_ESTIMATES = {"death_probabilities"}
+# What methods are built from, and what only restates a result.
+PARTS = (
+    "advise at_risk death_probabilities fit_rates isotonic_mean mean_model product_limit "
+    "reverse_moments solve_mean trend_test with_knots CurveFit.band Refit.band"
+)
 
 
 def test_the_catalogue_is_complete():
@@ -25,9 +29,11 @@ def test_the_catalogue_is_complete():
                 inherited = name == "wald_test" and name not in vars(value)
                 if name.endswith(("band", "_test", "goodness_of_fit")) and not inherited:
                     wanted.add(f"{value.__name__}.{name}")
-        elif value.__module__.split(".")[1] in METHOD_PACKAGES.split():
+        elif (
+            inspect.isfunction(value) and value.__module__.split(".")[1] in METHOD_PACKAGES.split()
+        ):
             wanted.add(value.__name__)
-    assert not wanted - NOT_ESTIMATES - {name.split()[0] for name in METHODS}
+    assert not wanted - set(PARTS.split()) - {name.split()[0] for name in METHODS}
 
 
 @pytest.mark.parametrize("name", METHODS)

@@ -29,4 +29,6 @@ def test_additions_are_pinned_and_documented():
 
 def test_public_functions_have_an_example():
     for name, value in api_listing.public_objects():
-        assert inspect.isclass(value) or ">>>" in inspect.getdoc(value), name
+        assert (
+            inspect.isclass(value) or api_listing.is_alias(value) or ">>>" in inspect.getdoc(value)
+        ), name

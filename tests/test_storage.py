@@ -1,13 +1,18 @@
 """What a release saved must open in every later one. Never regenerate tests/stored."""
 
+import inspect
 import json
 
+import api_listing
 import jax
 import numpy as np
 import pytest
 from support import ROOT, close
 
 import pcjax
+from pcjax._core import stored_forms
+from pcjax._core.result import Result
+from pcjax._core.tree import field_names
 
 STORED = ROOT / "tests" / "stored"
 
@@ -96,3 +101,13 @@ def test_a_version_1_comparison_in_a_formula_finds_its_label():
     model = pcjax.load(STORED / "result-v1" / "comparison_in_formula.json")
     both = model.predict({"treatment": ["placebo", "thiotepa"]}, 24)
     close(np.log(both[1] / both[0]), model.coef)
+
+
+def test_every_result_has_a_stored_form_that_covers_its_fields():
+    classes = {value for _, value in api_listing.public_objects() if inspect.isclass(value)}
+    results = {cls for cls in classes if issubclass(cls, Result)} - {pcjax.mean.CurveFit}
+    assert results <= set(map(stored_forms.class_of, stored_forms.FORMS))
+    for kind in stored_forms.FORMS:
+        cls = stored_forms.class_of(kind)
+        fields = {*field_names(cls, None), *field_names(cls, "static")} - {"_hessian", "_events"}
+        assert set(stored_forms.attributes(kind).values()) == fields, kind

@@ -7,13 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from pcjax._core.tree import Array, namespace
+from pcjax._core.tree import namespace
+from pcjax._core.types import Array, Scalar, Seed
 
 # Times closer than this, relatively, are ties that rounding has split.
 TIE = 1e-12
 
 
-def divide(top: Array, bottom: Array) -> Array:
+def divide(top: Scalar, bottom: Scalar) -> Array:
     """top / bottom with x / 0 = 0, and a finite derivative there."""
     xp = namespace(top, bottom)
     nonzero = bottom != 0
@@ -52,12 +53,12 @@ def lagged(x: Array, first: float = 0) -> Array:
     return xp.concatenate([xp.full_like(x[:1], first), x[:-1]])
 
 
-def sum_by(index: Array, values: Array, size: int) -> Array:
+def sum_by(index: Array, values: Array, size: int) -> jax.Array:
     """Sums of the rows of `values` by `index`. Indices past `size` are left out."""
     return jax.ops.segment_sum(values, index, size)
 
 
-def weighted_quantile(values: Array, weights: Array, probabilities: Array) -> Array:
+def weighted_quantile(values: Array, weights: Array, probabilities: Scalar) -> Array:
     """Linearly interpolated (type 7) quantiles of sorted values, repeated `weights` times."""
     xp = namespace(values, weights, probabilities)
     reached = xp.cumsum(weights)
@@ -76,7 +77,7 @@ def bucket(size: int) -> int:
     return max(16, -(-size // step) * step)
 
 
-def pad(x: Array, size: int, value: Array = 0) -> Array:
+def pad(x: Array, size: int, value: Scalar = 0) -> Array:
     """Lengthen the first axis to `size`."""
     xp = namespace(x, value)
     x = xp.asarray(x)
@@ -94,7 +95,7 @@ def index_times(times: Array) -> tuple[Array, Array]:
         distinct, place = np.unique(np.append(0.0, times), return_inverse=True)
         fresh = np.append(True, np.diff(distinct) > TIE * distinct[1:])
         return distinct[fresh], (np.cumsum(fresh) - 1)[place[1:]].astype(np.int32)
-    ordered, order = lax.sort_key_val(times, jnp.arange(len(times), dtype=jnp.int32))
+    ordered, order = lax.sort_key_val(jnp.asarray(times), jnp.arange(len(times), dtype=jnp.int32))
     rank = running_sum((ordered - lagged(ordered) > TIE * ordered).astype(jnp.int32))
     grid = jnp.full(len(times) + 1, ordered[-1]).at[0].set(0.0).at[rank].min(ordered)
     return grid, jnp.zeros_like(rank).at[order].set(rank)
@@ -106,8 +107,23 @@ def slot_of(grid: Array, t: Array) -> Array:
     return xp.maximum(xp.searchsorted(grid, xp.asarray(t) * (1 + TIE), side="right") - 1, 0)
 
 
-def as_key(seed: Array) -> Array:
+def as_key(seed: Seed) -> Array:
     """A JAX key from an integer, or from a key of either style."""
     if isinstance(seed, jax.Array) and jnp.issubdtype(seed.dtype, jax.dtypes.prng_key):
         return seed
-    return jax.random.wrap_key_data(seed) if jnp.ndim(seed) else jax.random.key(seed)
+    return jax.random.wrap_key_data(jnp.asarray(seed)) if jnp.ndim(seed) else jax.random.key(seed)
+
+
+def piece_heads(jumps: Array) -> Array:
+    """For each point of a step function, the index at which its flat piece begins."""
+    return running_max(jnp.where(jumps, jnp.arange(len(jumps), dtype=jnp.int32), 0))
+
+
+@jax.jit
+def previous(values: Array, attended: Array) -> Array:
+    """Each row's value at the subject's previous attended visit, or 0."""
+
+    def step(held: jax.Array, row: tuple[Array, Array]) -> tuple[jax.Array, Array]:
+        return jnp.where(row[1], row[0], held), held
+
+    return lax.scan(step, jnp.zeros_like(values[0]), (values, attended))[1]

@@ -1,14 +1,13 @@
 """Mapping a function over many inputs in bounded memory."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from pcjax._core.arrays import pad
-from pcjax._core.tree import Array
+from pcjax._core.types import Array, Flag, PyTree, Scalar
 
 # Vectorising pays while a batch's arrays stay within the processor's cache.
 _BATCH_ELEMENTS = 1 << 15
@@ -20,27 +19,27 @@ def batch_width(elements: int, most: int = 64) -> int:
     return 1 << width.bit_length() - 1 if width >= 4 else 1
 
 
-def in_blocks(x: Array, width: int, value: Array = 0) -> Array:
+def in_blocks(x: Array, width: int, value: Scalar = 0) -> Array:
     """x with its first axis cut into blocks of `width`, the last one padded."""
     blocks = -(-len(x) // width)
     return pad(x, blocks * width, value).reshape(blocks, width, *x.shape[1:])
 
 
-def map_where(function: Callable, blocks: Any, needed: Array) -> Any:
+def map_where(function: Callable, blocks: PyTree, needed: Flag) -> PyTree:
     """`function` on each needed block and zeros for the rest, recomputed when differentiated.
 
     Keeping no intermediate is what holds a sum over two long axes to linear memory.
     """
     shapes = jax.eval_shape(function, jax.tree.map(lambda x: x[0], blocks))
 
-    def skip(_: Any) -> Any:
+    def skip(_: PyTree) -> PyTree:
         return jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)
 
     one = jax.checkpoint(lambda pair: lax.cond(pair[0], function, skip, pair[1]), prevent_cse=False)
     return lax.map(one, (needed, blocks))
 
 
-def map_batched(function: Callable, items: Array, width: int) -> Any:
+def map_batched(function: Callable, items: Array, width: int) -> PyTree:
     """`vmap(function)(items)`, `width` items at a time, compiling the function once."""
     count = len(items)
     width = min(width, count)

@@ -6,7 +6,6 @@ which a long session of different analyses can reach. Forgotten programs just co
 
 import gc
 from pathlib import Path
-from typing import Any
 
 import jax
 
@@ -14,7 +13,7 @@ _LIMIT, _IN_USE = Path("/proc/sys/vm/max_map_count"), Path("/proc/self/maps")
 _CROWDED = 0.7
 
 
-def _after_compiling(event: str, duration_secs: float, **kwargs: Any) -> None:
+def _after_compiling(event: str, duration_secs: float, **kwargs: object) -> None:
     if event.endswith("backend_compile_duration") and duration_secs > 0.1:
         try:
             crowded = _IN_USE.read_bytes().count(b"\n") > _CROWDED * int(_LIMIT.read_text())

@@ -6,10 +6,11 @@ import jax.numpy as jnp
 from jax.scipy import special
 
 from pcjax._core.errors import check_probability
-from pcjax._core.tree import Array, is_concrete
+from pcjax._core.tree import is_concrete
+from pcjax._core.types import Array
 
 
-def chi2_sf(statistic: Array, df: Array) -> Array:
+def chi2_sf(statistic: Array, df: Array | int) -> Array:
     if is_concrete(statistic, df):
         from scipy.special import chdtrc
 

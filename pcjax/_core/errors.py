@@ -4,11 +4,12 @@ import difflib
 import os
 import sys
 import warnings
-from collections.abc import Collection, Iterable
-from typing import Any
+from collections.abc import Collection, Iterable, Mapping
+from typing import TypeVar
 
 from pcjax._core.terminal import printable
 
+T = TypeVar("T")
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 
@@ -39,7 +40,7 @@ def warn(message: str, category: type[Warning] = AssumptionWarning) -> None:
     warnings.warn(printable(message), category, stacklevel=level)
 
 
-def suggestion(name: Any, known: Iterable[Any]) -> str:
+def suggestion(name: object, known: Iterable[object]) -> str:
     """A sentence that offers the nearest known name, and lists the others."""
     names = {str(item).casefold(): str(item) for item in known}
     nearest = difflib.get_close_matches(str(name).casefold(), names, n=1, cutoff=0.5)
@@ -49,7 +50,7 @@ def suggestion(name: Any, known: Iterable[Any]) -> str:
     return f"{hint}Choose from: {listing or '(none)'}."
 
 
-def check_choice(option: str, value: Any, choices: Collection[Any]) -> None:
+def check_choice(option: str, value: object, choices: Collection[object]) -> None:
     if not any(type(value) is type(choice) and value == choice for choice in choices):
         raise ValueError(f"Unknown {option} {value!r}. {suggestion(value, choices)}")
 
@@ -64,3 +65,10 @@ def missing_extra(purpose: str, extra: str) -> ImportError:
         f"{purpose} needs the {extra!r} extra of pcjax. "
         f"In the pcjax folder, run: pip install '.[{extra}]'"
     )
+
+
+def chosen(option: str, value: str | None, choices: Mapping[str, T]) -> T:
+    """What this value of the option stands for. The first choice is the default."""
+    value = next(iter(choices)) if value is None else value
+    check_choice(option, value, choices)
+    return choices[value]

@@ -11,6 +11,7 @@ LIMITS = {
     "groups": 50,
     "event types": 20,
     "model columns": 200,
+    "parameters": 2_000,
     "knots": 100,
     "cells": 1_000,
     "draws": 1_000_000,

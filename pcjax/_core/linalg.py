@@ -5,12 +5,15 @@ loops compile faster, fuse under vmap and take no threads from a study that runs
 """
 
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from pcjax._core.tree import Array
+from pcjax._core.arrays import safe_sqrt
+from pcjax._core.tree import namespace
+from pcjax._core.types import Array
 
 
 def unit_diagonal(matrix: Array) -> tuple[Array, Array]:
@@ -20,7 +23,7 @@ def unit_diagonal(matrix: Array) -> tuple[Array, Array]:
     return matrix * scale[:, None] * scale, scale
 
 
-def _reduce(table: Array, k: Array) -> tuple[Array, Array]:
+def _reduce(table: jax.Array, k: jax.Array) -> tuple[jax.Array, Array]:
     """Clear column k with row k. Also return the pivot."""
     row, own = table[k] / table[k, k], jnp.arange(len(table)) == k
     return jnp.where(own[:, None], row, table - table[:, k, None] * row), table[k, k]
@@ -56,7 +59,7 @@ def solve_general(matrix: Array, right: Array) -> tuple[Array, Array]:
             for factor, top in ((rows, scaled.max(1)), (columns, scaled.max(0)))
         )
 
-    def step(table: Array, k: Array) -> tuple[Array, Array]:
+    def step(table: jax.Array, k: jax.Array) -> tuple[jax.Array, Array]:
         best = jnp.argmax(jnp.where(index >= k, jnp.abs(table[:, k]), -1))
         table = table[jnp.where(index == k, best, jnp.where(index == best, k, index))]
         return _reduce(table, k)
@@ -108,3 +111,17 @@ def make_positive(matrix: Array) -> Array:
         return rest - jnp.outer(column, column) / pivot, pivot - rest[k, k]
 
     return matrix + jnp.diag(lax.scan(step, matrix, index)[1])
+
+
+def hessian_diagonal(objective: Callable, x: Array) -> Array:
+    """One product per coordinate, so that memory stays linear."""
+    _, product = jax.linearize(jax.grad(objective), x)
+    return lax.map(lambda i: product(jnp.zeros_like(x).at[i].set(1))[i], jnp.arange(len(x)))
+
+
+def standard_errors(cov: Array) -> Array:
+    return safe_sqrt(namespace(cov).diagonal(cov))
+
+
+def delta_stderr(gradient: Array, cov: Array) -> Array:
+    return safe_sqrt(((gradient @ cov) * gradient).sum(-1))

@@ -6,8 +6,7 @@ import math
 import re
 import uuid
 import weakref
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Hashable, Iterator
 
 import jax
 import jax.numpy as jnp
@@ -58,14 +57,14 @@ def _spelled(part: object) -> str:
     return without_addresses(repr(part))
 
 
-def _value_key(value: Any) -> Any:
+def _value_key(value: object) -> Hashable:
     if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
         value = jax.random.key_data(value)
     array = np.asarray(value)
     return array.dtype.str, array.shape, array.tobytes()
 
 
-def _param_key(param: Any, inner: list[Outline]) -> Any:
+def _param_key(param: object, inner: list[Outline]) -> Hashable:
     if isinstance(param, core.ClosedJaxpr | core.Jaxpr):
         inner.append(outline(param))
         return inner[-1]
@@ -79,10 +78,10 @@ def _param_key(param: Any, inner: list[Outline]) -> Any:
     return param
 
 
-def outline(program: Any) -> Outline:
+def outline(program: core.Jaxpr | core.ClosedJaxpr) -> Outline:
     if program in _known:
         return _known[program]
-    jaxpr = getattr(program, "jaxpr", program)
+    jaxpr = program.jaxpr if isinstance(program, core.ClosedJaxpr) else program
     numbers: dict = {}
 
     def names(variables: list) -> Iterator:

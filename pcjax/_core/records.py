@@ -3,7 +3,7 @@
 import dataclasses
 import hashlib
 from collections.abc import Hashable, Iterator, Mapping, Sequence
-from typing import Any, Self
+from typing import Self
 
 import jax
 import numpy as np
@@ -11,6 +11,7 @@ import pandas as pd
 
 from pcjax._core.outline import without_addresses
 from pcjax._core.stored_forms import kind_of
+from pcjax._core.types import PyTree
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -26,15 +27,15 @@ class Record:
     def _fields(self) -> tuple[str, ...]:
         return tuple(self._values)
 
-    def _asdict(self) -> dict[str, Any]:
+    def _asdict(self) -> dict[str, PyTree]:
         return self._values | self._static
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> PyTree:
         if "_static" not in self.__dict__ or name not in self._asdict():
             raise AttributeError(name)
         return self._asdict()[name]
 
-    def __getitem__(self, key: int | slice | str) -> Any:
+    def __getitem__(self, key: int | slice | str) -> PyTree:
         if not isinstance(key, str):
             return tuple(self)[key]
         return self._asdict()[key] if key in self._asdict() else leaves_by_name(self)[key]
@@ -64,7 +65,7 @@ class Record:
         return cls(name, dict(zip(fields, children)), dict(static))
 
 
-def leaves_by_name(tree: object) -> dict[str, Any]:
+def leaves_by_name(tree: object) -> dict[str, PyTree]:
     """The leaves under dotted names, which do not depend on the kinds of container."""
     return {
         ".".join(part.lstrip("_") for part in _spelled(path).split(".")): leaf
@@ -97,7 +98,7 @@ def as_record(node: object, derived: Sequence[str] = ()) -> Record:
     return Record(type(node).__name__, values, static)
 
 
-def portable(tree: object, derived: Sequence[str] = ()) -> Any:
+def portable(tree: object, derived: Sequence[str] = ()) -> PyTree:
     """The tree as it comes back from a file."""
 
     def convert(node: object) -> object:
@@ -106,7 +107,7 @@ def portable(tree: object, derived: Sequence[str] = ()) -> Any:
     return jax.tree.map(convert, tree, is_leaf=is_foreign)
 
 
-def described(value: Any) -> Any:
+def described(value: PyTree) -> PyTree:
     """Any value in a form that can be saved. What has no such form becomes its description."""
     if isinstance(value, np.ndarray | np.generic | jax.Array):
         plain = isinstance(value.dtype, np.dtype) and value.dtype.kind in "biuf"
@@ -131,3 +132,8 @@ def described(value: Any) -> Any:
     if isinstance(value, set | frozenset):
         return sorted(map(described, value), key=repr)
     return getattr(value, "__name__", None) or without_addresses(repr(value))[:500]
+
+
+def element_names(name: str, shape: tuple[int, ...]) -> list[str]:
+    """As in beta[0], beta[1]; a scalar keeps the name."""
+    return [f"{name}[{','.join(map(str, i))}]" if i else name for i in np.ndindex(shape)]

@@ -2,9 +2,8 @@
 
 import functools
 import importlib
-import os
-from collections.abc import Iterator, Mapping
-from typing import Any, TypeVar
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +12,8 @@ import pandas as pd
 from pcjax._core.errors import ConvergenceWarning, suggestion, warn
 from pcjax._core.failure import nan_unless
 from pcjax._core.terminal import printable
-from pcjax._core.tree import Array, Tree, field_names, is_concrete, static
+from pcjax._core.tree import Tree, field_names, is_concrete, static
+from pcjax._core.types import Array, ArrayLike, Axes, FilePath, Flag, Label
 
 R = TypeVar("R")
 T = TypeVar("T", bound="Result")
@@ -26,7 +26,7 @@ class Result(Tree):
         """The result as a data frame."""
         raise NotImplementedError
 
-    def save(self, path: str | os.PathLike) -> None:
+    def save(self, path: FilePath) -> None:
         """Write the result as versioned JSON, which `pcjax.load` reads back."""
         from pcjax._core.storage import save
 
@@ -47,7 +47,7 @@ class Result(Tree):
         return printable(f"{self._heading()}{failed}\n{table}")
 
 
-def settled(result: T, *valid: Array) -> T:
+def settled(result: T, *valid: Flag) -> T:
     """Under a trace, NaN throughout if the result did not converge or an input is not `valid`."""
     if is_concrete(result, valid):
         return result
@@ -56,56 +56,58 @@ def settled(result: T, *valid: Array) -> T:
     return result._replace(**fields | ({"converged": ok} if "converged" in fields else {}))
 
 
-def as_frame(columns: Mapping[str, Array], index: Any, name: str) -> pd.DataFrame:
+def as_frame(
+    columns: Mapping[str, ArrayLike], index: Sequence[object] | Array, name: str
+) -> pd.DataFrame:
     return pd.DataFrame(
         {key: np.asarray(x) for key, x in columns.items()}, pd.Index(index, name=name)
     )
 
 
-def draw(plot: str, result: Any, ax: Any, **options: Any) -> Any:
+def draw(plot: str, result: object, ax: Axes | None, **options: object) -> Axes:
     """Hand a result to the presentation layer, which loads matplotlib on first use."""
     return getattr(importlib.import_module("pcjax.present._plots"), plot)(result, ax, **options)
 
 
-def check_converged(converged: Array, what: str, remedy: str) -> None:
+def check_converged(converged: Flag, what: str, remedy: str) -> None:
     if is_concrete(converged) and not np.all(converged):
         message = f"{what} did not converge, so do not rely on the result. {remedy}"
         warn(message, ConvergenceWarning)
 
 
-class Results(Result, Mapping[Any, R]):
+class Results(Result, Mapping[Label, R]):
     """Results by group or by weight. It reads like a dict, in a fixed order."""
 
     name: str = static()
-    labels: tuple = static()
+    labels: tuple[Label, ...] = static()
     members: tuple[R, ...]
 
     @property
-    def converged(self) -> Array:
+    def converged(self) -> Flag:
         flags = [getattr(member, "converged", True) for member in self.members]
         total = flags[0]
         for flag in flags[1:]:
             total = total & flag
         return total
 
-    def __getitem__(self, label: Any) -> R:
-        for known in (self.labels, [str(item) for item in self.labels]):
+    def __getitem__(self, label: Label) -> R:
+        for known in (self.labels, tuple(str(item) for item in self.labels)):
             if label in known:
                 return self.members[known.index(label)]
         raise KeyError(f"No {self.name} {label!r}. {suggestion(label, self.labels)}")
 
-    def __iter__(self) -> Iterator[Any]:
+    def __iter__(self) -> Iterator[Label]:
         return iter(self.labels)
 
     def __len__(self) -> int:
         return len(self.labels)
 
-    def summary(self, *args: Any, **options: Any) -> pd.DataFrame:
+    def summary(self, *args: object, **options: object) -> pd.DataFrame:
         """The members' summaries, stacked under their labels."""
         tables = [member.summary(*args, **options) for member in self.members]  # type: ignore[attr-defined]
         return pd.concat(tables, keys=list(self.labels), names=[self.name])
 
-    def plot(self, ax: Any = None, **options: Any) -> Any:
+    def plot(self, ax: Axes | None = None, **options: object) -> Axes:
         """Draw the members' curves on one set of axes."""
         return draw("curves", self, ax, **options)
 

@@ -2,45 +2,62 @@
 
 import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from pcjax._core.tree import Array
+from pcjax._core.types import Array, Scalar
 
 _LARGE_MEAN = 30.0
 _TERMS_PER_PASS = 8
 
 
-def _by_rejection(key: Array, propose: Callable, wanted: Array) -> Array:
+class _Rejection(NamedTuple):
+    draws: Array
+    pending: Array
+    number: Array | int
+
+
+def _by_rejection(
+    key: Array, propose: Callable[[Array, Array, Array], tuple[Array, Array]], wanted: Array
+) -> Array:
     """Each element's first accepted proposal, which does not depend on the other elements."""
 
-    def attempt(state: tuple) -> tuple:
-        draws, pending, round_ = state
-        u, v = jax.random.uniform(jax.random.fold_in(key, round_), (2, *wanted.shape))
-        proposal, accepted = propose(pending, u, v)
-        return jnp.where(pending, proposal, draws), pending & ~accepted, round_ + 1
+    def attempt(state: _Rejection) -> _Rejection:
+        u, v = jax.random.uniform(jax.random.fold_in(key, state.number), (2, *wanted.shape))
+        proposal, accepted = propose(state.pending, u, v)
+        draws = jnp.where(state.pending, proposal, state.draws)
+        return _Rejection(draws, state.pending & ~accepted, state.number + 1)
 
-    return lax.while_loop(lambda s: s[1].any(), attempt, (jnp.zeros(wanted.shape), wanted, 1))[0]
+    start = _Rejection(jnp.zeros(wanted.shape), wanted, 1)
+    return lax.while_loop(lambda state: state.pending.any(), attempt, start).draws
+
+
+class _Inversion(NamedTuple):
+    left: Array  # of the uniform variable
+    term: Array
+    passed: Array
+    k: Array | float
 
 
 def _poisson_by_inversion(u: Array, mean: Array) -> Array:
-    def several_terms(state: tuple) -> tuple:
-        left, term, count, k = state
+    def several_terms(state: _Inversion) -> _Inversion:
+        left, term, passed, k = state
         for _ in range(_TERMS_PER_PASS):
-            count, k = count + (left > 0), k + 1
+            passed, k = passed + (left > 0), k + 1
             term = term * mean * (1 / k)
             left = left - term
-        return left, term, count, k
+        return _Inversion(left, term, passed, k)
 
     first = jnp.exp(-mean)
     # Past 120 terms, only rounding keeps anything left.
     return lax.while_loop(
-        lambda s: (s[0] > 0).any() & (s[3] < 120),
+        lambda state: (state.left > 0).any() & (state.k < 120),
         several_terms,
-        (u - first, first, jnp.zeros_like(u), 0.0),
-    )[2]
+        _Inversion(u - first, first, jnp.zeros_like(u), 0.0),
+    ).passed
 
 
 def _transformed_rejection(mean: Array, pending: Array, u: Array, v: Array) -> tuple[Array, Array]:
@@ -97,7 +114,7 @@ def gamma(key: Array, shape: Array) -> Array:
     return jnp.where(valid, boost * _by_rejection(key, propose, valid), jnp.nan)
 
 
-def frailty(key: Array, variance: Array, size: int) -> Array:
+def frailty(key: Array, variance: Scalar, size: int) -> Array:
     """Gamma multipliers of mean 1."""
     if isinstance(variance, int | float) and variance == 0:
         return jnp.ones(size)
@@ -105,7 +122,7 @@ def frailty(key: Array, variance: Array, size: int) -> Array:
     return jnp.where(variance == 0, 1, gamma(key, shape) / shape)
 
 
-def positive_stable(key: Array, index: Array, size: int) -> Array:
+def positive_stable(key: Array, index: Scalar, size: int) -> Array:
     """Variables with Laplace transform exp(-s^index), for 0 < index <= 1 (Kanter 1975)."""
     u, v = jax.random.uniform(key, (2, size), minval=1e-16)
     angle, rest = jnp.pi * u, 1 - index

@@ -4,9 +4,7 @@ import dataclasses
 import importlib
 import json
 import math
-import os
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
@@ -14,21 +12,22 @@ import numpy as np
 from pcjax._core.errors import DataError
 from pcjax._core.files import check_text_name, write_atomically
 from pcjax._core.migrations import upgraded
-from pcjax._core.records import Record, as_record, is_foreign
+from pcjax._core.records import Record, as_record, described, is_foreign
 from pcjax._core.stored_forms import attributes, class_of, kind_of
 from pcjax._core.tree import is_concrete
+from pcjax._core.types import FilePath, PyTree
 
 FORMAT, VERSION = "pcjax-result", 2
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: PyTree) -> PyTree:
     """JSON has no NaN or infinity, so those go as text, which NumPy reads back."""
     if isinstance(value, list):
         return [_plain(item) for item in value]
     return str(value) if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def encode(value: Any) -> Any:
+def encode(value: PyTree) -> PyTree:
     if kind := kind_of(value):
         fields = {name: encode(getattr(value, own)) for name, own in attributes(kind).items()}
         return {"kind": kind, "fields": fields}
@@ -57,7 +56,7 @@ def encode(value: Any) -> Any:
     }
 
 
-def decode(stored: Any) -> Any:
+def decode(stored: PyTree) -> PyTree:
     if not isinstance(stored, dict):
         return stored
     if "kind" in stored:
@@ -83,13 +82,13 @@ def decode(stored: Any) -> Any:
     )
 
 
-def write_document(path: str | os.PathLike, format: str, version: int, content: Any) -> None:
+def write_document(path: FilePath, format: str, version: int, content: PyTree) -> None:
     release = importlib.import_module("pcjax").__version__
     document = {"format": format, "version": version, "pcjax": release, "content": encode(content)}
     write_atomically(path, json.dumps(document, allow_nan=False) + "\n")
 
 
-def read_document(path: str | os.PathLike, format: str, version: int) -> Any:
+def read_document(path: FilePath, format: str, version: int) -> PyTree:
     content = Path(path).read_bytes()
     try:
         document = json.loads(content)
@@ -105,14 +104,14 @@ def read_document(path: str | os.PathLike, format: str, version: int) -> Any:
     raise DataError(f"{path} has format version {document['version']}. Upgrade pcjax to open it.")
 
 
-def save(result: Any, path: str | os.PathLike) -> None:
+def save(result: PyTree, path: FilePath) -> None:
     if not is_concrete(result):
         raise ValueError("A result cannot be saved inside jit or vmap. Return it, then save it.")
     check_text_name(path, ".json")
     write_document(path, FORMAT, VERSION, result)
 
 
-def load(path: str | os.PathLike) -> Any:
+def load(path: FilePath) -> PyTree:
     """Read a result that `result.save(path)` wrote. Nothing in the file is run as code.
 
     >>> import pcjax, tempfile
@@ -122,3 +121,10 @@ def load(path: str | os.PathLike) -> Any:
     4.0791
     """
     return read_document(path, FORMAT, VERSION)
+
+
+def is_value(given: object, swept: object) -> bool:
+    """Whether `given` is this swept value, also once that has been saved and loaded."""
+    if given is swept or callable(swept):
+        return given is swept
+    return encode(described(given)) == encode(described(swept))

@@ -23,17 +23,16 @@ FORMS = {
     "step_curve": ("basis.StepCurve", "times values"),
     "linear_curve": ("basis.LinearCurve", "times values"),
     "spline_curve": ("basis.SplineCurve", "basis coef"),
-    "model_columns": ("data._formula.Design", "terms names levels moments"),
-    "column": ("data._subjects.Column", "values per_visit levels text unusable varies doubtful"),
+    "power_curve": ("basis.PowerCurve", "coef upper"),
+    "model_columns": ("formula.ModelColumns", "terms names levels moments"),
+    "column": ("data.Column", "values per_visit levels text unusable varies doubtful"),
     "visits": (
         "data.Visits",
-        "time start count total subject mask last grid=_grid slot=_slot start_slot=_start_slot "
-        "last_slot=_last_slot",
+        "time start count total subject mask last grid=distinct_times slot start_slot last_slot",
     ),
     "panel_data": (
         "data.PanelData",
-        f"{_SUBJECTS} followup died event_types types=_types summed=_summed "
-        "most_visits=_most_visits",
+        f"{_SUBJECTS} followup died event_types types=visits_by_type summed=_summed most_visits",
     ),
     "gap_data": (
         "data.GapData",
@@ -41,6 +40,8 @@ FORMS = {
     ),
     "coefficients": ("inference.Coefficients", _COEFFICIENTS),
     "test": ("inference.HypothesisTest", _TEST),
+    "derived": ("inference.Derived", f"{_COEFFICIENTS} params"),
+    "estimate": ("inference.Estimate", f"{_COEFFICIENTS} params status value residual iterations"),
     "rate_model": ("survival.RateModel", f"{_COEFFICIENTS} outcome baseline"),
     "survival_curve": ("survival.SurvivalCurve", "times survival hazard greenwood hazard_variance"),
     "mean": ("mean.MeanFit", f"{_CURVE_FIT} loss basis loglik params residual iterations"),
@@ -63,6 +64,10 @@ FORMS = {
         f"{_COEFFICIENTS} loss basis se loglik params residual iterations failed_draws "
         "curve=_curve centre=_centre joint_cov=_joint_cov design=_design",
     ),
+    "accelerated_means": (
+        "regression.AcceleratedMeans",
+        f"{_COEFFICIENTS} estimator curve=_curve centre=_centre design=_design",
+    ),
     "transformation": (
         "regression.TransformationModel",
         f"{_COEFFICIENTS} link event_types death_model visit_model visit_dispersion "
@@ -79,12 +84,12 @@ FORMS = {
     ),
     "koziol_green_test": ("gaps.KoziolGreenTest", f"{_TEST} form beta cuts"),
     "sample_size": (
-        "simulate.SampleSize",
+        "planning.SampleSize",
         "method per_group lower upper power alpha rate_ratio overdispersion sizes powers "
         "replicates",
     ),
     "study": (
-        "simulate.Study",
+        "studies.Study",
         "seed replicates settings=_settings results=_results simulated=_simulated",
     ),
 }

@@ -1,32 +1,33 @@
 """Immutable dataclasses that are pytrees, and the line between host and traced values."""
 
 import dataclasses
-from typing import Any, Self, TypeAlias, TypeVar, dataclass_transform
+from collections.abc import Iterable
+from types import ModuleType
+from typing import Self, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from pcjax._core import code_space
+from pcjax._core.types import PyTree
 
 code_space.watch()  # here, as everything that compiles imports this module
 
-# One function serves NumPy arrays, JAX arrays, tracers and Python scalars alike.
-Array: TypeAlias = Any
 T = TypeVar("T")
 
 
-def static(default: Any = dataclasses.MISSING) -> Any:
+def static(default: object = dataclasses.MISSING) -> PyTree:
     """A field that is part of the tree's structure. It must be hashable."""
     return dataclasses.field(default=default, metadata={"kind": "static"})
 
 
-def transient(default: Any = None) -> Any:
+def transient(default: object = None) -> PyTree:
     """A field that is left behind when the tree is flattened or saved."""
     return dataclasses.field(default=default, metadata={"kind": "transient"})
 
 
-def field_names(cls: Any, kind: str | None) -> tuple[str, ...]:
+def field_names(cls: PyTree, kind: str | None) -> tuple[str, ...]:
     return tuple(f.name for f in dataclasses.fields(cls) if f.metadata.get("kind") == kind)
 
 
@@ -35,25 +36,26 @@ class Tree:
     """Subclasses become frozen, keyword-only dataclasses that JAX can transform."""
 
     def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
         dataclasses.dataclass(cls, frozen=True, eq=False, repr=False, kw_only=True)
         leaves, statics = field_names(cls, None), field_names(cls, "static")
         keys = [jax.tree_util.GetAttrKey(name) for name in leaves]
 
-        def flatten(tree: Any) -> tuple[list, tuple]:
+        def flatten(tree: Tree) -> tuple[list, tuple]:
             return [getattr(tree, n) for n in leaves], tuple(getattr(tree, n) for n in statics)
 
-        def flatten_with_keys(tree: Any) -> tuple[list, tuple]:
+        def flatten_with_keys(tree: Tree) -> tuple[list, tuple]:
             children, structure = flatten(tree)
             return list(zip(keys, children)), structure
 
-        def unflatten(structure: tuple, children: Any) -> Any:
+        def unflatten(structure: tuple, children: Iterable[object]) -> Tree:
             tree = object.__new__(cls)
             tree.__dict__.update(zip(leaves + statics, (*children, *structure)))
             return tree
 
         jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
 
-    def _replace(self, **changes: Any) -> Self:
+    def _replace(self, **changes: object) -> Self:
         return dataclasses.replace(self, **changes)  # type: ignore[type-var]
 
     def __repr__(self) -> str:
@@ -62,12 +64,12 @@ class Tree:
         return f"{type(self).__name__}({shown})"
 
 
-def is_concrete(*trees: Any) -> bool:
+def is_concrete(*trees: object) -> bool:
     """Whether the values are known now, and so can be checked."""
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
-def namespace(*trees: Any) -> Any:
+def namespace(*trees: object) -> ModuleType:
     """NumPy for known values, which spares a compilation per operation; otherwise JAX."""
     return np if is_concrete(*trees) else jnp
 
@@ -75,7 +77,7 @@ def namespace(*trees: Any) -> Any:
 def to_host(tree: T) -> T:
     """Known arrays as read-only NumPy arrays and Python scalars; tracers as they are."""
 
-    def convert(leaf: Any) -> Any:
+    def convert(leaf: object) -> object:
         if isinstance(leaf, jax.core.Tracer):
             return leaf
         array = np.asarray(leaf).view()

@@ -1,6 +1,17 @@
-"""Non-decreasing curves: I-splines and step functions."""
+"""Non-decreasing curves: I-splines, step functions and power laws."""
 
-from pcjax.basis._curves import LinearCurve, SplineCurve, StepCurve
+from pcjax.basis._curves import Curve, LinearCurve, PowerCurve, SmoothCurve, SplineCurve, StepCurve
 from pcjax.basis._ispline import ISpline
+from pcjax.basis._starts import place_knots, starting_curve
 
-__all__ = ["ISpline", "LinearCurve", "SplineCurve", "StepCurve"]
+__all__ = [
+    "Curve",
+    "ISpline",
+    "LinearCurve",
+    "PowerCurve",
+    "SmoothCurve",
+    "SplineCurve",
+    "StepCurve",
+    "place_knots",
+    "starting_curve",
+]

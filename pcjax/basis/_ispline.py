@@ -1,7 +1,6 @@
 """I-splines (Ramsay 1988): every non-negative combination rises from 0."""
 
 from numbers import Integral
-from typing import Any
 
 import numpy as np
 from jax import lax
@@ -10,7 +9,8 @@ from pcjax._core.arrays import divide, weighted_quantile
 from pcjax._core.errors import check_choice
 from pcjax._core.failure import nan_unless, require
 from pcjax._core.limits import check_count, check_limit
-from pcjax._core.tree import Array, Tree, is_concrete, namespace, static
+from pcjax._core.tree import Tree, is_concrete, namespace, static
+from pcjax._core.types import Array, ArrayLike
 
 
 class ISpline(Tree):
@@ -67,12 +67,12 @@ class ISpline(Tree):
         """The number of basis functions."""
         return len(self._edges()) - 2 + self.degree
 
-    def __call__(self, t: Array) -> Array:
+    def __call__(self, t: ArrayLike) -> Array:
         """The basis at t, with one more axis than t."""
         xp = namespace(self, t)
         return xp.where(xp.asarray(t)[..., None] <= 0, 0, self._evaluate(t, self._polynomials()))
 
-    def derivative(self, t: Array) -> Array:
+    def derivative(self, t: ArrayLike) -> Array:
         """The derivative of the basis at t: the M-splines. From the left at a knot."""
         xp = namespace(self, t)
         t = xp.asarray(t, float)
@@ -90,7 +90,7 @@ class ISpline(Tree):
         edges = self._edges()
         return edges[np.clip(np.arange(-self.degree, len(edges) + self.degree), 0, len(edges) - 1)]
 
-    def _linear(self) -> Array:
+    def linear_coef(self) -> Array:
         """The coefficients that give the function t."""
         knots, degree = self._extended(), self.degree
         return (knots[degree + 1 : -1] - knots[1 : -degree - 1]) / degree
@@ -101,7 +101,7 @@ class ISpline(Tree):
         left, width = edges[:-1, None], xp.diff(edges)[:, None]
         piece = np.arange(len(edges) - 1)[:, None]
         constant = np.eye(self.degree + 1)[0][:, None, None]
-        splines: Any = constant * (np.arange(len(knots) - 1) == piece + self.degree)
+        splines: Array = constant * (np.arange(len(knots) - 1) == piece + self.degree)
         for k in range(1, self.degree + 1):
             span = divide(1.0, knots[k:] - knots[:-k])
             times_u = xp.concatenate([xp.zeros_like(splines[:1]), splines[:-1]])
@@ -112,7 +112,7 @@ class ISpline(Tree):
         flat_at_one = xp.where(function <= piece, constant, sums)
         return nan_unless(self._checked(), flat_at_one)
 
-    def _evaluate(self, t: Array, polynomials: Array) -> Array:
+    def _evaluate(self, t: ArrayLike, polynomials: Array) -> Array:
         xp, edges = namespace(self, t), self._edges()
         t, edges, polynomials = xp.asarray(t, float), xp.asarray(edges), xp.asarray(polynomials)
         piece = (t[..., None] > edges[1:-1]).sum(-1)
@@ -122,7 +122,7 @@ class ISpline(Tree):
             total = total * u + polynomials[power][piece]
         return total
 
-    def _placed(self, points: Array, weights: Array, upper: Array, default_count: int) -> "ISpline":
+    def placed(self, points: Array, weights: Array, upper: Array, default_count: int) -> "ISpline":
         """Fill in what is open, from sorted `points` with their frequencies."""
         if not is_concrete(points, weights, upper):
             points, weights, upper = lax.stop_gradient((points, weights, upper))

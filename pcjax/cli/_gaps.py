@@ -1,7 +1,5 @@
 """The command for gap time files."""
 
-from typing import Any
-
 import click
 
 import pcjax
@@ -59,7 +57,7 @@ def gaps(
     fixed: tuple,
     output: dict,
     reading: dict,
-    **fitting: Any,
+    **fitting: object,
 ) -> None:
     """Estimate the distribution of the times between events, or test a model for it."""
     tested = bool(family or koziol_green)
@@ -84,7 +82,7 @@ def gaps(
         test = pcjax.koziol_green_test(
             data, seed=seed, **given(method=method, form=form, cells=cells, cuts=cuts)
         )
-        emit(test, output, fit=test._fit)
+        emit(test, output, fit=test.fit)
     else:
         result = pcjax.fit_gap_distribution(data, by=by)
         emit(result, output, result.summary(times) if times else None)

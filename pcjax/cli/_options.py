@@ -4,13 +4,18 @@ import functools
 import os
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import click
 
 import pcjax
 from pcjax._core.files import check_text_name, is_stream
 from pcjax.cli._shell import say
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from pcjax._core.types import PyTree
 
 option = click.option
 
@@ -21,7 +26,9 @@ class Listed(click.ParamType):
     def __init__(self, kind: Callable, name: str) -> None:
         self.kind, self.name = kind, f"{name},..."
 
-    def convert(self, value: Any, param: Any, ctx: Any) -> list:
+    def convert(
+        self, value: str, param: click.Parameter | None, ctx: click.Context | None
+    ) -> list[object]:
         try:
             return [self.kind(item.strip()) for item in value.split(",")]
         except ValueError:
@@ -35,7 +42,13 @@ class Writable(click.Path):
         super().__init__(dir_okay=False, writable=True, readable=False)
         self.text = text
 
-    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+    def convert(
+        self,
+        value: str | os.PathLike[str],
+        param: click.Parameter | None,
+        ctx: click.Context | None,
+    ) -> str | bytes | os.PathLike[str]:
+        assert param is not None and ctx is not None
         if is_stream(value):
             return value
         target = Path(value).resolve()
@@ -102,7 +115,7 @@ def gather(name: str, options: dict[str, Callable]) -> Callable:
 
     def decorate(command: Callable) -> Callable:
         @functools.wraps(command)
-        def gathered(**arguments: Any) -> Any:
+        def gathered(**arguments: object) -> object:
             values = {key: arguments.pop(key) for key in options}
             return command(**arguments, **{name: values})
 
@@ -113,18 +126,18 @@ def gather(name: str, options: dict[str, Callable]) -> Callable:
     return decorate
 
 
-def given(**options: Any) -> dict:
+def given(**options: object) -> dict:
     """The options that were set, so that the library's defaults and checks apply to the rest."""
     return {name: value for name, value in options.items() if value is not None}
 
 
-def only_for(condition: bool, purpose: str, **options: Any) -> None:
+def only_for(condition: bool, purpose: str, **options: object) -> None:
     for name, value in options.items():
         if value not in (None, False, ()) and not condition:
             raise click.UsageError(f"--{name.replace('_', '-')} applies only to {purpose}.")
 
 
-def check_not_input(file: str, *outputs: Any) -> None:
+def check_not_input(file: str, *outputs: object) -> None:
     for path in outputs:
         if (
             isinstance(path, str)
@@ -135,7 +148,7 @@ def check_not_input(file: str, *outputs: Any) -> None:
             raise click.UsageError(f"{path} is the data file. Write the result somewhere else.")
 
 
-def read_panel(file: str, reading: dict, output: dict) -> Any:
+def read_panel(file: str, reading: dict, output: dict) -> "pcjax.PanelData":
     check_not_input(file, *output.values())
     return pcjax.read_panel(file, **reading)
 
@@ -159,24 +172,25 @@ PLOT_OUTPUT = OUTPUT | {
 
 
 def emit(
-    result: Any, output: dict, table: Any = None, plot: Callable | None = None, **extra: Any
+    result: "PyTree",
+    output: dict,
+    table: "pd.DataFrame | None" = None,
+    plot: Callable | None = None,
+    **extra: object,
 ) -> None:
     """Write the files that were asked for, then print the result, `table` in place of its own."""
-    from pcjax.present import to_json, write_table
-    from pcjax.present._export import plain
+    from pcjax.present import to_json, write_plot, write_table
 
     if output.get("save"):
         result.save(output["save"])
     if output.get("csv"):
         write_table(result.summary() if table is None else table, output["csv"])
     if output.get("plot"):
-        from pcjax.present._plots import save
-
-        save(plot or result.plot, output["plot"])
+        write_plot(plot or result.plot, output["plot"])
     if output.get("json"):
         if table is not None and table is not result:
             extra["summary"] = table
-        say(to_json(plain(result) | extra if extra else result))
+        say(to_json(result, **extra))
         return
     text = (
         repr(result)

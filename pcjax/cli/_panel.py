@@ -2,7 +2,7 @@
 
 import functools
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import click
 
@@ -25,6 +25,9 @@ from pcjax.cli._options import (
 )
 from pcjax.cli._shell import say
 
+if TYPE_CHECKING:
+    from pcjax._core.types import PyTree
+
 _LOSSES = "likelihood, pseudo, least_squares, generalised_least_squares or gamma_frailty"
 _METHODS = "unequal_visits, integrated, score, likelihood_score, rate, visit_adjusted or reverse"
 _BASIS = {
@@ -36,7 +39,9 @@ _BASIS = {
 _TAIL = option("--tail", help="Reverse mean: drop or tau, for the mass after the last death.")
 
 
-def _basis(basis: str | None, n_knots: str | None, **spline: Any) -> Any:
+def _basis(
+    basis: str | None, n_knots: str | None, **spline: "PyTree"
+) -> "str | pcjax.ISpline | None":
     spline = given(n_knots=int(n_knots) if n_knots and n_knots.isdigit() else n_knots, **spline)
     only_for(basis in (None, "spline"), "a spline", **spline)
     return pcjax.ISpline(**spline) if spline else basis
@@ -117,7 +122,7 @@ def compare(
     pairwise: bool,
     output: dict,
     reading: dict,
-    **options: Any,
+    **options: "PyTree",
 ) -> None:
     """Test that groups have the same mean number of events."""
     import inspect
@@ -191,7 +196,7 @@ def regress(
     seed: int,
     output: dict,
     reading: dict,
-    **options: Any,
+    **options: "PyTree",
 ) -> None:
     """Estimate the effect of covariates on the mean number of events."""
     if bool(terms) == bool(formula):
@@ -243,7 +248,7 @@ def regress(
 @gather("reading", PANEL)
 @click.pass_context
 def report(
-    ctx: click.Context, file: str, output: str | None, reading: dict, **options: Any
+    ctx: click.Context, file: str, output: str | None, reading: dict, **options: "PyTree"
 ) -> None:
     """Write a whole analysis as one HTML page."""
     output = output or f"{Path(file).stem}-report.html"

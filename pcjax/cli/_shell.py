@@ -6,7 +6,6 @@ import re
 import sys
 import warnings
 from pathlib import Path
-from typing import Any
 
 import click
 
@@ -59,15 +58,15 @@ def _as_flags(message: str, command: click.Command | None) -> str:
 
 
 class Shell(click.Group):
-    def invoke(self, ctx: click.Context) -> Any:
+    def invoke(self, ctx: click.Context) -> None:
         if "jax" not in sys.modules:
             _keep_compiled_programs()
         shown = ctx.meta.setdefault("warnings", [])
 
-        def spelled(message: Any) -> str:
+        def spelled(message: object) -> str:
             return _as_flags(str(message), self.commands.get(ctx.invoked_subcommand or ""))
 
-        def show(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
+        def show(message: object, category: type[Warning], *_: object, **__: object) -> None:
             if damaged := _UNREADABLE.match(str(message)):
                 return _discard_compiled(damaged[1])
             ctx.meta["unconverged"] = ctx.meta.get("unconverged") or "did not converge," in str(

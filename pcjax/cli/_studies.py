@@ -1,7 +1,7 @@
 """Commands that simulate."""
 
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import click
 
@@ -20,6 +20,9 @@ from pcjax.cli._options import (
     read_panel,
 )
 from pcjax.cli._shell import say
+
+if TYPE_CHECKING:
+    from pcjax._core.types import PyTree
 
 _RUN = {
     "replicates": option("--replicates", type=int, help="Replicates for each setting."),
@@ -50,7 +53,7 @@ _CHECKPOINTS = option(
 @gather("run", _RUN)
 @gather("output", PLOT_OUTPUT)
 @gather("reading", PANEL)
-def power(pilot: str | None, run: dict, output: dict, reading: dict, **options: Any) -> None:
+def power(pilot: str | None, run: dict, output: dict, reading: dict, **options: "PyTree") -> None:
     """Find the subjects needed for a two-arm trial."""
     data = read_panel(pilot, reading, output) if pilot else None
     emit(pcjax.sample_size(pilot=data, **options, **given(**run)), output)

@@ -1,8 +1,22 @@
 """Tests that several groups have the same mean function."""
 
+from pcjax.comparison._advice import Advice, advise
 from pcjax.comparison._compare import compare
+from pcjax.comparison._contrast import Contrast, contrast_test
 from pcjax.comparison._pairs import PairwiseTests, compare_pairs
 from pcjax.comparison._result import Comparison
+from pcjax.comparison._sample import Weight
 from pcjax.comparison._visit_process import compare_visits
 
-__all__ = ["Comparison", "PairwiseTests", "compare", "compare_pairs", "compare_visits"]
+__all__ = [
+    "Advice",
+    "Comparison",
+    "Contrast",
+    "PairwiseTests",
+    "Weight",
+    "advise",
+    "compare",
+    "compare_pairs",
+    "compare_visits",
+    "contrast_test",
+]

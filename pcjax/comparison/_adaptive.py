@@ -14,7 +14,7 @@ import numpy as np
 from pcjax._core.arrays import divide
 from pcjax._core.distributions import chi2_sf
 from pcjax._core.linalg import inverse
-from pcjax._core.tree import Array
+from pcjax._core.types import Array
 
 WEIGHTS = ("constant", "early", "late")
 

@@ -4,7 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pcjax._core.draws import is_unweighted
 from pcjax._core.errors import DataError
+from pcjax._core.types import Array
 from pcjax.comparison._checks import overlap
 from pcjax.comparison._visit_process import compare_visits
 from pcjax.data import PanelData
@@ -21,6 +23,8 @@ class Check(NamedTuple):
 
 
 class Advice(NamedTuple):
+    """The `checks`, the `data` and `basis` to test with, the `reason`, and whether to `permute`."""
+
     checks: list[Check]
     data: PanelData
     basis: str | None
@@ -28,29 +32,38 @@ class Advice(NamedTuple):
     permute: bool
 
 
-def _logrank_pvalue(data: PanelData, event: np.ndarray, codes: np.ndarray) -> float | None:
+def _logrank_pvalue(data: PanelData, event: Array, codes: Array) -> float | None:
     kept = data.weights > 0
     try:
-        return logrank(data.followup[kept], event[kept], codes[kept], data.weights[kept]).pvalue
+        test = logrank(data.followup[kept], event[kept], codes[kept], data.weights[kept])
+        return float(test.pvalue)
     except DataError:  # nothing happens while several groups are at risk, so they do not differ
         return None
 
 
 def _overdispersion(data: PanelData, by: str) -> float:
     """The moment estimate of the variance of the subjects' rates, within groups."""
-    fits, codes = fit_mean(data, by=by), data._groups(by).codes
+    fits, codes = fit_mean(data, by=by), data.groups(by).codes
     expected = np.array([fit(data.visits.last) for fit in fits.values()])[
         codes, np.arange(len(codes))
     ]
-    seen = data._events_by_subject()
+    seen = data.events_by_subject()
     return max(data.weights @ ((seen - expected) ** 2 - seen) / (data.weights @ expected**2), 0)
 
 
 def advise(data: PanelData, by: str, seed: int) -> Advice:
-    """The default test, on the times that the groups share. No p-value picks the test."""
-    groups = data._groups(by)
+    """Checks on the design, and how to run the default test on the times that the groups share.
+
+    No p-value picks the test.
+
+    >>> import pcjax
+    >>> advise(pcjax.datasets.bladder(), "treatment", seed=0).permute
+    True
+    """
+    groups = data.groups(by)
     died = np.zeros(data.n_subjects) if data.died is None else data.died
-    visits = compare_visits(data, by, seed=seed).pvalue
+    unweighted = is_unweighted(data.weights)  # frequencies cannot be permuted
+    visits = float(compare_visits(data, by, seed=seed).pvalue) if unweighted else None
     leaving, dying = (_logrank_pvalue(data, event, groups.codes) for event in (1 - died, died))
     dispersion = _overdispersion(data, by)
     visits_differ, leaving_differs, dying_differs = (
@@ -71,7 +84,9 @@ def advise(data: PanelData, by: str, seed: int) -> Advice:
             visits,
             "The schedules differ, which rules out tests that assume one schedule."
             if visits_differ
-            else "No sign of a difference.",
+            else "No sign of a difference."
+            if unweighted
+            else "Not tested, as the subjects have weights.",
         ),
         Check(
             "Are they followed for equally long?",
@@ -87,8 +102,9 @@ def advise(data: PanelData, by: str, seed: int) -> Advice:
         Check("Do deaths differ?", dying, deaths),
     ]
 
-    with_events = np.bincount(groups.codes, data.weights * (data._events_by_subject() > 0))
+    with_events = np.bincount(groups.codes, data.weights * (data.events_by_subject() > 0))
     permute = with_events.min() < _SMALL_GROUP and not (visits_differ or leaving_differs)
+    permute = permute and unweighted
     shared = overlap(data, groups)
     reason = (
         "This test compares the groups' mean curves at the times of all visits. It stays valid "
@@ -108,7 +124,7 @@ def advise(data: PanelData, by: str, seed: int) -> Advice:
             & (data.visits.time >= shared.first)
             & (data.visits.time <= shared.last)
         )
-        data = data._replace(_types=(data.visits._masked(inside),), _summed=None)
+        data = data.with_visits(data.visits.masked(inside))
     if shared.between:
         reason += f" {shared.between}, so the curves are splines."
     return Advice(checks, data, "spline" if shared.between else None, reason, bool(permute))

@@ -4,33 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcjax._core.errors import DataError, warn
+from pcjax._core.errors import warn
 from pcjax._core.failure import require
-from pcjax._core.tree import Array, namespace
-from pcjax.data import PanelData
-from pcjax.data._subjects import Groups
+from pcjax._core.limits import check_count
+from pcjax._core.types import Array, Flag
+from pcjax.data import Groups, PanelData, Subjects
 
 
-def check_groups(data: PanelData, groups: Groups) -> Array:
-    if groups.size < 2:
-        raise DataError(
-            f"Column {groups.name!r} has only one group, {groups.labels[0]!r}, so there is "
-            "nothing to compare. Choose a column with two or more."
-        )
-    xp = namespace(data)
-    seen = xp.stack([visits.last for visits in data._types]).max(0) > 0
-    sizes = (xp.arange(groups.size)[:, None] == groups.codes) @ (data.weights * seen)
-    return require(
-        sizes > 1,
-        lambda: (
-            f"Group {groups.labels[sizes.argmin()]!r} of {groups.name!r} has only "
-            f"{'one subject' if sizes.min() else 'subjects with no visits'}, so its variance "
-            "cannot be estimated. Merge it with another group, or leave it out."
-        ),
-    )
-
-
-def check_exchangeable(data: PanelData) -> Array:
+def check_exchangeable(data: Subjects) -> Array:
     return require(
         (data.weights == 0) | (data.weights == 1),
         "Permutation moves whole subjects, so it needs weights of 0 or 1. "
@@ -38,8 +19,14 @@ def check_exchangeable(data: PanelData) -> Array:
     )
 
 
+def check_testable(data: Subjects, groups: Groups, permutations: int) -> Flag:
+    sound = data.require_groups(groups) & data.valid
+    check_count("permutations", permutations, "draws", least=0)
+    return sound & check_exchangeable(data) if permutations else sound
+
+
 def warn_if_small(data: PanelData, groups: Groups) -> None:
-    with_events = np.bincount(groups.codes, data.weights * (data._events_by_subject() > 0))
+    with_events = np.bincount(groups.codes, data.weights * (data.events_by_subject() > 0))
     if with_events.min() < 5:
         warn(
             f"Group {groups.labels[with_events.argmin()]!r} has only {with_events.min():g} "
@@ -103,15 +90,4 @@ def warn_if_visits_close(data: PanelData) -> None:
             f"Some visits are only {lengths.min():g} apart, and method='rate' with a "
             "weight other than 'constant' then rejects too often. Use permutations=999, or "
             "method='likelihood_score'."
-        )
-
-
-def warn_if_not_proportional(tests_of_times: list[dict]) -> None:
-    """With each visit's time in place of its count the null is true, if the visit model is."""
-    pvalue = float(tests_of_times[0]["pvalue"])
-    if pvalue < 0.05:
-        warn(
-            "The groups' visits fall at different times than this test's model for them allows "
-            f"(p = {pvalue:.2g}), and it can then reject most true nulls. Check that followup= is "
-            "given, or use method='unequal_visits'."
         )

@@ -1,69 +1,104 @@
 """The entry point for k-sample tests."""
 
+import inspect
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import cast, overload
 
 import numpy as np
 import pandas as pd
 
 from pcjax._core.errors import DataError, check_choice
-from pcjax._core.limits import check_count
+from pcjax._core.names import find_name
 from pcjax._core.result import Results, check_converged, settled
-from pcjax._core.tree import Array, is_concrete, to_host
+from pcjax._core.tree import is_concrete, to_host
+from pcjax._core.types import Array, Label, PyTree, Seed
 from pcjax.basis import ISpline
-from pcjax.comparison import _adaptive, _checks, _reverse
+from pcjax.comparison._adaptive import WEIGHTS
+from pcjax.comparison._checks import check_testable, warn_if_small
+from pcjax.comparison._contrast import Contrast, contrast_test
 from pcjax.comparison._integrated import integrated, rate
 from pcjax.comparison._result import Comparison
-from pcjax.comparison._sample import Sample
+from pcjax.comparison._reverse import reverse
+from pcjax.comparison._sample import Plan, Request, Weight
 from pcjax.comparison._score import likelihood_score, score
 from pcjax.comparison._statistic import run_tests
 from pcjax.comparison._unequal_visits import unequal_visits
 from pcjax.comparison._visit_adjusted import visit_adjusted
-from pcjax.comparison._weights import choose_weights, weight_name
-from pcjax.data import PanelData
-from pcjax.data._panel import check_panel
-from pcjax.data._subjects import Groups, find_name
-from pcjax.mean._knots import with_knots
-from pcjax.mean._model import make_model
+from pcjax.comparison._weights import weight_name
+from pcjax.data import Groups, PanelData
 
-
-class _Method(NamedTuple):
-    """The first form and the first variance are the defaults."""
-
-    contrasts: Callable
-    loss: str | None = None
-    forms: tuple = ()
-    variances: tuple = ()
-
-
-METHODS = {
-    "unequal_visits": _Method(unequal_visits, "pseudo", (), ("repaired", "printed")),
-    "integrated": _Method(integrated, "pseudo", ("V", "U"), ("pooled", "group")),
-    "score": _Method(score, "pseudo"),
-    "likelihood_score": _Method(likelihood_score, "likelihood"),
-    "rate": _Method(rate, "likelihood", ("V", "U"), ("pooled", "group")),
-    "visit_adjusted": _Method(visit_adjusted, None, ("score", "printed")),
-    "reverse": _Method(_reverse.reverse, None, ("separate", "shared"), ("jackknife", "histogram")),
+# Each takes a request and its own options, and returns a plan.
+METHODS: dict[str, Callable[..., Plan[PyTree]]] = {
+    method.__name__: method
+    for method in (
+        unequal_visits,
+        integrated,
+        score,
+        likelihood_score,
+        rate,
+        visit_adjusted,
+        reverse,
+    )
 }
+
+
+@overload
+def compare(
+    data: PanelData,
+    by: str,
+    method: str | Contrast = ...,
+    weight: Weight = ...,
+    *,
+    form: str | None = ...,
+    variance: str | None = ...,
+    contrast: Sequence[float] | Mapping[Label, float] | None = ...,
+    order: Sequence[Label] | None = ...,
+    basis: str | ISpline | None = ...,
+    loss: str | Callable | None = ...,
+    tail: str | None = ...,
+    bins: int | Sequence[float] | None = ...,
+    permutations: int = ...,
+    seed: Seed = ...,
+) -> Comparison: ...
+
+
+@overload
+def compare(
+    data: PanelData,
+    by: str,
+    method: str | Contrast = ...,
+    weight: list[Weight] | tuple[Weight, ...] = ...,
+    *,
+    form: str | None = ...,
+    variance: str | None = ...,
+    contrast: Sequence[float] | Mapping[Label, float] | None = ...,
+    order: Sequence[Label] | None = ...,
+    basis: str | ISpline | None = ...,
+    loss: str | Callable | None = ...,
+    tail: str | None = ...,
+    bins: int | Sequence[float] | None = ...,
+    permutations: int = ...,
+    seed: Seed = ...,
+) -> Results[Comparison]: ...
 
 
 def compare(
     data: PanelData,
     by: str,
-    method: str = "unequal_visits",
-    weight: Any = "constant",
+    method: str | Contrast = "unequal_visits",
+    weight: Weight | list[Weight] | tuple[Weight, ...] = "constant",
     *,
     form: str | None = None,
     variance: str | None = None,
-    contrast: Sequence[float] | Mapping[Any, float] | None = None,
-    order: Sequence[Any] | None = None,
+    contrast: Sequence[float] | Mapping[Label, float] | None = None,
+    order: Sequence[Label] | None = None,
     basis: str | ISpline | None = None,
     loss: str | Callable | None = None,
     tail: str | None = None,
     bins: int | Sequence[float] | None = None,
     permutations: int = 0,
-    seed: Array = 0,
-) -> Any:
+    seed: Seed = 0,
+) -> Comparison | Results[Comparison]:
     """Test that two or more groups have the same mean function.
 
     Zhao (2008); Zhao and Sun (2011); Li (2013); Hu, Liu, Zhang and Zhao (2023). The manual
@@ -75,6 +110,7 @@ def compare(
         method: "unequal_visits", which lets the groups' visit schedules differ; "integrated",
             "score", "likelihood_score" or "rate", which do not; "visit_adjusted", for
             proportional visit rates and unequal follow-up; "reverse", in time before death.
+            Or a contrast of your own, as in `contrast_test`.
         weight: "constant", "early", "late", "product", "adaptive", "group_early", "group_late",
             a function of time, or {group: weight}. A list runs several on the same fits.
             For "reverse": "constant" (h = t), "visits", "mean", or a JAX function h.
@@ -99,50 +135,27 @@ def compare(
     >>> round(test.statistic, 4), test.df, round(test.pvalue, 4)
     (5.263, 2, 0.072)
     """
-    check_panel(data)
+    given = {"form": form, "variance": variance, "basis": basis, "loss": loss}
+    options = {n: v for n, v in (given | {"tail": tail, "bins": bins}).items() if v is not None}
+    if callable(method):
+        if options or weight != "constant" or contrast is not None:
+            raise ValueError("A contrast of your own takes only order=, permutations= and seed=.")
+        return contrast_test(data, by, method, permutations, order=order, seed=seed)
+    PanelData.check(data)
     check_choice("method", method, METHODS)
-    chosen = METHODS[method]
-    groups = data._groups(by, order)
-    sound = _checks.check_groups(data, groups) & data._require_events() & data.valid
-    check_count("permutations", permutations, "draws", least=0)
-    if permutations:
-        sound &= _checks.check_exchangeable(data)
+    for name in options.keys() - inspect.signature(METHODS[method]).parameters.keys():
+        raise ValueError(f"method={method!r} takes no {name}=. Leave it out.")
+    groups = data.groups(by, order)
+    sound = check_testable(data, groups, permutations) & data.require_events()
 
-    requested = list(weight) if isinstance(weight, list | tuple) else [weight]
-    weights, tests = _expand(requested)
-    streams = data._types if method == "visit_adjusted" else (data.visits,)
-    given = {"basis": basis, "loss": loss, "tail": tail, "bins": bins}
-    taken = {"reverse": ("basis", "tail", "bins"), "visit_adjusted": ()}.get(
-        method, ("basis", "loss")
-    )
-    for name in given.keys() - taken:
-        _option(name, given[name], (), method)
-    if method == "reverse":
-        time_weights = None
-        settings = _reverse.settings(data, groups, requested, basis, tail, bins, form, variance)
-    else:
-        time_weights = choose_weights(weights, groups, streams)
-        settings = (
-            _curve_model(data, chosen, basis, loss, variance)
-            if chosen.loss
-            else data._pad(data.followup)
-        )
-    types = tuple(settings.view(v) if chosen.loss else v._padded for v in streams)
-    sample = Sample(
-        types=types,
-        weights=types[0]._pad(data.weights),
-        codes=types[0]._pad(groups.codes),
-        k=groups.size,
-        form=_option("form", form, chosen.forms, method),
-        variance=_option("variance", variance, chosen.variances, method),
-        time_weights=time_weights,
-        settings=settings,
-    )
-    scores = _contrast(contrast, groups, sample, method)
-    outcomes = to_host(run_tests(chosen.contrasts, sample, scores, tests, permutations, seed))
+    asked = list(weight) if isinstance(weight, list | tuple) else [cast(Weight, weight)]
+    weights, tests = _expand(asked)
+    plan = METHODS[method](Request(data, groups, asked, weights), **options)
+    trend = None if contrast is None else plan.trend(_scores(contrast, groups))
+    outcomes = to_host(run_tests(plan.contrasts, plan.sample, trend, tests, permutations, seed))
 
-    names = _distinct(list(map(weight_name, requested)))
-    results = tuple(
+    names = _distinct(list(map(weight_name, asked)))
+    results = [
         Comparison(
             method=method,
             by=by,
@@ -152,46 +165,28 @@ def compare(
             **outcome,
         )
         for name, outcome in zip(names, outcomes)
-    )
+    ]
     if is_concrete(results):
-        _review(data, groups, sample, results)
-        if method == "visit_adjusted" and not permutations:
-            timed = sample._replace(types=tuple(v._replace(total=v.time * v.mask) for v in types))
-            _checks.warn_if_not_proportional(
-                run_tests(chosen.contrasts, timed, scores, tests, 0, seed)
+        _check_variances(results)
+        if not permutations:
+            warn_if_small(data, groups)
+            plan.review(
+                lambda other: run_tests(plan.contrasts, other, trend, tests, 0, seed)[0]["pvalue"]
             )
-    results = tuple(settled(result, sound, result.pvalue >= 0) for result in results)
+    members = tuple(settled(result, sound, result.pvalue >= 0) for result in results)
     if isinstance(weight, list | tuple):
-        return Results(name="weight", labels=names, members=results)
-    return results[0]
+        return Results(name="weight", labels=names, members=members)
+    return members[0]
 
 
-def _option(name: str, value: Any, choices: tuple, method: str) -> str | None:
-    if value is None:
-        return choices[0] if choices else None
-    if not choices:
-        raise ValueError(f"method={method!r} takes no {name}=. Leave it out.")
-    check_choice(name, value, choices)
-    return value
-
-
-def _curve_model(data: PanelData, method: _Method, basis: Any, loss: Any, variance: Any) -> Any:
-    model = make_model(data, loss or method.loss, basis or "step", None, "newton")
-    if model.basis is None and loss is not None:
-        raise ValueError("With the step basis the method fixes the loss. Add basis='spline'.")
-    if model.basis is not None and variance is not None:
-        raise ValueError("Spline fits always take the sandwich variance. Leave variance= out.")
-    return with_knots(model, data)
-
-
-def _expand(requested: list) -> tuple[list, tuple[tuple[int, ...], ...]]:
+def _expand(requested: list[Weight]) -> tuple[list[Weight], tuple[tuple[int, ...], ...]]:
     """The distinct weights to compute, and which of them each requested test uses."""
     if not requested:
         raise ValueError("The list of weights is empty.")
-    weights: list = []
+    weights: list[Weight] = []
     tests = []
     for weight in requested:
-        parts = _adaptive.WEIGHTS if weight == "adaptive" else (weight,)
+        parts = WEIGHTS if weight == "adaptive" else (weight,)
         weights += [part for part in parts if part not in weights]
         tests.append(tuple(weights.index(part) for part in parts))
     return weights, tuple(tests)
@@ -201,42 +196,26 @@ def _distinct(names: list[str]) -> tuple[str, ...]:
     return tuple(n if names.count(n) == 1 else f"{n}_{i + 1}" for i, n in enumerate(names))
 
 
-def _contrast(contrast: Any, groups: Groups, sample: Sample, method: str) -> Array | None:
-    """The multipliers of the k - 1 contrasts that give the test for these scores."""
-    if contrast is None:
-        return None
-    if isinstance(contrast, pd.Series) and set(map(str, groups.labels)) <= set(
-        map(str, contrast.index)
-    ):
+def _scores(contrast: Sequence[float] | Mapping[Label, float], groups: Groups) -> Array:
+    """One score per group, with a range of 1."""
+    labels = list(map(str, groups.labels))
+    if isinstance(contrast, pd.Series) and set(labels) <= set(map(str, contrast.index)):
         contrast = contrast.to_dict()
     if isinstance(contrast, Mapping):
         given = {str(label): value for label, value in contrast.items()}
-        contrast = [given[find_name(str(g), list(given), "score for group")] for g in groups.labels]
+        contrast = [given[find_name(label, list(given), "score for group")] for label in labels]
     scores = np.asarray(contrast, float)
     if scores.shape != (groups.size,) or not np.isfinite(scores).all() or np.ptp(scores) == 0:
         raise ValueError(f"contrast needs one score for each of {groups.labels}, not all equal.")
-    if sample.form == "U":
-        raise ValueError("A contrast needs form='V'.")
-    is_score = method.endswith("score") or sample.form == "score"
-    return (scores - (scores[0] if is_score else scores.mean()))[1:] / np.ptp(scores)
+    return scores / np.ptp(scores)
 
 
-def _review(data: PanelData, groups: Groups, sample: Sample, results: tuple) -> None:
-    """Turn what the compiled code can only flag into errors and warnings."""
-    first = results[0]
-    check_converged(first.converged, "A fit behind the test", "Try another method or basis.")
+def _check_variances(results: list[Comparison]) -> None:
+    check_converged(results[0].converged, "A fit behind the test", "Try another method or basis.")
     for result in results:
-        if np.isnan(result.pvalue) and first.converged:
+        if np.isnan(result.pvalue) and result.converged:
             raise DataError(
                 f"The {result.method} test with the {result.weight} weight has zero variance on "
                 "these data: the counts do not vary between subjects, or the weight is 0 at every "
                 "visit (as 'late' is when all follow-up ends together). Try another weight."
             )
-    if first.permutations:
-        return
-    _checks.warn_if_small(data, groups)
-    loss = METHODS[first.method].loss
-    if loss:
-        _checks.warn_if_times_differ(data, groups, sample.settings.basis is None)
-    if first.method == "rate" and any(result.weight != "constant" for result in results):
-        _checks.warn_if_visits_close(data)

@@ -3,60 +3,142 @@
 `integrated` compares the levels of isotonic fits, and `rate` the increments of the NPMLEs.
 """
 
+import dataclasses
+import functools
 from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 
-from pcjax._core.tree import Array
+from pcjax._core.errors import chosen
+from pcjax._core.types import Array
+from pcjax.basis import ISpline
+from pcjax.comparison._checks import warn_if_visits_close
+from pcjax.comparison._curves import CurveSample, curve_plan, curves
 from pcjax.comparison._residuals import level_residuals, level_size, rate_residuals, relative, rises
-from pcjax.comparison._sample import Contrasts, Sample, rows_for
+from pcjax.comparison._sample import Contrasts, Plan, Request, Rerun, rows_for
 from pcjax.comparison._weights import weight_table
 from pcjax.data import Visits
+from pcjax.mean import Loss, MeanModel
 
 
 def level_summaries(visits: Visits, weights: Array, weight: Array, curves: Array) -> Array:
     """The integral of W L_g over all visits, for the pooled fit and then each group's."""
-    mass = visits._per_time(weights[visits.subject])
+    mass = visits.per_time(weights[visits.subject])
     return (weight * mass) @ curves.T / weights.sum()
 
 
 def _rate_summaries(visits: Visits, weights: Array, weight: Array, curves: Array) -> Array:
     """sum d(WL) dL_g / dL over all visits; the pooled fit's own ratio is 1."""
-    ratios = relative(visits, rises(visits, curves), curves[0]).at[:, 0].set(1)
+    ratios = jnp.asarray(relative(visits, rises(visits, curves), curves[0])).at[:, 0].set(1)
     counted = ratios * (weights[visits.subject] * visits.mask)[:, None]
     return jnp.einsum("vjl,vg->jlg", rises(visits, weight * curves[0]), counted) / weights.sum()
 
 
-def _test(sample: Sample, summaries: Callable, residuals: Callable) -> Contrasts:
-    visits, k = sample.visits, sample.k
-    if sample.form == "U":  # the pooled fit minus each group but the last
-        weight = rows_for(weight_table(sample), slice(0, -1))
-        combination = jnp.eye(k + 1)[0] - jnp.eye(k + 1)[1:-1]
-        contrast = sample.member @ sample.weights / sample.weights.sum() - jnp.eye(k)[:-1]
-    else:
-        weight, contrast = rows_for(weight_table(sample), slice(1, None)), sample.against_first()
-        combination = jnp.pad(contrast, ((0, 0), (1, 0)))
-
-    def differences(w: Array) -> tuple[Array, tuple, Array]:
-        curves, converged = sample.curves(w, pooled=True, groups=True)
-        estimate = (summaries(visits, w, weight, curves) * combination).sum(-1)
-        return estimate, (level_size(visits, w, weight, curves[0]), converged), curves
-
-    if sample.settings.basis is not None:
-        return sample.by_influence(lambda w: differences(w)[:2])
-    estimate, (scale, converged), curves = differences(sample.weights)
-    if sample.variance == "group":
-        terms = jax.vmap(lambda curve: residuals(visits, weight, curve))(curves[1:])
-        cov = sample.group_covariance(contrast, terms[sample.codes, jnp.arange(len(sample.codes))])
-    else:
-        cov = sample.pooled_covariance(contrast, residuals(visits, weight, curves[0]))
-    return Contrasts(estimate=estimate, cov=cov, scale=scale, converged=converged)
+class _Form(NamedTuple):
+    groups: slice  # whose weights the contrasts use
+    of_fits: Array  # the contrasts, of the pooled fit and then the groups'
+    of_groups: Array  # the same in the groups' means alone, for the variance
 
 
-def integrated(sample: Sample) -> Contrasts:
-    return _test(sample, level_summaries, level_residuals)
+def _against_first(sample: CurveSample) -> _Form:
+    """V of (4.9): each group less the first. Its covariance is (2.9) with (2.10)."""
+    contrast = sample.against_first()
+    return _Form(slice(1, None), jnp.pad(contrast, ((0, 0), (1, 0))), contrast)
 
 
-def rate(sample: Sample) -> Contrasts:
-    return _test(sample, _rate_summaries, rate_residuals)
+def _against_pooled(sample: CurveSample) -> _Form:
+    """U of (4.8): the pooled fit less each group but the last. Its covariance is from (2.4)."""
+    identity, shares = jnp.eye(sample.k + 1), sample.member @ sample.weights / sample.weights.sum()
+    return _Form(slice(0, -1), identity[0] - identity[1:-1], shares - jnp.eye(sample.k)[:-1])
+
+
+Residuals: TypeAlias = Callable[[Array], Array]  # by subject, from a curve
+
+
+def _pooled_variance(sample: CurveSample, form: _Form, fitted: Array, terms: Residuals) -> Array:
+    """(2.12), with residuals from the pooled fit."""
+    return sample.pooled_covariance(form.of_groups, terms(fitted[0]))
+
+
+def _group_variances(sample: CurveSample, form: _Form, fitted: Array, terms: Residuals) -> Array:
+    own = jax.vmap(terms)(fitted[1:])[sample.codes, jnp.arange(len(sample.codes))]
+    return sample.group_covariance(form.of_groups, own)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Test:
+    """Without a `variance`, it takes the sandwich."""
+
+    summaries: Callable[[Visits, Array, Array, Array], Array]
+    residuals: Callable[[Visits, Array, Array], Array]
+    form: Callable[[CurveSample], _Form]
+    variance: Callable[[CurveSample, _Form, Array, Residuals], Array] | None = None
+
+    def __call__(self, sample: CurveSample) -> Contrasts:
+        visits, form = sample.visits, self.form(sample)
+        weight = rows_for(weight_table(sample), form.groups)
+
+        def differences(w: Array) -> tuple[Array, tuple[Array, Array], Array]:
+            fitted, converged = curves(sample, w, pooled=True, groups=True)
+            estimate = (self.summaries(visits, w, weight, fitted) * form.of_fits).sum(-1)
+            return estimate, (level_size(visits, w, weight, fitted[0]), converged), fitted
+
+        if self.variance is None:
+            return sample.by_influence(lambda w: differences(w)[:2])
+        estimate, (scale, converged), fitted = differences(sample.weights)
+        cov = self.variance(sample, form, fitted, functools.partial(self.residuals, visits, weight))
+        return Contrasts(estimate=estimate, cov=cov, scale=scale, converged=converged)
+
+
+SMOOTH_LEVELS = _Test(level_summaries, level_residuals, _against_first)
+_SMOOTH_RATES = _Test(_rate_summaries, rate_residuals, _against_first)
+
+
+def _no_trend(scores: Array) -> Array:
+    raise ValueError("A contrast needs form='V'.")
+
+
+def _plan(
+    request: Request,
+    test: _Test,
+    own_loss: str,
+    form: str | None,
+    variance: str | None,
+    basis: str | ISpline | None,
+    loss: str | Loss | None,
+) -> Plan[MeanModel]:
+    shape = chosen("form", form, {"V": _against_first, "U": _against_pooled})
+    spread = chosen("variance", variance, {"pooled": _pooled_variance, "group": _group_variances})
+    smooth = dataclasses.replace(test, form=shape)
+    stepped = dataclasses.replace(smooth, variance=spread)
+    plan = curve_plan(request, own_loss, basis, loss, variance, stepped, smooth)
+    return plan._replace(trend=_no_trend) if shape is _against_pooled else plan
+
+
+def integrated(
+    request: Request,
+    form: str | None = None,
+    variance: str | None = None,
+    basis: str | ISpline | None = None,
+    loss: str | Loss | None = None,
+) -> Plan[MeanModel]:
+    return _plan(request, SMOOTH_LEVELS, "pseudo", form, variance, basis, loss)
+
+
+def rate(
+    request: Request,
+    form: str | None = None,
+    variance: str | None = None,
+    basis: str | ISpline | None = None,
+    loss: str | Loss | None = None,
+) -> Plan[MeanModel]:
+    plan = _plan(request, _SMOOTH_RATES, "likelihood", form, variance, basis, loss)
+
+    def review(rerun: Rerun) -> None:
+        plan.review(rerun)
+        if request.weights != ["constant"]:
+            warn_if_visits_close(request.data)
+
+    return plan._replace(review=review)

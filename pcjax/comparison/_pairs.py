@@ -2,18 +2,15 @@
 
 import itertools
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pcjax._core.result import Result, settled
-from pcjax._core.tree import Array, namespace, static, to_host
-from pcjax.comparison._checks import check_groups
+from pcjax._core.tree import namespace, static, to_host
+from pcjax._core.types import Array, Flag, PyTree
 from pcjax.comparison._compare import compare
-from pcjax.data import PanelData
-from pcjax.data._panel import check_panel
-from pcjax.data._subjects import Groups
+from pcjax.data import Groups, PanelData
 from pcjax.inference import HypothesisTest
 
 
@@ -30,7 +27,7 @@ class PairwiseTests(Result):
     statistic: Array
     pvalue: Array
     adjusted_pvalue: Array
-    converged: Array
+    converged: Flag
 
     def summary(self) -> pd.DataFrame:
         """One row per pair."""
@@ -51,7 +48,7 @@ def _holm(pvalues: Array) -> Array:
 
 
 def compare_pairs(
-    data: PanelData, by: str, *, test: Callable = compare, **options: Any
+    data: PanelData, by: str, *, test: Callable[..., HypothesisTest] = compare, **options: PyTree
 ) -> PairwiseTests:
     """Run `test` on each pair of groups, and correct the p-values as in Holm (1979).
 
@@ -62,13 +59,13 @@ def compare_pairs(
     >>> bool((pairs.adjusted_pvalue >= pairs.pvalue).all())
     True
     """
-    check_panel(data)
-    groups = data._groups(by, options.pop("order", None))
-    check_groups(data, groups)
+    PanelData.check(data)
+    groups = data.groups(by, options.pop("order", None))
+    data.require_groups(groups)
     tests, pairs = [], []
     for first, second in itertools.combinations(range(groups.size), 2):
         pairs.append((groups.labels[first], groups.labels[second]))
-        pair = data._with_groups(Groups(by, pairs[-1], 1 * (groups.codes == second)))
+        pair = data.with_groups(Groups(by, pairs[-1], 1 * (groups.codes == second)))
         pair = pair._replace(
             weights=data.weights * ((groups.codes == first) | (groups.codes == second))
         )

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 
 from pcjax._core.arrays import divide
-from pcjax._core.tree import Array
+from pcjax._core.types import Array
 from pcjax.data import Visits
 
 
@@ -14,12 +14,12 @@ def by_visit(table: Array, slots: Array) -> Array:
 
 def level_residuals(visits: Visits, weight: Array, curve: Array) -> Array:
     """sum_j W(t_j) {N(t_j) - L(t_j)}"""
-    residual = visits.total - curve[visits._slot]
-    return visits.per_subject(by_visit(weight, visits._slot) * residual[:, None, None])
+    residual = visits.total - curve[visits.slot]
+    return visits.per_subject(by_visit(weight, visits.slot) * residual[:, None, None])
 
 
 def rises(visits: Visits, table: Array) -> Array:
-    return by_visit(table, visits._slot) - by_visit(table, visits._start_slot)
+    return by_visit(table, visits.slot) - by_visit(table, visits.start_slot)
 
 
 def relative(visits: Visits, increments: Array, curve: Array) -> Array:
@@ -36,5 +36,5 @@ def rate_residuals(visits: Visits, weight: Array, curve: Array) -> Array:
 
 def level_size(visits: Visits, weights: Array, weight: Array, curve: Array) -> Array:
     """The mean of sum_j |W| L over subjects, for each weight."""
-    mass = visits._per_time(weights[visits.subject]) / weights.sum()
+    mass = visits.per_time(weights[visits.subject]) / weights.sum()
     return (jnp.abs(weight) @ (mass * curve)).max(1)

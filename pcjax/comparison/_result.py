@@ -1,6 +1,7 @@
 """The outcome of a k-sample test."""
 
-from pcjax._core.tree import Array, static
+from pcjax._core.tree import static
+from pcjax._core.types import Array
 from pcjax.inference import HypothesisTest
 
 
@@ -31,8 +32,8 @@ class Comparison(HypothesisTest):
     z: Array | None
     asymptotic_pvalue: Array
 
-    def _row(self) -> dict:
-        return super()._row() | {"z": self.z}
+    def figures(self) -> dict:
+        return super().figures() | {"z": self.z}
 
     def _heading(self) -> str:
         groups = ", ".join(map(str, self.groups))

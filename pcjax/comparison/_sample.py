@@ -1,17 +1,15 @@
 """What each k-sample method takes, and what it returns."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Generic, NamedTuple, TypeAlias, TypeVar
 
-import jax
 import jax.numpy as jnp
 
 from pcjax._core.arrays import divide
-from pcjax._core.tree import Array, Tree, static
-from pcjax.data import Visits
+from pcjax._core.tree import Tree, static
+from pcjax._core.types import Array, ArrayLike, Label, PyTree
+from pcjax.data import Groups, PanelData, Visits
 from pcjax.inference import covariance, linearize
-from pcjax.mean._estimate import estimate
-from pcjax.mean._model import Model
 
 
 class Contrasts(Tree):
@@ -23,15 +21,23 @@ class Contrasts(Tree):
     converged: Array
 
 
-class Sample(Tree):
+class TimeWeights(Tree):
+    """J weights, each common or by group. Being arrays, another choice needs no compilation."""
+
+    choice: Array  # (J, 1 or k): an index into the named weights, or -1 for a user's function
+    given: tuple[Array, ...]  # per event type, (J, 1 or k, times): the user's functions
+
+
+S = TypeVar("S")
+
+
+class Sample(Tree, Generic[S]):
     types: tuple[Visits, ...]
     weights: Array
     codes: Array
     k: int = static()
-    form: str | None = static()
-    variance: str | None = static()
-    time_weights: Any
-    settings: Any  # whatever else the method needs
+    time_weights: TimeWeights | None
+    settings: S  # whatever else the method needs
 
     @property
     def visits(self) -> Visits:
@@ -46,19 +52,6 @@ class Sample(Tree):
         """(k - 1, k): the contrasts of each group with the first."""
         return jnp.eye(self.k)[1:] - jnp.eye(self.k)[0]
 
-    def curves(self, weights: Array, pooled: bool, groups: bool) -> tuple[Array, Array]:
-        """Fits on the distinct times, the pooled one first, and whether all converged."""
-        model: Model = self.settings
-        rows = jnp.concatenate(
-            [weights[None][: int(pooled)], (self.member * weights)[: self.k * groups]]
-        )
-        fits = jax.vmap(lambda w: estimate(model, self.visits, w))(rows)
-        curve: Any = fits.curve
-        values = (
-            curve.values if model.basis is None else curve.coef @ model.basis(self.visits._grid).T
-        )
-        return values, fits.solution.converged.all()
-
     def group_covariance(self, contrast: Array, terms: Array) -> Array:
         """The covariance of contrasts of group means of `terms` (n, J, k - 1), Welch's way."""
         per_member = divide(contrast, self.member @ self.weights).T[self.codes]
@@ -72,7 +65,9 @@ class Sample(Tree):
         within = covariance(terms, self.weights) / self.weights.sum()
         return within * jnp.tile(between, (n_weights, n_weights))
 
-    def by_influence(self, contrasts: Callable[[Array], tuple[Array, tuple]]) -> Contrasts:
+    def by_influence(
+        self, contrasts: Callable[[Array], tuple[Array, tuple[Array, Array]]]
+    ) -> Contrasts:
         """From a function of the weights that returns (estimate, (scale, converged))."""
         value, effects, (scale, converged) = linearize(contrasts, self.weights, has_aux=True)
         cov = covariance(effects, self.weights)
@@ -82,3 +77,47 @@ class Sample(Tree):
 def rows_for(table: Array, groups: slice) -> Array:
     """The part of a table by (weight, group, ...) for some groups. One row serves them all."""
     return table if table.shape[1] == 1 else table[:, groups]
+
+
+Weight: TypeAlias = str | Callable[[Array], ArrayLike] | Mapping[Label, "Weight"]
+Rerun: TypeAlias = Callable[[Sample[PyTree]], Array]  # gives the first p-value for other data
+
+
+class Request(NamedTuple):
+    """What every method is asked. Its own options come as keywords."""
+
+    data: PanelData
+    groups: Groups
+    asked: list[Weight]
+    weights: list[Weight]  # the distinct ones that those are made of
+
+    def sample(
+        self, types: Sequence[Visits], time_weights: TimeWeights | None, settings: S
+    ) -> Sample[S]:
+        return Sample(
+            types=tuple(types),
+            weights=types[0].pad(self.data.weights),
+            codes=types[0].pad(self.groups.codes),
+            k=self.groups.size,
+            time_weights=time_weights,
+            settings=settings,
+        )
+
+
+def of_differences(scores: Array) -> Array:
+    """A trend's multipliers, where the contrasts are each group less the first."""
+    return (scores - scores.mean())[1:]
+
+
+def of_indicators(scores: Array) -> Array:
+    """The same, where they are the scores of the groups' indicators."""
+    return (scores - scores[0])[1:]
+
+
+class Plan(NamedTuple, Generic[S]):
+    """A method's answer to a request."""
+
+    contrasts: Callable[[Sample[S]], Contrasts]
+    sample: Sample[S]
+    trend: Callable[[Array], Array] = of_differences
+    review: Callable[[Rerun], None] = lambda rerun: None  # warns where the chi-square law is poor

@@ -5,34 +5,35 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from pcjax._core.arrays import safe_sqrt
 from pcjax._core.batching import batch_width
 from pcjax._core.distributions import chi2_sf, resampled_pvalue
+from pcjax._core.draws import over_draws, random_order
 from pcjax._core.linalg import quadratic_form
-from pcjax._core.tree import Array
+from pcjax._core.types import Array, Seed
 from pcjax.comparison._adaptive import maximum_pvalue
-from pcjax.comparison._sample import Contrasts, Sample
-from pcjax.inference._resampling import over_draws, random_order
+from pcjax.comparison._sample import Contrasts, S, Sample
 
 
 def permuted_codes(key: Array, codes: Array, weights: Array) -> Array:
     """The labels shuffled among the subjects of positive weight."""
-    return codes.at[jnp.argsort(weights <= 0)].set(codes[random_order(key, weights)])
+    return jnp.asarray(codes).at[jnp.argsort(weights <= 0)].set(codes[random_order(key, weights)])
 
 
 @functools.partial(jax.jit, static_argnames=("method", "tests", "permutations"))
 def run_tests(
-    method: Callable[[Sample], Contrasts],
-    sample: Sample,
+    method: Callable[[Sample[S]], Contrasts],
+    sample: Sample[S],
     contrast: Array | None,
     tests: tuple[tuple[int, ...], ...],
     permutations: int,
-    seed: Array,
+    seed: Seed,
 ) -> list[dict[str, Array]]:
     """Each test names the weights that it uses: one, or several for a maximum test."""
 
-    def evaluate(sample: Sample) -> tuple[Array, Array, Array, tuple]:
+    def evaluate(sample: Sample[S]) -> tuple[Array, Array, Array, tuple]:
         found = method(sample)
         estimate, n_weights = found.estimate, len(found.estimate)
         cov = found.cov.reshape(2 * estimate.shape)
@@ -55,7 +56,9 @@ def run_tests(
             values, _, _, (fitted, _) = evaluate(sample._replace(codes=codes))
             return jnp.where(fitted, values, jnp.nan)
 
-        width = batch_width(4 * len(sample.visits.time), 16)
+        width = batch_width(
+            4 * max(np.size(x) for x in jax.tree.leaves(sample.types or sample.settings)), 16
+        )
         exact = resampled_pvalue(statistics, over_draws(permuted, permutations, seed, width))
 
     outcomes, df = [], estimate.shape[1]

@@ -8,24 +8,24 @@ import jax.numpy as jnp
 from pcjax._core.arrays import divide, running_sum
 from pcjax._core.batching import batch_width
 from pcjax._core.distributions import resampled_pvalue
+from pcjax._core.draws import over_draws
 from pcjax._core.result import settled
-from pcjax._core.tree import Array, to_host
-from pcjax.comparison._checks import check_exchangeable, check_groups
+from pcjax._core.tree import to_host
+from pcjax._core.types import Array, Seed
+from pcjax.comparison._checks import check_exchangeable
 from pcjax.comparison._statistic import permuted_codes
 from pcjax.data import PanelData, Visits
-from pcjax.data._panel import check_panel
 from pcjax.inference import HypothesisTest
-from pcjax.inference._resampling import over_draws
 
 
 @functools.partial(jax.jit, static_argnames=("k", "permutations"))
 def _test(
-    visits: Visits, weights: Array, codes: Array, k: int, permutations: int, seed: Array
+    visits: Visits, weights: Array, codes: Array, k: int, permutations: int, seed: Seed
 ) -> tuple[Array, Array]:
     def statistic(labels: Array) -> Array:
         members = (labels[:, None] == jnp.arange(k)) * weights[:, None]
         sizes = members.sum(0)
-        mean_visits = divide(running_sum(visits._per_time(members[visits.subject])), sizes)
+        mean_visits = divide(running_sum(visits.per_time(members[visits.subject])), sizes)
         distance = jnp.abs(mean_visits[:, :, None] - mean_visits[:, None, :]).max(0)
         return (distance * jnp.sqrt(divide(sizes * sizes[:, None], sizes + sizes[:, None]))).max()
 
@@ -38,7 +38,7 @@ def _test(
 
 
 def compare_visits(
-    data: PanelData, by: str, *, permutations: int = 999, seed: Array = 0
+    data: PanelData, by: str, *, permutations: int = 999, seed: Seed = 0
 ) -> HypothesisTest:
     """Test that the groups have the same visit process (Zhao 2008, section 2.5).
 
@@ -49,10 +49,10 @@ def compare_visits(
     >>> compare_visits(pcjax.datasets.bladder(), by="treatment").pvalue > 0.05
     True
     """
-    check_panel(data)
-    groups = data._groups(by)
-    sound = check_groups(data, groups) & check_exchangeable(data)
-    inputs = data.visits._padded, data._pad(data.weights), data._pad(groups.codes)
+    PanelData.check(data)
+    groups = data.groups(by)
+    sound = data.require_groups(groups) & check_exchangeable(data)
+    inputs = data.visits.padded, data.pad(data.weights), data.pad(groups.codes)
     statistic, pvalue = to_host(_test(*inputs, groups.size, permutations, seed))
     test = HypothesisTest(
         method="equal_visit_processes", statistic=statistic, df=None, pvalue=pvalue, converged=True

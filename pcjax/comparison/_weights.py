@@ -1,7 +1,6 @@
 """Weight processes W(t)."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,23 +8,16 @@ from jax import lax
 
 from pcjax._core.arrays import divide, running_sum, sum_by
 from pcjax._core.errors import check_choice
-from pcjax._core.tree import Array, Tree, namespace
-from pcjax.comparison._sample import Sample
-from pcjax.data import Visits
-from pcjax.data._subjects import Groups, find_name
-from pcjax.data._time_weight import on_grid
+from pcjax._core.names import find_name
+from pcjax._core.tree import namespace
+from pcjax._core.types import Array
+from pcjax.comparison._sample import S, Sample, TimeWeights, Weight
+from pcjax.data import Groups, Visits
 
 NAMED = ("constant", "early", "late", "product", "group_early", "group_late")
 
 
-class TimeWeights(Tree):
-    """J weights, each common or by group. Being arrays, another choice needs no compilation."""
-
-    choice: Array  # (J, 1 or k): an index into NAMED, or -1 for a user's function
-    given: tuple[Array, ...]  # per event type, (J, 1 or k, times): the user's functions
-
-
-def choose_weights(weights: list, groups: Groups, types: tuple[Visits, ...]) -> TimeWeights:
+def choose_weights(weights: list[Weight], groups: Groups, types: tuple[Visits, ...]) -> TimeWeights:
     by_group = any(isinstance(w, Mapping) or w in NAMED[4:] for w in weights)
     table = []
     for weight in weights:
@@ -41,7 +33,10 @@ def choose_weights(weights: list, groups: Groups, types: tuple[Visits, ...]) -> 
 
     def given(visits: Visits) -> Array:
         rows = [
-            [on_grid(w, visits) if callable(w) else np.zeros(len(visits._padded._grid)) for w in r]
+            [
+                visits.tabulate(w) if callable(w) else np.zeros(len(visits.padded.distinct_times))
+                for w in r
+            ]
             for r in table
         ]
         return namespace(rows).asarray(rows)
@@ -50,22 +45,25 @@ def choose_weights(weights: list, groups: Groups, types: tuple[Visits, ...]) -> 
     return TimeWeights(choice=choice, given=tuple(given(visits) for visits in types))
 
 
-def weight_table(sample: Sample, event_type: int = 0) -> Array:
+def weight_table(sample: Sample[S], event_type: int = 0) -> Array:
     """(J, 1 or k, times). Y(t) is the share of subjects whose last visit is at or after t."""
     visits, chosen = sample.types[event_type], sample.time_weights
+    assert chosen is not None
     members = (sample.member * lax.stop_gradient(sample.weights)).T
-    remaining = running_sum(sum_by(visits._last_slot, members, len(visits._grid)), reverse=True).T
+    remaining = running_sum(
+        sum_by(visits.last_slot, members, len(visits.distinct_times)), reverse=True
+    ).T
     own = divide(remaining, remaining[:, :1])
     pooled = divide(remaining.sum(0), remaining[:, 0].sum())
     product = pooled * divide(own, pooled).prod(0)
     own = own[: chosen.choice.shape[1]]
-    table = chosen.given[event_type][..., : len(visits._grid)]
+    table = chosen.given[event_type][..., : len(visits.distinct_times)]
     for index, values in enumerate((1.0, pooled, 1 - pooled, product, own, 1 - own)):
         table = jnp.where(chosen.choice[..., None] == index, values, table)
     return table
 
 
-def weight_name(weight: Any) -> str:
+def weight_name(weight: Weight) -> str:
     if isinstance(weight, str):
         return weight
     name = getattr(weight, "__name__", "by_group" if isinstance(weight, Mapping) else "function")

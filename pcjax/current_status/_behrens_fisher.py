@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,17 +11,16 @@ from jax import lax
 from pcjax._core.arrays import TIE, as_key, divide, lagged, weighted_quantile
 from pcjax._core.batching import batch_width
 from pcjax._core.distributions import chi2_sf, normal_critical
+from pcjax._core.draws import by_kind_of_weights, is_unweighted, over_draws
 from pcjax._core.errors import DataError, check_choice, warn
 from pcjax._core.failure import require
 from pcjax._core.result import settled
-from pcjax._core.tree import Array, is_concrete, namespace, static, to_host
-from pcjax.comparison._checks import check_groups
+from pcjax._core.tree import is_concrete, namespace, static, to_host
+from pcjax._core.types import Array, Label, Seed
 from pcjax.current_status._npmle import check_current_status
-from pcjax.data import PanelData, Visits
-from pcjax.data._subjects import Groups
-from pcjax.inference import HypothesisTest
-from pcjax.inference._resampling import bootstrapped, by_kind_of_weights, is_unweighted, over_draws
-from pcjax.mean._estimate import isotonic_values
+from pcjax.data import Groups, PanelData, Visits
+from pcjax.inference import HypothesisTest, bootstrap
+from pcjax.mean import isotonic_mean
 
 
 class BehrensFisherTest(HypothesisTest):
@@ -54,13 +52,13 @@ class BehrensFisherTest(HypothesisTest):
         clip = namespace(self).clip
         return clip(middle - margin, 0, 1), clip(middle + margin, 0, 1)
 
-    def _row(self) -> dict:
+    def figures(self) -> dict:
         effect = dict(
             zip(
                 ("effect", "stderr", "lower", "upper"), (self.effect, self.stderr, *self.interval())
             )
         )
-        return effect | {"z": self.z} | super()._row()
+        return effect | {"z": self.z} | super().figures()
 
     def _heading(self) -> str:
         return "Behrens-Fisher test: is the onset later in {} than in {}?".format(*self.groups)
@@ -74,32 +72,43 @@ def _test(
     horizon: Array,
     printed: bool,
     draws: int,
-    seed: Array,
+    seed: Seed,
     unweighted: bool | None,
 ) -> dict:
     member = codes == jnp.arange(2)[:, None]
     if horizon is None and not printed:
-        examined = visits._per_time((member * weights).T[visits.subject]).T
-        horizon = jax.vmap(lambda mass: weighted_quantile(visits._grid, mass, 0.9))(examined).min()
+        examined = visits.per_time((member * weights).T[visits.subject]).T
+        horizon = jax.vmap(lambda mass: weighted_quantile(visits.distinct_times, mass, 0.9))(
+            examined
+        ).min()
 
     def effect(w: Array, status: Array = visits.total) -> Array:
-        first, second = jax.vmap(functools.partial(isotonic_values, visits._replace(total=status)))(
+        first, second = jax.vmap(functools.partial(isotonic_mean, visits._replace(total=status)))(
             member * w
         )
         later = (1 - first) * (second - lagged(second))
         if printed:
             return later.sum()
         earlier = (1 - second) * (first - lagged(first))
-        return 0.5 + jnp.where(visits._grid <= horizon * (1 + TIE), later - earlier, 0).sum() / 2
+        return (
+            0.5
+            + jnp.where(visits.distinct_times <= horizon * (1 + TIE), later - earlier, 0).sum() / 2
+        )
 
     bootstrap_key, centre_key = jax.random.split(as_key(seed))
     width = batch_width(4 * len(visits.time), 16)
-    stderr = bootstrapped(effect, weights, unweighted, draws, bootstrap_key, codes, width).std(
-        ddof=1
-    )
-    pooled = isotonic_values(visits, weights)[visits._slot]
+    stderr = bootstrap(
+        effect,
+        weights,
+        draws=draws,
+        seed=bootstrap_key,
+        strata=codes,
+        batch_size=width,
+        unweighted=unweighted,
+    ).std(ddof=1)
+    pooled = isotonic_mean(visits, weights)[visits.slot]
 
-    def under_null(key: Array) -> Array:
+    def under_null(key: jax.Array) -> Array:
         def one_each() -> Array:
             return 1.0 * (jax.random.uniform(key, pooled.shape) < pooled)
 
@@ -131,9 +140,9 @@ def behrens_fisher_test(
     form: str = "symmetric",
     *,
     horizon: float | None = None,
-    order: Sequence[Any] | None = None,
+    order: Sequence[Label] | None = None,
     draws: int = 1000,
-    seed: Array = 0,
+    seed: Seed = 0,
 ) -> BehrensFisherTest:
     """Test P(X > Y) = 1/2 for the onsets in two groups, whatever the shapes of their distributions.
 
@@ -160,14 +169,14 @@ def behrens_fisher_test(
     if horizon is not None:
         message = "horizon must be positive, and applies to form='symmetric' only."
         sound &= require(form != "printed" and horizon > 0, message, ValueError)
-    groups = data._groups(by, order)
-    sound &= check_groups(data, groups)
+    groups = data.groups(by, order)
+    sound &= data.require_groups(groups)
     if groups.size != 2:
         raise DataError(
             f"The test compares two groups, but {by!r} has {groups.size}. Keep two of them."
         )
-    sound &= data._require_events()
-    inputs = data.visits._padded, data._pad(data.weights), data._pad(groups.codes)
+    sound &= data.require_events()
+    inputs = data.visits.padded, data.pad(data.weights), data.pad(groups.codes)
     outcome = to_host(
         _test(*inputs, horizon, form == "printed", draws, seed, is_unweighted(data.weights))
     )

@@ -1,17 +1,15 @@
 """The distribution function of the onset."""
 
-from typing import Any
+from typing import overload
 
 import numpy as np
 
 from pcjax._core.failure import require
-from pcjax._core.result import settled
-from pcjax._core.tree import Array, is_concrete, namespace
+from pcjax._core.result import Results, settled
+from pcjax._core.tree import is_concrete, namespace
+from pcjax._core.types import Array, ArrayLike, PyTree
 from pcjax.data import PanelData
-from pcjax.data._panel import check_panel
-from pcjax.mean import fit_mean
-from pcjax.mean._fit import by_group
-from pcjax.mean._result import CurveFit
+from pcjax.mean import CurveFit, fit_mean
 
 
 class OnsetDistribution(CurveFit):
@@ -22,7 +20,7 @@ class OnsetDistribution(CurveFit):
     0.0
     """
 
-    def band(self, t: Array, level: float = 0.95, **options: Any) -> tuple[Array, Array]:
+    def band(self, t: ArrayLike, level: float = 0.95, **options: PyTree) -> tuple[Array, Array]:
         """(lower, upper) at t by subsampling, with the options of `MeanFit.band`."""
         lower, upper = super().band(t, level, **options)
         return lower, namespace(upper).minimum(upper, 1)
@@ -32,7 +30,7 @@ class OnsetDistribution(CurveFit):
 
 
 def check_current_status(data: PanelData) -> Array:
-    check_panel(data)
+    PanelData.check(data)
     visits = data.visits
 
     def at_most_one(values: Array, fault: str) -> Array:
@@ -45,7 +43,7 @@ def check_current_status(data: PanelData) -> Array:
             totals <= 1,
             lambda: (
                 "Current status data have one visit per subject and a count of 0 or 1, but "
-                f"{data._subject(totals.argmax())} has {totals.max():g} {fault}. "
+                f"{data.describe(totals.argmax())} has {totals.max():g} {fault}. "
                 "Correct the rows, or use fit_mean and compare."
             ),
         )
@@ -53,7 +51,17 @@ def check_current_status(data: PanelData) -> Array:
     return at_most_one(visits.mask, "visits") & at_most_one(visits.count, "events")
 
 
-def fit_current_status(data: PanelData, *, by: str | None = None) -> Any:
+@overload
+def fit_current_status(data: PanelData, *, by: None = ...) -> OnsetDistribution: ...
+
+
+@overload
+def fit_current_status(data: PanelData, *, by: str) -> Results[OnsetDistribution]: ...
+
+
+def fit_current_status(
+    data: PanelData, *, by: str | None = None
+) -> OnsetDistribution | Results[OnsetDistribution]:
     """The onset's NPMLE: isotonic regression of status on time (Ayer et al. 1955).
 
     >>> import pandas as pd, pcjax
@@ -70,8 +78,8 @@ def fit_current_status(data: PanelData, *, by: str | None = None) -> Any:
             cov=None,
             converged=fit.converged,
             last_visit=fit.last_visit,
-            _refit=fit._refit,
+            refit=fit.refit,
         )
         return settled(onset, sound)
 
-    return by_group(data, by, fit_one)
+    return data.by_group(by, fit_one)

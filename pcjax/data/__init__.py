@@ -1,9 +1,32 @@
-"""The data types, and the only code that parses or checks a user's table."""
+"""The data types."""
 
+import importlib
+from typing import TYPE_CHECKING
+
+from pcjax.data._columns import Column, Groups
 from pcjax.data._gaps import GapData
 from pcjax.data._panel import PanelData
-from pcjax.data._read_gaps import read_gaps
-from pcjax.data._read_panel import read_panel
-from pcjax.data._visits import Visits
+from pcjax.data._subjects import Subjects
+from pcjax.data._visits import EventIntervals, Visits
 
-__all__ = ["GapData", "PanelData", "Visits", "read_gaps", "read_panel"]
+if TYPE_CHECKING:
+    from pcjax.reading import read_gaps, read_panel
+
+__all__ = [
+    "Column",
+    "EventIntervals",
+    "GapData",
+    "Groups",
+    "PanelData",
+    "Subjects",
+    "Visits",
+    "read_gaps",
+    "read_panel",
+]
+
+
+def __getattr__(name: str) -> object:
+    """The readers are a layer above, and are handed on from here too."""
+    if name not in ("read_gaps", "read_panel"):
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module("pcjax.reading"), name)

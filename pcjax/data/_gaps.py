@@ -1,19 +1,23 @@
 """Gap time data."""
 
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Self
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from pcjax._core.arrays import TIE
+from pcjax._core.arrays import TIE, lagged, like_rows, sum_by
 from pcjax._core.errors import DataError
 from pcjax._core.failure import nan_unless, require
-from pcjax._core.tree import Array, is_concrete, namespace, static
+from pcjax._core.tree import is_concrete, namespace, static
+from pcjax._core.types import Array, ArrayLike, Label, Scalar
+from pcjax.data._arrays import covariate_columns, gap_tables
 from pcjax.data._subjects import Subjects
 
 
 class GapData(Subjects):
-    """The times between successive events. Make it with `read_gaps` or a simulation design.
+    """The times between successive events. Make it with `read_gaps` or `from_arrays`.
 
     Attributes:
         gap: The length of each gap.
@@ -28,6 +32,8 @@ class GapData(Subjects):
     189
     """
 
+    _READ_BY = "gap data", "read_gaps"
+
     gap: Array
     event: Array
     start: Array
@@ -36,7 +42,73 @@ class GapData(Subjects):
     followup: Array
     _in_order: bool = static(True)
 
-    def until(self, time: Array) -> "GapData":
+    @classmethod
+    def from_arrays(
+        cls,
+        gap: ArrayLike,
+        event: ArrayLike,
+        mask: ArrayLike | None = None,
+        covariates: Mapping[str, ArrayLike] | None = None,
+        levels: Mapping[str, Sequence[Label]] | None = None,
+        followup: ArrayLike | None = None,
+    ) -> Self:
+        """Gap data from tables of (subjects, gaps), in time order. It runs under a trace too.
+
+        `event` is 0 for a censored gap, which must be a subject's last. Time left before `followup`
+        is a censored gap too. The other arguments are those of `PanelData.from_arrays`.
+
+        >>> GapData.from_arrays([[2, 3], [4, 0]], [[1, 0], [0, 0]]).followup.tolist()
+        [5.0, 4.0]
+        """
+        gap, event, sound = gap_tables(gap, event, mask, followup)
+        xp, (n, depth) = namespace(gap, event), gap.shape
+        columns, fine = covariate_columns(covariates, levels, n)
+        rows = {
+            "gap": gap.ravel(),
+            "event": event.ravel(),
+            "start": lagged(xp.cumsum(gap, 1).T).T.ravel(),
+            "subject": np.repeat(np.arange(n, dtype=np.int32), depth),
+            "mask": gap.ravel() > 0,
+        }
+        if is_concrete(rows):
+            rows = {name: column[rows["mask"]] for name, column in rows.items()}
+        weights = nan_unless(sound & fine, np.ones(n))
+        return cls.from_rows(rows, weights, gap.sum(1)).with_covariates(columns)
+
+    @classmethod
+    def from_rows(
+        cls,
+        rows: Mapping[str, Array],
+        weights: Array,
+        followup: Array,
+        *,
+        ids: Array | None = None,
+        in_order: bool = True,
+    ) -> Self:
+        """Gap data from the arrays gap, event, start, subject and mask, with no checks."""
+        own = {name: rows[name] for name in ("gap", "event", "start", "subject", "mask")}
+        return cls(
+            **own, ids=ids, weights=weights, followup=followup, _in_order=in_order, _columns={}
+        )
+
+    @property
+    def observed(self) -> Array:
+        return self.followup > 0
+
+    def active(self) -> Self:
+        return self._replace(mask=self.gap_weights() > 0)
+
+    def per_subject(self, values: Array) -> Array:
+        """Sum one value per gap over each subject's gaps."""
+        kept = jnp.where(like_rows(self.mask, values), values, 0)
+        return sum_by(self.subject, kept, self.n_subjects)
+
+    def require_events(self) -> Array:
+        """Raise if there are no events. Under a trace, return whether there are any."""
+        message = "Every gap is censored, so there is nothing to fit. Check event=."
+        return require(self.gap_weights() @ self.event > 0, message)
+
+    def until(self, time: Scalar) -> "GapData":
         """The data as they stood at this calendar time."""
         if not self._in_order:
             raise DataError(
@@ -61,7 +133,8 @@ class GapData(Subjects):
         frame = pd.DataFrame({"id": ids, "gap": self.gap, "event": np.asarray(self.event, int)})
         return frame[np.asarray(self.mask)].reset_index(drop=True)
 
-    def _gap_weights(self) -> Array:
+    def gap_weights(self) -> Array:
+        """The weight of each gap: its subject's, or 0 on padding."""
         return namespace(self).asarray(self.weights)[self.subject] * self.mask
 
     def __repr__(self) -> str:
@@ -72,15 +145,3 @@ class GapData(Subjects):
             f"GapData(subjects={self.n_subjects}, complete={complete}, "
             f"censored={int(np.sum(self.mask)) - complete}, columns={list(self.columns)})"
         )
-
-
-def check_gaps(data: Any, needs_events: bool = True) -> Array:
-    if not isinstance(data, GapData):
-        raise TypeError(
-            f"Expected gap data, but got {type(data).__name__}. "
-            "Read a file or data frame with pcjax.read_gaps first."
-        )
-    return data.valid & require(
-        not needs_events or data._gap_weights() @ data.event > 0,
-        "Every gap is censored, so there is nothing to fit. Check event=.",
-    )

@@ -1,27 +1,34 @@
 """Panel count data."""
 
-from typing import Any
+import functools
+import operator
+from collections.abc import Mapping, Sequence
+from typing import Self
 
 import numpy as np
 import pandas as pd
 
-from pcjax._core.arrays import pad
+from pcjax._core.arrays import TIE, pad
 from pcjax._core.errors import DataError
-from pcjax._core.failure import require
-from pcjax._core.tree import Array, is_concrete, namespace, static
-from pcjax.data._subjects import Subjects, find_name
+from pcjax._core.failure import nan_unless, require
+from pcjax._core.names import find_name
+from pcjax._core.tree import is_concrete, namespace, static
+from pcjax._core.types import Array, ArrayLike, Label
+from pcjax.data._arrays import covariate_columns, one_each, require_cells, visit_tables
+from pcjax.data._subjects import Subjects
 from pcjax.data._visits import Visits
 
 
 class PanelData(Subjects):
-    """Counts of recurrent events at visits. Make it with `read_panel` or a simulation design.
+    """Counts of recurrent events at visits. Make it with `read_panel` or `from_arrays`.
 
     Attributes:
         ids: The subjects' ids as text, in the order of every per-subject array.
         weights: One frequency weight per subject.
         followup: The end of each subject's follow-up; the last visit unless it was given.
         died: 1 where follow-up ended in death, or None if deaths were not given.
-        event_types: The names of the event types.
+        event_types: The names of the event types, and `visits_by_type` their visits.
+        most_visits: A bound on one subject's visits.
 
     >>> import pcjax
     >>> data = pcjax.datasets.bladder()
@@ -29,19 +36,111 @@ class PanelData(Subjects):
     (116, 28)
     """
 
+    _READ_BY = "panel data", "read_panel"
+
     followup: Array
     died: Array | None = None
     event_types: tuple[str, ...] = static(("count",))
-    _types: tuple[Visits, ...]
+    visits_by_type: tuple[Visits, ...]
     # The sum over several types, when they are counted at the same visits.
     _summed: Visits | None = None
-    _most_visits: int = static()
+    most_visits: int = static()
+
+    @classmethod
+    def from_arrays(
+        cls,
+        time: ArrayLike,
+        count: ArrayLike,
+        mask: ArrayLike | None = None,
+        covariates: Mapping[str, ArrayLike] | None = None,
+        levels: Mapping[str, Sequence[Label]] | None = None,
+        followup: ArrayLike | None = None,
+        died: ArrayLike | None = None,
+    ) -> Self:
+        """Panel data from tables of (subjects, visits). It runs under jit, vmap and grad.
+
+        What would be an error under a trace makes every result from the data NaN.
+
+        Args:
+            time: Each subject's visit times, in increasing order; or one row for all.
+            count: The new events at each visit.
+            mask: False where there was no visit. Those cells may hold anything.
+            covariates: By name, one number or label per subject.
+            levels: For a covariate that is given as codes 0, 1, ..., their labels.
+            followup: The end of each subject's follow-up; by default the last visit.
+            died: 1 where it ended in death.
+
+        >>> PanelData.from_arrays([1, 2], [[0, 2], [1, 1]], covariates={"arm": ["a", "b"]})
+        PanelData(subjects=2, visits=4, events=4, columns=['arm'])
+        """
+        time, count, mask, sound = visit_tables(time, count, mask)
+        visits, n = Visits.from_table(time, count, mask)[0], len(count)
+        columns, fine = covariate_columns(covariates, levels, n)
+        ends = visits.last if followup is None else one_each("followup", followup, n)
+        fine &= require_cells(
+            (ends >= visits.last * (1 - TIE)) & (ends < np.inf),
+            "followup",
+            ends,
+            "It must be finite, and not before the last visit.",
+        )
+        deaths = None if died is None else one_each("died", died, n)
+        if deaths is not None:
+            fine &= require_cells((deaths == 0) | (deaths == 1), "died", deaths, "Use 0 or 1.")
+        weights = nan_unless(sound & fine, np.ones(n))
+        return cls.from_visits(
+            {"count": visits}, count.shape[1], weights, ends, deaths
+        ).with_covariates(columns)
+
+    @classmethod
+    def from_visits(
+        cls,
+        types: Mapping[str, Visits],
+        most_visits: int,
+        weights: Array,
+        followup: Array,
+        died: Array | None = None,
+        *,
+        ids: Array | None = None,
+        summed: Visits | None = None,
+    ) -> Self:
+        """Panel data from each event type's `Visits`, with no checks and no covariates.
+
+        `summed` holds the sum of the types, if they are counted at the same visits.
+        """
+        return cls(
+            ids=ids,
+            weights=weights,
+            followup=followup,
+            died=died,
+            event_types=tuple(types),
+            visits_by_type=tuple(types.values()),
+            most_visits=most_visits,
+            _summed=summed,
+            _columns={},
+        )
+
+    def with_visits(self, visits: Visits, name: str | None = None) -> Self:
+        """The same subjects with these visits, as one event type."""
+        name = name or "+".join(self.event_types)
+        return self._replace(event_types=(name,), visits_by_type=(visits,), _summed=None)
+
+    @property
+    def observed(self) -> Array:
+        return functools.reduce(operator.add, (v.last for v in self.visits_by_type)) > 0
+
+    def active(self) -> Self:
+        def masked(visits: Visits) -> Visits:
+            weights = namespace(self).asarray(self.weights)
+            return visits.masked(visits.mask & (weights[visits.subject] > 0))
+
+        summed = None if self._summed is None else masked(self._summed)
+        return self._replace(visits_by_type=tuple(map(masked, self.visits_by_type)), _summed=summed)
 
     @property
     def visits(self) -> Visits:
         """The visits. Event types that are counted at the same visits are added up."""
-        if len(self._types) == 1:
-            return self._types[0]
+        if len(self.visits_by_type) == 1:
+            return self.visits_by_type[0]
         if self._summed is None:
             raise DataError(
                 f"The event types {list(self.event_types)} have their own visit times, and this "
@@ -52,8 +151,7 @@ class PanelData(Subjects):
     def select_type(self, name: str) -> "PanelData":
         """The data of one event type."""
         name = find_name(name, self.event_types, "event type")
-        visits = self._types[self.event_types.index(name)]
-        return self._replace(event_types=(name,), _types=(visits,), _summed=None)
+        return self.with_visits(self.visits_by_type[self.event_types.index(name)], name)
 
     def to_frame(self) -> pd.DataFrame:
         """One row per visit, with the columns id, time, count and the usable covariates."""
@@ -73,35 +171,31 @@ class PanelData(Subjects):
             frame.setdefault("died", np.asarray(self.died)[subject].astype(int))
         return pd.DataFrame(frame)
 
-    def _pad(self, per_subject: Array) -> Array:
-        return pad(per_subject, self._types[0]._padded.n_subjects)
+    def pad(self, per_subject: Array) -> Array:
+        """One row per subject, lengthened with zeros to match `visits.padded`."""
+        return pad(per_subject, self.visits_by_type[0].padded.n_subjects)
 
-    def _require_events(self) -> Array:
-        xp = namespace(self.weights, self._types)
+    def require_events(self) -> Array:
+        """Raise if there are no events. Under a trace, return whether there are any."""
+        xp = namespace(self.weights, self.visits_by_type)
         weights = xp.asarray(self.weights)
         return require(
-            sum(weights[visits.subject] @ visits.count for visits in self._types) > 0,
+            sum(weights[visits.subject] @ visits.count for visits in self.visits_by_type) > 0,
             "There are no events: every count is 0, so there is nothing to compare or model. "
             "Check that count= names the right column.",
         )
 
-    def _events_by_subject(self) -> Array:
-        return sum(np.bincount(v.subject, v.count, self.n_subjects) for v in self._types)
+    def events_by_subject(self) -> Array:
+        """Each subject's events of all types. The data must be known."""
+        each = [np.bincount(v.subject, v.count, self.n_subjects) for v in self.visits_by_type]
+        return np.sum(each, axis=0)
 
     def __repr__(self) -> str:
         if not is_concrete(self) or np.ndim(self.weights) != 1:
             return f"PanelData(subjects={self.n_subjects}, columns={list(self.columns)})"
-        streams = self._types if self._summed is None else (self._summed,)
+        streams = self.visits_by_type if self._summed is None else (self._summed,)
         return (
             f"PanelData(subjects={self.n_subjects}, "
             f"visits={sum(int(np.sum(visits.mask)) for visits in streams)}, "
-            f"events={int(self._events_by_subject().sum())}, columns={list(self.columns)})"
-        )
-
-
-def check_panel(data: Any) -> None:
-    if not isinstance(data, PanelData):
-        raise TypeError(
-            f"Expected panel data, but got {type(data).__name__}. "
-            "Read a file or data frame with pcjax.read_panel first."
+            f"events={int(self.events_by_subject().sum())}, columns={list(self.columns)})"
         )

@@ -1,84 +1,33 @@
 """What every kind of data has: subjects with weights, covariates and groups."""
 
-import unicodedata
 from collections import Counter
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, Self
+from collections.abc import Callable, Mapping, Sequence
+from typing import ClassVar, Self, TypeVar, overload
 
 import numpy as np
 import pandas as pd
 
-from pcjax._core.errors import DataError, DataWarning, suggestion, warn
+from pcjax._core.errors import DataError, DataWarning, warn
 from pcjax._core.failure import nan_unless, require
 from pcjax._core.limits import check_limit
-from pcjax._core.tree import Array, Tree, is_concrete, namespace, static, transient
+from pcjax._core.names import as_label, find_name
+from pcjax._core.result import Result, Results
+from pcjax._core.tree import Tree, is_concrete, namespace, transient
+from pcjax._core.types import Array, ArrayLike, Label
+from pcjax.data._columns import Column, Groups
 
-
-class Column(Tree):
-    """A covariate. Its faults are recorded on reading, and raised only if it is used."""
-
-    values: Array  # per subject: numbers, or indices into `levels` for text
-    per_visit: Array | None = None
-    levels: tuple | None = static(None)
-    text: bool = static(False)
-    unusable: str | None = static(None)
-    varies: str | None = static(None)
-    doubtful: str | None = static(None)  # text that may have been meant as numbers
-
-    def categories(self, name: str, values: Array) -> tuple[tuple, Array]:
-        """The distinct labels, and the index of each of `values` among them."""
-        xp = namespace(values)
-        if self.text:
-            return self.levels or (), xp.asarray(values).astype(np.int32)
-        levels = self.levels
-        if levels is None:
-            if not is_concrete(values):
-                raise DataError(
-                    f"Column {name!r} is traced and has no fixed set of values, so it cannot "
-                    "define groups. Use a text column, or one with few distinct numbers."
-                )
-            levels = number_labels(np.unique(values))
-        return levels, xp.searchsorted(np.asarray(levels, float), values).astype(np.int32)
-
-
-def as_label(cell: object) -> str:
-    """7 and 7.0 are the same label, as programs write whole numbers either way."""
-    text = str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell)
-    return text[:-2] if text.endswith(".0") and text[:-2].isdigit() else text
-
-
-def number_labels(numbers: Array) -> tuple:
-    return tuple(int(x) if x.is_integer() else x for x in map(float, numbers))
-
-
-class Groups(NamedTuple):
-    name: str
-    labels: tuple
-    codes: Array
-
-    @property
-    def size(self) -> int:
-        return len(self.labels)
-
-
-def find_name(name: Any, known: Sequence[Any], what: str = "column") -> Any:
-    """The known name that `name` means, ignoring letter case and stray spaces."""
-    if name in known:
-        return name
-    matches = [item for item in known if fold(item) == fold(name)]
-    if len(matches) == 1:
-        return matches[0]
-    if matches:
-        raise DataError(f"The {what} {name!r} could be any of {matches}. Give its exact name.")
-    raise DataError(f"There is no {what} {name!r}. {suggestion(name, known)}")
-
-
-def fold(name: Any) -> str:
-    return unicodedata.normalize("NFKC", " ".join(str(name).split())).casefold()
+R = TypeVar("R", bound=Result)
 
 
 class Subjects(Tree):
-    """The part that panel and gap data share."""
+    """What all kinds of data share: subjects with weights, covariates and groups.
+
+    >>> import pcjax
+    >>> pcjax.datasets.bladder().describe(0)
+    "subject '2'"
+    """
+
+    _READ_BY: ClassVar[tuple[str, str]] = "pcjax's data", "read_panel"
 
     weights: Array
     _columns: dict[str, Column]
@@ -93,9 +42,14 @@ class Subjects(Tree):
         """The names of the covariates."""
         return tuple(self._columns)
 
+    @property
+    def changing_columns(self) -> tuple[str, ...]:
+        """The names of those that change within a subject."""
+        return tuple(name for name, c in self._columns.items() if c.per_visit is not None)
+
     def __getitem__(self, name: str) -> Array:
         """A covariate, one value per subject. Text comes back as codes under a trace."""
-        column = self._column(name)
+        column = self.column(name)
         if column.text and is_concrete(column):
             return np.array(column.levels, object)[np.asarray(column.values, int)]
         return column.values
@@ -105,7 +59,7 @@ class Subjects(Tree):
         """False for data that were found faulty under a trace, where nothing can be raised."""
         return namespace(self.weights).isfinite(self.weights).all()
 
-    def with_weights(self, weights: Array) -> Self:
+    def with_weights(self, weights: ArrayLike | Mapping[Label, float]) -> Self:
         """The same data with one weight per subject.
 
         Weights are frequencies: 2 counts a subject twice and 0 leaves it out. A pandas Series or
@@ -122,13 +76,13 @@ class Subjects(Tree):
         sound = require(
             good,
             lambda: (
-                f"The weight of {self._subject(good.argmin())} is {weights[good.argmin()]}. "
+                f"The weight of {self.describe(good.argmin())} is {weights[good.argmin()]}. "
                 "Weights must be finite and not negative."
             ),
         ) & require(weights.any(), "All weights are 0. Give some subject a positive weight.")
         return self._replace(weights=nan_unless(sound & self.valid, weights))
 
-    def _by_id(self, values: Any) -> Any:
+    def _by_id(self, values: ArrayLike | Mapping[Label, float]) -> ArrayLike:
         """Values that are labelled by id, in the order of the subjects."""
         if not isinstance(values, pd.Series | Mapping):
             return values
@@ -152,12 +106,14 @@ class Subjects(Tree):
         )
         raise DataError(f"The index of the weights {faults[0]}. {remedy} in the order of data.ids.")
 
-    def _subject(self, index: Any) -> str:
+    def describe(self, index: int | np.integer | Array) -> str:
+        """A subject as messages name it."""
         if self.ids is None:
             return f"subject number {index}"
         return f"subject {str(self.ids[index])!r}"
 
-    def _column(self, name: str, may_vary: bool = False) -> Column:
+    def column(self, name: str, may_vary: bool = False) -> Column:
+        """A covariate with its levels. One that changes over time needs `may_vary`."""
         column = self._columns[find_name(name, self.columns)]
         if column.unusable:
             raise DataError(column.unusable)
@@ -165,9 +121,9 @@ class Subjects(Tree):
             raise DataError(column.varies)
         return column
 
-    def _groups(self, by: str, order: Sequence[Any] | None = None) -> Groups:
+    def groups(self, by: str, order: Sequence[Label] | None = None) -> Groups:
         """The groups of column `by`. A known group with no weight at all is left out."""
-        column = self._column(by)
+        column = self.column(by)
         labels, codes = column.categories(by, column.values)
         remedy = f"Column {by!r} looks like an id or a measurement. Group by a column of labels."
         check_limit("groups", len(labels), remedy)
@@ -186,14 +142,86 @@ class Subjects(Tree):
             codes = namespace(codes).asarray(renumber)[codes]
         return Groups(by, tuple(labels[index] for index in kept), codes)
 
-    def _with_groups(self, groups: Groups) -> Self:
+    def with_groups(self, groups: Groups) -> Self:
         """The data with these groups, as categories, for its only covariate."""
         column = Column(values=1.0 * groups.codes, levels=groups.labels, text=True)
-        return self._replace(_columns={groups.name: column})
+        return self.with_covariates({groups.name: column}, keep=())
 
-    def _split(self, groups: Groups) -> list[Self]:
+    def with_covariates(
+        self, columns: Mapping[str, Column | Array], keep: Sequence[str] | None = None
+    ) -> Self:
+        """The data with these covariates, a row per subject, and the others or those to `keep`."""
+        kept = {n: self._columns[find_name(n, self.columns)] for n in keep or ()}
+        new = {n: c if isinstance(c, Column) else Column(values=c) for n, c in columns.items()}
+        for name, column in new.items():
+            if np.shape(column.values)[:1] != (self.n_subjects,):
+                raise DataError(
+                    f"Covariate {name!r} needs a row for each of the {self.n_subjects} subjects."
+                )
+        return self._replace(_columns=(self._columns if keep is None else kept) | new)
+
+    def indicator(self, name: str, label: object) -> Array:
+        """1 for the subjects with this label and 0 for the others, also under a trace."""
+        column = self.column(name)
+        labels, codes = column.categories(name, column.values)
+        return 1.0 * (codes == labels.index(find_name(label, labels, f"value of {name!r} called")))
+
+    def split(self, groups: Groups) -> list[Self]:
         """One copy of the data per group, in which the other groups have weight 0."""
         return [
             self._replace(weights=self.weights * (groups.codes == code))
             for code in range(groups.size)
         ]
+
+    @property
+    def observed(self) -> Array:
+        """Whether each subject was seen at all."""
+        raise NotImplementedError
+
+    def active(self) -> Self:
+        """The data with the records of the subjects of weight 0 turned into padding."""
+        raise NotImplementedError
+
+    @classmethod
+    def check(cls, data: object) -> None:
+        """Raise unless `data` is of this type."""
+        if not isinstance(data, cls):
+            kind, reader = cls._READ_BY
+            raise TypeError(
+                f"Expected {kind}, but got {type(data).__name__}. "
+                f"Read a file or data frame with pcjax.{reader} first."
+            )
+
+    def require_groups(self, groups: Groups) -> Array:
+        """Raise unless two or more groups each have a variance. Under a trace, return if so."""
+        if groups.size < 2:
+            raise DataError(
+                f"Column {groups.name!r} has only one group, {groups.labels[0]!r}, so there is "
+                "nothing to compare. Choose a column with two or more."
+            )
+        sizes = (np.arange(groups.size)[:, None] == groups.codes) @ (self.weights * self.observed)
+        return require(
+            sizes > 1,
+            lambda: (
+                f"Group {groups.labels[sizes.argmin()]!r} of {groups.name!r} has only "
+                f"{'one subject' if sizes.min() else 'subjects with no visits'}, so its variance "
+                "cannot be estimated. Merge it with another group, or leave it out."
+            ),
+        )
+
+    @overload
+    def by_group(self, by: None, fit: Callable[[Self], R]) -> R: ...
+
+    @overload
+    def by_group(self, by: str, fit: Callable[[Self], R]) -> Results[R]: ...
+
+    def by_group(self, by: str | None, fit: Callable[[Self], R]) -> R | Results[R]:
+        """`fit` on the pooled data, or on each group with the others' weights set to 0."""
+        if by is None:
+            return fit(self)
+        groups = self.groups(by)
+        parts = self.split(groups)
+        for label, part in zip(groups.labels, parts):
+            message = f"Group {label!r} of {by!r} has no visits. Leave it out."
+            require(part.weights @ part.observed > 0, message)
+        return Results(name=by, labels=groups.labels, members=tuple(map(fit, parts)))

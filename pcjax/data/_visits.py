@@ -1,15 +1,20 @@
 """Visits as flat arrays with a subject index, so that memory follows the visits."""
 
+from collections.abc import Callable
 from functools import cached_property
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
 
 from pcjax._core.arrays import bucket, index_times, like_rows, pad, sum_by
-from pcjax._core.tree import Array, Tree, is_concrete, namespace
+from pcjax._core.failure import nan_unless, require
+from pcjax._core.tree import Tree, is_concrete, namespace
+from pcjax._core.types import Array, ArrayLike
+from pcjax.data._flatten import flatten
 
 
-class Events(Tree):
+class EventIntervals(Tree):
     """The intervals in which events were seen, on the times at which such an interval ends.
 
     The likelihood needs nothing else, and in sparse data this is a small part of the visits.
@@ -35,6 +40,8 @@ class Visits(Tree):
         subject: The subject's index.
         mask: False on rows that are only padding; `per_subject` leaves them out.
         last: Each subject's last visit time, or 0. One value per subject.
+        distinct_times: 0 and the distinct visit times, in order. Padding repeats the last one.
+        slot: The place of `time` among those. Likewise `start_slot` and `last_slot`.
 
     >>> import pcjax
     >>> visits = pcjax.datasets.bladder().visits
@@ -49,21 +56,15 @@ class Visits(Tree):
     subject: Array
     mask: Array
     last: Array
-    # The distinct times from 0 upwards, and the places of time, start and last among them.
-    _grid: Array
-    _slot: Array
-    _start_slot: Array
-    _last_slot: Array
-    _events: Events | None = None
+    distinct_times: Array
+    slot: Array
+    start_slot: Array
+    last_slot: Array
+    _events: EventIntervals | None = None
 
     @property
     def n_subjects(self) -> int:
         return self.last.shape[-1]
-
-    @property
-    def distinct_times(self) -> Array:
-        """0 and the distinct visit times, in order. Padding repeats the last one."""
-        return self._grid
 
     def per_subject(self, values: Array) -> Array:
         """Sum one value per visit over each subject's visits."""
@@ -76,42 +77,45 @@ class Visits(Tree):
         kept = jnp.where(like_rows(self.mask, values), values, 0)
         return sum_by(self.subject, kept, self.n_subjects)
 
-    def _pad(self, per_subject: Array) -> Array:
+    def pad(self, per_subject: Array) -> Array:
+        """One row per subject, lengthened with zeros to `n_subjects`."""
         return pad(per_subject, self.n_subjects)
 
-    def _per_time(self, values: Array) -> Array:
+    def per_time(self, values: Array) -> Array:
+        """Sum one value per visit over the visits at each of the distinct times."""
         kept = jnp.where(like_rows(self.mask, values), values, 0)
-        return sum_by(self._slot, kept, len(self._grid))
+        return sum_by(self.slot, kept, len(self.distinct_times))
 
-    def _masked(self, mask: Array) -> "Visits":
+    def masked(self, mask: Array) -> "Visits":
         """Turn rows into padding: no events over the whole axis, which any loss can evaluate."""
         where = namespace(self, mask).where
         return self._replace(
             mask=mask,
-            time=where(mask, self.time, self._grid[-1]),
+            time=where(mask, self.time, self.distinct_times[-1]),
             start=where(mask, self.start, 0),
             count=where(mask, self.count, 0),
             total=where(mask, self.total, 0),
-            _slot=where(mask, self._slot, len(self._grid) - 1),
-            _start_slot=where(mask, self._start_slot, 0),
+            slot=where(mask, self.slot, len(self.distinct_times) - 1),
+            start_slot=where(mask, self.start_slot, 0),
         )
 
-    def _event_intervals(self) -> Events:
+    def event_intervals(self) -> EventIntervals:
+        """The intervals in which events were seen, which is all that a likelihood needs."""
         if self._events is not None:
             return self._events
-        slots = jnp.arange(len(self._grid), dtype=jnp.int32)
-        return Events(
-            start=self._start_slot,
-            end=self._slot,
+        slots = jnp.arange(len(self.distinct_times), dtype=jnp.int32)
+        return EventIntervals(
+            start=self.start_slot,
+            end=self.slot,
             count=self.count,
             subject=self.subject,
-            last=self._last_slot,
+            last=self.last_slot,
             rank=slots,
             points=slots,
         )
 
     @cached_property
-    def _padded(self) -> "Visits":
+    def padded(self) -> "Visits":
         """The same visits in bucketed shapes. Traced visits have their shapes already."""
         if not is_concrete(self):
             return self
@@ -124,49 +128,97 @@ class Visits(Tree):
             subject=pad(self.subject, rows, subjects - 1),
             mask=pad(self.mask, rows),
             last=pad(self.last, subjects),
-            _grid=pad(self._grid, bucket(len(self._grid)), np.asarray(self._grid)[-1]),
-            _slot=pad(self._slot, rows),
-            _start_slot=pad(self._start_slot, rows),
-            _last_slot=pad(self._last_slot, subjects),
+            distinct_times=pad(
+                self.distinct_times,
+                bucket(len(self.distinct_times)),
+                np.asarray(self.distinct_times)[-1],
+            ),
+            slot=pad(self.slot, rows),
+            start_slot=pad(self.start_slot, rows),
+            last_slot=pad(self.last_slot, subjects),
         )
-        padded = padded._masked(padded.mask)
+        padded = padded.masked(padded.mask)
         return padded._replace(_events=_compress(padded))
 
+    @classmethod
+    def from_rows(cls, subject: Array, time: Array, count: Array, n_subjects: int) -> Self:
+        """Visits from known rows, with no checks. They must be sorted by subject and time."""
+        grid, slot = index_times(time)
+        first = np.diff(subject, prepend=-1) != 0
+        start_slot = np.where(first, 0, np.roll(slot, 1))
+        last_slot = np.zeros(n_subjects, np.int32)
+        np.maximum.at(last_slot, subject, slot)
+        running = np.cumsum(count)
+        return cls(
+            time=grid[slot],
+            start=grid[start_slot],
+            count=count,
+            total=running - (running - count)[first][np.cumsum(first) - 1],
+            subject=subject.astype(np.int32),
+            mask=np.ones(len(time), bool),
+            last=grid[last_slot],
+            distinct_times=grid,
+            slot=slot,
+            start_slot=start_slot,
+            last_slot=last_slot,
+        )
 
-def _compress(visits: Visits) -> Events:
+    @classmethod
+    def from_table(
+        cls, time: Array, count: Array, mask: Array, rows: int | None = None
+    ) -> tuple["Visits", Array]:
+        """Visits from tables of (subjects, visits), with no checks, and whether they fitted in.
+
+        Given `rows`, there are at most that many rows whatever the values, as a trace needs.
+        """
+        if rows is None and is_concrete(time, count, mask):
+            subject = np.nonzero(mask)[0]
+            return cls.from_rows(subject, time[mask], count[mask], len(time)), np.asarray(True)
+        grid, slots = None, None
+        if isinstance(time, np.ndarray):  # known times need no sort in the program
+            grid, slots = index_times(np.where(np.isfinite(time) & (time > 0), time, 0).ravel())
+            slots = slots.reshape(time.shape).T
+        fields, fitted = flatten(time.T, mask.T, count.T, rows or time.size, grid, slots)
+        return cls(**fields).masked(fields["mask"]), fitted
+
+    def visited(self, weights: Array) -> Array:
+        """Whether each distinct time has a visit by a subject of positive weight."""
+        if is_concrete(self, weights):
+            counted = np.asarray(weights)[self.subject] * self.mask
+            return np.bincount(self.slot, counted, len(self.distinct_times)) > 0
+        return self.per_time(jnp.asarray(weights)[self.subject]) > 0
+
+    def tabulate(self, function: Callable[[Array], ArrayLike]) -> Array:
+        """A user's weight function at `padded.distinct_times`. It sees no padding, nor time 0."""
+        times = self.distinct_times[1:]
+        given = function(times)
+        xp = namespace(given, times)
+        values = xp.broadcast_to(xp.asarray(given, float), times.shape)
+        finite = xp.isfinite(values)
+        sound = require(
+            finite,
+            lambda: (
+                f"The weight function is {values[finite.argmin()]} at time "
+                f"{times[finite.argmin()]}. It must be finite at every visit time."
+            ),
+        )
+        values = xp.concatenate([xp.zeros(1), values])
+        return nan_unless(sound, pad(values, len(self.padded.distinct_times), values[-1]))
+
+
+def _compress(visits: Visits) -> EventIntervals:
     seen = visits.count > 0
-    points = np.union1d(0, visits._slot[seen])
-    rank = (np.searchsorted(points, np.arange(len(visits._grid)), "right") - 1).astype(np.int32)
+    points = np.union1d(0, visits.slot[seen])
+    rank = (np.searchsorted(points, np.arange(len(visits.distinct_times)), "right") - 1).astype(
+        np.int32
+    )
     rows = min(bucket(int(seen.sum()) + 1), len(seen))
-    return Events(
-        start=pad(rank[visits._start_slot[seen]], rows),
-        end=pad(rank[visits._slot[seen]], rows),
+    return EventIntervals(
+        start=pad(rank[visits.start_slot[seen]], rows),
+        end=pad(rank[visits.slot[seen]], rows),
         count=pad(visits.count[seen], rows),
         subject=pad(visits.subject[seen], rows),
-        last=rank[visits._last_slot],
+        last=rank[visits.last_slot],
         rank=rank,
         points=np.arange(min(rows + 1, len(rank)), dtype=np.int32),
-    )
-
-
-def visits_from_rows(subject: Array, time: Array, count: Array, n_subjects: int) -> Visits:
-    """Build visits from checked rows that are sorted by subject and time."""
-    grid, slot = index_times(time)
-    first = np.diff(subject, prepend=-1) != 0
-    start_slot = np.where(first, 0, np.roll(slot, 1))
-    last_slot = np.zeros(n_subjects, np.int32)
-    np.maximum.at(last_slot, subject, slot)
-    running = np.cumsum(count)
-    return Visits(
-        time=grid[slot],
-        start=grid[start_slot],
-        count=count,
-        total=running - (running - count)[first][np.cumsum(first) - 1],
-        subject=subject.astype(np.int32),
-        mask=np.ones(len(time), bool),
-        last=grid[last_slot],
-        _grid=grid,
-        _slot=slot,
-        _start_slot=start_slot,
-        _last_slot=last_slot,
     )

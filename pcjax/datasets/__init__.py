@@ -4,7 +4,8 @@ from importlib import resources
 
 import pandas as pd
 
-from pcjax.data import GapData, PanelData, read_gaps, read_panel
+from pcjax.data import GapData, PanelData
+from pcjax.reading import read_gaps, read_panel
 
 __all__ = ["bladder", "bladder_gaps"]
 
@@ -28,7 +29,7 @@ def bladder() -> PanelData:
     116
     """
     data = read_panel(_bladder_frame(), followup="followup", died="died")
-    return data._replace(_columns={name: data._columns[name] for name in _COVARIATES})
+    return data.with_covariates({}, keep=_COVARIATES)
 
 
 def bladder_gaps(*, first_four: bool = False) -> GapData:

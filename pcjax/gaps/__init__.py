@@ -4,9 +4,9 @@ from pcjax.gaps._distribution import fit_gap_distribution
 from pcjax.gaps._efficiency import GapAlternative
 from pcjax.gaps._families import Family
 from pcjax.gaps._fit_result import GapFitTest
-from pcjax.gaps._fit_test import gap_fit_test
 from pcjax.gaps._koziol_green import KoziolGreenFit, fit_koziol_green
-from pcjax.gaps._koziol_green_test import KoziolGreenTest, koziol_green_test
+from pcjax.gaps._koziol_green_checks import KoziolGreenTest, koziol_green_test
+from pcjax.gaps._minimum_chi_square import gap_fit_test
 
 __all__ = [
     "Family",

@@ -10,7 +10,8 @@ from pcjax._core.arrays import lagged, running_sum, slot_of, weighted_quantile
 from pcjax._core.failure import nan_unless, require
 from pcjax._core.limits import check_count, check_limit
 from pcjax._core.linalg import inverse
-from pcjax._core.tree import Array, namespace
+from pcjax._core.tree import namespace
+from pcjax._core.types import Array
 
 
 def checked_cuts(cells: int, cuts: Sequence[float] | None) -> Array | None:

@@ -1,17 +1,28 @@
 """The distribution of the gaps."""
 
-from typing import Any
+from typing import overload
 
 from pcjax._core.result import Results
-from pcjax._core.tree import Array
+from pcjax._core.types import Array
 from pcjax.data import GapData
-from pcjax.data._gaps import check_gaps
-from pcjax.survival import kaplan_meier
+from pcjax.survival import SurvivalCurve, kaplan_meier
+
+
+@overload
+def fit_gap_distribution(
+    data: GapData, *, by: None = ..., cutoff: Array | None = ...
+) -> SurvivalCurve: ...
+
+
+@overload
+def fit_gap_distribution(
+    data: GapData, *, by: str, cutoff: Array | None = ...
+) -> Results[SurvivalCurve]: ...
 
 
 def fit_gap_distribution(
     data: GapData, *, by: str | None = None, cutoff: Array | None = None
-) -> Any:
+) -> SurvivalCurve | Results[SurvivalCurve]:
     """The product-limit and Nelson-Aalen estimates from the pooled gaps.
 
     Pena, Strawderman and Hollander (2001). They assume that all gaps are independent draws from
@@ -29,11 +40,6 @@ def fit_gap_distribution(
     >>> round(float(fit_gap_distribution(pcjax.datasets.bladder_gaps(first_four=True))(12)), 6)
     0.454809
     """
-    check_gaps(data, needs_events=False)
+    GapData.check(data)
     data = data if cutoff is None else data.until(cutoff)
-    if by is None:
-        return kaplan_meier(data.gap, data.event, data._gap_weights())
-    groups = data._groups(by)
-    return Results(
-        name=by, labels=groups.labels, members=tuple(map(fit_gap_distribution, data._split(groups)))
-    )
+    return data.by_group(by, lambda part: kaplan_meier(part.gap, part.event, part.gap_weights()))

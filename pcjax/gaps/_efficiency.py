@@ -2,13 +2,14 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from pcjax._core.errors import check_probability
-from pcjax._core.tree import Array
+from pcjax._core.types import Array, Scalar
 from pcjax.gaps._cells import checked_cuts, residual_form
 
 _LATTICE = 1 << 17
@@ -39,7 +40,7 @@ class GapAlternative:
     null: Array
     followup: Callable
 
-    def noncentrality(self, cuts: Sequence[float], delta: Array = 1.0) -> float:
+    def noncentrality(self, cuts: Sequence[float], delta: Scalar = 1.0) -> float:
         """Of the statistic at eta = null + delta / sqrt(n), for n subjects."""
         times, null = self._cuts(cuts), jnp.asarray(self.null, float)
         direction = jnp.broadcast_to(jnp.asarray(delta, float), null.shape)
@@ -47,7 +48,7 @@ class GapAlternative:
             times, jax.jvp(lambda eta: self._at(times, eta=eta), (null,), (direction,))[1]
         )
 
-    def power(self, cuts: Sequence[float], delta: Array = 1.0, alpha: float = 0.05) -> float:
+    def power(self, cuts: Sequence[float], delta: Scalar = 1.0, alpha: float = 0.05) -> float:
         """The limiting power at eta = null + delta / sqrt(n)."""
         return _power(self.noncentrality(cuts, delta), self._df(cuts), alpha)
 
@@ -60,7 +61,7 @@ class GapAlternative:
         self,
         cuts: Sequence[float],
         other_cuts: Sequence[float],
-        delta: Array = 1.0,
+        delta: Scalar = 1.0,
         alpha: float = 0.05,
         power: float = 0.8,
     ) -> float:
@@ -82,9 +83,9 @@ class GapAlternative:
     def _cuts(self, cuts: Sequence[float]) -> Array:
         if self._df(cuts) < 1:
             raise ValueError(f"The test needs at least {len(self.theta) + 1} cuts.")
-        return checked_cuts(0, cuts)
+        return cast(Array, checked_cuts(0, cuts))
 
-    def _at(self, t: Array, theta: Array = None, eta: Array = None) -> Array:
+    def _at(self, t: Array, theta: Array | None = None, eta: Array | None = None) -> Array:
         theta = jnp.asarray(self.theta, float) if theta is None else theta
         return self.survival(t, theta, self.null if eta is None else eta)
 

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +11,7 @@ from jax.scipy import special
 
 from pcjax._core.compiling import Recognised
 from pcjax._core.errors import check_choice
-from pcjax._core.tree import Array
+from pcjax._core.types import Array, Scalar
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,7 +31,7 @@ class Family:
 
     survival: Callable
     names: Sequence[str]
-    start: Any
+    start: Sequence[float] | Callable[[Array], Sequence[Scalar]]
     positive: Sequence[bool] = ()
 
     def __post_init__(self) -> None:
@@ -69,7 +68,9 @@ FAMILIES = {
 }
 
 
-def as_family(family: Any, start: Sequence[float] | None) -> tuple[str, Family]:
+def as_family(
+    family: str | Family | Callable[[Array, Array], Array], start: Sequence[float] | None
+) -> tuple[str, Family]:
     if callable(family):
         if start is None:
             raise ValueError("A function of (t, theta) needs start=, the starting values of theta.")

@@ -1,13 +1,12 @@
 """The outcome of a test of fit for the gaps."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 from pcjax._core.result import as_frame, draw
-from pcjax._core.tree import Array, static, to_host, transient
+from pcjax._core.tree import static, to_host, transient
+from pcjax._core.types import Array, ArrayLike, Axes
 from pcjax.data import GapData
 from pcjax.gaps._families import FAMILIES, Family
 from pcjax.inference import Coefficients, HypothesisTest
@@ -39,9 +38,9 @@ class GapFitTest(HypothesisTest):
     observed: Array
     expected: Array
     _family: Family | None = transient()
-    _data: GapData | None = transient()
+    data: GapData | None = transient()
 
-    def survival(self, t: Array) -> Array:
+    def survival(self, t: ArrayLike) -> Array:
         """The fitted survival function."""
         family = self._family or FAMILIES.get(self.family)
         if family is None:
@@ -62,7 +61,7 @@ class GapFitTest(HypothesisTest):
         table = as_frame({"observed": self.observed, "expected": self.expected}, cells, "cell")
         return table[cells.length > 0]
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the fitted survival function over the product-limit estimate."""
         return draw("overlay", self, ax)
 

@@ -3,8 +3,6 @@
 It is a two-sample proportional hazards model, of the subjects' follow-ups against the gaps.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,12 +12,12 @@ from pcjax._core.arrays import bucket, divide, pad, running_sum
 from pcjax._core.distributions import normal_critical
 from pcjax._core.errors import DataError, warn
 from pcjax._core.result import Result, as_frame, draw, settled
-from pcjax._core.tree import Array, Tree, is_concrete, namespace, to_host
+from pcjax._core.tree import Tree, is_concrete, namespace, to_host
+from pcjax._core.types import Array, Axes
 from pcjax.basis import StepCurve
 from pcjax.data import GapData
-from pcjax.data._gaps import check_gaps
 from pcjax.solvers import Problem, solve
-from pcjax.survival._risk_sets import Lifetimes, lifetimes
+from pcjax.survival import Lifetimes
 
 
 class Pooled(Tree):
@@ -56,9 +54,10 @@ class Processes:
 
 
 def pool(data: GapData) -> tuple[Pooled, int]:
-    check_gaps(data)
+    GapData.check(data)
+    data.require_events()
     xp, n = namespace(data.gap, data.followup), data.n_subjects
-    rows, size = lifetimes(
+    rows, size = Lifetimes.of(
         xp.concatenate([data.gap, data.followup]),
         xp.concatenate([data.event, np.ones(n)]),
         xp.concatenate([data.mask, data.followup > 0]),
@@ -114,7 +113,7 @@ class KoziolGreenFit(Result):
             "term",
         )
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the two cumulative hazards, which agree if the model holds."""
         return draw("hazards", self, ax)
 

@@ -1,22 +1,34 @@
-"""The uncertainty of any function of the subject weights.
+"""Estimates of any parameters, and the uncertainty of any function of the subject weights.
 
 Weights are frequencies. The function should not change when all weights are scaled alike, as an
 estimator does not, or else be a sum of terms whose mean is 0, as a score is.
 """
 
+from pcjax.inference._bands import normal_band, subsample_band
 from pcjax.inference._coefficients import Coefficients
+from pcjax.inference._estimate import estimate
+from pcjax.inference._estimates import Derived, Estimate
 from pcjax.inference._hypothesis import HypothesisTest
 from pcjax.inference._influence import covariance, influence, linearize, sandwich
 from pcjax.inference._resampling import bootstrap, multiplier_bootstrap, subsample
+from pcjax.inference._scaling import Scaling, check_bounded, unbounded
 
 __all__ = [
     "Coefficients",
+    "Derived",
+    "Estimate",
     "HypothesisTest",
+    "Scaling",
     "bootstrap",
+    "check_bounded",
     "covariance",
+    "estimate",
     "influence",
     "linearize",
     "multiplier_bootstrap",
+    "normal_band",
     "sandwich",
     "subsample",
+    "subsample_band",
+    "unbounded",
 ]

@@ -14,17 +14,15 @@ from jax.scipy.special import ndtri
 from pcjax._core.arrays import as_key, divide, safe_sqrt
 from pcjax._core.distributions import normal_critical
 from pcjax._core.limits import check_count
-from pcjax._core.tree import Array, namespace
+from pcjax._core.linalg import delta_stderr
+from pcjax._core.tree import namespace
+from pcjax._core.types import Array, Flag, Seed
 from pcjax.inference._resampling import subsampled
 
 
 def _around(estimate: Array, margin: Array) -> tuple[Array, Array]:
     root = safe_sqrt(estimate)
     return namespace(root, margin).maximum(root - margin, 0) ** 2, (root + margin) ** 2
-
-
-def delta_stderr(gradient: Array, cov: Array) -> Array:
-    return safe_sqrt(((gradient @ cov) * gradient).sum(-1))
 
 
 @functools.partial(jax.jit, static_argnames="draws")
@@ -44,9 +42,13 @@ def normal_band(
     level: float,
     simultaneous: bool,
     draws: int,
-    seed: Array,
+    seed: Seed,
 ) -> tuple[Array, Array]:
-    """For a curve with this `gradient` in parameters of covariance `cov`."""
+    """(lower, upper), symmetric in the root, for a curve with this `gradient` in normal parameters.
+
+    >>> normal_band(jnp.ones(1), jnp.ones((1, 1)), jnp.zeros((1, 1)), 0.95, False, 0, 0)[1].tolist()
+    [1.0]
+    """
     stderr, critical = delta_stderr(gradient, cov), normal_critical(level)
     if simultaneous:
         check_count("draws", draws, "draws", least=2)
@@ -60,15 +62,18 @@ def subsample_band(
     curve: Callable,
     weights: Array,
     unweighted: bool | None,
-    root_n: Array,
+    root_n: Flag,
     level: float,
     simultaneous: bool,
     draws: int,
-    seed: Array,
+    seed: Seed,
 ) -> tuple[tuple[Array, Array], Array]:
-    """For `curve(weights)`, which converges at rate n^(1/2) if `root_n`, else n^(1/3).
+    """(lower, upper) for `curve(weights)`, and the number of subsamples whose curve was NaN.
 
-    Also returns the number of subsamples that were left out because their curve is NaN.
+    The curve converges at rate n^(1/2) if `root_n`, else n^(1/3) (Politis and Romano 1994).
+
+    >>> subsample_band(lambda w: 0 * w[:1], jnp.ones(9), True, True, 0.95, False, 9, 0)[1].item()
+    0
     """
     n = weights.sum()
     size = jnp.floor(jnp.where(root_n, n / 2, n**0.8))

@@ -1,64 +1,18 @@
-"""What all regression models return, and the scaling that they are fitted on."""
+"""What all regression models return."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax import lax
 
-from pcjax._core.arrays import safe_sqrt
 from pcjax._core.distributions import chi2_sf, normal_critical
 from pcjax._core.errors import DataError
-from pcjax._core.linalg import inverse, quadratic_form
+from pcjax._core.linalg import quadratic_form
+from pcjax._core.names import find_name
 from pcjax._core.result import Result, as_frame, draw
-from pcjax._core.tree import Array, is_concrete, namespace, static, to_host
-from pcjax.data._subjects import find_name
+from pcjax._core.tree import is_concrete, static, to_host
+from pcjax._core.types import Array, ArrayLike, Axes, Flag
 from pcjax.inference._hypothesis import HypothesisTest
-
-
-class Scaling(NamedTuple):
-    """Covariates are fitted centred and of unit variance, whatever their units."""
-
-    centre: Array
-    spread: Array
-
-    @classmethod
-    def of(cls, covariates: Array, weights: Array) -> "Scaling":
-        covariates, weights = lax.stop_gradient((covariates, weights / weights.sum()))
-        centre = weights @ covariates
-        return cls(centre, jnp.sqrt(weights @ (covariates - centre) ** 2))
-
-    def __call__(self, covariates: Array, weights: Array) -> Array:
-        """Rows of weight 0 go to the centre, where no exponential can overflow."""
-        return jnp.where(weights[:, None] > 0, (covariates - self.centre) / self.spread, 0)
-
-
-def unbounded(scaled: Array, with_events: Array, coef: Array) -> Array:
-    """Which coefficients of a log-linear rate are running to infinity.
-
-    That takes a direction in which the rows `with_events` (their weights) do not vary, and along
-    which the fit has gone far.
-    """
-    scaled, with_events, coef = lax.stop_gradient((scaled, with_events / with_events.sum(), coef))
-    centred = scaled - with_events @ scaled
-    information = (centred.T * with_events) @ centred
-    drift = 1e-10 * inverse(information + 1e-10 * jnp.eye(len(coef))) @ coef
-    return (jnp.abs(centred @ drift).max() > 6) & (jnp.abs(drift) > 0.1 * jnp.abs(drift).max())
-
-
-def check_bounded(flags: Array, names: Sequence[str], events: str = "events") -> None:
-    if is_concrete(flags) and np.any(flags):
-        raise DataError(
-            f"The coefficient of {[name for name, flag in zip(names, flags) if flag]} runs to "
-            f"infinity, as it does when one level has no {events}, so it has no standard error. "
-            "Merge that level with another, or remove the term."
-        )
-
-
-def standard_errors(cov: Array) -> Array:
-    return safe_sqrt(namespace(cov).diagonal(cov))
 
 
 class Coefficients(Result):
@@ -73,7 +27,7 @@ class Coefficients(Result):
     coef: Array
     stderr: Array
     cov: Array
-    converged: Array
+    converged: Flag
 
     @property
     def pvalues(self) -> Array:
@@ -85,7 +39,9 @@ class Coefficients(Result):
         margin = normal_critical(level) * self.stderr
         return self.coef - margin, self.coef + margin
 
-    def wald_test(self, terms: Any = None, value: Array = 0.0) -> HypothesisTest:
+    def wald_test(
+        self, terms: str | Sequence[str] | ArrayLike | None = None, value: ArrayLike = 0.0
+    ) -> HypothesisTest:
         """Test that coefficients, or combinations of them, equal `value`.
 
         `terms` is a name or a list of names, where a factor's name stands for all its levels,
@@ -132,7 +88,7 @@ class Coefficients(Result):
         columns |= {"z": self.coef / self.stderr, "pvalue": self.pvalues}
         return as_frame(columns, self.names, "term")
 
-    def plot(self, ax: Any = None, *, level: float = 0.95) -> Any:
+    def plot(self, ax: Axes | None = None, *, level: float = 0.95) -> Axes:
         """Draw the coefficients with their intervals."""
         return draw("coefficients", self, ax, level=level)
 

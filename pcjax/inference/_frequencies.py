@@ -8,7 +8,7 @@ from jax import lax
 
 from pcjax._core.arrays import divide, sum_by
 from pcjax._core.samplers import poisson
-from pcjax._core.tree import Array
+from pcjax._core.types import Array
 
 
 class _Drawing(NamedTuple):

@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 
 from pcjax._core.result import Result
-from pcjax._core.tree import Array, static
+from pcjax._core.tree import static
+from pcjax._core.types import Array, Flag
 
 
 class HypothesisTest(Result):
@@ -24,16 +25,17 @@ class HypothesisTest(Result):
 
     method: str = static()
     statistic: Array
-    df: Array | None
+    df: Array | int | None
     pvalue: Array
-    converged: Array
+    converged: Flag
 
-    def _row(self) -> dict:
+    def figures(self) -> dict:
+        """The columns of `summary`, by name."""
         return {"statistic": self.statistic, "df": self.df, "pvalue": self.pvalue}
 
     def summary(self) -> pd.DataFrame:
         """The test as a data frame of one row."""
-        row = {name: np.asarray(v).item() for name, v in self._row().items() if v is not None}
+        row = {name: np.asarray(v).item() for name, v in self.figures().items() if v is not None}
         return pd.DataFrame(row, pd.Index([self.method], name="method"))
 
     def _heading(self) -> str:

@@ -1,7 +1,6 @@
 """Influence functions as derivatives in the weights: the infinitesimal jackknife."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +9,8 @@ import numpy as np
 from pcjax._core.batching import batch_width, map_batched
 from pcjax._core.compiling import staged
 from pcjax._core.failure import nan_unless, require
-from pcjax._core.tree import Array, namespace
+from pcjax._core.tree import namespace
+from pcjax._core.types import Array, PyTree
 
 
 def checked_weights(weights: Array) -> Array:
@@ -33,11 +33,11 @@ def linearize(function: Callable, weights: Array, *, has_aux: bool = False) -> t
     """
     weights = jnp.asarray(weights, float)
 
-    def as_array(w: Array) -> tuple[Array, Any]:
+    def as_array(w: Array) -> tuple[Array, PyTree]:
         value, aux = function(w) if has_aux else (function(w), None)
         return jnp.asarray(value, float), aux
 
-    def run() -> tuple[Array, Array, Any]:
+    def run() -> tuple[Array, Array, PyTree]:
         value, pull_back, aux = jax.vjp(as_array, weights, has_aux=True)
 
         def row(index: Array) -> Array:

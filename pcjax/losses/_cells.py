@@ -4,7 +4,7 @@ import jax.numpy as jnp
 
 from pcjax._core.arrays import divide, safe_sqrt
 from pcjax._core.linalg import inverse
-from pcjax._core.tree import Array
+from pcjax._core.types import Array
 
 
 def hellinger(observed: Array, expected: Array) -> Array:

@@ -10,7 +10,8 @@ import numpy as np
 from pcjax._core.arrays import running_sum
 from pcjax._core.errors import DataError, check_choice
 from pcjax._core.linalg import eliminate
-from pcjax._core.tree import Array, is_concrete
+from pcjax._core.tree import is_concrete
+from pcjax._core.types import Array
 from pcjax.data import Visits
 from pcjax.losses._panel import increments
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from pcjax._core.arrays import running_sum
-from pcjax._core.tree import Array
+from pcjax._core.types import Array
 from pcjax.data import Visits
 
 

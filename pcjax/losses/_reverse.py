@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 
-from pcjax._core.tree import Array
+from pcjax._core.types import Array
 from pcjax.data import Visits
 
 

@@ -1,7 +1,27 @@
 """Mean functions: E N(t)."""
 
+from pcjax.mean._estimate import isotonic_mean, solve_mean
 from pcjax.mean._fit import fit_mean
+from pcjax.mean._knots import with_knots
+from pcjax.mean._model import Loss, MeanModel, mean_model
+from pcjax.mean._power_law import trend_test
 from pcjax.mean._rate_average import fit_rate_average
-from pcjax.mean._result import MeanFit
+from pcjax.mean._refit import Refit
+from pcjax.mean._result import CurveFit, MeanFit
+from pcjax.mean._solution import MeanSolution
 
-__all__ = ["MeanFit", "fit_mean", "fit_rate_average"]
+__all__ = [
+    "CurveFit",
+    "Loss",
+    "MeanFit",
+    "MeanModel",
+    "MeanSolution",
+    "Refit",
+    "fit_mean",
+    "fit_rate_average",
+    "isotonic_mean",
+    "mean_model",
+    "solve_mean",
+    "trend_test",
+    "with_knots",
+]

@@ -4,8 +4,7 @@ It minimises sum_i w_i loss_i over a baseline, coefficients and the loss's own p
 """
 
 import functools
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -16,36 +15,27 @@ from jax.flatten_util import ravel_pytree
 from pcjax import losses
 from pcjax._core.arrays import divide, running_sum, slot_of, sum_by
 from pcjax._core.compiling import Recognised
-from pcjax._core.tree import Array, Tree, is_concrete
-from pcjax.basis import ISpline, SplineCurve, StepCurve
-from pcjax.basis._curves import Curve
+from pcjax._core.linalg import hessian_diagonal
+from pcjax._core.types import Array, Scalar
+from pcjax.basis import Curve, ISpline, PowerCurve, SplineCurve, StepCurve
 from pcjax.data import Visits
 from pcjax.mean._means import Mean, call_axes
-from pcjax.mean._model import Model
-from pcjax.solvers import Problem, Solution, Status, Steps, solve
-from pcjax.solvers._first_order import hessian_diagonal
-from pcjax.solvers._isotonic import isotonic_step
-from pcjax.solvers._npmle import solve_npmle
-from pcjax.solvers._solution import stopped
+from pcjax.mean._model import MeanModel
+from pcjax.mean._power_law import fit_power_law
+from pcjax.mean._solution import MeanSolution
+from pcjax.solvers import Problem, Solution, Status, Steps, isotonic_step, npmle, solve
 
 # A user's loss sees a mean that always rises by a trace, so that 0 * log(increment) is finite.
 _TRACE = 1e-13
 _CONVEX = (losses.likelihood, losses.pseudo, losses.least_squares)
 
 
-class Estimate(Tree):
-    curve: Curve
-    coef: Array
-    params: dict[str, Array]
-    solution: Solution
-
-
 class _Total:
     """The total loss, with the coefficients and the loss's parameters in one vector, theta."""
 
-    def __init__(self, model: Model, visits: Visits, weights: Array, covariates: Array) -> None:
+    def __init__(self, model: MeanModel, visits: Visits, weights: Array, covariates: Array) -> None:
         self.model, self.weights, self.covariates = model, weights, covariates
-        self.visits = visits._masked(visits.mask & (weights[visits.subject] > 0))
+        self.visits = visits.masked(visits.mask & (weights[visits.subject] > 0))
         self.visit_weights = lax.stop_gradient(weights)[visits.subject] * self.visits.mask
         bound = getattr(model.loss, "_bound", None)
         self.loss = bound(self.visits) if bound else model.loss
@@ -65,7 +55,7 @@ class _Total:
         return np.arange(curve_size + len(self.start)) >= curve_size
 
     def __call__(self, baseline: Callable, theta: Array, rise: Array | None = None) -> Array:
-        coef, params = self.split(theta)
+        coef, params = self.split(jnp.asarray(theta))
         ratio = jnp.exp(self.covariates @ coef) if len(coef) else None
         each = self.loss(Mean(self.visits, baseline, ratio, rise, self.axes), self.visits, **params)
         if jnp.shape(each) != self.weights.shape:
@@ -78,12 +68,14 @@ class _Total:
 
 def _spline(total: _Total, basis: ISpline) -> tuple[Curve, Solution]:
     visits, size = total.visits, basis.size
-    on_grid = basis(visits._grid)
+    on_grid = basis(visits.distinct_times)
     design = {name: on_grid[slots] for name, slots in _slots(visits).items()}
     rises = design["time"] - design["start"]
     trace = 0 if total.model.is_builtin else 1e3 * _TRACE * total.crude_rate
     # In these units a constant rate is all ones. A function that no visit sees stays out.
-    unit = lax.stop_gradient(total.crude_rate * basis._linear() * (total.visit_weights @ rises > 0))
+    unit = lax.stop_gradient(
+        total.crude_rate * basis.linear_coef() * (total.visit_weights @ rises > 0)
+    )
     n = lax.stop_gradient(total.weights.sum())
 
     def objective(x: Array) -> Array:
@@ -112,18 +104,18 @@ def _spline(total: _Total, basis: ISpline) -> tuple[Curve, Solution]:
 
 
 def _slots(visits: Visits) -> dict[str, Array]:
-    return {"time": visits._slot, "start": visits._start_slot, "last": visits._last_slot}
+    return {"time": visits.slot, "start": visits.start_slot, "last": visits.last_slot}
 
 
 def _step(total: _Total, visits_given: Visits) -> tuple[Curve, Solution]:
-    visits, model, size = total.visits, total.model, len(total.visits._grid)
+    visits, model, size = total.visits, total.model, len(total.visits.distinct_times)
     slots, weights = _slots(visits), total.visit_weights
-    level = total.crude_rate * lax.stop_gradient(visits._grid[-1])
+    level = total.crude_rate * lax.stop_gradient(visits.distinct_times[-1])
     trace = 0 if model.is_builtin else _TRACE * level * jnp.arange(size)
 
-    def objective(values: Array, theta: Array, nudges: Any = None) -> Array:
+    def objective(values: Array, theta: Array, nudges: dict[str, Array] | None = None) -> Array:
         def baseline(t: Array, name: str | None) -> Array:
-            read = (values + trace)[slots[name] if name else slot_of(visits._grid, t)]
+            read = (values + trace)[slots[name] if name else slot_of(visits.distinct_times, t)]
             return read + nudges[name] if nudges and name in nudges else read
 
         return total(baseline, theta)
@@ -138,18 +130,18 @@ def _step(total: _Total, visits_given: Visits) -> tuple[Curve, Solution]:
         curved = jnp.where(ends > 0, weights, 0)
         logs = jnp.log(jnp.where(curved > 0, divide(ends, weights), 1))
         floor = 1e-2 * weights * jnp.exp(divide(curved @ logs, curved.sum()))
-        steps = sum_by(visits._slot, ends + floor, size).at[visits._start_slot].add(starts)
+        steps = sum_by(visits.slot, ends + floor, size).at[visits.start_slot].add(starts)
         if not len(theta):
             return steps
         return jnp.concatenate([steps, hessian_diagonal(lambda x: objective(values, x), theta)])
 
     # Likelihoods gain nothing from a jump at which no interval with events ends.
     likelihood = model.loss in (losses.likelihood, losses.gamma_frailty)
-    allowed = visits._per_time(weights * visits.count if likelihood else weights) > 0
+    allowed = visits.per_time(weights * visits.count if likelihood else weights) > 0
     rising = 1e-3 * level * running_sum(divide(1.0 * allowed, allowed.sum()))
     special = None if model.params else _SPECIAL.get(model.known_loss)
     problem = Problem(
-        start=jnp.concatenate([total.crude_rate * visits._grid + rising, total.start]),
+        start=jnp.concatenate([total.crude_rate * visits.distinct_times + rising, total.start]),
         objective=lambda x: objective(x[:size], x[size:]),
         lower=jnp.concatenate([jnp.zeros(size), total.lower]),
         steps=Steps(allowed, curvature),
@@ -158,13 +150,21 @@ def _step(total: _Total, visits_given: Visits) -> tuple[Curve, Solution]:
         and functools.partial(special, visits_given, total.weights, total.covariates),
     )
     found = solve(problem, model.solver)
-    return StepCurve(times=visits._grid, values=found.params[:size]), found
+    return StepCurve(times=visits.distinct_times, values=found.params[:size]), found
 
 
-def isotonic_values(visits: Visits, weights: Array, ratio: Array = 1.0) -> Array:
-    """The pseudo-likelihood step function: isotonic regression of the cumulative counts."""
-    sums = visits._per_time(weights[visits.subject] * visits.total)
-    return isotonic_step(sums, visits._per_time((weights * ratio)[visits.subject]))
+def isotonic_mean(visits: Visits, weights: Array, ratio: Scalar = 1.0) -> Array:
+    """Isotonic regression of the cumulative counts on time (Sun and Kalbfleisch 1995).
+
+    `ratio` is each subject's mean relative to the curve.
+
+    >>> import pcjax
+    >>> data = pcjax.datasets.bladder()
+    >>> float(jax.jit(isotonic_mean)(data.visits, data.weights)[6])
+    3.5
+    """
+    sums = visits.per_time(weights[visits.subject] * visits.total)
+    return isotonic_step(sums, visits.per_time((weights * ratio)[visits.subject]))
 
 
 def _pseudo_step(visits: Visits, weights: Array, covariates: Array) -> Solution:
@@ -172,8 +172,8 @@ def _pseudo_step(visits: Visits, weights: Array, covariates: Array) -> Solution:
 
     def profile(coef: Array) -> tuple[Array, Array]:
         ratio = jnp.exp(covariates @ coef)
-        values = isotonic_values(visits, weights, ratio)
-        expected = values[visits._slot] * ratio[visits.subject]
+        values = isotonic_mean(visits, weights, ratio)
+        expected = values[visits.slot] * ratio[visits.subject]
         counted = weights[visits.subject] * visits.mask
         return counted @ expected - losses.xlogy(counted * visits.total, expected).sum(), values
 
@@ -182,13 +182,13 @@ def _pseudo_step(visits: Visits, weights: Array, covariates: Array) -> Solution:
         found = solve(Problem(start=coef, objective=lambda b: profile(b)[0]))
         return found._replace(params=jnp.concatenate([profile(found.params)[1], found.params]))
     (value, values), counted = profile(coef), weights[visits.subject]
-    excess = running_sum(visits._per_time(counted * (visits.total - values[visits._slot])))
+    excess = running_sum(visits.per_time(counted * (visits.total - values[visits.slot])))
     residual = divide(jnp.maximum(-excess.min(), jnp.abs(excess[-1])), counted @ visits.total)
-    return stopped(values, value, residual, jnp.asarray(1), 1e-9, 2)
+    return Solution.stopped(values, value, residual, jnp.asarray(1), 1e-9, 2)
 
 
 def _likelihood_step(visits: Visits, weights: Array, covariates: Array) -> Solution:
-    found = solve_npmle(visits, weights, covariates)
+    found = npmle(visits, weights, covariates, checked=False)
     return found._replace(params=jnp.concatenate(found.params))
 
 
@@ -198,12 +198,23 @@ _SPECIAL = {
 }
 
 
-def estimate(
-    model: Model, visits: Visits, weights: Array, covariates: Array | None = None
-) -> Estimate:
-    """Fit the model. Covariates should be centred and of unit scale."""
+def solve_mean(
+    model: MeanModel, visits: Visits, weights: Array, covariates: Array | None = None
+) -> MeanSolution:
+    """Minimise sum_i w_i loss_i. Covariates should be centred and of unit scale.
+
+    This is the kernel of every mean fit, for use under jit. It neither checks nor warns.
+
+    >>> import pcjax
+    >>> data = pcjax.datasets.bladder()
+    >>> model = pcjax.mean.mean_model(data, "pseudo", "step", None, "newton")
+    >>> float(jax.jit(solve_mean)(model, data.visits, data.weights).curve(6.0))
+    3.5
+    """
     if covariates is None:
         covariates = jnp.zeros((len(weights), 0))
+    if isinstance(model.basis, PowerCurve):
+        return fit_power_law(model, visits, weights, covariates)
     total = _Total(model, visits, weights, covariates)
     curve, found = _step(total, visits) if model.basis is None else _spline(total, model.basis)
     size = len(found.params) - len(total.start)
@@ -213,24 +224,4 @@ def estimate(
     )
     open_ = None if found.undetermined is None else total.split(1.0 * found.undetermined[size:])
     found = found._replace(params=None, undetermined=open_)
-    return Estimate(curve=curve, coef=coef, params=params, solution=found)
-
-
-def why_not(solution: Solution, names: Sequence[str] = ()) -> str:
-    """The reason for a failure, if it is known, with the parameters at fault."""
-    if not is_concrete(solution.status) or solution.status == Status.CONVERGED:
-        return "Try basis='spline' with fewer knots."
-    reason = Status(solution.status).reason
-    if solution.status != Status.UNDETERMINED or solution.undetermined is None:
-        return f"{reason} basis='spline' with fewer knots may help."
-    coef, params = solution.undetermined
-    flags = dict(zip(names, coef)) | params
-    return f"{reason} They are: {[n for n, flag in flags.items() if np.any(flag)] or 'the curve'}."
-
-
-def trimmed(curve: Any, visits: Visits) -> Any:
-    """A curve without the padding of its times."""
-    if isinstance(curve, SplineCurve):
-        return curve
-    size = len(visits._grid)
-    return curve._replace(times=curve.times[:size], values=curve.values[:size])
+    return MeanSolution(curve=curve, coef=coef, params=params, solution=found)

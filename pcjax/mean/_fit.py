@@ -1,34 +1,42 @@
 """Fitting a mean function."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Mapping
+from typing import cast, overload
 
 import jax
 import jax.numpy as jnp
 
-from pcjax._core.errors import DataError
+from pcjax._core.errors import check_choice, warn
+from pcjax._core.failure import require
 from pcjax._core.result import Results, check_converged, settled
-from pcjax._core.tree import Array, is_concrete, to_host
-from pcjax.basis import ISpline
+from pcjax._core.tree import is_concrete, to_host
+from pcjax._core.types import Array, PyTree, Scalar
+from pcjax.basis import ISpline, PowerCurve, SmoothCurve, starting_curve
 from pcjax.data import PanelData, Visits
-from pcjax.data._panel import check_panel
 from pcjax.inference import covariance, linearize
-from pcjax.mean._estimate import Estimate, estimate, trimmed, why_not
+from pcjax.mean._estimate import solve_mean
 from pcjax.mean._knots import with_knots
-from pcjax.mean._model import Model, make_model, visited_times
+from pcjax.mean._model import Loss, MeanModel, mean_model
+from pcjax.mean._penalised import fit_penalised, generous
 from pcjax.mean._refit import Refit
 from pcjax.mean._result import MeanFit
+from pcjax.mean._solution import MeanSolution
+from pcjax.solvers import Solver
+
+_FEW = 10
 
 
 @jax.jit
-def _fit(model: Model, visits: Visits, weights: Array) -> tuple[Estimate, Array, Array]:
+def _fit(
+    model: MeanModel, visits: Visits, weights: Array
+) -> tuple[MeanSolution, Array | None, Array]:
     if model.basis is None:
-        fit = estimate(model, visits, weights)
+        fit = solve_mean(model, visits, weights)
         return fit, None, fit.solution.converged
 
-    def coefficients(w: Array) -> tuple[Array, Estimate]:
-        fit: Any = estimate(model, visits, w)
-        return fit.curve.coef, fit
+    def coefficients(w: Array) -> tuple[Array, MeanSolution]:
+        fit = solve_mean(model, visits, w)
+        return cast(SmoothCurve, fit.curve).coef, fit
 
     _, effects, fit = linearize(coefficients, weights, has_aux=True)
     return (
@@ -38,29 +46,42 @@ def _fit(model: Model, visits: Visits, weights: Array) -> tuple[Estimate, Array,
     )
 
 
-def by_group(data: PanelData, by: str | None, fit: Callable[[PanelData], Any]) -> Any:
-    """`fit` on the pooled data, or on each group with the others' weights set to 0."""
-    check_panel(data)
-    if by is None:
-        return fit(data)
-    groups = data._groups(by)
-    parts = data._split(groups)
-    if is_concrete(data):
-        for label, part in zip(groups.labels, parts):
-            if not visited_times(part.visits, part.weights).any():
-                raise DataError(f"Group {label!r} of {by!r} has no visits. Leave it out.")
-    return Results(name=by, labels=groups.labels, members=tuple(map(fit, parts)))
+@overload
+def fit_mean(
+    data: PanelData,
+    loss: str | Loss = ...,
+    basis: str | ISpline = ...,
+    *,
+    by: None = ...,
+    params: Mapping[str, PyTree] | None = ...,
+    solver: Solver = ...,
+    penalty: Scalar | str | None = ...,
+) -> MeanFit: ...
+
+
+@overload
+def fit_mean(
+    data: PanelData,
+    loss: str | Loss = ...,
+    basis: str | ISpline = ...,
+    *,
+    by: str,
+    params: Mapping[str, PyTree] | None = ...,
+    solver: Solver = ...,
+    penalty: Scalar | str | None = ...,
+) -> Results[MeanFit]: ...
 
 
 def fit_mean(
     data: PanelData,
-    loss: str | Callable = "likelihood",
+    loss: str | Loss = "likelihood",
     basis: str | ISpline = "step",
     *,
     by: str | None = None,
-    params: Mapping[str, Any] | None = None,
-    solver: Any = "newton",
-) -> Any:
+    params: Mapping[str, PyTree] | None = None,
+    solver: Solver = "newton",
+    penalty: Scalar | str | None = None,
+) -> MeanFit | Results[MeanFit]:
     """Estimate the mean function E N(t) by minimising sum_i w_i loss_i.
 
     Wellner and Zhang (2000) for step functions; Lu, Zhang and Huang (2007) for splines.
@@ -69,10 +90,12 @@ def fit_mean(
         data: Panel data.
         loss: "likelihood", "pseudo", "least_squares", "generalised_least_squares",
             "gamma_frailty", or a function `loss(mean, visits, **params)`.
-        basis: "step", "spline" or an `ISpline`.
+        basis: "step", "spline", an `ISpline`, "linear" for c t, or "power" for c t^k.
         by: A column, to fit each of its groups.
         params: Starting values for the loss's own parameters, by name.
         solver: As in `pcjax.solvers.minimize`.
+        penalty: For a spline, a multiple of the integral of the squared second derivative of its
+            rate to add to the loss, or "auto" to choose it by approximate cross-validation.
 
     Returns:
         A `MeanFit`, or with `by` a mapping from group to `MeanFit`.
@@ -82,28 +105,47 @@ def fit_mean(
     >>> round(float(fit(24)), 4), round(fit.loglik, 4)
     (4.0791, -603.2342)
     """
-    check_panel(data)
-    chosen = make_model(data, loss, basis, params, solver)
+    PanelData.check(data)
+    chosen = mean_model(data, loss, basis, params, solver)
+
+    if isinstance(penalty, str):
+        check_choice("penalty", penalty, ("auto", "cv"))
+    if penalty is not None and not isinstance(chosen.basis, ISpline):
+        raise ValueError("A penalty applies to splines. Add basis='spline'.")
+    weight = None if penalty is None or isinstance(penalty, str) else 1.0 * penalty
+    sound = require(weight is None or weight >= 0, "penalty must not be negative.", ValueError)
 
     def fit_one(part: PanelData) -> MeanFit:
-        model = with_knots(chosen, part)
-        visits = model.view(part.visits)
-        weights = visits._pad(part.weights)
-        fit, cov, converged = to_host(_fit(model, visits, weights))
-        check_converged(converged, "The mean function", why_not(fit.solution))
+        visits, extra = chosen.view(part.visits), {}
+        weights = visits.pad(part.weights)
+        if penalty is not None and isinstance(chosen.basis, ISpline):
+            part.require_events()
+            model, start = chosen, starting_curve(part, generous(chosen.basis, part))
+            fit, cov, extra["penalty"] = to_host(fit_penalised(model, part, start, weight))
+            converged = fit.solution.converged
+        else:
+            model = with_knots(chosen, part)
+            fit, cov, converged = to_host(_fit(model, visits, weights))
+        if isinstance(fit.curve, PowerCurve):
+            extra = {"scale": fit.curve.scale, "shape": fit.curve.shape}
+        check_converged(converged, "The mean function", fit.why_not())
+        if is_concrete(part) and cov is not None and (n := part.weights @ part.observed) < _FEW:
+            warn(
+                f"The errors come from how subjects differ, and with only {n:g} they are too small."
+            )
         result = MeanFit(
             loss=model.loss_name,
-            basis="step" if model.basis is None else "spline",
-            curve=trimmed(fit.curve, part.visits),
+            basis=model.basis_name,
+            curve=fit.trimmed(part.visits),
             cov=cov,
             loglik=-fit.solution.value,
-            params=fit.params,
+            params=extra | fit.params,
             converged=converged,
             residual=fit.solution.residual,
             iterations=fit.solution.iterations,
             last_visit=(part.visits.last * (part.weights > 0)).max(),
-            _refit=Refit(model=model, visits=visits, weights=weights),
+            refit=Refit(model=model, visits=visits, weights=weights),
         )
-        return settled(result)
+        return settled(result, sound)
 
-    return by_group(data, by, fit_one)
+    return data.by_group(by, fit_one)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from pcjax._core.arrays import like_rows
 from pcjax._core.errors import check_choice
-from pcjax._core.tree import Array
+from pcjax._core.types import Array
 from pcjax.data import Visits
 
 
@@ -87,8 +87,8 @@ def call_axes(
     A length can match by chance, so the loss is traced on visits of other sizes, to see which
     length follows which.
     """
-    size = len(visits.time) + visits.n_subjects + len(visits._grid)
-    sizes = {"last": size + 1, "_last_slot": size + 1, "_grid": size + 2}
+    size = len(visits.time) + visits.n_subjects + len(visits.distinct_times)
+    sizes = {"last": size + 1, "last_slot": size + 1, "distinct_times": size + 2}
     shapes = jax.tree.map_with_path(
         lambda path, x: jax.ShapeDtypeStruct((sizes.get(path[0].name, size),), x.dtype), visits
     )

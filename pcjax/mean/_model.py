@@ -2,21 +2,20 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import Any
-
-import numpy as np
+from typing import TypeAlias, cast
 
 from pcjax import losses
 from pcjax._core.compiling import Recognised
 from pcjax._core.errors import check_choice
-from pcjax._core.failure import nan_unless, require
-from pcjax._core.tree import Array, Tree, is_concrete, namespace, static
-from pcjax.basis import ISpline
+from pcjax._core.tree import Tree, namespace, static
+from pcjax._core.types import Array, PyTree
+from pcjax.basis import ISpline, PowerCurve, starting_curve
 from pcjax.data import PanelData, Visits
 from pcjax.mean._means import StandIn
-from pcjax.solvers._solve import recognise_solver
+from pcjax.solvers import Solver, recognise_solver
 
-LOSSES: dict[str, Callable] = {
+Loss: TypeAlias = Callable[..., Array]
+LOSSES: dict[str, Loss] = {
     "likelihood": losses.likelihood,
     "pseudo": losses.pseudo,
     "least_squares": losses.least_squares,
@@ -25,26 +24,32 @@ LOSSES: dict[str, Callable] = {
 }
 
 
-class Model(Tree):
+class MeanModel(Tree):
     """What to fit. `basis` is None for the step basis; `params` are the loss's own starts."""
 
     known_loss: Recognised[Callable] = static()
-    known_solver: Recognised[Any] = static()
+    known_solver: Recognised[Solver] = static()
     nonnegative: tuple[str, ...] = static()
     params: dict[str, Array]
-    basis: ISpline | None
+    basis: ISpline | PowerCurve | None
 
     @property
     def loss(self) -> Callable:
         return self.known_loss.value
 
     @property
-    def solver(self) -> Any:
+    def solver(self) -> Solver:
         return self.known_solver.value
 
     def view(self, visits: Visits) -> Visits:
         """Padding lets similar files share a program, but a user's loss must not see it."""
-        return visits._padded if self.is_builtin else visits
+        return visits.padded if self.is_builtin else visits
+
+    @property
+    def basis_name(self) -> str:
+        if isinstance(self.basis, PowerCurve):
+            return "power" if len(self.basis.coef) > 1 else "linear"
+        return "step" if self.basis is None else "spline"
 
     @property
     def loss_name(self) -> str:
@@ -56,22 +61,32 @@ class Model(Tree):
         return self.loss in LOSSES.values() or isinstance(self.loss, losses.GeneralisedLeastSquares)
 
 
-def make_model(
+def mean_model(
     data: PanelData,
-    loss: Any,
-    basis: Any,
-    params: Mapping | None,
-    solver: Any,
+    loss: str | Loss,
+    basis: str | ISpline,
+    params: Mapping[str, PyTree] | None,
+    solver: Solver,
     has_covariates: bool = False,
-) -> Model:
+) -> MeanModel:
+    """The options of `fit_mean`, checked and made ready for `with_knots` and `solve_mean`.
+
+    >>> import pcjax
+    >>> mean_model(pcjax.datasets.bladder(), "pseudo", "step", None, "newton").loss_name
+    'pseudo'
+    """
     if not callable(loss):
         check_choice("loss", loss, LOSSES)
         loss = LOSSES[loss]
     if isinstance(loss, losses.GeneralisedLeastSquares) and callable(loss.covariance):
-        loss = dataclasses.replace(loss, most_visits=data._most_visits)
-    if not isinstance(basis, ISpline):
-        check_choice("basis", basis, ("step", "spline"))
-        basis = ISpline() if basis == "spline" else None
+        loss = dataclasses.replace(loss, most_visits=data.most_visits)
+    space: ISpline | PowerCurve | None = basis if isinstance(basis, ISpline) else None
+    if space is None:
+        check_choice("basis", basis, ("step", "spline", "linear", "power"))
+        if basis != "step":
+            space = (
+                ISpline() if basis == "spline" else cast(PowerCurve, starting_curve(data, basis))
+            )
     starts = dict(params or {})
     if loss is losses.gamma_frailty:
         start = starts.get("dispersion", 0.5)
@@ -84,34 +99,10 @@ def make_model(
         return loss(StandIn(visits, has_covariates), visits, **params)
 
     ours = loss in LOSSES.values()
-    return Model(
+    return MeanModel(
         known_loss=Recognised(loss) if ours else Recognised(loss, trial, data.visits, starts),
         known_solver=recognise_solver(solver),
         nonnegative=bounded,
         params=starts,
-        basis=basis,
+        basis=space,
     )
-
-
-def visited_times(visits: Visits, weights: Array) -> Array:
-    """Whether each distinct time has a visit by a subject of positive weight."""
-    if is_concrete(visits, weights):
-        counted = np.asarray(weights)[visits.subject] * visits.mask
-        return np.bincount(visits._slot, counted, len(visits._grid)) > 0
-    return visits._per_time(namespace(visits, weights).asarray(weights)[visits.subject]) > 0
-
-
-def place_knots(basis: ISpline, data: PanelData) -> ISpline:
-    """By default, 1 + m^(1/5) knots at quantiles of the m distinct visit times."""
-    grid, seen = data.visits._grid, visited_times(data.visits, data.weights)
-    last = (grid * seen).max()
-    reaches = basis.upper is None or require(
-        basis.upper >= last * (1 - 1e-9),
-        lambda: (
-            f"The basis ends at upper={basis.upper}, but there are visits up to time {last}. "
-            "Raise upper, or leave it out."
-        ),
-    )
-    times = len(grid) - 1
-    count = max(min(1 + int(times**0.2), times - basis.degree - 1), 0)
-    return nan_unless(reaches, basis._placed(grid, 1.0 * seen, last, count))

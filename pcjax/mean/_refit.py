@@ -6,38 +6,69 @@ import jax
 import jax.numpy as jnp
 
 from pcjax._core.arrays import as_key
+from pcjax._core.draws import is_unweighted
 from pcjax._core.errors import ConvergenceWarning, check_probability, warn
 from pcjax._core.failure import nan_unless
-from pcjax._core.tree import Array, Tree, is_concrete, namespace, to_host
-from pcjax.basis._curves import Curve
+from pcjax._core.tree import Tree, is_concrete, namespace, to_host
+from pcjax._core.types import Array, ArrayLike, Flag, Seed
+from pcjax.basis import Curve
 from pcjax.data import Visits
-from pcjax.inference._bands import subsample_band
-from pcjax.inference._resampling import is_unweighted
-from pcjax.mean._estimate import Estimate, estimate
-from pcjax.mean._model import Model, visited_times
+from pcjax.inference import subsample_band
+from pcjax.mean._estimate import solve_mean
+from pcjax.mean._model import MeanModel
+from pcjax.mean._solution import MeanSolution
 
 
 class Refit(Tree):
-    """The data behind a fit."""
+    """The data behind a fit, kept to refit samples of them."""
 
-    model: Model | None
+    model: MeanModel | None
     visits: Visits
     weights: Array
     covariates: Array | None = None
 
-    def fit(self, weights: Array) -> Estimate:
+    def fit(self, weights: Array) -> MeanSolution:
+        """The fit with these weights."""
         assert self.model is not None
-        return estimate(self.model, self.visits, weights, self.covariates)
+        return solve_mean(self.model, self.visits, weights, self.covariates)
 
     def curve(self, weights: Array) -> tuple[Curve, Array]:
         """The curve and the coefficients, or NaN."""
         fit = self.fit(weights)
         return nan_unless(fit.solution.converged, (fit.curve, fit.coef))
 
-    def is_root_n(self) -> Array:
+    def is_root_n(self) -> Flag:
         """With few distinct times each is estimated like a mean; with many, they pool."""
-        times = visited_times(self.visits, self.weights).sum()
+        times = self.visits.visited(self.weights).sum()
         return times <= 2.5 * self.weights.sum() ** (1 / 3)
+
+    @staticmethod
+    def band(
+        refit: "Refit | None",
+        t: ArrayLike,
+        rows: Array | None,
+        level: float,
+        simultaneous: bool,
+        draws: int,
+        seed: Seed,
+    ) -> tuple[Array, Array]:
+        """(lower, upper) at t by subsampling, for each of the covariates' `rows` if given."""
+        check_probability("level", level)
+        if refit is None:
+            raise ValueError(
+                "This band refits the data, which a saved fit, or one returned from jit or vmap, "
+                "does not keep. Call band() right after fitting, or fit with basis='spline'."
+            )
+        t = namespace(t).asarray(t, float)
+        options = level, simultaneous, draws, as_key(seed), is_unweighted(refit.weights)
+        band, failed = to_host(_band(refit, t, rows, *options))
+        if is_concrete(failed) and failed:
+            warn(
+                f"{failed} of {draws} subsamples had no fit and were left out, which narrows the "
+                "band. Merge rare levels, or use basis='spline'.",
+                ConvergenceWarning,
+            )
+        return nan_unless(failed <= draws / 10, band)
 
 
 @functools.partial(jax.jit, static_argnames=("simultaneous", "draws", "unweighted"))
@@ -59,30 +90,3 @@ def _band(
     return subsample_band(
         values, refit.weights, unweighted, root_n, level, simultaneous, draws, key
     )
-
-
-def refit_band(
-    refit: Refit | None,
-    t: Array,
-    rows: Array,
-    level: float,
-    simultaneous: bool,
-    draws: int,
-    seed: Array,
-) -> tuple[Array, Array]:
-    check_probability("level", level)
-    if refit is None:
-        raise ValueError(
-            "This band refits the data, which a saved fit, or one returned from jit or vmap, does "
-            "not keep. Call band() right after fitting, or fit with basis='spline'."
-        )
-    t = namespace(t).asarray(t, float)
-    options = level, simultaneous, draws, as_key(seed), is_unweighted(refit.weights)
-    band, failed = to_host(_band(refit, t, rows, *options))
-    if is_concrete(failed) and failed:
-        warn(
-            f"{failed} of {draws} subsamples had no fit and were left out, which narrows the band. "
-            "Merge rare levels, or use basis='spline'.",
-            ConvergenceWarning,
-        )
-    return nan_unless(failed <= draws / 10, band)

@@ -3,10 +3,8 @@
 import io
 import json
 import math
-import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,12 +12,13 @@ import pandas as pd
 from pcjax._core.files import check_text_name, write_atomically
 from pcjax._core.terminal import printable
 from pcjax._core.tree import Tree, field_names
+from pcjax._core.types import Axes, FilePath, PyTree
 
 _FORMULA_MARKS = ("=", "+", "-", "@", "\t", "\r")
 _DERIVED = ("pvalues", "total")
 
 
-def plain(value: Any) -> Any:
+def plain(value: PyTree) -> PyTree:
     if isinstance(value, pd.DataFrame):
         return plain(flat(value).to_dict("records"))
     if isinstance(value, Mapping):
@@ -41,15 +40,15 @@ def flat(table: pd.DataFrame) -> pd.DataFrame:
     return table.reset_index(drop=not any(table.index.names))
 
 
-def to_json(result: Any) -> str:
+def to_json(result: object, **more: object) -> str:
     """A result as strict JSON whose keys are its attribute names; null stands for NaN or infinity.
 
-    This is for other programs to read. To reload a result in pcjax, use `result.save`.
+    `more` adds keys. This is for other programs to read; to reload a result, use `result.save`.
 
     >>> to_json({"pvalue": float("nan")})
     '{"pvalue": null}'
     """
-    return json.dumps(plain(result), allow_nan=False)
+    return json.dumps(plain(result) | plain(more) if more else plain(result), allow_nan=False)
 
 
 def to_csv(table: pd.DataFrame, *, separator: str = ",") -> str:
@@ -59,7 +58,7 @@ def to_csv(table: pd.DataFrame, *, separator: str = ",") -> str:
     ['term,coef', "'=1+1,-1.5"]
     """
 
-    def inert(cell: Any) -> Any:
+    def inert(cell: object) -> object:
         return (
             f"'{cell}"
             if isinstance(cell, str) and cell.lstrip(" ").startswith(_FORMULA_MARKS)
@@ -86,7 +85,7 @@ def _workbook(table: pd.DataFrame) -> bytes:
     return content.getvalue()
 
 
-def write_table(table: pd.DataFrame, path: str | os.PathLike) -> None:
+def write_table(table: pd.DataFrame, path: FilePath) -> None:
     """Write a summary as an Excel workbook (.xlsx), with tabs (.tsv), or otherwise as CSV.
 
     >>> import tempfile
@@ -100,3 +99,15 @@ def write_table(table: pd.DataFrame, path: str | os.PathLike) -> None:
         return write_atomically(path, _workbook(table))
     check_text_name(path, ".csv, .tsv or .xlsx")
     write_atomically(path, to_csv(table, separator="\t" if suffix == ".tsv" else ","))
+
+
+def write_plot(draw: Callable[[Axes], object], path: FilePath) -> None:
+    """Write what `draw(ax)` draws, in the format of the path's ending.
+
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     write_plot(lambda ax: ax.plot([0, 1]), f"{folder}/line.svg")
+    """
+    from pcjax.present._plots import render
+
+    write_atomically(path, render(draw, Path(path).suffix.lstrip(".") or "png"))

@@ -1,37 +1,40 @@
 """The plots behind each result's `plot` method."""
 
 import io
-import os
-from collections.abc import Callable
-from pathlib import Path
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
-from pcjax._core.files import write_atomically
 from pcjax._core.records import described
 from pcjax._core.result import Results
+from pcjax._core.storage import is_value
 from pcjax._core.terminal import printable
-from pcjax.basis import LinearCurve, SplineCurve
+from pcjax._core.types import Axes, PyTree
+from pcjax.basis import LinearCurve, SmoothCurve, StepCurve
 from pcjax.current_status import OnsetDistribution
-from pcjax.gaps import fit_gap_distribution
-from pcjax.mean._result import CurveFit
+from pcjax.data import PanelData
+from pcjax.gaps import GapFitTest, KoziolGreenFit, fit_gap_distribution
+from pcjax.inference import Coefficients
+from pcjax.mean import CurveFit
+from pcjax.planning import SampleSize
+from pcjax.regression import ResidualTest
 from pcjax.reverse import ReverseMeanFit
-from pcjax.simulate._sweep import is_value
+from pcjax.studies import Study
 from pcjax.survival import SurvivalCurve
 
 _GREY = "0.55"
 _SUBJECTS_SHOWN = 150
 
 
-def literal(text: Any) -> str:
+def literal(text: object) -> str:
     """A user's text, safe from being read as mathematics, and cut to fit."""
     text = printable(text)
     return (text if len(text) <= 60 else text[:57] + "...").replace("$", r"\$")
 
 
-def _axes(ax: Any, xlabel: str, ylabel: str) -> Any:
+def _axes(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:
     if ax is None:
         from matplotlib import pyplot
 
@@ -41,7 +44,9 @@ def _axes(ax: Any, xlabel: str, ylabel: str) -> Any:
     return ax
 
 
-def _legend(ax: Any, entries: list[tuple[Any, Any]], title: Any = None, **options: Any) -> None:
+def _legend(
+    ax: Axes, entries: Sequence[tuple[object, object]], title: str | None = None, **options: PyTree
+) -> None:
     # Given outright, as matplotlib would hide a label that starts with an underscore.
     handles, labels = zip(*entries)
     ax.legend(
@@ -49,32 +54,32 @@ def _legend(ax: Any, entries: list[tuple[Any, Any]], title: Any = None, **option
     )
 
 
-def render(draw: Callable[[Any], Any], format: str, size: tuple[float, float] = (7, 4.4)) -> bytes:
+def render(
+    draw: Callable[[Axes], object], format: str, size: tuple[float, float] = (7, 4.4)
+) -> bytes:
     figure, content = Figure(figsize=size, dpi=140, layout="constrained"), io.BytesIO()
     draw(figure.subplots())
     figure.savefig(content, format=format)
     return content.getvalue()
 
 
-def save(draw: Callable[[Any], Any], path: str | os.PathLike) -> None:
-    write_atomically(path, render(draw, Path(path).suffix.lstrip(".") or "png"))
-
-
-def _curve(fit: Any, ax: Any, band: bool | None, level: float) -> Any:
-    curve = getattr(fit, "curve", None)
-    smooth = isinstance(curve, SplineCurve | LinearCurve)
-    end = fit.times[-1] if curve is None else fit._end
-    times = np.linspace(0, end, 400)
-    if not smooth:
-        steps, values = (fit.times, fit.survival) if curve is None else (curve.times, curve.values)
-        times = np.union1d(times, steps[np.diff(values, prepend=values[0]) != 0][:2000])
+def _curve(fit: CurveFit | SurvivalCurve, ax: Axes, band: bool | None, level: float) -> Line2D:
+    curve = (
+        fit.curve if isinstance(fit, CurveFit) else StepCurve(times=fit.times, values=fit.survival)
+    )
+    smooth = isinstance(curve, SmoothCurve | LinearCurve)
+    times = np.linspace(0, fit.end if isinstance(fit, CurveFit) else fit.times[-1], 400)
+    if isinstance(curve, StepCurve) and not smooth:
+        jumps = np.diff(curve.values, prepend=curve.values[0]) != 0
+        times = np.union1d(times, curve.times[jumps][:2000])
     (line,) = ax.plot(times, fit(times), drawstyle="default" if smooth else "steps-post")
-    if band or (band is None and (curve is None or isinstance(curve, SplineCurve))):
-        step = None if smooth else "post"
+    if band or (
+        band is None and (isinstance(fit, SurvivalCurve) or isinstance(curve, SmoothCurve))
+    ):
         ax.fill_between(
             times,
             *fit.band(times, level),
-            step=step,
+            step=None if smooth else "post",
             color=line.get_color(),
             alpha=0.15,
             linewidth=0,
@@ -82,7 +87,12 @@ def _curve(fit: Any, ax: Any, band: bool | None, level: float) -> Any:
     return line
 
 
-def curves(result: Any, ax: Any, band: bool | None = None, level: float = 0.95) -> Any:
+def curves(
+    result: CurveFit | SurvivalCurve | Results[CurveFit],
+    ax: Axes | None,
+    band: bool | None = None,
+    level: float = 0.95,
+) -> Axes:
     fits = result if isinstance(result, Results) else {None: result}
     labels = {
         SurvivalCurve: ("Time", "Survival"),
@@ -103,7 +113,7 @@ def curves(result: Any, ax: Any, band: bool | None = None, level: float = 0.95) 
     return ax
 
 
-def coefficients(model: Any, ax: Any, level: float) -> Any:
+def coefficients(model: Coefficients, ax: Axes | None, level: float) -> Axes:
     ax = _axes(ax, f"Coefficient, with {level:.0%} interval", "")
     rows = np.arange(len(model.names))[::-1]
     ax.axvline(0, color=_GREY, linewidth=1)
@@ -114,19 +124,19 @@ def coefficients(model: Any, ax: Any, level: float) -> Any:
     return ax
 
 
-def hazards(fit: Any, ax: Any) -> Any:
+def hazards(fit: KoziolGreenFit, ax: Axes | None) -> Axes:
     ax = _axes(ax, "Gap time", "Cumulative hazard")
     pair = {"Nelson-Aalen": fit.nelson_aalen, "Koziol-Green model": fit.cumulative_hazard}
     _legend(ax, [(ax.step(c.times, c.values, where="post")[0], name) for name, c in pair.items()])
     return ax
 
 
-def overlay(test: Any, ax: Any) -> Any:
+def overlay(test: GapFitTest, ax: Axes | None) -> Axes:
     ax = _axes(ax, "Gap time", "Survival")
     cuts = ax.plot(test.cuts, 1 - np.cumsum(test.observed)[:-1], "o", color="C0")[0]
     entries, end = [(cuts, "Observed at the cuts")], 1.5 * test.cuts[-1]
-    if test._data is not None:
-        observed = fit_gap_distribution(test._data)
+    if test.data is not None:
+        observed = fit_gap_distribution(test.data)
         entries, end = (
             [*entries, (_curve(observed, ax, True, 0.95), "Product-limit")],
             observed.times[-1],
@@ -140,7 +150,7 @@ def overlay(test: Any, ax: Any) -> Any:
     return ax
 
 
-def residual_process(test: Any, ax: Any) -> Any:
+def residual_process(test: ResidualTest, ax: Axes | None) -> Axes:
     ax = _axes(ax, "Time", "Cumulative residual")
     simulated = ax.step(
         test.times, test.simulated.T, where="post", color=_GREY, linewidth=0.6, alpha=0.7
@@ -156,7 +166,7 @@ def _series(setting: dict, name: str, varying: list[str]) -> str:
     )
 
 
-def _varying(study: Any) -> list[str]:
+def _varying(study: Study) -> list[str]:
     settings = study.settings
     return [
         key
@@ -165,7 +175,7 @@ def _varying(study: Any) -> list[str]:
     ]
 
 
-def power(study: Any, ax: Any, x: str | None, alpha: float) -> Any:
+def power(study: Study, ax: Axes | None, x: str | None, alpha: float) -> Axes:
     varying = _varying(study)
     x = x or (varying or list(study.settings[0]))[-1]
     if x not in study.settings[0]:
@@ -180,15 +190,16 @@ def power(study: Any, ax: Any, x: str | None, alpha: float) -> Any:
         number = next(i for i, other in enumerate(study.settings) if is_value(other[x], value))
         return f"setting {number:0{len(str(len(study.settings)))}}"
 
-    for setting, name, pvalues in study._pvalues():
+    for setting, name, pvalues in study.tests():
         rate = np.mean(pvalues <= alpha)
         label = _series(setting, name, [key for key in varying if key != x])
         points.setdefault(label, []).append(
             (place(setting), rate, 1.96 * np.sqrt(rate * (1 - rate) / len(pvalues)))
         )
     entries = [
-        (ax.errorbar(*zip(*sorted(p)), marker="o", markersize=4), label)
+        (ax.errorbar(places, rates, errors, marker="o", markersize=4), label)
         for label, p in points.items()
+        for places, rates, errors in [zip(*sorted(p))]
     ]
     ax.axhline(alpha, color=_GREY, linewidth=1, linestyle=":")
     ax.set_ylim(0, 1.02)
@@ -197,10 +208,10 @@ def power(study: Any, ax: Any, x: str | None, alpha: float) -> Any:
     return ax
 
 
-def qq(study: Any, ax: Any) -> Any:
+def qq(study: Study, ax: Axes | None) -> Axes:
     ax = _axes(ax, "Expected -log10 p", "Observed -log10 p")
     entries = []
-    for setting, name, pvalues in study._pvalues():
+    for setting, name, pvalues in study.tests():
         ranks = np.unique(np.geomspace(1, pvalues.size, 500).astype(int))
         observed = -np.log10(np.maximum(np.sort(pvalues, axis=None)[ranks - 1], 1e-300))
         line = ax.plot(-np.log10((ranks - 0.5) / pvalues.size), observed, ".", markersize=4)[0]
@@ -211,7 +222,7 @@ def qq(study: Any, ax: Any) -> Any:
     return ax
 
 
-def sample_size(plan: Any, ax: Any) -> Any:
+def sample_size(plan: SampleSize, ax: Axes | None) -> Axes:
     ax = _axes(ax, "Subjects per arm", "Power")
     ax.errorbar(
         plan.sizes,
@@ -225,10 +236,10 @@ def sample_size(plan: Any, ax: Any) -> Any:
     return ax
 
 
-def subjects(data: Any, ax: Any, by: str | None) -> Any:
+def subjects(data: PanelData, ax: Axes | None, by: str | None) -> Axes:
     """A line per subject, with a tick at each visit and a dot whose area is its count."""
     ax = _axes(ax, "Time", "Subjects, by length of follow-up")
-    visits, groups = data.visits, None if by is None else data._groups(by)
+    visits, groups = data.visits, None if by is None else data.groups(by)
     codes = np.zeros(data.n_subjects, int) if groups is None else groups.codes
     order = np.lexsort((data.followup, codes))
     order = order[data.weights[order] > 0]

@@ -3,13 +3,11 @@
 import base64
 import functools
 import importlib
-import os
 import string
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from html import escape
 from importlib import resources
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,10 +16,9 @@ from pcjax._core.arrays import weighted_quantile
 from pcjax._core.errors import AssumptionWarning, ConvergenceWarning, DataError
 from pcjax._core.files import check_text_name, write_atomically
 from pcjax._core.terminal import printable
-from pcjax.comparison import compare, compare_pairs
-from pcjax.comparison._advice import advise
+from pcjax._core.types import FilePath, PyTree
+from pcjax.comparison import Weight, advise, compare, compare_pairs
 from pcjax.data import PanelData
-from pcjax.data._panel import check_panel
 from pcjax.mean import fit_mean
 from pcjax.present._export import flat
 from pcjax.regression import fit_proportional_means
@@ -30,7 +27,7 @@ _FEW_TIMES = 12
 _MOST_PAIRED_GROUPS = 6
 
 
-def _number(value: Any) -> str:
+def _number(value: object) -> str:
     if isinstance(value, float | np.floating):
         return (
             ""
@@ -68,11 +65,11 @@ def _figure(draw: Callable, description: str, height: float = 4.4) -> str:
 def _data_section(data: PanelData, by: str | None) -> str:
     from pcjax.present._plots import subjects
 
-    groups = None if by is None else data._groups(by)
-    parts = {"all": data} if groups is None else dict(zip(groups.labels, data._split(groups)))
+    groups = None if by is None else data.groups(by)
+    parts = {"all": data} if groups is None else dict(zip(groups.labels, data.split(groups)))
     rows, order = [], np.argsort(data.followup)
     for label, part in parts.items():
-        weights, events = part.weights, data._events_by_subject()
+        weights, events = part.weights, data.events_by_subject()
         rows.append({
             "group": str(label),
             "subjects": weights.sum(),
@@ -105,21 +102,21 @@ def _ratios(data: PanelData, formula: str | Sequence[str], caption: str) -> str:
 
 
 def _effect_section(data: PanelData, by: str) -> str:
-    groups = data._groups(by)
+    groups = data.groups(by)
     caption = (
         f"Each group's mean relative to {groups.labels[0]}, with sandwich intervals. "
         "A single ratio assumes that the curves are proportional; if they cross, read the curves."
     )
-    return _ratios(data._with_groups(groups), [by], caption)
+    return _ratios(data.with_groups(groups), [by], caption)
 
 
 def _test_sections(
-    data: PanelData, by: str, method: str | None, weight: Any, seed: int
+    data: PanelData, by: str, method: str | None, weight: Weight, seed: int
 ) -> tuple[str, dict]:
     """The finding in a sentence, and the sections behind it."""
-    data._require_events()
+    data.require_events()
     advice = advise(data, by, seed)
-    options = {"method": method} if method else {"basis": advice.basis}
+    options: dict[str, PyTree] = {"method": method} if method else {"basis": advice.basis}
     data, options["weight"] = data if method else advice.data, weight
     test = compare(data, by, **options)
     body = _paragraph("This method was chosen by the caller." if method else advice.reason)
@@ -149,15 +146,15 @@ def _optional(section: Callable[[], str]) -> str:
 
 def report(
     data: PanelData,
-    path: str | os.PathLike,
+    path: FilePath,
     *,
     by: str | None = None,
     formula: str | Sequence[str] | None = None,
     method: str | None = None,
-    weight: Any = "constant",
+    weight: Weight = "constant",
     seed: int = 0,
     title: str = "Recurrent events report",
-    options: Mapping[str, Any] | None = None,
+    options: Mapping[str, object] | None = None,
     notes: Sequence[str] = (),
 ) -> str:
     """Write an HTML page with the data, mean curves, checks, test and effect size.
@@ -182,9 +179,9 @@ def report(
     ...     report(pcjax.datasets.bladder(), f"{folder}/report.html")
     '116 subjects had 574 events.'
     """
-    check_panel(data)
+    PanelData.check(data)
     check_text_name(path, ".html")
-    events = data.weights @ data._events_by_subject()
+    events = data.weights @ data.events_by_subject()
     finding = f"{data.weights.sum():,.0f} subjects had {events:,.0f} events."
     with warnings.catch_warnings(record=True) as caught:
         for category in (AssumptionWarning, ConvergenceWarning):

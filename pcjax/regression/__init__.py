@@ -1,5 +1,6 @@
 """Regression models for panel counts."""
 
+from pcjax.regression._accelerated import AcceleratedMeans, fit_accelerated_means
 from pcjax.regression._goodness_of_fit import ResidualTest
 from pcjax.regression._proportional import fit_proportional_means
 from pcjax.regression._proportional_result import ProportionalMeans
@@ -7,9 +8,11 @@ from pcjax.regression._transformation import fit_additive, fit_transformation
 from pcjax.regression._transformation_result import TransformationModel
 
 __all__ = [
+    "AcceleratedMeans",
     "ProportionalMeans",
     "ResidualTest",
     "TransformationModel",
+    "fit_accelerated_means",
     "fit_additive",
     "fit_proportional_means",
     "fit_transformation",

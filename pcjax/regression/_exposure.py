@@ -12,10 +12,9 @@ import jax.numpy as jnp
 
 from pcjax._core.arrays import TIE, running_sum, slot_of, sum_by
 from pcjax._core.batching import in_blocks, map_where
-from pcjax._core.tree import Array
+from pcjax._core.types import Array
 from pcjax.regression._paths import Paths
-from pcjax.survival._rates import Stratum
-from pcjax.survival._risk_sets import Lifetimes, at_risk
+from pcjax.survival import Lifetimes, Stratum, at_risk
 
 _DEATHS_PER_BLOCK = 16
 
@@ -34,7 +33,7 @@ class Mortality(NamedTuple):
 
 
 def death_stratum(paths: Paths, lives: Lifetimes, covariates: Array) -> Stratum:
-    entered = slot_of(lives.grid, paths.entry).at[paths.first].set(-1)
+    entered = jnp.asarray(slot_of(lives.grid, paths.entry)).at[paths.first].set(-1)
     sums = functools.partial(
         at_risk, last=slot_of(lives.grid, paths.exit), size=len(lives.grid), before=entered
     )
@@ -55,7 +54,7 @@ class Exposure:
         self.entry_slot, self.exit_slot = slot_of(grid, paths.entry), slot_of(grid, paths.exit)
         if deaths is not None:
             self.entered, self.exited = deaths.upto(paths.entry), deaths.before(paths.exit)
-            opening = deaths.hazard[self.entered].at[paths.first].set(0)
+            opening = jnp.asarray(deaths.hazard[self.entered]).at[paths.first].set(0)
             accrued = ratio * (deaths.hazard[deaths.upto(paths.exit)] - opening)
             earlier = running_sum(accrued) - accrued
             self.offset = earlier - earlier[paths.first][paths.subject] - ratio * opening
@@ -100,5 +99,5 @@ class Exposure:
         segment = self.paths.at(self.entry_slot + 1, slots[0], len(slots))
         slots = slots[:, None]
         active = (self.entry_slot[segment] < slots) & (slots <= self.exit_slot[segment])
-        passed = None if self.deaths is None else self.deaths.before(self.grid[slots])
+        passed = slots if self.deaths is None else self.deaths.before(self.grid[slots])
         return segment, self.inverse_survival(segment, passed, active)

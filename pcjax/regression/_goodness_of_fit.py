@@ -1,11 +1,12 @@
 """The cumulative-residual test of a transformation or additive model.
 
-A simulated process is the derivative of the observed one in a random direction of the weights.
+A simulated process is the derivative of the observed one in a random direction of the weights,
+which is (2.8) of Li (2013).
 """
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,11 +16,12 @@ from jax import lax
 from pcjax._core.arrays import running_sum, slot_of
 from pcjax._core.batching import batch_width, in_blocks, map_batched
 from pcjax._core.distributions import resampled_pvalue
+from pcjax._core.draws import multipliers, over_draws
 from pcjax._core.limits import check_count
 from pcjax._core.result import draw, settled
-from pcjax._core.tree import Array, is_concrete, to_host
+from pcjax._core.tree import is_concrete, to_host
+from pcjax._core.types import Array, Axes, Flag, Seed
 from pcjax.inference import HypothesisTest
-from pcjax.inference._resampling import multipliers, over_draws
 from pcjax.regression._stages import Inputs, Parameters, Stages
 
 _SHOWN = 20
@@ -27,7 +29,7 @@ _POINTS_PER_BLOCK = 16
 
 
 class Linearised(NamedTuple):
-    problem: Inputs
+    inputs: Inputs
     solved: Parameters
     effects: Parameters
 
@@ -48,26 +50,28 @@ class ResidualTest(HypothesisTest):
     observed: Array
     simulated: Array
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the observed process among the simulated ones."""
         return draw("residual_process", self, ax)
 
 
 @jax.jit
-def _model_rows(problem: Inputs) -> tuple[Array, Array, Array]:
+def _model_rows(inputs: Inputs) -> tuple[Array, Array, Array]:
     """By segment: its covariates, whether it is ever at risk, and the weight of its visit."""
     rows, at_risk, visited = [], [], []
-    for visits, paths, _, _, raw in Stages(problem).streams:
-        weight = problem.weights[paths.subject]
-        times = slot_of(visits._grid, paths.exit) > slot_of(visits._grid, paths.entry)
+    for visits, paths, _, _, raw in Stages(inputs).streams:
+        weight = inputs.weights[paths.subject]
+        times = slot_of(visits.distinct_times, paths.exit) > slot_of(
+            visits.distinct_times, paths.entry
+        )
         rows.append(raw)
         at_risk.append(times & (weight > 0))
         visited.append(weight * jnp.zeros(len(raw)).at[paths.of_visit].add(visits.mask))
     return jnp.concatenate(rows), jnp.concatenate(at_risk), jnp.concatenate(visited)
 
 
-def _points(problem: Inputs, most: int | None) -> Array:
-    rows, at_risk, visited = to_host(_model_rows(problem))
+def _points(inputs: Inputs, most: int | None) -> Array:
+    rows, at_risk, visited = to_host(_model_rows(inputs))
     most = most or min(max((1 << 20) // len(rows), 16), 1024)
     if is_concrete(rows, at_risk):
         axes = [np.unique(column[at_risk]) for column in rows.T]
@@ -80,22 +84,40 @@ def _points(problem: Inputs, most: int | None) -> Array:
     ]
 
 
+class _Worst(NamedTuple):
+    """The covariate values with the largest process so far."""
+
+    statistic: Array
+    point: Array
+    observed: Array
+    simulated: Array
+
+
+class _Search(NamedTuple):
+    suprema: Array
+    worst: _Worst
+
+
 @functools.partial(jax.jit, static_argnames="draws")
-def _test(fit: Linearised, points: Array, draws: int, seed: Array) -> dict:
-    stages, weights = Stages(fit.problem), fit.problem.weights
-    times = jnp.sort(jnp.concatenate([visits._grid for visits in fit.problem.types]))
+def _test(fit: Linearised, points: Array, draws: int, seed: Seed) -> dict:
+    stages, weights = Stages(fit.inputs), fit.inputs.weights
+    times = jnp.sort(jnp.concatenate([visits.distinct_times for visits in fit.inputs.types]))
 
     def process(block: Array, w: Array, solved: Parameters) -> Array:
         total = 0
         for stream, model in zip(stages.streams, stages.visit_models(w, solved.death)):
-            below = 1.0 * (stream.raw[:, None] <= block).all(-1)
+            below = 1.0 * jnp.all(stream.raw[:, None] <= block, -1)
             sums = running_sum(
                 stages.residuals(stream, model, w, solved.visit, solved.mean, below)[1]
             )
-            total += sums if len(stages.streams) == 1 else sums[slot_of(stream.visits._grid, times)]
+            total += (
+                sums
+                if len(stages.streams) == 1
+                else sums[slot_of(stream.visits.distinct_times, times)]
+            )
         return total / jnp.sqrt(weights.sum())
 
-    def one_block(state: tuple, block: Array) -> tuple[tuple, None]:
+    def one_block(state: _Search, block: Array) -> tuple[_Search, None]:
         observed, derivative = jax.linearize(functools.partial(process, block), weights, fit.solved)
         sizes = jnp.abs(observed).max(0)
         worst = sizes.argmax()
@@ -115,16 +137,13 @@ def _test(fit: Linearised, points: Array, draws: int, seed: Array) -> dict:
             return jnp.abs(path).max(), path[:, worst]
 
         suprema, shown = over_draws(simulate, draws, seed, width)
-        best = sizes[worst], block[worst], observed[:, worst], shown[:_SHOWN]
-        best = jax.tree.map(
-            lambda new, old: jnp.where(sizes[worst] <= state[1][0], old, new), best, state[1]
-        )
-        return (jnp.maximum(state[0], suprema), best), None
+        best = _Worst(sizes[worst], block[worst], observed[:, worst], shown[:_SHOWN])
+        beaten = best.statistic <= state.worst.statistic
+        best = jax.tree.map(lambda new, old: jnp.where(beaten, old, new), best, state.worst)
+        return _Search(jnp.maximum(state.suprema, suprema), best), None
 
-    start = (
-        jnp.zeros(draws),
-        (-1.0, points[0], jnp.zeros(len(times)), jnp.zeros((min(draws, _SHOWN), len(times)))),
-    )
+    flat = jnp.zeros((min(draws, _SHOWN), len(times)))
+    start = _Search(jnp.zeros(draws), _Worst(jnp.asarray(-1.0), points[0], flat[0], flat))
     blocks = in_blocks(points, min(_POINTS_PER_BLOCK, len(points)), -jnp.inf)
     (suprema, (statistic, point, observed, simulated)), _ = lax.scan(one_block, start, blocks)
     return {
@@ -138,11 +157,11 @@ def _test(fit: Linearised, points: Array, draws: int, seed: Array) -> dict:
 
 
 def residual_test(
-    fit: Linearised, converged: Array, draws: int, seed: Array, points: int | None
+    fit: Linearised, converged: Flag, draws: int, seed: Seed, points: int | None
 ) -> ResidualTest:
     if points is not None:
         check_count("points", points, "draws")
-    outcome = to_host(_test(fit, _points(fit.problem, points), draws, seed))
+    outcome = to_host(_test(fit, _points(fit.inputs, points), draws, seed))
     return settled(
         ResidualTest(method="cumulative_residuals", df=None, converged=converged, **outcome)
     )

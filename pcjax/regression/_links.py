@@ -14,10 +14,10 @@ from jax import lax
 from pcjax._core.arrays import divide
 from pcjax._core.batching import in_blocks, map_where
 from pcjax._core.errors import check_choice
-from pcjax._core.tree import Array
+from pcjax._core.types import Array
 from pcjax.regression._exposure import Exposure
 from pcjax.solvers import Problem, solve
-from pcjax.survival._rates import Stratum
+from pcjax.survival import Stratum
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,9 +62,9 @@ class Link:
     ) -> tuple[Array, Array]:
         if self.kind == "log":
             columns = jnp.column_stack([eta, values, eta[:, None] * values])
-            means = jnp.split(visits.averages(gamma, columns)[1], [1, 1 + values.shape[1]], 1)
-            u = seen[:, None] - means[0]
-            return u[:, 0], u * means[1] + means[2]
+            parts = jnp.split(visits.averages(gamma, columns)[1], [1, 1 + values.shape[1]], 1)
+            u = seen[:, None] - parts[0]
+            return u[:, 0], u * parts[1] + parts[2]
         if self.kind in ("identity", "power"):
             power = self.exponent or 1.0
             ratio = jnp.exp(power * eta)[:, None]

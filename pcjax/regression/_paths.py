@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from pcjax._core.arrays import TIE, lagged, running_max, running_sum
-from pcjax._core.tree import Array
+from pcjax._core.types import Array
 from pcjax.data import Visits
 
 
@@ -40,7 +40,9 @@ def cut_paths(
     """A visit at s counts in the history at times in (s, s + window]."""
     n, rows = len(followup), len(visits.time)
     end = followup[visits.subject]
-    breaks = [(jnp.arange(n, dtype=jnp.int32), jnp.zeros(n), jnp.zeros(n))]
+    breaks: list[tuple[Array, Array, Array]] = [
+        (jnp.arange(n, dtype=jnp.int32), jnp.zeros(n), jnp.zeros(n))
+    ]
     breaks.append((visits.subject, jnp.where(visits.mask, visits.time, end), 1.0 * visits.mask))
     if window is not None:
         expiry = jnp.where(visits.mask, jnp.minimum((visits.time + window) * (1 + TIE), end), end)

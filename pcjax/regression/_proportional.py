@@ -1,46 +1,43 @@
 """The proportional means model, E N(t) = L(t) exp(b'z)."""
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import jax
 import jax.numpy as jnp
 
+from pcjax._core.draws import is_unweighted
 from pcjax._core.errors import ConvergenceWarning, check_choice, warn
 from pcjax._core.failure import require
-from pcjax._core.linalg import inverse
+from pcjax._core.linalg import inverse, standard_errors
 from pcjax._core.result import check_converged, settled
-from pcjax._core.tree import Array, is_concrete, namespace, static, to_host
-from pcjax.basis import ISpline, SplineCurve
+from pcjax._core.tree import is_concrete, namespace, static, to_host
+from pcjax._core.types import Array, PyTree, Seed
+from pcjax.basis import ISpline, PowerCurve, SmoothCurve
 from pcjax.data import PanelData
-from pcjax.data._formula import check_rank, for_outcome, model_matrix
-from pcjax.data._panel import check_panel
-from pcjax.inference import covariance, linearize
-from pcjax.inference._coefficients import Scaling, check_bounded, standard_errors, unbounded
-from pcjax.inference._resampling import bootstrapped, is_unweighted
+from pcjax.formula import check_rank, for_outcome, model_matrix
+from pcjax.inference import Scaling, bootstrap, check_bounded, covariance, linearize, unbounded
 from pcjax.losses import gamma_frailty
-from pcjax.mean._estimate import Estimate, estimate, trimmed, why_not
-from pcjax.mean._knots import with_knots
-from pcjax.mean._model import make_model, visited_times
-from pcjax.mean._refit import Refit
+from pcjax.mean import Loss, MeanSolution, Refit, mean_model, solve_mean, with_knots
 from pcjax.regression._proportional_result import ProportionalMeans
-from pcjax.regression._visit_dependent import ESTIMATORS, solve
+from pcjax.regression._visit_dependent import ESTIMATORS, solve_equations
+from pcjax.solvers import Solver
 
 
-class _Problem(Refit):
+class _Regression(Refit):
     estimator: str | None = static()
     followup: Array
+    covariates: Array
 
-    def fit(self, weights: Array) -> Estimate:
+    def fit(self, weights: Array) -> MeanSolution:
         """The baseline is that of the mean covariates, and the coefficients are on their scale."""
         scaling = Scaling.of(self.covariates, self.weights)
         scaled = scaling(self.covariates, self.weights)
         if self.estimator:
-            fit = solve(self.estimator, self.visits, weights, scaled, self.followup)
+            fit = solve_equations(self.estimator, self.visits, weights, scaled, self.followup)
         else:
             assert self.model is not None
-            fit = estimate(self.model, self.visits, weights, scaled)
+            fit = solve_mean(self.model, self.visits, weights, scaled)
         with_events = weights * (self.visits.per_subject(self.visits.count) > 0)
         infinite = unbounded(scaled, with_events, fit.coef)
         solution = fit.solution._replace(
@@ -49,14 +46,14 @@ class _Problem(Refit):
         return fit._replace(coef=fit.coef / scaling.spread, solution=solution)
 
 
-def _leverage(problem: _Problem, fit: Estimate) -> Array:
+def _leverage(inputs: _Regression, fit: MeanSolution) -> Array:
     """The share of its own residual that a subject's fit absorbs, in a regression of the totals."""
-    weights = problem.weights
-    scaling = Scaling.of(problem.covariates, weights)
-    scaled = scaling(problem.covariates, weights)
-    mean = fit.curve(problem.visits.last) * jnp.exp(scaled @ (fit.coef * scaling.spread))
+    weights = inputs.weights
+    scaling = Scaling.of(inputs.covariates, weights)
+    scaled = scaling(inputs.covariates, weights)
+    mean = fit.curve(inputs.visits.last) * jnp.exp(scaled @ (fit.coef * scaling.spread))
     information = mean
-    if problem.model is not None and problem.model.loss is gamma_frailty:
+    if inputs.model is not None and inputs.model.loss is gamma_frailty:
         information = mean / (1 + fit.params["dispersion"] * mean)
     rows = jnp.column_stack([jnp.ones(len(weights)), scaled])
     spread = inverse((rows.T * weights * information) @ rows)
@@ -65,16 +62,16 @@ def _leverage(problem: _Problem, fit: Estimate) -> Array:
 
 @functools.partial(jax.jit, static_argnames=("draws", "unweighted"))
 def _fit(
-    problem: _Problem,
+    inputs: _Regression,
     corrected: Array,
     draws: int | None,
-    seed: Array,
+    seed: Seed,
     strata: Array,
     unweighted: bool | None,
 ) -> tuple:
-    def parameters(weights: Array) -> tuple[Array, Estimate]:
-        fit = problem.fit(weights)
-        spline = [fit.curve.coef] if isinstance(fit.curve, SplineCurve) else []
+    def parameters(weights: Array) -> tuple[Array, MeanSolution]:
+        fit = inputs.fit(weights)
+        spline = [fit.curve.coef] if isinstance(fit.curve, SmoothCurve) else []
         return jnp.concatenate([fit.coef, *spline]), fit
 
     def resampled(weights: Array) -> tuple[Array, Array]:
@@ -82,34 +79,34 @@ def _fit(
         return values, fit.solution.converged
 
     if draws is None:
-        _, effects, fit = linearize(parameters, problem.weights, has_aux=True)
-        effects /= 1 - corrected * _leverage(problem, fit)[:, None]
-        cov, failed = covariance(effects, problem.weights), 0
+        _, effects, fit = linearize(parameters, inputs.weights, has_aux=True)
+        effects /= 1 - corrected * _leverage(inputs, fit)[:, None]
+        cov, failed = covariance(effects, inputs.weights), 0
     else:
-        fit = problem.fit(problem.weights)
-        values, good = bootstrapped(
-            resampled, problem.weights, unweighted, draws, seed, strata, None
+        fit = inputs.fit(inputs.weights)
+        values, good = bootstrap(
+            resampled, inputs.weights, draws=draws, seed=seed, strata=strata, unweighted=unweighted
         )
         values = jnp.where(good[:, None], values, 0)
         cov = covariance(values - values.sum(0) / good.sum(), good) / (good.sum() - 1)
         failed = draws - good.sum()
     converged = fit.solution.converged & jnp.isfinite(cov).all() & (failed <= (draws or 0) / 10)
-    return fit, cov, failed, converged, Scaling.of(problem.covariates, problem.weights).centre
+    return fit, cov, failed, converged, Scaling.of(inputs.covariates, inputs.weights).centre
 
 
 def fit_proportional_means(
     data: PanelData,
     formula: str | Sequence[str],
-    loss: str | Callable = "likelihood",
+    loss: str | Loss = "likelihood",
     basis: str | ISpline = "step",
     *,
     se: str = "sandwich",
     draws: int = 200,
-    seed: Array = 0,
+    seed: Seed = 0,
     strata: str | None = None,
     estimator: str | None = None,
-    params: Mapping[str, Any] | None = None,
-    solver: Any = "newton",
+    params: Mapping[str, PyTree] | None = None,
+    solver: Solver = "newton",
 ) -> ProportionalMeans:
     """Fit E N(t) = L(t) exp(b'z) (Wellner and Zhang 2007; Lu, Zhang and Huang 2009).
 
@@ -135,7 +132,7 @@ def fit_proportional_means(
     >>> model.names[-1], round(float(model.coef[-1]), 4)
     ('treatment[T.thiotepa]', -0.7972)
     """
-    check_panel(data)
+    PanelData.check(data)
     check_choice("se", se, ("sandwich", "uncorrected", "bootstrap"))
     check_choice("estimator", estimator, (None, *ESTIMATORS))
     if estimator and (loss, basis, params) != ("likelihood", "step", None):
@@ -143,28 +140,28 @@ def fit_proportional_means(
     if strata is not None and se != "bootstrap":
         raise ValueError("strata= applies to se='bootstrap' only.")
     data = for_outcome(data, formula)
-    sound = data._require_events()
+    sound = data.require_events()
     design, matrix, _ = model_matrix(data, formula)
     sound &= check_rank(design.names, matrix, data.weights * (data.visits.last > 0))
     if estimator == "hu_sun_wei_conditional":
         sound &= _require_ties(data)
     if is_concrete(data):
         _warn_if_few_events(data, len(design.names))
-    model = with_knots(make_model(data, loss, basis, params, solver, True), data, matrix)
+    model = with_knots(mean_model(data, loss, basis, params, solver, True), data, matrix)
     visits = model.view(data.visits)
-    problem = _Problem(
+    inputs = _Regression(
         model=model,
         estimator=estimator,
         visits=visits,
-        weights=visits._pad(data.weights),
-        covariates=visits._pad(matrix),
-        followup=visits._pad(data.followup),
+        weights=visits.pad(data.weights),
+        covariates=visits.pad(matrix),
+        followup=visits.pad(data.followup),
     )
-    codes = None if strata is None else visits._pad(data._groups(strata).codes)
+    codes = None if strata is None else visits.pad(data.groups(strata).codes)
     samples, unweighted = (
         (draws, is_unweighted(data.weights)) if se == "bootstrap" else (None, None)
     )
-    fitted = _fit(problem, se == "sandwich", samples, seed, codes, unweighted)
+    fitted = _fit(inputs, se == "sandwich", samples, seed, codes, unweighted)
     fit, cov, failed, converged, centre = to_host(fitted)
     check_bounded(fit.solution.params, design.names)
     if is_concrete(failed) and failed:
@@ -173,8 +170,11 @@ def fit_proportional_means(
             "understates the errors. Merge rare levels, or use se='sandwich'.",
             ConvergenceWarning,
         )
-    check_converged(converged, "The regression", why_not(fit.solution, design.names))
-    size = len(design.names)
+    check_converged(converged, "The regression", fit.why_not(design.names))
+    size, law = len(design.names), {}
+    if isinstance(fit.curve, PowerCurve):
+        scale = fit.curve.scale * namespace(fit).exp(-centre @ fit.coef)
+        law = {"scale": scale, "shape": fit.curve.shape}
     result = ProportionalMeans(
         names=design.names,
         coef=fit.coef,
@@ -182,25 +182,25 @@ def fit_proportional_means(
         cov=cov[:size, :size],
         converged=converged,
         loss=estimator or model.loss_name,
-        basis="step" if model.basis is None else "spline",
+        basis=model.basis_name,
         se=se,
         loglik=None if estimator else -fit.solution.value,
-        params=fit.params,
+        params=law | fit.params,
         residual=fit.solution.residual,
         iterations=fit.solution.iterations,
         failed_draws=failed,
-        _curve=trimmed(fit.curve, data.visits),
+        _curve=fit.trimmed(data.visits),
         _centre=centre,
         _joint_cov=cov,
         _design=design,
-        _refit=problem,
+        refit=inputs,
         _data=data,
     )
     return settled(result, sound, data.valid)
 
 
 def _warn_if_few_events(data: PanelData, columns: int) -> None:
-    with_events = data.weights @ (data._events_by_subject() > 0)
+    with_events = data.weights @ (data.events_by_subject() > 0)
     if with_events < 5 * columns:
         warn(
             f"Only {with_events:g} subjects have events, for {columns} coefficients. "
@@ -212,7 +212,7 @@ def _require_ties(data: PanelData) -> Array:
     visits = data.visits
     seen = (namespace(data).asarray(data.weights)[visits.subject] > 0) & visits.mask
     return require(
-        visited_times(visits, data.weights).sum() <= 0.9 * seen.sum(),
+        visits.visited(data.weights).sum() <= 0.9 * seen.sum(),
         "The conditional estimator compares subjects who were seen at the same time, and "
         "these visit times are nearly all distinct. Use estimator='hu_sun_wei'.",
     )

@@ -1,20 +1,17 @@
 """A fitted proportional means model."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from pcjax._core.arrays import divide
 from pcjax._core.failure import nan_unless
-from pcjax._core.tree import Array, namespace, static, to_host, transient
-from pcjax.basis import SplineCurve
-from pcjax.basis._curves import Curve
+from pcjax._core.tree import namespace, static, to_host, transient
+from pcjax._core.types import Array, ArrayLike, Seed
+from pcjax.basis import Curve, SmoothCurve
 from pcjax.data import PanelData
-from pcjax.data._formula import Design
-from pcjax.inference import Coefficients
-from pcjax.inference._bands import normal_band
-from pcjax.mean._refit import Refit, refit_band
+from pcjax.formula import ModelColumns, NewCovariates
+from pcjax.inference import Coefficients, HypothesisTest, normal_band
+from pcjax.mean import Refit, trend_test
 
 
 class ProportionalMeans(Coefficients):
@@ -22,7 +19,7 @@ class ProportionalMeans(Coefficients):
 
     Attributes:
         loglik: Minus the total loss; None for an estimating equation.
-        params: The loss's own parameters, by name.
+        params: The loss's own parameters by name, and a power law's "scale" and "shape".
         residual: The solver's KKT residual.
         iterations: The solver's steps.
         failed_draws: Bootstrap samples that had no finite fit.
@@ -46,40 +43,49 @@ class ProportionalMeans(Coefficients):
     _curve: Curve
     _centre: Array
     _joint_cov: Array
-    _design: Design
-    _refit: Refit | None = transient()
+    _design: ModelColumns
+    refit: Refit | None = transient()
     _data: PanelData | None = transient()
 
-    def baseline(self, t: Array) -> Array:
+    def baseline(self, t: ArrayLike) -> Array:
         """The mean function at z = 0."""
         return self._curve(t) * namespace(self).exp(-self._centre @ self.coef)
+
+    @property
+    def baseline_curve(self) -> Curve:
+        """The same as a curve, with its rate."""
+        return self._curve.scaled(namespace(self).exp(-self._centre @ self.coef))
+
+    def trend_test(self) -> HypothesisTest:
+        """Test that a power-law baseline's shape is 1, so that the rate is constant."""
+        return trend_test(self._curve, self._joint_cov, self.converged)
 
     def _ratios(self, rows: Array) -> Array:
         return namespace(self, rows).exp((rows - self._centre) @ self.coef)
 
-    def predict(self, covariates: Any, t: Array) -> Array:
+    def predict(self, covariates: NewCovariates, t: ArrayLike) -> Array:
         """The mean at times t for each row of a data frame or dict: rows first, then times."""
         ratios, curve = self._ratios(self._design.matrix(covariates)), self._curve(t)
         return namespace(ratios, curve).multiply.outer(ratios, curve)
 
     def band(
         self,
-        covariates: Any,
-        t: Array,
+        covariates: NewCovariates,
+        t: ArrayLike,
         level: float = 0.95,
         *,
         simultaneous: bool = False,
         draws: int = 1000,
-        seed: Array = 0,
+        seed: Seed = 0,
     ) -> tuple[Array, Array]:
         """(lower, upper) for `predict`, as in `MeanFit.band`."""
         rows = self._design.matrix(covariates)
-        if not isinstance(self._curve, SplineCurve):
-            band = refit_band(self._refit, t, rows - self._centre, level, simultaneous, draws, seed)
+        if not isinstance(self._curve, SmoothCurve):
+            band = Refit.band(self.refit, t, rows - self._centre, level, simultaneous, draws, seed)
             return nan_unless(self.converged, band)
         mean, xp = self.predict(covariates, t), namespace(self, rows, t)
         by_coef = xp.einsum("r...,rp->r...p", mean, rows - self._centre)
-        by_spline = xp.multiply.outer(self._ratios(rows), self._curve.basis(t))
+        by_spline = xp.multiply.outer(self._ratios(rows), self._curve.gradient(t))
         gradient = xp.concatenate([by_coef, by_spline], -1)
         return to_host(
             normal_band(mean, gradient, self._joint_cov, level, simultaneous, draws, seed)
@@ -93,10 +99,10 @@ class ProportionalMeans(Coefficients):
 
     def residuals(self) -> pd.DataFrame:
         """Observed and expected new events at each visit, with raw and Pearson residuals."""
-        if self._data is None or self._refit is None:
+        if self._data is None or self.refit is None:
             raise ValueError("A saved fit does not keep its data. Refit the model for residuals.")
         visits = self._data.visits
-        ratios = self._ratios(np.asarray(self._refit.covariates)[visits.subject])
+        ratios = self._ratios(np.asarray(self.refit.covariates)[visits.subject])
         rises = self._curve(visits.time) - self._curve(visits.start)
         expected = np.maximum(ratios * rises, 0)[np.asarray(visits.mask)]
         table = self._data.to_frame()[["id", "time", "count"]].assign(expected=expected)

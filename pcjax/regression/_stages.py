@@ -1,21 +1,27 @@
-"""The three estimating equations of Li (2013), chapters 2 and 3: deaths, visits, then the mean."""
+"""The three estimating equations of Li (2013): deaths, visits, then the mean.
 
+Equation numbers are those of chapter 2; chapter 3 has the same for several event types as (3.5) to
+(3.8). The variance is the derivative of `Stages.solve` in the weights, which takes the place of the
+printed formula.
+"""
+
+import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 
 from pcjax._core.arrays import divide
 from pcjax._core.compiling import Recognised
-from pcjax._core.tree import Array, Tree, static
+from pcjax._core.tree import Tree, static
+from pcjax._core.types import Array
 from pcjax.data import Visits
-from pcjax.inference._coefficients import Scaling
+from pcjax.inference import Scaling
 from pcjax.regression._exposure import Exposure, death_stratum, mortality
 from pcjax.regression._links import Link
 from pcjax.regression._paths import Paths, cut_paths
 from pcjax.solvers import Problem, solve
-from pcjax.survival._rates import Stratum, fit_rates
-from pcjax.survival._risk_sets import Lifetimes
+from pcjax.survival import Lifetimes, Stratum, fit_rates
 
 
 class Inputs(Tree):
@@ -51,100 +57,99 @@ class Stream(NamedTuple):
     raw: Array
 
 
+class VisitModel(NamedTuple):
+    """The visits of one event type, among subjects weighted by omega = 1 / P(alive | z)."""
+
+    exposure: Exposure
+    stratum: Stratum
+
+
 class Stages:
-    def __init__(self, problem: Inputs) -> None:
-        self.problem = problem
+    def __init__(self, inputs: Inputs) -> None:
+        self.inputs = inputs
         paths = [
-            cut_paths(v, problem.followup, window, problem.by_subject, problem.by_visit)
-            for v, window in zip(problem.types, problem.windows)
+            cut_paths(v, inputs.followup, window, inputs.by_subject, inputs.by_visit)
+            for v, window in zip(inputs.types, inputs.windows)
         ]
         raw = [path.covariates for path in paths]
-        if problem.history is not None:
+        if inputs.history is not None:
             raw = [
-                jnp.column_stack([p.covariates, problem.history.value(p.past_visits)])
-                for p in paths
+                jnp.column_stack([p.covariates, inputs.history.value(p.past_visits)]) for p in paths
             ]
-        followed = [problem.weights[path.subject] for path in paths]
+        followed = [inputs.weights[path.subject] for path in paths]
         time = [w * (path.exit - path.entry) for w, path in zip(followed, paths)]
         self.scaling = Scaling.of(jnp.concatenate(raw), jnp.concatenate(time))
-        self.n_covariates = problem.by_subject.shape[1]
+        self.n_covariates = inputs.by_subject.shape[1]
         self.streams = []
-        for index, (visits, path, values, w) in enumerate(zip(problem.types, paths, raw, followed)):
+        for index, (visits, path, values, w) in enumerate(zip(inputs.types, paths, raw, followed)):
             scaled = self.scaling(values, w)
-            x = jnp.kron(jnp.eye(len(paths))[index], scaled) if problem.by_type else scaled
+            x = jnp.kron(jnp.eye(len(paths))[index], scaled) if inputs.by_type else scaled
             self.streams.append(Stream(visits, path, scaled[:, : self.n_covariates], x, values))
 
     def spreads(self) -> Parameters:
         """What to divide the parameters by, to get those of the covariates as given."""
-        spread, problem = self.scaling.spread, self.problem
+        spread, inputs = self.scaling.spread, self.inputs
         z = spread[: self.n_covariates]
-        mean = jnp.tile(spread, len(self.streams) if problem.by_type else 1)
-        return Parameters(z[:0] if problem.lives is None else z, z, mean)
+        mean = jnp.tile(spread, len(self.streams) if inputs.by_type else 1)
+        return Parameters(z[:0] if inputs.lives is None else z, z, mean)
 
     def deaths(self, weights: Array) -> Stratum:
-        assert self.problem.lives is not None
+        """Stage 1: the Cox model (2.3) for death, with coefficients delta."""
+        assert self.inputs.lives is not None
         first = self.streams[0]
-        return death_stratum(first.paths, self.problem.lives._replace(weights=weights), first.z)
+        return death_stratum(first.paths, self.inputs.lives._replace(weights=weights), first.z)
 
-    def visit_models(self, weights: Array, delta: Array) -> list[tuple[Exposure, Stratum]]:
-        problem, deaths, models = self.problem, None, []
-        if problem.lives is not None:
+    def visit_models(self, weights: Array, delta: Array) -> list[VisitModel]:
+        """Stage 2: the rate model (2.1). A stratum's score is (2.6), and its baseline (2.7)."""
+        inputs, deaths, models = self.inputs, None, []
+        if inputs.lives is not None and inputs.death_slots is not None:
             jumps = self.deaths(weights).baseline_jumps(delta)
-            deaths = mortality(problem.lives, problem.death_slots, jumps)
+            deaths = mortality(inputs.lives, inputs.death_slots, jumps)
         for visits, paths, z, _, _ in self.streams:
-            ratio = None if deaths is None else jnp.exp(z @ delta)
-            exposure = Exposure(paths, visits._grid, deaths, ratio)
+            ratio = jnp.ones(len(z)) if deaths is None else jnp.exp(z @ delta)
+            exposure = Exposure(paths, visits.distinct_times, deaths, ratio)
             counted = weights[visits.subject] * visits.mask
-            observed = counted @ z[paths.of_visit]
-            models.append(
-                (
-                    exposure,
-                    Stratum(
-                        exposure.sums,
-                        weights[paths.subject],
-                        z,
-                        visits._per_time(counted),
-                        observed,
-                    ),
-                )
-            )
+            events, observed = visits.per_time(counted), counted @ z[paths.of_visit]
+            stratum = Stratum(exposure.sums, weights[paths.subject], z, events, observed)
+            models.append(VisitModel(exposure, stratum))
         return models
 
     def residuals(
         self,
         stream: Stream,
-        model: tuple,
+        model: VisitModel,
         weights: Array,
         gamma: Array,
         theta: Array,
         values: Array,
     ) -> tuple[Array, Array]:
-        """At each time: the log baseline, and the sum over subjects of `values` times dM."""
+        """At each time: the log baseline that solves (2.4), and the sum of `values` times dM."""
         visits, (exposure, stratum) = stream.visits, model
         counts = weights[visits.subject] * visits.total
-        seen = divide(visits._per_time(counts), stratum.events)
-        u, fitted = self.problem.link.value.profile(
+        seen = divide(visits.per_time(counts), stratum.events)
+        u, fitted = self.inputs.link.value.profile(
             exposure, stratum, gamma, seen, stream.x @ theta, values
         )
-        observed = visits._per_time(counts[:, None] * values[stream.paths.of_visit])
+        observed = visits.per_time(counts[:, None] * values[stream.paths.of_visit])
         return u, observed - stratum.events[:, None] * fitted
 
-    def solve(self, weights: Array) -> tuple[Parameters, Any]:
-        """The parameters, and each stage's `Status`."""
-        delta, death_status = jnp.zeros(0), jnp.asarray(0)
-        if self.problem.lives is not None:
-            found = fit_rates([self.deaths(weights)])
-            delta, death_status = found.params, found.status
+    def mean_equations(
+        self, models: list[VisitModel], weights: Array, gamma: Array, theta: Array
+    ) -> Array:
+        """Stage 3: U of (2.5), the integral of W X dM, for the mean model (2.2)."""
+        terms = [
+            weight @ self.residuals(stream, model, weights, gamma, theta, stream.x)[1]
+            for stream, model, weight in zip(self.streams, models, self.inputs.time_weights)
+        ]
+        return functools.reduce(jnp.add, terms)
+
+    def solve(self, weights: Array) -> tuple[Parameters, Parameters]:
+        """delta, gamma and theta, and each stage's `Status`."""
+        death = None if self.inputs.lives is None else fit_rates([self.deaths(weights)])
+        delta = jnp.zeros(0) if death is None else death.params
         models = self.visit_models(weights, delta)
-        rate = fit_rates([stratum for _, stratum in models])
-
-        def equations(theta: Array) -> Array:
-            return sum(
-                weight @ self.residuals(stream, model, weights, rate.params, theta, stream.x)[1]
-                for stream, model, weight in zip(self.streams, models, self.problem.time_weights)
-            )
-
+        rate = fit_rates([model.stratum for model in models])
+        equations = functools.partial(self.mean_equations, models, weights, rate.params)
         mean = solve(Problem(start=jnp.zeros(self.streams[0].x.shape[1]), equations=equations))
-        return Parameters(delta, rate.params, mean.params), Parameters(
-            death_status, rate.status, mean.status
-        )
+        status = jnp.asarray(0) if death is None else death.status, rate.status, mean.status
+        return Parameters(delta, rate.params, mean.params), Parameters(*status)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from numbers import Real
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -14,22 +14,22 @@ from pcjax._core.arrays import divide, pad, sum_by
 from pcjax._core.compiling import Recognised, elementwise
 from pcjax._core.errors import DataError, check_choice, warn
 from pcjax._core.limits import check_limit
+from pcjax._core.linalg import standard_errors
 from pcjax._core.result import check_converged, settled
-from pcjax._core.tree import Array, is_concrete, to_host
+from pcjax._core.tree import is_concrete, to_host
+from pcjax._core.types import Array, Flag
 from pcjax.basis import StepCurve
 from pcjax.data import PanelData
-from pcjax.data._formula import check_rank, for_outcome, model_matrix
-from pcjax.data._panel import check_panel
-from pcjax.data._time_weight import on_grid
-from pcjax.inference import Coefficients, covariance, linearize
-from pcjax.inference._coefficients import check_bounded, standard_errors, unbounded
-from pcjax.mean._estimate import trimmed
+from pcjax.formula import check_rank, for_outcome, model_matrix
+from pcjax.inference import Coefficients, check_bounded, covariance, linearize, unbounded
+from pcjax.regression._goodness_of_fit import Linearised
 from pcjax.regression._links import Link
 from pcjax.regression._stages import Inputs, Parameters, Stages
-from pcjax.regression._transformation_result import Linearised, TransformationModel
+from pcjax.regression._transformation_result import TransformationModel
 from pcjax.solvers import Status
-from pcjax.survival._risk_sets import follow_up
+from pcjax.survival import Lifetimes
 
+History: TypeAlias = str | float | Callable[[Array], Array] | None
 _FEW_SUBJECTS, _FEW_FOR_HISTORY = 200, 1000
 
 
@@ -51,8 +51,8 @@ def _visit_dispersion(
 
 
 @jax.jit
-def _fit(problem: Inputs) -> dict:
-    stages, weights = Stages(problem), problem.weights
+def _fit(inputs: Inputs) -> dict:
+    stages, weights = Stages(inputs), inputs.weights
 
     def parameters(w: Array) -> tuple[Array, tuple]:
         solved, status = stages.solve(w)
@@ -70,23 +70,23 @@ def _fit(problem: Inputs) -> dict:
         u, _ = stages.residuals(
             stream, model, fixed_weights, fixed.visit, fixed.mean, stream.x[:, :1]
         )
-        own = coef.mean.reshape(len(models), -1)[index] if problem.by_type else coef.mean
+        own = coef.mean.reshape(len(models), -1)[index] if inputs.by_type else coef.mean
         u -= stages.scaling.centre @ own
         values = jnp.where(
-            model[1].events > 0, u if problem.link.value.kind == "log" else jnp.exp(u), 0
+            model.stratum.events > 0, u if inputs.link.value.kind == "log" else jnp.exp(u), 0
         )
-        latest = lax.cummax(jnp.where(model[1].events > 0, jnp.arange(len(u)), 0))
-        baselines.append(StepCurve(times=stream.visits._grid, values=values[latest]))
+        latest = lax.cummax(jnp.where(model.stratum.events > 0, jnp.arange(len(u)), 0))
+        baselines.append(StepCurve(times=stream.visits.distinct_times, values=values[latest]))
 
     first = stages.streams[0]
     with_events = weights[first.visits.subject] * (first.visits.total > 0)
     infinite = Parameters(
-        death=None
-        if problem.lives is None
-        else unbounded(first.z[first.paths.last], weights * problem.lives.event, solved.death),
-        visit=None,
+        death=jnp.zeros(0, bool)
+        if inputs.lives is None
+        else unbounded(first.z[first.paths.last], weights * inputs.lives.event, solved.death),
+        visit=jnp.zeros(0, bool),
         mean=unbounded(first.x[first.paths.of_visit], with_events, solved.mean)
-        & (problem.link.value.kind != "log"),
+        & (inputs.link.value.kind != "log"),
     )
     return {
         "coef": coef,
@@ -106,7 +106,7 @@ def _count(past_visits: Array) -> Array:
     return past_visits
 
 
-def _history(history: Any) -> tuple[Callable | None, Array | None, tuple[str, ...]]:
+def _history(history: History) -> tuple[Callable | None, Array | None, tuple[str, ...]]:
     """The function of the number of past visits, the window's width, and the columns' names."""
     if callable(history):
         columns = math.prod(jax.eval_shape(history, np.zeros(1)).shape)
@@ -124,17 +124,24 @@ def _history(history: Any) -> tuple[Callable | None, Array | None, tuple[str, ..
 
 
 def _fit_model(
-    data: PanelData, formula: Any, link: Link, history: Any, weight: Callable | None, by_type: bool
+    data: PanelData,
+    formula: str | Sequence[str],
+    link: Link,
+    history: History | Sequence[History],
+    weight: Callable | None,
+    by_type: bool,
 ) -> TransformationModel:
-    sound = data._require_events() & data.valid
+    sound = data.require_events() & data.valid
     design, by_subject, by_visit = model_matrix(data, formula, may_vary=True)
     if by_visit is None:
         sound &= check_rank(design.names, by_subject, data.weights * (data.followup > 0))
     else:
         sound &= check_rank(design.names, by_visit, data.weights[data.visits.subject])
-    listed = list(history) if isinstance(history, list | tuple) else [history] * len(data._types)
+    listed: list[PyTree] = (
+        list(history) if isinstance(history, list | tuple) else [history] * len(data.visits_by_type)
+    )
     functions, windows, labels = zip(*map(_history, listed))
-    if len(listed) != len(data._types) or len(set(functions)) > 1:
+    if len(listed) != len(data.visits_by_type) or len(set(functions)) > 1:
         raise ValueError(
             "A list for history needs 'total' or a window's width for each event type."
         )
@@ -143,10 +150,10 @@ def _fit_model(
     if by_type:
         names = tuple(f"{kind}:{name}" for kind in data.event_types for name in names)
     check_limit("model columns", len(names), "Use fewer terms.")
-    types = tuple(visits._padded for visits in data._types)
+    types = tuple(visits.padded for visits in data.visits_by_type)
     has_deaths = data.died is not None and (not is_concrete(data.died) or np.any(data.died))
-    lives = follow_up(data) if has_deaths else None
-    problem = Inputs(
+    lives = Lifetimes.of_panel(data) if has_deaths else None
+    inputs = Inputs(
         link=Recognised(link, Link.of_log, np.zeros(3))
         if callable(link.kind)
         else Recognised(link),
@@ -154,21 +161,23 @@ def _fit_model(
         and (Recognised(function) if function is _count else elementwise(function)),
         by_type=by_type,
         types=types,
-        weights=data._pad(data.weights),
-        followup=data._pad(data.followup),
+        weights=data.pad(data.weights),
+        followup=data.pad(data.followup),
         windows=windows,
-        by_subject=data._pad(by_subject),
+        by_subject=data.pad(by_subject),
         by_visit=None if by_visit is None else pad(by_visit, len(types[0].time)),
-        time_weights=tuple(on_grid(weight or (lambda t: 1.0), visits) for visits in data._types),
+        time_weights=tuple(
+            visits.tabulate(weight or (lambda t: 1.0)) for visits in data.visits_by_type
+        ),
         lives=lives,
         death_slots=None if lives is None else lives.event_slots(),
     )
-    fit = to_host(_fit(problem))
+    fit = to_host(_fit(inputs))
     if is_concrete(fit):
         _review(fit, design.names, names, bool(history_names))
-        _warn_if_few(data.weights.sum(), bool(history_names))
+        _warn_if_few(float(data.weights.sum()), bool(history_names))
 
-    def stage(name: str, terms: tuple[str, ...], converged: Array) -> dict:
+    def stage(name: str, terms: tuple[str, ...], converged: Flag) -> dict:
         coef, cov = getattr(fit["coef"], name), getattr(fit["cov"], name)
         return {
             "names": terms,
@@ -179,7 +188,7 @@ def _fit_model(
         }
 
     converged = Parameters(*(status == 0 for status in fit["status"]))
-    bounded = (~flags.any() for flags in fit["infinite"] if flags is not None)
+    bounded = (~flags.any() for flags in fit["infinite"])
     result = TransformationModel(
         **stage("mean", names, converged.death & converged.visit & converged.mean),
         link=link.name,
@@ -189,8 +198,8 @@ def _fit_model(
         else None,
         visit_model=Coefficients(**stage("visit", design.names, converged.visit)),
         visit_dispersion=fit["dispersion"][0],
-        _baselines=tuple(map(trimmed, fit["baselines"], data._types)),
-        _linearised=Linearised(problem, *fit["linearised"]),
+        _baselines=tuple(map(StepCurve.trimmed, fit["baselines"], data.visits_by_type)),
+        _linearised=Linearised(inputs, *fit["linearised"]),
     )
     return settled(result, sound, *bounded)
 
@@ -216,10 +225,9 @@ def _review(
             "The history term is constant: no visit comes before the end of follow-up. "
             "Pass history=None."
         )
-    if fit["infinite"].death is not None:
-        check_bounded(fit["infinite"].death, covariates, "deaths (this is the model for deaths)")
+    check_bounded(fit["infinite"].death, covariates, "deaths (this is the model for deaths)")
     check_bounded(fit["infinite"].mean, names)
-    cov = fit["cov"].mean / np.outer(*2 * [standard_errors(fit["cov"].mean) + 1e-300])
+    cov = fit["cov"].mean / (spread := standard_errors(fit["cov"].mean) + 1e-300) / spread[:, None]
     singular = np.isfinite(cov).all() and not np.linalg.cond(cov) < 1e14
     if has_history and (singular or fit["status"].mean == Status.UNDETERMINED):
         raise DataError(
@@ -242,7 +250,7 @@ def fit_transformation(
     data: PanelData,
     formula: str | Sequence[str],
     link: str | Callable = "identity",
-    history: str | float | Callable | None = "total",
+    history: History = "total",
     *,
     exponent: float | None = None,
     weight: Callable | None = None,
@@ -266,18 +274,16 @@ def fit_transformation(
     >>> fit_transformation(data, "z").names
     ('z', 'history')
     """
-    check_panel(data)
+    PanelData.check(data)
     data = for_outcome(data, formula)
-    data = data._replace(
-        event_types=("+".join(data.event_types),), _types=(data.visits,), _summed=None
-    )
+    data = data.with_visits(data.visits)
     return _fit_model(data, formula, Link(link, exponent), history, weight, False)
 
 
 def fit_additive(
     data: PanelData,
     formula: str | Sequence[str],
-    history: str | float | Callable | Sequence | None = "total",
+    history: History | Sequence[History] = "total",
     *,
     coefficients: str = "common",
     weight: Callable | None = None,
@@ -292,7 +298,7 @@ def fit_additive(
     >>> fit_additive(design(0), "z", coefficients="by_type").names
     ('type1:z', 'type1:history', 'type2:z', 'type2:history')
     """
-    check_panel(data)
+    PanelData.check(data)
     data = for_outcome(data, formula)
     check_choice("coefficients", coefficients, ("common", "by_type"))
     return _fit_model(data, formula, Link("log", None), history, weight, coefficients == "by_type")

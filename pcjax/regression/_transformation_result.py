@@ -1,8 +1,9 @@
 """A fitted transformation or additive model."""
 
-from pcjax._core.tree import Array, static, transient
+from pcjax._core.names import find_name
+from pcjax._core.tree import static, transient
+from pcjax._core.types import Array, ArrayLike, Seed
 from pcjax.basis import StepCurve
-from pcjax.data._subjects import find_name
 from pcjax.inference import Coefficients
 from pcjax.regression._goodness_of_fit import Linearised, ResidualTest, residual_test
 
@@ -29,7 +30,7 @@ class TransformationModel(Coefficients):
     _baselines: tuple[StepCurve, ...]
     _linearised: Linearised | None = transient()
 
-    def baseline(self, t: Array, event_type: str | None = None) -> Array:
+    def baseline(self, t: ArrayLike, event_type: str | None = None) -> Array:
         """m(t) at the latest visit time up to t; for the log link, its logarithm, which is added.
 
         It is not monotone, and with untied times each value rests on a single visit.
@@ -42,7 +43,7 @@ class TransformationModel(Coefficients):
         return self._baselines[self.event_types.index(name)](t)
 
     def goodness_of_fit(
-        self, *, draws: int = 1000, seed: Array = 0, points: int | None = None
+        self, *, draws: int = 1000, seed: Seed = 0, points: int | None = None
     ) -> ResidualTest:
         """Test the model by its cumulative residuals (Li 2013, section 2.4).
 

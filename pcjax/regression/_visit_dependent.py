@@ -7,17 +7,16 @@ L(t) r(t) exp((b + g)'z). So b is a rate coefficient of those counts, less that 
 import jax.numpy as jnp
 
 from pcjax._core.arrays import slot_of
-from pcjax._core.tree import Array
+from pcjax._core.types import Array
 from pcjax.basis import StepCurve
 from pcjax.data import Visits
-from pcjax.mean._estimate import Estimate, isotonic_values
-from pcjax.solvers import Problem, Solution, Status
-from pcjax.solvers import solve as solve_problem
-from pcjax.survival._rates import Stratum, fit_rates, visit_stratum
+from pcjax.mean import MeanSolution, isotonic_mean
+from pcjax.solvers import Problem, Solution, Status, solve
+from pcjax.survival import Stratum, fit_rates
 
 
 def _less_visit_rate(found: Solution, visits: Visits, w: Array, z: Array, ends: Array) -> Solution:
-    rate = fit_rates([visit_stratum(visits, w, z, ends, 1.0)])
+    rate = fit_rates([Stratum.of_visits(visits, w, z, ends, 1.0)])
     found = found._replace(params=found.params - rate.params)
     return found.failing(~rate.converged, Status.NO_PROGRESS)
 
@@ -25,7 +24,7 @@ def _less_visit_rate(found: Solution, visits: Visits, w: Array, z: Array, ends: 
 def _sun_wei(visits: Visits, w: Array, z: Array, ends: Array) -> Solution:
     """sum_i (z_i - mean z) exp(-(b + g)'z_i) sum_j N_i(t_ij) = 0, for follow-up free of z."""
     centred, seen = z - w @ z / w.sum(), w * visits.per_subject(visits.total)
-    found = solve_problem(
+    found = solve(
         Problem(
             start=jnp.zeros(z.shape[1]),
             equations=lambda b: (seen * jnp.exp(-centred @ b)) @ centred,
@@ -36,14 +35,14 @@ def _sun_wei(visits: Visits, w: Array, z: Array, ends: Array) -> Solution:
 
 def _hu_sun_wei(visits: Visits, w: Array, z: Array, ends: Array) -> Solution:
     """Centring z among those still in follow-up lets follow-up depend on it."""
-    found = fit_rates([visit_stratum(visits, w, z, ends, visits.total)])
+    found = fit_rates([Stratum.of_visits(visits, w, z, ends, visits.total)])
     return _less_visit_rate(found, visits, w, z, ends)
 
 
 def _conditional(visits: Visits, w: Array, z: Array, ends: Array) -> Solution:
     """Centring z among those seen at the same time needs no model for visits, but needs ties."""
-    counts = visit_stratum(visits, w, z, ends, visits.total)
-    at_visit = Stratum(visits._per_time, w[visits.subject], z[visits.subject], *counts[3:])
+    counts = Stratum.of_visits(visits, w, z, ends, visits.total)
+    at_visit = Stratum(visits.per_time, w[visits.subject], z[visits.subject], *counts[3:])
     return fit_rates([at_visit])
 
 
@@ -54,14 +53,16 @@ ESTIMATORS = {
 }
 
 
-def solve(
+def solve_equations(
     estimator: str, visits: Visits, weights: Array, covariates: Array, followup: Array
-) -> Estimate:
+) -> MeanSolution:
     """The coefficients, and the isotonic baseline that goes with them."""
-    found = ESTIMATORS[estimator](visits, weights, covariates, slot_of(visits._grid, followup))
-    values = isotonic_values(visits, weights, jnp.exp(covariates @ found.params))
-    return Estimate(
-        curve=StepCurve(times=visits._grid, values=values),
+    found = ESTIMATORS[estimator](
+        visits, weights, covariates, slot_of(visits.distinct_times, followup)
+    )
+    values = isotonic_mean(visits, weights, jnp.exp(covariates @ found.params))
+    return MeanSolution(
+        curve=StepCurve(times=visits.distinct_times, values=values),
         coef=found.params,
         params={},
         solution=found._replace(params=None, value=None, undetermined=None),

@@ -1,6 +1,7 @@
 """The reverse mean model: events in the time before death."""
 
-from pcjax.reverse._deaths import death_probabilities
+from pcjax.reverse._deaths import Deaths, death_probabilities
 from pcjax.reverse._fit import ReverseMeanFit, fit_reverse_mean
+from pcjax.reverse._moments import reverse_moments
 
-__all__ = ["ReverseMeanFit", "death_probabilities", "fit_reverse_mean"]
+__all__ = ["Deaths", "ReverseMeanFit", "death_probabilities", "fit_reverse_mean", "reverse_moments"]

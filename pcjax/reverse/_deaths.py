@@ -1,5 +1,7 @@
 """When each subject dies: known, or spread over later deaths by Kaplan-Meier."""
 
+from typing import Self, cast
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,12 +9,11 @@ import numpy as np
 from pcjax._core.arrays import TIE, divide, lagged
 from pcjax._core.errors import DataError, check_choice, warn
 from pcjax._core.failure import nan_unless, require
-from pcjax._core.tree import Array, Tree, is_concrete, namespace, static, to_host
+from pcjax._core.tree import Tree, is_concrete, namespace, static, to_host
+from pcjax._core.types import Array
 from pcjax.basis import ISpline
 from pcjax.data import PanelData
-from pcjax.data._panel import check_panel
-from pcjax.survival._kaplan_meier import product_limit
-from pcjax.survival._risk_sets import Lifetimes, follow_up
+from pcjax.survival import Lifetimes, product_limit
 
 _MUCH_LEFT_OVER = 0.2
 
@@ -39,60 +40,62 @@ class Deaths(Tree):
         """Which of `times` are open to a subject censored at each of these places."""
         return jnp.append(self.slots, len(self.lives.grid)) > slot[..., None]
 
+    @classmethod
+    def of(cls, data: PanelData, basis: ISpline | str | None, tail: str) -> tuple[Self, ISpline]:
+        """The deaths, and the basis: by default with knots at the quartiles of time left."""
+        PanelData.check(data)
+        check_choice("tail", tail, ("drop", "tau"))
+        if data.died is None:
+            raise DataError("The reverse mean model needs deaths. Name their column with died=.")
+        if not isinstance(basis, ISpline):
+            check_choice("basis", basis, (None, "spline"))
+            basis = ISpline()
+        if basis.n_knots == "cv":
+            raise ValueError("The reverse mean model takes a number of knots, not 'cv'.")
+        xp, visits = namespace(data), data.visits
+        followup, weights = xp.asarray(data.followup), xp.asarray(data.weights)
+        before = followup[visits.subject] - visits.time
+        counted = weights[visits.subject] * (visits.mask & (before > TIE * visits.time))
+        order = xp.argsort(before)
+        longest = (followup * (weights > 0)).max()
+        sound = require(
+            weights @ data.died > 0,
+            "No subject died, so time before death is undefined. Use fit_mean.",
+        )
+        if basis.knots is None and basis.placement == "quantile":
+            sound &= require(
+                counted.any(), "Every visit is at the end of follow-up. Give the basis its knots."
+            )
+        if (upper := basis.upper) is not None:
+            sound &= require(
+                upper >= longest * (1 - 1e-9),
+                lambda: (
+                    f"The basis ends at {upper}, before follow-up does ({longest}). Raise upper."
+                ),
+            )
+        basis = nan_unless(sound, basis.placed(before[order], counted[order], longest, 3))
+        lives = Lifetimes.of_panel(data)
+        return cls(
+            lives=lives, slots=lives.event_slots(), end=cast(Array, basis.upper), tail=tail
+        ), basis
 
-def prepare(data: PanelData, basis: ISpline | str | None, tail: str) -> tuple[Deaths, ISpline]:
-    """The deaths, and the basis: by default with knots at the quartiles of time left."""
-    check_panel(data)
-    check_choice("tail", tail, ("drop", "tau"))
-    if data.died is None:
-        raise DataError("The reverse mean model needs deaths. Name their column with died=.")
-    if not isinstance(basis, ISpline):
-        check_choice("basis", basis, (None, "spline"))
-        basis = ISpline()
-    if basis.n_knots == "cv":
-        raise ValueError("The reverse mean model takes a number of knots, not 'cv'.")
-    xp, visits = namespace(data), data.visits
-    followup, weights = xp.asarray(data.followup), xp.asarray(data.weights)
-    before = followup[visits.subject] - visits.time
-    counted = weights[visits.subject] * (visits.mask & (before > TIE * visits.time))
-    order = xp.argsort(before)
-    longest = (followup * (weights > 0)).max()
-    sound = require(
-        weights @ data.died > 0, "No subject died, so time before death is undefined. Use fit_mean."
-    )
-    if basis.knots is None and basis.placement == "quantile":
-        sound &= require(
-            counted.any(), "Every visit is at the end of follow-up. Give the basis its knots."
-        )
-    if basis.upper is not None:
-        sound &= require(
-            basis.upper >= longest * (1 - 1e-9),
-            lambda: (
-                f"The basis ends at {basis.upper}, before follow-up does ({longest}). Raise upper."
-            ),
-        )
-    basis = nan_unless(sound, basis._placed(before[order], counted[order], longest, 3))
-    lives = follow_up(data)
-    return Deaths(lives=lives, slots=lives.event_slots(), end=basis.upper, tail=tail), basis
+    def review(self, weights: Array, who: str) -> tuple[Array, Array]:
+        """Warn if known data say little about late deaths. Returns the times and their mass."""
+        times, mass, survival = to_host(_distribution(self, weights))
+        if not mass[:-1].any():
+            raise DataError(f"No subject in {who} died, so time before death is undefined there.")
+        if survival[-1] > _MUCH_LEFT_OVER:
+            fate = "leaves them out" if self.tail == "drop" else "takes them to die at its end"
+            warn(
+                f"Kaplan-Meier leaves {survival[-1]:.0%} of {who} alive after the last death, and "
+                f"tail={self.tail!r} {fate}. The result leans on that choice; compare the rules."
+            )
+        return times, mass
 
 
 @jax.jit
 def _distribution(deaths: Deaths, weights: Array) -> tuple[Array, Array, Array]:
     return deaths.times, *deaths.distribution(weights)
-
-
-def review(deaths: Deaths, weights: Array, who: str) -> tuple[Array, Array]:
-    """Warn about known data that say little about late deaths. Returns the times and their mass."""
-    times, mass, survival = to_host(_distribution(deaths, weights))
-    if not mass[:-1].any():
-        raise DataError(f"No subject in {who} died, so time before death is undefined there.")
-    if survival[-1] > _MUCH_LEFT_OVER:
-        fate = "leaves them out" if deaths.tail == "drop" else "takes them to die at its end"
-        warn(
-            f"Kaplan-Meier leaves {survival[-1]:.0%} of {who} alive after the last death, and "
-            f"tail={deaths.tail!r} {fate}. The result leans on that choice; compare the two rules."
-        )
-    return times, mass
 
 
 def death_probabilities(data: PanelData, *, tail: str = "drop") -> tuple[Array, Array]:
@@ -105,7 +108,7 @@ def death_probabilities(data: PanelData, *, tail: str = "drop") -> tuple[Array, 
     >>> bool(abs(chances.sum(1) - 1).max() < 1e-12)
     True
     """
-    deaths, _ = prepare(data, ISpline(knots=[]), tail)
+    deaths, _ = Deaths.of(data, ISpline(knots=np.zeros(0)), tail)
     lives = deaths.lives
     mass, survival = deaths.distribution(lives.weights)
     spread = divide(mass * deaths.after(lives.slot), survival[lives.slot, None])

@@ -1,21 +1,22 @@
 """The two-stage estimator of Hu, Liu, Zhang and Zhao (2023)."""
 
-from typing import Any
+from typing import overload
 
 import jax
 import jax.numpy as jnp
 
 from pcjax._core.errors import warn
 from pcjax._core.linalg import eliminate, unit_diagonal
-from pcjax._core.result import check_converged, settled
-from pcjax._core.tree import Array, is_concrete, static, to_host
+from pcjax._core.result import Results, check_converged, settled
+from pcjax._core.tree import is_concrete, static, to_host
+from pcjax._core.types import Array
 from pcjax.basis import ISpline, SplineCurve
 from pcjax.data import PanelData, Visits
 from pcjax.inference import covariance, linearize
-from pcjax.mean._fit import by_group
-from pcjax.mean._result import CurveFit
-from pcjax.reverse._deaths import Deaths, prepare, review
-from pcjax.reverse._moments import least_squares, moments
+from pcjax.mean import CurveFit
+from pcjax.reverse._deaths import Deaths
+from pcjax.reverse._moments import reverse_moments
+from pcjax.solvers import nonnegative_qp
 
 
 class ReverseMeanFit(CurveFit):
@@ -43,9 +44,9 @@ class ReverseMeanFit(CurveFit):
 def _fit(basis: ISpline, visits: Visits, deaths: Deaths) -> tuple[ReverseMeanFit, Array]:
     weights = deaths.lives.weights
 
-    def coefficients(w: Array) -> tuple[Array, Any]:
-        (products,) = moments(basis, visits, deaths, w, jnp.zeros(len(w), int), w[None])
-        found = least_squares(products, basis.size)
+    def coefficients(w: Array) -> tuple[Array, tuple[Array, Array]]:
+        (products,) = reverse_moments(basis, visits, deaths, w, jnp.zeros(len(w), int), w[None])
+        found = nonnegative_qp(products[:-1, :-1], products[:-1, -1])
         return found.params, (found.converged, products[:-1, :-1])
 
     coef, effects, (converged, matrix) = linearize(coefficients, weights, has_aux=True)
@@ -62,9 +63,21 @@ def _fit(basis: ISpline, visits: Visits, deaths: Deaths) -> tuple[ReverseMeanFit
     return fit, (pivots > 1e-9).all()
 
 
+@overload
+def fit_reverse_mean(
+    data: PanelData, basis: ISpline | None = ..., *, tail: str = ..., by: None = ...
+) -> ReverseMeanFit: ...
+
+
+@overload
+def fit_reverse_mean(
+    data: PanelData, basis: ISpline | None = ..., *, tail: str = ..., by: str
+) -> Results[ReverseMeanFit]: ...
+
+
 def fit_reverse_mean(
     data: PanelData, basis: ISpline | None = None, *, tail: str = "drop", by: str | None = None
-) -> Any:
+) -> ReverseMeanFit | Results[ReverseMeanFit]:
     """Fit E{N(t) | death at u} = L(u) - L(u - t) (Hu, Liu, Zhang and Zhao 2023).
 
     Kaplan-Meier gives censored subjects their chances of dying at each later death, and L
@@ -82,12 +95,13 @@ def fit_reverse_mean(
     >>> round(float(fit_reverse_mean(data)(4.0)))
     4
     """
+    PanelData.check(data)
 
     def fit_one(part: PanelData) -> ReverseMeanFit:
-        deaths, placed = prepare(part, basis, tail)
-        fit, identified = to_host(_fit(placed, part.visits._padded, deaths))
+        deaths, placed = Deaths.of(part, basis, tail)
+        fit, identified = to_host(_fit(placed, part.visits.padded, deaths))
         if is_concrete(fit):
-            review(deaths, deaths.lives.weights, "the subjects")
+            deaths.review(deaths.lives.weights, "the subjects")
             if not identified or fit.identified_until < 0.8 * deaths.end:
                 warn(
                     "The curve is not identified everywhere: no death comes after "
@@ -97,4 +111,4 @@ def fit_reverse_mean(
         check_converged(fit.converged, "The reverse mean fit", "Use fewer knots.")
         return settled(fit, part.valid)
 
-    return by_group(data, by, fit_one)
+    return data.by_group(by, fit_one)

@@ -7,14 +7,12 @@ import jax.numpy as jnp
 
 from pcjax._core.arrays import divide, sum_by
 from pcjax._core.batching import in_blocks, map_where
-from pcjax._core.tree import Array
+from pcjax._core.types import Array
 from pcjax.data import Visits
 from pcjax.reverse._deaths import Deaths
-from pcjax.solvers import Solution
-from pcjax.solvers._qp import solve_qp
 
 
-def moments(
+def reverse_moments(
     features: Callable,
     visits: Visits,
     deaths: Deaths,
@@ -26,7 +24,15 @@ def moments(
     """By group, sum_i w_i sum_k W_ik sum_j x x', with x = (differences of `features`, dN).
 
     `death_weights` has one row per group: the weights behind its Kaplan-Meier estimate. `tilt`
-    multiplies each group's terms at each time of death.
+    multiplies each group's terms at each time of death. They make up the loss (2.2) of Hu, Liu,
+    Zhang and Zhao (2023).
+
+    >>> import pcjax
+    >>> data = pcjax.datasets.bladder()
+    >>> (deaths, basis), w = Deaths.of(data, None, "drop"), data.pad(data.weights)
+    >>> inputs = basis, data.visits.padded, deaths, w, 0 * w.astype(int), w[None]
+    >>> jax.eval_shape(reverse_moments, *inputs).shape
+    (1, 7, 7)
     """
     k, lives, times = len(death_weights), deaths.lives, deaths.times
     mass, survival = jax.vmap(deaths.distribution)(death_weights)
@@ -58,8 +64,3 @@ def moments(
     rows = share, group, slot, visits.start, visits.time, visits.count
     blocks = tuple(in_blocks(column[order], width) for column in rows)
     return known + map_where(spread, blocks, in_blocks(censored[order], width).any(1)).sum(0)
-
-
-def least_squares(products: Array, size: int) -> Solution:
-    """The non-negative coefficients of the first `size` features, from one group's moments."""
-    return solve_qp(products[:size, :size], products[:size, -1])

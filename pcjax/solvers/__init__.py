@@ -1,22 +1,25 @@
 """Solvers for minima and roots, with or without bounds. Every solution is differentiable."""
 
-from pcjax.solvers._isotonic import isotonic
+from pcjax.solvers._isotonic import isotonic, isotonic_step
 from pcjax.solvers._minimize import find_root, minimize
 from pcjax.solvers._npmle import npmle
-from pcjax.solvers._problem import Problem, Steps
+from pcjax.solvers._problem import Problem, Solver, Steps
 from pcjax.solvers._qp import nonnegative_qp
 from pcjax.solvers._solution import Solution, Status
-from pcjax.solvers._solve import solve
+from pcjax.solvers._solve import recognise_solver, solve
 
 __all__ = [
     "Problem",
     "Solution",
+    "Solver",
     "Status",
     "Steps",
     "find_root",
     "isotonic",
+    "isotonic_step",
     "minimize",
     "nonnegative_qp",
     "npmle",
+    "recognise_solver",
     "solve",
 ]

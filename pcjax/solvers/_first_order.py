@@ -1,29 +1,23 @@
 """Solvers that use gradients only: any optax optimiser, jaxopt's two, or a user's function."""
 
 import warnings
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from pcjax._core.errors import missing_extra
-from pcjax._core.tree import Array
+from pcjax._core.linalg import hessian_diagonal
+from pcjax._core.types import Array, PyTree
 from pcjax.solvers._newton import kkt_residual
-from pcjax.solvers._problem import Problem
-from pcjax.solvers._solution import Solution, stopped
+from pcjax.solvers._problem import Optimiser, Problem, Solver
+from pcjax.solvers._solution import Solution
 
 JAXOPT_SOLVERS = ("lbfgsb", "projected_gradient")
 
 
-def hessian_diagonal(objective: Callable, x: Array) -> Array:
-    """One product per coordinate, so that memory stays linear."""
-    _, product = jax.linearize(jax.grad(objective), x)
-    return lax.map(lambda i: product(jnp.zeros_like(x).at[i].set(1))[i], jnp.arange(len(x)))
-
-
-def first_order(problem: Problem, solver: Any, tolerance: float, most: int) -> Solution:
+def first_order(problem: Problem, solver: Solver, tolerance: float, most: int) -> Solution:
     lower, upper = problem.bounds()
     if isinstance(solver, str):
         x, iterations = _jaxopt(problem, solver, most)
@@ -36,17 +30,17 @@ def first_order(problem: Problem, solver: Any, tolerance: float, most: int) -> S
     residual = kkt_residual(problem, x, gradient, hessian_diagonal(problem.value, x))
     x = jnp.where(x - lower < jnp.minimum(tolerance, gradient), lower, x)
     x = jnp.where(upper - x < jnp.minimum(tolerance, -gradient), upper, x)
-    return stopped(x, value, residual, iterations, tolerance, most)
+    return Solution.stopped(x, value, residual, iterations, tolerance, most)
 
 
 class _Descent(NamedTuple):
     x: Array
-    memory: Any
+    memory: PyTree
     residual: Array
     iterations: Array
 
 
-def _optax(problem: Problem, solver: Any, tolerance: float, most: int) -> tuple[Array, Array]:
+def _optax(problem: Problem, solver: Optimiser, tolerance: float, most: int) -> tuple[Array, Array]:
     import optax
 
     solver = optax.with_extra_args_support(solver)

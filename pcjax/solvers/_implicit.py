@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from pcjax._core.arrays import divide, lagged, running_max, sum_by
+from pcjax._core.arrays import divide, lagged, piece_heads, sum_by
 from pcjax._core.linalg import inverse, solve_general
-from pcjax._core.tree import Array
+from pcjax._core.types import Array
 
 T = TypeVar("T")
 
@@ -56,11 +56,6 @@ def attach(
         return lax.custom_linear_solve(apply, right, solve, backwards, symmetric=symmetric)
 
     return lax.custom_root(conditions, root, lambda _, x: x, tangent)
-
-
-def piece_heads(jumps: Array) -> Array:
-    """For each point of a step function, the index at which its flat piece begins."""
-    return running_max(jnp.where(jumps, jnp.arange(len(jumps), dtype=jnp.int32), 0))
 
 
 def on_face(x: Array, others_free: Array, curvature: Array) -> tuple[Array, Array, Array]:

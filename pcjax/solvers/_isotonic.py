@@ -8,8 +8,8 @@ from jax import lax
 from jax.custom_batching import sequential_vmap
 
 from pcjax._core.arrays import divide, running_sum, sum_by
-from pcjax._core.tree import Array
-from pcjax.solvers._solution import Solution, Status, stopped
+from pcjax._core.types import Array
+from pcjax.solvers._solution import Solution, Status
 
 
 def _get(array: Array, index: Array) -> Array:
@@ -73,7 +73,11 @@ def _fit(sums: Array, weights: Array) -> tuple[Array, Array, Array]:
 
 
 def isotonic_step(sums: Array, weights: Array) -> Array:
-    """The non-decreasing fit to sums / weights, as a step function that starts from 0."""
+    """The non-decreasing fit to sums / weights, as a step function that starts from 0.
+
+    >>> isotonic_step(jnp.array([0.0, 6.0, 0.0]), jnp.array([0.0, 2.0, 1.0])).tolist()
+    [0.0, 2.0, 2.0]
+    """
     weighted = weights > 0
     begun = jnp.arange(len(weights)) >= jnp.argmax(weighted)
     return jnp.where(begun, _fit(jnp.where(weighted, sums, 0), weights)[0], 0)
@@ -87,7 +91,9 @@ def _solve(y: Array, weights: Array) -> Solution:
     ends = jnp.diff(block, append=len(y)) != 0
     violation = jnp.where(ends, jnp.abs(running), jnp.maximum(-running, 0)).max()
     residual = divide(violation, lax.stop_gradient(weights @ jnp.abs(y)))
-    found = stopped(fitted, weights @ (y - fitted) ** 2, residual, steps, 1e-9, 2 * len(y) + 1)
+    found = Solution.stopped(
+        fitted, weights @ (y - fitted) ** 2, residual, steps, 1e-9, 2 * len(y) + 1
+    )
     return found.failing((weights < 0).any(), Status.INVALID_INPUT)
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from pcjax._core.tree import Array
+from pcjax._core.types import Array, Scalar
 
 SHORTEST = 1e-12
 
@@ -16,7 +16,7 @@ def rounding(value: Array, x: Array, curvature: Array) -> Array:
     return 1e-13 * jnp.abs(value) + 1e-14 * jnp.abs(curvature) @ x**2
 
 
-def falls_enough(change: Array, predicted: Array, noise: Array) -> Array:
+def falls_enough(change: Array, predicted: Array, noise: Scalar) -> Array:
     """Armijo's rule. Near a minimum the true fall is below the rounding, or `noise`."""
     return jnp.isfinite(change) & (change <= 1e-4 * predicted + noise)
 
@@ -26,7 +26,7 @@ class _Trial(NamedTuple):
     accepted: Array
 
 
-def backtrack(change: Callable[[Array], Array], slope: Array, noise: Array) -> Array:
+def backtrack(change: Callable[[Array], Array], slope: Array, noise: Scalar) -> Array:
     """The first of 1, 1/2, 1/4, ... at which `change(length)` falls enough, or else 0."""
 
     def halve(trial: _Trial) -> _Trial:

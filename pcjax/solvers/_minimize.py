@@ -1,7 +1,6 @@
 """Minima and roots of functions of any pytree."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,18 +8,18 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from pcjax._core.compiling import staged
-from pcjax._core.tree import Array
-from pcjax.solvers._problem import Problem
+from pcjax._core.types import Array, PyTree
+from pcjax.solvers._problem import Problem, Solver
 from pcjax.solvers._solution import Solution
 from pcjax.solvers._solve import solve
 
 
 def minimize(
-    objective: Callable[[Any], Array],
-    start: Any,
+    objective: Callable[[PyTree], Array],
+    start: PyTree,
     *,
-    nonnegative: Any = False,
-    solver: Any = "newton",
+    nonnegative: PyTree = False,
+    solver: Solver = "newton",
     tolerance: float | None = None,
     max_iterations: int | None = None,
     convex: bool = False,
@@ -59,7 +58,7 @@ def minimize(
         )
         problem = Problem(
             start=flat,
-            objective=lambda x: objective(unravel(x)),
+            objective=lambda x: objective(unravel(jnp.asarray(x))),
             lower=jnp.where(ravel_pytree(flags)[0], 0, -jnp.inf),
             convex=convex,
             identified=np.zeros(len(flat), bool),

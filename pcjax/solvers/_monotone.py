@@ -5,21 +5,21 @@ gradients then moves their levels together.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from pcjax._core.arrays import divide, lagged, running_max, running_sum, sum_by
-from pcjax._core.tree import Array
+from pcjax._core.arrays import divide, lagged, piece_heads, running_max, running_sum, sum_by
+from pcjax._core.types import Array
 from pcjax.solvers._first_order import first_order
-from pcjax.solvers._implicit import conjugate_gradient, on_face, piece_heads
+from pcjax.solvers._implicit import conjugate_gradient, on_face
 from pcjax.solvers._isotonic import isotonic_step
 from pcjax.solvers._line_search import backtrack, rounding
 from pcjax.solvers._newton import usable_curvature
-from pcjax.solvers._problem import Problem, Steps
-from pcjax.solvers._solution import Solution, stopped
+from pcjax.solvers._problem import Problem, Solver, Steps
+from pcjax.solvers._solution import Solution
 
 
 class _Round(NamedTuple):
@@ -43,7 +43,7 @@ def icm_newton(problem: Problem, steps: Steps, tolerance: float, most: int) -> S
     def search(
         x: Array, value: Array, moved: Callable[[Array], Array], slope: Array, diagonal: Array
     ) -> Array:
-        noise = rounding(value, (x - lagged(x)).at[size:].set(1), diagonal)
+        noise = rounding(value, jnp.asarray(x - lagged(x)).at[size:].set(1), diagonal)
         length = backtrack(lambda a: objective(moved(a)) - value, slope, noise)
         return jnp.where(length > 0, moved(length), x)
 
@@ -55,7 +55,7 @@ def icm_newton(problem: Problem, steps: Steps, tolerance: float, most: int) -> S
         target = isotonic_step(metric * x[:size] - gradient[:size], metric)
         if len(x) > size:
             scale = usable_curvature(x[size:], gradient[size:], diagonal[size:])
-            diagonal = diagonal.at[size:].set(scale)
+            diagonal = jnp.asarray(diagonal).at[size:].set(scale)
             target = jnp.concatenate([target, x[size:] - divide(gradient[size:], scale)])
         target = jnp.clip(target, lower, upper)
         unit = jnp.concatenate([jnp.full(size, x[size - 1]), 1 + jnp.abs(x[size:])])
@@ -85,11 +85,13 @@ def icm_newton(problem: Problem, steps: Steps, tolerance: float, most: int) -> S
         _Round(problem.project(tied(problem.start)), jnp.asarray(jnp.inf), jnp.asarray(0)),
     )
     jumps = x[:size] - lagged(x[:size])
-    x = x.at[:size].set(running_sum(jnp.where(jumps > 1e-11 * x[size - 1], jumps, 0)))
-    return stopped(x, None, residual, rounds, tolerance, most)
+    x = jnp.asarray(x).at[:size].set(running_sum(jnp.where(jumps > 1e-11 * x[size - 1], jumps, 0)))
+    return Solution.stopped(x, None, residual, rounds, tolerance, most)
 
 
-def on_jumps(problem: Problem, steps: Steps, solver: Any, tolerance: float, most: int) -> Solution:
+def on_jumps(
+    problem: Problem, steps: Steps, solver: Solver, tolerance: float, most: int
+) -> Solution:
     """For the other solvers, which know bounds but not order."""
     size, (lower, upper) = len(steps.allowed), problem.bounds()
     unit = jnp.where(steps.allowed, divide(problem.start[size - 1], steps.allowed.sum()), 0)

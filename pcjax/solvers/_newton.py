@@ -9,11 +9,11 @@ from jax import lax
 
 from pcjax._core.arrays import divide
 from pcjax._core.linalg import make_positive, solve_general
-from pcjax._core.tree import Array
+from pcjax._core.types import Array
 from pcjax.solvers._line_search import SHORTEST, falls_enough, rounding
 from pcjax.solvers._problem import Problem
 from pcjax.solvers._qp import bounded_step
-from pcjax.solvers._solution import Solution, stopped
+from pcjax.solvers._solution import Solution
 
 _NEGLIGIBLE_STEP = 1e-7
 
@@ -79,7 +79,7 @@ def newton(
     local = state.local
     x = jnp.where(has_arrived(state), problem.project(state.x + local.step), state.x)
     steps = jnp.minimum(state.steps + (local.residual <= tolerance), most)
-    found = stopped(x, local.merit, local.residual, steps, tolerance, most)
+    found = Solution.stopped(x, local.merit, local.residual, steps, tolerance, most)
     return found._replace(_hessian=local.matrix)
 
 
@@ -118,7 +118,7 @@ def toward_minimum(problem: Problem, x: Array) -> Local:
     diagonal = jnp.diagonal(hessian)
     curvature = usable_curvature(x, gradient, diagonal)
     scale = jnp.where(curvature > 0, curvature, 1) ** -0.5
-    side = jnp.where((x <= lower) & (gradient >= 0), -1, (x >= upper) & (gradient <= 0))
+    side: Array = jnp.where((x <= lower) & (gradient >= 0), -1, (x >= upper) & (gradient <= 0))
     # Cutting the held coordinates loose keeps their curvature from slowing the others.
     held = side != 0
     model = jnp.where(

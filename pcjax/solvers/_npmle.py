@@ -7,16 +7,16 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from pcjax._core.arrays import divide, lagged, running_sum, sum_by
+from pcjax._core.arrays import divide, lagged, piece_heads, running_sum, sum_by
 from pcjax._core.linalg import inverse
-from pcjax._core.tree import Array
+from pcjax._core.types import Array, Scalar
 from pcjax.data import Visits
-from pcjax.solvers._implicit import attach_step, piece_heads
+from pcjax.solvers._implicit import attach_step
 from pcjax.solvers._isotonic import isotonic_step
 from pcjax.solvers._line_search import backtrack
 from pcjax.solvers._newton import newton, toward_minimum
 from pcjax.solvers._problem import Problem
-from pcjax.solvers._solution import Solution, Status, stopped
+from pcjax.solvers._solution import Solution, Status
 
 _TOLERANCE = 1e-8
 _MAX_ROUNDS = 5000
@@ -28,7 +28,7 @@ class _Intervals(NamedTuple):
 
     start: Array
     end: Array
-    count: Array
+    counts: Array
     last: Array
     weights: Array
     covariates: Array
@@ -38,23 +38,23 @@ class _Intervals(NamedTuple):
         return self.weights * jnp.exp(self.covariates @ coef) if len(coef) else self.weights
 
     def increments(self, values: Array) -> Array:
-        return jnp.where(self.count > 0, values[self.end] - values[self.start], 1)
+        return jnp.where(self.counts > 0, values[self.end] - values[self.start], 1)
 
     def objective(self, values: Array, coef: Array) -> Array:
         fitted = self.risk(coef) @ values[self.last]
-        return fitted - self.count @ jnp.log(self.increments(values)) - coef @ self.score
+        return fitted - self.counts @ jnp.log(self.increments(values)) - coef @ self.score
 
     def at_ends(self, terms: Array, sign: int, size: int) -> Array:
         return sum_by(self.end, terms, size).at[self.start].add(sign * terms)
 
     def curvature(self, values: Array, coef: Array) -> Array:
-        steps = self.at_ends(self.count / self.increments(values) ** 2, 1, len(values))
+        steps = self.at_ends(self.counts / self.increments(values) ** 2, 1, len(values))
         return jnp.concatenate([steps, (self.risk(coef) * values[self.last]) @ self.covariates**2])
 
 
 def _newton_on_table(data: _Intervals, size: int) -> Solution:
     """With few distinct times, the counts by (start, end) give the exact Hessian cheaply."""
-    table = sum_by(data.start * size + data.end, data.count, size**2).reshape(size, size)
+    table = sum_by(data.start * size + data.end, data.counts, size**2).reshape(size, size)
     index = jnp.arange(size)
     upto = (index[:, None] <= index).astype(float)
     exposure = upto @ sum_by(data.last, data.weights, size)
@@ -95,7 +95,7 @@ def _newton_on_table(data: _Intervals, size: int) -> Solution:
 
 
 def _smallest_count(data: _Intervals) -> Array:
-    return jnp.where(data.count > 0, data.count, jnp.inf).min()
+    return jnp.where(data.counts > 0, data.counts, jnp.inf).min()
 
 
 def _pruned(jumps: Array, exposure: Array, data: _Intervals) -> Array:
@@ -113,10 +113,10 @@ class _Round(NamedTuple):
 
 def _em_icm(data: _Intervals, size: int) -> Solution:
     """Alternate an EM step and an iterative convex minorant step (Wellner and Zhan 1997)."""
-    candidate = sum_by(data.end, data.count, size) > 0
+    candidate = sum_by(data.end, data.counts, size) > 0
     heads = piece_heads(candidate)
     data = data._replace(start=heads[data.start], last=heads[data.last])
-    events, smallest = data.count.sum(), _smallest_count(data)
+    events, smallest = data.counts.sum(), _smallest_count(data)
     has_covariates = data.covariates.shape[1] > 0
 
     def coef_step(values: Array, coef: Array) -> tuple[Array, Array, Array]:
@@ -139,37 +139,37 @@ def _em_icm(data: _Intervals, size: int) -> Solution:
 
     def one_round(state: _Round) -> _Round:
         values, coef = state.values, state.coef
-        coef_residual = 0.0
+        coef_residual: Scalar = 0.0
         if has_covariates:
             values, coef, coef_residual = coef_step(values, coef)
         leaving = sum_by(data.last, data.risk(coef), size)
         exposure = running_sum(leaving, reverse=True)
 
         jumps = jnp.maximum(values - lagged(values), 0)
-        pull = data.at_ends(data.count / data.increments(values), -1, size)
+        pull = data.at_ends(data.counts / data.increments(values), -1, size)
         ratio = jnp.where(candidate, divide(running_sum(pull, reverse=True), exposure), 0)
         slack = jnp.minimum(jumps * exposure / smallest, 1 - ratio)
         residual = jnp.maximum(jnp.abs(jnp.where(candidate, slack, 0)).max(), coef_residual)
         values = running_sum(jumps * jnp.maximum(ratio, 0))
 
         increments = data.increments(values)
-        gradient = leaving - data.at_ends(data.count / increments, -1, size)
-        metric = jnp.where(candidate, data.at_ends(data.count / increments**2, 1, size), 0)
+        gradient = leaving - data.at_ends(data.counts / increments, -1, size)
+        metric = jnp.where(candidate, data.at_ends(data.counts / increments**2, 1, size), 0)
         target = jnp.maximum(isotonic_step(metric * values - gradient, metric), 0)
         step = target - values
-        relative = jnp.where(data.count > 0, data.increments(step) / increments, 0)
+        relative = jnp.where(data.counts > 0, data.increments(step) / increments, 0)
 
         def change(length: Array) -> Array:
             # An interval with events that all but closes would take many rounds to reopen.
             closing = length * relative.min() < -0.99
-            gain = data.count @ jnp.log1p(length * relative)
+            gain = data.counts @ jnp.log1p(length * relative)
             return jnp.where(closing, jnp.inf, length * leaving @ step - gain)
 
         length = backtrack(change, gradient @ step, 1e-15 * leaving @ jnp.abs(step))
         values = jnp.where(length == 1, target, values + length * step)
         return _Round(values, coef, exposure, residual, state.number + 1)
 
-    coef = jnp.zeros(data.covariates.shape[1])
+    coef: Array = jnp.zeros(data.covariates.shape[1])
     values = running_sum(candidate.astype(float))
     values *= divide(events, data.weights @ values[data.last])
     values, coef, exposure, residual, rounds = lax.while_loop(
@@ -178,10 +178,12 @@ def _em_icm(data: _Intervals, size: int) -> Solution:
         _Round(values, coef, jnp.zeros(size), jnp.asarray(jnp.inf), jnp.asarray(0)),
     )
     values = running_sum(_pruned(values - lagged(values), exposure, data))
-    return stopped((values, coef), None, residual, rounds, _TOLERANCE, _MAX_ROUNDS)
+    return Solution.stopped((values, coef), None, residual, rounds, _TOLERANCE, _MAX_ROUNDS)
 
 
-def npmle(visits: Visits, weights: Array, covariates: Array | None = None) -> Solution:
+def npmle(
+    visits: Visits, weights: Array, covariates: Array | None = None, *, checked: bool = True
+) -> Solution:
     """Maximise the Poisson likelihood of the counts over all non-decreasing mean functions.
 
     Each round is linear in the visits. The residual is the largest relative mismatch between
@@ -191,6 +193,7 @@ def npmle(visits: Visits, weights: Array, covariates: Array | None = None) -> So
         visits: The visits.
         weights: One weight per subject.
         covariates: One row per subject, for a mean of L(t) exp(b'z). Best centred and scaled.
+        checked: False keeps where it stopped if it fails under a trace, as `solve` does.
 
     Returns:
         A solution whose `params` are the values at `visits.distinct_times`, and the coefficients.
@@ -200,14 +203,14 @@ def npmle(visits: Visits, weights: Array, covariates: Array | None = None) -> So
     >>> round(-float(npmle(data.visits, data.weights).value), 4)
     -603.2342
     """
-    found = solve_npmle(visits, weights, covariates)
-    return found.failing((jnp.asarray(weights) < 0).any(), Status.INVALID_INPUT).checked()
+    found = _solve(visits, weights, covariates)
+    found = found.failing((jnp.asarray(weights) < 0).any(), Status.INVALID_INPUT)
+    return found.checked() if checked else found
 
 
 @jax.jit
-def solve_npmle(visits: Visits, weights: Array, covariates: Array | None) -> Solution:
-    """`npmle`, which keeps where it stopped if it fails."""
-    events = visits._event_intervals()
+def _solve(visits: Visits, weights: Array, covariates: Array | None) -> Solution:
+    events = visits.event_intervals()
     size = len(events.points)
     count = weights[events.subject] * events.count
     if covariates is None:

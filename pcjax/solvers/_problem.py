@@ -2,13 +2,28 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
 
-from pcjax._core.tree import Array
+from pcjax._core.types import Array, PyTree
 from pcjax.solvers._solution import Solution
+
+
+class Optimiser(Protocol):
+    """An optax optimiser."""
+
+    @property
+    def init(self) -> Callable[..., PyTree]: ...
+
+    @property
+    def update(self) -> Callable[..., PyTree]: ...
+
+
+Solver: TypeAlias = (
+    str | Optimiser | Callable[[Callable[[Array], Array], Array, Array, Array], Array]
+)
 
 
 class Steps(NamedTuple):

@@ -8,9 +8,9 @@ from jax import lax
 
 from pcjax._core.arrays import divide
 from pcjax._core.linalg import eliminate, unit_diagonal
-from pcjax._core.tree import Array
+from pcjax._core.types import Array
 from pcjax.solvers._implicit import attach
-from pcjax.solvers._solution import Solution, stopped
+from pcjax.solvers._solution import Solution
 
 _PATIENCE = 3
 
@@ -61,8 +61,7 @@ def bounded_step(
 
 
 @jax.jit
-def solve_qp(matrix: Array, vector: Array) -> Solution:
-    """`nonnegative_qp`, which keeps where it stopped if it fails."""
+def _solve(matrix: Array, vector: Array) -> Solution:
     matrix = (matrix + matrix.T) / 2  # all that a'Ha depends on
     scaled, scale = unit_diagonal(lax.stop_gradient(matrix))
     right = lax.stop_gradient(vector) * scale
@@ -71,7 +70,7 @@ def solve_qp(matrix: Array, vector: Array) -> Solution:
     residual = divide(jnp.abs(jnp.minimum(x, scaled @ x - right)).max(), jnp.abs(right).max())
     params = attach(lambda a: matrix @ a - vector, x * scale, x > 0, lax.stop_gradient(matrix))
     value = params @ matrix @ params - 2 * vector @ params
-    return stopped(params, value, residual, solves, 1e-8, 20 + 10 * len(right))
+    return Solution.stopped(params, value, residual, solves, 1e-8, 20 + 10 * len(right))
 
 
 def nonnegative_qp(matrix: Array, vector: Array) -> Solution:
@@ -80,4 +79,4 @@ def nonnegative_qp(matrix: Array, vector: Array) -> Solution:
     >>> nonnegative_qp([[2.0, 0.0], [0.0, 1.0]], [1.0, -1.0]).params.round(9).tolist()
     [0.5, 0.0]
     """
-    return solve_qp(jnp.asarray(matrix, float), jnp.asarray(vector, float)).checked()
+    return _solve(jnp.asarray(matrix, float), jnp.asarray(vector, float)).checked()

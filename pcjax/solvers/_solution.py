@@ -1,12 +1,13 @@
 """The one result type of all solvers."""
 
 import enum
-from typing import Any, Self
+from typing import Self, cast
 
 import jax.numpy as jnp
 
 from pcjax._core.failure import nan_unless
-from pcjax._core.tree import Array, Tree, namespace
+from pcjax._core.tree import Tree, namespace
+from pcjax._core.types import Array, Flag, PyTree
 
 
 class Status(enum.IntEnum):
@@ -23,6 +24,9 @@ class Status(enum.IntEnum):
     UNDETERMINED = 4
     NOT_A_MINIMUM = 5
     INVALID_INPUT = 6
+
+    def __str__(self) -> str:
+        return f"{self.name}: {self.reason}"
 
     @property
     def reason(self) -> str:
@@ -60,16 +64,16 @@ class Solution(Tree):
     True
     """
 
-    params: Any
+    params: PyTree
     value: Array
     residual: Array
     iterations: Array
     converged: Array
-    status: Array | None = None
-    undetermined: Any = None
+    status: Array = cast(Array, None)  # None in a solution that was saved in format 1
+    undetermined: PyTree = None
     _hessian: Array | None = None  # passed from a solver to the implicit derivative
 
-    def failing(self, fault: Array, status: Status) -> Self:
+    def failing(self, fault: Flag, status: Status) -> Self:
         """The same, failed with this status where `fault` holds and nothing failed before."""
         xp = namespace(self, fault)
         return self._replace(
@@ -82,19 +86,27 @@ class Solution(Tree):
         params, value = nan_unless(self.converged, (self.params, self.value))
         return self._replace(params=params, value=value)
 
-
-def stopped(
-    params: Any, value: Array, residual: Array, iterations: Array, tolerance: float, most: int
-) -> Solution:
-    """A solution with the status that its residual and its steps imply."""
-    finite = ~jnp.isnan(residual) & (value is None or jnp.isfinite(value))
-    short = jnp.where(iterations >= most, int(Status.STEP_LIMIT), int(Status.NO_PROGRESS))
-    status = jnp.where(finite, jnp.where(residual <= tolerance, 0, short), int(Status.NOT_FINITE))
-    return Solution(
-        params=params,
-        value=value,
-        residual=residual,
-        iterations=iterations,
-        converged=status == 0,
-        status=status,
-    )
+    @classmethod
+    def stopped(
+        cls,
+        params: PyTree,
+        value: Array | None,
+        residual: Array,
+        iterations: Array,
+        tolerance: float,
+        most: int,
+    ) -> Self:
+        """A solution with the status that its residual and its steps imply."""
+        finite = ~jnp.isnan(residual) & (value is None or jnp.isfinite(value))
+        short = jnp.where(iterations >= most, int(Status.STEP_LIMIT), int(Status.NO_PROGRESS))
+        status = jnp.where(
+            finite, jnp.where(residual <= tolerance, 0, short), int(Status.NOT_FINITE)
+        )
+        return cls(
+            params=params,
+            value=cast(Array, value),  # a caller that has none yet fills it in
+            residual=residual,
+            iterations=iterations,
+            converged=status == 0,
+            status=status,
+        )

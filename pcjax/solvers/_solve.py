@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable
 from numbers import Real
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -13,24 +13,28 @@ from pcjax._core.compiling import Recognised
 from pcjax._core.errors import check_choice
 from pcjax._core.limits import check_count
 from pcjax._core.linalg import eliminate, redundant, solve_general, unit_diagonal
-from pcjax._core.tree import Array
+from pcjax._core.types import Array
 from pcjax.solvers import _monotone
 from pcjax.solvers._first_order import JAXOPT_SOLVERS, first_order
 from pcjax.solvers._implicit import attach, attach_step, detached
 from pcjax.solvers._newton import derivatives, newton, toward_minimum, toward_root
-from pcjax.solvers._problem import Problem
-from pcjax.solvers._solution import Solution, Status, stopped
+from pcjax.solvers._problem import Problem, Solver
+from pcjax.solvers._solution import Solution, Status
 
 
-def check_solver(solver: Any) -> None:
+def check_solver(solver: Solver) -> None:
     if not (callable(solver) or hasattr(solver, "init") and hasattr(solver, "update")):
         check_choice("solver", solver, ("newton", *JAXOPT_SOLVERS))
 
 
-def recognise_solver(solver: Any) -> Recognised[Any]:
-    """The solver as a static argument, so that two equal optimisers share a compiled program."""
+def recognise_solver(solver: Solver) -> Recognised[Solver]:
+    """The solver as a static argument of `jit`, with it as `.value`. Equal optimisers are equal.
 
-    def trial(solver: Any, x: Array) -> Solution:
+    >>> recognise_solver("newton") == recognise_solver("newton")
+    True
+    """
+
+    def trial(solver: Solver, x: Array) -> Solution:
         return first_order(Problem(start=x, objective=lambda y: jnp.sum(y**4)), solver, 1e-5, 9)
 
     check_solver(solver)
@@ -52,7 +56,7 @@ def _limits(
 
 def solve(
     problem: Problem,
-    solver: Any = "newton",
+    solver: Solver = "newton",
     *,
     tolerance: float | None = None,
     max_iterations: int | None = None,
@@ -78,7 +82,11 @@ def solve(
 
 
 def _root(
-    problem: Problem, equations: Callable[[Array], Array], solver: Any, tolerance: float, most: int
+    problem: Problem,
+    equations: Callable[[Array], Array],
+    solver: Solver | None,
+    tolerance: float,
+    most: int,
 ) -> Solution:
     shape = jax.eval_shape(equations, problem.start).shape
     if shape != problem.start.shape:
@@ -94,14 +102,15 @@ def _root(
         else:
             found = first_order(problem, solver, tolerance / 100, most)
             local = model(found.params)
-            found = stopped(
+            found = Solution.stopped(
                 found.params, local.merit, local.residual, found.iterations, tolerance, most
             )._replace(_hessian=local.matrix)
         if problem.separate:
             return found
         # A zero pivot fills the later ones with NaN, so the first alone names an unknown.
-        pivots = solve_general(found._hessian, jnp.zeros((shape[0], 0)))[1]
-        open_ = (jnp.abs(pivots) < 1e-12) & jnp.isfinite(found._hessian).all()
+        jacobian = cast(Array, found._hessian)
+        pivots = solve_general(jacobian, jnp.zeros((shape[0], 0)))[1]
+        open_ = (jnp.abs(pivots) < 1e-12) & jnp.isfinite(jacobian).all()
         return found._replace(
             converged=found.converged & ~open_.any(),
             status=jnp.where(open_.any(), int(Status.UNDETERMINED), found.status),
@@ -113,7 +122,7 @@ def _root(
     return found._replace(params=x, value=problem.value(x), _hessian=None)
 
 
-def _minimum(problem: Problem, solver: Any, tolerance: float, most: int) -> Solution:
+def _minimum(problem: Problem, solver: Solver | None, tolerance: float, most: int) -> Solution:
     def run() -> Solution:
         if solver is None:
             found = newton(functools.partial(toward_minimum, problem), problem, tolerance, most)
@@ -134,7 +143,7 @@ def _minimum(problem: Problem, solver: Any, tolerance: float, most: int) -> Solu
     return found._replace(params=x, value=problem.value(x), _hessian=None)
 
 
-def _step_minimum(problem: Problem, solver: Any, tolerance: float, most: int) -> Solution:
+def _step_minimum(problem: Problem, solver: Solver | None, tolerance: float, most: int) -> Solution:
     steps = problem.steps
     assert steps is not None
     size = len(steps.allowed)

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,16 +10,17 @@ import numpy as np
 from pcjax._core.arrays import pad, running_sum, slot_of
 from pcjax._core.errors import DataError
 from pcjax._core.failure import require
+from pcjax._core.linalg import standard_errors
 from pcjax._core.result import check_converged, settled
-from pcjax._core.tree import Array, is_concrete, namespace, static, to_host
+from pcjax._core.tree import is_concrete, namespace, static, to_host
+from pcjax._core.types import Array
 from pcjax.basis import StepCurve
 from pcjax.data import PanelData, Visits
-from pcjax.data._formula import check_rank, for_outcome, model_matrix
-from pcjax.data._panel import check_panel
-from pcjax.inference import Coefficients, covariance, linearize
-from pcjax.inference._coefficients import Scaling, check_bounded, standard_errors, unbounded
-from pcjax.survival._rates import Stratum, fit_rates, visit_stratum
-from pcjax.survival._risk_sets import Lifetimes, at_risk, lifetimes, warn_if_misaligned
+from pcjax.formula import check_rank, for_outcome, model_matrix
+from pcjax.inference import Coefficients, Scaling, check_bounded, covariance, linearize, unbounded
+from pcjax.solvers import Solution
+from pcjax.survival._rates import Stratum, fit_rates
+from pcjax.survival._risk_sets import Lifetimes, at_risk, warn_if_misaligned
 
 
 class RateModel(Coefficients):
@@ -41,7 +41,7 @@ def _fit(stratum: Callable, grid: Array, weights: Array, covariates: Array, even
     scaling = Scaling.of(covariates, weights)
     scaled = scaling(covariates, weights)
 
-    def coefficients(w: Array) -> tuple[Array, Any]:
+    def coefficients(w: Array) -> tuple[Array, Solution]:
         found = fit_rates([stratum(w, scaled)])
         return found.params / scaling.spread, found
 
@@ -90,7 +90,7 @@ def cox(
     [-0.9406]
     """
     warn_if_misaligned(time, event, covariates, weights)
-    data, size = lifetimes(time, event, weights)
+    data, size = Lifetimes.of(time, event, weights)
     names = list(getattr(covariates, "columns", [])) if names is None else names
     matrix = namespace(covariates).asarray(covariates, float)
     matrix = matrix[:, None] if matrix.ndim == 1 else matrix
@@ -110,12 +110,12 @@ def cox(
 
 @jax.jit
 def _visit_rate(visits: Visits, weights: Array, covariates: Array, followup: Array) -> tuple:
-    ends = slot_of(visits._grid, followup)
+    ends = slot_of(visits.distinct_times, followup)
 
     def stratum(w: Array, z: Array) -> Stratum:
-        return visit_stratum(visits, w, z, ends, 1.0)
+        return Stratum.of_visits(visits, w, z, ends, 1.0)
 
-    return _fit(stratum, visits._grid, weights, covariates, visits.last > 0)
+    return _fit(stratum, visits.distinct_times, weights, covariates, visits.last > 0)
 
 
 def visit_rate(data: PanelData, formula: str | Sequence[str]) -> RateModel:
@@ -125,10 +125,10 @@ def visit_rate(data: PanelData, formula: str | Sequence[str]) -> RateModel:
     >>> visit_rate(pcjax.datasets.bladder(), "number").names
     ('number',)
     """
-    check_panel(data)
+    PanelData.check(data)
     data = for_outcome(data, formula)
     design, matrix, _ = model_matrix(data, formula)
     sound = check_rank(design.names, matrix, data.weights)
-    padded = map(data._pad, (data.weights, matrix, data.followup))
-    fitted = _visit_rate(data.visits._padded, *padded)
-    return settled(_result("visits", design.names, len(data.visits._grid), fitted), sound)
+    padded = map(data.pad, (data.weights, matrix, data.followup))
+    fitted = _visit_rate(data.visits.padded, *padded)
+    return settled(_result("visits", design.names, len(data.visits.distinct_times), fitted), sound)

@@ -1,7 +1,6 @@
 """The product-limit and Nelson-Aalen estimators."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +11,10 @@ from jax import lax
 from pcjax._core.arrays import divide, running_sum, safe_sqrt
 from pcjax._core.distributions import normal_critical
 from pcjax._core.result import Result, as_frame, draw, settled
-from pcjax._core.tree import Array, namespace, to_host
+from pcjax._core.tree import namespace, to_host
+from pcjax._core.types import Array, ArrayLike, Axes
 from pcjax.basis import StepCurve
-from pcjax.survival._risk_sets import Lifetimes, lifetimes, warn_if_misaligned
+from pcjax.survival._risk_sets import Lifetimes, warn_if_misaligned
 
 
 class SurvivalCurve(Result):
@@ -37,24 +37,24 @@ class SurvivalCurve(Result):
     greenwood: Array
     hazard_variance: Array
 
-    def _at(self, values: Array, t: Array) -> Array:
+    def _at(self, values: Array, t: ArrayLike) -> Array:
         return StepCurve(times=self.times, values=values)(t)
 
     def _is_single(self) -> bool:
         return np.ndim(self.times) == 1
 
-    def __call__(self, t: Array) -> Array:
+    def __call__(self, t: ArrayLike) -> Array:
         return self._at(self.survival, t)
 
-    def cumulative_hazard(self, t: Array) -> Array:
+    def cumulative_hazard(self, t: ArrayLike) -> Array:
         """The Nelson-Aalen estimate at t."""
         return self._at(self.hazard, t)
 
-    def stderr(self, t: Array) -> Array:
+    def stderr(self, t: ArrayLike) -> Array:
         """Greenwood's standard error of S(t)."""
         return self(t) * safe_sqrt(self._at(self.greenwood, t))
 
-    def band(self, t: Array, level: float = 0.95) -> tuple[Array, Array]:
+    def band(self, t: ArrayLike, level: float = 0.95) -> tuple[Array, Array]:
         """Pointwise (lower, upper) for S(t), symmetric in log(-log S)."""
         survival, xp = self(t), namespace(self, t)
         minus_log = -xp.log(xp.where(survival > 0, survival, 1))
@@ -62,29 +62,29 @@ class SurvivalCurve(Result):
         power = xp.exp(normal_critical(level) * spread)
         return survival**power, survival ** (1 / power)
 
-    def hazard_band(self, t: Array, level: float = 0.95) -> tuple[Array, Array]:
+    def hazard_band(self, t: ArrayLike, level: float = 0.95) -> tuple[Array, Array]:
         """Pointwise (lower, upper) for the cumulative hazard, symmetric in its logarithm."""
         hazard = self.cumulative_hazard(t)
         spread = divide(safe_sqrt(self._at(self.hazard_variance, t)), hazard)
         factor = namespace(spread).exp(normal_critical(level) * spread)
         return hazard / factor, hazard * factor
 
-    def _first_below(self, values: Array, p: Array) -> Array:
+    def _first_below(self, values: Array, p: ArrayLike) -> Array:
         xp = namespace(self, p)
         index = xp.sum(values > 1 - xp.asarray(p)[..., None] + 1e-12, axis=-1)
         return xp.append(self.times, np.inf)[index] + 0 * (values[0] + xp.asarray(p))  # keeps NaN
 
-    def quantile(self, p: Array) -> Array:
+    def quantile(self, p: ArrayLike) -> Array:
         """The first time at which 1 - S reaches p, or infinity if it never does."""
         return self._first_below(self.survival, p)
 
-    def quantile_interval(self, p: Array, level: float = 0.95) -> tuple[Array, Array]:
+    def quantile_interval(self, p: ArrayLike, level: float = 0.95) -> tuple[Array, Array]:
         """(lower, upper) for the quantile: the times at which the band reaches 1 - p."""
         xp = namespace(self)
         lower, upper = (xp.minimum.accumulate(edge) for edge in self.band(self.times, level))
         return self._first_below(lower, p), self._first_below(upper, p)
 
-    def summary(self, times: Array | None = None, level: float = 0.95) -> pd.DataFrame:
+    def summary(self, times: ArrayLike | None = None, level: float = 0.95) -> pd.DataFrame:
         """Both estimates at `times` (five by default), with an interval for S."""
         if times is None:
             times = np.linspace(0, float(self.times[-1]), 6)[1:]
@@ -94,7 +94,7 @@ class SurvivalCurve(Result):
         columns |= {"upper": upper, "cumulative_hazard": self.cumulative_hazard(times)}
         return as_frame(columns, times, "time")
 
-    def plot(self, ax: Any = None, *, band: bool = True, level: float = 0.95) -> Any:
+    def plot(self, ax: Axes | None = None, *, band: bool = True, level: float = 0.95) -> Axes:
         """Draw S with its pointwise band."""
         return draw("curves", self, ax, band=band, level=level)
 
@@ -104,7 +104,11 @@ class SurvivalCurve(Result):
 
 @functools.partial(jax.jit, inline=True)
 def product_limit(events: Array, exposed: Array) -> Array:
-    """S along the first axis. A running product, as logarithms fail where S reaches 0."""
+    """S = prod (1 - events / exposed) along the first axis (Kaplan and Meier 1958).
+
+    >>> product_limit(jnp.array([1.0, 1.0]), jnp.array([4.0, 3.0])).tolist()
+    [0.75, 0.5]
+    """
     surviving = 1 - divide(events, exposed)
     return lax.scan(lambda s, step: (s * step,) * 2, jnp.ones(events.shape[1:]), surviving)[1]
 
@@ -129,5 +133,5 @@ def kaplan_meier(time: Array, event: Array, weights: Array | None = None) -> Sur
     2.0
     """
     warn_if_misaligned(time, event, weights)
-    data, size = lifetimes(time, event, weights)
+    data, size = Lifetimes.of(time, event, weights)
     return settled(jax.tree.map(lambda x: x[:size], to_host(survival_curve(data))), data.valid)

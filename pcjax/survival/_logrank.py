@@ -12,9 +12,10 @@ from pcjax._core.errors import DataError
 from pcjax._core.limits import check_limit
 from pcjax._core.linalg import quadratic_form
 from pcjax._core.result import settled
-from pcjax._core.tree import Array, is_concrete, to_host
+from pcjax._core.tree import is_concrete, to_host
+from pcjax._core.types import Array
 from pcjax.inference import HypothesisTest
-from pcjax.survival._risk_sets import Lifetimes, lifetimes, warn_if_misaligned
+from pcjax.survival._risk_sets import Lifetimes, warn_if_misaligned
 
 
 @functools.partial(jax.jit, static_argnames="k")
@@ -42,7 +43,7 @@ def logrank(
     2.8824
     """
     warn_if_misaligned(time, event, group, weights)
-    data, _ = lifetimes(time, event, weights)
+    data, _ = Lifetimes.of(time, event, weights)
     if np.shape(group) != np.shape(time):
         raise DataError("group needs one label for each time.")
     if is_concrete(group):

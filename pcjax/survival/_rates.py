@@ -2,12 +2,12 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 
 from pcjax._core.arrays import divide
-from pcjax._core.tree import Array
+from pcjax._core.types import Array, Scalar
 from pcjax.data import Visits
 from pcjax.solvers import Problem, Solution, solve
 from pcjax.survival._risk_sets import at_risk
@@ -30,26 +30,39 @@ class Stratum(NamedTuple):
         return total, divide(sums[:, 1:], total[:, None])
 
     def score(self, coef: Array) -> Array:
+        """sum (z - mean z) dN, with the mean taken over those at risk."""
         return self.observed - self.events @ self.averages(coef, self.covariates)[1]
 
     def baseline_jumps(self, coef: Array) -> Array:
+        """Breslow's dN / sum Y exp(coef'z) at each point."""
         return divide(self.events, self.averages(coef, self.covariates[:, :0])[0])
+
+    @classmethod
+    def of_visits(
+        cls, visits: Visits, weights: Array, covariates: Array, ends: Array, marks: Scalar
+    ) -> Self:
+        """Visits, each counted `marks` times, by subjects at risk up to the places `ends`."""
+        counted = weights[visits.subject] * marks
+        return cls(
+            functools.partial(at_risk, last=ends, size=len(visits.distinct_times)),
+            weights,
+            covariates,
+            visits.per_time(counted),
+            visits.per_subject(counted) @ covariates,
+        )
 
 
 def fit_rates(strata: Sequence[Stratum]) -> Solution:
+    """The coefficients at which the strata's scores add up to 0 (Lin, Wei, Yang and Ying 2000).
+
+    >>> z, everyone = jnp.array([[0.0], [1.0]]), lambda rows: rows.sum(0, keepdims=True)
+    >>> stratum = Stratum(everyone, jnp.ones(2), z, jnp.array([4.0]), jnp.array([2.0]))
+    >>> fit_rates([stratum]).params.tolist()
+    [0.0]
+    """
     start = jnp.zeros(strata[0].covariates.shape[1])
-    return solve(Problem(start=start, equations=lambda coef: sum(s.score(coef) for s in strata)))
 
+    def equations(coef: Array) -> Array:
+        return functools.reduce(jnp.add, [stratum.score(coef) for stratum in strata])
 
-def visit_stratum(
-    visits: Visits, weights: Array, covariates: Array, ends: Array, marks: Array
-) -> Stratum:
-    """Visits, each counted `marks` times, by subjects who are at risk up to the places `ends`."""
-    counted = weights[visits.subject] * marks
-    return Stratum(
-        functools.partial(at_risk, last=ends, size=len(visits._grid)),
-        weights,
-        covariates,
-        visits._per_time(counted),
-        visits.per_subject(counted) @ covariates,
-    )
+    return solve(Problem(start=start, equations=equations))

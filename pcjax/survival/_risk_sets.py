@@ -1,6 +1,6 @@
 """Sums over those at risk, as running sums along a time axis."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,12 +9,17 @@ import pandas as pd
 from pcjax._core.arrays import bucket, index_times, pad, running_sum, sum_by
 from pcjax._core.errors import DataError, DataWarning, warn
 from pcjax._core.failure import nan_unless, require
-from pcjax._core.tree import Array, is_concrete, namespace
+from pcjax._core.tree import is_concrete, namespace
+from pcjax._core.types import Array
 from pcjax.data import PanelData
 
 
 def at_risk(values: Array, last: Array, size: int, before: Array | None = None) -> Array:
-    """At each point j, the sum of `values` over rows with before < j <= last."""
+    """At each of `size` points j, the sum of `values` over the rows with before < j <= last.
+
+    >>> at_risk(jnp.ones(2), jnp.array([1, 2]), 3).tolist()
+    [2.0, 2.0, 1.0]
+    """
     leaving = sum_by(last, values, size)
     if before is not None:
         leaving -= sum_by(before, values, size)
@@ -22,7 +27,11 @@ def at_risk(values: Array, last: Array, size: int, before: Array | None = None) 
 
 
 class Lifetimes(NamedTuple):
-    """Right-censored times as places on a grid, padded with rows of weight 0."""
+    """Right-censored times as places on a grid, padded with rows of weight 0.
+
+    >>> Lifetimes.of([1, 2], [1, 0], None)[0].counts()[1][:3].tolist()
+    [2.0, 2.0, 1.0]
+    """
 
     grid: Array
     slot: Array
@@ -47,6 +56,35 @@ class Lifetimes(NamedTuple):
             return pad(slots, bucket(len(slots)), size)
         return jnp.nonzero(sum_by(self.slot, self.event, size), size=size, fill_value=size)[0]
 
+    @classmethod
+    def of(cls, time: Array, event: Array, weights: Array | None) -> tuple[Self, int]:
+        """Checked lifetimes, and the length of their grid before padding."""
+        time, event = (namespace(x).asarray(x, float) for x in (time, event))
+        weights = (
+            np.ones(time.shape) if weights is None else namespace(weights).asarray(weights, float)
+        )
+        if time.ndim != 1 or not len(time) or not time.shape == event.shape == weights.shape:
+            raise DataError("time, event and weights must be vectors of the same length.")
+        sound = _require("time", time, (time >= 0) & (time < np.inf), "finite and not negative")
+        sound &= _require("event", event, (event == 0) | (event == 1), "0 or 1")
+        sound &= _require(
+            "weights", weights, (weights >= 0) & (weights < np.inf), "finite and not negative"
+        )
+        sound &= require(weights.any(), "All weights are 0. Give some row a positive weight.")
+        weights = nan_unless(sound, weights)
+        grid, slot = index_times(time)
+        if not is_concrete(time):
+            return cls(grid, slot, event, weights), len(grid)
+        rows = (pad(x, bucket(len(time))) for x in (slot, event, weights))
+        return cls(pad(grid, bucket(len(grid)), grid[-1]), *rows), len(grid)
+
+    @classmethod
+    def of_panel(cls, data: PanelData) -> Self:
+        """The lifetimes of panel data, padded as its visits are."""
+        died = 0 * data.followup if data.died is None else data.died
+        lives, _ = cls.of(data.followup, died, data.weights)
+        return cls(lives.grid, *(data.pad(x[: data.n_subjects]) for x in lives[1:]))
+
 
 def _require(name: str, values: Array, good: Array, rule: str) -> Array:
     return require(
@@ -65,29 +103,3 @@ def warn_if_misaligned(*columns: object) -> None:
             "alike, or pass .to_numpy() if their order is right.",
             DataWarning,
         )
-
-
-def lifetimes(time: Array, event: Array, weights: Array | None) -> tuple[Lifetimes, int]:
-    """Checked lifetimes, and the length of their grid before padding."""
-    time, event = (namespace(x).asarray(x, float) for x in (time, event))
-    weights = np.ones(time.shape) if weights is None else namespace(weights).asarray(weights, float)
-    if time.ndim != 1 or not len(time) or not time.shape == event.shape == weights.shape:
-        raise DataError("time, event and weights must be vectors of the same length.")
-    sound = _require("time", time, (time >= 0) & (time < np.inf), "finite and not negative")
-    sound &= _require("event", event, (event == 0) | (event == 1), "0 or 1")
-    sound &= _require(
-        "weights", weights, (weights >= 0) & (weights < np.inf), "finite and not negative"
-    )
-    sound &= require(weights.any(), "All weights are 0. Give some row a positive weight.")
-    weights = nan_unless(sound, weights)
-    grid, slot = index_times(time)
-    if not is_concrete(time):
-        return Lifetimes(grid, slot, event, weights), len(grid)
-    rows = (pad(x, bucket(len(time))) for x in (slot, event, weights))
-    return Lifetimes(pad(grid, bucket(len(grid)), grid[-1]), *rows), len(grid)
-
-
-def follow_up(data: PanelData) -> Lifetimes:
-    """The lifetimes of panel data, padded as its visits are."""
-    lives, _ = lifetimes(data.followup, data.died, data.weights)
-    return Lifetimes(lives.grid, *(data._pad(x[: data.n_subjects]) for x in lives[1:]))

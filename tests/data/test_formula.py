@@ -5,8 +5,8 @@ from support import bladder_frame, close
 
 import pcjax
 from pcjax import DataError, fit_proportional_means, read_panel
-from pcjax.data._formula import model_matrix
-from pcjax.data._terms import parse_formula
+from pcjax.formula import model_matrix
+from pcjax.formula._terms import parse_formula
 from pcjax.survival import visit_rate
 
 

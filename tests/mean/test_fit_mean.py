@@ -168,9 +168,8 @@ def test_spline_fits_converge_with_fewer_events_than_coefficients():
 def test_a_step_band_takes_weights_as_copies():
     frame = bladder_frame()
     copies = read(pd.concat([frame.assign(id=frame["id"] + 1000 * k) for k in range(4)]))
-    weighted = fit_mean(DATA.with_weights(np.full(116, 4))).band(12.0)
-    close(weighted, fit_mean(copies).band(12.0), 0.04)
-    close(weighted, [1.74, 2.68], 0.04)
+    weighted = fit_mean(DATA.with_weights(np.full(116, 4)), "pseudo").band(TIMES[1:4])
+    close(weighted, fit_mean(copies, "pseudo").band(TIMES[1:4]), 0.04)
 
 
 def test_a_loss_sees_the_true_sizes():

@@ -6,7 +6,8 @@ from support import close
 
 import pcjax
 from pcjax import monte_carlo
-from pcjax.simulate import PanelDesign, _program, replicate_key
+from pcjax.simulate import PanelDesign, replicate_key
+from pcjax.studies import _program
 
 
 def normal(mean):

@@ -10,7 +10,7 @@ import pytest
 from support import ROOT, close
 
 import pcjax
-from pcjax.simulate import _program, _resume
+from pcjax.studies import _program, _resume
 
 DRAWS = pcjax.monte_carlo(jax.random.uniform, jnp.sum, 640).results
 

@@ -7,7 +7,7 @@ from support import within_error
 
 import pcjax
 from pcjax import compare, monte_carlo, simulate
-from pcjax.simulate._reproduce import _catalogue
+from pcjax.validation._reproduce import _catalogue
 
 slow = pytest.mark.slow
 

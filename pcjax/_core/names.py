@@ -1,0 +1,31 @@
+"""Matching the names and labels that users type."""
+
+import unicodedata
+from collections.abc import Sequence
+from typing import TypeVar
+
+from pcjax._core.errors import DataError, suggestion
+
+T = TypeVar("T")
+
+
+def as_label(cell: object) -> str:
+    """7 and 7.0 are the same label, as programs write whole numbers either way."""
+    text = str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell)
+    return text[:-2] if text.endswith(".0") and text[:-2].isdigit() else text
+
+
+def fold(name: object) -> str:
+    return unicodedata.normalize("NFKC", " ".join(str(name).split())).casefold()
+
+
+def find_name(name: object, known: Sequence[T], what: str = "column") -> T:
+    """The known name that `name` means, ignoring letter case and stray spaces."""
+    if name in known:
+        return known[known.index(name)]
+    matches = [item for item in known if fold(item) == fold(name)]
+    if len(matches) == 1:
+        return matches[0]
+    if matches:
+        raise DataError(f"The {what} {name!r} could be any of {matches}. Give its exact name.")
+    raise DataError(f"There is no {what} {name!r}. {suggestion(name, known)}")

@@ -1,0 +1,76 @@
+"""Covariates, and the groups that they define."""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from pcjax._core.errors import DataError
+from pcjax._core.tree import Tree, is_concrete, namespace, static
+from pcjax._core.types import Array
+
+# Numeric columns with this few values can define groups even when they are traced.
+_FIXED_LEVELS = 12
+
+
+class Column(Tree):
+    """A covariate. Its faults are recorded on reading, and raised only if it is used.
+
+    Attributes:
+        values: One per subject: numbers, or for `text` indices into `levels`.
+        per_visit: One per row of the visits, if it changes within a subject.
+        unusable: Why it cannot be used; `varies` and `doubtful` are the same for some uses.
+
+    >>> Column.of_numbers(np.array([0.0, 1.0, 1.0])).levels
+    (0, 1)
+    """
+
+    values: Array  # per subject: numbers, or indices into `levels` for text
+    per_visit: Array | None = None
+    levels: tuple | None = static(None)
+    text: bool = static(False)
+    unusable: str | None = static(None)
+    varies: str | None = static(None)
+    doubtful: str | None = static(None)  # text that may have been meant as numbers
+
+    def categories(self, name: str, values: Array) -> tuple[tuple, Array]:
+        """The distinct labels, and the index of each of `values` among them."""
+        xp = namespace(values)
+        if self.text:
+            return self.levels or (), xp.asarray(values).astype(np.int32)
+        levels = self.levels
+        if levels is None:
+            if not is_concrete(values):
+                raise DataError(
+                    f"Column {name!r} is traced and has no fixed set of values, so it cannot "
+                    "define groups. Use a text column, or one with few distinct numbers."
+                )
+            levels = number_labels(np.unique(values))
+        return levels, xp.searchsorted(np.asarray(levels, float), values).astype(np.int32)
+
+    @classmethod
+    def of_numbers(cls, values: Array) -> Self:
+        """A numeric column, with its levels if they are known and few."""
+        distinct = np.unique(values) if is_concrete(values) else np.array([np.nan])
+        few = len(distinct) <= _FIXED_LEVELS and not np.isnan(distinct).any()
+        return cls(values=values, levels=number_labels(distinct) if few else None)
+
+
+def number_labels(numbers: Array) -> tuple:
+    return tuple(int(x) if x.is_integer() else x for x in map(float, numbers))
+
+
+class Groups(NamedTuple):
+    """The `labels` of the column `name`, and each subject's index among them.
+
+    >>> import pcjax
+    >>> pcjax.datasets.bladder().groups("treatment").size
+    3
+    """
+
+    name: str
+    labels: tuple
+    codes: Array
+
+    @property
+    def size(self) -> int:
+        return len(self.labels)

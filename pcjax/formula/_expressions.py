@@ -1,0 +1,154 @@
+"""The arithmetic inside a formula. It is interpreted here, never passed to `eval`."""
+
+import ast
+import operator
+import re
+from collections.abc import Callable, Iterator
+
+import numpy as np
+from jax import lax
+
+from pcjax._core.errors import DataError
+from pcjax._core.names import find_name, fold
+from pcjax._core.tree import is_concrete, namespace
+from pcjax._core.types import Array
+from pcjax.data import Column
+
+_FUNCTIONS = ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "minimum", "maximum")
+_OPERATORS: dict[type, Callable] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.Pow: operator.pow,
+    ast.USub: operator.neg,
+    ast.Lt: operator.lt,
+    ast.LtE: operator.le,
+    ast.Gt: operator.gt,
+    ast.GtE: operator.ge,
+    ast.Eq: operator.eq,
+    ast.NotEq: operator.ne,
+}
+
+
+def parse(expression: str) -> ast.expr:
+    """The syntax tree, in which a name in backticks is one name."""
+    quoted: dict[str, str] = {}
+
+    def placeholder(match: re.Match) -> str:
+        name = f"_quoted{len(quoted)}_"
+        quoted[name] = match[1]
+        return name
+
+    tree = ast.parse(re.sub("`([^`]*)`", placeholder, expression).strip(), mode="eval").body
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Name):
+            node.id = quoted.get(node.id, node.id)
+    return tree
+
+
+def called(node: ast.expr) -> str | None:
+    """The name of the function in a call such as log(x) or np.log(x)."""
+    if isinstance(node, ast.Call):
+        return getattr(node.func, "id", None) or getattr(node.func, "attr", None)
+    return None
+
+
+def unsupported(node: ast.expr) -> DataError:
+    return DataError(
+        f"A formula cannot contain {ast.unparse(node)!r}. It takes columns (in backticks if the "
+        "name is unusual), C(column) or C(column, 'reference'), arithmetic and comparisons in "
+        f"I(...), center, scale, poly(x, degree) and {', '.join(_FUNCTIONS)}."
+    )
+
+
+class Evaluator:
+    """Evaluates numeric factors. A fit learns `moments` and `levels`; a prediction replays them."""
+
+    def __init__(
+        self,
+        column: Callable[[str], Column],
+        weights: Array | None,
+        levels: dict[str, tuple],
+        moments: tuple = (),
+    ) -> None:
+        self.column, self.weights, self.levels = column, weights, levels
+        self.replayed: Iterator = iter(moments)
+        self.moments: list[Array] = []
+
+    def mean(self, values: Array) -> Array:
+        if self.weights is None:
+            return next(self.replayed)
+        mean = self.weights @ values[: len(self.weights)] / self.weights.sum()
+        self.moments.append(mean if is_concrete(mean) else lax.stop_gradient(mean))
+        return self.moments[-1]
+
+    def __call__(self, node: ast.expr) -> Array:
+        match node:
+            case ast.Constant(value=int() | float() as value):
+                return np.asarray(value, float)
+            case ast.Name(id=name):
+                column = self.column(name)
+                if column.text:
+                    raise DataError(
+                        column.doubtful or f"Column {name!r} is text, so it takes no arithmetic."
+                    )
+                return column.values
+            case ast.Compare(
+                left=ast.Name(id=name),
+                ops=[ast.Eq() | ast.NotEq() as test],
+                comparators=[ast.Constant(value=str() as label)],
+            ):
+                return 1.0 * _OPERATORS[type(test)](self.matches(name, label), True)
+            case ast.UnaryOp(op=op, operand=operand) if type(op) in _OPERATORS:
+                return _OPERATORS[type(op)](self(operand))
+            case (
+                ast.BinOp(left=left, op=op, right=right)
+                | ast.Compare(left=left, ops=[op], comparators=[right])
+            ) if type(op) in _OPERATORS:
+                return 1.0 * _OPERATORS[type(op)](self(left), self(right))
+            case ast.Call(args=[first, *rest]):
+                return self.call(node, self(first), rest + [k.value for k in node.keywords])
+        raise unsupported(node)
+
+    def matches(self, name: str, label: str) -> Array:
+        column, key = self.column(name), f"{name} =="
+        labels, codes = column.categories(name, column.values)
+        spelled = tuple(map(str, labels))
+        if self.weights is not None:
+            self.levels[key] = spelled
+        known = self.levels.get(key) or self.levels.get(name)
+        if known is None:  # a model saved in format 1 has no record of them
+            hits = [fold(other) == fold(label) for other in spelled]
+        else:
+            what = f"value of {name!r} called"
+            hits = [find_name(x, known, what) == find_name(label, known, what) for x in spelled]
+        return namespace(codes).asarray(hits)[codes]
+
+    def call(self, node: ast.Call, x: Array, rest: list[ast.expr]) -> Array:
+        name = called(node)
+        if name in _FUNCTIONS and len(rest) == (name in ("minimum", "maximum")):
+            arguments = [x, *map(self, rest)]
+            return getattr(namespace(arguments), name)(*arguments)
+        match name, rest:
+            case "I", []:
+                return x
+            case "center", []:
+                return x - self.mean(x)
+            case "scale" | "standardize", []:
+                return self.orthonormal(x, 1)[:, 0]
+            case "poly", [ast.Constant(value=int() as degree)] if 1 <= degree <= 10:
+                return self.orthonormal(x, degree)
+        raise unsupported(node)
+
+    def orthonormal(self, x: Array, degree: int) -> Array:
+        """Polynomials of mean 0 and mean square 1, by Gram-Schmidt."""
+        xp = namespace(x, self.weights, self.moments)
+        x = x - self.mean(x)
+        columns = [xp.ones_like(x)]
+        for _ in range(degree):
+            new = x * columns[-1]
+            for earlier in columns:
+                new = new - earlier * self.mean(new * earlier)
+            columns.append(new / self.mean(new**2) ** 0.5)
+        return xp.stack(columns[1:], 1)

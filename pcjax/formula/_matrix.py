@@ -1,0 +1,283 @@
+"""From a formula to a model matrix, for known and traced data alike.
+
+formulaic expands the formula into terms. The factors are evaluated here, so that the same code
+runs inside a simulation and a saved model can code new data.
+"""
+
+import ast
+import functools
+import itertools
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from pcjax._core.errors import DataError
+from pcjax._core.limits import check_limit
+from pcjax._core.linalg import eliminate, unit_diagonal
+from pcjax._core.names import find_name, fold
+from pcjax._core.tree import Tree, is_concrete, namespace, static
+from pcjax._core.types import Array
+from pcjax.data import Column, PanelData
+from pcjax.formula._expressions import Evaluator, called, parse, unsupported
+from pcjax.formula._terms import parse_formula
+
+_FEWER = "Check for an id or a measurement that is being treated as categories."
+NewCovariates: TypeAlias = Mapping[str, object] | pd.DataFrame
+
+
+class ModelColumns(Tree):
+    """How covariates become the model columns called `names`, in a fit and in new data.
+
+    >>> import pcjax
+    >>> model_matrix(pcjax.datasets.bladder(), "log(size)")[0].matrix({"size": 1}).tolist()
+    [[0.0]]
+    """
+
+    terms: tuple = static()
+    names: tuple[str, ...] = static()
+    levels: tuple = static()
+    moments: tuple
+
+    def matrix(self, new: NewCovariates) -> Array:
+        """The model columns for a data frame or dict of new covariates."""
+        if hasattr(new, "get_columns"):
+            new = {column.name: column.to_list() for column in new.get_columns()}
+        if not isinstance(new, Mapping | pd.DataFrame):
+            raise TypeError("Give the new covariates as a dict or a data frame.")
+
+        def column(name: str) -> Column:
+            values = new[find_name(name, list(new))]
+            if not is_concrete(values):
+                return Column(values=namespace(values).atleast_1d(values))
+            cells = pd.Series(np.atleast_1d(np.asarray(values, object))).infer_objects()
+            if cells.isna().any():
+                raise DataError(
+                    f"New covariate {name!r} is missing in row {cells.isna().argmax()}."
+                )
+            if pd.api.types.is_numeric_dtype(cells):
+                return Column(values=cells.to_numpy(float))
+            codes, labels = pd.factorize(cells.astype(str).str.strip())
+            return Column(values=codes, levels=tuple(labels), text=True)
+
+        evaluator = Evaluator(column, None, dict(self.levels), self.moments)
+        names, matrix = _assemble(self.terms, evaluator)
+        _check_finite(names, matrix, lambda row: f"row {row} of the new covariates")
+        return matrix
+
+
+def for_outcome(data: PanelData, formula: str | Sequence[str]) -> PanelData:
+    """The data of the event type on the left of the formula's ~, if it has one.
+
+    >>> import pcjax
+    >>> for_outcome(pcjax.datasets.bladder(), "count ~ size").event_types
+    ('count',)
+    """
+    outcome = parse_formula(formula).outcome if isinstance(formula, str) else ()
+    if not outcome:
+        return data
+    names = [":".join(text for text, _ in term) for term in outcome]
+    try:
+        types = {find_name(name, data.event_types, "event type") for name in names}
+    except DataError as error:
+        raise DataError(
+            f"The left side of a formula must name an event type, or be left out. {error} "
+            "To model another column, read the data with count= naming it."
+        ) from None
+    if len(types) == len(data.event_types):
+        return data
+    if len(types) > 1:
+        raise DataError(
+            f"The left side of a formula takes one event type or all of {data.event_types}. "
+            f"For {names}, read the data with count= naming just those."
+        )
+    return data.select_type(types.pop())
+
+
+def _syntax(factor: tuple) -> ast.expr:
+    text, is_name = factor
+    return ast.Name(id=text) if is_name else parse(text)
+
+
+def _categorical(node: ast.expr, evaluator: Evaluator, known: bool) -> tuple[str, object] | None:
+    """The column and reference level, if this factor is categorical."""
+    if isinstance(node, ast.Name):
+        column = evaluator.column(node.id)
+        if column.doubtful:
+            raise DataError(column.doubtful)
+        return (node.id, None) if known or (column.text and evaluator.weights is not None) else None
+    if not (isinstance(node, ast.Call) and called(node) in ("C", "factor")):
+        return None
+    options = [*node.args[1:], *(keyword.value for keyword in node.keywords)]
+    if (
+        options
+        and isinstance(options[0], ast.Call)
+        and str(called(options[0])).lower() == "treatment"
+    ):
+        options = [*options[0].args, *(keyword.value for keyword in options[0].keywords)]
+    match node.args[:1], options:
+        case [ast.Name(id=name)], []:
+            return name, None
+        case [ast.Name(id=name)], [ast.Constant(value=reference)]:
+            return name, reference
+    raise unsupported(node)
+
+
+def _factor(factor: tuple, evaluator: Evaluator, levels: dict) -> list[tuple[str, Array]]:
+    """A factor's columns, each with its label. Categories are recorded in `levels`."""
+    text, node = factor[0], _syntax(factor)
+    categorical = _categorical(node, evaluator, text in levels)
+    if categorical is None:
+        with np.errstate(all="ignore"):  # reported by subject afterwards
+            values = evaluator(node)
+        if np.ndim(values) == 0:
+            raise unsupported(node)
+        return (
+            [("", values)]
+            if values.ndim == 1
+            else [(str(i + 1), v) for i, v in enumerate(values.T)]
+        )
+    name, reference = categorical
+    column = evaluator.column(name)
+    labels, codes = column.categories(name, column.values)
+    spelled = [str(label) for label in labels]
+    if text not in levels:
+        check_limit("model columns", len(labels) - 1, f"Column {name!r} has that many. {_FEWER}")
+        present = spelled
+        weights = evaluator.weights
+        if weights is not None and is_concrete(codes, weights) and len(codes) == len(weights):
+            present = [spelled[code] for code in np.unique(codes[weights > 0])]
+        if len(present) < 2:
+            raise DataError(f"Column {name!r} is constant. Remove it from the formula.")
+        first = present[0] if reference is None else find_name(str(reference), present, "level")
+        levels[text] = (first, *(label for label in present if label != first))
+    elif evaluator.weights is None:
+        spelled = [find_name(label, levels[text], f"level of {name!r} called") for label in spelled]
+    xp = namespace(codes)
+    return [
+        (label, 1.0 * xp.asarray([label == other for other in spelled])[codes])
+        for label in levels[text]
+    ]
+
+
+def _assemble(terms: tuple, evaluator: Evaluator) -> tuple[tuple[str, ...], Array]:
+    levels = evaluator.levels
+    factors = {f: _factor(f, evaluator, levels) for f in dict.fromkeys(itertools.chain(*terms))}
+    ranked = [frozenset(), *map(frozenset, sorted(terms, key=len))]
+    categorical = frozenset(factor for factor in factors if factor[0] in levels)
+    names: list[str] = []
+    columns = []
+    for term in terms:
+        own, parts = frozenset(term), []
+        for factor in term:
+            # As in R: a level is dropped if the term without this factor is in the model.
+            contrast = factor in categorical and own - {factor} in ranked
+            mark = "T." if contrast else ""
+            parts.append([
+                (index, f"{factor[0]}[{mark}{label}]" if label else factor[0], values)
+                for index, (label, values) in enumerate(factors[factor])
+            ][contrast:])  # fmt: skip
+        check_limit("model columns", math.prod(map(len, parts)) - 1, _FEWER)
+        earlier = [t for t in ranked[: ranked.index(own)] if t - categorical == own - categorical]
+        for cell in itertools.product(*parts):
+            # The baseline or an earlier term may already cover the factors that this cell varies.
+            varied = {factor for factor, (index, _, _) in zip(term, cell) if index} & categorical
+            if not any(varied <= other for other in earlier):
+                names.append(":".join(label for _, label, _ in cell))
+                columns.append(math.prod(values for _, _, values in cell))
+        check_limit("model columns", len(names), _FEWER)
+    xp = namespace(columns)
+    return tuple(names), xp.stack(xp.broadcast_arrays(*columns), 1)
+
+
+def _check_finite(names: Sequence[str], matrix: Array, describe: Callable) -> None:
+    if is_concrete(matrix) and not np.isfinite(matrix).all():
+        row, column = np.argwhere(~np.isfinite(matrix))[0]
+        raise DataError(
+            f"The term {names[column]!r} is {matrix[row, column]} for {describe(row)}. "
+            "Change the transform, or correct the value."
+        )
+
+
+def model_matrix(
+    data: PanelData, formula: str | Sequence[str], may_vary: bool = False
+) -> tuple[ModelColumns, Array, Array | None]:
+    """The columns, their matrix by subject, and by visit if a covariate that `may_vary` does.
+
+    There is no intercept. A list in place of a formula is taken as column names, as they stand.
+
+    >>> import pcjax
+    >>> model_matrix(pcjax.datasets.bladder(), "size + treatment")[1].shape
+    (116, 3)
+    """
+    terms = (
+        parse_formula(formula).terms
+        if isinstance(formula, str)
+        else tuple(((n, True),) for n in formula)
+    )
+    if not terms:
+        raise DataError("The formula has no covariates. Use fit_mean for a curve alone.")
+    check_limit("model columns", len(terms), "Use fewer terms.")
+
+    def with_visits(name: str) -> Column:
+        column = data.column(name, may_vary)
+        rows = column.values[data.visits.subject] if column.per_visit is None else column.per_visit
+        return column._replace(values=namespace(column).concatenate([column.values, rows]))
+
+    def describe(row: int) -> str:
+        n = data.n_subjects
+        return data.describe(row if row < n else data.visits.subject[row - n])
+
+    changing = set(map(fold, data.changing_columns))
+    varies = may_vary and any(
+        isinstance(node, ast.Name) and fold(node.id) in changing
+        for factor in itertools.chain(*terms)
+        for node in ast.walk(_syntax(factor))
+    )
+    levels: dict[str, tuple] = {}
+    evaluator = Evaluator(with_visits if varies else data.column, data.weights, levels)
+    names, matrix = _assemble(terms, evaluator)
+    _check_finite(names, matrix, describe)
+    design = ModelColumns(
+        terms=terms, names=names, levels=tuple(levels.items()), moments=tuple(evaluator.moments)
+    )
+    return design, matrix[: data.n_subjects], matrix[data.n_subjects :] if varies else None
+
+
+@functools.partial(jax.jit, inline=True)
+def _has_full_rank(matrix: Array, weights: Array) -> Array:
+    share = (weights > 0) / (weights > 0).sum()
+    matrix = jnp.where(share[:, None] > 0, jax.lax.stop_gradient(matrix), 0)
+    centred = matrix - share @ matrix
+    cov = (centred.T * share) @ centred
+    varies = jnp.sqrt(jnp.diagonal(cov)) > 1e-13 * jnp.abs(matrix).max(0)
+    return (varies & (eliminate(unit_diagonal(cov)[0], cov[:, :0])[1] > 1e-11)).all()
+
+
+def check_rank(names: Sequence[str], matrix: Array, weights: Array) -> Array:
+    """Refuse columns that are constant or collinear, by name. Under a trace, return the verdict.
+
+    >>> bool(check_rank(["x"], np.array([[1.0], [2.0]]), np.ones(2)))
+    True
+    """
+    if not is_concrete(matrix, weights):
+        return _has_full_rank(matrix, weights)
+    rows = np.asarray(matrix)[np.asarray(weights) > 0]
+    for name, column in zip(names, rows.T):
+        if np.ptp(column) <= 1e-12 * np.abs(column).max():
+            raise DataError(
+                f"The term {name!r} is constant, so the baseline absorbs it. "
+                "Remove it from the formula."
+            )
+    _, values, directions = np.linalg.svd(np.atleast_2d(np.corrcoef(rows.T)))
+    if values[-1] < 1e-11:
+        involved = np.abs(directions[values < 1e-11]).max(0) > 1e-4
+        raise DataError(
+            f"The terms {[name for name, flag in zip(names, involved) if flag]} are collinear: "
+            "one follows from the others. Remove one of them from the formula."
+        )
+    return np.asarray(True)

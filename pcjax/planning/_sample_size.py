@@ -1,0 +1,239 @@
+"""Planning a two-arm trial."""
+
+import math
+from collections.abc import Callable, Sequence
+from statistics import NormalDist
+
+import jax
+import numpy as np
+import pandas as pd
+
+from pcjax._core.errors import DataError, check_probability
+from pcjax._core.result import Result, draw
+from pcjax._core.tree import static
+from pcjax._core.types import Array, Axes, Scalar
+from pcjax.basis import Curve
+from pcjax.comparison import Contrast, Weight, compare
+from pcjax.data import PanelData
+from pcjax.designs import GridVisits, PanelDesign, ResampledVisits, Scheme, VisitScheme
+from pcjax.inference import HypothesisTest
+from pcjax.mean import fit_mean
+from pcjax.regression import fit_proportional_means
+from pcjax.studies import Cluster, monte_carlo
+
+_FEWEST, _MOST = 10, 20_000
+_SPREAD = np.array([0.7, 0.85, 1.0, 1.2, 1.4])
+
+
+class SampleSize(Result):
+    """The subjects needed in each of two equal arms.
+
+    Attributes:
+        per_group: The number in each arm; `lower` and `upper` give its 95% Monte Carlo interval.
+        sizes: The numbers that were simulated, and `powers` what they gave.
+
+    >>> plan = sample_size(rate_ratio=0.5, visits=[3, 6, 12], rate=0.25, replicates=200)
+    >>> plan.total == 2 * plan.per_group
+    True
+    """
+
+    method: str = static()
+    per_group: int
+    lower: int
+    upper: int
+    power: float
+    alpha: float
+    rate_ratio: float
+    overdispersion: float
+    sizes: Array
+    powers: Array
+    replicates: int
+
+    @property
+    def total(self) -> int:
+        return 2 * self.per_group
+
+    def summary(self) -> pd.DataFrame:
+        """The sample size and what it assumes, in one row."""
+        names = (
+            "per_group",
+            "lower",
+            "upper",
+            "total",
+            "power",
+            "alpha",
+            "rate_ratio",
+            "overdispersion",
+        )
+        return pd.DataFrame(
+            {n: getattr(self, n) for n in names}, pd.Index([self.method], name="method")
+        )
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Draw the simulated power against the size of an arm."""
+        return draw("sample_size", self, ax)
+
+    def _heading(self) -> str:
+        return "Subjects needed (lower and upper: 95% Monte Carlo interval)"
+
+
+def _from_pilot(pilot: PanelData, by: str | None) -> tuple[Curve, Scalar, float | None]:
+    """The control arm's mean function, the overdispersion, and the rate ratio if there are arms."""
+    if by is None:
+        fit = fit_mean(pilot, "gamma_frailty", "spline")
+        return fit.curve, fit.params["dispersion"], None
+    groups = pilot.groups(by)
+    if groups.size != 2:
+        raise DataError(
+            f"A pilot needs two arms in {by!r}. Keep two, or leave by= out and give the rate ratio."
+        )
+    model = fit_proportional_means(pilot.with_groups(groups), [by], "gamma_frailty", "spline")
+    return model.baseline_curve, model.params["dispersion"], math.exp(model.coef[0])
+
+
+def _solve(sizes: Array, powers: Array, target: float, replicates: int) -> float:
+    """The probit of power is close to linear in the root of the size."""
+    powers = np.clip(powers, 0.5 / replicates, 1 - 0.5 / replicates)
+    probits = np.array([NormalDist().inv_cdf(p) for p in powers])
+    precision = np.exp(-(probits**2) / 2) / np.sqrt(powers * (1 - powers))
+    slope, intercept = np.polyfit(np.sqrt(sizes), probits, 1, w=precision)
+    if slope < 1e-9:
+        return 0.0 if powers.mean() > target else math.inf
+    return max((NormalDist().inv_cdf(target) - intercept) / slope, 0) ** 2
+
+
+def sample_size(
+    rate_ratio: float | None = None,
+    *,
+    visits: Sequence[float] | Scheme | None = None,
+    rate: float | Callable | None = None,
+    dropout: float = 0.0,
+    attendance: float = 1.0,
+    overdispersion: float | None = None,
+    pilot: PanelData | None = None,
+    by: str | None = None,
+    power: float = 0.8,
+    alpha: float = 0.05,
+    method: str | Contrast = "unequal_visits",
+    weight: Weight = "constant",
+    replicates: int = 2000,
+    seed: int = 0,
+    client: Cluster | None = None,
+    progress: bool | None = None,
+    test: Callable[[PanelData], HypothesisTest] | None = None,
+) -> SampleSize:
+    """The subjects per arm at which `compare` reaches this power, by simulating the trial.
+
+    Five sizes around a normal approximation are simulated, and the probit of their power is
+    interpolated in the root of the size. The answer is at least 10.
+
+    Args:
+        rate_ratio: The treated arm's mean over the control arm's.
+        visits: The scheduled visit times, or a visit scheme.
+        rate: The control arm's events per unit of time, or its mean function.
+        dropout: The share who leave before the last scheduled visit.
+        attendance: The chance of keeping each visit.
+        overdispersion: The variance of the subjects' rates, relative to their mean squared.
+        pilot: Data that supply whichever of visits, rate and overdispersion are left out.
+        by: The pilot's column of two arms, control first, which then supplies the rate ratio too.
+        power: The power to reach.
+        alpha: The level of the two-sided test.
+        method: As in `compare`, and likewise `weight`.
+        test: In place of those, any function from data with a column "group" to a test. It must
+            leave out the subjects of weight 0, as all of pcjax's do.
+
+    The other options are those of `monte_carlo`.
+
+    >>> 15 < sample_size(0.5, visits=[3, 6, 12], rate=0.25, replicates=200).per_group < 30
+    True
+    """
+    check_probability("power", power)
+    check_probability("alpha", alpha)
+    if test is not None and (method, weight) != ("unequal_visits", "constant"):
+        raise ValueError("test= takes the place of method= and weight=. Leave those out.")
+    scheme = visits if callable(visits) else None
+    if visits is not None and not callable(visits):
+        scheme = GridVisits(visits, attendance, dropout)
+    elif (dropout, attendance) != (0, 1):
+        raise ValueError("dropout= and attendance= apply to a list of visit times.")
+    if pilot is not None:
+        curve, dispersion, ratio = _from_pilot(pilot, by)
+        scheme, rate = scheme or ResampledVisits(pilot), curve if rate is None else rate
+        overdispersion = float(dispersion) if overdispersion is None else overdispersion
+        rate_ratio = ratio if rate_ratio is None else rate_ratio
+    if scheme is None or rate is None or rate_ratio is None:
+        raise ValueError("Give rate_ratio=, and either visits= with rate=, or pilot=.")
+    if not rate_ratio > 0 or rate_ratio == 1 or power <= alpha or not (callable(rate) or rate > 0):
+        raise ValueError(
+            "Need a positive rate, a positive rate ratio other than 1, and power above alpha."
+        )
+    mean, variance = rate if callable(rate) else lambda t: rate * t, float(overdispersion or 0)
+
+    key = jax.random.key(seed)
+    if isinstance(scheme, VisitScheme):
+        times, attended, _ = scheme(key, 1000)
+        last = np.max(times * attended, axis=1)
+    else:
+        last = PanelDesign((1000,), mean, scheme)(key).visits.last
+    events = float(np.mean(mean(last)))
+    quantiles = NormalDist().inv_cdf(1 - alpha / 2) + NormalDist().inv_cdf(power)
+    guess = (
+        1.1
+        * ((1 + 1 / rate_ratio) / max(events, 1e-12) + 2 * variance)
+        * (quantiles / math.log(rate_ratio)) ** 2
+    )
+    for _ in range(6):
+        if guess > _MOST:
+            raise DataError(
+                f"This needs more than {_MOST:,} subjects an arm. Check the rate and its ratio."
+            )
+        sizes = np.round(max(guess, _FEWEST / _SPREAD[0]) * _SPREAD)
+        most = int(sizes[-1])
+        design = PanelDesign((most, most), (mean, lambda t: rate_ratio * mean(t)), scheme, variance)
+
+        def analysis(data: PanelData, n: Array) -> HypothesisTest:
+            # Weights of 0 turn the largest trial into the smaller ones, in one compiled program.
+            enrolled = np.arange(data.n_subjects) % (data.n_subjects // 2) < n
+            data = data.with_weights(enrolled)
+            return test(data) if test else compare(data, "group", method, weight)
+
+        study = monte_carlo(
+            lambda n, design=design: design,
+            analysis,
+            replicates,
+            seed,
+            sweep={"n": sizes},
+            client=client,
+            progress=progress,
+            cache=pilot is None,
+        )
+        # A trial whose test cannot be computed has not shown an effect.
+        rejected = np.array([result.pvalue <= alpha for result in study.results]) & ~study.failed
+        needed = _solve(sizes, rejected.mean(1), power, replicates)
+        if needed <= 1.05 * sizes[-1] and (needed >= 0.95 * sizes[0] or sizes[0] <= _FEWEST):
+            break
+        guess = float(np.clip(needed, guess / 3, guess * 3))
+    else:
+        raise DataError("The simulated power did not settle. Use more replicates.")
+
+    # The sizes share their replicates, so those are resampled together.
+    shares = np.random.default_rng(seed).integers(replicates, size=(200, replicates))
+    again = [
+        min(_solve(sizes, rejected[:, s].mean(1), power, replicates), 10 * _MOST) for s in shares
+    ]
+    per_group, lower, upper = (
+        max(math.ceil(n), _FEWEST) for n in (needed, *np.quantile(again, [0.025, 0.975]))
+    )
+    return SampleSize(
+        method=getattr(test or method, "__name__", str(test or method)),
+        per_group=per_group,
+        lower=lower,
+        upper=upper,
+        power=power,
+        alpha=alpha,
+        rate_ratio=rate_ratio,
+        overdispersion=variance,
+        sizes=sizes.astype(int),
+        powers=rejected.mean(1),
+        replicates=replicates,
+    )

@@ -1,0 +1,177 @@
+"""The accelerated mean model, E N(t) = L(t exp(a'z)) (Chiou, Xu, Yan and Huang 2018)."""
+
+from collections.abc import Sequence
+from typing import cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from pcjax._core.errors import check_choice, warn
+from pcjax._core.failure import require
+from pcjax._core.linalg import standard_errors
+from pcjax._core.result import settled
+from pcjax._core.tree import is_concrete, namespace, static, to_host
+from pcjax._core.types import Array, ArrayLike, PyTree
+from pcjax.basis import ISpline, SplineCurve, starting_curve
+from pcjax.data import PanelData, Visits
+from pcjax.formula import ModelColumns, NewCovariates, check_rank, for_outcome, model_matrix
+from pcjax.inference import Coefficients, Estimate, Scaling, check_bounded, estimate, unbounded
+from pcjax.losses import likelihood, xlogy
+from pcjax.solvers import Problem, solve
+
+
+class AcceleratedMeans(Coefficients):
+    """E N(t) = baseline(t exp(coef'z)), so exp(coef) is the ratio of the speeds of time.
+
+    >>> import pcjax
+    >>> fit_accelerated_means(pcjax.datasets.bladder(), "number").baseline([6, 12]).shape
+    (2,)
+    """
+
+    estimator: str = static()
+    _curve: SplineCurve  # at the mean covariates
+    _centre: Array
+    _design: ModelColumns
+
+    def _at(self, rows: Array, t: ArrayLike) -> Array:
+        xp = namespace(self, rows, t)
+        moved = xp.multiply.outer(xp.exp((rows - self._centre) @ self.coef), xp.asarray(t, float))
+        beyond = moved > self._curve.upper * (1 + 1e-9)
+        if is_concrete(beyond) and beyond.any():
+            warn("On the rescaled clock some of these times come after every visit. They get NaN.")
+        return xp.where(beyond, np.nan, self._curve(moved))[()]
+
+    def baseline(self, t: ArrayLike) -> Array:
+        """The mean function at z = 0."""
+        return self._at(np.zeros(len(self.names)), t)
+
+    def predict(self, covariates: NewCovariates, t: ArrayLike) -> Array:
+        """The mean at times t for each row of a data frame or dict: rows first, then times."""
+        return self._at(self._design.matrix(covariates), t)
+
+    def _heading(self) -> str:
+        return f"Accelerated means ({self.estimator})"
+
+
+def _moved(coef: Array, data: PanelData, basis: ISpline) -> tuple[Visits, ISpline]:
+    """The visits on each subject's own clock, and the basis stretched to reach the last."""
+    visits, speed = data.visits, jnp.exp(data["z"] @ coef)
+    own = {name: getattr(visits, name) * speed[visits.subject] for name in ("time", "start")}
+    visits = visits._replace(**own, last=visits.last * speed)
+    return visits, basis._replace(
+        upper=jnp.maximum((visits.last * (data.weights > 0)).max(), cast(Array, basis.upper))
+    )
+
+
+def _conditional_curve(
+    coef: Array, data: PanelData, start: SplineCurve
+) -> tuple[SplineCurve, Array]:
+    """The curve at these coefficients, and each subject's total relative to it.
+
+    Given a subject's total its counts are multinomial, whatever its frailty, which gives the shape.
+    """
+    (visits, basis), weights = _moved(coef, data, start.basis), data.weights
+    unit = lax.stop_gradient(basis.linear_coef() / start.upper)
+    rises, reached = unit * (basis(visits.time) - basis(visits.start)), unit * basis(visits.last)
+    totals = visits.per_subject(visits.count)
+
+    def loss(x: Array) -> Array:
+        each = xlogy(totals, reached @ x) - visits.per_subject(xlogy(visits.count, rises @ x))
+        # The loss is free of the curve's level, so a second term fixes that.
+        return (
+            weights @ each / (weights @ totals) + (weights @ reached @ x / weights.sum() - 1) ** 2
+        )
+
+    problem = Problem(start=jnp.ones(basis.size), objective=loss, lower=jnp.zeros(basis.size))
+    x = solve(problem).checked().params
+    ratios = jnp.where(totals > 0, totals / jnp.where(totals > 0, reached @ x, 1), 0)
+    level = weights @ ratios / weights.sum()
+    return SplineCurve(basis=basis, coef=level * unit * x), ratios / level
+
+
+_final_curve = jax.jit(_conditional_curve)
+
+
+def _conditional(data: PanelData, start: SplineCurve) -> tuple[Estimate, Array, SplineCurve]:
+    """At the true coefficients, the subjects' relative totals are unrelated to their covariates."""
+
+    def equations(coef: Array, data: PanelData) -> Array:
+        return data["z"] * (_conditional_curve(coef, data, start)[1] - 1)[:, None]
+
+    fit = estimate(data, np.zeros(data["z"].shape[1]), equations=equations)
+    curve, ratios = to_host(_final_curve(fit.params, data.active(), start))
+    if is_concrete(ratios) and (share := ratios.max() / data.weights.sum()) > 0.2:
+        warn(
+            f"The {data.describe(ratios.argmax())} carries {share:.0%} of the estimate, as "
+            "its events come where the curve is still near 0. Compare with estimator='likelihood'."
+        )
+    return fit, fit.params, curve
+
+
+def _likelihood(data: PanelData, start: SplineCurve) -> tuple[Estimate, Array, SplineCurve]:
+    def stretched(p: PyTree, data: PanelData) -> tuple[SplineCurve, Visits]:
+        visits, basis = _moved(p["coef"], data, start.basis)
+        return p["curve"]._replace(basis=basis), visits
+
+    starts = {"coef": np.zeros(data["z"].shape[1]), "curve": start}
+    fit = estimate(data, starts, loss=lambda p, data: likelihood(*stretched(p, data)))
+    return fit, fit.params["coef"], to_host(stretched(fit.params, data)[0])
+
+
+_ESTIMATORS = {"conditional": _conditional, "likelihood": _likelihood}
+
+
+def fit_accelerated_means(
+    data: PanelData,
+    formula: str | Sequence[str],
+    basis: ISpline | None = None,
+    *,
+    estimator: str = "conditional",
+) -> AcceleratedMeans:
+    """Fit E N(t) = L(t exp(a'z)), with L a spline that reaches the rescaled times.
+
+    Args:
+        data: Panel data.
+        formula: As in `fit_proportional_means`.
+        basis: The spline. Its knots are on the clock of a subject with the mean covariates.
+        estimator: "conditional", the equations of Chiou, Xu, Yan and Huang (2018), which let visits
+            and dropout depend on a frailty; or "likelihood", which does not, and varies less.
+
+    >>> import pcjax
+    >>> fit_accelerated_means(pcjax.datasets.bladder(), "number").names
+    ('number',)
+    """
+    PanelData.check(data)
+    check_choice("estimator", estimator, _ESTIMATORS)
+    data = for_outcome(data, formula)
+    data = data.with_visits(data.visits)._replace(weights=data.weights * data.observed)
+    design, matrix, _ = model_matrix(data, formula)
+    sound = data.require_events() & check_rank(design.names, matrix, data.weights)
+    with_events = data.weights * (data.visits.per_subject(data.visits.count) > 0)
+    if estimator == "conditional":
+        sound &= require(
+            with_events[data.visits.subject] @ (data.visits.start > 0) > 0,
+            "No subject with events has two visits, so the counts say nothing about the curve's "
+            "shape given their totals. Use estimator='likelihood'.",
+        )
+    scaling = to_host(Scaling.of(matrix, data.weights))
+    scaled = to_host(scaling(matrix, data.weights))
+    start = cast(SplineCurve, starting_curve(data, basis or "spline"))
+    fit, coef, curve = _ESTIMATORS[estimator](data.with_covariates({"z": scaled}, keep=()), start)
+    infinite = to_host(unbounded(scaled, with_events, coef))
+    check_bounded(infinite, design.names)
+    cov = fit.cov[: len(coef), : len(coef)] / scaling.spread / scaling.spread[:, None]
+    result = AcceleratedMeans(
+        names=design.names,
+        coef=coef / scaling.spread,
+        stderr=standard_errors(cov),
+        cov=cov,
+        converged=fit.converged,
+        estimator=estimator,
+        _curve=curve,
+        _centre=scaling.centre,
+        _design=design,
+    )
+    return settled(result, sound, ~infinite.any())

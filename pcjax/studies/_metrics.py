@@ -1,0 +1,147 @@
+"""Size, power, bias and coverage from stacked results, each with its Monte Carlo error."""
+
+import re
+from collections.abc import Iterator, Mapping
+
+import jax
+import numpy as np
+
+from pcjax._core.distributions import normal_critical
+from pcjax._core.records import Record, element_names, leaves_by_name
+from pcjax._core.types import PyTree
+
+# What a summary reads from a result, if it has them.
+PARTS = ("pvalue", "coef", "estimate", "stderr", "lower", "upper", "converged", "names")
+
+
+def part(result: PyTree, name: str) -> PyTree:
+    found = result.get(name) if isinstance(result, dict) else getattr(result, name, None)
+    return None if callable(found) else found
+
+
+def _nested(results: dict) -> dict:
+    """Format 1 stored a user's own types as one dict with dotted keys."""
+    if not any(isinstance(k, str) and "." in k and k.rpartition(".")[2] in PARTS for k in results):
+        return results
+    nested: dict = {}
+    for key, item in results.items():
+        head, _, rest = str(key).partition(".")
+        if rest and head not in results:
+            nested.setdefault(head, {})[rest] = item
+        else:
+            nested[key] = item
+    return nested
+
+
+def named_results(results: PyTree, name: str = "") -> Iterator[tuple[str, PyTree]]:
+    """The separate tests, estimates and arrays inside what an analysis returned, made portable."""
+    results = _nested(results) if isinstance(results, dict) else results
+    whole = any(part(results, field) is not None for field in ("pvalue", "stderr", "lower"))
+    if not whole and isinstance(results, Mapping | list | tuple | Record):
+        keys = getattr(results, "_fields", range(len(results)))
+        for key, item in results.items() if isinstance(results, Mapping) else zip(keys, results):
+            yield from named_results(item, f"{name}/{key}" if name else str(key))
+    elif results is not None:
+        yield name, results
+
+
+def failed_replicates(results: PyTree, simulated: np.ndarray) -> np.ndarray:
+    failed = ~simulated
+    for path, leaf in jax.tree.leaves_with_path(results):
+        values = leaf.reshape(len(leaf), -1)
+        is_flag = jax.tree_util.keystr(path[-1:], simple=True).rpartition(".")[2] == "converged"
+        failed = failed | ~(values > 0 if is_flag else np.isfinite(values)).all(1)
+    return failed
+
+
+def proportion(hits: np.ndarray) -> tuple[float, float]:
+    if not len(hits):
+        return np.nan, np.nan
+    share = float(hits.mean())
+    return share, (share * (1 - share) / len(hits)) ** 0.5
+
+
+def _mean(values: np.ndarray) -> tuple[float, float]:
+    return float(values.mean()), float(values.std(ddof=1) / len(values) ** 0.5)
+
+
+def _sd(values: np.ndarray) -> tuple[float, float]:
+    """The error allows for heavy tails, by the delta method on the squared deviations."""
+    sd = float(values.std(ddof=1))
+    return sd, _mean((values - values.mean()) ** 2)[1] / (2 * sd) if sd else 0.0
+
+
+def metrics(
+    result: PyTree, kept: np.ndarray, truth: PyTree, alpha: float, level: float
+) -> Iterator[tuple[str, str, float, float]]:
+    """(term, metric, value, Monte Carlo error) for one of the `named_results`."""
+
+    def columns(name: str) -> np.ndarray | None:
+        values = (
+            result if name == "estimate" and isinstance(result, np.ndarray) else part(result, name)
+        )
+        # Errors and ends may be shaped like a user's parameters.
+        arrays = [x for x in jax.tree.leaves(values) if isinstance(x, np.ndarray)]
+        rows = [x[kept].reshape(kept.sum(), x[0].size) for x in arrays]
+        return np.hstack(rows).T if rows else None
+
+    estimate, pvalues = columns("coef"), columns("pvalue")
+    if pvalues is not None:
+        for index, column in enumerate(pvalues):
+            yield (
+                str(index) if len(pvalues) > 1 else "",
+                "rejection_rate",
+                *proportion(column <= alpha),
+            )
+        if estimate is None:
+            return
+    estimate = columns("estimate") if estimate is None else estimate
+    stderr, lower, upper = columns("stderr"), columns("lower"), columns("upper")
+    if lower is None and stderr is not None and estimate is not None:
+        margin = normal_critical(level) * stderr
+        lower, upper = estimate - margin, estimate + margin
+    shown = lower if estimate is None else estimate
+    if shown is None:
+        return
+    names = part(result, "names") or [str(i) if len(shown) > 1 else "" for i in range(len(shown))]
+    if isinstance(truth, Mapping):
+        flat = by_element(truth)
+        truth = [
+            flat.get(name, flat.get(re.sub(r"\.(\d+)$", r"[\1]", name), np.nan)) for name in names
+        ]
+    truths = np.broadcast_to(np.ravel(np.nan if truth is None else truth), len(shown))
+    for i, (name, true) in enumerate(zip(names, truths)):
+        if kept.sum() < 2:
+            yield name, "mean", np.nan, np.nan
+            continue
+        if estimate is not None:
+            values = estimate[i].astype(float)
+            yield (
+                (name, "mean", *_mean(values))
+                if np.isnan(true)
+                else (name, "bias", *_mean(values - true))
+            )
+            yield name, "sd", *_sd(values)
+        if stderr is not None:
+            yield name, "mean_stderr", *_mean(stderr[i])
+        if lower is not None and upper is not None and not np.isnan(true):
+            yield name, "coverage", *proportion((lower[i] <= true) & (true <= upper[i]))
+
+
+def by_element(truth: Mapping[object, PyTree]) -> dict[object, PyTree]:
+    """True values that are nested as parameters are, under the names of their terms."""
+
+    def is_array(node: object) -> bool:
+        return isinstance(node, list) and all(isinstance(x, int | float) for x in node)
+
+    flat: dict[object, PyTree] = {}
+    for key, item in truth.items():
+        arrays = jax.tree.map(np.asarray, {str(key): item}, is_leaf=is_array)
+        for name, values in leaves_by_name(arrays).items():
+            flat |= dict(zip(element_names(name, values.shape), values.ravel()))
+        flat |= (
+            {key: np.ravel(item)[0]}
+            if jax.tree_util.all_leaves([item]) and np.size(item) == 1
+            else {}
+        )
+    return flat

@@ -1,0 +1,113 @@
+"""The study runner."""
+
+import contextlib
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from numbers import Integral
+
+from tqdm import tqdm
+
+from pcjax._core.errors import ConvergenceWarning, warn
+from pcjax._core.limits import check_count
+from pcjax._core.types import FilePath
+from pcjax.studies._checkpoint import Folder
+from pcjax.studies._program import Chunk, Job
+from pcjax.studies._resume import resume
+from pcjax.studies._study import Collector, Study
+from pcjax.studies._sweep import Sweep, expand, program_numbers
+from pcjax.studies._workers import Cluster, Task, run_locally, run_on_cluster
+
+
+def monte_carlo(
+    design: Callable,
+    analysis: Callable,
+    replicates: int = 1000,
+    seed: int = 0,
+    *,
+    sweep: Sweep | None = None,
+    batch_size: int | None = None,
+    output: FilePath | None = None,
+    client: Cluster | None = None,
+    progress: bool | None = None,
+    cache: bool = True,
+) -> Study:
+    """Run `analysis(design(key))` many times, compiled, on all local cores and devices.
+
+    Replicate i has the key `replicate_key(seed, i)` in every setting, so its result does not
+    depend, beyond rounding, on the batch size or on where it runs.
+
+    Args:
+        design: A function from a key to data. With `sweep`, a function of the swept parameters
+            that returns such a design.
+        analysis: A JAX function from data to any pytree. If it has further parameters named
+            `key` or after a swept parameter, it is given those too.
+        replicates: The number of replicates in each setting.
+        seed: An integer.
+        sweep: {name: values}, for all combinations, or a list of settings. A parameter with any
+            float among its values is traced, so sweeping it costs no compilation.
+        batch_size: How many replicates to vmap at once on a device. Chosen from their size.
+        output: A folder for checkpoints. The same call resumes from it.
+        client: A Dask client or a scheduler's address, to run on a cluster.
+        progress: Whether to show a bar on stderr. By default, if that is a terminal.
+        cache: False keeps the compiled study out of JAX's cache on disk, if you use one. It holds
+            any data that the design or the analysis closes over.
+
+    >>> import pcjax
+    >>> design = pcjax.simulate.PanelDesign(sizes=(30, 30), means=(lambda t: t, lambda t: 3 * t))
+    >>> study = monte_carlo(design, lambda d: pcjax.compare(d, by="group"), replicates=20)
+    >>> study.rejection_rate(0.05), study.failures
+    (1.0, 0)
+    """
+    check_count("replicates", replicates, "replicates")
+    if batch_size is not None:
+        check_count("batch_size", batch_size, "draws")
+    if not isinstance(seed, Integral):
+        raise ValueError(f"seed must be an integer, not {seed!r}.")
+    settings = expand(sweep, replicates)
+    unit = batch_size or 64
+    chunk = unit * -(-min(max(replicates // 64, 64), 4096) // unit)
+    plan: dict = {
+        "seed": int(seed),
+        "replicates": int(replicates),
+        "settings": settings,
+        "chunk": chunk,
+    }
+    folder = None if output is None else Folder(output)
+    job = Job(design, analysis, int(seed), batch_size, folder is not None, cache, uuid.uuid4().hex)
+
+    def run(tasks: Sequence[Task]) -> Iterator[tuple[Task, Chunk]]:
+        return run_locally(job, tasks) if client is None else run_on_cluster(job, tasks, client)
+
+    collector, total = Collector(int(seed), int(replicates), settings), replicates * len(settings)
+    with folder.claimed(plan) if folder else contextlib.nullcontext(plan) as stored:
+        tasks = {
+            (cell, start): Task(
+                cell, program, setting, start, min(start + stored["chunk"], replicates)
+            )
+            for cell, (program, setting) in enumerate(zip(program_numbers(settings), settings))
+            for start in range(0, replicates, stored["chunk"])
+        }
+        if folder:
+            finished = [tasks.pop(place) for place in folder.finished() if place in tasks]
+            for task, outcome in resume(folder, job, finished, run):
+                collector.add(task.cell, task.start, outcome)
+
+        hidden = None if progress is None else not progress
+        with tqdm(
+            total=total, initial=total - collector.missing, disable=hidden, leave=False
+        ) as bar:
+            for task, outcome in run(list(tasks.values())):
+                if folder:
+                    folder.write(task, outcome)
+                collector.add(task.cell, task.start, outcome)
+                bar.update(task.stop - task.start)
+
+    study = collector.study()
+    if study.failures:
+        warn(
+            f"{study.failures:,} of {total:,} replicates failed: a fit did not converge, a result "
+            "was not finite, or the design gave invalid data. Summaries leave them out and count "
+            "them; study.failed says which they are.",
+            ConvergenceWarning,
+        )
+    return study

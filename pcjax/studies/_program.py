@@ -1,0 +1,172 @@
+"""One replicate of a study, compiled into a program that runs a batch of them."""
+
+import contextlib
+import dataclasses
+import functools
+import hashlib
+import inspect
+from collections.abc import Callable
+from importlib import resources
+from pathlib import Path
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+
+from pcjax._core.batching import batch_width
+from pcjax._core.compiling import Recent, kept_off_disk
+from pcjax._core.outline import Outline, outline, without_addresses
+from pcjax._core.types import Array, PyTree, Seed
+
+_programs: Recent[Callable] = Recent(8)
+# These halve the compilation of a study on a CPU, which is most of a typical one's time.
+_CPU_OPTIONS: dict = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+
+
+def replicate_key(seed: Seed, index: Array) -> Array:
+    """The key that a study gives its design for one replicate, to look at that data set again.
+
+    >>> replicate_key(0, 5).shape
+    ()
+    """
+    return jax.random.fold_in(jax.random.key(seed), index)
+
+
+class Stamp(NamedTuple):
+    """Digests of what computed a chunk. Both are empty for a chunk of format 1."""
+
+    program: str = ""
+    installation: str = ""
+
+
+@functools.cache
+def installation() -> str:
+    """Another pcjax or JAX traces the same study to another program."""
+    digest = hashlib.sha256(jax.__version__.encode())
+    for file in sorted(Path(str(resources.files("pcjax"))).rglob("*.py")):
+        digest.update(file.read_bytes())
+    return digest.hexdigest()
+
+
+class Chunk(NamedTuple):
+    """The outcome of a range of replicates."""
+
+    results: PyTree
+    simulated: Array  # whether the design produced a valid data set
+    checksum: Array  # of that data set, if the study is checkpointed
+    stamp: Stamp | None = None
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Job:
+    """A study, as sent to whoever runs part of it."""
+
+    design: Callable
+    analysis: Callable
+    seed: int
+    batch_size: int | None
+    checksums: bool
+    cache: bool
+    token: str
+
+
+def _requested(analysis: Callable, offered: dict) -> dict:
+    """Those of the offered arguments that the analysis names after its first."""
+    try:
+        names = list(inspect.signature(analysis).parameters)[1:]
+    except (TypeError, ValueError):
+        return {}
+    return {name: offered[name] for name in names if name in offered}
+
+
+def _replicate(job: Job, fixed: dict, index: Array, seed: Seed, traced: dict) -> Chunk:
+    key, settings = replicate_key(seed, index), fixed | traced
+    data = (job.design(**settings) if settings else job.design)(key)
+    if "key" in settings and _requested(job.analysis, {"key": key}):
+        raise ValueError("An analysis gets its random key as `key`. Rename the swept parameter.")
+    offered = settings | {"key": jax.random.fold_in(key, 2**31 - 1)}
+    results = job.analysis(data, **_requested(job.analysis, offered))
+    floats = [x for x in jax.tree.leaves(data) if jnp.issubdtype(jnp.result_type(x), jnp.floating)]
+    checksum = sum(jnp.nansum(jnp.abs(x)) for x in floats) if job.checksums else 0.0
+    return Chunk(results, jnp.isfinite(getattr(data, "weights", 0.0)).all(), jnp.asarray(checksum))
+
+
+def _width(shape: Outline, platform: str) -> int:
+    if platform != "cpu":
+        return batch_width(shape.largest // 256)
+    # In a batch, all wait for the slowest loop and take both sides of every branch.
+    return 1 if shape.uneven else batch_width(shape.largest // 4)
+
+
+class Program:
+    """Runs replicates on all local devices.
+
+    The replicate is traced afresh for every study, so a changed closure is never missed, and is
+    compiled only if it computes something new.
+    """
+
+    def __init__(self, job: Job, settings: dict) -> None:
+        """Floats are arguments of the program; any other setting is built into it."""
+        self.job, self.seed = job, np.int64(job.seed)
+        self.names = sorted(name for name, value in settings.items() if isinstance(value, float))
+        fixed = {name: value for name, value in settings.items() if name not in self.names}
+        self.arguments = np.uint32(0), self.seed, dict.fromkeys(self.names, np.float64(0))
+        traced = jax.jit(functools.partial(_replicate, job, fixed)).trace(*self.arguments)
+        # High-level primitives hold Python closures, which never compare equal, so expand them.
+        self.jaxpr = traced.lojax.jaxpr
+        self.shapes: Chunk = traced.out_info
+        self.structure, self.outline = jax.tree.structure(self.shapes), outline(self.jaxpr)
+        self.devices = tuple(jax.local_devices())
+        self.width = job.batch_size or _width(self.outline, self.devices[0].platform)
+        self.batch = self.width * len(self.devices)
+
+    @functools.cached_property
+    def compiled(self) -> Callable:
+        def make() -> Callable:
+            with contextlib.nullcontext() if self.job.cache else kept_off_disk():
+                return _compile(self.jaxpr, self.width, self.devices, self.arguments)
+
+        return _programs.get((self.outline, self.width, self.devices), make)
+
+    def stamp(self, settings: dict) -> Stamp:
+        arguments = int(self.seed), [float(settings[name]).hex() for name in self.names]
+        text = f"{self.outline.digest} {without_addresses(str(self.structure))} {arguments}"
+        return Stamp(hashlib.sha256(text.encode()).hexdigest(), installation())
+
+    def run(self, settings: dict, start: int, stop: int) -> Chunk:
+        traced = [np.float64(settings[name]) for name in self.names]
+        batches = []
+        for first in range(start, stop, self.batch):
+            indices = np.minimum(np.arange(first, first + self.batch), stop - 1).astype(np.uint32)
+            batches.append(list(map(np.asarray, self.compiled(indices, self.seed, *traced))))
+        leaves = [np.concatenate(parts)[: stop - start] for parts in zip(*batches)]
+        chunk = jax.tree.unflatten(self.structure, leaves)
+        return chunk._replace(stamp=self.stamp(settings)) if self.job.checksums else chunk
+
+
+def _compile(jaxpr: core.ClosedJaxpr, width: int, devices: tuple, arguments: tuple) -> Callable:
+    one = core.jaxpr_as_fun(jaxpr)
+    shared = jax.tree.leaves(arguments)[1:]
+
+    def batch(indices: Array, *rest: Array) -> list:
+        if width == 1:  # without vmap, a loop or branch does only this replicate's work
+            return [jnp.asarray(x)[None] for x in one(indices[0], *rest)]
+        return jax.vmap(lambda index: one(index, *rest))(indices)
+
+    program: Callable = batch
+    if len(devices) > 1:
+        split, whole = jax.sharding.PartitionSpec("replicate"), jax.sharding.PartitionSpec()
+        program = jax.shard_map(
+            batch,
+            mesh=jax.sharding.Mesh(devices, ("replicate",)),
+            in_specs=(split, *[whole] * len(shared)),
+            out_specs=split,
+            check_vma=False,
+        )
+    lowered = jax.jit(program).lower(np.zeros(width * len(devices), np.uint32), *shared)
+    if devices[0].platform == "cpu":
+        with contextlib.suppress(jax.errors.JaxRuntimeError):  # a release that lacks an option
+            return lowered.compile(_CPU_OPTIONS)
+    return lowered.compile()

@@ -1,0 +1,203 @@
+"""The outcome of a simulation study."""
+
+from collections.abc import Iterator, Mapping
+
+import jax
+import numpy as np
+import pandas as pd
+
+from pcjax._core.errors import DataWarning, check_choice, check_probability, warn
+from pcjax._core.records import described, portable
+from pcjax._core.result import Result, draw
+from pcjax._core.storage import is_value
+from pcjax._core.tree import static
+from pcjax._core.types import Array, Axes, FilePath, PyTree
+from pcjax.studies._metrics import (
+    PARTS,
+    failed_replicates,
+    metrics,
+    named_results,
+    part,
+    proportion,
+)
+from pcjax.studies._program import Chunk
+
+_COLUMNS = ("result", "term", "metric", "value", "mc_error", "replicates", "failures")
+
+
+def _by_label(truth: object) -> object:
+    labelled = isinstance(truth, pd.Series) and not pd.api.types.is_numeric_dtype(truth.index)
+    return truth.to_dict() if labelled else truth  # type: ignore[attr-defined]
+
+
+class Study(Result):
+    """What `monte_carlo` returns. After a sweep, `results` and `failed` have one entry per setting.
+
+    >>> import jax, pcjax
+    >>> study = pcjax.monte_carlo(jax.random.uniform, lambda u: {"pvalue": u}, replicates=10)
+    >>> study.results["pvalue"].shape, list(study.summary().metric)
+    ((10,), ['rejection_rate'])
+    """
+
+    seed: int = static()
+    replicates: int = static()
+    _settings: tuple = static()
+    _results: tuple
+    _simulated: tuple
+
+    @property
+    def settings(self) -> list[dict]:
+        """The swept parameters of each setting; empty if there was no sweep."""
+        return [dict(setting) for setting in self._settings if setting]
+
+    @property
+    def results(self) -> PyTree:
+        """What the analysis returned, with the replicates along the first axis of every array."""
+        return list(self._results) if self.settings else self._results[0]
+
+    @property
+    def failed(self) -> Array:
+        """For each replicate: did a fit not converge, or was any result not finite?"""
+        flags = np.array(list(map(failed_replicates, self._portable(), self._simulated)))
+        return flags if self.settings else flags[0]
+
+    @property
+    def failures(self) -> int:
+        """The number of failed replicates."""
+        return int(self.failed.sum())
+
+    def _portable(self) -> tuple:
+        """Everything is summarised from the form that is saved, so reloading changes nothing."""
+        return portable(self._results, PARTS)
+
+    def save(self, path: FilePath) -> None:
+        """Write the study as versioned JSON. Swept objects are kept as descriptions."""
+        Result.save(
+            self._replace(_settings=described(self._settings), _results=self._portable()), path
+        )
+
+    def _parts(self) -> Iterator[tuple[dict, str, PyTree, np.ndarray]]:
+        for setting, results, simulated in zip(self._settings, self._portable(), self._simulated):
+            for name, result in named_results(results):
+                yield dict(setting), name, result, ~failed_replicates(result, simulated)
+
+    def tests(self) -> Iterator[tuple[dict, str, np.ndarray]]:
+        """Each setting and test's name, with its p-values in the replicates that did not fail."""
+        parts = list(self._parts())
+        tests = [(s, n, part(result, "pvalue"), kept) for s, n, result, kept in parts]
+        if all(pvalues is None for _, _, pvalues, _ in tests):
+            tests = [entry for entry in parts if isinstance(entry[2], np.ndarray)]
+            if not tests or any(((p[kept] < 0) | (p[kept] > 1)).any() for _, _, p, kept in tests):
+                raise ValueError("The analysis returned no test or p-value. See study.summary().")
+        return ((s, n, pvalues[kept]) for s, n, pvalues, kept in tests if pvalues is not None)
+
+    def rejection_rate(self, alpha: float = 0.05) -> PyTree:
+        """The share of p-values at or below `alpha`, among the replicates that did not fail.
+
+        A number; after a sweep, an array by setting; for several tests, a dict of those.
+        """
+        check_probability("alpha", alpha)
+        rates: dict[str, list] = {}
+        for _, name, pvalues in self.tests():
+            hits = pvalues <= alpha
+            rates.setdefault(name, []).append(
+                hits.mean(0) if hits.ndim > 1 else proportion(hits)[0]
+            )
+        shaped = {name: np.array(r) if self.settings else r[0] for name, r in rates.items()}
+        return shaped.get("", shaped)
+
+    def summary(
+        self,
+        truth: PyTree = None,
+        *,
+        null: Mapping[str, object] | bool | None = None,
+        alpha: float = 0.05,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """One row per setting, result, term and metric, with its Monte Carlo error.
+
+        A test gives its rejection rate. A model, an array, or a dict with "estimate" and
+        "stderr" (or "lower" and "upper") gives bias, sd, mean_stderr and coverage. A swept name
+        that is also one of the table's own columns gets an underscore, as in `value_`.
+
+        Args:
+            truth: The true values: an array, a dict by term or by result, or a function of the
+                swept parameters that returns one of those. Without it, means replace biases.
+            null: The swept values at which the null holds, as in {"beta": 0}, or True or False.
+                The rejection rates are then labelled size and power.
+            alpha: The level of tests.
+            level: The level of intervals that are made from a standard error.
+        """
+        check_probability("alpha", alpha)
+        swept = dict(self._settings[0])
+        for name in null if isinstance(null, Mapping) else ():
+            check_choice("swept parameter in null=", name, swept)
+        headings = []
+        for name in swept:
+            while name in _COLUMNS or name in headings:
+                name += "_"
+            headings.append(name)
+        rows, offered, used = [], set(), set()
+        for setting, name, result, kept in self._parts():
+            true = _by_label(truth(**setting) if callable(truth) else truth)
+            if isinstance(true, Mapping) and name in true:
+                offered |= set(true)
+                used.add(name)
+                true = _by_label(true[name])
+            offered |= set(true) if isinstance(true, Mapping) else set()
+            holds = null
+            if isinstance(null, Mapping):
+                holds = all(is_value(value, setting[key]) for key, value in null.items())
+            for term, metric, value, error in metrics(result, kept, true, alpha, level):
+                if metric == "rejection_rate" and null is not None:
+                    metric = "size" if holds else "power"
+                used |= {term, term.partition(".")[0].partition("[")[0]}
+                figures = name, term, metric, value, error, kept.sum(), (~kept).sum()
+                rows.append(dict(zip((*headings, *_COLUMNS), (*setting.values(), *figures))))
+        if offered - used:
+            warn(
+                f"truth names {sorted(map(str, offered - used))}, but the results and terms are "
+                f"{sorted({row[key] for row in rows for key in ('result', 'term')} - {''})}.",
+                DataWarning,
+            )
+        return pd.DataFrame(rows)
+
+    def plot(self, ax: Axes | None = None, *, x: str | None = None, alpha: float = 0.05) -> Axes:
+        """After a sweep, the power curves against `x`; otherwise `plot_qq`."""
+        return draw("power", self, ax, x=x, alpha=alpha) if self.settings else self.plot_qq(ax)
+
+    def plot_qq(self, ax: Axes | None = None) -> Axes:
+        """The p-values against uniform quantiles, on a scale that shows the small ones."""
+        return draw("qq", self, ax)
+
+    def _heading(self) -> str:
+        return f"Study of {self.replicates} replicates (seed {self.seed}), {self.failures} failed"
+
+
+class Collector:
+    """Copies chunks into arrays of their final size, so that nothing else accumulates."""
+
+    def __init__(self, seed: int, replicates: int, settings: list[dict]) -> None:
+        self.seed, self.replicates, self.settings = seed, replicates, settings
+        self.cells: list[PyTree] = [None] * len(settings)
+        self.missing = replicates * len(settings)
+
+    def add(self, cell: int, start: int, chunk: Chunk) -> None:
+        kept = chunk.results, chunk.simulated
+        if self.cells[cell] is None:
+            self.cells[cell] = jax.tree.map(
+                lambda x: np.empty((self.replicates, *x.shape[1:]), x.dtype), kept
+            )
+        for whole, piece in zip(jax.tree.leaves(self.cells[cell]), jax.tree.leaves(kept)):
+            whole[start : start + len(piece)] = piece
+        self.missing -= len(chunk.simulated)
+
+    def study(self) -> Study:
+        results, simulated = zip(*self.cells)
+        return Study(
+            seed=self.seed,
+            replicates=self.replicates,
+            _settings=tuple(tuple(setting.items()) for setting in self.settings),
+            _results=results,
+            _simulated=simulated,
+        )
