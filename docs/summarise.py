@@ -4,9 +4,9 @@ import re
 from pathlib import Path
 
 import pandas as pd
-from pcjax.simulate._reproduce import _catalogue
 
 import pcjax
+from pcjax.validation._reproduce import _catalogue
 
 HERE = Path(__file__).parent
 ONE_SCHEDULE = ("integrated", "score", "likelihood_score", "rate", "compare_visits")

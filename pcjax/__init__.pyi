@@ -4,6 +4,7 @@ from . import current_status as current_status
 from . import data as data
 from . import datasets as datasets
 from . import designs as designs
+from . import events as events
 from . import formula as formula
 from . import gaps as gaps
 from . import inference as inference
@@ -28,11 +29,13 @@ from ._core.storage import load as load
 from .basis import ISpline as ISpline
 from .basis import starting_curve as starting_curve
 from .comparison import compare as compare
+from .comparison import compare_gaps as compare_gaps
 from .comparison import compare_pairs as compare_pairs
 from .comparison import compare_visits as compare_visits
 from .comparison import contrast_test as contrast_test
 from .current_status import behrens_fisher_test as behrens_fisher_test
 from .current_status import fit_current_status as fit_current_status
+from .data import EventData as EventData
 from .data import GapData as GapData
 from .data import PanelData as PanelData
 from .data import Visits as Visits
@@ -45,11 +48,13 @@ from .mean import fit_mean as fit_mean
 from .mean import fit_rate_average as fit_rate_average
 from .planning import sample_size as sample_size
 from .present import report as report
+from .reading import read_events as read_events
 from .reading import read_gaps as read_gaps
 from .reading import read_panel as read_panel
 from .regression import fit_accelerated_means as fit_accelerated_means
 from .regression import fit_additive as fit_additive
 from .regression import fit_proportional_means as fit_proportional_means
+from .regression import fit_proportional_rates as fit_proportional_rates
 from .regression import fit_transformation as fit_transformation
 from .reverse import fit_reverse_mean as fit_reverse_mean
 from .studies import load_study as load_study

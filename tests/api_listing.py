@@ -63,8 +63,10 @@ def members(cls):
             name == "__call__" or not name.startswith("_")
         ):
             value = getattr(cls, name, None)
-            is_method = inspect.isroutine(value) and name not in getattr(
-                cls, "__dataclass_fields__", ()
+            is_method = (
+                callable(value)
+                and inspect.isroutine(value)
+                and name not in getattr(cls, "__dataclass_fields__", ())
             )
             yield name, parameters(value) if is_method else None
 

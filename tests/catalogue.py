@@ -27,6 +27,10 @@ def gaps(frame):
     return pcjax.read_gaps(frame.assign(event=frame["count"] > 0), time="time")
 
 
+def events(frame):
+    return pcjax.read_events(frame, event="count", died="died")
+
+
 class Method(NamedTuple):
     analysis: Callable
     load: Callable = read
@@ -158,6 +162,26 @@ METHODS = {
     "behrens_fisher_test": Method(
         test(pcjax.behrens_fisher_test, "many", names=["effect"], draws=50),
         one_examination,
+        heavy=True,
+    ),
+    "fit_event_mean": Method(curve(pcjax.fit_mean), events),
+    "EventMean.band": Method(band(pcjax.fit_mean), events, heavy=True),
+    "EventMeans.log_ratio": Method(
+        lambda data, unit: numbers(
+            pcjax.fit_mean(data, by="treatment").log_ratio(30 * unit, "while_alive"), "coef", "cov"
+        ),
+        events,
+        named_groups=True,
+        heavy=True,
+    ),
+    "compare robust": Method(comparison("robust"), events),
+    "compare_gaps": Method(test(pcjax.compare_gaps, "treatment"), gaps, heavy=True),
+    "fit_proportional_rates events": Method(
+        model(pcjax.fit_proportional_rates, "number", estimator="ghosh_lin"), events
+    ),
+    "fit_proportional_rates panel": Method(
+        model(pcjax.fit_proportional_rates, "late"),
+        lambda frame: read(frame.assign(late=frame["size"] * (frame.time > frame.time.max() / 5))),
         heavy=True,
     ),
     "fit_gap_distribution": Method(curve(pcjax.fit_gap_distribution), gaps),

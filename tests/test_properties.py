@@ -13,11 +13,12 @@ from support import bladder_frame, close, compiles_nothing, quiet, read
 import pcjax
 
 pytestmark = quiet
-METHOD_PACKAGES = "mean comparison regression reverse gaps current_status survival"
+METHOD_PACKAGES = "mean comparison regression reverse gaps current_status survival events"
 # What methods are built from, and what only restates a result.
 PARTS = (
     "advise at_risk death_probabilities fit_rates isotonic_mean mean_model product_limit "
-    "reverse_moments solve_mean trend_test with_knots CurveFit.band Refit.band"
+    "reverse_moments solve_mean trend_test with_knots CurveFit.band Refit.band "
+    "as_gaps at_changing_rates warn_if_dependent"
 )
 
 

@@ -127,3 +127,9 @@ def previous(values: Array, attended: Array) -> Array:
         return jnp.where(row[1], row[0], held), held
 
     return lax.scan(step, jnp.zeros_like(values[0]), (values, attended))[1]
+
+
+def sums_within(owner: Array, values: Array) -> Array:
+    """Running sums of the rows of `values` that begin afresh with each owner."""
+    running = running_sum(values)
+    return running - lagged(running)[piece_heads(owner != lagged(owner, -1))]

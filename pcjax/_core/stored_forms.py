@@ -12,6 +12,10 @@ _CURVE_FIT = "curve cov converged last_visit"
 _COEFFICIENTS = "names coef stderr cov converged"
 _TEST = "method statistic df pvalue converged"
 _SUBJECTS = "weights columns=_columns"
+_PROPORTIONAL = (
+    f"{_COEFFICIENTS} loss basis se loglik params residual iterations failed_draws "
+    "curve=_curve centre=_centre joint_cov=_joint_cov design=_design"
+)
 
 FORMS = {
     "results": ("Results", "name labels members"),
@@ -25,15 +29,19 @@ FORMS = {
     "spline_curve": ("basis.SplineCurve", "basis coef"),
     "power_curve": ("basis.PowerCurve", "coef upper"),
     "model_columns": ("formula.ModelColumns", "terms names levels moments"),
-    "column": ("data.Column", "values per_visit levels text unusable varies doubtful"),
+    "column": ("data.Column", "values per_visit per_change levels text unusable varies doubtful"),
     "visits": (
         "data.Visits",
-        "time start count total subject mask last grid=distinct_times slot start_slot last_slot",
+        "time start count total subject mask last grid=distinct_times slot start_slot last_slot "
+        "whole",
     ),
     "panel_data": (
         "data.PanelData",
-        f"{_SUBJECTS} followup died event_types types=visits_by_type summed=_summed most_visits",
+        f"{_SUBJECTS} followup died changes event_types types=visits_by_type summed=_summed "
+        "most_visits",
     ),
+    "changes": ("data.Changes", "start time visit"),
+    "event_data": ("data.EventData", f"{_SUBJECTS} rows died event_types"),
     "gap_data": (
         "data.GapData",
         f"{_SUBJECTS} gap event start subject mask followup in_order=_in_order",
@@ -45,6 +53,8 @@ FORMS = {
     "rate_model": ("survival.RateModel", f"{_COEFFICIENTS} outcome baseline"),
     "survival_curve": ("survival.SurvivalCurve", "times survival hazard greenwood hazard_variance"),
     "mean": ("mean.MeanFit", f"{_CURVE_FIT} loss basis loglik params residual iterations"),
+    "event_mean": ("events.EventMean", "curve variance survival end converged"),
+    "event_means": ("events.EventMeans", "name labels members"),
     "onset": ("current_status.OnsetDistribution", _CURVE_FIT),
     "reverse_mean": ("reverse.ReverseMeanFit", f"{_CURVE_FIT} tail leftover identified_until"),
     "comparison": (
@@ -59,11 +69,8 @@ FORMS = {
         "current_status.BehrensFisherTest",
         f"{_TEST} groups effect stderr centre z horizon",
     ),
-    "proportional_means": (
-        "regression.ProportionalMeans",
-        f"{_COEFFICIENTS} loss basis se loglik params residual iterations failed_draws "
-        "curve=_curve centre=_centre joint_cov=_joint_cov design=_design",
-    ),
+    "proportional_means": ("regression.ProportionalMeans", _PROPORTIONAL),
+    "proportional_rates": ("regression.ProportionalRates", _PROPORTIONAL),
     "accelerated_means": (
         "regression.AcceleratedMeans",
         f"{_COEFFICIENTS} estimator curve=_curve centre=_centre design=_design",

@@ -48,7 +48,7 @@ def starting_curve(data: PanelData, basis: str | ISpline = "spline") -> Curve:
 
     >>> import pcjax
     >>> round(float(starting_curve(pcjax.datasets.bladder(), "step")(12.0)), 2)
-    1.9
+    1.86
     """
     PanelData.check(data)
     visits, weights = data.visits, data.weights
@@ -60,7 +60,10 @@ def starting_curve(data: PanelData, basis: str | ISpline = "spline") -> Curve:
     if isinstance(basis, ISpline) or basis == "spline":
         placed = place_knots(basis if isinstance(basis, ISpline) else ISpline(), data)
         return SplineCurve(basis=placed, coef=rate * placed.linear_coef())
-    reached = xp.maximum.accumulate(visits.distinct_times * visits.visited(weights))
+    may_jump = visits.visited(weights)
+    if not visits.whole:
+        may_jump = may_jump | visits._replace(slot=visits.start_slot).visited(weights)
+    reached = xp.maximum.accumulate(visits.distinct_times * may_jump)
     if basis == "step":
         return StepCurve(times=visits.distinct_times, values=rate * reached)
     level = xp.log(xp.where(rate > 0, rate * reached[-1], 1))

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from pcjax._core.types import PyTree
 
 option = click.option
+_DEFAULT = click.core.ParameterSource.DEFAULT
 
 
 class Listed(click.ParamType):
@@ -95,6 +96,11 @@ PANEL = {
         default=["count"],
         help="Column of counts; repeat for event types.",
     ),
+    "event": option(
+        "--event",
+        help="For exact event times: the column that marks them, COLUMN=VALUE,... or 'none'.",
+    ),
+    "subjects": option("--subjects", help="A second file, with a row per subject."),
     "cumulative": option("--cumulative", is_flag=True, help="The counts are running totals."),
     "died": option("--died", help="Column that says whether follow-up ended in death."),
     "event_type": option("--event-type", help="Column of event types that have their own visits."),
@@ -148,9 +154,29 @@ def check_not_input(file: str, *outputs: object) -> None:
             raise click.UsageError(f"{path} is the data file. Write the result somewhere else.")
 
 
-def read_panel(file: str, reading: dict, output: dict) -> "pcjax.PanelData":
+def role(text: str | None) -> "PyTree":
+    """COLUMN, or COLUMN=VALUE,VALUE with the values that mean yes."""
+    if text is None or "=" not in text:
+        return None if text == "none" else text
+    column, values = text.rsplit("=", 1)
+    return column, values.split(",")
+
+
+def read_data(file: str, reading: dict, output: dict) -> "PyTree":
+    """Visits, or with --event, exact event times."""
     check_not_input(file, *output.values())
-    return pcjax.read_panel(file, **reading)
+    options = dict(reading)
+    event, subjects = options.pop("event"), options.pop("subjects")
+    if event is None:
+        only_for(False, "event times, with --event", subjects=subjects)
+        return pcjax.read_panel(file, **options)
+    source = click.get_current_context().get_parameter_source
+    for name in ("count", "cumulative", "event_type", "missing"):
+        only_for(False, "visits, without --event", **{name: source(name) != _DEFAULT})
+        del options[name]
+    check_not_input(subjects or file, *output.values())
+    options |= {"event": role(event), "died": role(options["died"])}
+    return pcjax.read_events(file, subjects=subjects, **options)
 
 
 TABLE_OUTPUT = {

@@ -1,4 +1,4 @@
-"""Commands for panel count files."""
+"""Commands for files of visits or of event times."""
 
 import functools
 from pathlib import Path
@@ -21,7 +21,7 @@ from pcjax.cli._options import (
     given,
     only_for,
     option,
-    read_panel,
+    read_data,
 )
 from pcjax.cli._shell import say
 
@@ -29,7 +29,10 @@ if TYPE_CHECKING:
     from pcjax._core.types import PyTree
 
 _LOSSES = "likelihood, pseudo, least_squares, generalised_least_squares or gamma_frailty"
-_METHODS = "unequal_visits, integrated, score, likelihood_score, rate, visit_adjusted or reverse"
+_METHODS = (
+    "unequal_visits, integrated, score, likelihood_score, rate, visit_adjusted or reverse; "
+    "robust or gaps, for event times"
+)
 _BASIS = {
     "basis": option("--basis", help="step (the default) or spline."),
     "knots": option("--knots", type=NUMBERS, help="A spline's interior knots."),
@@ -59,6 +62,7 @@ def _basis(
 @gather("basis", _BASIS)
 @_TAIL
 @TIMES
+@option("--horizon", type=float, help="Event times: add the area and the while-alive rate to here.")
 @gather("output", PLOT_OUTPUT)
 @gather("reading", PANEL)
 def fit(
@@ -69,20 +73,23 @@ def fit(
     basis: dict,
     tail: str,
     times: list,
+    horizon: float | None,
     output: dict,
     reading: dict,
 ) -> None:
     """Estimate the mean number of events over time."""
     only_for(model == "mean", "--model mean", loss=loss)
     only_for(model == "reverse", "--model reverse", tail=tail)
+    only_for(bool(reading["event"]), "event times, with --event", horizon=horizon is not None)
     only_for(model in ("mean", "reverse"), "--model mean or reverse", **basis)
     function = getattr(pcjax, "fit_reverse_mean" if model == "reverse" else f"fit_{model}")
     result = function(
-        read_panel(file, reading, output),
+        read_data(file, reading, output),
         by=by,
         **given(loss=loss, basis=_basis(**basis), tail=tail),
     )
-    emit(result, output, result.summary(times) if times else None)
+    measures = {} if horizon is None else {"measures": result.measures(horizon)}
+    emit(result, output, result.summary(times) if times else None, **measures)
 
 
 @click.command()
@@ -143,7 +150,7 @@ def compare(
     )
     if pairwise:
         test = functools.partial(pcjax.compare_pairs, test=test)
-    emit(test(read_panel(file, reading, output), by, **options), output)
+    emit(test(read_data(file, reading, output), by, **options), output)
 
 
 def _history(text: str | None) -> dict:
@@ -161,8 +168,9 @@ def _history(text: str | None) -> dict:
 @option("--formula", help="The covariates, as in 'age + treatment', if not given after the file.")
 @option(
     "--model",
-    type=click.Choice(["proportional", "transformation", "additive"]),
+    type=click.Choice(["proportional", "rates", "transformation", "additive"]),
     default="proportional",
+    help="Event times take rates.",
 )
 @gather(
     "proportional",
@@ -170,7 +178,9 @@ def _history(text: str | None) -> dict:
         "loss": option("--loss", help=f"{_LOSSES}."),
         "se": option("--se", help="sandwich (the default) or bootstrap."),
         "strata": option("--strata", help="Column within whose groups to bootstrap."),
-        "estimator": option("--estimator", help="sun_wei, hu_sun_wei or hu_sun_wei_conditional."),
+        "estimator": option(
+            "--estimator", help="sun_wei, hu_sun_wei, hu_sun_wei_conditional; ghosh_lin."
+        ),
     },
 )
 @gather("basis", _BASIS)
@@ -201,9 +211,12 @@ def regress(
     """Estimate the effect of covariates on the mean number of events."""
     if bool(terms) == bool(formula):
         raise click.UsageError("Give one formula, as in: pcjax regress FILE 'age + treatment'")
-    only_for(model == "proportional", "--model proportional", **proportional, **basis)
+    model = "rates" if reading["event"] and model == "proportional" else model
+    log_linear = model in ("proportional", "rates")
+    only_for(log_linear, "--model proportional or rates", **proportional, **basis)
+    only_for(model == "proportional", "--model proportional", loss=proportional["loss"])
     only_for(
-        model != "proportional",
+        not log_linear,
         "--model transformation or additive",
         history=history,
         goodness_of_fit=goodness_of_fit,
@@ -215,12 +228,11 @@ def regress(
         exponent=options["exponent"],
     )
     only_for(model == "additive", "--model additive", coefficients=options["coefficients"])
-    data, resampling = read_panel(file, reading, output), given(draws=draws, seed=seed)
-    if model == "proportional":
+    data, resampling = read_data(file, reading, output), given(draws=draws, seed=seed)
+    if log_linear:
+        function = getattr(pcjax, f"fit_proportional_{'rates' if model == 'rates' else 'means'}")
         chosen = given(**proportional, basis=_basis(**basis))
-        return emit(
-            pcjax.fit_proportional_means(data, terms or formula, **chosen, **resampling), output
-        )
+        return emit(function(data, terms or formula, **chosen, **resampling), output)
     result = getattr(pcjax, f"fit_{model}")(
         data, terms or formula, **given(**options), **_history(history)
     )
@@ -252,9 +264,10 @@ def report(
 ) -> None:
     """Write a whole analysis as one HTML page."""
     output = output or f"{Path(file).stem}-report.html"
-    data = read_panel(file, reading, {"output": output})
+    data = read_data(file, reading, {"output": output})
     say(f"Read {data.n_subjects:,} subjects. Analysing...", err=True)
-    listed = given(file=Path(file).name, **reading) | {"count": ", ".join(reading["count"])}
+    counts = None if reading["event"] else ", ".join(reading["count"])
+    listed = given(file=Path(file).name, **reading | {"count": counts})
     title = f"Recurrent events in {Path(file).name}"
     say(
         pcjax.report(

@@ -12,6 +12,7 @@ import click
 from pcjax._core.terminal import printable
 
 _ARGUMENT = re.compile(r"(?<![\w'\"-])([a-z_]+)=(?:'([^']*)'|(\w+))?")
+_ROLE = re.compile(r"\b(event|died)=\('([^']*)', ([^)]*)\)")
 _UNREADABLE = re.compile(r"Error reading persistent compilation cache entry for '([\w.<>-]+)'")
 
 
@@ -54,7 +55,11 @@ def _as_flags(message: str, command: click.Command | None) -> str:
         value = "none" if value == "None" else value
         return f"{flag} {value if value.isidentifier() or value.isdigit() else repr(value)}"
 
-    return _ARGUMENT.sub(respell, message)
+    def role(match: re.Match) -> str:
+        values = re.sub(r"[\[\]']", "", match[3]).replace(", ", ",")
+        return f"--{match[1]} '{match[2]}={values}'"
+
+    return _ARGUMENT.sub(respell, _ROLE.sub(role, message))
 
 
 class Shell(click.Group):

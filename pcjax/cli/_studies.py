@@ -17,9 +17,9 @@ from pcjax.cli._options import (
     gather,
     given,
     option,
-    read_panel,
 )
 from pcjax.cli._shell import say
+from pcjax.reading import read_panel
 
 if TYPE_CHECKING:
     from pcjax._core.types import PyTree

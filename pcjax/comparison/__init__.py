@@ -1,7 +1,7 @@
 """Tests that several groups have the same mean function."""
 
 from pcjax.comparison._advice import Advice, advise
-from pcjax.comparison._compare import compare
+from pcjax.comparison._compare import compare, compare_gaps
 from pcjax.comparison._contrast import Contrast, contrast_test
 from pcjax.comparison._pairs import PairwiseTests, compare_pairs
 from pcjax.comparison._result import Comparison
@@ -16,6 +16,7 @@ __all__ = [
     "Weight",
     "advise",
     "compare",
+    "compare_gaps",
     "compare_pairs",
     "compare_visits",
     "contrast_test",

@@ -9,11 +9,12 @@ from pcjax._core.errors import DataError
 from pcjax._core.types import Array
 from pcjax.comparison._checks import overlap
 from pcjax.comparison._visit_process import compare_visits
-from pcjax.data import PanelData
+from pcjax.data import EventData, PanelData
 from pcjax.mean import fit_mean
 from pcjax.survival import logrank
 
 _SMALL_GROUP = 30
+_ALIKE = "No sign of a difference."
 
 
 class Check(NamedTuple):
@@ -23,16 +24,17 @@ class Check(NamedTuple):
 
 
 class Advice(NamedTuple):
-    """The `checks`, the `data` and `basis` to test with, the `reason`, and whether to `permute`."""
+    """The `checks`, the `data`, `basis` and `method` to test with, why, and if to `permute`."""
 
     checks: list[Check]
-    data: PanelData
+    data: PanelData | EventData
     basis: str | None
     reason: str
     permute: bool
+    method: str = "unequal_visits"
 
 
-def _logrank_pvalue(data: PanelData, event: Array, codes: Array) -> float | None:
+def _logrank_pvalue(data: PanelData | EventData, event: Array, codes: Array) -> float | None:
     kept = data.weights > 0
     try:
         test = logrank(data.followup[kept], event[kept], codes[kept], data.weights[kept])
@@ -41,17 +43,56 @@ def _logrank_pvalue(data: PanelData, event: Array, codes: Array) -> float | None
         return None
 
 
-def _overdispersion(data: PanelData, by: str) -> float:
+def _overdispersion(data: PanelData | EventData, by: str) -> float:
     """The moment estimate of the variance of the subjects' rates, within groups."""
-    fits, codes = fit_mean(data, by=by), data.groups(by).codes
-    expected = np.array([fit(data.visits.last) for fit in fits.values()])[
-        codes, np.arange(len(codes))
-    ]
+    counted = data._replace(died=None)  # the rates among the living
+    fits, codes, visits = fit_mean(counted, by=by), data.groups(by).codes, data.rows
+    rises = np.array([fit(visits.time) - fit(visits.start) for fit in fits.values()])
+    own = rises[codes[visits.subject], np.arange(len(visits.time))] * visits.mask
+    expected = np.bincount(visits.subject, own, data.n_subjects)
     seen = data.events_by_subject()
-    return max(data.weights @ ((seen - expected) ** 2 - seen) / (data.weights @ expected**2), 0)
+    excess = data.weights @ ((seen - expected) ** 2 - seen)
+    return max(float(excess / (data.weights @ expected**2)), 0)
 
 
-def advise(data: PanelData, by: str, seed: int) -> Advice:
+def _differs(check: Check) -> bool:
+    return check.pvalue is not None and check.pvalue < 0.05
+
+
+def _schedules(data: PanelData, by: str, seed: int) -> Check:
+    check = Check("Are the groups seen on the same schedule?", None, "")
+    if not is_unweighted(data.weights):  # frequencies cannot be permuted
+        return check._replace(finding="Not tested, as the subjects have weights.")
+    check = check._replace(pvalue=float(compare_visits(data, by, seed=seed).pvalue))
+    differ = "The schedules differ, which rules out tests that assume one schedule."
+    return check._replace(finding=differ if _differs(check) else _ALIKE)
+
+
+def _leaving(data: PanelData | EventData, codes: Array) -> Check:
+    left = np.ones(data.n_subjects) if data.died is None else 1 - data.died
+    check = Check("Are they followed for equally long?", _logrank_pvalue(data, left, codes), _ALIKE)
+    return check._replace(finding="Follow-up differs.") if _differs(check) else check
+
+
+def _deaths(data: PanelData | EventData, codes: Array) -> Check:
+    question = "Do deaths differ?"
+    if data.died is None:
+        none = "No column of deaths was given, so all follow-up is taken to end for other reasons."
+        return Check(question, None, none)
+    check = Check(question, None, "Not tested, as observation starts late or has holes.")
+    if data.rows.whole:
+        check = Check(question, _logrank_pvalue(data, data.died, codes), _ALIKE)
+    finding = "They differ between groups." if _differs(check) else check.finding
+    if isinstance(data, EventData):
+        finding += " No events follow death, so read the means beside survival."
+    elif data.died.any():
+        finding += (
+            " The test treats death as unrelated to the events; the reverse mean model does not."
+        )
+    return check._replace(finding=f"{data.weights @ data.died:g} deaths. {finding}")
+
+
+def advise(data: PanelData | EventData, by: str, seed: int) -> Advice:
     """Checks on the design, and how to run the default test on the times that the groups share.
 
     No p-value picks the test.
@@ -61,55 +102,41 @@ def advise(data: PanelData, by: str, seed: int) -> Advice:
     True
     """
     groups = data.groups(by)
-    died = np.zeros(data.n_subjects) if data.died is None else data.died
-    unweighted = is_unweighted(data.weights)  # frequencies cannot be permuted
-    visits = float(compare_visits(data, by, seed=seed).pvalue) if unweighted else None
-    leaving, dying = (_logrank_pvalue(data, event, groups.codes) for event in (1 - died, died))
-    dispersion = _overdispersion(data, by)
-    visits_differ, leaving_differs, dying_differs = (
-        p is not None and p < 0.05 for p in (visits, leaving, dying)
+    design = [_schedules(data, by, seed)] if isinstance(data, PanelData) else []
+    design.append(_leaving(data, groups.codes))
+    dispersion = Check(
+        "Do subjects vary more than Poisson counts would?",
+        None,
+        f"Their relative rates have variance {_overdispersion(data, by):.2g} (0 for Poisson "
+        "counts). The test and the intervals allow for it.",
     )
-
-    deaths = "No column of deaths was given, so all follow-up is taken to end for other reasons."
-    if data.died is not None:
-        deaths = f"{data.weights @ died:g} deaths. "
-        deaths += "They differ between groups. " if dying_differs else "No sign of a difference. "
-        if died.any():
-            deaths += (
-                "The test treats death as unrelated to the events; the reverse mean model does not."
-            )
-    checks = [
-        Check(
-            "Are the groups seen on the same schedule?",
-            visits,
-            "The schedules differ, which rules out tests that assume one schedule."
-            if visits_differ
-            else "No sign of a difference."
-            if unweighted
-            else "Not tested, as the subjects have weights.",
-        ),
-        Check(
-            "Are they followed for equally long?",
-            leaving,
-            "Follow-up differs." if leaving_differs else "No sign of a difference.",
-        ),
-        Check(
-            "Do subjects vary more than Poisson counts would?",
-            None,
-            f"Their relative rates have variance {dispersion:.2g} (0 for Poisson counts). "
-            "The test and the intervals allow for it.",
-        ),
-        Check("Do deaths differ?", dying, deaths),
-    ]
-
+    checks = [*design, dispersion, _deaths(data, groups.codes)]
     with_events = np.bincount(groups.codes, data.weights * (data.events_by_subject() > 0))
-    permute = with_events.min() < _SMALL_GROUP and not (visits_differ or leaving_differs)
-    permute = permute and unweighted
+    permute = with_events.min() < _SMALL_GROUP and not any(map(_differs, design))
+    permute = bool(permute and is_unweighted(data.weights))
+    if isinstance(data, EventData):
+        reason = (
+            "This test compares the groups' rates of events among those at risk at each time, with "
+            "a variance that allows subjects to differ. It assumes that leaving the study does not "
+            "depend on the events."
+        )
+        return Advice(checks, data, None, reason, permute, "robust")
+    if not data.visits.whole:
+        reason = (
+            "Observation starts late or has holes, so the running totals are unknown. This test "
+            "reads the new events at each visit, and assumes one visit schedule in all groups."
+        )
+        return Advice(checks, data, None, reason, permute, "likelihood_score")
     shared = overlap(data, groups)
     reason = (
-        "This test compares the groups' mean curves at the times of all visits. It stays valid "
-        "if their visit schedules differ or the counts are overdispersed."
+        "This test compares the groups' mean curves at the times of all visits. It allows for visit "
+        "schedules that differ and for overdispersed counts."
     )
+    if data.visits.end_at_events():
+        reason = (
+            "These rows look like exact event times. This test assumes that the times of visits do "
+            "not depend on the events, so it is wrong for such rows. Read them as events."
+        )
     if shared.outside:
         if shared.first > shared.last:
             raise DataError(
@@ -127,4 +154,4 @@ def advise(data: PanelData, by: str, seed: int) -> Advice:
         data = data.with_visits(data.visits.masked(inside))
     if shared.between:
         reason += f" {shared.between}, so the curves are splines."
-    return Advice(checks, data, "spline" if shared.between else None, reason, bool(permute))
+    return Advice(checks, data, "spline" if shared.between else None, reason, permute)

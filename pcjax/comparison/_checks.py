@@ -8,7 +8,7 @@ from pcjax._core.errors import warn
 from pcjax._core.failure import require
 from pcjax._core.limits import check_count
 from pcjax._core.types import Array, Flag
-from pcjax.data import Groups, PanelData, Subjects
+from pcjax.data import EventData, Groups, PanelData, Subjects
 
 
 def check_exchangeable(data: Subjects) -> Array:
@@ -25,7 +25,7 @@ def check_testable(data: Subjects, groups: Groups, permutations: int) -> Flag:
     return sound & check_exchangeable(data) if permutations else sound
 
 
-def warn_if_small(data: PanelData, groups: Groups) -> None:
+def warn_if_small(data: PanelData | EventData, groups: Groups) -> None:
     with_events = np.bincount(groups.codes, data.weights * (data.events_by_subject() > 0))
     if with_events.min() < 5:
         warn(

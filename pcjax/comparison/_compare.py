@@ -7,7 +7,7 @@ from typing import cast, overload
 import numpy as np
 import pandas as pd
 
-from pcjax._core.errors import DataError, check_choice
+from pcjax._core.errors import DataError, chosen
 from pcjax._core.names import find_name
 from pcjax._core.result import Results, check_converged, settled
 from pcjax._core.tree import is_concrete, to_host
@@ -16,6 +16,7 @@ from pcjax.basis import ISpline
 from pcjax.comparison._adaptive import WEIGHTS
 from pcjax.comparison._checks import check_testable, warn_if_small
 from pcjax.comparison._contrast import Contrast, contrast_test
+from pcjax.comparison._events import gaps, robust
 from pcjax.comparison._integrated import integrated, rate
 from pcjax.comparison._result import Comparison
 from pcjax.comparison._reverse import reverse
@@ -25,7 +26,7 @@ from pcjax.comparison._statistic import run_tests
 from pcjax.comparison._unequal_visits import unequal_visits
 from pcjax.comparison._visit_adjusted import visit_adjusted
 from pcjax.comparison._weights import weight_name
-from pcjax.data import Groups, PanelData
+from pcjax.data import EventData, GapData, Groups, PanelData
 
 # Each takes a request and its own options, and returns a plan.
 METHODS: dict[str, Callable[..., Plan[PyTree]]] = {
@@ -40,11 +41,12 @@ METHODS: dict[str, Callable[..., Plan[PyTree]]] = {
         reverse,
     )
 }
+EVENT_METHODS: dict[str, Callable[..., Plan[PyTree]]] = {"robust": robust, "gaps": gaps}
 
 
 @overload
 def compare(
-    data: PanelData,
+    data: PanelData | EventData | GapData,
     by: str,
     method: str | Contrast = ...,
     weight: Weight = ...,
@@ -64,7 +66,7 @@ def compare(
 
 @overload
 def compare(
-    data: PanelData,
+    data: PanelData | EventData | GapData,
     by: str,
     method: str | Contrast = ...,
     weight: list[Weight] | tuple[Weight, ...] = ...,
@@ -83,7 +85,7 @@ def compare(
 
 
 def compare(
-    data: PanelData,
+    data: PanelData | EventData | GapData,
     by: str,
     method: str | Contrast = "unequal_visits",
     weight: Weight | list[Weight] | tuple[Weight, ...] = "constant",
@@ -105,11 +107,12 @@ def compare(
     gives each method's formula and assumptions.
 
     Args:
-        data: Panel data.
+        data: Panel, event or gap data.
         by: The column of groups.
         method: "unequal_visits", which lets the groups' visit schedules differ; "integrated",
             "score", "likelihood_score" or "rate", which do not; "visit_adjusted", for
             proportional visit rates and unequal follow-up; "reverse", in time before death.
+            For event times, "robust", which is then the default, or "gaps".
             Or a contrast of your own, as in `contrast_test`.
         weight: "constant", "early", "late", "product", "adaptive", "group_early", "group_late",
             a function of time, or {group: weight}. A list runs several on the same fits.
@@ -141,16 +144,21 @@ def compare(
         if options or weight != "constant" or contrast is not None:
             raise ValueError("A contrast of your own takes only order=, permutations= and seed=.")
         return contrast_test(data, by, method, permutations, order=order, seed=seed)
-    PanelData.check(data)
-    check_choice("method", method, METHODS)
-    for name in options.keys() - inspect.signature(METHODS[method]).parameters.keys():
+    methods = METHODS
+    if isinstance(data, EventData | GapData):
+        data, methods = EventData.of(data), EVENT_METHODS
+        method = next(iter(methods)) if method == next(iter(METHODS)) else method
+    else:
+        PanelData.check(data)
+    prepare = chosen("method", method, methods)
+    for name in options.keys() - inspect.signature(prepare).parameters.keys():
         raise ValueError(f"method={method!r} takes no {name}=. Leave it out.")
     groups = data.groups(by, order)
     sound = check_testable(data, groups, permutations) & data.require_events()
 
     asked = list(weight) if isinstance(weight, list | tuple) else [cast(Weight, weight)]
     weights, tests = _expand(asked)
-    plan = METHODS[method](Request(data, groups, asked, weights), **options)
+    plan = prepare(Request(data, groups, asked, weights), **options)
     trend = None if contrast is None else plan.trend(_scores(contrast, groups))
     outcomes = to_host(run_tests(plan.contrasts, plan.sample, trend, tests, permutations, seed))
 
@@ -219,3 +227,15 @@ def _check_variances(results: list[Comparison]) -> None:
                 "these data: the counts do not vary between subjects, or the weight is 0 at every "
                 "visit (as 'late' is when all follow-up ends together). Try another weight."
             )
+
+
+def compare_gaps(data: GapData | EventData, by: str, **options: PyTree) -> Comparison:
+    """Test that groups have one distribution of gaps: the log-rank test, clustered by subject.
+
+    It is `compare` with method="gaps", and takes the same options.
+
+    >>> import pcjax
+    >>> compare_gaps(pcjax.datasets.bladder_gaps(), "treatment").df
+    2
+    """
+    return compare(data, by, "gaps", **options)

@@ -79,7 +79,7 @@ def contrast_test(
     ...     shares = [data.weights * (groups == g) for g in (0, 2)]
     ...     return data["size"] @ (shares[1] / shares[1].sum() - shares[0] / shares[0].sum())
     >>> round(contrast_test(pcjax.datasets.bladder(), "treatment", larger).z, 2)
-    -0.58
+    -0.53
     """
     Subjects.check(data)
     groups = data.groups(by, order)

@@ -11,6 +11,7 @@ from pcjax.basis import ISpline, StepCurve
 from pcjax.comparison._checks import warn_if_times_differ
 from pcjax.comparison._sample import Contrasts, Plan, Request, Sample
 from pcjax.comparison._weights import choose_weights
+from pcjax.data import PanelData
 from pcjax.mean import Loss, MeanModel, mean_model, solve_mean, with_knots
 
 CurveSample: TypeAlias = Sample[MeanModel]
@@ -33,7 +34,7 @@ def curves(sample: CurveSample, weights: Array, pooled: bool, groups: bool) -> t
 
 
 def curve_plan(
-    request: Request,
+    request: Request[PanelData],
     own_loss: str,
     basis: str | ISpline | None,
     loss: str | Loss | None,
@@ -43,6 +44,8 @@ def curve_plan(
 ) -> Plan[MeanModel]:
     """A method has its own loss and variance for step curves, and the sandwich for smooth ones."""
     data, groups = request.data, request.groups
+    if (loss or own_loss) == "pseudo":
+        data.visits.require_whole("This test")
     model = mean_model(data, loss or own_loss, basis or "step", None, "newton")
     is_step = model.basis is None
     if is_step and loss is not None:

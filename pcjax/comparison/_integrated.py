@@ -19,7 +19,7 @@ from pcjax.comparison._curves import CurveSample, curve_plan, curves
 from pcjax.comparison._residuals import level_residuals, level_size, rate_residuals, relative, rises
 from pcjax.comparison._sample import Contrasts, Plan, Request, Rerun, rows_for
 from pcjax.comparison._weights import weight_table
-from pcjax.data import Visits
+from pcjax.data import PanelData, Visits
 from pcjax.mean import Loss, MeanModel
 
 
@@ -101,7 +101,7 @@ def _no_trend(scores: Array) -> Array:
 
 
 def _plan(
-    request: Request,
+    request: Request[PanelData],
     test: _Test,
     own_loss: str,
     form: str | None,
@@ -118,7 +118,7 @@ def _plan(
 
 
 def integrated(
-    request: Request,
+    request: Request[PanelData],
     form: str | None = None,
     variance: str | None = None,
     basis: str | ISpline | None = None,
@@ -128,7 +128,7 @@ def integrated(
 
 
 def rate(
-    request: Request,
+    request: Request[PanelData],
     form: str | None = None,
     variance: str | None = None,
     basis: str | ISpline | None = None,

@@ -10,7 +10,7 @@ from pcjax._core.result import Result, settled
 from pcjax._core.tree import namespace, static, to_host
 from pcjax._core.types import Array, Flag, PyTree
 from pcjax.comparison._compare import compare
-from pcjax.data import Groups, PanelData
+from pcjax.data import Groups, Subjects
 from pcjax.inference import HypothesisTest
 
 
@@ -48,7 +48,7 @@ def _holm(pvalues: Array) -> Array:
 
 
 def compare_pairs(
-    data: PanelData, by: str, *, test: Callable[..., HypothesisTest] = compare, **options: PyTree
+    data: Subjects, by: str, *, test: Callable[..., HypothesisTest] = compare, **options: PyTree
 ) -> PairwiseTests:
     """Run `test` on each pair of groups, and correct the p-values as in Holm (1979).
 
@@ -59,7 +59,7 @@ def compare_pairs(
     >>> bool((pairs.adjusted_pvalue >= pairs.pvalue).all())
     True
     """
-    PanelData.check(data)
+    Subjects.check(data)
     groups = data.groups(by, options.pop("order", None))
     data.require_groups(groups)
     tests, pairs = [], []

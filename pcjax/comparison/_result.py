@@ -38,4 +38,5 @@ class Comparison(HypothesisTest):
     def _heading(self) -> str:
         groups = ", ".join(map(str, self.groups))
         details = f"; {self.permutations} permutations" if self.permutations else ""
-        return f"Test of equal mean functions ({self.by}: {groups}; {self.weight} weight{details})"
+        what = "gap distributions" if self.method == "gaps" else "mean functions"
+        return f"Test of equal {what} ({self.by}: {groups}; {self.weight} weight{details})"

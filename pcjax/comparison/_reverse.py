@@ -20,6 +20,7 @@ from pcjax._core.tree import Tree, is_concrete, static
 from pcjax._core.types import Array
 from pcjax.basis import ISpline
 from pcjax.comparison._sample import Contrasts, Plan, Request, Sample
+from pcjax.data import PanelData
 from pcjax.inference import influence
 from pcjax.reverse import Deaths, reverse_moments
 from pcjax.solvers import nonnegative_qp
@@ -168,7 +169,7 @@ def _edges(bins: int | Sequence[float] | None, upper: Array) -> Array:
     return edges
 
 
-def _review(request: Request, settings: Settings, shared: bool) -> None:
+def _review(request: Request[PanelData], settings: Settings, shared: bool) -> None:
     data, groups = request.data, request.groups
     parts = {f"group {g!r}": part for g, part in zip(groups.labels, data.split(groups))}
     found = [
@@ -185,7 +186,7 @@ def _review(request: Request, settings: Settings, shared: bool) -> None:
 
 
 def reverse(
-    request: Request,
+    request: Request[PanelData],
     form: str | None = None,
     variance: str | None = None,
     basis: str | ISpline | None = None,

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from pcjax._core.arrays import divide
 from pcjax._core.tree import Tree, static
 from pcjax._core.types import Array, ArrayLike, Label, PyTree
-from pcjax.data import Groups, PanelData, Visits
+from pcjax.data import Groups, Subjects, Visits
 from pcjax.inference import covariance, linearize
 
 
@@ -83,10 +83,13 @@ Weight: TypeAlias = str | Callable[[Array], ArrayLike] | Mapping[Label, "Weight"
 Rerun: TypeAlias = Callable[[Sample[PyTree]], Array]  # gives the first p-value for other data
 
 
-class Request(NamedTuple):
+D = TypeVar("D", bound=Subjects)
+
+
+class Request(NamedTuple, Generic[D]):
     """What every method is asked. Its own options come as keywords."""
 
-    data: PanelData
+    data: D
     groups: Groups
     asked: list[Weight]
     weights: list[Weight]  # the distinct ones that those are made of

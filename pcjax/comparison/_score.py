@@ -12,7 +12,7 @@ from pcjax.comparison._curves import CurveSample, curve_plan, curves
 from pcjax.comparison._residuals import level_residuals, level_size, rate_residuals
 from pcjax.comparison._sample import Contrasts, Plan, Request, of_indicators, rows_for
 from pcjax.comparison._weights import weight_table
-from pcjax.data import Visits
+from pcjax.data import PanelData, Visits
 from pcjax.inference import covariance
 from pcjax.mean import Loss, MeanModel
 
@@ -40,14 +40,15 @@ class _Test:
 
 
 def score(
-    request: Request, basis: str | ISpline | None = None, loss: str | Loss | None = None
+    request: Request[PanelData], basis: str | ISpline | None = None, loss: str | Loss | None = None
 ) -> Plan[MeanModel]:
+    request.data.visits.require_whole("This test")
     tests = _Test(level_residuals), _Test(level_residuals, sandwich=True)
     return curve_plan(request, "pseudo", basis, loss, None, *tests)._replace(trend=of_indicators)
 
 
 def likelihood_score(
-    request: Request, basis: str | ISpline | None = None, loss: str | Loss | None = None
+    request: Request[PanelData], basis: str | ISpline | None = None, loss: str | Loss | None = None
 ) -> Plan[MeanModel]:
     tests = _Test(rate_residuals), _Test(rate_residuals, sandwich=True)
     return curve_plan(request, "likelihood", basis, loss, None, *tests)._replace(

@@ -21,6 +21,7 @@ from pcjax.comparison._integrated import SMOOTH_LEVELS, level_summaries
 from pcjax.comparison._residuals import level_size
 from pcjax.comparison._sample import Contrasts, Plan, Request, rows_for
 from pcjax.comparison._weights import weight_table
+from pcjax.data import PanelData
 from pcjax.mean import Loss, MeanModel
 
 
@@ -82,7 +83,7 @@ _VARIANCES = {
 
 
 def unequal_visits(
-    request: Request,
+    request: Request[PanelData],
     variance: str | None = None,
     basis: str | ISpline | None = None,
     loss: str | Loss | None = None,

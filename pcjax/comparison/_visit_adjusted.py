@@ -24,7 +24,7 @@ from pcjax.comparison._sample import (
     of_indicators,
 )
 from pcjax.comparison._weights import choose_weights, weight_table
-from pcjax.data import Visits
+from pcjax.data import PanelData, Visits
 from pcjax.survival import Stratum, fit_rates
 
 
@@ -77,8 +77,10 @@ _FORMS = {
 }
 
 
-def visit_adjusted(request: Request, form: str | None = None) -> Plan[Array]:
+def visit_adjusted(request: Request[PanelData], form: str | None = None) -> Plan[Array]:
     data, (contrasts, trend) = request.data, chosen("form", form, _FORMS)
+    for visits in data.visits_by_type:
+        visits.require_whole("This test")
     time_weights = choose_weights(request.weights, request.groups, data.visits_by_type)
     if time_weights.choice.shape[1] > 1:
         raise ValueError("method='visit_adjusted' needs one weight for all groups.")

@@ -32,6 +32,7 @@ class OnsetDistribution(CurveFit):
 def check_current_status(data: PanelData) -> Array:
     PanelData.check(data)
     visits = data.visits
+    visits.require_whole("Current status")
 
     def at_most_one(values: Array, fault: str) -> Array:
         totals = (

@@ -3,17 +3,21 @@
 import importlib
 from typing import TYPE_CHECKING
 
-from pcjax.data._columns import Column, Groups
+from pcjax.data._columns import Changes, Column, Groups
+from pcjax.data._events import EventData
 from pcjax.data._gaps import GapData
+from pcjax.data._likelihood_rows import EventIntervals
 from pcjax.data._panel import PanelData
 from pcjax.data._subjects import Subjects
-from pcjax.data._visits import EventIntervals, Visits
+from pcjax.data._visits import Visits
 
 if TYPE_CHECKING:
     from pcjax.reading import read_gaps, read_panel
 
 __all__ = [
+    "Changes",
     "Column",
+    "EventData",
     "EventIntervals",
     "GapData",
     "Groups",

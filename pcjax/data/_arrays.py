@@ -170,3 +170,28 @@ def covariate_columns(
             )
             columns[name] = Column.of_numbers(numbers)
     return columns, sound
+
+
+def event_tables(
+    time: ArrayLike, mask: ArrayLike | None, followup: ArrayLike
+) -> tuple[Array, Array, Array, Array]:
+    """Event times, their mask and the ends of follow-up."""
+    times, kept = _tables("time", time=time, mask=1 if mask is None else mask)
+    (kept, sound), ends = _flags(kept), one_each("followup", followup, len(times))
+    xp = namespace(times, kept)
+    latest = lagged(xp.maximum.accumulate(xp.where(kept, times, 0).T)).T
+    sound &= require_cells((ends >= 0) & (ends < np.inf), "followup", ends, "It must be a time.")
+    sound &= require_cells(
+        ~kept | (times - latest > TIE * times) & (times <= ends[:, None] * (1 + TIE)),
+        "time",
+        times,
+        "Times must increase from 0 along a row, within follow-up. Mark spare cells with mask=.",
+    )
+    return times, kept, ends, sound
+
+
+def death_flags(died: ArrayLike | None, n: int) -> tuple[Array | None, Array]:
+    if died is None:
+        return None, np.asarray(True)
+    flags = one_each("died", died, n)
+    return flags, require_cells((flags == 0) | (flags == 1), "died", flags, "Use 0 or 1.")

@@ -18,6 +18,7 @@ class Column(Tree):
     Attributes:
         values: One per subject: numbers, or for `text` indices into `levels`.
         per_visit: One per row of the visits, if it changes within a subject.
+        per_change: Likewise, one per row of the data's `changes`.
         unusable: Why it cannot be used; `varies` and `doubtful` are the same for some uses.
 
     >>> Column.of_numbers(np.array([0.0, 1.0, 1.0])).levels
@@ -26,6 +27,7 @@ class Column(Tree):
 
     values: Array  # per subject: numbers, or indices into `levels` for text
     per_visit: Array | None = None
+    per_change: Array | None = None
     levels: tuple | None = static(None)
     text: bool = static(False)
     unusable: str | None = static(None)
@@ -74,3 +76,20 @@ class Groups(NamedTuple):
     @property
     def size(self) -> int:
         return len(self.labels)
+
+
+class Changes(Tree):
+    """Rows that were no visit. Each one's covariates held on (`start`, `time`], within a `visit`.
+
+    >>> len(Changes.none().time)
+    0
+    """
+
+    start: Array
+    time: Array
+    visit: Array  # the row of the visit whose count covers it
+
+    @classmethod
+    def none(cls) -> Self:
+        """No such rows."""
+        return cls(start=np.zeros(0), time=np.zeros(0), visit=np.zeros(0, np.int32))

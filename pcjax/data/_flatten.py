@@ -5,14 +5,14 @@ import functools
 import jax
 import jax.numpy as jnp
 
-from pcjax._core.arrays import index_times, lagged, previous, running_sum
-from pcjax._core.types import Array
+from pcjax._core.arrays import index_times, lagged, previous, running_sum, sums_within
+from pcjax._core.types import Array, PyTree
 
 
 @functools.partial(jax.jit, static_argnames="rows")
 def flatten(
     times: Array, attended: Array, counts: Array, rows: int, grid: Array | None, slots: Array | None
-) -> tuple[dict[str, Array], Array]:
+) -> tuple[dict[str, PyTree], Array]:
     """The fields, in at most `rows` rows, and whether they are all valid and fitted in.
 
     Times on a known `grid` come with their `slots`; any others are sorted here.
@@ -38,3 +38,18 @@ def flatten(
     fields |= {"slot": slot, "start_slot": start_slot, "last_slot": last_slot}
     fields |= {"count": count, "total": total, "subject": subject, "mask": mask}
     return fields | {"distinct_times": grid}, valid
+
+
+@functools.partial(jax.jit, static_argnames="n")
+def from_flat(
+    subject: Array, start: Array, time: Array, count: Array, mask: Array, n: int
+) -> dict[str, PyTree]:
+    """The fields from rows that are sorted by subject, and start at 0 or where another ends."""
+    ends = jnp.where(mask, time, jnp.where(mask, time, 0).max())
+    grid, places = index_times(jnp.concatenate([ends, jnp.where(mask, start, 0)]))
+    slot, start_slot = jnp.split(places, 2)
+    last_slot = jnp.zeros(n, jnp.int32).at[subject].max(slot * mask)
+    fields = {"time": grid[slot], "start": grid[start_slot], "last": grid[last_slot]}
+    fields |= {"slot": slot, "start_slot": start_slot, "last_slot": last_slot}
+    fields |= {"count": count, "total": sums_within(subject, count * mask), "subject": subject}
+    return fields | {"mask": mask, "distinct_times": grid[: len(time) + 1]}

@@ -33,6 +33,7 @@ class GapData(Subjects):
     """
 
     _READ_BY = "gap data", "read_gaps"
+    _INSTEAD = "Use fit_mean, compare, fit_proportional_rates or the methods for gaps."
 
     gap: Array
     event: Array
@@ -108,16 +109,20 @@ class GapData(Subjects):
         message = "Every gap is censored, so there is nothing to fit. Check event=."
         return require(self.gap_weights() @ self.event > 0, message)
 
-    def until(self, time: Scalar) -> "GapData":
-        """The data as they stood at this calendar time."""
+    def calendar(self) -> Array:
+        """The calendar time at which each gap ended."""
         if not self._in_order:
             raise DataError(
-                "A calendar cut-off needs each subject's gaps in time order, but a censored gap "
+                "Calendar time needs each subject's gaps in time order, but a censored gap "
                 "comes before a complete one. Sort the rows, or read calendar times with time=."
             )
+        return self.start + self.gap
+
+    def until(self, time: Scalar) -> "GapData":
+        """The data as they stood at this calendar time."""
         sound = require(time > 0, f"The cut-off must be a positive time, not {time}.", ValueError)
         xp = namespace(self, time)
-        seen = self.start + self.gap <= time * (1 + TIE)
+        seen = self.calendar() <= time * (1 + TIE)
         return self._replace(
             weights=nan_unless(sound, self.weights),
             gap=xp.where(seen, self.gap, xp.maximum(time - self.start, 0)),

@@ -14,7 +14,8 @@ from pcjax._core.failure import nan_unless, require
 from pcjax._core.names import find_name
 from pcjax._core.tree import is_concrete, namespace, static
 from pcjax._core.types import Array, ArrayLike, Label
-from pcjax.data._arrays import covariate_columns, one_each, require_cells, visit_tables
+from pcjax.data._arrays import covariate_columns, death_flags, one_each, require_cells, visit_tables
+from pcjax.data._columns import Changes
 from pcjax.data._subjects import Subjects
 from pcjax.data._visits import Visits
 
@@ -27,6 +28,7 @@ class PanelData(Subjects):
         weights: One frequency weight per subject.
         followup: The end of each subject's follow-up; the last visit unless it was given.
         died: 1 where follow-up ended in death, or None if deaths were not given.
+        changes: The rows between visits that only gave covariates, if any.
         event_types: The names of the event types, and `visits_by_type` their visits.
         most_visits: A bound on one subject's visits.
 
@@ -40,6 +42,7 @@ class PanelData(Subjects):
 
     followup: Array
     died: Array | None = None
+    changes: Changes | None = None
     event_types: tuple[str, ...] = static(("count",))
     visits_by_type: tuple[Visits, ...]
     # The sum over several types, when they are counted at the same visits.
@@ -83,10 +86,8 @@ class PanelData(Subjects):
             ends,
             "It must be finite, and not before the last visit.",
         )
-        deaths = None if died is None else one_each("died", died, n)
-        if deaths is not None:
-            fine &= require_cells((deaths == 0) | (deaths == 1), "died", deaths, "Use 0 or 1.")
-        weights = nan_unless(sound & fine, np.ones(n))
+        deaths, plain = death_flags(died, n)
+        weights = nan_unless(sound & fine & plain, np.ones(n))
         return cls.from_visits(
             {"count": visits}, count.shape[1], weights, ends, deaths
         ).with_covariates(columns)
@@ -148,6 +149,11 @@ class PanelData(Subjects):
             )
         return self._summed
 
+    @property
+    def rows(self) -> Visits:
+        """The intervals on which a covariate that changes is constant: here, the visits."""
+        return self.visits
+
     def select_type(self, name: str) -> "PanelData":
         """The data of one event type."""
         name = find_name(name, self.event_types, "event type")
@@ -160,6 +166,7 @@ class PanelData(Subjects):
         subject = np.asarray(visits.subject)[rows]
         frame = {
             "id": subject if self.ids is None else self.ids[subject],
+            **({} if visits.whole else {"start": np.asarray(visits.start)[rows]}),
             "time": np.asarray(visits.time)[rows],
             "count": np.asarray(visits.count)[rows].astype(int),
         }

@@ -28,6 +28,7 @@ class Subjects(Tree):
     """
 
     _READ_BY: ClassVar[tuple[str, str]] = "pcjax's data", "read_panel"
+    _INSTEAD: ClassVar[str] = "This method needs exact event times; see pcjax.read_events."
 
     weights: Array
     _columns: dict[str, Column]
@@ -187,10 +188,9 @@ class Subjects(Tree):
         """Raise unless `data` is of this type."""
         if not isinstance(data, cls):
             kind, reader = cls._READ_BY
-            raise TypeError(
-                f"Expected {kind}, but got {type(data).__name__}. "
-                f"Read a file or data frame with pcjax.{reader} first."
-            )
+            remedy = f"Read a file or data frame with pcjax.{reader} first."
+            remedy = data._INSTEAD if isinstance(data, Subjects) else remedy
+            raise TypeError(f"Expected {kind}, but got {type(data).__name__}. {remedy}")
 
     def require_groups(self, groups: Groups) -> Array:
         """Raise unless two or more groups each have a variance. Under a trace, return if so."""

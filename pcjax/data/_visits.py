@@ -8,25 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from pcjax._core.arrays import bucket, index_times, like_rows, pad, sum_by
+from pcjax._core.errors import DataError, warn
 from pcjax._core.failure import nan_unless, require
-from pcjax._core.tree import Tree, is_concrete, namespace
+from pcjax._core.tree import Tree, is_concrete, namespace, static
 from pcjax._core.types import Array, ArrayLike
-from pcjax.data._flatten import flatten
-
-
-class EventIntervals(Tree):
-    """The intervals in which events were seen, on the times at which such an interval ends.
-
-    The likelihood needs nothing else, and in sparse data this is a small part of the visits.
-    """
-
-    start: Array
-    end: Array
-    count: Array
-    subject: Array
-    last: Array
-    rank: Array
-    points: Array
+from pcjax.data._flatten import flatten, from_flat
+from pcjax.data._likelihood_rows import EventIntervals
 
 
 class Visits(Tree):
@@ -34,14 +21,15 @@ class Visits(Tree):
 
     Attributes:
         time: The time of the visit.
-        start: The time of the subject's previous visit, or 0.
+        start: The time of the subject's previous visit or 0, or when observation began again.
         count: New events in (start, time].
-        total: Events in (0, time].
+        total: Events in (0, time], or NaN if some of that time was not observed.
         subject: The subject's index.
         mask: False on rows that are only padding; `per_subject` leaves them out.
         last: Each subject's last visit time, or 0. One value per subject.
         distinct_times: 0 and the distinct visit times, in order. Padding repeats the last one.
         slot: The place of `time` among those. Likewise `start_slot` and `last_slot`.
+        whole: Whether every subject was observed from time 0, with no holes.
 
     >>> import pcjax
     >>> visits = pcjax.datasets.bladder().visits
@@ -60,6 +48,7 @@ class Visits(Tree):
     slot: Array
     start_slot: Array
     last_slot: Array
+    whole: bool = static(True)
     _events: EventIntervals | None = None
 
     @property
@@ -86,7 +75,7 @@ class Visits(Tree):
         kept = jnp.where(like_rows(self.mask, values), values, 0)
         return sum_by(self.slot, kept, len(self.distinct_times))
 
-    def masked(self, mask: Array) -> "Visits":
+    def masked(self, mask: Array) -> Self:
         """Turn rows into padding: no events over the whole axis, which any loss can evaluate."""
         where = namespace(self, mask).where
         return self._replace(
@@ -121,6 +110,7 @@ class Visits(Tree):
             return self
         subjects, rows = bucket(self.n_subjects), bucket(len(self.time))
         padded = Visits(
+            whole=self.whole,
             time=pad(self.time, rows),
             start=pad(self.start, rows),
             count=pad(self.count, rows),
@@ -138,22 +128,30 @@ class Visits(Tree):
             last_slot=pad(self.last_slot, subjects),
         )
         padded = padded.masked(padded.mask)
-        return padded._replace(_events=_compress(padded))
+        return padded._replace(_events=_compress(padded)) if self.whole else padded
 
     @classmethod
-    def from_rows(cls, subject: Array, time: Array, count: Array, n_subjects: int) -> Self:
+    def from_rows(
+        cls, subject: Array, time: Array, count: Array, n_subjects: int, start: Array | None = None
+    ) -> Self:
         """Visits from known rows, with no checks. They must be sorted by subject and time."""
-        grid, slot = index_times(time)
-        first = np.diff(subject, prepend=-1) != 0
-        start_slot = np.where(first, 0, np.roll(slot, 1))
+        grid, places = index_times(time if start is None else np.concatenate([time, start]))
+        slot, first = places[: len(time)], np.diff(subject, prepend=-1) != 0
+        joined = np.where(first, 0, np.roll(slot, 1))
+        start_slot = joined if start is None else places[len(time) :]
         last_slot = np.zeros(n_subjects, np.int32)
         np.maximum.at(last_slot, subject, slot)
-        running = np.cumsum(count)
+
+        def so_far(values: Array) -> Array:
+            running = np.cumsum(values)
+            return running - (running - values)[first][np.cumsum(first) - 1]
+
+        known = so_far(start_slot != joined) == 0
         return cls(
             time=grid[slot],
             start=grid[start_slot],
             count=count,
-            total=running - (running - count)[first][np.cumsum(first) - 1],
+            total=np.where(known, so_far(count), np.nan),
             subject=subject.astype(np.int32),
             mask=np.ones(len(time), bool),
             last=grid[last_slot],
@@ -161,7 +159,64 @@ class Visits(Tree):
             slot=slot,
             start_slot=start_slot,
             last_slot=last_slot,
+            whole=bool(known.all()),
         )
+
+    @classmethod
+    def from_intervals(
+        cls, subject: Array, start: Array, time: Array, count: Array, mask: Array, n_subjects: int
+    ) -> Self:
+        """The same for rows that may be traced. Each must start at 0 or where another ends."""
+        if is_concrete(subject, start, time, count, mask):
+            own = (np.asarray(x)[np.asarray(mask)] for x in (subject, time, count, start))
+            subject, time, count, start = own
+            return cls.from_rows(subject, time, count, n_subjects, start)
+        return cls(**from_flat(subject, start, time, count, mask, n_subjects)).masked(mask)
+
+    def require_whole(self, method: str) -> None:
+        """Refuse observation that starts late or has holes, for a method that needs totals."""
+        if not self.whole:
+            raise DataError(
+                f"{method} needs every subject to be observed from time 0, and here observation "
+                "starts late or has holes, so the running totals are unknown. Use a method that "
+                "reads increments: the likelihood, compare with method='likelihood_score', or "
+                "fit_proportional_rates."
+            )
+
+    def end_at_events(self) -> bool:
+        """Whether known rows look like event times and not visits.
+
+        A Poisson count is exactly 1 at most 37% of the time. At an event, it always is.
+        """
+        count, time = self.count[self.mask], self.time[self.mask]
+        last = time == self.last[self.subject[self.mask]]
+        inner = count[~last]
+        if len(inner) < 3 or np.mean(inner == 1) < 0.9 or count[last].max() > inner.max():
+            return False
+        quiet, chance = np.mean(count[last] == 0), np.mean(count == 0)
+        closes_quietly = quiet > chance + 2 * np.sqrt(chance / last.sum())
+        own_times = 2 * len(np.unique(time[~last])) > len(inner)
+        return bool(quiet >= 0.5 or own_times and (inner.all() or closes_quietly))
+
+    def _unobserved(self, weights: Array) -> tuple[float, float] | None:
+        """The first stretch before the last visit in which nobody was observed. For known data."""
+        counted, grid = self.mask & (np.asarray(weights)[self.subject] > 0), self.distinct_times
+        ends, starts = (
+            np.bincount(x[counted], minlength=len(grid)) for x in (self.slot, self.start_slot)
+        )
+        observed = np.cumsum(starts - ends)[: self.slot[counted].max()] > 0
+        if observed.all():
+            return None
+        first = observed.argmin()
+        return float(grid[first]), float(grid[first + observed[first:].argmax()])
+
+    def warn_if_unobserved(self, weights: Array) -> None:
+        """Warn about such a stretch, after which a mean function's level is unknown."""
+        if not self.whole and is_concrete(self, weights) and (stretch := self._unobserved(weights)):
+            warn(
+                "Nobody was observed from time {:g} to {:g}, so the events of that stretch are "
+                "missing from the curve. Read only its changes after that.".format(*stretch)
+            )
 
     @classmethod
     def from_table(

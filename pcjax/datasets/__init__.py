@@ -4,16 +4,16 @@ from importlib import resources
 
 import pandas as pd
 
-from pcjax.data import GapData, PanelData
-from pcjax.reading import read_gaps, read_panel
+from pcjax.data import EventData, GapData, PanelData
+from pcjax.reading import read_events, read_gaps, read_panel
 
-__all__ = ["bladder", "bladder_gaps"]
+__all__ = ["bladder", "bladder_events", "bladder_gaps", "epilepsy", "infections"]
 
 _COVARIATES = ("treatment", "number", "size")
 
 
-def _bladder_frame() -> pd.DataFrame:
-    with resources.files(__name__).joinpath("bladder.csv").open() as stream:
+def _frame(name: str) -> pd.DataFrame:
+    with resources.files(__name__).joinpath(f"{name}.csv").open() as stream:
         return pd.read_csv(stream)
 
 
@@ -21,14 +21,15 @@ def bladder() -> PanelData:
     """The Veterans Administration bladder tumour trial (Byar 1980): 116 patients, in months.
 
     From `bladder1` in R's survival package, without the two patients who had no follow-up.
-    Rows stand at recurrences and at the end of follow-up; a recurrence with no recorded number
+    It has rows only at the visits that found a recurrence, and at the end of follow-up, so a mean
+    fitted to it rises too early; `epilepsy` has every visit. A recurrence with no recorded number
     of tumours counts as 1. Covariates: `treatment`, and the `number` and largest `size` of the
     tumours at entry.
 
     >>> bladder().n_subjects
     116
     """
-    data = read_panel(_bladder_frame(), followup="followup", died="died")
+    data = read_panel(_frame("bladder"), followup="followup", died="died")
     return data.with_covariates({}, keep=_COVARIATES)
 
 
@@ -41,8 +42,44 @@ def bladder_gaps(*, first_four: bool = False) -> GapData:
     >>> bladder_gaps(first_four=True)
     GapData(subjects=85, complete=112, censored=66, columns=['treatment', 'number', 'size'])
     """
-    frame = _bladder_frame()
+    frame = _frame("bladder")
     frame = frame[["id", "time", *_COVARIATES]].assign(event=frame["count"] > 0)
     if first_four:
         frame = frame[(frame["treatment"] != "pyridoxine") & (frame.groupby("id").cumcount() < 4)]
     return read_gaps(frame, time="time")
+
+
+def bladder_events() -> EventData:
+    """The recurrences in the same trial as event times, with the deaths.
+
+    >>> bladder_events()
+    EventData(subjects=116, events=189, deaths=28, columns=['treatment', 'number', 'size'])
+    """
+    frame = _frame("bladder")
+    rows = frame[["id", "time", "died", *_COVARIATES]].assign(event=frame["count"] > 0)
+    return read_events(rows, died="died")
+
+
+def epilepsy() -> PanelData:
+    """Seizures at four visits, in weeks, in a trial of progabide (Thall and Vail 1990).
+
+    From `epil` in R's MASS package. Covariates: `treatment`, `age`, and the `base` count in the
+    eight weeks before the trial.
+
+    >>> epilepsy()
+    PanelData(subjects=59, visits=236, events=1948, columns=['treatment', 'base', 'age'])
+    """
+    return read_panel(_frame("epilepsy"))
+
+
+def infections() -> EventData:
+    """Serious infections, in days, in a trial of interferon in chronic granulomatous disease.
+
+    Fleming and Harrington (1991), from `cgd` in R's survival package. Covariates: `treatment`, with
+    placebo first, `sex` and `age`.
+
+    >>> infections().n_subjects
+    128
+    """
+    frame = _frame("cgd").astype({"treatment": pd.CategoricalDtype(["placebo", "interferon"])})
+    return read_events(frame, time="stop", start="start")

@@ -2,6 +2,7 @@
 
 from pcjax._core.samplers import gamma, poisson
 from pcjax.designs._current_status_design import CurrentStatusDesign
+from pcjax.designs._event_design import EventDesign
 from pcjax.designs._gap_design import GapDesign, weibull
 from pcjax.designs._own_visits import Scheme
 from pcjax.designs._panel_design import PanelDesign
@@ -19,6 +20,7 @@ from pcjax.designs._terminal_design import TerminalDesign
 __all__ = [
     "ContinuousVisits",
     "CurrentStatusDesign",
+    "EventDesign",
     "GapDesign",
     "GridVisits",
     "PanelDesign",

@@ -242,6 +242,7 @@ class ResampledVisits(VisitScheme):
     """
 
     def __init__(self, data: PanelData) -> None:
+        data.visits.require_whole("Resampling the visits")
         visits, self.chances = data.visits, np.asarray(data.weights) / np.sum(data.weights)
         subject, time = (
             np.asarray(visits.subject)[visits.mask],

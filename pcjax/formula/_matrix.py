@@ -9,7 +9,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import TypeAlias
+from typing import TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +22,7 @@ from pcjax._core.linalg import eliminate, unit_diagonal
 from pcjax._core.names import find_name, fold
 from pcjax._core.tree import Tree, is_concrete, namespace, static
 from pcjax._core.types import Array
-from pcjax.data import Column, PanelData
+from pcjax.data import Column, EventData, PanelData, Subjects
 from pcjax.formula._expressions import Evaluator, called, parse, unsupported
 from pcjax.formula._terms import parse_formula
 
@@ -70,7 +70,10 @@ class ModelColumns(Tree):
         return matrix
 
 
-def for_outcome(data: PanelData, formula: str | Sequence[str]) -> PanelData:
+D = TypeVar("D", PanelData, EventData)
+
+
+def for_outcome(data: D, formula: str | Sequence[str]) -> D:
     """The data of the event type on the left of the formula's ~, if it has one.
 
     >>> import pcjax
@@ -88,7 +91,7 @@ def for_outcome(data: PanelData, formula: str | Sequence[str]) -> PanelData:
             f"The left side of a formula must name an event type, or be left out. {error} "
             "To model another column, read the data with count= naming it."
         ) from None
-    if len(types) == len(data.event_types):
+    if isinstance(data, EventData) or len(types) == len(data.event_types):
         return data
     if len(types) > 1:
         raise DataError(
@@ -203,41 +206,61 @@ def _check_finite(names: Sequence[str], matrix: Array, describe: Callable) -> No
         )
 
 
-def model_matrix(
-    data: PanelData, formula: str | Sequence[str], may_vary: bool = False
-) -> tuple[ModelColumns, Array, Array | None]:
-    """The columns, their matrix by subject, and by visit if a covariate that `may_vary` does.
+def _terms(formula: str | Sequence[str]) -> tuple:
+    if isinstance(formula, str):
+        return parse_formula(formula).terms
+    return tuple(((name, True),) for name in formula)
 
-    There is no intercept. A list in place of a formula is taken as column names, as they stand.
+
+def uses_changing(data: Subjects, formula: str | Sequence[str]) -> bool:
+    """Whether the formula names a covariate that changes within a subject.
+
+    >>> import pcjax
+    >>> uses_changing(pcjax.datasets.bladder(), "size")
+    False
+    """
+    changing = set(map(fold, data.changing_columns))
+    return any(
+        isinstance(node, ast.Name) and fold(node.id) in changing
+        for factor in itertools.chain(*_terms(formula))
+        for node in ast.walk(_syntax(factor))
+    )
+
+
+def model_matrix(
+    data: PanelData | EventData, formula: str | Sequence[str], may_vary: bool = False
+) -> tuple[ModelColumns, Array, Array | None]:
+    """The columns, their matrix by subject, and by row if a covariate that `may_vary` does.
+
+    The rows are `data.rows` and then any `data.changes`. There is no intercept.
+    A list in place of a formula is taken as column names, as they stand.
 
     >>> import pcjax
     >>> model_matrix(pcjax.datasets.bladder(), "size + treatment")[1].shape
     (116, 3)
     """
-    terms = (
-        parse_formula(formula).terms
-        if isinstance(formula, str)
-        else tuple(((n, True),) for n in formula)
-    )
+    terms = _terms(formula)
     if not terms:
         raise DataError("The formula has no covariates. Use fit_mean for a curve alone.")
     check_limit("model columns", len(terms), "Use fewer terms.")
 
+    def owners() -> Array:
+        subject, changes = data.rows.subject, getattr(data, "changes", None)
+        return (
+            subject if changes is None else namespace(data).append(subject, subject[changes.visit])
+        )
+
     def with_visits(name: str) -> Column:
         column = data.column(name, may_vary)
-        rows = column.values[data.visits.subject] if column.per_visit is None else column.per_visit
-        return column._replace(values=namespace(column).concatenate([column.values, rows]))
+        own = [x for x in (column.per_visit, column.per_change) if x is not None]
+        rows = own or [namespace(data).asarray(column.values)[owners()]]
+        return column._replace(values=namespace(data).concatenate([column.values, *rows]))
 
     def describe(row: int) -> str:
         n = data.n_subjects
-        return data.describe(row if row < n else data.visits.subject[row - n])
+        return data.describe(row if row < n else owners()[row - n])
 
-    changing = set(map(fold, data.changing_columns))
-    varies = may_vary and any(
-        isinstance(node, ast.Name) and fold(node.id) in changing
-        for factor in itertools.chain(*terms)
-        for node in ast.walk(_syntax(factor))
-    )
+    varies = may_vary and uses_changing(data, formula)
     levels: dict[str, tuple] = {}
     evaluator = Evaluator(with_visits if varies else data.column, data.weights, levels)
     names, matrix = _assemble(terms, evaluator)

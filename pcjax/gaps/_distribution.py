@@ -4,24 +4,25 @@ from typing import overload
 
 from pcjax._core.result import Results
 from pcjax._core.types import Array
-from pcjax.data import GapData
+from pcjax.data import EventData, GapData
+from pcjax.gaps._renewal import as_gaps, warn_if_dependent
 from pcjax.survival import SurvivalCurve, kaplan_meier
 
 
 @overload
 def fit_gap_distribution(
-    data: GapData, *, by: None = ..., cutoff: Array | None = ...
+    data: GapData | EventData, *, by: None = ..., cutoff: Array | None = ...
 ) -> SurvivalCurve: ...
 
 
 @overload
 def fit_gap_distribution(
-    data: GapData, *, by: str, cutoff: Array | None = ...
+    data: GapData | EventData, *, by: str, cutoff: Array | None = ...
 ) -> Results[SurvivalCurve]: ...
 
 
 def fit_gap_distribution(
-    data: GapData, *, by: str | None = None, cutoff: Array | None = None
+    data: GapData | EventData, *, by: str | None = None, cutoff: Array | None = None
 ) -> SurvivalCurve | Results[SurvivalCurve]:
     """The product-limit and Nelson-Aalen estimates from the pooled gaps.
 
@@ -40,6 +41,6 @@ def fit_gap_distribution(
     >>> round(float(fit_gap_distribution(pcjax.datasets.bladder_gaps(first_four=True))(12)), 6)
     0.454809
     """
-    GapData.check(data)
-    data = data if cutoff is None else data.until(cutoff)
-    return data.by_group(by, lambda part: kaplan_meier(part.gap, part.event, part.gap_weights()))
+    gaps = as_gaps(data) if cutoff is None else as_gaps(data).until(cutoff)
+    warn_if_dependent([gaps] if by is None else gaps.split(gaps.groups(by)))
+    return gaps.by_group(by, lambda part: kaplan_meier(part.gap, part.event, part.gap_weights()))

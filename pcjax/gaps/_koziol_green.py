@@ -15,7 +15,8 @@ from pcjax._core.result import Result, as_frame, draw, settled
 from pcjax._core.tree import Tree, is_concrete, namespace, to_host
 from pcjax._core.types import Array, Axes
 from pcjax.basis import StepCurve
-from pcjax.data import GapData
+from pcjax.data import EventData, GapData
+from pcjax.gaps._renewal import as_gaps, warn_if_dependent
 from pcjax.solvers import Problem, solve
 from pcjax.survival import Lifetimes
 
@@ -29,7 +30,7 @@ class Pooled(Tree):
     weights: Array
 
 
-class Processes:
+class PooledProcesses:
     """The counting processes, and the score dU and information dI at the fitted beta."""
 
     def __init__(self, pooled: Pooled, weights: Array) -> None:
@@ -54,7 +55,7 @@ class Processes:
 
 
 def pool(data: GapData) -> tuple[Pooled, int]:
-    GapData.check(data)
+    warn_if_dependent([data])
     data.require_events()
     xp, n = namespace(data.gap, data.followup), data.n_subjects
     rows, size = Lifetimes.of(
@@ -121,7 +122,7 @@ class KoziolGreenFit(Result):
         return "Koziol-Green model"
 
 
-def fit_from(processes: Processes) -> KoziolGreenFit:
+def fit_from(processes: PooledProcesses) -> KoziolGreenFit:
     information = processes.information.sum()
     return KoziolGreenFit(
         beta=processes.beta,
@@ -149,10 +150,10 @@ def finished(fit: KoziolGreenFit, size: int) -> KoziolGreenFit:
 
 @jax.jit
 def _fit(pooled: Pooled) -> KoziolGreenFit:
-    return fit_from(Processes(pooled, pooled.weights))
+    return fit_from(PooledProcesses(pooled, pooled.weights))
 
 
-def fit_koziol_green(data: GapData) -> KoziolGreenFit:
+def fit_koziol_green(data: GapData | EventData) -> KoziolGreenFit:
     """Estimate beta in P(follow-up > t) = S(t)^beta (De Mel 2014, section 4).
 
     beta solves sum dC - p (dN + dC) = 0, with p = beta Yc / (Y + beta Yc). The variance of its
@@ -162,5 +163,5 @@ def fit_koziol_green(data: GapData) -> KoziolGreenFit:
     >>> round(fit_koziol_green(pcjax.datasets.bladder_gaps(first_four=True)).beta, 6)
     0.777267
     """
-    pooled, size = pool(data)
+    pooled, size = pool(as_gaps(data))
     return finished(_fit(pooled), size)

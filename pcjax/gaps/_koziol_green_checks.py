@@ -16,9 +16,17 @@ from pcjax._core.linalg import quadratic_form
 from pcjax._core.result import settled
 from pcjax._core.tree import is_concrete, static, to_host, transient
 from pcjax._core.types import Array, Axes, Seed
-from pcjax.data import GapData
+from pcjax.data import EventData, GapData
 from pcjax.gaps._cells import checked_cuts, quantile_cuts, upto, within
-from pcjax.gaps._koziol_green import KoziolGreenFit, Pooled, Processes, finished, fit_from, pool
+from pcjax.gaps._koziol_green import (
+    KoziolGreenFit,
+    Pooled,
+    PooledProcesses,
+    finished,
+    fit_from,
+    pool,
+)
+from pcjax.gaps._renewal import as_gaps
 from pcjax.inference import HypothesisTest, sandwich
 
 # The quantile of the complete gaps at which each version's last cell ends.
@@ -52,7 +60,7 @@ class KoziolGreenTest(HypothesisTest):
 
 
 def _independent_cells(
-    p: Processes, jumps: Array, variances: Array, ends: Array
+    p: PooledProcesses, jumps: Array, variances: Array, ends: Array
 ) -> tuple[Array, Array]:
     cell_variances = within(p.grid, variances, ends)
     return divide(within(p.grid, jumps, ends) ** 2, cell_variances).sum(), (
@@ -60,7 +68,9 @@ def _independent_cells(
     ).sum()
 
 
-def _chi_square(pooled: Pooled, p: Processes, method: str, cuts: Array) -> tuple[Array, Array]:
+def _chi_square(
+    pooled: Pooled, p: PooledProcesses, method: str, cuts: Array
+) -> tuple[Array, Array]:
     if method == "score":
         statistic, cells = _independent_cells(
             p, p.score, p.information, jnp.append(cuts, p.grid[-1])
@@ -84,12 +94,12 @@ def _chi_square(pooled: Pooled, p: Processes, method: str, cuts: Array) -> tuple
 
 def _difference(pooled: Pooled, weights: Array) -> Array:
     """The model's cumulative hazard minus Nelson-Aalen's."""
-    p = Processes(pooled, weights)
+    p = PooledProcesses(pooled, weights)
     return running_sum(divide(p.score, p.exposed))
 
 
 def _supremum(
-    pooled: Pooled, p: Processes, method: str, end: Array, draws: int, seed: Seed
+    pooled: Pooled, p: PooledProcesses, method: str, end: Array, draws: int, seed: Seed
 ) -> tuple:
     if method == "score":
         statistic = jnp.abs(running_sum(p.score)).max() / jnp.sqrt(p.information.sum())
@@ -117,7 +127,7 @@ def _supremum(
 def _test(
     pooled: Pooled, method: str, form: str, cells: int, cuts: Array, draws: int, seed: Seed
 ) -> tuple:
-    p = Processes(pooled, pooled.weights)
+    p = PooledProcesses(pooled, pooled.weights)
     if cuts is None:
         shares = _REACH[method] * np.arange(1, cells + (method != "score")) / cells
         cuts = quantile_cuts(p.grid, p.events, shares)
@@ -130,7 +140,7 @@ def _test(
 
 
 def koziol_green_test(
-    data: GapData,
+    data: GapData | EventData,
     method: str = "score",
     form: str = "chi_square",
     *,
@@ -159,7 +169,7 @@ def koziol_green_test(
     """
     check_choice("method", method, _REACH)
     check_choice("form", form, ("chi_square", "supremum"))
-    pooled, size = pool(data)
+    pooled, size = pool(as_gaps(data))
     outcome, fit = to_host(
         _test(pooled, method, form, cells, checked_cuts(cells, cuts), draws, seed)
     )

@@ -17,10 +17,11 @@ from pcjax._core.linalg import standard_errors
 from pcjax._core.result import check_converged, settled
 from pcjax._core.tree import is_concrete, to_host
 from pcjax._core.types import Array
-from pcjax.data import GapData
+from pcjax.data import EventData, GapData
 from pcjax.gaps._cells import checked_cuts, quantile_cuts, residual_form, upto, within
 from pcjax.gaps._families import Family, as_family, recognise_family, twice_differentiable
 from pcjax.gaps._fit_result import GapFitTest
+from pcjax.gaps._renewal import as_gaps, warn_if_dependent
 from pcjax.inference import covariance, linearize
 from pcjax.solvers import Problem, solve
 from pcjax.survival import Lifetimes, product_limit
@@ -126,7 +127,7 @@ def _test(
 
 
 def gap_fit_test(
-    data: GapData,
+    data: GapData | EventData,
     family: str | Family | Callable = "weibull",
     *,
     loss: str | Callable = "hellinger",
@@ -160,7 +161,8 @@ def gap_fit_test(
     >>> round(test.params["shape"], 5), round(test.statistic, 4), test.df
     (0.62918, 8.1602, 2)
     """
-    GapData.check(data)
+    data = as_gaps(data)
+    warn_if_dependent([data])
     sound = data.require_events() & data.valid
     name, chosen = as_family(family, start)
     if not callable(loss):

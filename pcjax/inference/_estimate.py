@@ -222,7 +222,7 @@ def estimate(
     ...     return pcjax.losses.likelihood(lambda t: jnp.exp(p["a"]) * t ** p["b"], data.visits)
     >>> fit = estimate(pcjax.datasets.bladder(), {"a": 0.0, "b": 1.0}, loss=power_law)
     >>> round(float(fit.params["b"]), 2), round(float(fit.stderr["b"]), 2)
-    (0.82, 0.07)
+    (0.74, 0.09)
     """
     Subjects.check(data)
     terms = loss or equations

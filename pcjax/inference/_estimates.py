@@ -25,7 +25,7 @@ class Derived(Result):
     >>> import pcjax
     >>> fit = pcjax.estimate(pcjax.datasets.bladder(), 0.0, loss=lambda m, d: (d["size"] - m) ** 2)
     >>> round(float(fit.derived(jnp.log).estimate), 3)
-    0.706
+    0.71
     """
 
     names: tuple[str, ...] = static()
@@ -34,6 +34,20 @@ class Derived(Result):
     coef: Array
     cov: Array
     converged: Flag
+
+    @staticmethod
+    def of(params: PyTree, cov: Array, converged: Flag) -> "Derived":
+        """From estimates, and the covariance of their leaves in order."""
+        shaped = Unknowns(params)
+        stderr = shaped.figures(standard_errors(cov))
+        return Derived(
+            names=shaped.names,
+            params=params,
+            stderr=stderr,
+            coef=shaped.vector(),
+            cov=cov,
+            converged=converged,
+        )
 
     @property
     def estimate(self) -> PyTree:
@@ -66,17 +80,8 @@ class Derived(Result):
             "A step curve has no standard error, so nothing that uses it has one. Use a spline.",
             ValueError,
         )
-        slopes, shaped = slopes[:, unknowns.size :], Unknowns(value)
-        cov = slopes @ self.cov @ slopes.T
-        result = Derived(
-            names=shaped.names,
-            params=value,
-            stderr=shaped.figures(standard_errors(cov)),
-            coef=shaped.vector(),
-            cov=cov,
-            converged=self.converged,
-        )
-        return settled(result, sound)
+        slopes = slopes[:, unknowns.size :]
+        return settled(Derived.of(value, slopes @ self.cov @ slopes.T, self.converged), sound)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """One row per number, with its standard error and interval."""

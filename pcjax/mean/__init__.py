@@ -3,6 +3,7 @@
 from pcjax.mean._estimate import isotonic_mean, solve_mean
 from pcjax.mean._fit import fit_mean
 from pcjax.mean._knots import with_knots
+from pcjax.mean._means import at_changing_rates
 from pcjax.mean._model import Loss, MeanModel, mean_model
 from pcjax.mean._power_law import trend_test
 from pcjax.mean._rate_average import fit_rate_average
@@ -17,6 +18,7 @@ __all__ = [
     "MeanModel",
     "MeanSolution",
     "Refit",
+    "at_changing_rates",
     "fit_mean",
     "fit_rate_average",
     "isotonic_mean",

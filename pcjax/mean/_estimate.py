@@ -18,8 +18,8 @@ from pcjax._core.compiling import Recognised
 from pcjax._core.linalg import hessian_diagonal
 from pcjax._core.types import Array, Scalar
 from pcjax.basis import Curve, ISpline, PowerCurve, SplineCurve, StepCurve
-from pcjax.data import Visits
-from pcjax.mean._means import Mean, call_axes
+from pcjax.data import Changes, Visits
+from pcjax.mean._means import Mean, at_changing_rates, call_axes
 from pcjax.mean._model import MeanModel
 from pcjax.mean._power_law import fit_power_law
 from pcjax.mean._solution import MeanSolution
@@ -33,8 +33,16 @@ _CONVEX = (losses.likelihood, losses.pseudo, losses.least_squares)
 class _Total:
     """The total loss, with the coefficients and the loss's parameters in one vector, theta."""
 
-    def __init__(self, model: MeanModel, visits: Visits, weights: Array, covariates: Array) -> None:
+    def __init__(
+        self,
+        model: MeanModel,
+        visits: Visits,
+        weights: Array,
+        covariates: Array,
+        changes: Changes | None,
+    ) -> None:
         self.model, self.weights, self.covariates = model, weights, covariates
+        self.changes = changes
         self.visits = visits.masked(visits.mask & (weights[visits.subject] > 0))
         self.visit_weights = lax.stop_gradient(weights)[visits.subject] * self.visits.mask
         bound = getattr(model.loss, "_bound", None)
@@ -57,6 +65,10 @@ class _Total:
     def __call__(self, baseline: Callable, theta: Array, rise: Array | None = None) -> Array:
         coef, params = self.split(jnp.asarray(theta))
         ratio = jnp.exp(self.covariates @ coef) if len(coef) else None
+        if self.changes is not None and ratio is not None:
+            rise = Mean(self.visits, baseline, None, rise).increments()
+            rise = at_changing_rates(lambda t: baseline(t, None), rise, ratio, self.changes)
+            ratio = None
         each = self.loss(Mean(self.visits, baseline, ratio, rise, self.axes), self.visits, **params)
         if jnp.shape(each) != self.weights.shape:
             raise ValueError(
@@ -130,16 +142,26 @@ def _step(total: _Total, visits_given: Visits) -> tuple[Curve, Solution]:
         curved = jnp.where(ends > 0, weights, 0)
         logs = jnp.log(jnp.where(curved > 0, divide(ends, weights), 1))
         floor = 1e-2 * weights * jnp.exp(divide(curved @ logs, curved.sum()))
-        steps = sum_by(visits.slot, ends + floor, size).at[visits.start_slot].add(starts)
+        steps = (
+            sum_by(visits.slot, ends + floor, size)
+            .at[visits.start_slot]
+            .add(starts + floor * (not visits.whole))
+        )
         if not len(theta):
             return steps
         return jnp.concatenate([steps, hessian_diagonal(lambda x: objective(values, x), theta)])
 
-    # Likelihoods gain nothing from a jump at which no interval with events ends.
-    likelihood = model.loss in (losses.likelihood, losses.gamma_frailty)
+    # While exposure only falls, likelihoods gain nothing from a jump where no count ends.
+    falling = visits.whole and total.changes is None
+    likelihood = falling and model.loss in (losses.likelihood, losses.gamma_frailty)
     allowed = visits.per_time(weights * visits.count if likelihood else weights) > 0
+    if not visits.whole:
+        allowed |= sum_by(visits.start_slot, weights, size).at[0].set(0) > 0
     rising = 1e-3 * level * running_sum(divide(1.0 * allowed, allowed.sum()))
     special = None if model.params else _SPECIAL.get(model.known_loss)
+    if total.changes is not None:
+        between = len(total.changes.time) > 0
+        special = None if between else functools.partial(_likelihood_step, by_visit=True)
     problem = Problem(
         start=jnp.concatenate([total.crude_rate * visits.distinct_times + rising, total.start]),
         objective=lambda x: objective(x[:size], x[size:]),
@@ -187,23 +209,30 @@ def _pseudo_step(visits: Visits, weights: Array, covariates: Array) -> Solution:
     return Solution.stopped(values, value, residual, jnp.asarray(1), 1e-9, 2)
 
 
-def _likelihood_step(visits: Visits, weights: Array, covariates: Array) -> Solution:
-    found = npmle(visits, weights, covariates, checked=False)
+def _likelihood_step(
+    visits: Visits, weights: Array, covariates: Array, by_visit: bool = False
+) -> Solution:
+    found = npmle(visits, weights, covariates, by_visit=by_visit, checked=False)
     return found._replace(params=jnp.concatenate(found.params))
 
 
-_SPECIAL = {
+_SPECIAL: dict[object, Callable[..., Solution]] = {
     Recognised(losses.likelihood): _likelihood_step,
     Recognised(losses.pseudo): _pseudo_step,
 }
 
 
 def solve_mean(
-    model: MeanModel, visits: Visits, weights: Array, covariates: Array | None = None
+    model: MeanModel,
+    visits: Visits,
+    weights: Array,
+    covariates: Array | None = None,
+    changes: Changes | None = None,
 ) -> MeanSolution:
     """Minimise sum_i w_i loss_i. Covariates should be centred and of unit scale.
 
-    This is the kernel of every mean fit, for use under jit. It neither checks nor warns.
+    This is the kernel of every mean fit, for use under jit. It neither checks nor warns. Given
+    `changes`, covariates have a row per visit and then per change, and the loss is the likelihood.
 
     >>> import pcjax
     >>> data = pcjax.datasets.bladder()
@@ -215,7 +244,7 @@ def solve_mean(
         covariates = jnp.zeros((len(weights), 0))
     if isinstance(model.basis, PowerCurve):
         return fit_power_law(model, visits, weights, covariates)
-    total = _Total(model, visits, weights, covariates)
+    total = _Total(model, visits, weights, covariates, changes)
     curve, found = _step(total, visits) if model.basis is None else _spline(total, model.basis)
     size = len(found.params) - len(total.start)
     coef, params = total.split(found.params[size:])

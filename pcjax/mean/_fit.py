@@ -12,7 +12,8 @@ from pcjax._core.result import Results, check_converged, settled
 from pcjax._core.tree import is_concrete, to_host
 from pcjax._core.types import Array, PyTree, Scalar
 from pcjax.basis import ISpline, PowerCurve, SmoothCurve, starting_curve
-from pcjax.data import PanelData, Visits
+from pcjax.data import EventData, GapData, PanelData, Visits
+from pcjax.events import EventMean, EventMeans, fit_event_mean
 from pcjax.inference import covariance, linearize
 from pcjax.mean._estimate import solve_mean
 from pcjax.mean._knots import with_knots
@@ -72,8 +73,16 @@ def fit_mean(
 ) -> Results[MeanFit]: ...
 
 
+@overload
+def fit_mean(data: EventData | GapData, *, by: None = ...) -> EventMean: ...
+
+
+@overload
+def fit_mean(data: EventData | GapData, *, by: str) -> EventMeans: ...
+
+
 def fit_mean(
-    data: PanelData,
+    data: PanelData | EventData | GapData,
     loss: str | Loss = "likelihood",
     basis: str | ISpline = "step",
     *,
@@ -81,13 +90,14 @@ def fit_mean(
     params: Mapping[str, PyTree] | None = None,
     solver: Solver = "newton",
     penalty: Scalar | str | None = None,
-) -> MeanFit | Results[MeanFit]:
+) -> MeanFit | Results[MeanFit] | EventMean | EventMeans:
     """Estimate the mean function E N(t) by minimising sum_i w_i loss_i.
 
-    Wellner and Zhang (2000) for step functions; Lu, Zhang and Huang (2007) for splines.
+    Wellner and Zhang (2000) for step functions; Lu, Zhang and Huang (2007) for splines. Exact event
+    times need no loss or basis: see `events.fit_event_mean`, which this then calls.
 
     Args:
-        data: Panel data.
+        data: Panel, event or gap data.
         loss: "likelihood", "pseudo", "least_squares", "generalised_least_squares",
             "gamma_frailty", or a function `loss(mean, visits, **params)`.
         basis: "step", "spline", an `ISpline`, "linear" for c t, or "power" for c t^k.
@@ -105,6 +115,13 @@ def fit_mean(
     >>> round(float(fit(24)), 4), round(fit.loglik, 4)
     (4.0791, -603.2342)
     """
+    if isinstance(data, EventData | GapData):
+        if (loss, basis, params, solver, penalty) != ("likelihood", "step", None, "newton", None):
+            raise ValueError(
+                "Exact event times have one estimate of the mean, so only by= applies. For a "
+                "smooth curve, count them on a fine grid with at_visits."
+            )
+        return fit_event_mean(data, by=by)
     PanelData.check(data)
     chosen = mean_model(data, loss, basis, params, solver)
 
@@ -118,6 +135,8 @@ def fit_mean(
     def fit_one(part: PanelData) -> MeanFit:
         visits, extra = chosen.view(part.visits), {}
         weights = visits.pad(part.weights)
+        if not isinstance(chosen.basis, PowerCurve):
+            part.visits.warn_if_unobserved(part.weights)
         if penalty is not None and isinstance(chosen.basis, ISpline):
             part.require_events()
             model, start = chosen, starting_curve(part, generous(chosen.basis, part))

@@ -6,10 +6,10 @@ from collections.abc import Callable, Mapping, Sequence
 import jax
 import jax.numpy as jnp
 
-from pcjax._core.arrays import like_rows
+from pcjax._core.arrays import like_rows, sum_by
 from pcjax._core.errors import check_choice
 from pcjax._core.types import Array
-from pcjax.data import Visits
+from pcjax.data import Changes, Visits
 
 
 class Mean:
@@ -102,3 +102,19 @@ def call_axes(
     with contextlib.suppress(TypeError, ValueError, IndexError):
         jax.eval_shape(trial, shapes)
     return means[0].seen
+
+
+def at_changing_rates(
+    baseline: Callable[[Array], Array], rises: Array, ratios: Array, changes: Changes
+) -> Array:
+    """Each visit's expected count, from the baseline's `rises` and ratios by visit and then change.
+
+    >>> changes = Changes(start=jnp.zeros(1), time=jnp.ones(1), visit=jnp.zeros(1, int))
+    >>> at_changing_rates(lambda t: t, jnp.array([3.0]), jnp.array([1.0, 5.0]), changes).tolist()
+    [7.0]
+    """
+    own, others = ratios[: len(rises)], ratios[len(rises) :]
+    if not len(others):
+        return own * rises
+    extra = (others - own[changes.visit]) * (baseline(changes.time) - baseline(changes.start))
+    return own * rises + sum_by(changes.visit, extra, len(rises))

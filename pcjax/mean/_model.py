@@ -1,8 +1,12 @@
 """A user's choice of loss, basis and solver, checked and made ready for compiled code."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping
 from typing import TypeAlias, cast
+
+import jax
+from jax.interpreters import partial_eval
 
 from pcjax import losses
 from pcjax._core.compiling import Recognised
@@ -61,6 +65,11 @@ class MeanModel(Tree):
         return self.loss in LOSSES.values() or isinstance(self.loss, losses.GeneralisedLeastSquares)
 
 
+def _reads_totals(loss: Callable[[Visits], Array], visits: Visits) -> bool:
+    program = jax.make_jaxpr(lambda total: loss(visits._replace(total=total)))(visits.total)
+    return partial_eval.dce_jaxpr(program.jaxpr, [True] * len(program.out_avals))[1][0]
+
+
 def mean_model(
     data: PanelData,
     loss: str | Loss,
@@ -98,6 +107,10 @@ def mean_model(
     def trial(loss: Callable, visits: Visits, params: dict[str, Array]) -> Array:
         return loss(StandIn(visits, has_covariates), visits, **params)
 
+    if not data.visits.whole and _reads_totals(
+        functools.partial(trial, loss, params=starts), data.visits
+    ):
+        data.visits.require_whole("This loss")
     ours = loss in LOSSES.values()
     return MeanModel(
         known_loss=Recognised(loss) if ours else Recognised(loss, trial, data.visits, starts),

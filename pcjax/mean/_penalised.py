@@ -74,8 +74,10 @@ def fit_penalised(
         found = as_solution(fit._replace(value=value), jnp.zeros(0))
         return jnp.where(fit.converged, value + optimism, jnp.inf), (found, cov, weight)
 
-    if penalty is not None:
-        return attempt(penalty)[1]
     curvature = jax.grad(jax.grad(lambda level: total(level * start.coef, model.params)))(1.0)
-    scores, fits = lax.map(attempt, lax.stop_gradient(jnp.abs(curvature)) * _CHOICES)
+    curvature = lax.stop_gradient(jnp.abs(curvature))
+    if penalty is not None:
+        # By this weight the rate is straight, and a greater one would drown the loss in rounding.
+        return *attempt(jnp.minimum(penalty, 100 * curvature))[1][:2], penalty
+    scores, fits = lax.map(attempt, curvature * _CHOICES)
     return jax.tree.map(lambda x: x[jnp.argmin(scores)], fits)

@@ -56,6 +56,7 @@ def as_solution(fit: Estimate, coef: Array) -> MeanSolution:
 def trend_test(curve: Curve, cov: Array | None, converged: Flag) -> HypothesisTest:
     """Wald's test that a power law's shape is 1, on the log scale. `cov` ends with its variance.
 
+    >>> import numpy as np
     >>> trend_test(PowerCurve(coef=np.array([0.0, 2.0]), upper=1.0), np.eye(2), True).statistic
     4.0
     """

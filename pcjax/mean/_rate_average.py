@@ -13,6 +13,7 @@ from pcjax.basis import LinearCurve
 from pcjax.data import PanelData, Visits
 from pcjax.mean._refit import Refit
 from pcjax.mean._result import MeanFit
+from pcjax.survival import at_risk
 
 
 @jax.jit
@@ -20,7 +21,9 @@ def _curve(visits: Visits, weights: Array) -> LinearCurve:
     grid = visits.distinct_times
     rates = weights[visits.subject] * visits.count / (visits.time - visits.start)
     changes = sum_by(visits.slot, rates, len(grid)).at[visits.start_slot].add(-rates)
-    observed = running_sum(sum_by(visits.last_slot, weights, len(grid)), reverse=True)
+    own = weights[visits.subject] * visits.mask
+    observed = at_risk(own, visits.slot, len(grid), visits.start_slot)
+    observed = jnp.where(observed > 1e-9 * weights.max(), observed, 0)
     average = jnp.maximum(divide(running_sum(changes, reverse=True), observed), 0)
     return LinearCurve(times=grid, values=running_sum(average * (grid - lagged(grid))))
 
@@ -55,6 +58,7 @@ def fit_rate_average(data: PanelData, *, by: str | None = None) -> MeanFit | Res
     PanelData.check(data)
 
     def fit_one(part: PanelData) -> MeanFit:
+        part.visits.warn_if_unobserved(part.weights)
         visits, weights = part.visits.padded, part.pad(part.weights)
         result = MeanFit(
             loss="rate_average",

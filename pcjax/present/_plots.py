@@ -2,6 +2,7 @@
 
 import io
 from collections.abc import Callable, Sequence
+from typing import cast
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -12,9 +13,10 @@ from pcjax._core.result import Results
 from pcjax._core.storage import is_value
 from pcjax._core.terminal import printable
 from pcjax._core.types import Axes, PyTree
-from pcjax.basis import LinearCurve, SmoothCurve, StepCurve
+from pcjax.basis import Curve, LinearCurve, SmoothCurve, StepCurve
 from pcjax.current_status import OnsetDistribution
-from pcjax.data import PanelData
+from pcjax.data import EventData, PanelData
+from pcjax.events import EventMean
 from pcjax.gaps import GapFitTest, KoziolGreenFit, fit_gap_distribution
 from pcjax.inference import Coefficients
 from pcjax.mean import CurveFit
@@ -63,18 +65,22 @@ def render(
     return content.getvalue()
 
 
-def _curve(fit: CurveFit | SurvivalCurve, ax: Axes, band: bool | None, level: float) -> Line2D:
-    curve = (
-        fit.curve if isinstance(fit, CurveFit) else StepCurve(times=fit.times, values=fit.survival)
-    )
+def _curve(
+    fit: CurveFit | EventMean | SurvivalCurve, ax: Axes, band: bool | None, level: float
+) -> Line2D:
+    if isinstance(fit, SurvivalCurve):
+        curve, end = cast(Curve, StepCurve(times=fit.times, values=fit.survival)), fit.times[-1]
+    else:
+        curve, end = fit.curve, fit.end
     smooth = isinstance(curve, SmoothCurve | LinearCurve)
-    times = np.linspace(0, fit.end if isinstance(fit, CurveFit) else fit.times[-1], 400)
+    times = np.linspace(0, end, 400)
     if isinstance(curve, StepCurve) and not smooth:
         jumps = np.diff(curve.values, prepend=curve.values[0]) != 0
-        times = np.union1d(times, curve.times[jumps][:2000])
+        times = np.union1d(times, curve.times[jumps][:: 1 + jumps.sum() // 2000])
     (line,) = ax.plot(times, fit(times), drawstyle="default" if smooth else "steps-post")
     if band or (
-        band is None and (isinstance(fit, SurvivalCurve) or isinstance(curve, SmoothCurve))
+        band is None
+        and (isinstance(fit, SurvivalCurve | EventMean) or isinstance(curve, SmoothCurve))
     ):
         ax.fill_between(
             times,
@@ -88,7 +94,7 @@ def _curve(fit: CurveFit | SurvivalCurve, ax: Axes, band: bool | None, level: fl
 
 
 def curves(
-    result: CurveFit | SurvivalCurve | Results[CurveFit],
+    result: CurveFit | EventMean | SurvivalCurve | Results[PyTree],
     ax: Axes | None,
     band: bool | None = None,
     level: float = 0.95,
@@ -99,6 +105,7 @@ def curves(
         ReverseMeanFit: ("Time before death", "Mean number of events"),
         OnsetDistribution: ("Time", "Probability of onset"),
         CurveFit: ("Time", "Mean number of events"),
+        EventMean: ("Time", "Mean number of events"),
     }
     first = next(iter(fits.values()))
     kind = next((kind for kind in labels if isinstance(first, kind)), None)
@@ -236,19 +243,21 @@ def sample_size(plan: SampleSize, ax: Axes | None) -> Axes:
     return ax
 
 
-def subjects(data: PanelData, ax: Axes | None, by: str | None) -> Axes:
+def subjects(data: PanelData | EventData, ax: Axes | None, by: str | None) -> Axes:
     """A line per subject, with a tick at each visit and a dot whose area is its count."""
     ax = _axes(ax, "Time", "Subjects, by length of follow-up")
-    visits, groups = data.visits, None if by is None else data.groups(by)
+    visits, groups = data.rows, None if by is None else data.groups(by)
     codes = np.zeros(data.n_subjects, int) if groups is None else groups.codes
     order = np.lexsort((data.followup, codes))
     order = order[data.weights[order] > 0]
     shown = order[np.unique(np.linspace(0, len(order) - 1, _SUBJECTS_SHOWN).round().astype(int))]
     height = np.full(data.n_subjects, np.nan)
     height[shown] = -np.arange(len(shown)) - 3 * codes[shown]
-    ax.hlines(height[shown], 0, data.followup[shown], color="0.85", linewidth=0.7, zorder=0)
     rows = visits.mask & np.isfinite(height[visits.subject])
     time, count, subject = visits.time[rows], visits.count[rows], visits.subject[rows]
+    line: dict[str, PyTree] = {"color": "0.85", "linewidth": 0.7, "zorder": 0}
+    ax.hlines(height[subject], visits.start[rows], time, **line)
+    ax.hlines(height[shown], visits.last[shown], data.followup[shown], **line)
     entries = []
     for code, label in enumerate(["events"] if groups is None else groups.labels):
         own = (codes[subject] == code) & (count > 0)
@@ -261,14 +270,10 @@ def subjects(data: PanelData, ax: Axes | None, by: str | None) -> Axes:
             linewidths=0,
         )
         entries.append((ax.scatter([], [], 30, f"C{code}"), label))
-    entries.append(
-        (
-            ax.scatter(
-                time[count == 0], height[subject[count == 0]], 7, _GREY, marker="|", linewidths=0.7
-            ),
-            "visit, no events",
-        )
-    )
+    if isinstance(data, PanelData):
+        quiet = time[count == 0], height[subject[count == 0]]
+        ticks = ax.scatter(*quiet, 7, _GREY, marker="|", linewidths=0.7)
+        entries.append((ticks, "visit, no events"))
     if data.died is not None and data.died.any():
         dead = shown[data.died[shown] > 0]
         marks = ax.scatter(data.followup[dead], height[dead], 12, "k", marker="x", linewidths=0.8)

@@ -47,9 +47,13 @@ def _typed(table: Table, name: str) -> Column:
 
 
 def read_covariates(
-    table: Table, used: Collection[str | None], subject: np.ndarray, visit_rows: np.ndarray | None
+    table: Table,
+    used: Collection[str | None],
+    subject: np.ndarray,
+    visit_rows: np.ndarray | None,
+    change_rows: np.ndarray | None = None,
 ) -> dict[str, Column]:
-    """Every column not `used` otherwise. One that changes keeps its values at `visit_rows`."""
+    """Every column not `used` otherwise. One that changes keeps its values at the given rows."""
     first = np.flatnonzero(np.diff(subject, prepend=-1))
     columns = {}
     for name in table.series:
@@ -67,6 +71,8 @@ def read_covariates(
             one_per_subject(table, name, by_row, subject)
         except DataError as error:
             per_visit = None if visit_rows is None else by_row[visit_rows]
-            column = column._replace(varies=str(error), per_visit=per_visit)
+            per_change = None if change_rows is None else by_row[change_rows]
+            varies = f"{error} For a covariate that does change, use fit_proportional_rates."
+            column = column._replace(varies=varies, per_visit=per_visit, per_change=per_change)
         columns[name] = column._replace(values=by_row[first])
     return columns

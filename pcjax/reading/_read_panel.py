@@ -11,8 +11,9 @@ from pcjax._core.limits import check_limit
 from pcjax.data import PanelData, Visits
 from pcjax.reading._covariates import one_per_subject, read_covariates
 from pcjax.reading._files import Source, load_table
+from pcjax.reading._panel_rows import visit_spans, warn_if_event_times
 from pcjax.reading._table import Table
-from pcjax.reading._times import Clock, check_intervals, read_followup
+from pcjax.reading._times import Clock, interval_starts, read_followup
 from pcjax.reading._wide import lengthen
 
 _MISSING_RULES = {
@@ -56,13 +57,15 @@ def read_panel(
             with an empty time and count.
         died: The column that says whether follow-up ended in death.
         event_type: The column that names each row's event type, if types have their own visits.
-        start: The column with the start of each interval, for (start, stop) rows.
+        start: The column with the start of each interval, for (start, stop) rows. Observation may
+            start late and have holes. Rows that end because an event came are for `read_events`.
         wide: For one column per visit: the prefix before the time, or {column: time}.
         baseline: The column with each subject's time 0, or one date for all.
         time_unit: The unit for dates: "hours", "days", "weeks", "months" or "years".
         dayfirst: Whether 03/04/2020 is in April. Needed only if the dates do not show it.
         missing: What an empty count means. "error"; "skip", the visit did not happen and the
-            next count covers both intervals; "truncate", the record ends; "zero", no new events.
+            next count covers both intervals, though the row's covariates are kept; "truncate",
+            the record ends; "zero", no new events.
         labels: For labels that differ only in letter case: "check", "merge" or "exact".
         decimal: The decimal mark, "." or ",". Needed only if the numbers do not show it.
         encoding: The code page of a text file that is not Unicode.
@@ -106,19 +109,34 @@ def read_panel(
 
     values = np.column_stack([table.numbers(name) for name in counts])
     _check_times(table, time, times, opens, np.isnan(values).all(1), followup is not None)
-    if start:
-        check_intervals(table, start, clock.read(start), times, opens)
+    starts = interval_starts(table, start, clock.read(start), times, opens) if start else None
+    if start and starts is not None:
+        table.refuse(
+            start, (starts == times) & (times > 0), "The interval has no length. Delete the row."
+        )
+        table.refuse(
+            start,
+            (starts > np.where(opens, 0, lagged(times))) & cumulative,
+            "Observation starts late or has a hole here, and a running total does not say which "
+            "events fell in it. Give new events instead.",
+        )
     new, visited = _new_counts(table, counts, values, times, opens, cumulative, missing)
     if not visited.any():
         raise DataError(f"Column {time!r} has no visit after time 0. Check that time= is right.")
 
+    spans = visit_spans(times, starts, opens, visited)
+
     def build(rows: np.ndarray, counted: np.ndarray) -> Visits:
-        return Visits.from_rows(subject[rows], times[rows], counted[rows], len(ids))
+        began = spans.starts[rows] if start else None
+        return Visits.from_rows(subject[rows], times[rows], counted[rows], len(ids), began)
 
     if event_type:
         streams = [build(visited & (kind == k), new[:, 0]) for k in range(len(types))]
     else:
         streams = [build(visited, column) for column in new.T]
+    for name, visits in zip(types, streams):
+        if len(visits.time):
+            warn_if_event_times(counts[0] if event_type else name, visits, bool(start))
     ends = np.max([visits.last for visits in streams], axis=0)
     if followup:
         ends = np.maximum(
@@ -133,9 +151,11 @@ def read_panel(
         ids=ids,
         summed=build(visited, new.sum(1)) if len(counts) > 1 else None,
     )
-    return data.with_covariates(
-        read_covariates(table, roles, subject, None if event_type else visited)
-    )
+    if event_type:
+        return data.with_covariates(read_covariates(table, roles, subject, None))
+    between = None if spans.changes is None else spans.between
+    columns = read_covariates(table, roles, subject, visited, between)
+    return data._replace(changes=spans.changes).with_covariates(columns)
 
 
 def _event_types(table: Table, column: str | None, counts: list[str]) -> tuple[np.ndarray, list]:

@@ -50,7 +50,7 @@ class Clock:
             missing = table.columns[self.baseline].codes < 0
             table.refuse(self.baseline, missing, "Every row needs its baseline. Fill it in.")
 
-    def read(self, name: str) -> np.ndarray:
+    def read(self, name: str, signed: bool = False) -> np.ndarray:
         """A column as time since baseline, with NaN where it is missing."""
         table, cells = self.table, self.table.columns[name]
         dated_baseline = self.baseline is not None and self._holds_dates(self.baseline)
@@ -73,7 +73,8 @@ class Clock:
         else:
             times = table.numbers(name) - table.numbers(self.baseline)
         table.refuse(name, np.isinf(times), "Times must be finite. Correct the cell.")
-        table.refuse(name, times < 0, "That is negative, before the baseline. Correct the cell.")
+        early = (times < 0) & (not signed)
+        table.refuse(name, early, "That is negative, before the baseline. Correct the cell.")
         return times
 
     def _holds_dates(self, name: str) -> bool:
@@ -132,6 +133,29 @@ def check_intervals(
         "Each interval must start where the subject's previous one stopped, and the first at 0. "
         "Add the missing interval, or correct the overlap.",
     )
+
+
+def interval_starts(
+    table: Table, name: str, starts: np.ndarray, stops: np.ndarray, opens: np.ndarray
+) -> np.ndarray:
+    """The starts of (start, stop) rows, which may leave holes but not overlap."""
+    previous = np.where(opens, 0, lagged(stops))
+    table.refuse(
+        name, np.isnan(starts) & (stops > 0), "Every interval needs its start. Fill it in."
+    )
+    starts = np.where(
+        np.isclose(starts, previous, rtol=1e-9, atol=0) | ~(stops > 0), previous, starts
+    )
+    table.refuse(
+        name, starts > stops, "The interval starts after it stops. Correct one of the two."
+    )
+    table.refuse(
+        name,
+        starts < previous,
+        "The interval starts before the subject's previous one stopped. Correct the overlap; if "
+        "each row restarts at 0, these are gaps, which read_gaps reads.",
+    )
+    return starts
 
 
 def read_followup(

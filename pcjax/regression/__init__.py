@@ -4,16 +4,19 @@ from pcjax.regression._accelerated import AcceleratedMeans, fit_accelerated_mean
 from pcjax.regression._goodness_of_fit import ResidualTest
 from pcjax.regression._proportional import fit_proportional_means
 from pcjax.regression._proportional_result import ProportionalMeans
+from pcjax.regression._rates import ProportionalRates, fit_proportional_rates
 from pcjax.regression._transformation import fit_additive, fit_transformation
 from pcjax.regression._transformation_result import TransformationModel
 
 __all__ = [
     "AcceleratedMeans",
     "ProportionalMeans",
+    "ProportionalRates",
     "ResidualTest",
     "TransformationModel",
     "fit_accelerated_means",
     "fit_additive",
     "fit_proportional_means",
+    "fit_proportional_rates",
     "fit_transformation",
 ]

@@ -74,7 +74,8 @@ def _conditional_curve(
     """
     (visits, basis), weights = _moved(coef, data, start.basis), data.weights
     unit = lax.stop_gradient(basis.linear_coef() / start.upper)
-    rises, reached = unit * (basis(visits.time) - basis(visits.start)), unit * basis(visits.last)
+    rises = unit * (basis(visits.time) - basis(visits.start))
+    reached = visits.per_subject(rises)
     totals = visits.per_subject(visits.count)
 
     def loss(x: Array) -> Array:
@@ -152,7 +153,9 @@ def fit_accelerated_means(
     with_events = data.weights * (data.visits.per_subject(data.visits.count) > 0)
     if estimator == "conditional":
         sound &= require(
-            with_events[data.visits.subject] @ (data.visits.start > 0) > 0,
+            with_events[data.visits.subject]
+            @ (data.visits.mask & (data.visits.time < data.visits.last[data.visits.subject]))
+            > 0,
             "No subject with events has two visits, so the counts say nothing about the curve's "
             "shape given their totals. Use estimator='likelihood'.",
         )

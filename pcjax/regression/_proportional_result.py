@@ -8,7 +8,7 @@ from pcjax._core.failure import nan_unless
 from pcjax._core.tree import namespace, static, to_host, transient
 from pcjax._core.types import Array, ArrayLike, Seed
 from pcjax.basis import Curve, SmoothCurve
-from pcjax.data import PanelData
+from pcjax.data import EventData, PanelData, Visits
 from pcjax.formula import ModelColumns, NewCovariates
 from pcjax.inference import Coefficients, HypothesisTest, normal_band
 from pcjax.mean import Refit, trend_test
@@ -45,7 +45,7 @@ class ProportionalMeans(Coefficients):
     _joint_cov: Array
     _design: ModelColumns
     refit: Refit | None = transient()
-    _data: PanelData | None = transient()
+    data: PanelData | EventData | None = transient()
 
     def baseline(self, t: ArrayLike) -> Array:
         """The mean function at z = 0."""
@@ -97,15 +97,20 @@ class ProportionalMeans(Coefficients):
         ratios = np.exp(table[["coef", "lower", "upper"]]).rename(columns={"coef": "rate_ratio"})
         return ratios.assign(pvalue=table["pvalue"])
 
+    def _expected(self, rows: Visits, refit: Refit) -> Array:
+        ratios = self._ratios(np.asarray(refit.covariates)[rows.subject])
+        return ratios * (self._curve(rows.time) - self._curve(rows.start))
+
     def residuals(self) -> pd.DataFrame:
         """Observed and expected new events at each visit, with raw and Pearson residuals."""
-        if self._data is None or self.refit is None:
+        if self.data is None or self.refit is None:
             raise ValueError("A saved fit does not keep its data. Refit the model for residuals.")
-        visits = self._data.visits
-        ratios = self._ratios(np.asarray(self.refit.covariates)[visits.subject])
-        rises = self._curve(visits.time) - self._curve(visits.start)
-        expected = np.maximum(ratios * rises, 0)[np.asarray(visits.mask)]
-        table = self._data.to_frame()[["id", "time", "count"]].assign(expected=expected)
+        rows, refit = self.data.rows, self.refit
+        expected = np.maximum(self._expected(rows, refit), 0)[np.asarray(rows.mask)]
+        table = self.data.to_frame().rename(
+            columns={"stop": "time", "event": "count"} if isinstance(self.data, EventData) else {}
+        )
+        table = table[["id", "time", "count"]].assign(expected=expected)
         difference = table["count"].to_numpy() - expected
         return table.assign(residual=difference, pearson=divide(difference, np.sqrt(expected)))
 

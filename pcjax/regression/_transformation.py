@@ -17,7 +17,7 @@ from pcjax._core.limits import check_limit
 from pcjax._core.linalg import standard_errors
 from pcjax._core.result import check_converged, settled
 from pcjax._core.tree import is_concrete, to_host
-from pcjax._core.types import Array, Flag
+from pcjax._core.types import Array, Flag, PyTree
 from pcjax.basis import StepCurve
 from pcjax.data import PanelData
 from pcjax.formula import check_rank, for_outcome, model_matrix
@@ -133,6 +133,15 @@ def _fit_model(
 ) -> TransformationModel:
     sound = data.require_events() & data.valid
     design, by_subject, by_visit = model_matrix(data, formula, may_vary=True)
+    for visits in data.visits_by_type:
+        visits.require_whole("This model")
+    if by_visit is not None and data.changes is not None:
+        by_visit, between = by_visit[: len(data.visits.time)], by_visit[len(data.visits.time) :]
+        if is_concrete(between) and (between != by_visit[data.changes.visit]).any():
+            warn(
+                "A covariate changes in rows that are no visit. This model reads it at visits "
+                "only; fit_proportional_rates uses those rows too."
+            )
     if by_visit is None:
         sound &= check_rank(design.names, by_subject, data.weights * (data.followup > 0))
     else:

@@ -4,6 +4,7 @@ from pcjax._core.samplers import gamma, poisson
 from pcjax.designs import (
     ContinuousVisits,
     CurrentStatusDesign,
+    EventDesign,
     GapDesign,
     GridVisits,
     PanelDesign,
@@ -19,6 +20,7 @@ from pcjax.validation import calibrate, reproduce, scenarios
 __all__ = [
     "ContinuousVisits",
     "CurrentStatusDesign",
+    "EventDesign",
     "GapDesign",
     "GridVisits",
     "PanelDesign",

@@ -131,8 +131,11 @@ def toward_minimum(problem: Problem, x: Array) -> Local:
     # Going a trace past a bound makes the projection land on it, whatever the rounding.
     to_bound = jnp.where(side < 0, lower, upper) - x
     step = jnp.where(side != 0, to_bound + side * 1e-15 * jnp.abs(x), step * scale)
-    residual = kkt_residual(problem, x, gradient, diagonal)
-    return Local(value, step, gradient @ step, rounding(value, x, diagonal), residual, hessian)
+    slope, noise = gradient @ step, rounding(value, x, diagonal)
+    # In a narrow valley no single coordinate can move, though together they have far to go.
+    along = jnp.where(-slope > noise, (jnp.abs(step) / (1 + jnp.abs(x))).max(), 0)
+    residual = jnp.maximum(kkt_residual(problem, x, gradient, diagonal), along)
+    return Local(value, step, slope, noise, residual, hessian)
 
 
 def toward_root(problem: Problem, tolerance: float, x: Array) -> Local:

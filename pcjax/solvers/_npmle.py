@@ -24,7 +24,11 @@ _TABLE_POINTS = 32
 
 
 class _Intervals(NamedTuple):
-    """Minimise sum_i w_i e^(b'z_i) L(last_i) - sum_v c_v log(L(end_v) - L(start_v)) - b'score."""
+    """Minimise sum_r w_r e^(b'z_r) dL_r - sum_v c_v log(L(end_v) - L(start_v)) - b'score.
+
+    A row r of exposure is a subject, from 0 to `last`. Or it is a visit, from `first`; then
+    `entries` marks the times after which the exposure may rise.
+    """
 
     start: Array
     end: Array
@@ -33,6 +37,23 @@ class _Intervals(NamedTuple):
     weights: Array
     covariates: Array
     score: Array
+    first: Array | None = None
+    entries: Array | None = None
+
+    def exposed(self, values: Array) -> Array:
+        return values[self.last] if self.first is None else values[self.last] - values[self.first]
+
+    def leaving(self, risk: Array, size: int) -> Array:
+        ending = sum_by(self.last, risk, size)
+        return ending if self.first is None else ending.at[self.first].add(-risk)
+
+    def candidates(self, size: int) -> Array:
+        """Mass moves to the next time for free, unless an interval ends or the exposure rises."""
+        ends = sum_by(self.end, self.counts, size) > 0
+        if self.entries is None:
+            return ends
+        covered = running_sum(self.at_ends(1.0 * (self.counts > 0), -1, size), reverse=True) > 0
+        return ends | covered & self.entries
 
     def risk(self, coef: Array) -> Array:
         return self.weights * jnp.exp(self.covariates @ coef) if len(coef) else self.weights
@@ -41,7 +62,7 @@ class _Intervals(NamedTuple):
         return jnp.where(self.counts > 0, values[self.end] - values[self.start], 1)
 
     def objective(self, values: Array, coef: Array) -> Array:
-        fitted = self.risk(coef) @ values[self.last]
+        fitted = self.risk(coef) @ self.exposed(values)
         return fitted - self.counts @ jnp.log(self.increments(values)) - coef @ self.score
 
     def at_ends(self, terms: Array, sign: int, size: int) -> Array:
@@ -49,7 +70,9 @@ class _Intervals(NamedTuple):
 
     def curvature(self, values: Array, coef: Array) -> Array:
         steps = self.at_ends(self.counts / self.increments(values) ** 2, 1, len(values))
-        return jnp.concatenate([steps, (self.risk(coef) * values[self.last]) @ self.covariates**2])
+        return jnp.concatenate(
+            [steps, (self.risk(coef) * self.exposed(values)) @ self.covariates**2]
+        )
 
 
 def _newton_on_table(data: _Intervals, size: int) -> Solution:
@@ -113,15 +136,16 @@ class _Round(NamedTuple):
 
 def _em_icm(data: _Intervals, size: int) -> Solution:
     """Alternate an EM step and an iterative convex minorant step (Wellner and Zhan 1997)."""
-    candidate = sum_by(data.end, data.counts, size) > 0
+    candidate = data.candidates(size)
     heads = piece_heads(candidate)
-    data = data._replace(start=heads[data.start], last=heads[data.last])
+    first = None if data.first is None else heads[data.first]
+    data = data._replace(start=heads[data.start], last=heads[data.last], first=first)
     events, smallest = data.counts.sum(), _smallest_count(data)
     has_covariates = data.covariates.shape[1] > 0
 
     def coef_step(values: Array, coef: Array) -> tuple[Array, Array, Array]:
         """A Newton step for the coefficients, with the level of the curve profiled out."""
-        fitted = data.risk(coef) * values[data.last]
+        fitted = data.risk(coef) * data.exposed(values)
         share = divide(fitted, fitted.sum())
         mean = share @ data.covariates
         centred = data.covariates - mean
@@ -134,7 +158,7 @@ def _em_icm(data: _Intervals, size: int) -> Solution:
             1e-15,
         )
         coef = coef + length * step
-        level = divide(events, data.risk(coef) @ values[data.last])
+        level = divide(events, data.risk(coef) @ data.exposed(values))
         return values * level, coef, jnp.abs(gradient).max()
 
     def one_round(state: _Round) -> _Round:
@@ -142,7 +166,7 @@ def _em_icm(data: _Intervals, size: int) -> Solution:
         coef_residual: Scalar = 0.0
         if has_covariates:
             values, coef, coef_residual = coef_step(values, coef)
-        leaving = sum_by(data.last, data.risk(coef), size)
+        leaving = data.leaving(data.risk(coef), size)
         exposure = running_sum(leaving, reverse=True)
 
         jumps = jnp.maximum(values - lagged(values), 0)
@@ -155,6 +179,8 @@ def _em_icm(data: _Intervals, size: int) -> Solution:
         increments = data.increments(values)
         gradient = leaving - data.at_ends(data.counts / increments, -1, size)
         metric = jnp.where(candidate, data.at_ends(data.counts / increments**2, 1, size), 0)
+        if data.entries is not None:  # the objective can be linear in the value at an entry
+            metric += candidate * 1e-6 * divide(smallest, values[-1] ** 2)
         target = jnp.maximum(isotonic_step(metric * values - gradient, metric), 0)
         step = target - values
         relative = jnp.where(data.counts > 0, data.increments(step) / increments, 0)
@@ -171,7 +197,7 @@ def _em_icm(data: _Intervals, size: int) -> Solution:
 
     coef: Array = jnp.zeros(data.covariates.shape[1])
     values = running_sum(candidate.astype(float))
-    values *= divide(events, data.weights @ values[data.last])
+    values *= divide(events, data.weights @ data.exposed(values))
     values, coef, exposure, residual, rounds = lax.while_loop(
         lambda state: (state.residual > _TOLERANCE) & (state.number < _MAX_ROUNDS),
         one_round,
@@ -182,7 +208,12 @@ def _em_icm(data: _Intervals, size: int) -> Solution:
 
 
 def npmle(
-    visits: Visits, weights: Array, covariates: Array | None = None, *, checked: bool = True
+    visits: Visits,
+    weights: Array,
+    covariates: Array | None = None,
+    *,
+    by_visit: bool = False,
+    checked: bool = True,
 ) -> Solution:
     """Maximise the Poisson likelihood of the counts over all non-decreasing mean functions.
 
@@ -193,6 +224,7 @@ def npmle(
         visits: The visits.
         weights: One weight per subject.
         covariates: One row per subject, for a mean of L(t) exp(b'z). Best centred and scaled.
+        by_visit: The covariates have a row per visit instead, for a rate of exp(b'z) dL(t).
         checked: False keeps where it stopped if it fails under a trace, as `solve` does.
 
     Returns:
@@ -203,22 +235,41 @@ def npmle(
     >>> round(-float(npmle(data.visits, data.weights).value), 4)
     -603.2342
     """
-    found = _solve(visits, weights, covariates)
+    found = _solve(visits, weights, covariates, by_visit)
     found = found.failing((jnp.asarray(weights) < 0).any(), Status.INVALID_INPUT)
     return found.checked() if checked else found
 
 
-@jax.jit
-def _solve(visits: Visits, weights: Array, covariates: Array | None) -> Solution:
+def _by_subject(visits: Visits, weights: Array, covariates: Array) -> _Intervals:
     events = visits.event_intervals()
-    size = len(events.points)
     count = weights[events.subject] * events.count
-    if covariates is None:
-        covariates = jnp.zeros((len(weights), 0))
     score = sum_by(events.subject, count, len(weights)) @ covariates
-    data = _Intervals(events.start, events.end, count, events.last, weights, covariates, score)
+    return _Intervals(events.start, events.end, count, events.last, weights, covariates, score)
+
+
+def _by_visit(visits: Visits, weights: Array, covariates: Array) -> _Intervals:
+    own, first, last = weights[visits.subject] * visits.mask, visits.start_slot, visits.slot
+    follows = (visits.subject == lagged(visits.subject, -1)) & (first == lagged(last))
+    changes = ~follows | (covariates != lagged(covariates)).any(1)
+    entries = sum_by(first, own * changes, len(visits.distinct_times)) > 0
+    counts = own * visits.count
+    return _Intervals(
+        first, last, counts, last, own, covariates, counts @ covariates, first, entries
+    )
+
+
+@functools.partial(jax.jit, static_argnames="by_visit")
+def _solve(visits: Visits, weights: Array, covariates: Array | None, by_visit: bool) -> Solution:
+    if covariates is None:
+        covariates, by_visit = jnp.zeros((len(weights), 0)), False
+    if visits.whole and not by_visit:
+        events = visits.event_intervals()
+        data, size, rank = _by_subject(visits, weights, covariates), len(events.points), events.rank
+    else:
+        data = _by_visit(visits, weights, covariates if by_visit else covariates[visits.subject])
+        size, rank = len(visits.distinct_times), jnp.arange(len(visits.distinct_times))
     fixed = lax.stop_gradient(data)
-    tabled = size <= _TABLE_POINTS and covariates.shape[1] == 0
+    tabled = size <= _TABLE_POINTS and covariates.shape[1] == 0 and data.first is None
     found = (_newton_on_table if tabled else _em_icm)(fixed, size)
     values, coef = found.params
     x = attach_step(
@@ -228,4 +279,4 @@ def _solve(visits: Visits, weights: Array, covariates: Array | None) -> Solution
         fixed.curvature(values, coef),
     )
     values, coef = x[:size], x[size:]
-    return found._replace(params=(values[events.rank], coef), value=data.objective(values, coef))
+    return found._replace(params=(values[rank], coef), value=data.objective(values, coef))

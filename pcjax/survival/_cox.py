@@ -127,6 +127,7 @@ def visit_rate(data: PanelData, formula: str | Sequence[str]) -> RateModel:
     """
     PanelData.check(data)
     data = for_outcome(data, formula)
+    data.visits.require_whole("The model for visits")
     design, matrix, _ = model_matrix(data, formula)
     sound = check_rank(design.names, matrix, data.weights)
     padded = map(data.pad, (data.weights, matrix, data.followup))

@@ -1,6 +1,7 @@
 """The product-limit and Nelson-Aalen estimators."""
 
 import functools
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -101,6 +102,18 @@ class SurvivalCurve(Result):
     def _heading(self) -> str:
         return "Product-limit estimate"
 
+    @classmethod
+    def from_counts(cls, times: Array, events: Array, exposed: Array) -> Self:
+        """The estimate from the events and the numbers at risk at each of the times."""
+        left = jnp.where(exposed - events > 1e-12 * exposed, exposed - events, 0)
+        return cls(
+            times=times,
+            survival=jnp.maximum(product_limit(events, exposed), 0),
+            hazard=running_sum(divide(events, exposed)),
+            greenwood=running_sum(divide(events, exposed * left)),
+            hazard_variance=running_sum(divide(events, exposed**2)),
+        )
+
 
 @functools.partial(jax.jit, inline=True)
 def product_limit(events: Array, exposed: Array) -> Array:
@@ -114,16 +127,8 @@ def product_limit(events: Array, exposed: Array) -> Array:
 
 
 @jax.jit
-def survival_curve(data: Lifetimes) -> SurvivalCurve:
-    events, exposed = data.counts()
-    left = jnp.where(exposed - events > 1e-12 * exposed, exposed - events, 0)
-    return SurvivalCurve(
-        times=data.grid,
-        survival=jnp.maximum(product_limit(events, exposed), 0),
-        hazard=running_sum(divide(events, exposed)),
-        greenwood=running_sum(divide(events, exposed * left)),
-        hazard_variance=running_sum(divide(events, exposed**2)),
-    )
+def _curve(data: Lifetimes) -> SurvivalCurve:
+    return SurvivalCurve.from_counts(data.grid, *data.counts())
 
 
 def kaplan_meier(time: Array, event: Array, weights: Array | None = None) -> SurvivalCurve:
@@ -134,4 +139,4 @@ def kaplan_meier(time: Array, event: Array, weights: Array | None = None) -> Sur
     """
     warn_if_misaligned(time, event, weights)
     data, size = Lifetimes.of(time, event, weights)
-    return settled(jax.tree.map(lambda x: x[:size], to_host(survival_curve(data))), data.valid)
+    return settled(jax.tree.map(lambda x: x[:size], to_host(_curve(data))), data.valid)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from pcjax._core.arrays import bucket, index_times, pad, running_sum, sum_by
+from pcjax._core.arrays import bucket, index_times, pad, running_sum, slot_of, sum_by
 from pcjax._core.errors import DataError, DataWarning, warn
 from pcjax._core.failure import nan_unless, require
 from pcjax._core.tree import is_concrete, namespace
@@ -37,6 +37,7 @@ class Lifetimes(NamedTuple):
     slot: Array
     event: Array
     weights: Array
+    entry: Array | None = None  # the last place at which each was not yet at risk
 
     @property
     def valid(self) -> Array:
@@ -46,7 +47,7 @@ class Lifetimes(NamedTuple):
         """The events at each time, and the number at risk."""
         size = len(self.grid)
         events = sum_by(self.slot, self.weights * self.event, size)
-        return events, at_risk(self.weights, self.slot, size)
+        return events, at_risk(self.weights, self.slot, size, self.entry)
 
     def event_slots(self) -> Array:
         """The places with an event, in order, padded with len(grid). Best called on known data."""
@@ -80,10 +81,21 @@ class Lifetimes(NamedTuple):
 
     @classmethod
     def of_panel(cls, data: PanelData) -> Self:
-        """The lifetimes of panel data, padded as its visits are."""
+        """The lifetimes of panel data from each subject's entry, padded as its visits are."""
         died = 0 * data.followup if data.died is None else data.died
         lives, _ = cls.of(data.followup, died, data.weights)
-        return cls(lives.grid, *(data.pad(x[: data.n_subjects]) for x in lives[1:]))
+        own = (data.pad(x[: data.n_subjects]) for x in (lives.slot, lives.event, lives.weights))
+        if all(visits.whole for visits in data.visits_by_type):
+            return cls(lives.grid, *own)
+        visits, n = data.visits, data.n_subjects
+        began = (
+            jnp.full(n, jnp.inf)
+            .at[visits.subject]
+            .min(jnp.where(visits.mask, visits.start, jnp.inf))
+        )
+        began = jnp.where(visits.last > 0, began, 0)
+        entry = data.pad(jnp.where(began > 0, slot_of(lives.grid, began), -1))
+        return cls(lives.grid, *own)._replace(entry=entry)
 
 
 def _require(name: str, values: Array, good: Array, rule: str) -> Array:

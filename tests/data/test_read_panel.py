@@ -32,7 +32,7 @@ def rows(**changes):
         ({"end": [3, 3, 4, 4]}, {"followup": "end"}, "'end'.*row 3.*after the end"),
         ({"end": [3, 4, 5, 5]}, {"followup": "end"}, "'end'.*row 1.*must not change"),
         ({"dead": ["no", "no", "maybe", "yes"]}, {"died": "dead"}, "'maybe' in row 2"),
-        ({"from": [0, 2, 0, 2]}, {"start": "from"}, "'from'.*row 1.*previous one stopped"),
+        ({"from": [0, 0.5, 0, 2]}, {"start": "from"}, "'from'.*row 1.*previous one stopped"),
     ],
 )
 def test_bad_input_says_where(changes, options, message):

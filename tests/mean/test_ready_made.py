@@ -59,7 +59,7 @@ def test_one_system_gets_its_law_and_a_warning_about_its_errors():
 
 
 def test_a_penalty_runs_from_the_plain_spline_to_a_linear_rate():
-    loose, stiff = (fit_mean(DATA, basis="spline", penalty=p) for p in (0.0, 1e6))
+    loose, stiff = (fit_mean(DATA, basis="spline", penalty=p) for p in (0.0, 1e12))
     plain = fit_mean(DATA, basis=loose.curve.basis)
     close([loose(TIMES), loose.stderr(TIMES)], [plain(TIMES), plain.stderr(TIMES)], 1e-4)
     quadratic = fit_mean(DATA, basis=pcjax.ISpline(n_knots=0, degree=2))

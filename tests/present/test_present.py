@@ -79,3 +79,11 @@ def test_every_other_plot_draws():
             and all(np.isfinite(line.get_xydata()).all() for line in ax.lines)
             and ax.lines
         )
+
+
+def test_the_report_of_event_times(tmp_path):
+    page = tmp_path / "r.html"
+    assert "p = 0.0007253" in pcjax.report(pcjax.datasets.infections(), page, by="treatment")
+    assert all(mean in page.read_text() for mean in ("0.2466", "0.03175", "0.893", "0.2795"))
+    pcjax.report(pcjax.datasets.bladder_events(), page, by="treatment", formula="number")
+    assert "Survival curves" in page.read_text() and "while_alive[thiotepa]" in page.read_text()

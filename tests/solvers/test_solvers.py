@@ -145,3 +145,10 @@ def test_a_promise_of_convexity_leaves_out_the_repair():
     assert size(lambda: solvers.minimize(jnp.cosh, 1.0, convex=True)) < size(
         lambda: solvers.minimize(jnp.cosh, 1.0)
     )
+
+
+def test_a_narrow_valley_is_followed_to_its_end():
+    def valley(x):
+        return 1e9 * (x[0] - x[1]) ** 2 + jnp.exp(x[0]) - 20 * x[0]
+
+    np.testing.assert_allclose(solvers.minimize(valley, np.ones(2)).params, np.log(20), 1e-3)

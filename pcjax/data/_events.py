@@ -1,0 +1,209 @@
+"""Exact event times."""
+
+from collections.abc import Mapping, Sequence
+from typing import Self, cast
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from pcjax._core.arrays import TIE, lagged, previous
+from pcjax._core.errors import DataError
+from pcjax._core.failure import nan_unless, require
+from pcjax._core.tree import is_concrete, namespace, static, to_host
+from pcjax._core.types import Array, ArrayLike, Label
+from pcjax.data._arrays import covariate_columns, death_flags, event_tables, visit_tables
+from pcjax.data._columns import Column
+from pcjax.data._gaps import GapData
+from pcjax.data._panel import PanelData
+from pcjax.data._subjects import Subjects
+from pcjax.data._visits import Visits
+
+
+class EventData(Subjects):
+    """The times of recurrent events. Make it with `read_events` or `from_arrays`.
+
+    Attributes:
+        rows: The intervals (start, time] at risk, each with the `count` of events at its end.
+        followup: The end of each subject's last interval.
+        died: 1 where that was a death, or None if deaths were not given.
+
+    >>> import pcjax
+    >>> pcjax.datasets.infections()
+    EventData(subjects=128, events=76, columns=['treatment', 'sex', 'age'])
+    """
+
+    _READ_BY = "event data", "read_events"
+    _INSTEAD = (
+        "For exact event times use fit_mean, compare or fit_proportional_rates, or count them at "
+        "visits with at_visits."
+    )
+
+    rows: Visits
+    died: Array | None = None
+    event_types: tuple[str, ...] = static(("event",))
+
+    @classmethod
+    def from_rows(
+        cls, rows: Visits, weights: Array, died: Array | None = None, *, ids: Array | None = None
+    ) -> Self:
+        """Event data from intervals, with no checks and no covariates."""
+        return cls(rows=rows, weights=weights, died=died, ids=ids, _columns={})
+
+    @classmethod
+    def from_arrays(
+        cls,
+        time: ArrayLike,
+        followup: ArrayLike,
+        mask: ArrayLike | None = None,
+        covariates: Mapping[str, ArrayLike] | None = None,
+        levels: Mapping[str, Sequence[Label]] | None = None,
+        died: ArrayLike | None = None,
+    ) -> Self:
+        """Event data from increasing times by (subject, event). It runs under a trace too.
+
+        `mask` is False in spare cells. The rest is as in `PanelData.from_arrays`.
+
+        >>> EventData.from_arrays([[1, 4], [2, 9]], followup=5, mask=[[1, 1], [1, 0]])
+        EventData(subjects=2, events=3, columns=[])
+        """
+        times, kept, ends, sound = event_tables(time, mask, followup)
+        xp, (n, depth) = namespace(times, kept, ends), times.shape
+        table = xp.column_stack([xp.where(kept, times, 0), ends])
+        start = lagged(xp.maximum.accumulate(table.T)).T
+        kept = xp.column_stack([kept, ends - start[:, -1] > TIE * ends])
+        count = np.tile(np.arange(depth + 1) < depth, n) * 1.0
+        subject = np.repeat(np.arange(n, dtype=np.int32), depth + 1)
+        rows = Visits.from_intervals(subject, start.ravel(), table.ravel(), count, kept.ravel(), n)
+        columns, fine = covariate_columns(covariates, levels, n)
+        deaths, plain = death_flags(died, n)
+        weights = nan_unless(sound & fine & plain, np.ones(n))
+        return cls.from_rows(rows, weights, deaths).with_covariates(columns)
+
+    @classmethod
+    def of(cls, data: "EventData | GapData") -> "EventData":
+        """Event data as they are, or gap data in calendar time."""
+        if not isinstance(data, GapData):
+            cls.check(data)
+            return data
+        rows = Visits.from_intervals(
+            data.subject, data.start, data.calendar(), data.event, data.mask, data.n_subjects
+        )
+        return cls(rows=rows, weights=data.weights, ids=data.ids, _columns=data._columns)
+
+    @property
+    def followup(self) -> Array:
+        return self.rows.last
+
+    @property
+    def observed(self) -> Array:
+        return self.rows.last > 0
+
+    def active(self) -> Self:
+        weights = namespace(self).asarray(self.weights)
+        return self._replace(
+            rows=self.rows.masked(self.rows.mask & (weights[self.rows.subject] > 0))
+        )
+
+    def require_events(self) -> Array:
+        """Raise if there are no events. Under a trace, return whether there are any."""
+        weights = namespace(self).asarray(self.weights)
+        message = "There are no events, so there is nothing to compare or model. Check event=."
+        return require(weights[self.rows.subject] @ self.rows.count > 0, message)
+
+    def events_by_subject(self) -> Array:
+        """Each subject's events. The data must be known."""
+        return np.bincount(self.rows.subject, self.rows.count, self.n_subjects)
+
+    def _fixed_columns(self) -> dict[str, Column]:
+        return {name: column._replace(per_visit=None) for name, column in self._columns.items()}
+
+    def at_visits(self, times: ArrayLike, mask: ArrayLike | None = None) -> PanelData:
+        """The panel data that visits would give: at one row of times, or a row for each subject.
+
+        Visits after the end of a subject's follow-up do not happen.
+
+        >>> import pcjax
+        >>> pcjax.datasets.infections().at_visits([100, 200, 300]).visits.count.sum().item()
+        60.0
+        """
+        rows = self.rows
+        if not rows.whole:
+            raise DataError("at_visits needs subjects who are observed from time 0 with no holes.")
+        shape = self.n_subjects, np.shape(cast(Array, times))[-1]
+        time, _, kept, sound = visit_tables(times, np.zeros(shape), mask)
+        reach = namespace(time, self).where(kept, time, 0) * (1 + TIE)
+        kept = kept & (time <= self.followup[:, None] * (1 + TIE))
+        totals = rows.per_subject(rows.count[:, None] * (rows.time[:, None] <= reach[rows.subject]))
+        counts = to_host(totals - previous(totals.T, kept.T).T)
+        visits, _ = Visits.from_table(time, counts, kept)
+        weights = nan_unless(sound, self.weights)
+        data = PanelData.from_visits(
+            {"count": visits}, shape[1], weights, self.followup, self.died, ids=self.ids
+        )
+        return data.with_covariates(self._fixed_columns())
+
+    def to_gaps(self) -> GapData:
+        """The times between events. A gap after time off risk starts when the risk does."""
+        xp, rows = namespace(self), self.rows
+        # Move the padding out from between a subject's rows.
+        order = jnp.argsort(~rows.mask, stable=True) if xp is jnp else np.flatnonzero(rows.mask)
+        subject, start, time, count, mask = (
+            xp.asarray(x)[order]
+            for x in (rows.subject, rows.start, rows.time, rows.count, rows.mask)
+        )
+        first = subject != lagged(subject, -1)
+        fresh = first | (lagged(count) > 0)
+        closes = xp.append(fresh[1:] | ~mask[1:], True) & mask
+
+        def refuse(bad: Array, fault: str) -> Array:
+            return require(
+                ~(bad & mask),
+                lambda: (
+                    f"The gaps of {self.describe(subject[(bad & mask).argmax()])} are not all "
+                    f"known: {fault}. Use fit_mean, compare or fit_proportional_rates, which allow "
+                    "for that."
+                ),
+            )
+
+        sound = refuse(first & (start > 0), "it entered late")
+        sound &= refuse(~fresh & (start != lagged(time)), "it was off risk in the middle of one")
+        sound &= refuse(count > 1, "it has several events at one time")
+        began = start[xp.maximum.accumulate(xp.where(fresh, xp.arange(len(start)), 0))]
+        gaps = {
+            "gap": (time - began) * closes,
+            "event": count * closes,
+            "start": began,
+            "subject": subject,
+            "mask": closes,
+        }
+        if xp is np:
+            gaps = {name: column[closes] for name, column in gaps.items()}
+        data = GapData.from_rows(gaps, nan_unless(sound, self.weights), self.followup, ids=self.ids)
+        return data.with_covariates(self._fixed_columns())
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row per interval, with id, start, stop, event, died and the usable covariates."""
+        rows = to_host(self.rows)
+        subject = rows.subject
+        frame = {"id": subject if self.ids is None else self.ids[subject], "start": rows.start}
+        frame |= {"stop": rows.time, "event": rows.count.astype(int)}
+        if self.died is not None:
+            frame["died"] = (self.died[subject] * (rows.time == rows.last[subject])).astype(int)
+        for name, column in self._columns.items():
+            if not (column.unusable or name in frame or column.varies and column.per_visit is None):
+                values = np.asarray(
+                    column.values[subject] if column.per_visit is None else column.per_visit
+                )
+                frame[name] = (
+                    np.array(column.levels, object)[values.astype(int)] if column.text else values
+                )
+        return pd.DataFrame(frame)[rows.mask].reset_index(drop=True)
+
+    def __repr__(self) -> str:
+        known = is_concrete(self) and np.ndim(self.weights) == 1
+        events = f"events={int(self.rows.count.sum())}, " if known else ""
+        deaths = f"deaths={int(self.died.sum())}, " if known and self.died is not None else ""
+        return (
+            f"EventData(subjects={self.n_subjects}, {events}{deaths}columns={list(self.columns)})"
+        )

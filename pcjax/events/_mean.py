@@ -1,0 +1,293 @@
+"""The mean number of events from exact times, and the measures that allow for deaths."""
+
+import functools
+from collections.abc import Sequence
+from typing import cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from pcjax._core.arrays import TIE, divide, lagged, running_sum, safe_sqrt, slot_of
+from pcjax._core.batching import batch_width
+from pcjax._core.distributions import normal_critical
+from pcjax._core.draws import multipliers, over_draws
+from pcjax._core.errors import DataError, check_choice, warn
+from pcjax._core.failure import nan_unless, require
+from pcjax._core.linalg import standard_errors
+from pcjax._core.records import element_names
+from pcjax._core.result import Result, Results, as_frame, draw, settled
+from pcjax._core.tree import Tree, is_concrete, namespace, to_host, transient
+from pcjax._core.types import Array, ArrayLike, Axes, Flag, Seed
+from pcjax.basis import StepCurve
+from pcjax.data import EventData, GapData, Visits
+from pcjax.events._processes import Processes
+from pcjax.inference import Coefficients, Derived, covariance, linearize
+from pcjax.survival import SurvivalCurve, product_limit
+
+MEASURES = ("mean", "area", "while_alive", "time_alive", "survival")
+_FEW = 10
+
+
+class _Inputs(Tree):
+    rows: Visits
+    died: Array | None
+    weights: Array
+
+
+def _integral(curve: StepCurve, tau: ArrayLike) -> Array:
+    """The area under a step function from 0 to tau."""
+    xp = namespace(curve, tau)
+    times, values, end = xp.asarray(curve.times), xp.asarray(curve.values), xp.asarray(tau, float)
+    slot = slot_of(times, end)
+    whole = xp.cumsum(lagged(values) * (times - lagged(times)))
+    return whole[slot] + values[slot] * (end - times[slot])
+
+
+def _measure(name: str, mean: StepCurve, alive: StepCurve, tau: ArrayLike) -> Array:
+    if name in ("mean", "survival"):
+        return (mean if name == "mean" else alive)(tau)
+    if name == "while_alive":
+        return mean(tau) / _integral(alive, tau)
+    return _integral(mean if name == "area" else alive, tau)
+
+
+def _curves(inputs: _Inputs, weights: Array) -> tuple[StepCurve, StepCurve]:
+    p, times = Processes(inputs.rows, inputs.died, weights), inputs.rows.distinct_times
+    alive = jnp.ones(p.size) if p.deaths is None else product_limit(p.deaths, p.exposed)
+    return StepCurve(times=times, values=running_sum(p.mean_jumps())), StepCurve(
+        times=times, values=alive
+    )
+
+
+@functools.partial(jax.jit, static_argnames="names")
+def _measures(inputs: _Inputs, tau: Array, names: tuple[str, ...]) -> tuple[Array, Array]:
+    def values(weights: Array) -> Array:
+        curves = _curves(inputs, weights)
+        return jnp.stack([_measure(name, *curves, tau) for name in names])
+
+    value, effects = linearize(values, inputs.weights)
+    return value, covariance(effects, inputs.weights)
+
+
+@functools.partial(jax.jit, static_argnames="draws")
+def _largest_errors(inputs: _Inputs, t: Array, stderr: Array, draws: int, seed: Seed) -> Array:
+    """Draws of the largest standardised error over t (Lin, Wei and Ying 1993)."""
+    _, respond = jax.linearize(lambda w: _curves(inputs, w)[0](t), inputs.weights)
+
+    def one(key: Array) -> Array:
+        return jnp.abs(divide(respond(multipliers(key, inputs.weights)), stderr)).max()
+
+    return over_draws(one, draws, seed, batch_width(len(inputs.rows.time)))
+
+
+class EventMean(Result):
+    """The mean number of events by each time. Call it at any times.
+
+    Attributes:
+        curve: The step function, and `variance` its robust variance at each of its times.
+        survival: The Kaplan-Meier estimate for death, or None if deaths were not given.
+        end: The end of the longest follow-up.
+
+    >>> import pcjax
+    >>> fit = pcjax.fit_mean(pcjax.datasets.bladder_events(), by="treatment")["placebo"]
+    >>> round(float(fit(48)), 4), round(float(fit.area(48)), 2)
+    (2.172, 59.89)
+    """
+
+    curve: StepCurve
+    variance: Array
+    survival: SurvivalCurve | None
+    end: Array
+    converged: Flag
+    _inputs: _Inputs | None = transient()
+
+    def __call__(self, t: ArrayLike) -> Array:
+        """The mean at t."""
+        return self.curve(t)
+
+    def stderr(self, t: ArrayLike) -> Array:
+        """The robust standard error of the mean at t, which does not assume Poisson counts."""
+        return safe_sqrt(self.curve._replace(values=self.variance)(t))[()]
+
+    def band(
+        self,
+        t: ArrayLike,
+        level: float = 0.95,
+        *,
+        simultaneous: bool = False,
+        draws: int = 1000,
+        seed: Seed = 0,
+    ) -> tuple[Array, Array]:
+        """(lower, upper) at t, on the log scale: pointwise, or over all the times given."""
+        mean, stderr, critical = self(t), self.stderr(t), normal_critical(level)
+        if simultaneous:
+            largest = _largest_errors(
+                self._kept(), namespace(t).asarray(t, float), stderr, draws, seed
+            )
+            xp = namespace(largest)
+            critical = xp.maximum(xp.quantile(largest, level), critical)
+        factor = namespace(mean, critical).exp(critical * divide(stderr, mean))
+        return mean / factor, mean * factor
+
+    def _kept(self) -> _Inputs:
+        if self._inputs is None:
+            raise ValueError(
+                "This needs the data, which a saved fit, or one returned from jit, does not keep. "
+                "Fit again."
+            )
+        return self._inputs
+
+    def _within(self, tau: ArrayLike) -> Array:
+        horizon = namespace(tau).asarray(tau, float)
+        return require(
+            (horizon > 0) & (horizon <= self.end * (1 + TIE)),
+            lambda: f"The horizon {tau} must lie within follow-up, after 0 and up to {self.end:g}.",
+        )
+
+    def _at(self, name: str, tau: ArrayLike) -> Array:
+        values = np.ones(len(self.variance)) if self.survival is None else self.survival.survival
+        sound, alive = self._within(tau), self.curve._replace(values=values)
+        return nan_unless(sound, _measure(name, self.curve, alive, tau))
+
+    def area(self, tau: ArrayLike) -> Array:
+        """The area under the mean from 0 to tau, in events times time. Early events count more."""
+        return self._at("area", tau)
+
+    def while_alive(self, tau: ArrayLike) -> Array:
+        """The mean number of events by tau, per unit of the mean time alive up to tau."""
+        return self._at("while_alive", tau)
+
+    def measures(self, tau: ArrayLike, of: Sequence[str] = MEASURES) -> Derived:
+        """The mean, area, while_alive rate, time_alive and survival at tau, with their errors."""
+        names = tuple(sorted({of} if isinstance(of, str) else set(of)))
+        for name in names:
+            check_choice("measure", name, MEASURES)
+        sound = self._within(tau)
+        values, cov = to_host(_measures(self._kept(), namespace(tau).asarray(tau, float), names))
+        return settled(Derived.of(dict(zip(names, values)), cov, self.converged), sound)
+
+    def summary(self, times: ArrayLike | None = None, level: float = 0.95) -> pd.DataFrame:
+        """The mean at `times` (five by default) with its interval, and survival beside it."""
+        t = np.atleast_1d(
+            np.linspace(0, self.end, 6)[1:] if times is None else np.asarray(times, float)
+        )
+        lower, upper = self.band(t, level)
+        columns = {"mean": self(t), "stderr": self.stderr(t), "lower": lower, "upper": upper}
+        if self.survival is not None:
+            columns["survival"] = self.survival(t)
+        return as_frame(columns, t, "time")
+
+    def plot(self, ax: Axes | None = None, *, band: bool = True, level: float = 0.95) -> Axes:
+        """Draw the mean with its pointwise band. `survival.plot` draws survival."""
+        return draw("curves", self, ax, band=band, level=level)
+
+    def _heading(self) -> str:
+        if self.survival is None:
+            return "Mean cumulative function (Lawless-Nadeau)"
+        return "Mean number of events, allowing for deaths (Ghosh-Lin)"
+
+
+class EventMeans(Results[EventMean]):
+    """The groups' means, with contrasts of each against the first.
+
+    >>> import pcjax
+    >>> fits = pcjax.fit_mean(pcjax.datasets.infections(), by="treatment")
+    >>> fits.difference(300).coef.round(3).tolist()
+    [-0.613]
+    """
+
+    def _contrast(self, tau: ArrayLike, of: str, logarithms: bool) -> Coefficients:
+        if len(self) < 2:
+            raise DataError(f"Column {self.name!r} has only one group, so there is no contrast.")
+        each = [fit.measures(tau, [of]) for fit in self.members]
+        xp, size, others = namespace(each), len(each[0].coef), len(each) - 1
+        values, covs = [e.coef for e in each], [e.cov for e in each]
+        sound = require(
+            not logarithms or xp.asarray(values) > 0, f"A group's {of} is 0, so it has no ratio."
+        )
+        if logarithms:
+            values, covs = (
+                list(map(xp.log, values)),
+                [c / v / v[:, None] for c, v in zip(covs, values)],
+            )
+        own = xp.einsum("gh,gij->gihj", np.eye(others), xp.stack(covs[1:])).reshape(
+            2 * (others * size,)
+        )
+        cov = xp.tile(covs[0], (others, others)) + own
+        times = (
+            [f" at {t:g}" for t in np.ravel(cast(Array, tau))]
+            if is_concrete(tau)
+            else element_names("", (size,))
+        )
+        result = Coefficients(
+            names=tuple(f"{of}[{label}]{at}" for label in self.labels[1:] for at in times),
+            coef=xp.concatenate([value - values[0] for value in values[1:]]),
+            stderr=standard_errors(cov),
+            cov=cov,
+            converged=self.converged,
+        )
+        return settled(result, sound)
+
+    def measures(self, tau: ArrayLike, of: Sequence[str] = MEASURES) -> Results[Derived]:
+        """Each group's `EventMean.measures`."""
+        members = tuple(fit.measures(tau, of) for fit in self.members)
+        return Results(name=self.name, labels=self.labels, members=members)
+
+    def difference(self, tau: ArrayLike, of: str = "mean") -> Coefficients:
+        """Each group's mean, or other of `EventMean.measures`, less the first group's, at tau."""
+        return self._contrast(tau, of, False)
+
+    def log_ratio(self, tau: ArrayLike, of: str = "mean") -> Coefficients:
+        """The same for the logarithms of the ratios."""
+        return self._contrast(tau, of, True)
+
+
+@jax.jit
+def _fit(inputs: _Inputs) -> tuple[StepCurve, Array, SurvivalCurve | None]:
+    p, times = Processes(inputs.rows, inputs.died, inputs.weights), inputs.rows.distinct_times
+    survival = None if p.deaths is None else SurvivalCurve.from_counts(times, p.deaths, p.exposed)
+    return StepCurve(times=times, values=running_sum(p.mean_jumps())), p.mean_variance(), survival
+
+
+def fit_event_mean(data: EventData | GapData, *, by: str | None = None) -> EventMean | EventMeans:
+    """The mean cumulative function, sum dN / Y, with its robust error (Lawless and Nadeau 1995).
+
+    If the data have deaths it is sum S(t-) dN / Y, the mean when no events follow death (Ghosh and
+    Lin 2000). `fit_mean` calls this for event and gap data.
+
+    >>> import pcjax
+    >>> fit = fit_event_mean(pcjax.datasets.infections(), by="treatment")["interferon"]
+    >>> round(float(fit(100)), 6), round(float(fit.stderr(100)), 6)
+    (0.031746, 0.022089)
+    """
+    events = EventData.of(data)
+    rows, size = events.rows.padded, len(events.rows.distinct_times)
+    died = None if events.died is None else rows.pad(events.died)
+
+    def fit_one(part: EventData) -> EventMean:
+        subjects = part.weights @ part.observed
+        sound = require(subjects > 0, "None of these subjects was ever at risk.")
+        part.rows.warn_if_unobserved(part.weights)
+        if is_concrete(subjects) and subjects < _FEW:
+            warn(
+                f"The errors come from how subjects differ, so with {subjects:g} they are too low."
+            )
+        inputs = _Inputs(rows=rows, died=died, weights=rows.pad(part.weights))
+        curve, variance, survival = jax.tree.map(lambda x: x[:size], to_host(_fit(inputs)))
+        end = (part.followup * (part.weights > 0)).max()
+        fit = EventMean(
+            curve=curve,
+            variance=variance,
+            survival=survival,
+            end=end,
+            converged=True,
+            _inputs=inputs,
+        )
+        return settled(fit, sound)
+
+    if by is None:
+        return fit_one(events)
+    fits = events.by_group(by, fit_one)
+    return EventMeans(name=by, labels=fits.labels, members=fits.members)
