@@ -131,6 +131,51 @@ def real_fit(path, loss, regression=False, draws=0, sandwich=False, peer=False):
     return fit, lambda model: float(model.params.sum())
 
 
+def event_rows(n, rate=1.0):
+    """(start, stop) rows of n subjects, with about 3 * rate events each and two covariates."""
+    rng = np.random.default_rng(0)
+    end, x = rng.uniform(1, 5, n), rng.normal(size=n)
+    counts = rng.poisson(rate * end * rng.gamma(2, 0.5, n) * np.exp(0.3 * x - 0.045))
+    subject = np.append(np.repeat(np.arange(n), counts), np.arange(n))
+    event = 1 * (np.arange(len(subject)) < counts.sum())
+    stop = end[subject] * np.where(event, rng.random(len(subject)), 1)
+    columns = {"id": subject, "time": stop, "event": event, "x": x[subject], "group": subject % 2}
+    return pd.DataFrame(columns).sort_values(["id", "time"], ignore_index=True)
+
+
+def event_fit(n, regression, peer=False):
+    frame = event_rows(n)
+    if not peer:
+        import pcjax
+
+        data = pcjax.read_events(frame)
+        if regression:
+            return lambda: pcjax.fit_proportional_rates(data, "x + group"), lambda m: m.coef.sum()
+        return lambda: pcjax.fit_mean(data), lambda fit: fit(3.0)
+    from surpyval.recurrent import AndersenGill, NonParametricCounting
+
+    rows = {"x": frame.time.values, "i": frame["id"].values, "c": 1 - frame.event.values}
+    if regression:
+        rows |= {"Z": frame[["x", "group"]].to_numpy(), "tie_method": "breslow"}
+        return lambda: AndersenGill.fit(**rows), lambda model: model.params.sum()
+    return (
+        lambda: NonParametricCounting.fit(**rows),
+        lambda fit: fit.mcf_hat[np.searchsorted(fit.x, 3.0, "right") - 1],
+    )
+
+
+def changing_covariate(path, changes):
+    """The skin trial's regression, with or without treatment after the first two years."""
+    import pcjax
+
+    frame = pd.read_csv(path)
+    start = frame.groupby("id").time.shift(fill_value=0)
+    data = pcjax.read_panel(frame.assign(late=frame.dfmo * (start >= 730)))
+    if changes:
+        return lambda: pcjax.fit_proportional_rates(data, FORMULAS["skin"] + " + late"), None
+    return lambda: pcjax.fit_proportional_means(data, FORMULAS["skin"]), None
+
+
 def method(name, n):
     """A default method on n subjects, with its standard errors or p-value."""
     import pcjax
@@ -161,6 +206,13 @@ def method(name, n):
     if name == "behrens_fisher_test":
         data = pcjax.read_panel(simulate.CurrentStatusDesign((n // 2,) * 2)(0).to_frame())
         return lambda: pcjax.behrens_fisher_test(data, "group"), None
+    if name.startswith("events"):
+        data = pcjax.read_events(event_rows(n))
+        return {
+            "events, mean": lambda: pcjax.fit_mean(data),
+            "events, compare": lambda: pcjax.compare(data, "group"),
+            "events, rates": lambda: pcjax.fit_proportional_rates(data, "x + group"),
+        }[name], None
     if name == "monte_carlo":
         design = simulate.PanelDesign((10,), lambda t: t, simulate.GridVisits([1, 2]))
         return lambda: pcjax.monte_carlo(design, lambda d: d.visits.count.sum(), n), None

@@ -211,12 +211,29 @@ def scaling(_, sizes=SIZES):
         )
 
 
+def events(skin):
+    header("Work", "Cold", "Warm", "Memory", "Cores busy", "Peer", "Faster by", "Aim")
+    against_peer("Event mean, 10,000 subjects", 10, "event_fit", n=10_000, regression=False)
+    against_peer("Proportional rates, 10,000 subjects", 10, "event_fit", n=10_000, regression=True)
+    scaling(skin, {f"events, {name}": 33_400 for name in ("mean", "compare", "rates")})
+    if skin:
+        header("Work", "Warm", "With fixed covariates", "Time over that", "Aim")
+        ours, fixed = (measure("changing_covariate", path=skin, changes=c)["warm"] for c in (1, 0))
+        row(
+            "skin, a covariate that changes",
+            seconds(ours),
+            seconds(fixed),
+            f"{ours / fixed:.2f}",
+            5,
+        )
+
+
 def deaths(skin):
     scaling(skin, QUADRATIC_SIZES)
 
 
 if __name__ == "__main__":
-    sections = {f.__name__: f for f in (peers, large, processes, studies, scaling, deaths)}
+    sections = {f.__name__: f for f in (peers, large, events, processes, studies, scaling, deaths)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)}; all by default")
     parser.add_argument("--skin", type=os.path.abspath, help="skin.csv, for the rows that use it")

@@ -35,7 +35,7 @@ def reproduction():
 
 
 def calibration():
-    found = pd.read_csv(HERE / "calibration.csv")
+    found = pd.read_csv(HERE / "calibration.csv").query("metric in ['size', 'coverage']")
     unequal, method = found.design.str.contains("unequal=1"), found.result.str.split("/").str[0]
     outside = unequal & method.isin(ONE_SCHEDULE)
     outside |= unequal & (method == "visit_adjusted") & found.design.str.contains("continuous")

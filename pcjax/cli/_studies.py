@@ -17,9 +17,9 @@ from pcjax.cli._options import (
     gather,
     given,
     option,
+    read_data,
 )
 from pcjax.cli._shell import say
-from pcjax.reading import read_panel
 
 if TYPE_CHECKING:
     from pcjax._core.types import PyTree
@@ -55,7 +55,7 @@ _CHECKPOINTS = option(
 @gather("reading", PANEL)
 def power(pilot: str | None, run: dict, output: dict, reading: dict, **options: "PyTree") -> None:
     """Find the subjects needed for a two-arm trial."""
-    data = read_panel(pilot, reading, output) if pilot else None
+    data = read_data(pilot, reading, output) if pilot else None
     emit(pcjax.sample_size(pilot=data, **options, **given(**run)), output)
 
 

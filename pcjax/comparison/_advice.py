@@ -129,8 +129,8 @@ def advise(data: PanelData | EventData, by: str, seed: int) -> Advice:
         return Advice(checks, data, None, reason, permute, "likelihood_score")
     shared = overlap(data, groups)
     reason = (
-        "This test compares the groups' mean curves at the times of all visits. It allows for visit "
-        "schedules that differ and for overdispersed counts."
+        "This test compares the groups' mean curves at the times of all visits. It allows for "
+        "visit schedules that differ and for overdispersed counts."
     )
     if data.visits.end_at_events():
         reason = (

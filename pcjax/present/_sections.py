@@ -82,7 +82,11 @@ def _event_curves(data: EventData, by: str | None) -> str:
     body += html_table(fits.summary(_round_times(_shared_end(data, by))))
     if data.died is None:
         return body
-    alive = data.by_group(by, lambda part: cast(SurvivalCurve, fit_mean(part).survival))
+
+    def survival(part: EventData) -> SurvivalCurve:
+        return cast(SurvivalCurve, fit_mean(part).survival)
+
+    alive = data.by_group(by, survival)
     caption = "Survival (Kaplan-Meier). A group that dies sooner has less time for events."
     return body + figure(alive.plot, "Survival curves") + paragraph(caption)
 
