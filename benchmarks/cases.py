@@ -164,6 +164,25 @@ def event_fit(n, regression, peer=False):
     )
 
 
+def read_file(n, style, peer=False):
+    """Plain: sorted, with numbers for ids. Exported: shuffled, with quoted ids and labels."""
+    import csv
+
+    frame, folder, quoting = visits(n), tempfile.TemporaryDirectory(), csv.QUOTE_MINIMAL
+    if style == "exported":
+        frame = frame.assign(
+            id="S" + frame["id"].astype(str), group=frame.group.map({0: "a", 1: "b"})
+        )
+        frame, quoting = frame.sample(frac=1, random_state=0), csv.QUOTE_NONNUMERIC
+    frame.to_csv(f"{folder.name}/visits.csv", index=False, quoting=quoting)
+    del frame
+    if peer:
+        return lambda: pd.read_csv(f"{folder.name}/visits.csv"), lambda f: f["count"].sum()
+    from pcjax import read_panel
+
+    return lambda: read_panel(f"{folder.name}/visits.csv"), lambda data: data.visits.count.sum()
+
+
 def changing_covariate(path, changes):
     """The skin trial's regression, with or without treatment after the first two years."""
     import pcjax
@@ -181,10 +200,6 @@ def method(name, n):
     import pcjax
     from pcjax import simulate
 
-    if name == "read_panel":
-        folder = tempfile.TemporaryDirectory()
-        visits(n).to_csv(f"{folder.name}/visits.csv", index=False)
-        return lambda: pcjax.read_panel(f"{folder.name}/visits.csv"), None
     if name == "reverse":
         data = pcjax.read_panel(
             simulate.ReverseDesign((n // 2,) * 2, lambda s: s)(0).to_frame(),

@@ -19,7 +19,6 @@ from pathlib import Path
 HERE = Path(__file__).parent
 BLADDER = str(resources.files("pcjax") / "datasets" / "bladder.csv")
 SIZES = {
-    "read_panel": 30_000,
     "fit_mean": 10_000,
     "compare": 10_000,
     "visit_adjusted": 10_000,
@@ -228,12 +227,24 @@ def events(skin):
         )
 
 
+def reading(_):
+    header("File", "pcjax", "Memory", "pandas.read_csv", "Time over that", "Aim")
+    for style, n in (("plain", 300_000), ("exported", 300_000), ("plain", 3_000_000)):
+        ours, peer = (measure("read_file", n=n, style=style, peer=side) for side in (False, True))
+        if ours["answer"] != peer["answer"]:
+            raise SystemExit(f"{style}: the totals differ")
+        cells = seconds(ours["warm"]), f"{ours['memory']:.2f} GB", seconds(peer["warm"])
+        row(f"{n:,} subjects, {style}", *cells, f"{ours['warm'] / peer['warm']:.2f}", 3)
+
+
 def deaths(skin):
     scaling(skin, QUADRATIC_SIZES)
 
 
 if __name__ == "__main__":
-    sections = {f.__name__: f for f in (peers, large, events, processes, studies, scaling, deaths)}
+    sections = {
+        f.__name__: f for f in (peers, large, events, reading, processes, studies, scaling, deaths)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)}; all by default")
     parser.add_argument("--skin", type=os.path.abspath, help="skin.csv, for the rows that use it")

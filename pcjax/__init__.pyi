@@ -48,6 +48,7 @@ from .mean import fit_mean as fit_mean
 from .mean import fit_rate_average as fit_rate_average
 from .planning import sample_size as sample_size
 from .present import report as report
+from .reading import check as check
 from .reading import read_events as read_events
 from .reading import read_gaps as read_gaps
 from .reading import read_panel as read_panel

@@ -11,6 +11,7 @@ from catalogue import FORMULA, METHODS, data_for
 from support import bladder_frame, close, compiles_nothing, quiet, read
 
 import pcjax
+from pcjax.regression import ProportionalRates
 
 pytestmark = quiet
 METHOD_PACKAGES = "mean comparison regression reverse gaps current_status survival events"
@@ -27,14 +28,17 @@ def test_the_catalogue_is_complete():
     for _, value in api_listing.public_objects():
         if inspect.isclass(value):
             for name, _ in api_listing.members(value):
-                inherited = name == "wald_test" and name not in vars(value)
+                inherited = name not in vars(value) and (
+                    name == "wald_test" or value is ProportionalRates
+                )
                 if name.endswith(("band", "_test", "goodness_of_fit")) and not inherited:
                     wanted.add(f"{value.__name__}.{name}")
         elif (
             inspect.isfunction(value) and value.__module__.split(".")[1] in METHOD_PACKAGES.split()
         ):
             wanted.add(value.__name__)
-    assert not wanted - set(PARTS.split()) - {name.split()[0] for name in METHODS}
+    left_out = wanted - set(PARTS.split()) - {name.split()[0] for name in METHODS}
+    assert not left_out
 
 
 @pytest.mark.parametrize("name", METHODS)

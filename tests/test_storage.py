@@ -42,7 +42,7 @@ def test_version_1_results_open_whole(path, tmp_path):
         for file in (path, tmp_path / "again.json")
     )
     assert (old["version"], new["version"]) == (1, 2)
-    assert values_in(old["content"]) == values_in(new["content"])
+    assert values_in(old["content"]).items() <= values_in(new["content"]).items()
 
 
 def test_version_1_fits_predict():

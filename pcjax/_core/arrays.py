@@ -7,11 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from pcjax._core.limits import TIE
 from pcjax._core.tree import namespace
 from pcjax._core.types import Array, Scalar, Seed
-
-# Times closer than this, relatively, are ties that rounding has split.
-TIE = 1e-12
 
 
 def divide(top: Scalar, bottom: Scalar) -> Array:

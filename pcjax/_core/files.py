@@ -7,9 +7,11 @@ import secrets
 import shutil
 import sys
 from pathlib import Path
+from typing import TypeAlias
 
 from pcjax._core.terminal import printable
 
+FilePath: TypeAlias = str | os.PathLike[str]
 _BINARY = (
     ".xlsx .xlsm .xlsb .xls .ods .docx .doc .pptx .parquet .pq .feather .sav .zsav .dta .sas7bdat "
     ".xpt .rds .rda .rdata .npz .npy .pkl .gz .bz2 .xz .zst .zip .pdf .png .jpg .jpeg"

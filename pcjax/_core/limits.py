@@ -4,10 +4,13 @@ from numbers import Integral
 
 from pcjax._core.errors import DataError
 
+# Times closer than this, relatively, are ties that rounding has split.
+TIE = 1e-12
 LIMITS = {
     "bytes in a file": 2_000_000_000,
     "rows": 20_000_000,
     "columns": 5_000,
+    "cells in a table": 400_000_000,
     "groups": 50,
     "event types": 20,
     "model columns": 200,

@@ -2,11 +2,12 @@
 
 import unicodedata
 from collections.abc import Sequence
-from typing import TypeVar
+from typing import TypeAlias, TypeVar
 
 from pcjax._core.errors import DataError, suggestion
 
 T = TypeVar("T")
+Label: TypeAlias = str | float
 
 
 def as_label(cell: object) -> str:

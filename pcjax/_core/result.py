@@ -11,9 +11,11 @@ import pandas as pd
 
 from pcjax._core.errors import ConvergenceWarning, suggestion, warn
 from pcjax._core.failure import nan_unless
+from pcjax._core.files import FilePath
+from pcjax._core.names import Label
 from pcjax._core.terminal import printable
 from pcjax._core.tree import Tree, field_names, is_concrete, static
-from pcjax._core.types import Array, ArrayLike, Axes, FilePath, Flag, Label
+from pcjax._core.types import Array, ArrayLike, Axes, Flag
 
 R = TypeVar("R")
 T = TypeVar("T", bound="Result")

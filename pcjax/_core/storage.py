@@ -10,12 +10,12 @@ import jax
 import numpy as np
 
 from pcjax._core.errors import DataError
-from pcjax._core.files import check_text_name, write_atomically
+from pcjax._core.files import FilePath, check_text_name, write_atomically
 from pcjax._core.migrations import upgraded
 from pcjax._core.records import Record, as_record, described, is_foreign
 from pcjax._core.stored_forms import attributes, class_of, kind_of
 from pcjax._core.tree import is_concrete
-from pcjax._core.types import FilePath, PyTree
+from pcjax._core.types import PyTree
 
 FORMAT, VERSION = "pcjax-result", 2
 
@@ -125,6 +125,6 @@ def load(path: FilePath) -> PyTree:
 
 def is_value(given: object, swept: object) -> bool:
     """Whether `given` is this swept value, also once that has been saved and loaded."""
-    if given is swept or callable(swept):
+    if given is swept or callable(swept) and not dataclasses.is_dataclass(swept):
         return given is swept
     return encode(described(given)) == encode(described(swept))

@@ -1,6 +1,5 @@
 """The types that the whole package shares."""
 
-import os
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 
@@ -20,8 +19,6 @@ Array: TypeAlias = jax.Array | np.ndarray
 Scalar: TypeAlias = Array | float
 Flag: TypeAlias = Array | np.bool_ | bool
 Seed: TypeAlias = Array | int
-Label: TypeAlias = str | float
-FilePath: TypeAlias = str | os.PathLike[str]
 
 
 class HasArray(Protocol):

@@ -3,7 +3,7 @@
 import click
 
 import pcjax
-from pcjax.cli import _gaps, _panel, _studies
+from pcjax.cli import _gaps, _panel, _reading, _studies
 from pcjax.cli._shell import Shell
 
 __all__ = ["main"]
@@ -17,5 +17,5 @@ def main() -> None:
     """Analyse recurrent events that are seen only as counts at visits. Start with: pcjax demo"""
 
 
-for _command in (*_panel.COMMANDS, *_gaps.COMMANDS, *_studies.COMMANDS):
+for _command in (*_reading.COMMANDS, *_panel.COMMANDS, *_gaps.COMMANDS, *_studies.COMMANDS):
     main.add_command(_command)

@@ -4,18 +4,17 @@ import click
 
 import pcjax
 from pcjax.cli._options import (
-    GAPS,
     NUMBERS,
     PLOT_OUTPUT,
     SEED,
     TIMES,
-    check_not_input,
     emit,
     gather,
     given,
     only_for,
     option,
 )
+from pcjax.cli._reading import GAPS, read_data
 
 
 def _fixed(pairs: tuple[str, ...]) -> dict | None:
@@ -66,10 +65,7 @@ def gaps(
     only_for(koziol_green, "--koziol-green", method=method, form=form)
     only_for(tested, "--family or --koziol-green", cells=cells, cuts=cuts)
     only_for(not tested, "the estimate of the distribution", by=by, times=times)
-    check_not_input(file, *output.values())
-    if reading["event"] == "none":
-        reading["event"] = None
-    data = pcjax.read_gaps(file, **reading)
+    data = read_data(file, reading, output, gaps=True)
     data = data if cutoff is None else data.until(cutoff)
     if family:
         emit(

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING
 
 import click
 
-import pcjax
 from pcjax._core.files import check_text_name, is_stream
 from pcjax.cli._shell import say
 
@@ -18,7 +17,6 @@ if TYPE_CHECKING:
     from pcjax._core.types import PyTree
 
 option = click.option
-_DEFAULT = click.core.ParameterSource.DEFAULT
 
 
 class Listed(click.ParamType):
@@ -72,49 +70,6 @@ SEED = option("--seed", type=int, default=0, help="Seed for anything random.")
 ORDER = option("--order", type=NAMES, help="The groups in order, if not sorted.")
 TIMES = option("--times", type=NUMBERS, help="Times at which to print the curves.")
 
-_FILE = {
-    "id": option("--id", default="id", help="Column of subject ids."),
-    "start": option("--start", help="Column of interval starts, for (start, stop) rows."),
-    "followup": option("--followup", help="Column with the end of follow-up."),
-    "baseline": option("--baseline", help="Column with each subject's first date, or one date."),
-    "time_unit": option(
-        "--time-unit", default="days", help="For dates: hours, days, weeks, months or years."
-    ),
-    "dayfirst": option("--dayfirst/--monthfirst", default=None, help="How to read 03/04/2020."),
-    "labels": option(
-        "--labels", default="check", help="Labels that differ in case: check, merge or exact."
-    ),
-    "decimal": option("--decimal", help="The decimal mark, if the numbers do not show it."),
-    "encoding": option("--encoding", help="The code page of a file that is not Unicode."),
-    "sheet": option("--sheet", help="The Excel sheet."),
-}
-PANEL = {
-    "time": option("--time", default="time", help="Column of visit times or dates."),
-    "count": option(
-        "--count",
-        multiple=True,
-        default=["count"],
-        help="Column of counts; repeat for event types.",
-    ),
-    "event": option(
-        "--event",
-        help="For exact event times: the column that marks them, COLUMN=VALUE,... or 'none'.",
-    ),
-    "subjects": option("--subjects", help="A second file, with a row per subject."),
-    "cumulative": option("--cumulative", is_flag=True, help="The counts are running totals."),
-    "died": option("--died", help="Column that says whether follow-up ended in death."),
-    "event_type": option("--event-type", help="Column of event types that have their own visits."),
-    "wide": option("--wide", help="One column per visit, named by this prefix and the time."),
-    "missing": option(
-        "--missing", default="error", help="An empty count: error, skip, truncate or zero."
-    ),
-} | _FILE
-GAPS = {
-    "gap": option("--gap", default="gap", help="Column of gap lengths."),
-    "time": option("--time", help="Column of calendar times or dates, in place of gaps."),
-    "event": option("--event", default="event", help="Column that is 0 if censored, or 'none'."),
-} | _FILE
-
 
 def gather(name: str, options: dict[str, Callable]) -> Callable:
     """Add these options to a command, which receives them as one dict called `name`."""
@@ -141,42 +96,6 @@ def only_for(condition: bool, purpose: str, **options: object) -> None:
     for name, value in options.items():
         if value not in (None, False, ()) and not condition:
             raise click.UsageError(f"--{name.replace('_', '-')} applies only to {purpose}.")
-
-
-def check_not_input(file: str, *outputs: object) -> None:
-    for path in outputs:
-        if (
-            isinstance(path, str)
-            and os.path.exists(path)
-            and os.path.isfile(file)
-            and os.path.samefile(path, file)
-        ):
-            raise click.UsageError(f"{path} is the data file. Write the result somewhere else.")
-
-
-def role(text: str | None) -> "PyTree":
-    """COLUMN, or COLUMN=VALUE,VALUE with the values that mean yes."""
-    if text is None or "=" not in text:
-        return None if text == "none" else text
-    column, values = text.rsplit("=", 1)
-    return column, values.split(",")
-
-
-def read_data(file: str, reading: dict, output: dict) -> "PyTree":
-    """Visits, or with --event, exact event times."""
-    check_not_input(file, *output.values())
-    options = dict(reading)
-    event, subjects = options.pop("event"), options.pop("subjects")
-    if event is None:
-        only_for(False, "event times, with --event", subjects=subjects)
-        return pcjax.read_panel(file, **options)
-    source = click.get_current_context().get_parameter_source
-    for name in ("count", "cumulative", "event_type", "missing"):
-        only_for(False, "visits, without --event", **{name: source(name) != _DEFAULT})
-        del options[name]
-    check_not_input(subjects or file, *output.values())
-    options |= {"event": role(event), "died": role(options["died"])}
-    return pcjax.read_events(file, subjects=subjects, **options)
 
 
 TABLE_OUTPUT = {

@@ -11,7 +11,6 @@ from pcjax.cli._options import (
     NUMBERS,
     ORDER,
     OUTPUT,
-    PANEL,
     PLOT_OUTPUT,
     SEED,
     TIMES,
@@ -21,8 +20,8 @@ from pcjax.cli._options import (
     given,
     only_for,
     option,
-    read_data,
 )
+from pcjax.cli._reading import PANEL, read_data, stated
 from pcjax.cli._shell import say
 
 if TYPE_CHECKING:
@@ -263,11 +262,10 @@ def report(
     ctx: click.Context, file: str, output: str | None, reading: dict, **options: "PyTree"
 ) -> None:
     """Write a whole analysis as one HTML page."""
-    output = output or f"{Path(file).stem}-report.html"
+    output = output or f"{'input' if file == '-' else Path(file).stem}-report.html"
     data = read_data(file, reading, {"output": output})
     say(f"Read {data.n_subjects:,} subjects. Analysing...", err=True)
-    counts = None if reading["event"] else ", ".join(reading["count"])
-    listed = given(file=Path(file).name, **reading | {"count": counts})
+    listed = {"file": Path(file).name} | stated(reading)
     title = f"Recurrent events in {Path(file).name}"
     say(
         pcjax.report(

@@ -1,18 +1,23 @@
 """What every command does alike: one-line errors and warnings, and the compilation cache."""
 
+import ast
 import contextlib
 import os
 import re
+import shlex
 import sys
 import warnings
 from pathlib import Path
 
 import click
 
+from pcjax._core.flags import flags_for
 from pcjax._core.terminal import printable
 
-_ARGUMENT = re.compile(r"(?<![\w'\"-])([a-z_]+)=(?:'([^']*)'|(\w+))?")
-_ROLE = re.compile(r"\b(event|died)=\('([^']*)', ([^)]*)\)")
+_QUOTED = "'[^']*'|\"[^\"]*\""
+_ARGUMENT = re.compile(
+    rf"(?<![\w'\"-])([a-z_]+)=({_QUOTED}|\('[^']*', [^)]*\)|\['.*?'\]|\{{'.*?\}}|\w+)?"
+)
 _UNREADABLE = re.compile(r"Error reading persistent compilation cache entry for '([\w.<>-]+)'")
 
 
@@ -40,26 +45,20 @@ def _keep_compiled_programs() -> None:
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 
 
-def _as_flags(message: str, command: click.Command | None) -> str:
+def as_flags(message: str, command: click.Command | None) -> str:
     """Advice such as missing='skip', spelled as this command's own options."""
     flags = {flag for param in getattr(command, "params", ()) for flag in param.opts}
 
     def respell(match: re.Match) -> str:
-        flag, value = f"--{match[1].replace('_', '-')}", match[2] or match[3]
-        if flag not in flags:
+        if (flag := f"--{match[1].replace('_', '-')}") not in flags:
             return match[0]
-        if value == "False":
-            return "--monthfirst" if flag == "--dayfirst" else match[0]
-        if value in (None, "True"):
-            return flag
-        value = "none" if value == "None" else value
-        return f"{flag} {value if value.isidentifier() or value.isdigit() else repr(value)}"
+        try:
+            value = ast.literal_eval((match[2] or "True").replace(", VALUE)", ", ['VALUE'])"))
+        except (ValueError, SyntaxError):
+            return f"{flag} {match[2]}"
+        return shlex.join(flags_for(match[1], value)) or match[0]
 
-    def role(match: re.Match) -> str:
-        values = re.sub(r"[\[\]']", "", match[3]).replace(", ", ",")
-        return f"--{match[1]} '{match[2]}={values}'"
-
-    return _ARGUMENT.sub(respell, _ROLE.sub(role, message))
+    return _ARGUMENT.sub(respell, message)
 
 
 class Shell(click.Group):
@@ -69,7 +68,7 @@ class Shell(click.Group):
         shown = ctx.meta.setdefault("warnings", [])
 
         def spelled(message: object) -> str:
-            return _as_flags(str(message), self.commands.get(ctx.invoked_subcommand or ""))
+            return as_flags(str(message), self.commands.get(ctx.invoked_subcommand or ""))
 
         def show(message: object, category: type[Warning], *_: object, **__: object) -> None:
             if damaged := _UNREADABLE.match(str(message)):

@@ -8,7 +8,6 @@ import click
 import pcjax
 from pcjax.cli._options import (
     NUMBERS,
-    PANEL,
     PLOT_OUTPUT,
     SEED,
     TABLE_OUTPUT,
@@ -17,8 +16,8 @@ from pcjax.cli._options import (
     gather,
     given,
     option,
-    read_data,
 )
+from pcjax.cli._reading import PANEL, read_data
 from pcjax.cli._shell import say
 
 if TYPE_CHECKING:

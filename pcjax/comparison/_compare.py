@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from pcjax._core.errors import DataError, chosen
-from pcjax._core.names import find_name
+from pcjax._core.names import Label, find_name
 from pcjax._core.result import Results, check_converged, settled
 from pcjax._core.tree import is_concrete, to_host
-from pcjax._core.types import Array, Label, PyTree, Seed
+from pcjax._core.types import Array, PyTree, Seed
 from pcjax.basis import ISpline
 from pcjax.comparison._adaptive import WEIGHTS
 from pcjax.comparison._checks import check_testable, warn_if_small

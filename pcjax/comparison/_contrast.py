@@ -10,10 +10,10 @@ from jax import lax
 
 from pcjax._core.failure import require
 from pcjax._core.lifting import Lifted
-from pcjax._core.names import find_name
+from pcjax._core.names import Label, find_name
 from pcjax._core.result import settled
 from pcjax._core.tree import Tree, to_host
-from pcjax._core.types import Array, ArrayLike, Label, PyTree, Seed
+from pcjax._core.types import Array, ArrayLike, PyTree, Seed
 from pcjax.comparison._checks import check_testable
 from pcjax.comparison._result import Comparison
 from pcjax.comparison._sample import Contrasts, Sample

@@ -8,15 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from pcjax._core.arrays import TIE, as_key, divide, lagged, weighted_quantile
+from pcjax._core.arrays import as_key, divide, lagged, weighted_quantile
 from pcjax._core.batching import batch_width
 from pcjax._core.distributions import chi2_sf, normal_critical
 from pcjax._core.draws import by_kind_of_weights, is_unweighted, over_draws
 from pcjax._core.errors import DataError, check_choice, warn
 from pcjax._core.failure import require
+from pcjax._core.limits import TIE
+from pcjax._core.names import Label
 from pcjax._core.result import settled
 from pcjax._core.tree import is_concrete, namespace, static, to_host
-from pcjax._core.types import Array, Label, Seed
+from pcjax._core.types import Array, Seed
 from pcjax.current_status._npmle import check_current_status
 from pcjax.data import Groups, PanelData, Visits
 from pcjax.inference import HypothesisTest, bootstrap

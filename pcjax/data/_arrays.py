@@ -7,13 +7,13 @@ from typing import cast
 import numpy as np
 import pandas as pd
 
-from pcjax._core.arrays import TIE, lagged
+from pcjax._core.arrays import lagged
 from pcjax._core.errors import DataError, check_choice
 from pcjax._core.failure import require
-from pcjax._core.limits import check_limit
-from pcjax._core.names import as_label
+from pcjax._core.limits import TIE, check_limit
+from pcjax._core.names import Label, as_label
 from pcjax._core.tree import is_concrete, namespace
-from pcjax._core.types import Array, ArrayLike, Label
+from pcjax._core.types import Array, ArrayLike
 from pcjax.data._columns import Column
 
 

@@ -3,9 +3,10 @@
 from typing import NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 
 from pcjax._core.errors import DataError
-from pcjax._core.tree import Tree, is_concrete, namespace, static
+from pcjax._core.tree import Tree, is_concrete, namespace, static, transient
 from pcjax._core.types import Array
 
 # Numeric columns with this few values can define groups even when they are traced.
@@ -19,6 +20,7 @@ class Column(Tree):
         values: One per subject: numbers, or for `text` indices into `levels`.
         per_visit: One per row of the visits, if it changes within a subject.
         per_change: Likewise, one per row of the data's `changes`.
+        listed: The same as `per_visit`, for values that `to_frame` shows and no model can use.
         unusable: Why it cannot be used; `varies` and `doubtful` are the same for some uses.
 
     >>> Column.of_numbers(np.array([0.0, 1.0, 1.0])).levels
@@ -28,6 +30,7 @@ class Column(Tree):
     values: Array  # per subject: numbers, or indices into `levels` for text
     per_visit: Array | None = None
     per_change: Array | None = None
+    listed: Array | None = transient()
     levels: tuple | None = static(None)
     text: bool = static(False)
     unusable: str | None = static(None)
@@ -49,10 +52,23 @@ class Column(Tree):
             levels = number_labels(np.unique(values))
         return levels, xp.searchsorted(np.asarray(levels, float), values).astype(np.int32)
 
+    def shown(self, subject: Array) -> np.ndarray | None:
+        """Its value in each row of these subjects, or None if it changes and that is not known."""
+        rows = self.per_visit if self.listed is None else self.listed
+        if rows is None or len(rows) != len(subject):
+            rows = None if self.varies else np.asarray(self.values)[subject]
+        if rows is None or not self.text:
+            return None if rows is None else np.asarray(rows)
+        return np.array([*(self.levels or ()), None], object)[
+            np.nan_to_num(rows, nan=-1).astype(int)
+        ]
+
     @classmethod
     def of_numbers(cls, values: Array) -> Self:
         """A numeric column, with its levels if they are known and few."""
-        distinct = np.unique(values) if is_concrete(values) else np.array([np.nan])
+        distinct = np.unique(values[:1000]) if is_concrete(values) else np.array([np.nan])
+        if len(distinct) <= _FIXED_LEVELS and is_concrete(values):
+            distinct = np.sort(pd.unique(np.ravel(values)))
         few = len(distinct) <= _FIXED_LEVELS and not np.isnan(distinct).any()
         return cls(values=values, levels=number_labels(distinct) if few else None)
 

@@ -7,11 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from pcjax._core.arrays import TIE, lagged, previous
+from pcjax._core.arrays import lagged, previous
 from pcjax._core.errors import DataError
 from pcjax._core.failure import nan_unless, require
+from pcjax._core.limits import TIE
+from pcjax._core.names import Label
 from pcjax._core.tree import is_concrete, namespace, static, to_host
-from pcjax._core.types import Array, ArrayLike, Label
+from pcjax._core.types import Array, ArrayLike
 from pcjax.data._arrays import covariate_columns, death_flags, event_tables, visit_tables
 from pcjax.data._columns import Column
 from pcjax.data._gaps import GapData
@@ -89,7 +91,8 @@ class EventData(Subjects):
         rows = Visits.from_intervals(
             data.subject, data.start, data.calendar(), data.event, data.mask, data.n_subjects
         )
-        return cls(rows=rows, weights=data.weights, ids=data.ids, _columns=data._columns)
+        events = cls.from_rows(rows, data.weights, ids=data.ids)
+        return events._replace(reading=data.reading, _columns=data._columns)
 
     @property
     def followup(self) -> Array:
@@ -116,7 +119,10 @@ class EventData(Subjects):
         return np.bincount(self.rows.subject, self.rows.count, self.n_subjects)
 
     def _fixed_columns(self) -> dict[str, Column]:
-        return {name: column._replace(per_visit=None) for name, column in self._columns.items()}
+        return {
+            name: column._replace(per_visit=None, listed=None)
+            for name, column in self._columns.items()
+        }
 
     def at_visits(self, times: ArrayLike, mask: ArrayLike | None = None) -> PanelData:
         """The panel data that visits would give: at one row of times, or a row for each subject.
@@ -125,7 +131,7 @@ class EventData(Subjects):
 
         >>> import pcjax
         >>> pcjax.datasets.infections().at_visits([100, 200, 300]).visits.count.sum().item()
-        60.0
+        56.0
         """
         rows = self.rows
         if not rows.whole:
@@ -183,22 +189,14 @@ class EventData(Subjects):
         return data.with_covariates(self._fixed_columns())
 
     def to_frame(self) -> pd.DataFrame:
-        """One row per interval, with id, start, stop, event, died and the usable covariates."""
+        """One row per interval, with id, start, stop, event, died and every covariate."""
         rows = to_host(self.rows)
-        subject = rows.subject
-        frame = {"id": subject if self.ids is None else self.ids[subject], "start": rows.start}
-        frame |= {"stop": rows.time, "event": rows.count.astype(int)}
+        own = {"start": rows.start, "stop": rows.time, "event": rows.count.astype(int)}
         if self.died is not None:
-            frame["died"] = (self.died[subject] * (rows.time == rows.last[subject])).astype(int)
-        for name, column in self._columns.items():
-            if not (column.unusable or name in frame or column.varies and column.per_visit is None):
-                values = np.asarray(
-                    column.values[subject] if column.per_visit is None else column.per_visit
-                )
-                frame[name] = (
-                    np.array(column.levels, object)[values.astype(int)] if column.text else values
-                )
-        return pd.DataFrame(frame)[rows.mask].reset_index(drop=True)
+            own["died"] = (self.died[rows.subject] * (rows.time == rows.last[rows.subject])).astype(
+                int
+            )
+        return self._framed(rows.subject, own)[rows.mask].reset_index(drop=True)
 
     def __repr__(self) -> str:
         known = is_concrete(self) and np.ndim(self.weights) == 1

@@ -7,11 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from pcjax._core.arrays import TIE, lagged, like_rows, sum_by
+from pcjax._core.arrays import lagged, like_rows, sum_by
 from pcjax._core.errors import DataError
 from pcjax._core.failure import nan_unless, require
+from pcjax._core.limits import TIE
+from pcjax._core.names import Label
 from pcjax._core.tree import is_concrete, namespace, static
-from pcjax._core.types import Array, ArrayLike, Label, Scalar
+from pcjax._core.types import Array, ArrayLike, PyTree, Scalar
 from pcjax.data._arrays import covariate_columns, gap_tables
 from pcjax.data._subjects import Subjects
 
@@ -87,7 +89,9 @@ class GapData(Subjects):
         in_order: bool = True,
     ) -> Self:
         """Gap data from the arrays gap, event, start, subject and mask, with no checks."""
-        own = {name: rows[name] for name in ("gap", "event", "start", "subject", "mask")}
+        own: dict[str, PyTree] = {
+            name: rows[name] for name in ("gap", "event", "start", "subject", "mask")
+        }
         return cls(
             **own, ids=ids, weights=weights, followup=followup, _in_order=in_order, _columns={}
         )
@@ -132,10 +136,12 @@ class GapData(Subjects):
         )
 
     def to_frame(self) -> pd.DataFrame:
-        """One row per gap, with the columns id, gap and event."""
-        subject = np.asarray(self.subject)
-        ids = subject if self.ids is None else self.ids[subject]
-        frame = pd.DataFrame({"id": ids, "gap": self.gap, "event": np.asarray(self.event, int)})
+        """One row per gap, with id, gap, event and every covariate."""
+        # The end of follow-up is the sum of the gaps.
+        roles = {} if self.reading is None else self.reading.columns
+        passed = [name for name, role in roles.items() if role == "end of follow-up"]
+        own = {"gap": self.gap, "event": np.asarray(self.event, int)}
+        frame = self._framed(np.asarray(self.subject), own, passed)
         return frame[np.asarray(self.mask)].reset_index(drop=True)
 
     def gap_weights(self) -> Array:

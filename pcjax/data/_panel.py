@@ -8,12 +8,13 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from pcjax._core.arrays import TIE, pad
+from pcjax._core.arrays import pad
 from pcjax._core.errors import DataError
 from pcjax._core.failure import nan_unless, require
-from pcjax._core.names import find_name
+from pcjax._core.limits import TIE
+from pcjax._core.names import Label, find_name
 from pcjax._core.tree import is_concrete, namespace, static
-from pcjax._core.types import Array, ArrayLike, Label
+from pcjax._core.types import Array, ArrayLike
 from pcjax.data._arrays import covariate_columns, death_flags, one_each, require_cells, visit_tables
 from pcjax.data._columns import Changes
 from pcjax.data._subjects import Subjects
@@ -160,23 +161,26 @@ class PanelData(Subjects):
         return self.with_visits(self.visits_by_type[self.event_types.index(name)], name)
 
     def to_frame(self) -> pd.DataFrame:
-        """One row per visit, with the columns id, time, count and the usable covariates."""
-        visits = self.visits
-        rows = np.asarray(visits.mask)
-        subject = np.asarray(visits.subject)[rows]
-        frame = {
-            "id": subject if self.ids is None else self.ids[subject],
-            **({} if visits.whole else {"start": np.asarray(visits.start)[rows]}),
-            "time": np.asarray(visits.time)[rows],
-            "count": np.asarray(visits.count)[rows].astype(int),
-        }
-        for name, column in self._columns.items():
-            if not (column.unusable or column.varies or name in frame):
-                frame[name] = np.asarray(self[name])[subject]
-        frame.setdefault("followup", np.asarray(self.followup)[subject])
-        if self.died is not None:
-            frame.setdefault("died", np.asarray(self.died)[subject].astype(int))
-        return pd.DataFrame(frame)
+        """One row per visit, with the columns id, time and count, and every covariate."""
+        apart = len(self.visits_by_type) > 1 and self._summed is None
+        streams = self.visits_by_type if apart else (self.visits,)
+        subject, start, time, count, mask = (
+            np.concatenate([getattr(visits, name) for visits in streams])
+            for name in ("subject", "start", "time", "count", "mask")
+        )
+        own = {} if all(visits.whole for visits in streams) else {"start": start}
+        own |= {"time": time, "count": count.astype(int)}
+        if apart:
+            own["event_type"] = np.repeat(self.event_types, [len(v.time) for v in streams])
+        elif self._summed is not None:
+            for name, visits in zip(self.event_types, self.visits_by_type):
+                own[name + "_" * (name in own)] = np.asarray(visits.count, int)
+        frame = self._framed(subject, own)
+        died = None if self.died is None else np.asarray(self.died, int)
+        for name, values in (("followup", self.followup), ("died", died)):
+            if values is not None and name not in frame:
+                frame[name] = np.asarray(values)[subject]
+        return frame[mask].reset_index(drop=True)
 
     def pad(self, per_subject: Array) -> Array:
         """One row per subject, lengthened with zeros to match `visits.padded`."""

@@ -1,19 +1,20 @@
 """What every kind of data has: subjects with weights, covariates and groups."""
 
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import ClassVar, Self, TypeVar, overload
 
 import numpy as np
 import pandas as pd
 
+from pcjax._core.account import Reading
 from pcjax._core.errors import DataError, DataWarning, warn
 from pcjax._core.failure import nan_unless, require
 from pcjax._core.limits import check_limit
-from pcjax._core.names import as_label, find_name
+from pcjax._core.names import Label, as_label, find_name
 from pcjax._core.result import Result, Results
 from pcjax._core.tree import Tree, is_concrete, namespace, transient
-from pcjax._core.types import Array, ArrayLike, Label
+from pcjax._core.types import Array, ArrayLike
 from pcjax.data._columns import Column, Groups
 
 R = TypeVar("R", bound=Result)
@@ -21,6 +22,8 @@ R = TypeVar("R", bound=Result)
 
 class Subjects(Tree):
     """What all kinds of data share: subjects with weights, covariates and groups.
+
+    `reading` says what became of each row and column of the source, if there was one.
 
     >>> import pcjax
     >>> pcjax.datasets.bladder().describe(0)
@@ -33,6 +36,7 @@ class Subjects(Tree):
     weights: Array
     _columns: dict[str, Column]
     ids: Array | None = transient()
+    reading: Reading | None = transient()
 
     @property
     def n_subjects(self) -> int:
@@ -106,6 +110,22 @@ class Subjects(Tree):
             *(f"names subject {i!r} twice" for i, n in Counter(labels).items() if n > 1),
         )
         raise DataError(f"The index of the weights {faults[0]}. {remedy} in the order of data.ids.")
+
+    def _framed(
+        self, subject: Array, own: Mapping[str, Array], passed: Collection[str] = ()
+    ) -> pd.DataFrame:
+        """The ids, the rows' `own` columns, and the covariates, renamed if they clash."""
+        frame = {"id": subject if self.ids is None else self.ids[subject], **own}
+        for name, column in self._columns.items():
+            if (
+                name not in passed
+                and (values := column.shown(subject)) is not None
+                and values.ndim == 1
+            ):
+                while name in frame:
+                    name += "_"
+                frame[name] = values
+        return pd.DataFrame({name: np.asarray(values) for name, values in frame.items()})
 
     def describe(self, index: int | np.integer | Array) -> str:
         """A subject as messages name it."""

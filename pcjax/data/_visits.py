@@ -10,6 +10,7 @@ import numpy as np
 from pcjax._core.arrays import bucket, index_times, like_rows, pad, sum_by
 from pcjax._core.errors import DataError, warn
 from pcjax._core.failure import nan_unless, require
+from pcjax._core.patterns import rows_end_at_events
 from pcjax._core.tree import Tree, is_concrete, namespace, static
 from pcjax._core.types import Array, ArrayLike
 from pcjax.data._flatten import flatten, from_flat
@@ -184,19 +185,10 @@ class Visits(Tree):
             )
 
     def end_at_events(self) -> bool:
-        """Whether known rows look like event times and not visits.
-
-        A Poisson count is exactly 1 at most 37% of the time. At an event, it always is.
-        """
-        count, time = self.count[self.mask], self.time[self.mask]
-        last = time == self.last[self.subject[self.mask]]
-        inner = count[~last]
-        if len(inner) < 3 or np.mean(inner == 1) < 0.9 or count[last].max() > inner.max():
-            return False
-        quiet, chance = np.mean(count[last] == 0), np.mean(count == 0)
-        closes_quietly = quiet > chance + 2 * np.sqrt(chance / last.sum())
-        own_times = 2 * len(np.unique(time[~last])) > len(inner)
-        return bool(quiet >= 0.5 or own_times and (inner.all() or closes_quietly))
+        """Whether known rows look like event times and not visits."""
+        return rows_end_at_events(
+            *(np.asarray(x[self.mask]) for x in (self.subject, self.time, self.count))
+        )
 
     def _unobserved(self, weights: Array) -> tuple[float, float] | None:
         """The first stretch before the last visit in which nobody was observed. For known data."""

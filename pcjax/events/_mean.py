@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from pcjax._core.arrays import TIE, divide, lagged, running_sum, safe_sqrt, slot_of
+from pcjax._core.arrays import divide, lagged, running_sum, safe_sqrt, slot_of
 from pcjax._core.batching import batch_width
 from pcjax._core.distributions import normal_critical
 from pcjax._core.draws import multipliers, over_draws
 from pcjax._core.errors import DataError, check_choice, warn
 from pcjax._core.failure import nan_unless, require
+from pcjax._core.limits import TIE
 from pcjax._core.linalg import standard_errors
 from pcjax._core.records import element_names
 from pcjax._core.result import Result, Results, as_frame, draw, settled

@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pcjax._core.arrays import TIE, divide, running_sum, slot_of
+from pcjax._core.arrays import divide, running_sum, slot_of
 from pcjax._core.batching import batch_width
 from pcjax._core.distributions import brownian_sup_sf, chi2_sf, kolmogorov_sf, resampled_pvalue
 from pcjax._core.draws import multipliers, over_draws
 from pcjax._core.errors import DataError, check_choice
+from pcjax._core.limits import TIE
 from pcjax._core.linalg import quadratic_form
 from pcjax._core.result import settled
 from pcjax._core.tree import is_concrete, static, to_host, transient

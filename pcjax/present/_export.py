@@ -9,10 +9,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from pcjax._core.files import check_text_name, write_atomically
+from pcjax._core.files import FilePath, check_text_name, write_atomically
 from pcjax._core.terminal import printable
 from pcjax._core.tree import Tree, field_names
-from pcjax._core.types import Axes, FilePath, PyTree
+from pcjax._core.types import Axes, PyTree
 
 _FORMULA_MARKS = ("=", "+", "-", "@", "\t", "\r")
 _DERIVED = ("pvalues", "total")

@@ -11,9 +11,8 @@ from importlib import resources
 import pandas as pd
 
 from pcjax._core.errors import AssumptionWarning, ConvergenceWarning
-from pcjax._core.files import check_text_name, write_atomically
+from pcjax._core.files import FilePath, check_text_name, write_atomically
 from pcjax._core.terminal import printable
-from pcjax._core.types import FilePath
 from pcjax.comparison import Weight
 from pcjax.data import EventData, GapData, PanelData
 from pcjax.present._html import html_table, optional, paragraph

@@ -1,78 +1,126 @@
 """The columns of a table that describe subjects."""
 
 from collections.abc import Collection
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from pcjax._core.errors import DataError
-from pcjax.data import Column
+from pcjax.reading._labels import labels_of
+from pcjax.reading._numbers import is_number
+from pcjax.reading._options import listed
+from pcjax.reading._subjects import first_rows, must_not_change
 from pcjax.reading._table import Table
 
 
-def one_per_subject(table: Table, name: str, values: np.ndarray, subject: np.ndarray) -> np.ndarray:
-    """Each subject's value of a column that must not change. Rows are sorted by subject."""
-    first = np.flatnonzero(np.diff(subject, prepend=-1))
-    changed = values != values[first][subject]
-    if changed.any():
-        earlier = table.shown(name, first[subject[changed.argmax()]])
-        table.refuse(
-            name,
-            changed,
-            f"The same subject has {earlier} in another row, but this column must not change "
-            "within a subject. Correct the cell, or check the ids.",
-        )
-    return values[first]
+class Covariate(NamedTuple):
+    """What a `Column` is made from. Text is held as indices into `labels`."""
+
+    values: np.ndarray  # by subject
+    by_row: np.ndarray | None = None  # if it changes
+    labels: tuple[str, ...] | None = None
+    unusable: str | None = None
+    varies: str | None = None
+    doubtful: str | None = None
 
 
-def _typed(table: Table, name: str) -> Column:
+def _coded(codes: np.ndarray, labels: list[str], **faults: str | None) -> Covariate:
+    return Covariate(np.where(codes < 0, np.nan, codes), labels=tuple(labels), **faults)  # type: ignore[arg-type]
+
+
+def _typed(table: Table, name: str) -> Covariate:
     """The column with one value per row."""
-    name = table.find(name)
+    cells = table.columns[table.find(name)]
+    if cells.categorical:
+        return _coded(*table.text(name))
+    if (
+        cells.is_text
+        and len(cells.distinct) > 1000
+        and not any(map(is_number, cells.distinct[:1000]))
+    ):
+        return _coded(*table.text(name))
     numbers, other = table.loose_numbers(name)
-    categorical = isinstance(table.series[name].dtype, pd.CategoricalDtype)
-    if not (other.any() or categorical or table.looks_like_codes(name)):
+    if not (other.any() or cells.has_leading_zeros()):
         table.refuse(name, np.isinf(numbers), "Covariates must be finite. Correct the cell.")
-        return Column.of_numbers(numbers)
-    codes, labels = table.text(name)
+        return Covariate(numbers)
     doubtful = None
-    if not categorical and 2 * np.isfinite(numbers).sum() > len(numbers):
+    if 2 * np.isfinite(numbers).sum() > np.sum(cells.codes >= 0):
         row = int(other.argmax())
         doubtful = (
             f"Column {name!r} is mostly numbers but was read as text; {table.where(row)} has "
             f"{table.shown(name, row)}. Make every cell a plain number, or write C({name}) "
             "to treat the values as categories."
         )
-    values = np.where(codes < 0, np.nan, codes)
-    return Column(values=values, levels=tuple(labels), text=True, doubtful=doubtful)
+    return _coded(*table.text(name), doubtful=doubtful)
 
 
-def read_covariates(
-    table: Table,
-    used: Collection[str | None],
-    subject: np.ndarray,
-    visit_rows: np.ndarray | None,
-    change_rows: np.ndarray | None = None,
-) -> dict[str, Column]:
-    """Every column not `used` otherwise. One that changes keeps its values at the given rows."""
-    first = np.flatnonzero(np.diff(subject, prepend=-1))
-    columns = {}
-    for name in table.series:
-        if name in used:
-            continue
-        try:
-            column = _typed(table, name)
-            remedy = "An analysis that uses this column needs it in every row. Fill it in."
-            table.refuse(name, np.isnan(column.values), remedy)
-        except DataError as error:
-            columns[name] = Column(values=np.zeros(len(first)), unusable=str(error))
-            continue
-        by_row = np.asarray(column.values)
-        try:
-            one_per_subject(table, name, by_row, subject)
-        except DataError as error:
-            per_visit = None if visit_rows is None else by_row[visit_rows]
-            per_change = None if change_rows is None else by_row[change_rows]
-            varies = f"{error} For a covariate that does change, use fit_proportional_rates."
-            column = column._replace(varies=varies, per_visit=per_visit, per_change=per_change)
-        columns[name] = column._replace(values=by_row[first])
-    return columns
+def _filled(table: Table, name: str, values: np.ndarray) -> tuple[np.ndarray, str | None]:
+    """A value on only a subject's first row, or only its last, holds for all of them."""
+    given = ~np.isnan(values)
+    if given.all():
+        return values, None
+    remedy = f"Fill it in, or leave such subjects out with drop_missing={name!r}."
+    if np.bincount(table.subject, given).max() == 1:
+        if (given <= first_rows(table)).all() or (given <= table.closes).all():
+            each = np.full(len(table.ids), np.nan)
+            each[table.subject[given]] = values[given]
+            values = each[table.subject]
+        else:
+            remedy = "Fill it in, or move each subject's value to its first row."
+    needs = "An analysis that uses this column needs it for every subject and row."
+    return values, table.fault(name, np.isnan(values), f"{needs} {remedy}")
+
+
+def _covariate(table: Table, name: str) -> Covariate:
+    listing, table.ledger.problems = table.ledger.problems, None  # its faults wait until it is used
+    try:
+        column = _typed(table, name)
+    except DataError as error:
+        column = _coded(*labels_of(table.columns[name], merge=False)[:2], unusable=str(error))
+    finally:
+        table.ledger.problems = listing
+    by_row, fault = _filled(table, name, column.values)
+    first = np.flatnonzero(table.opens)
+    remarks = ["given once for each subject"] * int(by_row is not column.values)
+    column = column._replace(values=by_row[first], unusable=column.unusable or fault)
+    theirs = column.values[table.subject]
+    changed = (by_row != theirs) & ~(np.isnan(by_row) & np.isnan(theirs))
+    if changed.any():
+        reason = must_not_change(table, name, first[table.subject[changed.argmax()]])
+        remedy = "For a covariate that does change, use fit_proportional_rates."
+        column = column._replace(
+            by_row=by_row, varies=table.fault(name, changed, f"{reason} {remedy}")
+        )
+        remarks.append("changes within subjects")
+    remarks.insert(0, "numbers" if column.labels is None else f"{len(column.labels):,} labels")
+    problem = column.unusable or column.doubtful
+    for reading in filter(None, (table.ledger.reading, table.ledger.reading.subjects)):
+        if reading.columns.get(name) == "covariate":
+            reading.columns[name] = f"covariate: {', '.join(remarks)}" + f". {problem}" * bool(
+                problem
+            )
+    return column
+
+
+def read_covariates(table: Table, used: Collection[str | None]) -> dict[str, Covariate]:
+    """Every column of the source that is not `used` otherwise. The rows are sorted."""
+    made = ("(time)", "(count)", "(baseline)")
+    ids = [table.find(name) for name in listed(table.options.id)]
+    passed = {*used, *made, *(ids if len(ids) == 1 else ())}
+    return {name: _covariate(table, name) for name in table.columns if name not in passed}
+
+
+class Roster(NamedTuple):
+    """What every kind of data knows about its subjects."""
+
+    ids: np.ndarray
+    weights: np.ndarray
+    followup: np.ndarray
+    died: np.ndarray | None
+    covariates: dict[str, Covariate]
+
+    def totals(self, subject: np.ndarray, **by_row: np.ndarray) -> dict[str, float]:
+        totals = {"subjects": self.weights.sum()}
+        totals |= {name: self.weights[subject] @ values for name, values in by_row.items()}
+        totals |= {} if self.died is None else {"deaths": self.weights @ self.died}
+        return {name: int(x) if x % 1 == 0 else float(x) for name, x in totals.items()}

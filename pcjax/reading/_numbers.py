@@ -41,6 +41,8 @@ def decimal_evidence(cells: Iterable[object]) -> dict[str, str]:
 
 def parse_numbers(cells: np.ndarray, decimal: str) -> np.ndarray:
     """The cells as floats, with NaN for whatever is not a number."""
+    if cells.dtype != object:
+        return cells.astype(float, copy=False)
     numbers = np.full(len(cells), np.nan)
     if decimal == ".":
         plain = pd.notna(pd.to_numeric(cells, errors="coerce"))
@@ -52,3 +54,9 @@ def parse_numbers(cells: np.ndarray, decimal: str) -> np.ndarray:
         elif isinstance(cell, str) and _FORMS[decimal].fullmatch(cell):
             numbers[index] = float(cell.translate(_CLEAN[decimal]))
     return numbers
+
+
+def is_number(cell: object) -> bool:
+    if isinstance(cell, str):
+        return any(form.fullmatch(cell.strip()) for form in _FORMS.values())
+    return isinstance(cell, int | float | np.number)

@@ -1,122 +1,160 @@
 """Typed columns from raw cells, with errors that say where the fault is."""
 
-import re
-import unicodedata
-from collections.abc import Callable
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from pcjax._core.errors import DataError, check_choice
+from pcjax._core.account import RECORD
+from pcjax._core.errors import DataError
 from pcjax._core.names import as_label, find_name, fold
-from pcjax._core.types import ArrayLike
-from pcjax.reading._files import RawTable
+from pcjax.reading._cells import MISSING, Cells, Faulty
+from pcjax.reading._labels import labels_of
+from pcjax.reading._ledger import Ledger
 from pcjax.reading._numbers import decimal_evidence, parse_numbers
-
-_MISSING = frozenset({"", ".", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "#N/A", "<NA>"})
-_TOTALS = frozenset({"total", "totals", "grand total", "sum"})
-_FLAGS = {
-    **dict.fromkeys(["1", "1.0", "yes", "y", "true", "t", "dead", "died", "death", "event"], 1.0),
-    **dict.fromkeys(["0", "0.0", "no", "n", "false", "f", "alive", "censored"], 0.0),
-}
-
-
-class Cells(NamedTuple):
-    """A column as its distinct values, so that each is parsed once. Code -1 is missing."""
-
-    codes: np.ndarray
-    distinct: np.ndarray
-
-    def spread(self, values: ArrayLike) -> np.ndarray:
-        return np.append(np.asarray(values, float), np.nan)[self.codes]
-
-
-def _tidy(text: str) -> str:
-    """Without stray spaces, and with one spelling of each accented letter."""
-    text = text.strip()
-    return text if text.isascii() else unicodedata.normalize("NFC", text).strip("\u200b\ufeff")
-
-
-def _cells(series: pd.Series, missing: frozenset[str]) -> Cells:
-    try:
-        codes, distinct = pd.factorize(series)
-    except TypeError:  # cells such as lists
-        codes, distinct = pd.factorize(series.astype(str))
-    values = np.asarray(distinct, object)
-    if pd.api.types.is_numeric_dtype(series.dtype):
-        return Cells(codes, values)
-    stripped = (_tidy(v) if isinstance(v, str) else v for v in values)
-    cleaned = np.fromiter((None if v in missing else v for v in stripped), object, len(values))
-    merged, distinct = pd.factorize(cleaned)
-    return Cells(np.append(merged, -1)[codes], np.asarray(distinct, object))
-
-
-def _natural(label: str) -> tuple:
-    return (0, len(label.lstrip("0")), label.lstrip("0"), label) if label.isdigit() else (1, label)
+from pcjax.reading._options import Options
+from pcjax.reading._sheet import Sheet
 
 
 class Table:
-    """The rows of a source that are not blank."""
+    """The rows that are still in play. Whatever leaves it is entered in the ledger."""
 
-    def __init__(self, raw: RawTable, decimal: str | None, labels: str) -> None:
-        check_choice("decimal", decimal, (None, ".", ","))
-        check_choice("labels", labels, ("check", "merge", "exact"))
-        self.raw, self.decimal, self.label_rule = raw, decimal, labels
-        names = [str(name).strip() for name in raw.frame.columns]
-        self.repeated = {name for name in names if names.count(name) > 1}
-        self.series = {name: raw.frame.iloc[:, i] for i, name in enumerate(names)}
-        missing = frozenset({""}) if labels == "exact" else _MISSING
-        self.columns = {name: _cells(series, missing) for name, series in self.series.items()}
-        self.rows = np.asarray(raw.frame.index)
-        self.subject_names: Callable[[int], str] | None = None
-        filled = np.zeros(len(self.rows), bool)
-        for cells in self.columns.values():
-            filled |= cells.codes >= 0
-        self.take(np.flatnonzero(filled))
-        if not len(self.rows):
-            raise DataError("The table has no rows of data. It needs one row per record.")
+    def __init__(self, sheet: Sheet, options: Options, ledger: Ledger) -> None:
+        self.sheet, self.options, self.ledger = sheet, options, ledger
+        self.columns: dict[str, Cells] = {}
+        self.faults: dict[str, str] = {}  # columns that cannot be used, and why
+        self.uses = ledger.reading.columns
+        self.positions: dict[str, int] = {}
+        for place, (name, cells) in enumerate(zip(sheet.names, sheet.columns)):
+            name = " ".join(name.split()) if "\n" in name else name.strip()
+            if not name and (cells.codes < 0).all():
+                self.uses[f"column {place + 1}"] = "passed over: no name and no values"
+                continue
+            if name in self.columns:
+                self.faults[name] = (
+                    f"The header has the column {name!r} twice. Rename or delete one."
+                )
+                name = f"{name} (column {place + 1})"
+            name = name or f"column {place + 1}"
+            self.columns[name], self.positions[name], self.uses[name] = cells, place, "covariate"
+        # A row is a place among the source's `labels`, and for messages one of these `remarks`.
+        self.labels, self.remarks = sheet.rows, [""]
+        self.place, self.remark = np.arange(len(sheet.rows)), np.zeros(len(sheet.rows), int)
+        self.fates, self.fate = [RECORD], np.zeros(len(sheet.rows), np.int8)
+        self.subject, self.ids = np.zeros(len(sheet.rows), np.intp), np.zeros(0, object)
+        self._blamed: dict[str, np.ndarray] = {}
+
+    def __len__(self) -> int:
+        return len(self.place)
 
     def take(self, rows: np.ndarray) -> None:
         """Keep these rows, in this order."""
-        self.rows = self.rows[rows]
-        self.columns = {n: Cells(c.codes[rows], c.distinct) for n, c in self.columns.items()}
+        self.place, self.remark = self.place[rows], self.remark[rows]
+        self.subject = self.subject[rows]
+        self.columns = {n: c._replace(codes=c.codes[rows]) for n, c in self.columns.items()}
+
+    def sort(self, *keys: np.ndarray) -> np.ndarray | slice:
+        """By subject and then these keys. Returns the order."""
+        keys, undecided = (self.subject, *keys), np.ones(len(self) - 1, bool)
+        for key in keys:
+            if (undecided & ~(key[1:] >= key[:-1])).any():
+                order = np.lexsort(keys[::-1])
+                self.take(order)
+                return order
+            undecided &= key[1:] == key[:-1]
+        return slice(None)
+
+    def set_aside(self, rows: np.ndarray, fate: str) -> None:
+        """Account for rows that stay in the table, but give no record."""
+        places = self.place[rows & (self.remark == 0)]
+        if len(places):
+            self.fate[places] = len(self.fates)
+            self.fates.append(fate)
+        elif cells := np.sum(rows & (self.place < len(self.fate))):
+            self.ledger.note(f"{cells:,} cells: {fate}.")
+
+    def pass_over(self, rows: np.ndarray, fate: str) -> None:
+        if rows.any():
+            self.set_aside(rows, fate)
+            self.take(np.flatnonzero(~rows))
+
+    def close(self) -> None:
+        """Enter every row's fate."""
+        for code, fate in enumerate(self.fates):
+            self.ledger.enter(fate, self.sheet.rows[self.fate == code])
+        lines = self.ledger.reading.lines
+        if self.ledger.reading.form:
+            lines |= {fate: np.sort(rows) for fate, rows in lines.items() if fate != RECORD}
+
+    def has(self, name: object) -> bool:
+        return fold(name) in map(fold, self.columns)
 
     def find(self, name: str) -> str:
         name = find_name(name, list(self.columns))
-        if name in self.repeated:
-            raise DataError(f"The header has the column {name!r} twice. Rename or delete one.")
+        if name in self.faults:
+            raise DataError(self.faults[name])
+        cells = self.columns[name]
+        if cells.is_text and Faulty in set(map(type, cells.distinct)):
+            bad = cells.holds(lambda cell: isinstance(cell, Faulty))
+            self.refuse(name, bad, getattr(cells.distinct[cells.codes[bad.argmax()]], "reason", ""))
         return name
 
+    def claim(self, name: str, role: str) -> str:
+        """Find a column, and note its role."""
+        name = self.find(name)
+        subjects = self.ledger.reading.subjects
+        uses = subjects.columns if subjects and name in subjects.columns else self.uses
+        if name in uses:
+            uses[name] = role if uses[name] in ("covariate", role) else f"{uses[name]} and {role}"
+        return name
+
+    def row_name(self, row: int) -> str:
+        label, remark = self.labels[self.place[row]], self.remarks[self.remark[row]]
+        return f"{self.ledger.reading.row_word} {label}{remark}"
+
     def where(self, row: int) -> str:
-        subject = f" (subject {self.subject_names(row)!r})" if self.subject_names else ""
-        return f"{self.raw.row_word} {self.rows[row]}{subject}"
+        subject = f" (subject {self.ids[self.subject[row]]!r})" if len(self.ids) else ""
+        return self.row_name(row) + subject
 
     def shown(self, name: str, row: int) -> str:
-        cells = self.columns[name]
-        code = cells.codes[row]
-        return "a missing value" if code < 0 else repr(as_label(cells.distinct[code])[:60])
+        cell = self.columns[name]._replace(codes=self.columns[name].codes[row : row + 1])
+        return (
+            "a missing value"
+            if cell.codes[0] < 0
+            else repr(as_label(cell.compact().values()[0])[:60])
+        )
+
+    def fault(self, name: str, bad: np.ndarray, reason: str) -> str | None:
+        """A message about the first row where `bad` holds, if there is one."""
+        rows = np.flatnonzero(bad)
+        if not len(rows):
+            return None
+        others = f" ({len(rows) - 1:,} more like it.)" if len(rows) > 1 else ""
+        if len(rows) > 1 and self.ledger.problems is not None:
+            more = ", ".join(self.row_name(row) for row in rows[1:6]) + ", ..." * (len(rows) > 6)
+            others = f" ({len(rows) - 1:,} more like it: {more}.)"
+        cell = f"Column {name!r} has {self.shown(name, rows[0])} in {self.where(rows[0])}."
+        return f"{cell} {reason}{others}"
 
     def refuse(self, name: str, bad: np.ndarray, reason: str) -> None:
-        """Raise for the first row where `bad` holds."""
-        rows = np.flatnonzero(bad)
-        if len(rows):
-            others = f" ({len(rows) - 1:,} more like it.)" if len(rows) > 1 else ""
-            raise DataError(
-                f"Column {name!r} has {self.shown(name, rows[0])} in {self.where(rows[0])}. "
-                f"{reason}{others}"
+        """A check that lists all problems blames each cell once."""
+        if np.any(bad):
+            cell = self.place * len(self.remarks) + self.remark
+            known = self._blamed.get(name, cell[:0])
+            self._blamed[name] = (
+                np.union1d(known, cell[bad]) if self.ledger.problems is not None else known
             )
+            if message := self.fault(name, bad & ~np.isin(cell, known), reason):
+                self.ledger.refuse(message)
 
     @cached_property
     def _file_marks(self) -> set[str]:
         samples = (cells.distinct[:1000] for cells in self.columns.values())
         return {mark for sample in samples for mark in decimal_evidence(sample)} - {"?"}
 
-    def _decimal_mark(self, name: str) -> str:
-        if self.decimal:
-            return self.decimal
-        evidence = decimal_evidence(self.columns[name].distinct)
+    def _decimal_mark(self, name: str, cells: Cells) -> str:
+        if self.options.decimal or not cells.is_text:
+            return self.options.decimal or "."
+        evidence = decimal_evidence(cells.distinct)
         unclear = evidence.pop("?", None)
         if len(evidence) == 2:
             raise DataError(
@@ -126,9 +164,8 @@ class Table:
         if evidence or unclear is None:
             return next(iter(evidence), ".")
         mark = "," if "," in unclear else "."
-        usual = mark == "." and self.raw.delimiter != ";" and "," not in self._file_marks
+        usual = mark == "." and self.sheet.delimiter != ";" and "," not in self._file_marks
         if not usual and self._file_marks != {mark}:
-            cells = self.columns[name]
             self.refuse(
                 name,
                 cells.spread(cells.distinct == unclear) == 1,
@@ -139,10 +176,12 @@ class Table:
 
     def loose_numbers(self, name: str) -> tuple[np.ndarray, np.ndarray]:
         """The column as floats, and where it holds something that is not a number."""
-        cells = self.columns[name]
-        numbers = cells.spread(parse_numbers(cells.distinct, self._decimal_mark(name)))
-        present = cells.spread([cell not in _MISSING for cell in cells.distinct]) == 1
-        return numbers, np.isnan(numbers) & present
+        cells = self.columns[name].unlabelled()
+        if cells.distinct.dtype.kind in "mM":
+            return np.full(len(self), np.nan), cells.codes >= 0
+        numbers = cells.spread(parse_numbers(cells.distinct, self._decimal_mark(name, cells)))
+        other = np.isnan(numbers) & (cells.codes >= 0)
+        return numbers, other & ~cells.holds(MISSING.__contains__) if other.any() else other
 
     def numbers(self, name: str) -> np.ndarray:
         """The column as floats, with NaN only where a value is missing."""
@@ -150,51 +189,37 @@ class Table:
         self.refuse(name, other, "That is not a number. Correct the cell, or leave it empty.")
         return numbers
 
-    def flags(self, name: str) -> np.ndarray:
-        cells = self.columns[name]
-        flags = cells.spread([_FLAGS.get(fold(cell), np.nan) for cell in cells.distinct])
-        self.refuse(name, np.isnan(flags), "Use 1 or 0, yes or no, or true or false.")
-        return flags
-
-    def text(self, name: str) -> tuple[np.ndarray, list[str]]:
+    def text(self, name: str, labelled: bool = True) -> tuple[np.ndarray, list[str]]:
         """Each row's index (-1 if missing) into the column's labels, which are sorted."""
-        cells = self.columns[name]
-        used = np.unique(cells.codes[cells.codes >= 0])
-        spellings = [as_label(cell) for cell in cells.distinct[used]]
-        if self.label_rule != "exact":
-            first: dict[str, str] = {}
-            for spelling in sorted(spellings):
-                other = first.setdefault(fold(spelling), spelling)
-                if other != spelling and self.label_rule == "check":
-                    self.refuse(
-                        name,
-                        cells.codes == used[spellings.index(spelling)],
-                        f"Other rows have {other!r}. Pass labels='merge' if these are the same, "
-                        "or labels='exact' if they differ.",
-                    )
-            spellings = [first[fold(spelling)] for spelling in spellings]
-        labels = sorted(set(spellings), key=_natural)
-        if name in self.series and isinstance(self.series[name].dtype, pd.CategoricalDtype):
-            rank = {as_label(c).strip(): i for i, c in enumerate(self.series[name].cat.categories)}
-            labels.sort(key=lambda label: rank.get(label, 0))
-        index = {label: i for i, label in enumerate(labels)}
-        codes = np.full(len(cells.distinct) + 1, -1)
-        codes[used] = [index[spelling] for spelling in spellings]
-        return codes[cells.codes], labels
+        cells = self.columns[name] if labelled else self.columns[name].unlabelled()
+        codes, labels, clash = labels_of(cells, self.options.labels != "exact")
+        if clash and self.options.labels == "check":
+            self.refuse(
+                name,
+                cells.codes == cells.codes[clash[0]],
+                f"Other rows have {clash[1]!r}. Pass labels='merge' if these are the same, "
+                "or labels='exact' if they differ.",
+            )
+        return codes, labels
 
-    def looks_like_codes(self, name: str) -> bool:
-        """Whether the column has values such as 007, whose zeros a number would lose."""
-        distinct = self.columns[name].distinct[:10_000]
-        return any(isinstance(cell, str) and re.fullmatch(r"0\d+", cell) for cell in distinct)
+    def as_typed(self, name: str) -> None:
+        """Undo the parsing of a column in which 1.10 and 1.1 may differ."""
+        if self.sheet.as_text and self.columns[name].distinct.dtype.kind == "f":
+            self.columns[name] = self.sheet.as_text(self.positions[name]).take(self.place)
 
-    def identify(self, name: str) -> np.ndarray:
-        """Read the id column. From here on, messages name the subject of a row."""
-        codes, ids = self.text(name)
-        self.refuse(name, codes < 0, "Every row needs its subject's id. Fill it in.")
-        if self.label_rule != "exact":
-            totals = [code for code, label in enumerate(ids) if label.casefold() in _TOTALS]
-            remedy = "Delete the row of totals, or pass labels='exact' if this is a subject."
-            self.refuse(name, np.isin(codes, totals), remedy)
-        self.columns[name] = Cells(codes, np.array(ids, object))
-        self.subject_names = lambda row: ids[self.columns[name].codes[row]]
-        return np.array(ids, object)
+    @property
+    def opens(self) -> np.ndarray:
+        """Once it is sorted, each subject's first row."""
+        return np.diff(self.subject, prepend=-1) != 0
+
+    @property
+    def closes(self) -> np.ndarray:
+        return np.diff(self.subject, append=-1) != 0
+
+    def any_by_subject(self, rows: np.ndarray) -> np.ndarray:
+        return np.bincount(self.subject[rows], minlength=len(self.ids)) > 0
+
+
+def before(values: np.ndarray, opens: np.ndarray) -> np.ndarray:
+    """The value in the row above, and 0 in the rows that open a record."""
+    return np.where(opens, 0, np.roll(values, 1))

@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from pcjax._core.arrays import TIE, running_sum, slot_of, sum_by
+from pcjax._core.arrays import running_sum, slot_of, sum_by
 from pcjax._core.batching import in_blocks, map_where
+from pcjax._core.limits import TIE
 from pcjax._core.types import Array
 from pcjax.regression._paths import Paths
 from pcjax.survival import Lifetimes, Stratum, at_risk

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from pcjax._core.arrays import TIE, lagged, running_max, running_sum
+from pcjax._core.arrays import lagged, running_max, running_sum
+from pcjax._core.limits import TIE
 from pcjax._core.types import Array
 from pcjax.data import Visits
 

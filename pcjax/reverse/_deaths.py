@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pcjax._core.arrays import TIE, divide, lagged
+from pcjax._core.arrays import divide, lagged
 from pcjax._core.errors import DataError, check_choice, warn
 from pcjax._core.failure import nan_unless, require
+from pcjax._core.limits import TIE
 from pcjax._core.tree import Tree, is_concrete, namespace, static, to_host
 from pcjax._core.types import Array
 from pcjax.basis import ISpline

@@ -15,11 +15,11 @@ import jax
 import numpy as np
 
 from pcjax._core.errors import DataError
-from pcjax._core.files import write_atomically
+from pcjax._core.files import FilePath, write_atomically
 from pcjax._core.migrations import upgraded
 from pcjax._core.records import described, leaves_by_name, portable
 from pcjax._core.storage import decode, encode, read_document, write_document
-from pcjax._core.types import FilePath, PyTree
+from pcjax._core.types import PyTree
 from pcjax.studies._metrics import PARTS
 from pcjax.studies._program import Chunk, Stamp
 from pcjax.studies._study import Collector, Study

@@ -8,8 +8,8 @@ from numbers import Integral
 from tqdm import tqdm
 
 from pcjax._core.errors import ConvergenceWarning, warn
+from pcjax._core.files import FilePath
 from pcjax._core.limits import check_count
-from pcjax._core.types import FilePath
 from pcjax.studies._checkpoint import Folder
 from pcjax.studies._program import Chunk, Job
 from pcjax.studies._resume import resume

@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 
 from pcjax._core.errors import DataWarning, check_choice, check_probability, warn
+from pcjax._core.files import FilePath
 from pcjax._core.records import described, portable
 from pcjax._core.result import Result, draw
 from pcjax._core.storage import is_value
 from pcjax._core.tree import static
-from pcjax._core.types import Array, Axes, FilePath, PyTree
+from pcjax._core.types import Array, Axes, PyTree
 from pcjax.studies._metrics import (
     PARTS,
     failed_replicates,

@@ -8,7 +8,7 @@ from pathlib import Path
 import pandas as pd
 
 from pcjax._core.errors import ConvergenceWarning, check_choice
-from pcjax._core.types import FilePath
+from pcjax._core.files import FilePath
 from pcjax.studies import Cluster, monte_carlo
 from pcjax.validation._event_parts import EVENT_PARTS
 from pcjax.validation._panel_parts import PANEL_PARTS

@@ -15,7 +15,8 @@ import numpy as np
 import pandas as pd
 
 from pcjax._core.errors import AssumptionWarning, ConvergenceWarning, DataError, check_choice
-from pcjax._core.types import FilePath, PyTree
+from pcjax._core.files import FilePath
+from pcjax._core.types import PyTree
 from pcjax.data import Subjects
 from pcjax.studies import Cluster, monte_carlo
 from pcjax.validation._paper_designs import DESIGNS

@@ -80,8 +80,12 @@ def texts(names):
 
 
 FILE = texts("id time start followup baseline time_unit labels decimal encoding sheet")
-FILE |= {"dayfirst": True}
-PANEL = FILE | texts("died event_type wide missing") | {"cumulative": True}
+FILE |= texts("subjects where weights dates subject_sheet") | {
+    "dayfirst": True,
+    "header": 3,
+    "ragged": True,
+}
+PANEL = FILE | texts("died event_type wide missing left right tested") | {"cumulative": True}
 COMMANDS = {
     "fit": "fit f",
     "compare": "compare f --by g",
@@ -97,7 +101,7 @@ PLAN = dict.fromkeys(["rate_ratio", "rate", "dropout", "attendance", "overdisper
 @pytest.mark.parametrize("command", sorted(COMMANDS.keys() - {"gaps"}))
 def test_reading_flags(run, command):
     found = run(f"{COMMANDS[command]} {flags(**PANEL)} --count a --count b")["read_panel"]
-    assert found.items() >= (PANEL | {"source": "f", "count": ("a", "b")}).items()
+    assert found.items() >= (PANEL | {"source": "f", "count": ["a", "b"]}).items()
 
 
 @pytest.mark.parametrize(

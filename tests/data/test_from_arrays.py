@@ -68,7 +68,7 @@ def test_gaps():
     more = {"covariates": {"g": [1, 0]}, "levels": {"g": ["a", "b"]}, "followup": [9, 6]}
     for build in (lambda f: f, jax.jit):
         data = build(lambda gap: GapData.from_arrays(gap, event, gap < 99, **more))(gap)
-        assert data.until(8).to_frame().values.tolist() == [
+        assert data.until(8).to_frame().iloc[:, :3].values.tolist() == [
             [0, 2, 1],
             [0, 3, 1],
             [0, 3, 0],

@@ -1,0 +1,161 @@
+"""The flags that say how to read a file, and the command that looks one over."""
+
+import functools
+import os
+import re
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+import click
+
+import pcjax
+from pcjax.cli._options import gather, only_for, option
+from pcjax.cli._shell import as_flags, say
+
+if TYPE_CHECKING:
+    from pcjax._core.types import PyTree
+
+_FILE = {
+    "id": option(
+        "--id",
+        multiple=True,
+        default=["id"],
+        help="Column of subject ids, or 'none'; may be repeated.",
+    ),
+    "subjects": option("--subjects", metavar="FILE", help="A second file, with a row per subject."),
+    "where": option("--where", help="The rows to keep, as in \"site != 3 and arm in ['a', 'b']\"."),
+    "weights": option("--weights", help="Column of frequencies."),
+    "drop_missing": option(
+        "--drop-missing", multiple=True, help="Leave out subjects who lack this covariate."
+    ),
+    "start": option("--start", help="Column of interval starts, for (start, stop) rows."),
+    "followup": option("--followup", help="Column with the end of follow-up."),
+    "baseline": option("--baseline", help="Column with each subject's first date, or one date."),
+    "time_unit": option(
+        "--time-unit", default="days", help="For dates: hours, days, weeks, months or years."
+    ),
+    "dayfirst": option("--dayfirst/--monthfirst", default=None, help="How to read 03/04/2020."),
+    "dates": option(
+        "--dates",
+        help="Dates stored as numbers: excel, yyyymmdd, sas, stata, spss, r, unix or none.",
+    ),
+    "labels": option(
+        "--labels", default="check", help="Labels that differ in case: check, merge or exact."
+    ),
+    "decimal": option("--decimal", help="The decimal mark, if the numbers do not show it."),
+    "encoding": option("--encoding", help="The code page of a file that is not Unicode."),
+    "sheet": option("--sheet", help="The Excel sheet, or R data frame."),
+    "subject_sheet": option("--subject-sheet", help="The same for --subjects."),
+    "header": option("--header", type=int, help="The header's line, if titles look like data."),
+    "ragged": option("--ragged", is_flag=True, help="Lines may leave off their last cells."),
+}
+PANEL = {
+    "time": option("--time", default="time", help="Column of visit times or dates."),
+    "count": option(
+        "--count",
+        multiple=True,
+        default=["count"],
+        help="Column of counts, or COLUMN=VALUE,... for yes; repeat for event types.",
+    ),
+    "event": option(
+        "--event",
+        help="For exact event times: the column that marks them, COLUMN=VALUE,... or 'none'.",
+    ),
+    "cumulative": option("--cumulative", is_flag=True, help="The counts are running totals."),
+    "died": option("--died", help="Column that marks a death, or COLUMN=VALUE,..."),
+    "event_type": option("--event-type", help="Column of event types that have their own visits."),
+    "wide": option("--wide", help="A column per visit or event: their stem, or COLUMN=TIME,..."),
+    "left": option("--left", help="Current status as an interval: the column of left ends."),
+    "right": option("--right", help="And that of right ends."),
+    "tested": option("--tested", help="Column of numbers tested, of whom --count were positive."),
+    "missing": option(
+        "--missing", default="error", help="An empty count: error, skip, truncate or zero."
+    ),
+} | _FILE
+GAPS = {
+    "gap": option("--gap", default="gap", help="Column of gap lengths."),
+    "time": option("--time", help="Column of calendar times or dates, in place of gaps."),
+    "event": option(
+        "--event", default="event", help="Column that marks events, COLUMN=VALUE,... or 'none'."
+    ),
+} | _FILE
+
+
+def check_not_input(file: str, *outputs: object) -> None:
+    for path in outputs:
+        if (
+            isinstance(path, str)
+            and os.path.exists(path)
+            and os.path.isfile(file)
+            and os.path.samefile(path, file)
+        ):
+            raise click.UsageError(f"{path} is the data file. Write the result somewhere else.")
+
+
+def _role(text: str) -> "PyTree":
+    """COLUMN, or COLUMN=VALUE,VALUE with the values that mean yes."""
+    if "=" not in text or re.search(r"[(\[].*=.*[)\]]", text):  # as in "died (1=yes)"
+        return text
+    column, values = text.rsplit("=", 1)
+    return column, values.split(",")
+
+
+def _wide(text: str) -> "PyTree":
+    parts = text.split(",")
+    if "=" not in text:
+        return text if len(parts) == 1 else parts
+    try:
+        return {name: float(time) for name, time in (part.rsplit("=", 1) for part in parts)}
+    except ValueError:
+        raise click.UsageError("--wide lists columns as COLUMN=TIME,COLUMN=TIME.") from None
+
+
+def stated(reading: Mapping[str, "PyTree"]) -> dict[str, "PyTree"]:
+    """The flags that were given, as the readers' arguments."""
+    source, default = (
+        click.get_current_context().get_parameter_source,
+        click.core.ParameterSource.DEFAULT,
+    )
+    options = {name: value for name, value in reading.items() if source(name) != default}
+    for name in options.keys() & {"id", "count"}:
+        options[name] = options[name][0] if len(options[name]) == 1 else list(options[name])
+    for name, value in options.items():
+        if name in ("id", "event") and value == "none":
+            options[name] = None
+        elif name in ("event", "died", "count", "wide") and isinstance(value, str):
+            options[name] = _wide(value) if name == "wide" else _role(value)
+    return options
+
+
+def read_data(file: str, reading: dict, output: dict, gaps: bool = False) -> "PyTree":
+    """Visits, or with --event, exact event times."""
+    options = stated(reading)
+    for path in (file, options.get("subjects", file)):
+        check_not_input(path, *output.values())
+    if gaps:
+        return pcjax.read_gaps(file, **options)
+    if "event" not in options:
+        return pcjax.read_panel(file, **options)
+    panel = ("count", "cumulative", "event_type", "missing", "left", "right", "tested")
+    only_for(False, "visits, without --event", **{name: name in options for name in panel})
+    return pcjax.read_events(file, **options)
+
+
+@click.command()
+@click.argument("file")
+@gather("reading", {"gap": GAPS["gap"]} | PANEL)
+@click.pass_context
+def check(ctx: click.Context, file: str, reading: dict) -> None:
+    """Say what a file holds, list its problems, and propose the command to read it."""
+    found = pcjax.check(file, **stated(reading))
+    advice = functools.partial(as_flags, command=ctx.command)
+    found.problems, found.reading.notes = (
+        [*map(advice, found.problems)],
+        [*map(advice, found.reading.notes)],
+    )
+    found.reading.columns = {name: advice(use) for name, use in found.reading.columns.items()}
+    say(repr(found))
+    ctx.exit(1 if found.problems else 0)
+
+
+COMMANDS = (check,)

@@ -1,0 +1,57 @@
+"""The readers' options, in one place so that the parts of a reader can share them."""
+
+import dataclasses
+import datetime
+from collections.abc import Mapping, Sequence
+from typing import IO, TypeAlias
+
+import pandas as pd
+
+from pcjax._core.files import FilePath
+from pcjax._core.names import Label
+
+Source: TypeAlias = FilePath | pd.DataFrame | dict[str, object] | IO[str] | IO[bytes]
+Role: TypeAlias = str | tuple[str, Label | Sequence[Label]]
+Wide: TypeAlias = str | Sequence[str] | Mapping[str, float]
+Where: TypeAlias = str | Mapping[str, Label | Sequence[Label] | None]
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """The readers' docstrings say what each means."""
+
+    source: Source
+    id: str | Sequence[str] | None = "id"
+    time: str | None = None
+    start: str | None = None
+    followup: str | None = None
+    count: Role | Sequence[str] = "count"
+    cumulative: bool = False
+    missing: str = "error"
+    event_type: str | None = None
+    left: str | None = None
+    right: str | None = None
+    tested: str | None = None
+    event: Role | None = "event"
+    gap: str = "gap"
+    died: Role | None = None
+    wide: Wide | None = None
+    subjects: Source | None = None
+    where: Where | None = None
+    weights: str | None = None
+    drop_missing: str | Sequence[str] = ()
+    baseline: str | datetime.date | None = None
+    time_unit: str = "days"
+    dayfirst: bool | None = None
+    dates: str | None = None
+    labels: str = "check"
+    decimal: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+    subject_sheet: str | None = None
+    header: int | None = None
+    ragged: bool = False
+
+
+def listed(names: str | Sequence[str] | None) -> list[str]:
+    return [names] if isinstance(names, str) else list(names or ())

@@ -1,0 +1,196 @@
+"""The readers."""
+
+import datetime
+from collections.abc import Mapping, Sequence
+
+from pcjax.data import EventData, GapData, PanelData
+from pcjax.reading._assembling import event_data, gap_data, panel_data
+from pcjax.reading._event_records import read_event_records
+from pcjax.reading._gap_records import read_gap_records
+from pcjax.reading._ledger import Ledger
+from pcjax.reading._options import Options, Role, Source, Where
+from pcjax.reading._visit_records import read_visits
+
+
+def read_panel(
+    source: Source,
+    id: str | Sequence[str] | None = "id",
+    time: str = "time",
+    count: Role | Sequence[str] = "count",
+    cumulative: bool = False,
+    followup: str | None = None,
+    died: Role | None = None,
+    *,
+    event_type: str | None = None,
+    start: str | None = None,
+    wide: str | Mapping[str, float] | None = None,
+    left: str | None = None,
+    right: str | None = None,
+    tested: str | None = None,
+    missing: str = "error",
+    subjects: Source | None = None,
+    where: Where | None = None,
+    weights: str | None = None,
+    drop_missing: str | Sequence[str] = (),
+    baseline: str | datetime.date | None = None,
+    time_unit: str = "days",
+    dayfirst: bool | None = None,
+    dates: str | None = None,
+    labels: str = "check",
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+    subject_sheet: str | None = None,
+    header: int | None = None,
+    ragged: bool = False,
+) -> PanelData:
+    """Read one row per visit, in any order. All other columns become covariates.
+
+    A role is a column of yes and no, or (column, the value or values that mean yes).
+    `data.reading` says what became of each row and column.
+
+    Args:
+        source: A path (text, Excel, Parquet, SAS, Stata, SPSS or R; perhaps compressed), "-" for
+            standard input, or a pandas or polars frame.
+        id: The column of subject ids; several that together give one; or None if each row is one.
+        time: The column of visit times, or of dates if `baseline` is given.
+        count: The column of counts, one column per event type, or a role.
+        cumulative: Whether counts are running totals rather than new events.
+        followup: The column with the end of follow-up. A subject who had no visit takes one row
+            with an empty time and count.
+        died: The role that marks a death: on the subject's first row, its last, or all of them.
+        event_type: The column that names each row's event type, if types have their own visits.
+        start: The column with the start of each interval, for (start, stop) rows. Observation may
+            start late and have holes. Rows that end because an event came are for `read_events`.
+        wide: For a column per visit: the stem before the time, a pattern such as "m{}_falls", or
+            {column: time}. If the times have numbered columns too, `time` is their stem.
+        left: With `right`, the columns of current status as an interval, (0, t] or (t, infinity).
+        tested: The column of the numbers examined, of whom `count` were positive.
+        missing: What an empty count means. "error"; "skip", the visit did not happen and the
+            next count covers both intervals, though the row's covariates are kept; "truncate",
+            the record ends; "zero", no new events.
+        subjects: A table with a row per subject, joined by `id`.
+        where: The rows to keep, as in "site != 3 and ABLFL != 'Y'", or {column: values}.
+        weights: The column of frequencies.
+        drop_missing: Covariates without which a subject is left out.
+        baseline: The column with each subject's time 0, or one date for all.
+        time_unit: The unit for dates: "hours", "days", "weeks", "months" or "years".
+        dayfirst: Whether 03/04/2020 is in April. Needed only if the dates do not show it.
+        dates: For dates stored as numbers: "excel", "yyyymmdd", "sas", "stata", "spss", "r" or
+            "unix". "none" says that numbers which look like dates are not.
+        labels: For labels that differ only in letter case: "check", "merge" or "exact".
+        decimal: The decimal mark, "." or ",". Needed only if the numbers do not show it.
+        encoding: The code page of a text file that is not Unicode.
+        sheet: The Excel sheet or R data frame, if several hold such data. Likewise `subject_sheet`.
+        header: The header's line, if what is above it looks like data.
+        ragged: Whether lines may leave off their last cells.
+
+    Raises:
+        DataError: For anything that cannot be read safely, with the column, row and remedy.
+
+    >>> read_panel({"id": ["a", "a", "b"], "time": [1, 3, 2], "count": [0, 2, 1]})
+    PanelData(subjects=2, visits=3, events=3, columns=[])
+    """
+    options, ledger = Options(**locals()), Ledger()
+    return panel_data(read_visits(options, ledger), ledger.reading)
+
+
+def read_events(
+    source: Source,
+    id: str | Sequence[str] | None = "id",
+    time: str = "time",
+    start: str | None = None,
+    event: Role | None = "event",
+    died: Role | None = None,
+    followup: str | None = None,
+    subjects: Source | None = None,
+    *,
+    wide: str | Sequence[str] | None = None,
+    where: Where | None = None,
+    weights: str | None = None,
+    drop_missing: str | Sequence[str] = (),
+    baseline: str | datetime.date | None = None,
+    time_unit: str = "days",
+    dayfirst: bool | None = None,
+    dates: str | None = None,
+    labels: str = "check",
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+    subject_sheet: str | None = None,
+    header: int | None = None,
+    ragged: bool = False,
+) -> EventData:
+    """Read exact event times, in rows of any order. All other columns become covariates.
+
+    A role is a column of yes and no, or (column, the value or values that mean yes).
+
+    Args:
+        source: A path or a data frame, as in `read_panel`.
+        id: The column of subject ids.
+        time: The column of times or dates at which the rows end.
+        start: For (start, stop) rows, the column of starts. A subject is at risk only within its
+            rows, and a covariate may change from one to the next.
+        event: The role that marks the rows which end in an event. A column whose name has "count"
+            may hold several. None, or no column "event", makes every row with a time an event.
+        died: The role that marks a death: on the subject's last row, or on all of them.
+        followup: The column with the end of follow-up, if no closing row gives it.
+        subjects: A table with a row per subject, which includes those with no events.
+        wide: For a column per event: the stem before their numbers, or a list of them.
+
+    The other options are those of `read_panel`.
+
+    >>> rows = {"id": [1, 1, 2], "time": [4, 9, 6], "status": ["relapse", "death", "left"]}
+    >>> read_events(rows, event=("status", "relapse"), died=("status", "death"))
+    EventData(subjects=2, events=1, deaths=1, columns=[])
+    """
+    options, ledger = Options(**locals()), Ledger()
+    return event_data(read_event_records(options, ledger), start is not None, ledger.reading)
+
+
+def read_gaps(
+    source: Source,
+    id: str | Sequence[str] | None = "id",
+    gap: str = "gap",
+    event: Role | None = "event",
+    *,
+    time: str | None = None,
+    start: str | None = None,
+    followup: str | None = None,
+    subjects: Source | None = None,
+    where: Where | None = None,
+    weights: str | None = None,
+    drop_missing: str | Sequence[str] = (),
+    baseline: str | datetime.date | None = None,
+    time_unit: str = "days",
+    dayfirst: bool | None = None,
+    dates: str | None = None,
+    labels: str = "check",
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+    subject_sheet: str | None = None,
+    header: int | None = None,
+    ragged: bool = False,
+) -> GapData:
+    """Read one row per gap or event. All other columns become covariates.
+
+    Args:
+        source: A path or a data frame, as in `read_panel`.
+        id: The column of subject ids.
+        gap: The column of gap lengths.
+        event: The role that marks a complete gap, or None if every row is an event.
+        time: In place of `gap`, the column of calendar times or dates.
+        start: With `time`, the start of each (start, stop) row. A row without an event then
+            continues into the next.
+        followup: The column with the end of the monitoring window. The time left after the last
+            event is a censored gap. A subject with no event takes one row with an empty time.
+
+    The other options are those of `read_panel`.
+
+    >>> read_gaps({"id": [1, 1], "time": [2, 5], "end": 9},
+    ...           time="time", event=None, followup="end").gap.tolist()
+    [2.0, 3.0, 4.0]
+    """
+    options, ledger = Options(**locals()), Ledger()
+    return gap_data(read_gap_records(options, ledger), ledger.reading)
