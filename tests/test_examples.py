@@ -31,6 +31,7 @@ def size(names, _):
 
 
 CHECKS = {
+    "cdisc": lambda names, _: close(names["events"].events_by_subject(), [1, 1, 0]),
     "instrument": lambda names, _: near(names["fit"], [1.125, 0.3]),
     "network": lambda names, _: near(names["effect"], [-1, 0, -1]),
     "new_contrast": size,

@@ -1,5 +1,6 @@
 """The exceptions and warnings that users can catch."""
 
+import contextlib
 import difflib
 import os
 import sys
@@ -35,7 +36,7 @@ class AssumptionWarning(UserWarning):
 def warn(message: str, category: type[Warning] = AssumptionWarning) -> None:
     """Warn, blaming the first caller outside the package."""
     frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame.f_back and frame.f_code.co_filename.startswith((_PACKAGE, contextlib.__file__)):
         frame, level = frame.f_back, level + 1
     warnings.warn(printable(message), category, stacklevel=level)
 

@@ -17,7 +17,8 @@ def as_label(cell: object) -> str:
 
 
 def fold(name: object) -> str:
-    return unicodedata.normalize("NFKC", " ".join(str(name).split())).casefold()
+    text = " ".join(str(name).split())
+    return text.lower() if text.isascii() else unicodedata.normalize("NFKC", text).casefold()
 
 
 def find_name(name: object, known: Sequence[T], what: str = "column") -> T:

@@ -1,6 +1,5 @@
 """A column of a source, held as its distinct values so that each is parsed once."""
 
-import operator
 import re
 import unicodedata
 from collections.abc import Callable, Sequence
@@ -82,7 +81,22 @@ def _tidy(text: str) -> str:
     return text if text.isascii() else unicodedata.normalize("NFC", text).strip("\u200b\ufeff")
 
 
+def as_one_text(values: np.ndarray) -> str | None:
+    """Values that are all ASCII text, between NULs. One search of that spares one of each."""
+    cells = values.tolist()
+    if set(map(type, cells)) != {str}:
+        return None
+    text = "\0" + "\0".join(cells) + "\0"
+    return text if text.isascii() else None
+
+
 def _cleaned(values: np.ndarray, missing: frozenset[str]) -> np.ndarray:
+    text = as_one_text(values)
+    spaced = text is None or any(
+        f"{s}\0" in text or f"\0{s}" in text for s in " \t\n\r" if s in text
+    )
+    if not spaced and (missing | SPREADSHEET_ERRORS).isdisjoint(values.tolist()):
+        return values
     tidy = [_tidy(v) if type(v) in (str, np.str_) else v for v in values]
     cleaned = np.fromiter(tidy, object, len(tidy))
     if not (missing | SPREADSHEET_ERRORS).isdisjoint(tidy):
@@ -108,7 +122,7 @@ def cells_of(column: pd.Series | np.ndarray, missing: frozenset[str] = MISSING) 
             codes, distinct = pd.factorize(series.astype(str))
     values = np.asarray(distinct, object)
     cleaned = _cleaned(values, missing)
-    if not all(map(operator.is_, cleaned, values)):
+    if cleaned is not values:
         merged, cleaned = pd.factorize(cleaned)
         codes = np.append(merged, -1)[codes]
     return Cells(codes, cleaned, categorical)

@@ -60,7 +60,10 @@ def _filled(table: Table, name: str, values: np.ndarray) -> tuple[np.ndarray, st
     if given.all():
         return values, None
     remedy = f"Fill it in, or leave such subjects out with drop_missing={name!r}."
-    if np.bincount(table.subject, given).max() == 1:
+    subjects = table.ledger.reading.subjects
+    if subjects and name not in subjects.columns and (~given & (table.remark > 0)).any():
+        remedy = "Subjects with no records lack it, so put it in the subject table."
+    elif np.bincount(table.subject, given).max() == 1:
         if (given <= first_rows(table)).all() or (given <= table.closes).all():
             each = np.full(len(table.ids), np.nan)
             each[table.subject[given]] = values[given]

@@ -3,18 +3,23 @@
 import numpy as np
 
 from pcjax._core.names import as_label, fold
-from pcjax.reading._cells import Cells
+from pcjax.reading._cells import Cells, as_one_text
 
 
 def natural(label: str) -> tuple:
     return (0, len(label.lstrip("0")), label.lstrip("0"), label) if label.isdigit() else (1, label)
 
 
-def _folded(labels: list[str]) -> list[str]:
-    joined = "\0".join(labels)
-    if joined.isascii():  # the same, without a call for each of a million ids
-        return " ".join(joined.split()).lower().split("\0")
-    return list(map(fold, labels))
+def _plain_order(values: np.ndarray) -> np.ndarray | None:
+    """The order of labels such as S001, which need no respelling. None if any might."""
+    text = as_one_text(values) or " "
+    if not (text.isupper() or text.islower()) or " " in text or ".0\0" in text:
+        return None
+    if max(map(len, values)) > 60 or any(map(str.isdigit, values)):
+        return None
+    packed = values.astype("S")
+    order = np.argsort(packed)
+    return order if (packed[order][1:] != packed[order][:-1]).all() else None
 
 
 def labels_of(cells: Cells, merge: bool) -> tuple[np.ndarray, list[str], tuple[int, str] | None]:
@@ -27,12 +32,16 @@ def labels_of(cells: Cells, merge: bool) -> tuple[np.ndarray, list[str], tuple[i
     values = cells.distinct
     if values.dtype.kind in "iuf" and ((values >= 0) & (values % 1 == 0) & (values < 1e18)).all():
         return cells.codes, list(map(str, values.astype(np.int64).tolist())), None
+    if not cells.categorical and (order := _plain_order(values)) is not None:
+        rank = np.full(len(values) + 1, -1)
+        rank[order] = np.arange(len(values))
+        return rank[cells.codes], values[order].tolist(), None
     spellings = [
         cell if type(cell) is str and cell[-2:] != ".0" else as_label(cell)
         for cell in Cells(np.arange(len(values)), values).values()
     ]
     clash = None
-    if merge and len(set(folded := _folded(spellings))) < len(set(spellings)):
+    if merge and len(set(folded := [*map(fold, spellings)])) < len(set(spellings)):
         first: dict[str, str] = {}
         for spelling, key in sorted(zip(spellings, folded)):
             if first.setdefault(key, spelling) != spelling and clash is None:

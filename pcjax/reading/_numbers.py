@@ -16,6 +16,7 @@ def _pattern(decimal: str, thousands: str) -> re.Pattern:
     return re.compile(rf"[+\-\u2212]?(?:(?:{whole})(?:{mark}\d*)?|{mark}\d+){_EXPONENT}")
 
 
+_NARROW = {wide: wide - 0xFEE0 for wide in range(0xFF0B, 0xFF1A)}  # full-width signs and digits
 _FORMS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 _CLEAN = {
     ".": str.maketrans({"\u2212": "-", **dict.fromkeys("," + _SPACES)}),
@@ -49,6 +50,7 @@ def parse_numbers(cells: np.ndarray, decimal: str) -> np.ndarray:
         numbers[plain] = cells[plain].astype(float)
     for index in np.flatnonzero(np.isnan(numbers)):
         cell = cells[index]
+        cell = cell.translate(_NARROW) if isinstance(cell, str) else cell
         if isinstance(cell, int | float | np.number):
             numbers[index] = cell
         elif isinstance(cell, str) and _FORMS[decimal].fullmatch(cell):

@@ -126,6 +126,8 @@ def read_deaths(table: Table, role: Role, times: np.ndarray) -> tuple[np.ndarray
             "VALUE)."
         )
         table.refuse(name, ~table.any_by_subject(~np.isnan(flags))[subject], remedy)
+    if np.isnan(flags).all():
+        table.ledger.warn(f"Column {name!r} is empty, so nobody is taken to have died.")
     yes, denied = flags == 1, table.any_by_subject(flags == 0)
     ends = np.zeros(len(table.ids))
     np.fmax.at(ends, subject, times)

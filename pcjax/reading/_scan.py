@@ -49,8 +49,11 @@ def scan(content: bytes, delimiter: str) -> Layout:
         widths = np.diff(np.cumsum(starts < ends)[closing], prepend=0)
 
     first = data[starts]
-    doubtful = np.flatnonzero((first == _ZERO) | (first == _QUOTE) | (first == _SPACE))
-    at = starts[doubtful] + (first[doubtful] == _QUOTE)
+    if (quoted := first == _QUOTE).any():
+        starts = starts + quoted
+        first = data[starts]
+    doubtful = np.flatnonzero((first == _ZERO) | (first == _SPACE))
+    at = starts[doubtful]
     digit = data.take(at + 1, mode="clip") - _ZERO < 10
     doubtful = doubtful[(data[at] == _SPACE) | (data[at] == _ZERO) & digit]
     coded = doubtful - np.append(0, closing + 1)[np.searchsorted(closing, doubtful)]

@@ -1,5 +1,6 @@
 """Typed columns from raw cells, with errors that say where the fault is."""
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -13,6 +14,18 @@ from pcjax.reading._ledger import Ledger
 from pcjax.reading._numbers import decimal_evidence, parse_numbers
 from pcjax.reading._options import Options
 from pcjax.reading._sheet import Sheet
+
+
+def _ordering(keys: Sequence[np.ndarray]) -> np.ndarray:
+    """As a stable sort by each key would give. Two quick sorts do, if no rows tie."""
+    first, *others = [key for key in keys if not (key == key[0]).all()] or keys
+    if len(others) == 1 and first.dtype.kind == "i":
+        rank = np.empty(len(first), int)
+        rank[np.argsort(others[0])] = np.arange(len(first))
+        order = np.argsort(first * len(first) + rank)
+        if ((np.diff(first[order]) > 0) | (np.diff(others[0][order]) > 0)).all():
+            return order
+    return np.lexsort(keys[::-1])
 
 
 class Table:
@@ -57,7 +70,7 @@ class Table:
         keys, undecided = (self.subject, *keys), np.ones(len(self) - 1, bool)
         for key in keys:
             if (undecided & ~(key[1:] >= key[:-1])).any():
-                order = np.lexsort(keys[::-1])
+                order = _ordering(keys)
                 self.take(order)
                 return order
             undecided &= key[1:] == key[:-1]

@@ -153,7 +153,7 @@ def _switching(n: int, frailty: Array) -> PanelDesign:
 
 
 def _changing(data: PanelData) -> dict[str, object]:
-    late = data["group"][data.visits.subject] * (data.visits.time > 5)
+    late = jnp.asarray(data.indicator("group", 1))[data.visits.subject] * (data.visits.time > 5)
     data = data.with_covariates({"late": Column(values=0 * data.weights, per_visit=1.0 * late)})
     return {
         f"rates, {basis}": coefficients_of(

@@ -104,6 +104,13 @@ def test_reading_flags(run, command):
     assert found.items() >= (PANEL | {"source": "f", "count": ["a", "b"]}).items()
 
 
+@pytest.mark.parametrize("command", sorted(COMMANDS))
+def test_flags_that_may_be_repeated(run, command):
+    found = run(f"{COMMANDS[command]} --id a --id b --drop-missing c")
+    found = found["read_gaps" if command == "gaps" else "read_panel"]
+    assert (found["id"], found["drop_missing"]) == (["a", "b"], ("c",))
+
+
 @pytest.mark.parametrize(
     "line, function, arguments",
     [

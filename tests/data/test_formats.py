@@ -129,7 +129,7 @@ def test_value_labels_keep_their_codes(tmp_path):
         read_panel(path, count="n")
 
 
-@pytest.mark.parametrize("cut", [7, 80])
+@pytest.mark.parametrize("cut", [7, 160])
 def test_a_transport_file_that_was_cut_short(tmp_path, cut):
     pyreadstat.write_xport(bladder_frame().iloc[:, :3], path := tmp_path / "a.xpt")
     assert read_panel(path).n_subjects == 116
