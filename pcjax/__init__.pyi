@@ -12,6 +12,7 @@ from . import losses as losses
 from . import mean as mean
 from . import planning as planning
 from . import present as present
+from . import ratio as ratio
 from . import reading as reading
 from . import regression as regression
 from . import reverse as reverse
@@ -33,6 +34,8 @@ from .comparison import compare_gaps as compare_gaps
 from .comparison import compare_pairs as compare_pairs
 from .comparison import compare_visits as compare_visits
 from .comparison import contrast_test as contrast_test
+from .comparison import dropout_test as dropout_test
+from .comparison import visit_test as visit_test
 from .current_status import behrens_fisher_test as behrens_fisher_test
 from .current_status import fit_current_status as fit_current_status
 from .data import EventData as EventData
@@ -48,6 +51,8 @@ from .mean import fit_mean as fit_mean
 from .mean import fit_rate_average as fit_rate_average
 from .planning import sample_size as sample_size
 from .present import report as report
+from .ratio import mean_ratio as mean_ratio
+from .ratio import proportionality_test as proportionality_test
 from .reading import check as check
 from .reading import read_events as read_events
 from .reading import read_gaps as read_gaps

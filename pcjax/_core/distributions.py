@@ -3,11 +3,13 @@
 from statistics import NormalDist
 
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 from jax.scipy import special
 
 from pcjax._core.errors import check_probability
-from pcjax._core.tree import is_concrete
-from pcjax._core.types import Array
+from pcjax._core.tree import is_concrete, namespace
+from pcjax._core.types import Array, Scalar
 
 
 def chi2_sf(statistic: Array, df: Array | int) -> Array:
@@ -50,3 +52,36 @@ def resampled_pvalue(observed: Array, draws: Array) -> Array:
     """(1 + draws at least as large) / (1 + draws). A failed draw counts as larger."""
     larger = ~(draws < observed * (1 - 1e-7))
     return jnp.where(jnp.isnan(observed), jnp.nan, (1 + larger.sum(0)) / (1 + len(draws)))
+
+
+def hotelling_sf(statistic: Array, size: int, df: Array | None) -> Array:
+    """For a Wald statistic on `size` terms whose covariance has `df` degrees of freedom, or None."""
+    if df is None:
+        return chi2_sf(statistic, size)
+    xp = namespace(statistic, df)
+    df = xp.where(df > size - 1, xp.minimum(df, 1e5), xp.nan)
+    if is_concrete(statistic, df):
+        from scipy.special import betainc
+
+        return betainc((df - size + 1) / 2, size / 2, df / (df + statistic))
+    df = lax.stop_gradient(df)
+    return special.betainc((df - size + 1) / 2, size / 2, df / (df + statistic))
+
+
+def as_t(critical: Scalar, df: Array | None) -> Scalar:
+    """The quantile of Student's t with the same tail as this normal one."""
+    if df is None:
+        return critical
+    if is_concrete(critical, df):
+        from scipy.special import ndtr, stdtrit
+
+        return -stdtrit(np.minimum(df, 1e5), ndtr(-critical))
+    df, critical = lax.stop_gradient((jnp.minimum(df, 1e5), critical))
+
+    def improve(_: int, y: Array) -> Array:
+        """Newton's step for y = log(1 + t^2 / df), on the normal scale."""
+        reached = -special.ndtri(hotelling_sf(df * jnp.expm1(y), 1, df) / 2)
+        density = jnp.exp(-df * y / 2 - special.betaln(df / 2, 0.5)) / jnp.sqrt(-jnp.expm1(-y)) / 2
+        return y + (critical - reached) * jnp.exp(-(reached**2) / 2) / (2 * jnp.pi) ** 0.5 / density
+
+    return jnp.sqrt(df * jnp.expm1(lax.fori_loop(0, 4, improve, critical**2 / (df - 0.25))))

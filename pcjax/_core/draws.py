@@ -9,6 +9,7 @@ from jax import lax
 
 from pcjax._core.arrays import as_key
 from pcjax._core.batching import map_batched
+from pcjax._core.clusters import inflation
 from pcjax._core.compiling import staged
 from pcjax._core.limits import check_count
 from pcjax._core.tree import is_concrete
@@ -48,6 +49,9 @@ def random_order(key: Array, weights: Array) -> Array:
     return jnp.argsort(jnp.where(weights > 0, jax.random.uniform(key, weights.shape), 2))
 
 
-def multipliers(key: Array, weights: Array) -> Array:
+def multipliers(key: Array, weights: Array, cluster: Array | None = None) -> Array:
     """A Gaussian perturbation of the weights with the variance of sampling."""
-    return jnp.sqrt(weights) * jax.random.normal(key, weights.shape)
+    noise = jax.random.normal(key, weights.shape)
+    if cluster is None:
+        return jnp.sqrt(weights) * noise
+    return weights * noise[cluster] * jnp.sqrt(inflation(weights, cluster))

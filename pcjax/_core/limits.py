@@ -12,6 +12,7 @@ LIMITS = {
     "columns": 5_000,
     "cells in a table": 400_000_000,
     "groups": 50,
+    "strata": 1_000,
     "event types": 20,
     "model columns": 200,
     "parameters": 2_000,

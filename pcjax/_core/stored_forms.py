@@ -8,13 +8,14 @@ may be added if it has a default. Anything else needs a new version and a migrat
 import functools
 import importlib
 
-_CURVE_FIT = "curve cov converged last_visit"
-_COEFFICIENTS = "names coef stderr cov converged"
+_CURVE_FIT = "curve cov converged last_visit error_df"
+_COEFFICIENTS = "names coef stderr cov converged error_df"
 _TEST = "method statistic df pvalue converged"
 _SUBJECTS = "weights columns=_columns"
 _PROPORTIONAL = (
     f"{_COEFFICIENTS} loss basis se loglik params residual iterations failed_draws "
-    "curve=_curve centre=_centre joint_cov=_joint_cov design=_design"
+    "curve=_curve centre=_centre joint_cov=_joint_cov design=_design "
+    "offset=_offset offset_centre=_offset_centre strata=_strata"
 )
 
 FORMS = {
@@ -53,7 +54,7 @@ FORMS = {
     "rate_model": ("survival.RateModel", f"{_COEFFICIENTS} outcome baseline"),
     "survival_curve": ("survival.SurvivalCurve", "times survival hazard greenwood hazard_variance"),
     "mean": ("mean.MeanFit", f"{_CURVE_FIT} loss basis loglik params residual iterations"),
-    "event_mean": ("events.EventMean", "curve variance survival end converged"),
+    "event_mean": ("events.EventMean", "curve variance survival end converged error_df"),
     "event_means": ("events.EventMeans", "name labels members"),
     "onset": ("current_status.OnsetDistribution", _CURVE_FIT),
     "reverse_mean": ("reverse.ReverseMeanFit", f"{_CURVE_FIT} tail leftover identified_until"),
@@ -61,13 +62,19 @@ FORMS = {
         "comparison.Comparison",
         f"{_TEST} by groups weight permutations estimate cov z asymptotic_pvalue",
     ),
+    "mean_ratio": (
+        "ratio.MeanRatio",
+        f"{_TEST} by groups ratio pvalues adjusted_pvalues z dispersion permutations "
+        "limits=_saved_limits",
+    ),
+    "strata": ("regression.Strata", "columns length seen"),
     "pairwise_tests": (
         "comparison.PairwiseTests",
         "method pairs statistic pvalue adjusted_pvalue converged",
     ),
     "behrens_fisher": (
         "current_status.BehrensFisherTest",
-        f"{_TEST} groups effect stderr centre z horizon",
+        f"{_TEST} groups effect stderr centre z horizon error_df",
     ),
     "proportional_means": ("regression.ProportionalMeans", _PROPORTIONAL),
     "proportional_rates": ("regression.ProportionalRates", _PROPORTIONAL),
@@ -93,7 +100,7 @@ FORMS = {
     "sample_size": (
         "planning.SampleSize",
         "method per_group lower upper power alpha rate_ratio overdispersion sizes powers "
-        "replicates",
+        "replicates allocation cluster_size",
     ),
     "study": (
         "studies.Study",

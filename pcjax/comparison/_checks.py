@@ -72,12 +72,12 @@ def warn_if_times_differ(data: PanelData, groups: Groups, stepped: bool) -> None
         warn(
             f"{found.outside}, where its curve is unknown, so the test can reject a true null. "
             "Keep to the times that all groups share, or use method='visit_adjusted' if only the "
-            "length of follow-up differs."
+            "length of follow-up differs; or use mean_ratio."
         )
     if found.between and stepped:
         warn(
             f"{found.between}, where its step curve lags, so the test can reject a true null. "
-            "Use basis='spline'."
+            "Use basis='spline', or mean_ratio."
         )
 
 
@@ -91,3 +91,11 @@ def warn_if_visits_close(data: PanelData) -> None:
             "weight other than 'constant' then rejects too often. Use permutations=999, or "
             "method='likelihood_score'."
         )
+
+
+def clusters_for(data: Subjects, cluster: str | None, permutations: int) -> Array | None:
+    if cluster is not None and permutations:
+        raise ValueError(
+            "These permutations move subjects, not clusters. Leave them out, or use mean_ratio."
+        )
+    return data.clusters(cluster)

@@ -14,8 +14,9 @@ from pcjax._core.tree import is_concrete, to_host
 from pcjax._core.types import Array, PyTree, Seed
 from pcjax.basis import ISpline
 from pcjax.comparison._adaptive import WEIGHTS
-from pcjax.comparison._checks import check_testable, warn_if_small
+from pcjax.comparison._checks import check_testable, clusters_for, warn_if_small
 from pcjax.comparison._contrast import Contrast, contrast_test
+from pcjax.comparison._design_warnings import warn_of_design
 from pcjax.comparison._events import gaps, robust
 from pcjax.comparison._integrated import integrated, rate
 from pcjax.comparison._result import Comparison
@@ -61,6 +62,7 @@ def compare(
     bins: int | Sequence[float] | None = ...,
     permutations: int = ...,
     seed: Seed = ...,
+    cluster: str | None = ...,
 ) -> Comparison: ...
 
 
@@ -81,6 +83,7 @@ def compare(
     bins: int | Sequence[float] | None = ...,
     permutations: int = ...,
     seed: Seed = ...,
+    cluster: str | None = ...,
 ) -> Results[Comparison]: ...
 
 
@@ -100,6 +103,7 @@ def compare(
     bins: int | Sequence[float] | None = None,
     permutations: int = 0,
     seed: Seed = 0,
+    cluster: str | None = None,
 ) -> Comparison | Results[Comparison]:
     """Test that two or more groups have the same mean function.
 
@@ -129,6 +133,7 @@ def compare(
         bins: For the histogram variance: a number of equal bins, or their edges.
         permutations: How many permutations of the labels to base the p-value on, if any.
         seed: For the permutations: an integer or a JAX key.
+        cluster: The column of clusters, if subjects within one are not independent.
 
     Returns:
         A `Comparison`, or for a list of weights a mapping from their names to one each.
@@ -142,8 +147,10 @@ def compare(
     options = {n: v for n, v in (given | {"tail": tail, "bins": bins}).items() if v is not None}
     if callable(method):
         if options or weight != "constant" or contrast is not None:
-            raise ValueError("A contrast of your own takes only order=, permutations= and seed=.")
-        return contrast_test(data, by, method, permutations, order=order, seed=seed)
+            raise ValueError("A contrast of your own takes no options of the methods.")
+        return contrast_test(
+            data, by, method, permutations, order=order, seed=seed, cluster=cluster
+        )
     methods = METHODS
     if isinstance(data, EventData | GapData):
         data, methods = EventData.of(data), EVENT_METHODS
@@ -159,6 +166,8 @@ def compare(
     asked = list(weight) if isinstance(weight, list | tuple) else [cast(Weight, weight)]
     weights, tests = _expand(asked)
     plan = prepare(Request(data, groups, asked, weights), **options)
+    if (codes := clusters_for(data, cluster, permutations)) is not None:
+        plan = plan._replace(sample=plan.sample._replace(cluster=plan.sample.visits.pad(codes)))
     trend = None if contrast is None else plan.trend(_scores(contrast, groups))
     outcomes = to_host(run_tests(plan.contrasts, plan.sample, trend, tests, permutations, seed))
 
@@ -178,6 +187,8 @@ def compare(
         _check_variances(results)
         if not permutations:
             warn_if_small(data, groups)
+            if prepare is unequal_visits:
+                warn_of_design(cast(PanelData, data), groups, cluster is not None)
             plan.review(
                 lambda other: run_tests(plan.contrasts, other, trend, tests, 0, seed)[0]["pvalue"]
             )

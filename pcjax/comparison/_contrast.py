@@ -14,7 +14,7 @@ from pcjax._core.names import Label, find_name
 from pcjax._core.result import settled
 from pcjax._core.tree import Tree, to_host
 from pcjax._core.types import Array, ArrayLike, PyTree, Seed
-from pcjax.comparison._checks import check_testable
+from pcjax.comparison._checks import check_testable, clusters_for
 from pcjax.comparison._result import Comparison
 from pcjax.comparison._sample import Contrasts, Sample
 from pcjax.comparison._statistic import run_tests
@@ -59,6 +59,7 @@ def contrast_test(
     *,
     order: Sequence[Label] | None = None,
     seed: Seed = 0,
+    cluster: str | None = None,
 ) -> Comparison:
     """Test that a contrast c is 0, by c'V^-1 c on len(c) degrees of freedom.
 
@@ -73,6 +74,7 @@ def contrast_test(
         permutations: How many permutations of the labels to base the p-value on, if any.
         order: The order of the groups, which is otherwise that of their sorted labels.
         seed: For the permutations: an integer or a JAX key.
+        cluster: The column of clusters, if subjects within one are not independent.
 
     >>> import pcjax
     >>> def larger(data, groups):
@@ -101,6 +103,7 @@ def contrast_test(
         k=groups.size,
         time_weights=None,
         settings=settings,
+        cluster=clusters_for(data, cluster, permutations),
     )
     remedy = "Weight every sum over subjects by data.weights, the sizes of the groups too."
     sound &= require(

@@ -11,7 +11,7 @@ from pcjax._core.tree import namespace, static, to_host
 from pcjax._core.types import Array, Flag, PyTree
 from pcjax.comparison._compare import compare
 from pcjax.data import Groups, Subjects
-from pcjax.inference import HypothesisTest
+from pcjax.inference import HypothesisTest, holm
 
 
 class PairwiseTests(Result):
@@ -37,14 +37,6 @@ class PairwiseTests(Result):
 
     def _heading(self) -> str:
         return f"Pairwise tests ({self.method}), with Holm's correction"
-
-
-def _holm(pvalues: Array) -> Array:
-    """The largest (number of p-values at least p_j) * p_j over all p_j <= p_i."""
-    xp = namespace(pvalues)
-    at_most = pvalues <= pvalues[:, None]
-    adjusted = xp.max(at_most * at_most.sum(0) * pvalues, axis=1)
-    return xp.minimum(adjusted, 1)
 
 
 def compare_pairs(
@@ -79,7 +71,7 @@ def compare_pairs(
         pairs=tuple(pairs),
         statistic=xp.asarray([t.statistic for t in tests]),
         pvalue=pvalues,
-        adjusted_pvalue=_holm(pvalues),
+        adjusted_pvalue=holm(pvalues),
         converged=xp.asarray([t.converged for t in tests]).all(),
     )
     return settled(to_host(result))

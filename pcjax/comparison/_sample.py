@@ -39,6 +39,7 @@ class Sample(Tree, Generic[S]):
     k: int = static()
     time_weights: TimeWeights | None
     settings: S  # whatever else the method needs
+    cluster: Array | None = None
 
     @property
     def visits(self) -> Visits:
@@ -56,12 +57,14 @@ class Sample(Tree, Generic[S]):
     def group_covariance(self, contrast: Array, terms: Array) -> Array:
         """The covariance of contrasts of group means of `terms` (n, J, k - 1), Welch's way."""
         per_member = divide(contrast, self.member @ self.weights).T[self.codes]
-        return covariance(terms * per_member[:, None, :], self.weights)
+        return covariance(terms * per_member[:, None, :], self.weights, self.cluster)
 
     def pooled_covariance(self, contrast: Array, terms: Array) -> Array:
         """The same, if the terms have one variance in all groups."""
         n_weights = terms.shape[1]
         terms = jnp.broadcast_to(terms, (len(terms), n_weights, self.k - 1))
+        if self.cluster is not None:
+            return self.group_covariance(contrast, terms)
         between = divide(contrast, self.member @ self.weights) @ contrast.T
         within = covariance(terms, self.weights) / self.weights.sum()
         return within * jnp.tile(between, (n_weights, n_weights))
@@ -71,7 +74,7 @@ class Sample(Tree, Generic[S]):
     ) -> Contrasts:
         """From a function of the weights that returns (estimate, (scale, converged))."""
         value, effects, (scale, converged) = linearize(contrasts, self.weights, has_aux=True)
-        cov = covariance(effects, self.weights)
+        cov = covariance(effects, self.weights, self.cluster)
         return Contrasts(estimate=value, cov=cov, scale=scale, converged=converged)
 
 

@@ -35,7 +35,7 @@ class _Test:
         if self.sandwich:
             return sample.by_influence(lambda w: score(w)[:2])
         estimate, (scale, converged), terms = score(sample.weights)
-        cov = covariance(terms, sample.weights)  # the sum of the terms' squares
+        cov = covariance(terms, sample.weights, sample.cluster)  # the sum of the terms' squares
         return Contrasts(estimate=estimate, cov=cov, scale=scale, converged=converged)
 
 

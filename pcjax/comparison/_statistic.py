@@ -9,7 +9,8 @@ import numpy as np
 
 from pcjax._core.arrays import safe_sqrt
 from pcjax._core.batching import batch_width
-from pcjax._core.distributions import chi2_sf, resampled_pvalue
+from pcjax._core.clusters import cluster_df
+from pcjax._core.distributions import hotelling_sf, resampled_pvalue
 from pcjax._core.draws import over_draws, random_order
 from pcjax._core.linalg import quadratic_form
 from pcjax._core.types import Array, Seed
@@ -61,14 +62,20 @@ def run_tests(
         )
         exact = resampled_pvalue(statistics, over_draws(permuted, permutations, seed, width))
 
-    outcomes, df = [], estimate.shape[1]
+    outcomes, df, error_df = [], estimate.shape[1], cluster_df(sample.weights, sample.cluster)
     for index, (used, statistic) in enumerate(zip(map(jnp.array, tests), statistics)):
         single = len(used) == 1
         joint = cov[used][:, :, used]
         if single:
-            pvalue = chi2_sf(statistic, df)
+            pvalue = hotelling_sf(statistic, df, error_df)
         else:
-            pvalue = maximum_pvalue(statistic, joint, ~jnp.isnan(each[used]))
+            # Bartlett's form of Hotelling's law, on the chi-square scale.
+            shrunk = (
+                statistic
+                if error_df is None
+                else (error_df - df / 2) * jnp.log1p(statistic / error_df)
+            )
+            pvalue = maximum_pvalue(shrunk, joint, ~jnp.isnan(each[used]))
         sign = jnp.sign(estimate[used[0], 0])
         outcomes.append({
             "statistic": statistic,

@@ -10,7 +10,8 @@ from jax import lax
 
 from pcjax._core.arrays import as_key, divide, lagged, weighted_quantile
 from pcjax._core.batching import batch_width
-from pcjax._core.distributions import chi2_sf, normal_critical
+from pcjax._core.clusters import cluster_df
+from pcjax._core.distributions import as_t, hotelling_sf, normal_critical
 from pcjax._core.draws import by_kind_of_weights, is_unweighted, over_draws
 from pcjax._core.errors import DataError, check_choice, warn
 from pcjax._core.failure import require
@@ -47,10 +48,14 @@ class BehrensFisherTest(HypothesisTest):
     centre: Array
     z: Array
     horizon: Array | None
+    error_df: Array | None = None
 
     def interval(self, level: float = 0.95) -> tuple[Array, Array]:
         """(lower, upper) for the effect, less its bias under the null, as in the test."""
-        middle, margin = self.effect - self.centre + 0.5, normal_critical(level) * self.stderr
+        middle, margin = (
+            self.effect - self.centre + 0.5,
+            as_t(normal_critical(level), self.error_df) * self.stderr,
+        )
         clip = namespace(self).clip
         return clip(middle - margin, 0, 1), clip(middle + margin, 0, 1)
 
@@ -76,6 +81,7 @@ def _test(
     draws: int,
     seed: Seed,
     unweighted: bool | None,
+    cluster: Array | None,
 ) -> dict:
     member = codes == jnp.arange(2)[:, None]
     if horizon is None and not printed:
@@ -104,7 +110,8 @@ def _test(
         weights,
         draws=draws,
         seed=bootstrap_key,
-        strata=codes,
+        strata=codes if cluster is None else None,
+        cluster=cluster,
         batch_size=width,
         unweighted=unweighted,
     ).std(ddof=1)
@@ -132,7 +139,8 @@ def _test(
         "horizon": horizon,
         "z": z,
         "statistic": z**2,
-        "pvalue": chi2_sf(z**2, 1),
+        "pvalue": hotelling_sf(z**2, 1, cluster_df(weights, cluster)),
+        "error_df": cluster_df(weights, cluster),
     }
 
 
@@ -145,6 +153,7 @@ def behrens_fisher_test(
     order: Sequence[Label] | None = None,
     draws: int = 1000,
     seed: Seed = 0,
+    cluster: str | None = None,
 ) -> BehrensFisherTest:
     """Test P(X > Y) = 1/2 for the onsets in two groups, whatever the shapes of their distributions.
 
@@ -160,6 +169,7 @@ def behrens_fisher_test(
         order: The two groups in order, which is otherwise that of their sorted labels.
         draws: The number of bootstrap samples, and of simulations for the centre.
         seed: An integer or a JAX key.
+        cluster: The column of clusters, if subjects within one are not independent.
 
     >>> import pcjax
     >>> data = pcjax.simulate.CurrentStatusDesign(sizes=(50, 50), scales=(3.0, 0.2))(0)
@@ -179,8 +189,10 @@ def behrens_fisher_test(
         )
     sound &= data.require_events()
     inputs = data.visits.padded, data.pad(data.weights), data.pad(groups.codes)
+    codes = data.clusters(cluster)
+    codes = None if codes is None else data.pad(codes)
     outcome = to_host(
-        _test(*inputs, horizon, form == "printed", draws, seed, is_unweighted(data.weights))
+        _test(*inputs, horizon, form == "printed", draws, seed, is_unweighted(data.weights), codes)
     )
     if is_concrete(outcome) and not outcome["stderr"] > 1e-12:
         raise DataError(

@@ -53,17 +53,23 @@ def check_current_status(data: PanelData) -> Array:
 
 
 @overload
-def fit_current_status(data: PanelData, *, by: None = ...) -> OnsetDistribution: ...
+def fit_current_status(
+    data: PanelData, *, by: None = ..., cluster: str | None = ...
+) -> OnsetDistribution: ...
 
 
 @overload
-def fit_current_status(data: PanelData, *, by: str) -> Results[OnsetDistribution]: ...
+def fit_current_status(
+    data: PanelData, *, by: str, cluster: str | None = ...
+) -> Results[OnsetDistribution]: ...
 
 
 def fit_current_status(
-    data: PanelData, *, by: str | None = None
+    data: PanelData, *, by: str | None = None, cluster: str | None = None
 ) -> OnsetDistribution | Results[OnsetDistribution]:
     """The onset's NPMLE: isotonic regression of status on time (Ayer et al. 1955).
+
+    Its bands resample any `cluster` whole.
 
     >>> import pandas as pd, pcjax
     >>> rows = pd.DataFrame({"id": [1, 2, 3, 4], "time": [1, 2, 3, 4], "count": [0, 1, 0, 1]})
@@ -73,7 +79,7 @@ def fit_current_status(
     sound = check_current_status(data)
 
     def fit_one(part: PanelData) -> OnsetDistribution:
-        fit = fit_mean(part, loss="pseudo")
+        fit = fit_mean(part, loss="pseudo", cluster=cluster)
         onset = OnsetDistribution(
             curve=fit.curve,
             cov=None,

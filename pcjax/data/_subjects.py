@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pcjax._core.account import Reading
+from pcjax._core.clusters import cluster_codes, cluster_count
 from pcjax._core.errors import DataError, DataWarning, warn
 from pcjax._core.failure import nan_unless, require
 from pcjax._core.limits import check_limit
@@ -18,6 +19,7 @@ from pcjax._core.types import Array, ArrayLike
 from pcjax.data._columns import Column, Groups
 
 R = TypeVar("R", bound=Result)
+_FEW_CLUSTERS = 10
 
 
 class Subjects(Tree):
@@ -162,6 +164,21 @@ class Subjects(Tree):
             renumber[kept] = range(len(kept))
             codes = namespace(codes).asarray(renumber)[codes]
         return Groups(by, tuple(labels[index] for index in kept), codes)
+
+    def clusters(self, name: str | None, warn_if_few: bool = True) -> Array | None:
+        """Each subject's cluster, numbered from 0, or None if no column is named."""
+        if name is None:
+            return None
+        codes = cluster_codes(self.column(name).values)
+        if is_concrete(codes, self.weights, self.observed):
+            count = cluster_count(self.weights * self.observed, codes)
+            if count < 2:
+                raise DataError(
+                    f"These subjects lie in one cluster of {name!r}, so they give no variance."
+                )
+            if count < _FEW_CLUSTERS and warn_if_few:
+                warn(f"With only {count:g} clusters of {name!r}, errors and intervals are rough.")
+        return codes
 
     def with_groups(self, groups: Groups) -> Self:
         """The data with these groups, as categories, for its only covariate."""

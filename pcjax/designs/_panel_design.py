@@ -42,7 +42,7 @@ class PanelDesign:
     visits: Scheme | Sequence[Scheme] = GridVisits(range(1, 11))
     frailty: Scalar | Sequence[Scalar] = 0.0
     covariates: Mapping[str, Callable] = dataclasses.field(default_factory=dict)
-    coef: Mapping[str, Array] = dataclasses.field(default_factory=dict)
+    coef: Mapping[str, Scalar] = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "sizes", assemble.checked_sizes(self.sizes))

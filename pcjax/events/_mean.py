@@ -1,6 +1,7 @@
 """The mean number of events from exact times, and the measures that allow for deaths."""
 
 import functools
+import operator
 from collections.abc import Sequence
 from typing import cast
 
@@ -8,10 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jax import lax
 
 from pcjax._core.arrays import divide, lagged, running_sum, safe_sqrt, slot_of
 from pcjax._core.batching import batch_width
-from pcjax._core.distributions import normal_critical
+from pcjax._core.clusters import cluster_df, inflation
+from pcjax._core.distributions import as_t, normal_critical
 from pcjax._core.draws import multipliers, over_draws
 from pcjax._core.errors import DataError, check_choice, warn
 from pcjax._core.failure import nan_unless, require
@@ -35,6 +38,7 @@ class _Inputs(Tree):
     rows: Visits
     died: Array | None
     weights: Array
+    cluster: Array | None
 
 
 def _integral(curve: StepCurve, tau: ArrayLike) -> Array:
@@ -69,7 +73,16 @@ def _measures(inputs: _Inputs, tau: Array, names: tuple[str, ...]) -> tuple[Arra
         return jnp.stack([_measure(name, *curves, tau) for name in names])
 
     value, effects = linearize(values, inputs.weights)
-    return value, covariance(effects, inputs.weights)
+    return value, covariance(effects, inputs.weights, inputs.cluster)
+
+
+@functools.partial(jax.jit, static_argnames="name")
+def _influences(inputs: _Inputs, tau: Array, name: str) -> Array:
+    effects = linearize(lambda w: _measure(name, *_curves(inputs, w), tau), inputs.weights)[1]
+    return jnp.where(inputs.weights[:, None] > 0, effects.reshape(len(effects), -1), 0)
+
+
+_covariance = jax.jit(covariance)
 
 
 @functools.partial(jax.jit, static_argnames="draws")
@@ -78,7 +91,9 @@ def _largest_errors(inputs: _Inputs, t: Array, stderr: Array, draws: int, seed: 
     _, respond = jax.linearize(lambda w: _curves(inputs, w)[0](t), inputs.weights)
 
     def one(key: Array) -> Array:
-        return jnp.abs(divide(respond(multipliers(key, inputs.weights)), stderr)).max()
+        return jnp.abs(
+            divide(respond(multipliers(key, inputs.weights, inputs.cluster)), stderr)
+        ).max()
 
     return over_draws(one, draws, seed, batch_width(len(inputs.rows.time)))
 
@@ -102,6 +117,7 @@ class EventMean(Result):
     survival: SurvivalCurve | None
     end: Array
     converged: Flag
+    error_df: Array | None = None
     _inputs: _Inputs | None = transient()
 
     def __call__(self, t: ArrayLike) -> Array:
@@ -129,7 +145,9 @@ class EventMean(Result):
             )
             xp = namespace(largest)
             critical = xp.maximum(xp.quantile(largest, level), critical)
-        factor = namespace(mean, critical).exp(critical * divide(stderr, mean))
+        factor = namespace(mean, critical, self.error_df).exp(
+            as_t(critical, self.error_df) * divide(stderr, mean)
+        )
         return mean / factor, mean * factor
 
     def _kept(self) -> _Inputs:
@@ -167,7 +185,9 @@ class EventMean(Result):
             check_choice("measure", name, MEASURES)
         sound = self._within(tau)
         values, cov = to_host(_measures(self._kept(), namespace(tau).asarray(tau, float), names))
-        return settled(Derived.of(dict(zip(names, values)), cov, self.converged), sound)
+        return settled(
+            Derived.of(dict(zip(names, values)), cov, self.converged, self.error_df), sound
+        )
 
     def summary(self, times: ArrayLike | None = None, level: float = 0.95) -> pd.DataFrame:
         """The mean at `times` (five by default) with its interval, and survival beside it."""
@@ -202,21 +222,24 @@ class EventMeans(Results[EventMean]):
     def _contrast(self, tau: ArrayLike, of: str, logarithms: bool) -> Coefficients:
         if len(self) < 2:
             raise DataError(f"Column {self.name!r} has only one group, so there is no contrast.")
-        each = [fit.measures(tau, [of]) for fit in self.members]
-        xp, size, others = namespace(each), len(each[0].coef), len(each) - 1
-        values, covs = [e.coef for e in each], [e.cov for e in each]
-        sound = require(
-            not logarithms or xp.asarray(values) > 0, f"A group's {of} is 0, so it has no ratio."
+        check_choice("measure", of, MEASURES)
+        each = [fit._at(of, tau) for fit in self.members]
+        xp, size, others = namespace(each), int(np.size(each[0])), len(each) - 1
+        values = xp.stack(each).reshape(-1, size)
+        sound = require(not logarithms or values > 0, f"A group's {of} is 0, so it has no ratio.")
+        kept = [fit._kept() for fit in self.members]
+        weights, cluster = (
+            functools.reduce(operator.add, (k.weights for k in kept)),
+            kept[0].cluster,
         )
-        if logarithms:
-            values, covs = (
-                list(map(xp.log, values)),
-                [c / v / v[:, None] for c, v in zip(covs, values)],
-            )
-        own = xp.einsum("gh,gij->gihj", np.eye(others), xp.stack(covs[1:])).reshape(
-            2 * (others * size,)
+        # A cluster may hold several groups, so their influences are joined before they are squared.
+        effects = xp.hstack([_influences(k, xp.asarray(tau, float), of) for k in kept])
+        slopes = xp.kron(xp.eye(others + 1)[1:] - xp.eye(others + 1)[0], xp.eye(size))
+        slopes = slopes / values.ravel() if logarithms else slopes
+        cov, values = (
+            to_host(_covariance(effects @ slopes.T, weights, cluster)),
+            xp.log(values) if logarithms else values,
         )
-        cov = xp.tile(covs[0], (others, others)) + own
         times = (
             [f" at {t:g}" for t in np.ravel(cast(Array, tau))]
             if is_concrete(tau)
@@ -228,6 +251,7 @@ class EventMeans(Results[EventMean]):
             stderr=standard_errors(cov),
             cov=cov,
             converged=self.converged,
+            error_df=cluster_df(weights, cluster),
         )
         return settled(result, sound)
 
@@ -245,18 +269,34 @@ class EventMeans(Results[EventMean]):
         return self._contrast(tau, of, True)
 
 
+def _between_clusters(inputs: _Inputs, cluster: Array) -> Array:
+    """The variance at every time, from one pass over the rows for each cluster."""
+    weights = lax.stop_gradient(inputs.weights)
+    mean, respond = jax.linearize(lambda w: _curves(inputs, w)[0].values, weights)
+
+    def add(code: Array, total: Array) -> Array:
+        return total + respond(weights * (cluster == code)) ** 2
+
+    return lax.fori_loop(0, cluster.max() + 1, add, 0 * mean) * inflation(weights, cluster)
+
+
 @jax.jit
 def _fit(inputs: _Inputs) -> tuple[StepCurve, Array, SurvivalCurve | None]:
     p, times = Processes(inputs.rows, inputs.died, inputs.weights), inputs.rows.distinct_times
     survival = None if p.deaths is None else SurvivalCurve.from_counts(times, p.deaths, p.exposed)
-    return StepCurve(times=times, values=running_sum(p.mean_jumps())), p.mean_variance(), survival
+    variance = (
+        p.mean_variance() if inputs.cluster is None else _between_clusters(inputs, inputs.cluster)
+    )
+    return StepCurve(times=times, values=running_sum(p.mean_jumps())), variance, survival
 
 
-def fit_event_mean(data: EventData | GapData, *, by: str | None = None) -> EventMean | EventMeans:
+def fit_event_mean(
+    data: EventData | GapData, *, by: str | None = None, cluster: str | None = None
+) -> EventMean | EventMeans:
     """The mean cumulative function, sum dN / Y, with its robust error (Lawless and Nadeau 1995).
 
     If the data have deaths it is sum S(t-) dN / Y, the mean when no events follow death (Ghosh and
-    Lin 2000). `fit_mean` calls this for event and gap data.
+    Lin 2000). `fit_mean` calls this for event and gap data. Errors allow for any `cluster`.
 
     >>> import pcjax
     >>> fit = fit_event_mean(pcjax.datasets.infections(), by="treatment")["interferon"]
@@ -275,7 +315,13 @@ def fit_event_mean(data: EventData | GapData, *, by: str | None = None) -> Event
             warn(
                 f"The errors come from how subjects differ, so with {subjects:g} they are too low."
             )
-        inputs = _Inputs(rows=rows, died=died, weights=rows.pad(part.weights))
+        codes = part.clusters(cluster)
+        inputs = _Inputs(
+            rows=rows,
+            died=died,
+            weights=rows.pad(part.weights),
+            cluster=None if codes is None else rows.pad(codes),
+        )
         curve, variance, survival = jax.tree.map(lambda x: x[:size], to_host(_fit(inputs)))
         end = (part.followup * (part.weights > 0)).max()
         fit = EventMean(
@@ -284,6 +330,7 @@ def fit_event_mean(data: EventData | GapData, *, by: str | None = None) -> Event
             survival=survival,
             end=end,
             converged=True,
+            error_df=cluster_df(part.weights, codes),
             _inputs=inputs,
         )
         return settled(fit, sound)

@@ -1,5 +1,6 @@
 """From a formula to a model matrix."""
 
+from pcjax.formula._extras import Extras, formula_extras, stratum_of
 from pcjax.formula._matrix import (
     ModelColumns,
     NewCovariates,
@@ -10,10 +11,13 @@ from pcjax.formula._matrix import (
 )
 
 __all__ = [
+    "Extras",
     "ModelColumns",
     "NewCovariates",
     "check_rank",
     "for_outcome",
+    "formula_extras",
     "model_matrix",
+    "stratum_of",
     "uses_changing",
 ]

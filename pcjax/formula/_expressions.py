@@ -58,7 +58,8 @@ def unsupported(node: ast.expr) -> DataError:
     return DataError(
         f"A formula cannot contain {ast.unparse(node)!r}. It takes columns (in backticks if the "
         "name is unusual), C(column) or C(column, 'reference'), arithmetic and comparisons in "
-        f"I(...), center, scale, poly(x, degree) and {', '.join(_FUNCTIONS)}."
+        "I(...), center, scale, poly(x, degree), offset(x), strata(column) and "
+        f"{', '.join(_FUNCTIONS)}."
     )
 
 

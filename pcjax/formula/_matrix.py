@@ -9,7 +9,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import TypeAlias, TypeVar
+from typing import TypeAlias, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -70,7 +70,7 @@ class ModelColumns(Tree):
         return matrix
 
 
-D = TypeVar("D", PanelData, EventData)
+D = TypeVar("D", bound=PanelData | EventData)
 
 
 def for_outcome(data: D, formula: str | Sequence[str]) -> D:
@@ -98,7 +98,7 @@ def for_outcome(data: D, formula: str | Sequence[str]) -> D:
             f"The left side of a formula takes one event type or all of {data.event_types}. "
             f"For {names}, read the data with count= naming just those."
         )
-    return data.select_type(types.pop())
+    return cast(D, cast(PanelData, data).select_type(types.pop()))
 
 
 def _syntax(factor: tuple) -> ast.expr:
@@ -206,10 +206,24 @@ def _check_finite(names: Sequence[str], matrix: Array, describe: Callable) -> No
         )
 
 
-def _terms(formula: str | Sequence[str]) -> tuple:
-    if isinstance(formula, str):
-        return parse_formula(formula).terms
-    return tuple(((name, True),) for name in formula)
+class Expression(str):
+    """In a list of column names, one that is a factor to evaluate."""
+
+
+def split_terms(formula: str | Sequence[str]) -> tuple[tuple, list[ast.Call]]:
+    """The terms that have coefficients, and the calls of offset() and strata()."""
+    if not isinstance(formula, str):
+        return tuple(((str(name), not isinstance(name, Expression)),) for name in formula), []
+    terms, calls = [], []
+    for term in parse_formula(formula).terms:
+        found = [node for node in map(_syntax, term) if called(node) in ("offset", "strata")]
+        if found and len(term) > 1:
+            raise DataError(
+                "offset() and strata() cannot be part of an interaction. Use C() or I()."
+            )
+        calls += cast(list[ast.Call], found)
+        terms += [term] * (not found)
+    return tuple(terms), calls
 
 
 def uses_changing(data: Subjects, formula: str | Sequence[str]) -> bool:
@@ -219,27 +233,36 @@ def uses_changing(data: Subjects, formula: str | Sequence[str]) -> bool:
     >>> uses_changing(pcjax.datasets.bladder(), "size")
     False
     """
-    changing = set(map(fold, data.changing_columns))
+    changing, (terms, calls) = set(map(fold, data.changing_columns)), split_terms(formula)
     return any(
         isinstance(node, ast.Name) and fold(node.id) in changing
-        for factor in itertools.chain(*_terms(formula))
-        for node in ast.walk(_syntax(factor))
+        for tree in (*map(_syntax, itertools.chain(*terms)), *calls)
+        for node in ast.walk(tree)
     )
 
 
 def model_matrix(
-    data: PanelData | EventData, formula: str | Sequence[str], may_vary: bool = False
+    data: PanelData | EventData,
+    formula: str | Sequence[str],
+    may_vary: bool = False,
+    extras: bool = False,
 ) -> tuple[ModelColumns, Array, Array | None]:
     """The columns, their matrix by subject, and by row if a covariate that `may_vary` does.
 
     The rows are `data.rows` and then any `data.changes`. There is no intercept.
-    A list in place of a formula is taken as column names, as they stand.
+    A list in place of a formula is taken as column names, as they stand. Unless the caller
+    takes the `extras` from `formula_extras`, they are refused.
 
     >>> import pcjax
     >>> model_matrix(pcjax.datasets.bladder(), "size + treatment")[1].shape
     (116, 3)
     """
-    terms = _terms(formula)
+    terms, calls = split_terms(formula)
+    if calls and not extras:
+        raise DataError(
+            f"This model takes no {called(calls[0])}(). Give it as a covariate, or use "
+            "fit_proportional_means, fit_proportional_rates or mean_ratio."
+        )
     if not terms:
         raise DataError("The formula has no covariates. Use fit_mean for a curve alone.")
     check_limit("model columns", len(terms), "Use fewer terms.")

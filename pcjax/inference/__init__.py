@@ -8,8 +8,8 @@ from pcjax.inference._bands import normal_band, subsample_band
 from pcjax.inference._coefficients import Coefficients
 from pcjax.inference._estimate import estimate
 from pcjax.inference._estimates import Derived, Estimate
-from pcjax.inference._hypothesis import HypothesisTest
-from pcjax.inference._influence import covariance, influence, linearize, sandwich
+from pcjax.inference._hypothesis import HypothesisTest, holm
+from pcjax.inference._influence import covariance, effective_df, influence, linearize, sandwich
 from pcjax.inference._resampling import bootstrap, multiplier_bootstrap, subsample
 from pcjax.inference._scaling import Scaling, check_bounded, unbounded
 
@@ -22,7 +22,9 @@ __all__ = [
     "bootstrap",
     "check_bounded",
     "covariance",
+    "effective_df",
     "estimate",
+    "holm",
     "influence",
     "linearize",
     "multiplier_bootstrap",

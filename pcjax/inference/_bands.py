@@ -12,12 +12,13 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtri
 
 from pcjax._core.arrays import as_key, divide, safe_sqrt
-from pcjax._core.distributions import normal_critical
+from pcjax._core.clusters import cluster_df
+from pcjax._core.distributions import as_t, normal_critical
 from pcjax._core.limits import check_count
 from pcjax._core.linalg import delta_stderr
 from pcjax._core.tree import namespace
 from pcjax._core.types import Array, Flag, Seed
-from pcjax.inference._resampling import subsampled
+from pcjax.inference._resampling import by_cluster, subsampled
 
 
 def _around(estimate: Array, margin: Array) -> tuple[Array, Array]:
@@ -43,8 +44,11 @@ def normal_band(
     simultaneous: bool,
     draws: int,
     seed: Seed,
+    df: Array | None = None,
 ) -> tuple[Array, Array]:
     """(lower, upper), symmetric in the root, for a curve with this `gradient` in normal parameters.
+
+    Given the covariance's degrees of freedom, `df`, the reference is Student's t.
 
     >>> normal_band(jnp.ones(1), jnp.ones((1, 1)), jnp.zeros((1, 1)), 0.95, False, 0, 0)[1].tolist()
     [1.0]
@@ -55,7 +59,7 @@ def normal_band(
         standardised = divide(gradient, stderr[..., None]).reshape(-1, len(cov))
         supremum = _supremum_critical(standardised, cov, level, draws, as_key(seed))
         critical = namespace(supremum).maximum(supremum, critical)
-    return _around(estimate, critical * divide(stderr, 2 * safe_sqrt(estimate)))
+    return _around(estimate, as_t(critical, df) * divide(stderr, 2 * safe_sqrt(estimate)))
 
 
 def subsample_band(
@@ -67,6 +71,7 @@ def subsample_band(
     simultaneous: bool,
     draws: int,
     seed: Seed,
+    cluster: Array | None = None,
 ) -> tuple[tuple[Array, Array], Array]:
     """(lower, upper) for `curve(weights)`, and the number of subsamples whose curve was NaN.
 
@@ -75,6 +80,9 @@ def subsample_band(
     >>> subsample_band(lambda w: 0 * w[:1], jnp.ones(9), True, True, 0.95, False, 9, 0)[1].item()
     0
     """
+    df = cluster_df(weights, cluster)
+    if cluster is not None:
+        (curve, weights), unweighted = by_cluster(curve, weights, cluster), True
     n = weights.sum()
     size = jnp.floor(jnp.where(root_n, n / 2, n**0.8))
     shrink = (size / n) ** jnp.where(root_n, 1 / 2, 1 / 3)
@@ -88,4 +96,5 @@ def subsample_band(
     if simultaneous:
         largest = jnp.nanmax(divide(errors, margin).reshape(draws, -1), 1)
         margin *= jnp.maximum(jnp.nanquantile(jnp.where(failed, jnp.nan, largest), level), 1)
-    return _around(estimate, margin), failed.sum()
+    critical = ndtri((1 + level) / 2)
+    return _around(estimate, margin * as_t(critical, df) / critical), failed.sum()

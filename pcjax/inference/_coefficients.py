@@ -5,18 +5,21 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from pcjax._core.distributions import chi2_sf, normal_critical
+from pcjax._core.distributions import as_t, hotelling_sf, normal_critical
 from pcjax._core.errors import DataError
+from pcjax._core.failure import require
 from pcjax._core.linalg import quadratic_form
 from pcjax._core.names import find_name
 from pcjax._core.result import Result, as_frame, draw
-from pcjax._core.tree import is_concrete, static, to_host
+from pcjax._core.tree import is_concrete, namespace, static, to_host, transient
 from pcjax._core.types import Array, ArrayLike, Axes, Flag
 from pcjax.inference._hypothesis import HypothesisTest
 
 
 class Coefficients(Result):
     """Estimates `coef`, called `names`, with their `stderr` and `cov`.
+
+    Intervals and tests refer to Student's t if the errors have degrees of freedom, `error_df`.
 
     >>> import pcjax
     >>> pcjax.survival.cox([1, 2, 3, 4], [1, 1, 1, 0], [0, 1, 0, 1]).names
@@ -28,24 +31,33 @@ class Coefficients(Result):
     stderr: Array
     cov: Array
     converged: Flag
+    error_df: Array | None = None
+    _influence: tuple[Array, Array] | None = transient()  # by independent unit, and their weights
 
     @property
     def pvalues(self) -> Array:
         """Two-sided Wald p-values for each coefficient being 0."""
-        return chi2_sf((self.coef / self.stderr) ** 2, 1)
+        return hotelling_sf((self.coef / self.stderr) ** 2, 1, self.error_df)
 
     def interval(self, level: float = 0.95) -> tuple[Array, Array]:
         """(lower, upper) for each coefficient."""
-        margin = normal_critical(level) * self.stderr
+        margin = as_t(normal_critical(level), self.error_df) * self.stderr
         return self.coef - margin, self.coef + margin
 
     def wald_test(
-        self, terms: str | Sequence[str] | ArrayLike | None = None, value: ArrayLike = 0.0
+        self,
+        terms: str | Sequence[str] | ArrayLike | None = None,
+        value: ArrayLike = 0.0,
+        *,
+        small_sample: bool = False,
     ) -> HypothesisTest:
         """Test that coefficients, or combinations of them, equal `value`.
 
         `terms` is a name or a list of names, where a factor's name stands for all its levels,
         or a matrix with one row per combination. By default, all coefficients.
+
+        `small_sample` refers it to Hotelling's law, with degrees of freedom from how evenly the
+        subjects share the variance (as in Tipton and Pustejovsky 2015).
         """
         rows = np.eye(len(self.names))
         terms = [terms] if isinstance(terms, str) else terms
@@ -71,15 +83,33 @@ class Coefficients(Result):
         )
         if is_concrete(statistic) and np.isnan(statistic):
             raise DataError("These coefficients have a singular covariance. Test fewer of them.")
+        df = self._shared_df(rows) if small_sample else self.error_df
+        if df is not None and np.ndim(df):
+            df = df[rows.any(0)].min()
+        if df is not None:
+            require(df > len(rows) - 1, "There are too few clusters to test so many terms at once.")
         return to_host(
             HypothesisTest(
                 method="wald",
                 statistic=statistic,
                 df=len(rows),
-                pvalue=chi2_sf(statistic, len(rows)),
+                pvalue=hotelling_sf(statistic, len(rows), df),
                 converged=self.converged,
             )
         )
+
+    def _shared_df(self, rows: np.ndarray) -> Array:
+        """Those of the Wishart law whose entries vary as much as the sandwich's."""
+        if self._influence is None:
+            raise ValueError(
+                "small_sample=True needs the subjects' influences, which only a regression with "
+                "sandwich errors keeps, and not once it is saved or returned from jit."
+            )
+        (effects, weights), size = self._influence, len(rows)
+        xp, own = namespace(effects, weights), effects @ rows.T
+        lengths = (own * xp.linalg.solve((own.T * weights) @ own, own.T).T).sum(1)
+        scatter = weights @ lengths**2 - size / weights.sum()
+        return xp.minimum(size * (size + 1) / xp.maximum(scatter, 1e-9), weights.sum() - 1)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """One row per coefficient, with its interval and Wald test."""

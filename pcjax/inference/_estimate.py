@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 
 from pcjax._core.arrays import divide, lagged
+from pcjax._core.clusters import cluster_df
 from pcjax._core.compiling import Recognised
 from pcjax._core.errors import warn
 from pcjax._core.lifting import Lifted
@@ -36,6 +37,7 @@ class _Model(Tree):
     upper: Array
     terms: Lifted
     penalty: Lifted | None
+    cluster: Array | None
     is_loss: bool = static()
 
     def rows(self, params: PyTree, weights: Array) -> Array:
@@ -127,7 +129,7 @@ def _fit(
     weights, count = model.data.weights, len(start) - size
     if errors and count:
         _, effects, found = linearize(solved, weights, has_aux=True)
-        cov = covariance(effects, weights)
+        cov = covariance(effects, weights, model.cluster)
     else:
         found, cov = solved(weights)[1], jnp.zeros((count, count))
     found = found.failing(~(jnp.isfinite(cov).all() & jnp.isfinite(found.value)), Status.NOT_FINITE)
@@ -199,6 +201,7 @@ def estimate(
     tolerance: float | None = None,
     max_iterations: int | None = None,
     errors: bool = True,
+    cluster: str | None = None,
 ) -> Estimate:
     """Minimise sum_i w_i loss_i + penalty, or solve sum_i w_i equations_i = 0.
 
@@ -216,6 +219,7 @@ def estimate(
             `upper`. Equal bounds hold a parameter fixed.
         solver: As in `solvers.minimize`, and likewise `tolerance` and `max_iterations`.
         errors: False leaves the covariance at 0, for use inside a larger estimator.
+        cluster: The column of clusters, if subjects within one are not independent.
 
     >>> import pcjax
     >>> def power_law(p, data):
@@ -240,6 +244,7 @@ def estimate(
         upper=high,
         terms=Lifted.of(terms, start, active),
         penalty=None if penalty is None else Lifted.of(penalty, start),
+        cluster=data.clusters(cluster),
         is_loss=loss is not None,
     )
     _check_shapes(model, len(low))
@@ -255,6 +260,7 @@ def estimate(
         converged=found.converged,
         status=Status(int(found.status)) if is_concrete(found) else found.status,
         value=found.value,
+        error_df=cluster_df(data.weights, model.cluster),
         residual=found.residual,
         iterations=found.iterations,
         _objective=functools.partial(_objective, model) if loss else None,

@@ -34,9 +34,10 @@ class Derived(Result):
     coef: Array
     cov: Array
     converged: Flag
+    error_df: Array | None = None
 
     @staticmethod
-    def of(params: PyTree, cov: Array, converged: Flag) -> "Derived":
+    def of(params: PyTree, cov: Array, converged: Flag, error_df: Array | None = None) -> "Derived":
         """From estimates, and the covariance of their leaves in order."""
         shaped = Unknowns(params)
         stderr = shaped.figures(standard_errors(cov))
@@ -47,6 +48,7 @@ class Derived(Result):
             coef=shaped.vector(),
             cov=cov,
             converged=converged,
+            error_df=error_df,
         )
 
     @property
@@ -57,11 +59,13 @@ class Derived(Result):
     @property
     def coefficients(self) -> Coefficients:
         """The flat estimates, for Wald tests and plots."""
-        fields = {name: getattr(self, name) for name in ("names", "coef", "cov", "converged")}
+        fields = {
+            name: getattr(self, name) for name in ("names", "coef", "cov", "converged", "error_df")
+        }
         return Coefficients(**fields, stderr=standard_errors(self.cov))
 
     def interval(self, level: float = 0.95) -> tuple[PyTree, PyTree]:
-        """(lower, upper), each shaped like `stderr`: the estimates less and plus normal margins."""
+        """(lower, upper), each shaped like `stderr`: the estimates less and plus their margins."""
         lower, upper = map(Unknowns(self.params).figures, self.coefficients.interval(level))
         return lower, upper
 
@@ -81,7 +85,9 @@ class Derived(Result):
             ValueError,
         )
         slopes = slopes[:, unknowns.size :]
-        return settled(Derived.of(value, slopes @ self.cov @ slopes.T, self.converged), sound)
+        return settled(
+            Derived.of(value, slopes @ self.cov @ slopes.T, self.converged, self.error_df), sound
+        )
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """One row per number, with its standard error and interval."""

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from pcjax._core.result import Result
-from pcjax._core.tree import static
+from pcjax._core.tree import namespace, static
 from pcjax._core.types import Array, Flag
 
 
@@ -40,3 +40,15 @@ class HypothesisTest(Result):
 
     def _heading(self) -> str:
         return "Test"
+
+
+def holm(pvalues: Array) -> Array:
+    """Holm (1979): the largest (number of p-values at least p_j) * p_j over all p_j <= p_i.
+
+    >>> holm(np.array([0.01, 0.04])).tolist()
+    [0.02, 0.04]
+    """
+    xp = namespace(pvalues)
+    at_most = pvalues <= pvalues[:, None]
+    adjusted = xp.max(at_most * at_most.sum(0) * pvalues, axis=1)
+    return xp.minimum(adjusted, 1)

@@ -5,9 +5,13 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
+from pcjax._core.arrays import divide
 from pcjax._core.batching import batch_width, map_batched
+from pcjax._core.clusters import cluster_codes, cluster_sums, inflation
 from pcjax._core.compiling import staged
+from pcjax._core.errors import DataError
 from pcjax._core.failure import nan_unless, require
 from pcjax._core.tree import namespace
 from pcjax._core.types import Array, PyTree
@@ -18,6 +22,12 @@ def checked_weights(weights: Array) -> Array:
     good = (weights >= 0) & (weights < np.inf)
     message = "Weights must be finite and not negative, but one at position {} is not."
     return nan_unless(require(good, lambda: message.format(good.argmin())), weights)
+
+
+def checked_clusters(labels: Array | None, weights: Array) -> Array | None:
+    if labels is not None and np.shape(labels) != np.shape(weights):
+        raise DataError(f"cluster needs one label for each of the {len(weights)} weights.")
+    return None if labels is None else cluster_codes(labels)
 
 
 def linearize(function: Callable, weights: Array, *, has_aux: bool = False) -> tuple:
@@ -61,8 +71,10 @@ def influence(function: Callable, weights: Array) -> Array:
     return linearize(function, weights)[1]
 
 
-def covariance(effects: Array, weights: Array) -> Array:
+def covariance(effects: Array, weights: Array, cluster: Array | None = None) -> Array:
     """sum_i w_i u_i u_i' for influences u, each flattened to a vector.
+
+    Given the codes of `data.clusters`, it is over the G clusters' sums, times G / (G - 1).
 
     >>> import jax.numpy as jnp
     >>> covariance(jnp.array([-0.5, 0.5]), jnp.ones(2)).tolist()
@@ -70,11 +82,33 @@ def covariance(effects: Array, weights: Array) -> Array:
     """
     weights = jnp.asarray(weights, float)
     effects = jnp.where(weights[:, None] == 0, 0, effects.reshape(len(weights), -1))
+    if cluster is not None:
+        sums = cluster_sums(effects, weights, cluster)
+        return sums.T @ sums * inflation(weights, cluster)
     return (effects.T * weights) @ effects
 
 
-def sandwich(function: Callable, weights: Array) -> Array:
+def effective_df(effects: Array, weights: Array, cluster: Array | None = None) -> Array:
+    """The degrees of freedom of each column's sandwich variance (Satterthwaite 1946).
+
+    They are few when a handful of subjects carry it, and at most one less than the subjects.
+
+    >>> float(effective_df(jnp.array([[-1.0], [1.0], [-1.0], [1.0]]), jnp.ones(4))[0])
+    3.0
+    """
+    effects, weights = lax.stop_gradient((effects, jnp.asarray(weights)))
+    if cluster is not None:
+        sizes = cluster_sums(jnp.ones(len(weights)), weights, cluster)
+        effects, weights = cluster_sums(effects, weights, cluster), 1.0 * (sizes > 0)
+    squares, n = jnp.where(weights[:, None] > 0, effects, 0) ** 2, weights.sum()
+    scatter = weights @ divide(squares, weights @ squares) ** 2 - 1 / n
+    return jnp.clip(2 / jnp.maximum(scatter, 1e-9), 1, jnp.maximum(n - 1, 1))
+
+
+def sandwich(function: Callable, weights: Array, *, cluster: Array | None = None) -> Array:
     """The sandwich covariance of a function of the weights, through all of its stages.
+
+    `cluster` has one label per subject.
 
     >>> import pcjax
     >>> data = pcjax.datasets.bladder()
@@ -82,4 +116,5 @@ def sandwich(function: Callable, weights: Array) -> Array:
     >>> sandwich(mean_at_24, data.weights).shape
     (1, 1)
     """
-    return covariance(influence(function, weights), checked_weights(weights))
+    codes = checked_clusters(cluster, weights)
+    return covariance(influence(function, weights), checked_weights(weights), codes)

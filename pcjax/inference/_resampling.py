@@ -8,6 +8,7 @@ import numpy as np
 
 from pcjax._core.arrays import sum_by
 from pcjax._core.batching import batch_width
+from pcjax._core.clusters import cluster_sums
 from pcjax._core.draws import (
     by_kind_of_weights,
     is_unweighted,
@@ -20,11 +21,17 @@ from pcjax._core.failure import nan_unless, require
 from pcjax._core.tree import is_concrete
 from pcjax._core.types import Array, PyTree, Seed
 from pcjax.inference._frequencies import with_replacement, without_replacement
-from pcjax.inference._influence import checked_weights, linearize
+from pcjax.inference._influence import checked_clusters, checked_weights, linearize
 
 
 def _width(weights: Array, batch_size: int | None) -> int:
     return batch_size or batch_width(32 * len(weights), 16)
+
+
+def by_cluster(function: Callable, weights: Array, codes: Array) -> tuple[Callable, Array]:
+    """The function in one weight per cluster, and those weights."""
+    sizes = cluster_sums(jnp.ones(len(weights)), weights, codes)
+    return lambda w: function(weights * w[codes]), 1.0 * (sizes > 0)
 
 
 def bootstrap(
@@ -36,6 +43,7 @@ def bootstrap(
     strata: Array | None = None,
     batch_size: int | None = None,
     unweighted: bool | None = None,
+    cluster: Array | None = None,
 ) -> PyTree:
     """The function on samples of subjects drawn with replacement (Efron 1979), stacked.
 
@@ -47,6 +55,7 @@ def bootstrap(
         strata: One label per subject, to resample within groups.
         batch_size: How many samples to vmap at once.
         unweighted: Whether traced weights are all 0 or 1, if you know. It spares compilation.
+        cluster: One label per subject, to draw whole clusters. Each must lie in one stratum.
 
     >>> import jax.numpy as jnp
     >>> bootstrap(lambda w: w.sum(), jnp.ones(5), draws=3).tolist()
@@ -57,6 +66,21 @@ def bootstrap(
         raise DataError(f"strata needs one label for each of the {len(weights)} weights.")
     if strata is not None and is_concrete(strata):
         strata = np.unique(np.asarray(strata), return_inverse=True)[1]
+    if (codes := checked_clusters(cluster, weights)) is not None:
+        within = None
+        if strata is not None:
+            within = jnp.zeros(len(codes), int).at[codes].max(jnp.where(weights > 0, strata, 0))
+            nested = (within[codes] == strata) | (weights == 0)
+            weights = nan_unless(
+                require(nested, "A cluster lies in two strata. Leave strata= out."), weights
+            )
+        options: dict[str, PyTree] = {
+            "draws": draws,
+            "seed": seed,
+            "strata": within,
+            "batch_size": batch_size,
+        }
+        return bootstrap(*by_cluster(function, weights, codes), unweighted=True, **options)
     unweighted = is_unweighted(weights) if unweighted is None else unweighted
     weights, size = jnp.asarray(weights), len(weights)
     labels = jnp.where(weights > 0, 0 if strata is None else strata, jnp.inf)
@@ -84,17 +108,21 @@ def subsample(
     draws: int = 1000,
     seed: Seed = 0,
     batch_size: int | None = None,
+    cluster: Array | None = None,
 ) -> PyTree:
     """The function on `size` subjects drawn without replacement (Politis and Romano 1994).
 
     A weight of 3 counts as three subjects, in the draw and in `size`. Unlike the bootstrap,
-    this stays valid for estimators that converge at the cube root of n.
+    this stays valid for estimators that converge at the cube root of n. Given a `cluster` for each
+    subject, it draws `size` clusters.
 
     >>> import jax.numpy as jnp
     >>> subsample(lambda w: w.sum(), jnp.ones(5), 2, draws=3).tolist()
     [2.0, 2.0, 2.0]
     """
     weights = checked_weights(weights)
+    if (codes := checked_clusters(cluster, weights)) is not None:
+        function, weights = by_cluster(function, weights, codes)
     sound = require(
         (size > 0) & (size <= weights.sum() * (1 + 1e-12)),
         "size must be positive, and at most the sum of the weights.",
@@ -130,11 +158,16 @@ def subsampled(
 
 
 def multiplier_bootstrap(
-    function: Callable, weights: Array, *, draws: int = 1000, seed: Seed = 0
+    function: Callable,
+    weights: Array,
+    *,
+    draws: int = 1000,
+    seed: Seed = 0,
+    cluster: Array | None = None,
 ) -> Array:
     """Draws of value + sum_i e_i u_i, with u the influence and e standard normal. No refits.
 
-    Lin, Wei and Ying (1993).
+    Lin, Wei and Ying (1993). Subjects with one label in `cluster` share their e.
 
     >>> import jax.numpy as jnp
     >>> x = jnp.array([1.0, 3.0])
@@ -142,9 +175,9 @@ def multiplier_bootstrap(
     (4,)
     """
     weights = checked_weights(weights)
-    value, effects = linearize(function, weights)
+    (value, effects), codes = linearize(function, weights), checked_clusters(cluster, weights)
 
     def one(key: Array) -> Array:
-        return value + jnp.tensordot(multipliers(key, weights), effects, 1)
+        return value + jnp.tensordot(multipliers(key, weights, codes), effects, 1)
 
     return over_draws(one, draws, seed, batch_width(len(weights)))

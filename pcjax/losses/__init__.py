@@ -4,6 +4,7 @@ from pcjax.losses._cells import generalised_inverse_form, hellinger, identity_fo
 from pcjax.losses._generalised import GeneralisedLeastSquares
 from pcjax.losses._panel import (
     NonNegative,
+    frailty_totals,
     gamma_frailty,
     increments,
     least_squares,
@@ -16,6 +17,7 @@ from pcjax.losses._reverse import reverse_least_squares
 __all__ = [
     "GeneralisedLeastSquares",
     "NonNegative",
+    "frailty_totals",
     "gamma_frailty",
     "generalised_inverse_form",
     "hellinger",

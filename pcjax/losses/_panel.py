@@ -89,8 +89,17 @@ def gamma_frailty(mean: Callable, visits: Visits, dispersion: Array) -> Array:
     expected = increments(mean, visits)
     events, total = visits.per_subject(visits.count), visits.per_subject(expected)
     counted = visits.per_subject(xlogy(visits.count, expected))
-    exposure = (1 + events * dispersion) * total * _log1p_ratio(dispersion * total)
-    return exposure - _log_rising(events, dispersion) - counted
+    return frailty_totals(events, total, dispersion) - counted
+
+
+def frailty_totals(events: Array, expected: Array, dispersion: Array) -> Array:
+    """The part of `gamma_frailty` in the totals: (N + 1/d) log(1 + d L) - sum_{k<N} log(1 + k d).
+
+    >>> frailty_totals(jnp.array([3.0]), jnp.array([2.0]), 0.0).tolist()
+    [2.0]
+    """
+    exposure = (1 + events * dispersion) * expected * _log1p_ratio(dispersion * expected)
+    return exposure - _log_rising(events, dispersion)
 
 
 @jax.jit

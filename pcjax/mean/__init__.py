@@ -8,7 +8,7 @@ from pcjax.mean._model import Loss, MeanModel, mean_model
 from pcjax.mean._power_law import trend_test
 from pcjax.mean._rate_average import fit_rate_average
 from pcjax.mean._refit import Refit
-from pcjax.mean._result import CurveFit, MeanFit
+from pcjax.mean._result import CurveFit, MeanFit, curve_df
 from pcjax.mean._solution import MeanSolution
 
 __all__ = [
@@ -19,6 +19,7 @@ __all__ = [
     "MeanSolution",
     "Refit",
     "at_changing_rates",
+    "curve_df",
     "fit_mean",
     "fit_rate_average",
     "isotonic_mean",

@@ -30,6 +30,10 @@ _TRACE = 1e-13
 _CONVEX = (losses.likelihood, losses.pseudo, losses.least_squares)
 
 
+def _ratios(covariates: Array, coef: Array, offset: Array | None) -> Array:
+    return jnp.exp(covariates @ coef if offset is None else covariates @ coef + offset)
+
+
 class _Total:
     """The total loss, with the coefficients and the loss's parameters in one vector, theta."""
 
@@ -40,9 +44,10 @@ class _Total:
         weights: Array,
         covariates: Array,
         changes: Changes | None,
+        offset: Array | None,
     ) -> None:
         self.model, self.weights, self.covariates = model, weights, covariates
-        self.changes = changes
+        self.changes, self.offset = changes, offset
         self.visits = visits.masked(visits.mask & (weights[visits.subject] > 0))
         self.visit_weights = lax.stop_gradient(weights)[visits.subject] * self.visits.mask
         bound = getattr(model.loss, "_bound", None)
@@ -64,7 +69,7 @@ class _Total:
 
     def __call__(self, baseline: Callable, theta: Array, rise: Array | None = None) -> Array:
         coef, params = self.split(jnp.asarray(theta))
-        ratio = jnp.exp(self.covariates @ coef) if len(coef) else None
+        ratio = _ratios(self.covariates, coef, self.offset) if len(coef) else None
         if self.changes is not None and ratio is not None:
             rise = Mean(self.visits, baseline, None, rise).increments()
             rise = at_changing_rates(lambda t: baseline(t, None), rise, ratio, self.changes)
@@ -169,7 +174,7 @@ def _step(total: _Total, visits_given: Visits) -> tuple[Curve, Solution]:
         steps=Steps(allowed, curvature),
         identified=total.identified(size),
         special=special
-        and functools.partial(special, visits_given, total.weights, total.covariates),
+        and functools.partial(special, visits_given, total.weights, total.covariates, total.offset),
     )
     found = solve(problem, model.solver)
     return StepCurve(times=visits.distinct_times, values=found.params[:size]), found
@@ -189,11 +194,13 @@ def isotonic_mean(visits: Visits, weights: Array, ratio: Scalar = 1.0) -> Array:
     return isotonic_step(sums, visits.per_time((weights * ratio)[visits.subject]))
 
 
-def _pseudo_step(visits: Visits, weights: Array, covariates: Array) -> Solution:
+def _pseudo_step(
+    visits: Visits, weights: Array, covariates: Array, offset: Array | None
+) -> Solution:
     """The baseline is explicit, so only the coefficients are searched for (Zhang 2002)."""
 
     def profile(coef: Array) -> tuple[Array, Array]:
-        ratio = jnp.exp(covariates @ coef)
+        ratio = _ratios(covariates, coef, offset)
         values = isotonic_mean(visits, weights, ratio)
         expected = values[visits.slot] * ratio[visits.subject]
         counted = weights[visits.subject] * visits.mask
@@ -210,9 +217,9 @@ def _pseudo_step(visits: Visits, weights: Array, covariates: Array) -> Solution:
 
 
 def _likelihood_step(
-    visits: Visits, weights: Array, covariates: Array, by_visit: bool = False
+    visits: Visits, weights: Array, covariates: Array, offset: Array | None, by_visit: bool = False
 ) -> Solution:
-    found = npmle(visits, weights, covariates, by_visit=by_visit, checked=False)
+    found = npmle(visits, weights, covariates, by_visit=by_visit, checked=False, offset=offset)
     return found._replace(params=jnp.concatenate(found.params))
 
 
@@ -228,11 +235,13 @@ def solve_mean(
     weights: Array,
     covariates: Array | None = None,
     changes: Changes | None = None,
+    offset: Array | None = None,
 ) -> MeanSolution:
     """Minimise sum_i w_i loss_i. Covariates should be centred and of unit scale.
 
     This is the kernel of every mean fit, for use under jit. It neither checks nor warns. Given
     `changes`, covariates have a row per visit and then per change, and the loss is the likelihood.
+    An `offset` has the same rows.
 
     >>> import pcjax
     >>> data = pcjax.datasets.bladder()
@@ -243,8 +252,8 @@ def solve_mean(
     if covariates is None:
         covariates = jnp.zeros((len(weights), 0))
     if isinstance(model.basis, PowerCurve):
-        return fit_power_law(model, visits, weights, covariates)
-    total = _Total(model, visits, weights, covariates, changes)
+        return fit_power_law(model, visits, weights, covariates, offset)
+    total = _Total(model, visits, weights, covariates, changes, offset)
     curve, found = _step(total, visits) if model.basis is None else _spline(total, model.basis)
     size = len(found.params) - len(total.start)
     coef, params = total.split(found.params[size:])

@@ -6,6 +6,7 @@ from typing import cast, overload
 import jax
 import jax.numpy as jnp
 
+from pcjax._core.clusters import cluster_df
 from pcjax._core.errors import check_choice, warn
 from pcjax._core.failure import require
 from pcjax._core.result import Results, check_converged, settled
@@ -20,7 +21,7 @@ from pcjax.mean._knots import with_knots
 from pcjax.mean._model import Loss, MeanModel, mean_model
 from pcjax.mean._penalised import fit_penalised, generous
 from pcjax.mean._refit import Refit
-from pcjax.mean._result import MeanFit
+from pcjax.mean._result import MeanFit, curve_df
 from pcjax.mean._solution import MeanSolution
 from pcjax.solvers import Solver
 
@@ -29,22 +30,19 @@ _FEW = 10
 
 @jax.jit
 def _fit(
-    model: MeanModel, visits: Visits, weights: Array
-) -> tuple[MeanSolution, Array | None, Array]:
+    model: MeanModel, visits: Visits, weights: Array, cluster: Array | None
+) -> tuple[MeanSolution, Array | None, Array | None, Array]:
     if model.basis is None:
         fit = solve_mean(model, visits, weights)
-        return fit, None, fit.solution.converged
+        return fit, None, None, fit.solution.converged
 
     def coefficients(w: Array) -> tuple[Array, MeanSolution]:
         fit = solve_mean(model, visits, w)
         return cast(SmoothCurve, fit.curve).coef, fit
 
     _, effects, fit = linearize(coefficients, weights, has_aux=True)
-    return (
-        fit,
-        covariance(effects, weights),
-        fit.solution.converged & jnp.isfinite(fit.curve.coef).all(),
-    )
+    cov, df = covariance(effects, weights, cluster), curve_df(fit.curve, effects, weights, cluster)
+    return fit, cov, df, fit.solution.converged & jnp.isfinite(fit.curve.coef).all()
 
 
 @overload
@@ -57,6 +55,7 @@ def fit_mean(
     params: Mapping[str, PyTree] | None = ...,
     solver: Solver = ...,
     penalty: Scalar | str | None = ...,
+    cluster: str | None = ...,
 ) -> MeanFit: ...
 
 
@@ -70,15 +69,18 @@ def fit_mean(
     params: Mapping[str, PyTree] | None = ...,
     solver: Solver = ...,
     penalty: Scalar | str | None = ...,
+    cluster: str | None = ...,
 ) -> Results[MeanFit]: ...
 
 
 @overload
-def fit_mean(data: EventData | GapData, *, by: None = ...) -> EventMean: ...
+def fit_mean(
+    data: EventData | GapData, *, by: None = ..., cluster: str | None = ...
+) -> EventMean: ...
 
 
 @overload
-def fit_mean(data: EventData | GapData, *, by: str) -> EventMeans: ...
+def fit_mean(data: EventData | GapData, *, by: str, cluster: str | None = ...) -> EventMeans: ...
 
 
 def fit_mean(
@@ -90,6 +92,7 @@ def fit_mean(
     params: Mapping[str, PyTree] | None = None,
     solver: Solver = "newton",
     penalty: Scalar | str | None = None,
+    cluster: str | None = None,
 ) -> MeanFit | Results[MeanFit] | EventMean | EventMeans:
     """Estimate the mean function E N(t) by minimising sum_i w_i loss_i.
 
@@ -106,6 +109,7 @@ def fit_mean(
         solver: As in `pcjax.solvers.minimize`.
         penalty: For a spline, a multiple of the integral of the squared second derivative of its
             rate to add to the loss, or "auto" to choose it by approximate cross-validation.
+        cluster: The column of clusters, if subjects within one are not independent.
 
     Returns:
         A `MeanFit`, or with `by` a mapping from group to `MeanFit`.
@@ -118,10 +122,10 @@ def fit_mean(
     if isinstance(data, EventData | GapData):
         if (loss, basis, params, solver, penalty) != ("likelihood", "step", None, "newton", None):
             raise ValueError(
-                "Exact event times have one estimate of the mean, so only by= applies. For a "
-                "smooth curve, count them on a fine grid with at_visits."
+                "Exact event times have one estimate of the mean, so only by= and cluster= apply. "
+                "For a smooth curve, count them on a fine grid with at_visits."
             )
-        return fit_event_mean(data, by=by)
+        return fit_event_mean(data, by=by, cluster=cluster)
     PanelData.check(data)
     chosen = mean_model(data, loss, basis, params, solver)
 
@@ -134,17 +138,18 @@ def fit_mean(
 
     def fit_one(part: PanelData) -> MeanFit:
         visits, extra = chosen.view(part.visits), {}
-        weights = visits.pad(part.weights)
+        weights, codes = visits.pad(part.weights), part.clusters(cluster)
+        codes = None if codes is None else visits.pad(codes)
         if not isinstance(chosen.basis, PowerCurve):
             part.visits.warn_if_unobserved(part.weights)
         if penalty is not None and isinstance(chosen.basis, ISpline):
             part.require_events()
             model, start = chosen, starting_curve(part, generous(chosen.basis, part))
-            fit, cov, extra["penalty"] = to_host(fit_penalised(model, part, start, weight))
-            converged = fit.solution.converged
+            fit, cov, extra["penalty"] = to_host(fit_penalised(model, part, start, weight, cluster))
+            converged, df = fit.solution.converged, cluster_df(weights, codes)
         else:
             model = with_knots(chosen, part)
-            fit, cov, converged = to_host(_fit(model, visits, weights))
+            fit, cov, df, converged = to_host(_fit(model, visits, weights, codes))
         if isinstance(fit.curve, PowerCurve):
             extra = {"scale": fit.curve.scale, "shape": fit.curve.shape}
         check_converged(converged, "The mean function", fit.why_not())
@@ -157,13 +162,14 @@ def fit_mean(
             basis=model.basis_name,
             curve=fit.trimmed(part.visits),
             cov=cov,
+            error_df=df,
             loglik=-fit.solution.value,
             params=extra | fit.params,
             converged=converged,
             residual=fit.solution.residual,
             iterations=fit.solution.iterations,
             last_visit=(part.visits.last * (part.weights > 0)).max(),
-            refit=Refit(model=model, visits=visits, weights=weights),
+            refit=Refit(model=model, visits=visits, weights=weights, cluster=codes),
         )
         return settled(result, sound)
 

@@ -1,5 +1,7 @@
 """Splines with a penalty on the bending of the rate (Eilers and Marx 1996)."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -35,9 +37,13 @@ def _bends(start: SplineCurve) -> Array:
     return jnp.diff(relative, 2, axis=0) / s[1] ** 1.5
 
 
-@jax.jit
+@functools.partial(jax.jit, static_argnames="cluster")
 def fit_penalised(
-    model: MeanModel, data: PanelData, start: SplineCurve, penalty: Array | None
+    model: MeanModel,
+    data: PanelData,
+    start: SplineCurve,
+    penalty: Array | None,
+    cluster: str | None,
 ) -> tuple[MeanSolution, Array, Array]:
     """The fit, its coefficients' covariance, and the penalty, which None leaves to the data."""
     bends, size = _bends(start), start.basis.size
@@ -58,6 +64,7 @@ def fit_penalised(
             loss=loss,
             penalty=lambda p: weight * jnp.sum((bends @ p["curve"].coef) ** 2),
             solver=model.solver,
+            cluster=cluster,
         )
         coef, own, cov = fit.params["curve"].coef, fit.params["own"], fit.cov[:size, :size]
         value, bare, rough = (

@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 
-from pcjax._core.distributions import chi2_sf
+from pcjax._core.distributions import hotelling_sf
 from pcjax._core.failure import require
 from pcjax._core.result import settled
 from pcjax._core.tree import to_host
@@ -22,7 +22,7 @@ def own_starts(model: MeanModel) -> dict[str, PyTree]:
 
 
 def fit_power_law(
-    model: MeanModel, visits: Visits, weights: Array, covariates: Array
+    model: MeanModel, visits: Visits, weights: Array, covariates: Array, offset: Array | None
 ) -> MeanSolution:
     has_covariates = covariates.shape[1] > 0
     axes = (
@@ -32,7 +32,11 @@ def fit_power_law(
     )
 
     def loss(p: PyTree, data: PanelData) -> Array:
-        ratio = jnp.exp(covariates @ p["coef"]) if has_covariates else None
+        ratio = (
+            jnp.exp(covariates @ p["coef"] + (0 if offset is None else offset))
+            if has_covariates
+            else None
+        )
         mean = Mean(data.visits, lambda t, _: p["curve"](t), ratio, axes=axes)
         return model.loss(mean, data.visits, **p["own"])
 
@@ -53,7 +57,9 @@ def as_solution(fit: Estimate, coef: Array) -> MeanSolution:
     )
 
 
-def trend_test(curve: Curve, cov: Array | None, converged: Flag) -> HypothesisTest:
+def trend_test(
+    curve: Curve, cov: Array | None, converged: Flag, df: Array | None = None
+) -> HypothesisTest:
     """Wald's test that a power law's shape is 1, on the log scale. `cov` ends with its variance.
 
     >>> import numpy as np
@@ -68,6 +74,10 @@ def trend_test(curve: Curve, cov: Array | None, converged: Flag) -> HypothesisTe
     )
     statistic = curve.coef[1] ** 2 / cov[-1, -1]
     test = HypothesisTest(
-        method="trend", statistic=statistic, df=1, pvalue=chi2_sf(statistic, 1), converged=converged
+        method="trend",
+        statistic=statistic,
+        df=1,
+        pvalue=hotelling_sf(statistic, 1, df),
+        converged=converged,
     )
     return settled(to_host(test), sound)

@@ -37,18 +37,22 @@ class _AverageRefit(Refit):
 
 
 @overload
-def fit_rate_average(data: PanelData, *, by: None = ...) -> MeanFit: ...
+def fit_rate_average(data: PanelData, *, by: None = ..., cluster: str | None = ...) -> MeanFit: ...
 
 
 @overload
-def fit_rate_average(data: PanelData, *, by: str) -> Results[MeanFit]: ...
+def fit_rate_average(
+    data: PanelData, *, by: str, cluster: str | None = ...
+) -> Results[MeanFit]: ...
 
 
-def fit_rate_average(data: PanelData, *, by: str | None = None) -> MeanFit | Results[MeanFit]:
+def fit_rate_average(
+    data: PanelData, *, by: str | None = None, cluster: str | None = None
+) -> MeanFit | Results[MeanFit]:
     """Integrate the average of dN / dt over the subjects under observation (Li 2013, 1.2.1).
 
     Each subject's rate is taken as constant between visits, so the estimate is biased where the
-    true rate changes within those intervals.
+    true rate changes within those intervals. Its bands resample any `cluster` whole.
 
     >>> import pandas as pd, pcjax
     >>> rows = pd.DataFrame({"id": [1, 2], "time": [2, 4], "count": [2, 12]})
@@ -60,6 +64,7 @@ def fit_rate_average(data: PanelData, *, by: str | None = None) -> MeanFit | Res
     def fit_one(part: PanelData) -> MeanFit:
         part.visits.warn_if_unobserved(part.weights)
         visits, weights = part.visits.padded, part.pad(part.weights)
+        codes = part.clusters(cluster)
         result = MeanFit(
             loss="rate_average",
             basis="linear",
@@ -71,7 +76,12 @@ def fit_rate_average(data: PanelData, *, by: str | None = None) -> MeanFit | Res
             residual=0.0,
             iterations=0,
             last_visit=(part.visits.last * (part.weights > 0)).max(),
-            refit=_AverageRefit(model=None, visits=visits, weights=weights),
+            refit=_AverageRefit(
+                model=None,
+                visits=visits,
+                weights=weights,
+                cluster=None if codes is None else part.pad(codes),
+            ),
         )
         return settled(result, part.valid, part.visits.visited(part.weights).any())
 

@@ -4,14 +4,16 @@ import functools
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from pcjax._core.arrays import as_key
 from pcjax._core.draws import is_unweighted
 from pcjax._core.errors import ConvergenceWarning, check_probability, warn
 from pcjax._core.failure import nan_unless
+from pcjax._core.limits import TIE
 from pcjax._core.tree import Tree, is_concrete, namespace, to_host
 from pcjax._core.types import Array, ArrayLike, Flag, Seed
-from pcjax.basis import Curve
+from pcjax.basis import Curve, LinearCurve
 from pcjax.data import Visits
 from pcjax.inference import subsample_band
 from pcjax.mean._estimate import solve_mean
@@ -26,6 +28,8 @@ class Refit(Tree):
     visits: Visits
     weights: Array
     covariates: Array | None = None
+    offset: Array | None = None
+    cluster: Array | None = None
 
     def fit(self, weights: Array) -> MeanSolution:
         """The fit with these weights."""
@@ -82,11 +86,17 @@ def _band(
     key: Array,
     unweighted: bool | None,
 ) -> tuple[tuple[Array, Array], Array]:
+    grid, seen = jnp.asarray(refit.visits.distinct_times), refit.visits.visited(refit.weights)
+    # Between visits the data only bracket a step function, which the next visit bounds above.
+    coming = lax.cummin(jnp.where(seen, grid, jnp.inf), reverse=True)
+    later = jnp.append(coming, jnp.inf)[jnp.searchsorted(grid, t * (1 - TIE))]
+    later = jnp.where((t > 0) & (later < jnp.inf), later, t)
+
     def values(weights: Array) -> Array:
         curve, coef = refit.curve(weights)
-        return curve(t) if rows is None else jnp.multiply.outer(jnp.exp(rows @ coef), curve(t))
+        both = curve(jnp.stack([t, t if isinstance(curve, LinearCurve) else later], -1))
+        return both if rows is None else jnp.multiply.outer(jnp.exp(rows @ coef), both)
 
-    root_n = refit.is_root_n()
-    return subsample_band(
-        values, refit.weights, unweighted, root_n, level, simultaneous, draws, key
-    )
+    options = unweighted, refit.is_root_n(), level, simultaneous, draws, key, refit.cluster
+    (lower, upper), failed = subsample_band(values, refit.weights, *options)
+    return (lower[..., 0], upper[..., 1]), failed

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
@@ -11,9 +12,21 @@ from pcjax._core.result import Result, draw
 from pcjax._core.tree import static, to_host, transient
 from pcjax._core.types import Array, ArrayLike, Axes, Flag, PyTree, Scalar, Seed
 from pcjax.basis import Curve, SmoothCurve
-from pcjax.inference import Derived, HypothesisTest, normal_band
+from pcjax.inference import Derived, HypothesisTest, effective_df, normal_band
 from pcjax.mean._power_law import trend_test
 from pcjax.mean._refit import Refit
+
+
+def curve_df(curve: SmoothCurve, effects: Array, weights: Array, cluster: Array | None) -> Array:
+    """The typical degrees of freedom of a smooth curve's variance, from its coefficients' effects.
+
+    >>> import pcjax
+    >>> line = pcjax.basis.PowerCurve(coef=np.zeros(1), upper=1.0)
+    >>> float(curve_df(line, np.array([[-1.0], [0.0], [1.0]]), np.ones(3), None))
+    2.0
+    """
+    slopes = curve.gradient(curve.upper * np.array([0.2, 0.4, 0.6, 0.8]))
+    return 1 / jnp.mean(1 / effective_df(effects @ slopes.T, weights, cluster))
 
 
 class CurveFit(Result):
@@ -23,6 +36,7 @@ class CurveFit(Result):
     cov: Array | None
     converged: Flag
     last_visit: Array | None = None
+    error_df: Array | None = None
     refit: Refit | None = transient()
 
     @property
@@ -61,7 +75,8 @@ class CurveFit(Result):
             band = Refit.band(self.refit, t, None, level, simultaneous, draws, seed)
             return nan_unless(self.converged, band)
         gradient = self.curve.gradient(t)
-        return to_host(normal_band(self(t), gradient, self.cov, level, simultaneous, draws, seed))
+        options = level, simultaneous, draws, seed, self.error_df
+        return to_host(normal_band(self(t), gradient, self.cov, *options))
 
     def summary(self, times: ArrayLike | None = None, level: float = 0.95) -> pd.DataFrame:
         """The curve at `times` (five by default), with pointwise intervals for a spline."""
@@ -87,6 +102,7 @@ class MeanFit(CurveFit):
     Attributes:
         curve: The step function, spline or power law.
         cov: The sandwich covariance of `curve.coef`; None for a step function.
+        error_df: Its degrees of freedom, which widen the intervals.
         loglik: Minus the total loss: for a likelihood, its logarithm without factorial terms.
         params: The loss's own parameters by name, a power law's "scale" and "shape", and a
             spline's "penalty".
@@ -112,7 +128,7 @@ class MeanFit(CurveFit):
 
     def trend_test(self) -> HypothesisTest:
         """Test that a power law's shape is 1, so that the rate is constant."""
-        return trend_test(self.curve, self.cov, self.converged)
+        return trend_test(self.curve, self.cov, self.converged, self.error_df)
 
     def derived(self, function: Callable[[SmoothCurve], PyTree]) -> Derived:
         """A JAX function of a smooth curve, such as `lambda c: c.shape`, with its errors."""
@@ -125,5 +141,6 @@ class MeanFit(CurveFit):
             coef=self.curve.coef,
             cov=self.cov,
             converged=self.converged,
+            error_df=self.error_df,
         )
         return own.derived(function)

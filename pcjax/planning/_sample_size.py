@@ -1,15 +1,19 @@
 """Planning a two-arm trial."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Sequence
 from statistics import NormalDist
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 from pcjax._core.errors import DataError, check_probability
+from pcjax._core.limits import check_count
 from pcjax._core.result import Result, draw
+from pcjax._core.samplers import frailty
 from pcjax._core.tree import static
 from pcjax._core.types import Array, Axes, Scalar
 from pcjax.basis import Curve
@@ -18,6 +22,7 @@ from pcjax.data import PanelData
 from pcjax.designs import GridVisits, PanelDesign, ResampledVisits, Scheme, VisitScheme
 from pcjax.inference import HypothesisTest
 from pcjax.mean import fit_mean
+from pcjax.ratio import mean_ratio
 from pcjax.regression import fit_proportional_means
 from pcjax.studies import Cluster, monte_carlo
 
@@ -25,12 +30,17 @@ _FEWEST, _MOST = 10, 20_000
 _SPREAD = np.array([0.7, 0.85, 1.0, 1.2, 1.4])
 
 
+def _whole(subjects: float, cluster_size: int) -> int:
+    return cluster_size * math.ceil(subjects / cluster_size - 1e-9)
+
+
 class SampleSize(Result):
-    """The subjects needed in each of two equal arms.
+    """The subjects needed in two arms.
 
     Attributes:
-        per_group: The number in each arm; `lower` and `upper` give its 95% Monte Carlo interval.
-        sizes: The numbers that were simulated, and `powers` what they gave.
+        per_group: The number of controls; `lower` and `upper` give its 95% Monte Carlo interval.
+        treated: The number in the other arm, which is `allocation` times that.
+        sizes: The numbers of controls that were simulated, and `powers` what they gave.
 
     >>> plan = sample_size(rate_ratio=0.5, visits=[3, 6, 12], rate=0.25, replicates=200)
     >>> plan.total == 2 * plan.per_group
@@ -48,10 +58,16 @@ class SampleSize(Result):
     sizes: Array
     powers: Array
     replicates: int
+    allocation: float = 1.0
+    cluster_size: int = 1
+
+    @property
+    def treated(self) -> int:
+        return _whole(self.allocation * self.per_group, self.cluster_size)
 
     @property
     def total(self) -> int:
-        return 2 * self.per_group
+        return self.per_group + self.treated
 
     def summary(self) -> pd.DataFrame:
         """The sample size and what it assumes, in one row."""
@@ -59,6 +75,7 @@ class SampleSize(Result):
             "per_group",
             "lower",
             "upper",
+            *["treated"] * (self.allocation != 1),
             "total",
             "power",
             "alpha",
@@ -91,6 +108,14 @@ def _from_pilot(pilot: PanelData, by: str | None) -> tuple[Curve, Scalar, float 
     return model.baseline_curve, model.params["dispersion"], math.exp(model.coef[0])
 
 
+def _in_clusters(design: PanelDesign, size: int, variance: float) -> PanelDesign:
+    def level(key: Array, n: int) -> Array:
+        return jnp.log(frailty(key, variance, n // size)).repeat(size)
+
+    covariates = {"cluster": lambda key, n: np.arange(n) // size, "level": level}
+    return dataclasses.replace(design, covariates=covariates, coef={"level": 1.0})
+
+
 def _solve(sizes: Array, powers: Array, target: float, replicates: int) -> float:
     """The probit of power is close to linear in the root of the size."""
     powers = np.clip(powers, 0.5 / replicates, 1 - 0.5 / replicates)
@@ -121,8 +146,11 @@ def sample_size(
     client: Cluster | None = None,
     progress: bool | None = None,
     test: Callable[[PanelData], HypothesisTest] | None = None,
+    allocation: float = 1.0,
+    cluster_size: int = 1,
+    cluster_variance: float = 0.0,
 ) -> SampleSize:
-    """The subjects per arm at which `compare` reaches this power, by simulating the trial.
+    """The subjects per arm at which a test reaches this power, by simulating the trial.
 
     Five sizes around a normal approximation are simulated, and the probit of their power is
     interpolated in the root of the size. The answer is at least 10.
@@ -138,9 +166,12 @@ def sample_size(
         by: The pilot's column of two arms, control first, which then supplies the rate ratio too.
         power: The power to reach.
         alpha: The level of the two-sided test.
-        method: As in `compare`, and likewise `weight`.
+        method: "mean_ratio", or as in `compare`, and likewise `weight`.
         test: In place of those, any function from data with a column "group" to a test. It must
             leave out the subjects of weight 0, as all of pcjax's do.
+        allocation: Treated subjects for each control.
+        cluster_size: The subjects in each randomised cluster, which is then the column "cluster".
+        cluster_variance: The variance of the clusters' relative rates, on top of `overdispersion`.
 
     The other options are those of `monte_carlo`.
 
@@ -151,6 +182,19 @@ def sample_size(
     check_probability("alpha", alpha)
     if test is not None and (method, weight) != ("unequal_visits", "constant"):
         raise ValueError("test= takes the place of method= and weight=. Leave those out.")
+    check_count("cluster_size", cluster_size, "rows")
+    if (
+        not (0.01 <= allocation <= 100 and cluster_variance >= 0)
+        or cluster_variance
+        and cluster_size == 1
+    ):
+        raise ValueError(
+            "allocation must lie from 0.01 to 100, and cluster_variance= needs cluster_size=."
+        )
+    if method == "mean_ratio" and weight != "constant":
+        raise ValueError("mean_ratio takes no weight=. Leave it out.")
+    cluster = "cluster" if cluster_size > 1 else None
+    fewest = max(_FEWEST, 4 * cluster_size) / min(allocation, 1)
     scheme = visits if callable(visits) else None
     if visits is not None and not callable(visits):
         scheme = GridVisits(visits, attendance, dropout)
@@ -177,25 +221,26 @@ def sample_size(
         last = PanelDesign((1000,), mean, scheme)(key).visits.last
     events = float(np.mean(mean(last)))
     quantiles = NormalDist().inv_cdf(1 - alpha / 2) + NormalDist().inv_cdf(power)
-    guess = (
-        1.1
-        * ((1 + 1 / rate_ratio) / max(events, 1e-12) + 2 * variance)
-        * (quantiles / math.log(rate_ratio)) ** 2
-    )
+    shared = variance + cluster_variance * (variance + cluster_size)
+    spread = (1 + 1 / rate_ratio / allocation) / max(events, 1e-12) + (1 + 1 / allocation) * shared
+    guess = 1.1 * spread * (quantiles / math.log(rate_ratio)) ** 2
     for _ in range(6):
         if guess > _MOST:
             raise DataError(
                 f"This needs more than {_MOST:,} subjects an arm. Check the rate and its ratio."
             )
-        sizes = np.round(max(guess, _FEWEST / _SPREAD[0]) * _SPREAD)
-        most = int(sizes[-1])
-        design = PanelDesign((most, most), (mean, lambda t: rate_ratio * mean(t)), scheme, variance)
+        sizes = np.round(max(guess, fewest / _SPREAD[0]) * _SPREAD / cluster_size) * cluster_size
+        most = int(sizes[-1]), _whole(allocation * sizes[-1], cluster_size)
+        design = PanelDesign(most, (mean, lambda t: rate_ratio * mean(t)), scheme, variance)
+        design = _in_clusters(design, cluster_size, cluster_variance) if cluster else design
 
-        def analysis(data: PanelData, n: Array) -> HypothesisTest:
+        def analysis(data: PanelData, n: Array, most: tuple[int, int] = most) -> HypothesisTest:
             # Weights of 0 turn the largest trial into the smaller ones, in one compiled program.
-            enrolled = np.arange(data.n_subjects) % (data.n_subjects // 2) < n
-            data = data.with_weights(enrolled)
-            return test(data) if test else compare(data, "group", method, weight)
+            firsts = [np.arange(size) // cluster_size * cluster_size for size in most]
+            data = data.with_weights(jnp.append(firsts[0] < n, firsts[1] < allocation * n - 1e-9))
+            if method == "mean_ratio":
+                return mean_ratio(data, "group", cluster=cluster, permutations=0)
+            return test(data) if test else compare(data, "group", method, weight, cluster=cluster)
 
         study = monte_carlo(
             lambda n, design=design: design,
@@ -210,7 +255,9 @@ def sample_size(
         # A trial whose test cannot be computed has not shown an effect.
         rejected = np.array([result.pvalue <= alpha for result in study.results]) & ~study.failed
         needed = _solve(sizes, rejected.mean(1), power, replicates)
-        if needed <= 1.05 * sizes[-1] and (needed >= 0.95 * sizes[0] or sizes[0] <= _FEWEST):
+        if needed <= 1.05 * sizes[-1] and (
+            needed >= 0.95 * sizes[0] or sizes[0] <= fewest + cluster_size / 2
+        ):
             break
         guess = float(np.clip(needed, guess / 3, guess * 3))
     else:
@@ -222,7 +269,7 @@ def sample_size(
         min(_solve(sizes, rejected[:, s].mean(1), power, replicates), 10 * _MOST) for s in shares
     ]
     per_group, lower, upper = (
-        max(math.ceil(n), _FEWEST) for n in (needed, *np.quantile(again, [0.025, 0.975]))
+        _whole(max(n, fewest), cluster_size) for n in (needed, *np.quantile(again, [0.025, 0.975]))
     )
     return SampleSize(
         method=getattr(test or method, "__name__", str(test or method)),
@@ -236,4 +283,6 @@ def sample_size(
         sizes=sizes.astype(int),
         powers=rejected.mean(1),
         replicates=replicates,
+        allocation=allocation,
+        cluster_size=cluster_size,
     )

@@ -5,6 +5,7 @@ from pcjax.regression._goodness_of_fit import ResidualTest
 from pcjax.regression._proportional import fit_proportional_means
 from pcjax.regression._proportional_result import ProportionalMeans
 from pcjax.regression._rates import ProportionalRates, fit_proportional_rates
+from pcjax.regression._strata import Strata
 from pcjax.regression._transformation import fit_additive, fit_transformation
 from pcjax.regression._transformation_result import TransformationModel
 
@@ -13,6 +14,7 @@ __all__ = [
     "ProportionalMeans",
     "ProportionalRates",
     "ResidualTest",
+    "Strata",
     "TransformationModel",
     "fit_accelerated_means",
     "fit_additive",

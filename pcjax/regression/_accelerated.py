@@ -95,13 +95,15 @@ def _conditional_curve(
 _final_curve = jax.jit(_conditional_curve)
 
 
-def _conditional(data: PanelData, start: SplineCurve) -> tuple[Estimate, Array, SplineCurve]:
+def _conditional(
+    data: PanelData, start: SplineCurve, cluster: str | None
+) -> tuple[Estimate, Array, SplineCurve]:
     """At the true coefficients, the subjects' relative totals are unrelated to their covariates."""
 
     def equations(coef: Array, data: PanelData) -> Array:
         return data["z"] * (_conditional_curve(coef, data, start)[1] - 1)[:, None]
 
-    fit = estimate(data, np.zeros(data["z"].shape[1]), equations=equations)
+    fit = estimate(data, np.zeros(data["z"].shape[1]), equations=equations, cluster=cluster)
     curve, ratios = to_host(_final_curve(fit.params, data.active(), start))
     if is_concrete(ratios) and (share := ratios.max() / data.weights.sum()) > 0.2:
         warn(
@@ -111,13 +113,17 @@ def _conditional(data: PanelData, start: SplineCurve) -> tuple[Estimate, Array, 
     return fit, fit.params, curve
 
 
-def _likelihood(data: PanelData, start: SplineCurve) -> tuple[Estimate, Array, SplineCurve]:
+def _likelihood(
+    data: PanelData, start: SplineCurve, cluster: str | None
+) -> tuple[Estimate, Array, SplineCurve]:
     def stretched(p: PyTree, data: PanelData) -> tuple[SplineCurve, Visits]:
         visits, basis = _moved(p["coef"], data, start.basis)
         return p["curve"]._replace(basis=basis), visits
 
     starts = {"coef": np.zeros(data["z"].shape[1]), "curve": start}
-    fit = estimate(data, starts, loss=lambda p, data: likelihood(*stretched(p, data)))
+    fit = estimate(
+        data, starts, loss=lambda p, data: likelihood(*stretched(p, data)), cluster=cluster
+    )
     return fit, fit.params["coef"], to_host(stretched(fit.params, data)[0])
 
 
@@ -130,6 +136,7 @@ def fit_accelerated_means(
     basis: ISpline | None = None,
     *,
     estimator: str = "conditional",
+    cluster: str | None = None,
 ) -> AcceleratedMeans:
     """Fit E N(t) = L(t exp(a'z)), with L a spline that reaches the rescaled times.
 
@@ -139,6 +146,7 @@ def fit_accelerated_means(
         basis: The spline. Its knots are on the clock of a subject with the mean covariates.
         estimator: "conditional", the equations of Chiou, Xu, Yan and Huang (2018), which let visits
             and dropout depend on a frailty; or "likelihood", which does not, and varies less.
+        cluster: The column of clusters, if subjects within one are not independent.
 
     >>> import pcjax
     >>> fit_accelerated_means(pcjax.datasets.bladder(), "number").names
@@ -162,7 +170,11 @@ def fit_accelerated_means(
     scaling = to_host(Scaling.of(matrix, data.weights))
     scaled = to_host(scaling(matrix, data.weights))
     start = cast(SplineCurve, starting_curve(data, basis or "spline"))
-    fit, coef, curve = _ESTIMATORS[estimator](data.with_covariates({"z": scaled}, keep=()), start)
+    codes = data.clusters(cluster, warn_if_few=False)
+    data = data.with_covariates(
+        {"z": scaled} | ({} if codes is None else {"clusters": codes}), keep=()
+    )
+    fit, coef, curve = _ESTIMATORS[estimator](data, start, cluster and "clusters")
     infinite = to_host(unbounded(scaled, with_events, coef))
     check_bounded(infinite, design.names)
     cov = fit.cov[: len(coef), : len(coef)] / scaling.spread / scaling.spread[:, None]
@@ -172,6 +184,7 @@ def fit_accelerated_means(
         stderr=standard_errors(cov),
         cov=cov,
         converged=fit.converged,
+        error_df=fit.error_df,
         estimator=estimator,
         _curve=curve,
         _centre=scaling.centre,

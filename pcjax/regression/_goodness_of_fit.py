@@ -133,7 +133,7 @@ def _test(fit: Linearised, points: Array, draws: int, seed: Seed) -> dict:
             width = 100
 
         def simulate(key: Array) -> tuple[Array, Array]:
-            path = respond(multipliers(key, weights))
+            path = respond(multipliers(key, weights, fit.inputs.cluster))
             return jnp.abs(path).max(), path[:, worst]
 
         suprema, shown = over_draws(simulate, draws, seed, width)

@@ -6,19 +6,23 @@ from typing import NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 
+from pcjax._core.arrays import divide
+from pcjax._core.clusters import cluster_codes, cluster_count, cluster_df, cluster_sums, inflation
 from pcjax._core.draws import is_unweighted
 from pcjax._core.errors import ConvergenceWarning, check_choice, warn
+from pcjax._core.failure import require
 from pcjax._core.linalg import inverse, standard_errors
 from pcjax._core.result import check_converged
 from pcjax._core.tree import is_concrete, namespace, to_host
 from pcjax._core.types import Array, Seed
 from pcjax.basis import Curve, PowerCurve, SmoothCurve
 from pcjax.data import EventData, PanelData
-from pcjax.formula import ModelColumns
+from pcjax.formula import Extras, ModelColumns
 from pcjax.inference import Scaling, bootstrap, check_bounded, covariance, linearize, unbounded
 from pcjax.losses import gamma_frailty
 from pcjax.mean import MeanSolution, Refit, solve_mean
 from pcjax.regression._proportional_result import ProportionalMeans
+from pcjax.regression._strata import Strata
 
 R = TypeVar("R", bound=ProportionalMeans)
 
@@ -30,7 +34,7 @@ class Regression(Refit):
 
     def solve(self, weights: Array, scaled: Array) -> MeanSolution:
         assert self.model is not None
-        return solve_mean(self.model, self.visits, weights, scaled)
+        return solve_mean(self.model, self.visits, weights, scaled, offset=self.offset)
 
     def by_row(self, by_subject: Array) -> Array:
         return by_subject
@@ -59,14 +63,23 @@ class Regression(Refit):
         return fit._replace(coef=fit.coef / scaling.spread, solution=solution)
 
     def leverage(self, fit: MeanSolution) -> Array:
-        """The share of its own residual that a subject's fit absorbs, in a Poisson regression."""
+        """The share of its residual that a subject's fit, or its cluster's, absorbs.
+
+        It is that of a Poisson regression.
+        """
         scaling, scaled = self.scaled()
-        information = self.exposure(fit.curve) * jnp.exp(scaled @ (fit.coef * scaling.spread))
+        linear = scaled @ (fit.coef * scaling.spread) + (0 if self.offset is None else self.offset)
+        information = self.exposure(fit.curve) * jnp.exp(linear)
         if self.model is not None and self.model.loss is gamma_frailty:
             information /= 1 + fit.params["dispersion"] * information
         rows = jnp.column_stack([jnp.ones(len(scaled)), scaled])
         spread = inverse((rows.T * self.by_row(self.weights) * information) @ rows)
-        return jnp.minimum(self.by_subject(information * ((rows @ spread) * rows).sum(1)), 0.9)
+        if self.cluster is None:
+            return jnp.minimum(self.by_subject(information * ((rows @ spread) * rows).sum(1)), 0.9)
+        sums = cluster_sums(
+            self.by_subject(rows * information[:, None]), self.weights, self.cluster
+        )
+        return jnp.minimum(divide(((sums @ spread) * sums).sum(1), sums[:, 0]), 0.9)[self.cluster]
 
 
 class Errors(NamedTuple):
@@ -76,6 +89,7 @@ class Errors(NamedTuple):
     draws: int
     seed: Seed
     strata: str | None
+    cluster: str | None
 
     def check(self) -> None:
         check_choice("se", self.se, ("sandwich", "uncorrected", "bootstrap"))
@@ -89,6 +103,7 @@ class _Fitted(NamedTuple):
     failed: Array
     converged: Array
     centre: Array
+    influence: tuple[Array, Array] | None
 
 
 @functools.partial(jax.jit, static_argnames=("draws", "unweighted"))
@@ -112,17 +127,29 @@ def _fit(
     if draws is None:
         _, effects, fit = linearize(parameters, inputs.weights, has_aux=True)
         effects /= 1 - corrected * inputs.leverage(fit)[:, None]
-        cov, failed = covariance(effects, inputs.weights), jnp.asarray(0)
+        weights = inputs.weights
+        if inputs.cluster is not None:
+            sizes = cluster_sums(jnp.ones(len(weights)), weights, inputs.cluster)
+            effects, weights = cluster_sums(effects, weights, inputs.cluster), 1.0 * (sizes > 0)
+        cov, failed = covariance(effects, weights), jnp.asarray(0)
+        influence = jnp.where(weights[:, None] > 0, effects[:, : len(fit.coef)], 0), weights
     else:
-        fit = inputs.fit(inputs.weights)
+        fit, influence = inputs.fit(inputs.weights), None
         values, good = bootstrap(
-            resampled, inputs.weights, draws=draws, seed=seed, strata=strata, unweighted=unweighted
+            resampled,
+            inputs.weights,
+            draws=draws,
+            seed=seed,
+            strata=strata,
+            unweighted=unweighted,
+            cluster=inputs.cluster,
         )
         values = jnp.where(good[:, None], values, 0)
         cov = covariance(values - values.sum(0) / good.sum(), good) / (good.sum() - 1)
+        cov *= 1 if inputs.cluster is None else inflation(inputs.weights, inputs.cluster)
         failed = draws - good.sum()
     converged = fit.solution.converged & jnp.isfinite(cov).all() & (failed <= (draws or 0) / 10)
-    return _Fitted(fit, cov, failed, converged, inputs.scaled()[0].centre)
+    return _Fitted(fit, cov, failed, converged, inputs.scaled()[0].centre, influence)
 
 
 def regress(
@@ -132,6 +159,8 @@ def regress(
     design: ModelColumns,
     inputs: Regression,
     errors: Errors,
+    extras: Extras,
+    strata: Strata | None,
 ) -> R:
     """Fit the model called `name`, and turn the kernel's flags into errors and warnings."""
     size, resampled = len(design.names), errors.se == "bootstrap"
@@ -144,9 +173,22 @@ def regress(
             "The standard errors are then too small; use fewer terms."
         )
     codes = None if errors.strata is None else inputs.visits.pad(data.groups(errors.strata).codes)
+    if (clusters := data.clusters(errors.cluster)) is not None:
+        inputs = inputs._replace(cluster=inputs.visits.pad(clusters))
+        if errors.strata is not None:
+            require(
+                cluster_count(data.weights, clusters)
+                == cluster_count(
+                    data.weights,
+                    cluster_codes(
+                        clusters * 1.0 * len(clusters) + data.groups(errors.strata).codes
+                    ),
+                ),
+                "A cluster lies in two strata. Leave strata= out.",
+            )
     draws, unweighted = (errors.draws, is_unweighted(data.weights)) if resampled else (None, None)
     fitted = _fit(inputs, errors.se == "sandwich", draws, errors.seed, codes, unweighted)
-    fit, cov, failed, converged, centre = to_host(fitted)
+    fit, cov, failed, converged, centre, influence = to_host(fitted)
     check_bounded(fit.solution.params, design.names)
     if is_concrete(failed) and failed:
         warn(
@@ -158,7 +200,10 @@ def regress(
     law = {}
     if isinstance(fit.curve, PowerCurve):
         law = {
-            "scale": fit.curve.scale * namespace(fit).exp(-centre @ fit.coef),
+            "scale": fit.curve.scale
+            * namespace(fit).exp(
+                -centre @ fit.coef - (0 if extras.centre is None else extras.centre)
+            ),
             "shape": fit.curve.shape,
         }
     return result(
@@ -175,7 +220,12 @@ def regress(
         residual=fit.solution.residual,
         iterations=fit.solution.iterations,
         failed_draws=failed,
-        _curve=fit.trimmed(data.rows),
+        error_df=cluster_df(data.weights * data.observed, clusters),
+        _influence=influence,
+        _offset=extras.offset_columns,
+        _offset_centre=extras.centre,
+        _strata=strata,
+        _curve=fit.curve if strata else fit.trimmed(data.rows),
         _centre=centre,
         _joint_cov=cov,
         _design=design,

@@ -1,6 +1,7 @@
 """The proportional means model, E N(t) = L(t) exp(b'z)."""
 
 from collections.abc import Mapping, Sequence
+from typing import cast
 
 from pcjax._core.errors import check_choice
 from pcjax._core.failure import require
@@ -8,13 +9,18 @@ from pcjax._core.result import settled
 from pcjax._core.tree import namespace, static
 from pcjax._core.types import Array, PyTree, Seed
 from pcjax.basis import ISpline
-from pcjax.data import PanelData
-from pcjax.formula import check_rank, for_outcome, model_matrix
+from pcjax.data import Changes, PanelData
+from pcjax.formula import check_rank, for_outcome, formula_extras, model_matrix
 from pcjax.mean import Loss, MeanSolution, mean_model, with_knots
+from pcjax.regression._absorbed import check_contrasts
+from pcjax.regression._huang_wang_zhang import TwoStages, warn_if_carried
 from pcjax.regression._log_linear import Errors, Regression, regress
 from pcjax.regression._proportional_result import ProportionalMeans
+from pcjax.regression._strata import end_to_end
 from pcjax.regression._visit_dependent import ESTIMATORS, solve_equations
 from pcjax.solvers import Solver
+
+_TWO_STAGES = "huang_wang_zhang"
 
 
 class _ByEquations(Regression):
@@ -38,6 +44,7 @@ def fit_proportional_means(
     estimator: str | None = None,
     params: Mapping[str, PyTree] | None = None,
     solver: Solver = "newton",
+    cluster: str | None = None,
 ) -> ProportionalMeans:
     """Fit E N(t) = L(t) exp(b'z) (Wellner and Zhang 2007; Lu, Zhang and Huang 2009).
 
@@ -46,6 +53,7 @@ def fit_proportional_means(
     Args:
         data: Panel data.
         formula: Such as "age + C(site) + treatment * log(size)", or a list of column names.
+            It may have offset() and strata().
         loss: As in `fit_mean`.
         basis: The baseline's, as in `fit_mean`.
         se: "sandwich", in which each subject's influence is divided by 1 - leverage (as in
@@ -54,9 +62,11 @@ def fit_proportional_means(
         seed: For the bootstrap: an integer or a JAX key.
         strata: A column within whose groups to resample.
         estimator: In place of a loss, the estimating equations "sun_wei" (Sun and Wei 2000),
-            "hu_sun_wei" or "hu_sun_wei_conditional" (Hu, Sun and Wei 2003).
+            "hu_sun_wei" or "hu_sun_wei_conditional" (Hu, Sun and Wei 2003); or
+            "huang_wang_zhang" (2006), which lets visits and dropout depend on a frailty.
         params: Starting values for the loss's own parameters.
         solver: As in `pcjax.solvers.minimize`.
+        cluster: The column of clusters, if subjects within one are not independent.
 
     >>> import pcjax
     >>> model = fit_proportional_means(pcjax.datasets.bladder(), "number + size + treatment")
@@ -64,33 +74,56 @@ def fit_proportional_means(
     ('treatment[T.thiotepa]', -0.7972)
     """
     PanelData.check(data)
-    errors = Errors(se, draws, seed, strata)
+    errors = Errors(se, draws, seed, strata, cluster)
     errors.check()
-    check_choice("estimator", estimator, (None, *ESTIMATORS))
-    if estimator and (loss, basis, params) != ("likelihood", "step", None):
+    check_choice("estimator", estimator, (None, *ESTIMATORS, _TWO_STAGES))
+    smooth = estimator == _TWO_STAGES and (basis == "spline" or isinstance(basis, ISpline))
+    if estimator and ((loss, params) != ("likelihood", None) or not (basis == "step" or smooth)):
         raise ValueError("An estimator= replaces the loss and the basis. Leave those out.")
     data = for_outcome(data, formula)
     sound = data.require_events() & data.valid
-    design, matrix, _ = model_matrix(data, formula)
+    (design, matrix, _), extras = (
+        model_matrix(data, formula, extras=True),
+        formula_extras(data, formula),
+    )
     sound &= check_rank(design.names, matrix, data.weights * (data.visits.last > 0))
+    own, changes, strata_of = end_to_end(data.visits, Changes.none(), extras, data.weights)
+    if strata_of:
+        if (
+            estimator
+            or basis != "step"
+            or loss not in ("likelihood", "gamma_frailty", "least_squares")
+        ):
+            raise ValueError(
+                "strata() needs the step basis, and a loss that reads increments, such as the "
+                "default. Otherwise adjust for the strata with C()."
+            )
+        xp = namespace(data)
+        counted = xp.asarray(data.weights)[own.subject] * own.mask
+        check_contrasts(design.names, xp.asarray(matrix)[own.subject], counted, own, changes)
     model = with_knots(mean_model(data, loss, basis, params, solver, True), data, matrix)
-    visits = model.view(data.visits)
-    weights, covariates = visits.pad(data.weights), visits.pad(matrix)
-    inputs = Regression(model=model, visits=visits, weights=weights, covariates=covariates)
-    if estimator:
+    visits = model.view(own)
+    shared: dict[str, PyTree] = {
+        "visits": visits,
+        "weights": visits.pad(data.weights),
+        "covariates": visits.pad(matrix),
+        "offset": None if extras.offset is None else visits.pad(extras.offset),
+    }
+    inputs = (TwoStages if estimator else Regression)(model=model, **shared)
+    if estimator in ESTIMATORS:
         visits.require_whole("This estimator")
+        if extras.offset is not None:
+            raise ValueError("This estimator takes no offset(). Leave estimator= out.")
         if estimator == "hu_sun_wei_conditional":
             sound &= _require_ties(data)
         inputs = _ByEquations(
-            model=None,
-            visits=visits,
-            weights=weights,
-            covariates=covariates,
-            estimator=estimator,
-            followup=visits.pad(data.followup),
+            model=None, estimator=cast(str, estimator), followup=visits.pad(data.followup), **shared
         )
     name = estimator or model.loss_name
-    return settled(regress(ProportionalMeans, name, data, design, inputs, errors), sound)
+    result = regress(ProportionalMeans, name, data, design, inputs, errors, extras, strata_of)
+    if estimator == _TWO_STAGES:
+        warn_if_carried(result.params)
+    return settled(result, sound)
 
 
 def _require_ties(data: PanelData) -> Array:

@@ -1,17 +1,20 @@
 """A fitted proportional means model."""
 
+from typing import cast
+
 import numpy as np
 import pandas as pd
 
 from pcjax._core.arrays import divide
 from pcjax._core.failure import nan_unless
 from pcjax._core.tree import namespace, static, to_host, transient
-from pcjax._core.types import Array, ArrayLike, Seed
+from pcjax._core.types import Array, ArrayLike, Scalar, Seed
 from pcjax.basis import Curve, SmoothCurve
-from pcjax.data import EventData, PanelData, Visits
+from pcjax.data import EventData, PanelData
 from pcjax.formula import ModelColumns, NewCovariates
 from pcjax.inference import Coefficients, HypothesisTest, normal_band
 from pcjax.mean import Refit, trend_test
+from pcjax.regression._strata import Strata
 
 
 class ProportionalMeans(Coefficients):
@@ -44,29 +47,63 @@ class ProportionalMeans(Coefficients):
     _centre: Array
     _joint_cov: Array
     _design: ModelColumns
+    _offset: ModelColumns | None = None
+    _offset_centre: Array | None = None
+    _strata: Strata | None = None
     refit: Refit | None = transient()
     data: PanelData | EventData | None = transient()
 
-    def baseline(self, t: ArrayLike) -> Array:
-        """The mean function at z = 0."""
-        return self._curve(t) * namespace(self).exp(-self._centre @ self.coef)
+    def _at_zero(self) -> Array:
+        known = 0 if self._offset_centre is None else self._offset_centre
+        return namespace(self).exp(-self._centre @ self.coef - known)
+
+    def _one_curve(self) -> Curve:
+        if self._strata is not None:
+            raise ValueError(
+                "Each stratum has its own baseline, and none has a band. Use predict, or name the "
+                "stratum, as in baseline(t, {'site': 'north'})."
+            )
+        return self._curve
+
+    def baseline(self, t: ArrayLike, stratum: NewCovariates | None = None) -> Array:
+        """The mean function at z = 0. With strata(), that of each row of `stratum`."""
+        if stratum is None:
+            return self._one_curve()(t) * self._at_zero()
+        if self._strata is None:
+            raise ValueError("The formula has no strata(), so there is one baseline.")
+        return self._strata.curves(self._curve, stratum, t) * self._at_zero()
 
     @property
     def baseline_curve(self) -> Curve:
         """The same as a curve, with its rate."""
-        return self._curve.scaled(namespace(self).exp(-self._centre @ self.coef))
+        return self._one_curve().scaled(self._at_zero())
 
     def trend_test(self) -> HypothesisTest:
         """Test that a power-law baseline's shape is 1, so that the rate is constant."""
-        return trend_test(self._curve, self._joint_cov, self.converged)
+        return trend_test(self._curve, self._joint_cov, self.converged, self.error_df)
 
-    def _ratios(self, rows: Array) -> Array:
-        return namespace(self, rows).exp((rows - self._centre) @ self.coef)
+    def _ratios(self, rows: Array, offset: Array | None = None) -> Array:
+        linear = (rows - self._centre) @ self.coef + (0 if offset is None else offset)
+        return namespace(linear).exp(linear)
+
+    def _known(self, covariates: NewCovariates, t: ArrayLike) -> Scalar:
+        """The offset's factor for each row, shaped to multiply its means at t."""
+        if self._offset is None or self._offset_centre is None:
+            return 1.0
+        offset = self._offset.matrix(covariates) - self._offset_centre
+        return namespace(offset).exp(offset).reshape(-1, *(1,) * np.ndim(cast(Array, t)))
 
     def predict(self, covariates: NewCovariates, t: ArrayLike) -> Array:
         """The mean at times t for each row of a data frame or dict: rows first, then times."""
-        ratios, curve = self._ratios(self._design.matrix(covariates)), self._curve(t)
-        return namespace(ratios, curve).multiply.outer(ratios, curve)
+        curve = (
+            self._curve(t)
+            if self._strata is None
+            else self._strata.curves(self._curve, covariates, t)
+        )
+        ratios = self._ratios(self._design.matrix(covariates))
+        return (
+            ratios.reshape(-1, *(1,) * np.ndim(cast(Array, t))) * curve * self._known(covariates, t)
+        )
 
     def band(
         self,
@@ -79,17 +116,23 @@ class ProportionalMeans(Coefficients):
         seed: Seed = 0,
     ) -> tuple[Array, Array]:
         """(lower, upper) for `predict`, as in `MeanFit.band`."""
-        rows = self._design.matrix(covariates)
-        if not isinstance(self._curve, SmoothCurve):
-            band = Refit.band(self.refit, t, rows - self._centre, level, simultaneous, draws, seed)
-            return nan_unless(self.converged, band)
-        mean, xp = self.predict(covariates, t), namespace(self, rows, t)
-        by_coef = xp.einsum("r...,rp->r...p", mean, rows - self._centre)
-        by_spline = xp.multiply.outer(self._ratios(rows), self._curve.gradient(t))
-        gradient = xp.concatenate([by_coef, by_spline], -1)
-        return to_host(
-            normal_band(mean, gradient, self._joint_cov, level, simultaneous, draws, seed)
+        rows, curve, known = (
+            self._design.matrix(covariates),
+            self._one_curve(),
+            self._known(covariates, t),
         )
+        options = level, simultaneous, draws, seed
+        if isinstance(curve, SmoothCurve):
+            xp, ratios = namespace(self, rows, t), self._ratios(rows)
+            mean = xp.multiply.outer(ratios, curve(t))
+            by_coef = xp.einsum("r...,rp->r...p", mean, rows - self._centre)
+            gradient = xp.concatenate([by_coef, xp.multiply.outer(ratios, curve.gradient(t))], -1)
+            band = normal_band(mean, gradient, self._joint_cov, *options, self.error_df)
+        else:
+            band = nan_unless(
+                self.converged, Refit.band(self.refit, t, rows - self._centre, *options)
+            )
+        return to_host((band[0] * known, band[1] * known))
 
     def rate_ratios(self, level: float = 0.95) -> pd.DataFrame:
         """exp(coef), with its interval and the Wald p-value."""
@@ -97,16 +140,16 @@ class ProportionalMeans(Coefficients):
         ratios = np.exp(table[["coef", "lower", "upper"]]).rename(columns={"coef": "rate_ratio"})
         return ratios.assign(pvalue=table["pvalue"])
 
-    def _expected(self, rows: Visits, refit: Refit) -> Array:
-        ratios = self._ratios(np.asarray(refit.covariates)[rows.subject])
-        return ratios * (self._curve(rows.time) - self._curve(rows.start))
+    def _expected(self, refit: Refit) -> Array:
+        rows, ratios = refit.visits, self._ratios(np.asarray(refit.covariates), refit.offset)
+        return ratios[rows.subject] * (self._curve(rows.time) - self._curve(rows.start))
 
     def residuals(self) -> pd.DataFrame:
         """Observed and expected new events at each visit, with raw and Pearson residuals."""
         if self.data is None or self.refit is None:
             raise ValueError("A saved fit does not keep its data. Refit the model for residuals.")
         rows, refit = self.data.rows, self.refit
-        expected = np.maximum(self._expected(rows, refit), 0)[np.asarray(rows.mask)]
+        expected = np.maximum(self._expected(refit), 0)[np.flatnonzero(rows.mask)]
         table = self.data.to_frame().rename(
             columns={"stop": "time", "event": "count"} if isinstance(self.data, EventData) else {}
         )

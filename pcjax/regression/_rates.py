@@ -5,18 +5,20 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 import numpy as np
 
-from pcjax._core.arrays import divide, pad, running_sum, slot_of, sum_by
+from pcjax._core.arrays import pad, running_sum, sum_by
 from pcjax._core.errors import DataError, check_choice
 from pcjax._core.result import settled
-from pcjax._core.tree import is_concrete, namespace, static
-from pcjax._core.types import Array, Seed
+from pcjax._core.tree import namespace, static
+from pcjax._core.types import Array, PyTree, Seed
 from pcjax.basis import Curve, ISpline, StepCurve
-from pcjax.data import Changes, EventData, GapData, PanelData, Visits
+from pcjax.data import Changes, EventData, GapData, PanelData
 from pcjax.events import Processes
-from pcjax.formula import check_rank, for_outcome, model_matrix
+from pcjax.formula import check_rank, for_outcome, formula_extras, model_matrix
 from pcjax.mean import MeanSolution, Refit, at_changing_rates, mean_model, solve_mean, with_knots
+from pcjax.regression._absorbed import check_contrasts
 from pcjax.regression._log_linear import Errors, Regression, regress
 from pcjax.regression._proportional_result import ProportionalMeans
+from pcjax.regression._strata import end_to_end
 from pcjax.survival import fit_rates
 
 
@@ -30,7 +32,7 @@ class _ByInterval(Regression):
 
     def solve(self, weights: Array, scaled: Array) -> MeanSolution:
         assert self.model is not None
-        return solve_mean(self.model, self.visits, weights, scaled, self.changes)
+        return solve_mean(self.model, self.visits, weights, scaled, self.changes, self.offset)
 
     def by_row(self, by_subject: Array) -> Array:
         return self._spread(by_subject[self.visits.subject] * self.visits.mask)
@@ -57,6 +59,8 @@ class _AtEvents(_ByInterval):
 
     def solve(self, weights: Array, scaled: Array) -> MeanSolution:
         equation = Processes(self.visits, self.died, weights).rate_equation(scaled, self.keep_dead)
+        if self.offset is not None:
+            equation = equation._replace(weights=equation.weights * jnp.exp(self.offset))
         found = fit_rates([equation])
         values = running_sum(equation.baseline_jumps(found.params))
         return MeanSolution(
@@ -81,14 +85,12 @@ class ProportionalRates(ProportionalMeans):
     ('treatment[T.interferon]',)
     """
 
-    def _expected(self, rows: Visits, refit: Refit) -> Array:
+    def _expected(self, refit: Refit) -> Array:
         if not isinstance(refit, _ByInterval):
-            return super()._expected(rows, refit)
+            return super()._expected(refit)
         rises = self._curve(refit.visits.time) - self._curve(refit.visits.start)
-        expected = at_changing_rates(
-            self._curve, rises, self._ratios(refit.covariates), refit.changes
-        )
-        return np.asarray(expected)[: len(rows.time)]
+        ratios = self._ratios(refit.covariates, refit.offset)
+        return at_changing_rates(self._curve, rises, ratios, refit.changes)
 
     def _heading(self) -> str:
         return f"Proportional rates ({self.loss}, {self.basis} baseline, {self.se} errors)"
@@ -104,6 +106,7 @@ def fit_proportional_rates(
     seed: Seed = 0,
     strata: str | None = None,
     estimator: str | None = None,
+    cluster: str | None = None,
 ) -> ProportionalRates:
     """Fit E dN(t) = exp(b'z(t)) dL(t), with covariates that may change.
 
@@ -113,8 +116,8 @@ def fit_proportional_rates(
     Args:
         data: Event, gap or panel data. A row's covariates hold on the interval that it ends, so
             they must have been known at its start.
-        formula: As in `fit_proportional_means`, and likewise `se`, `draws`, `seed` and `strata`.
-            se="uncorrected" gives the plain robust errors, as R's coxph does.
+        formula: As in `fit_proportional_means`, and likewise `se`, `draws`, `seed`, `strata`
+            and `cluster`. se="uncorrected" gives the plain robust errors, as R's coxph does.
         basis: For panel data, the baseline's: "step", "spline" or an `ISpline`.
         estimator: For event data with deaths, "ghosh_lin" compares mean numbers of events (Ghosh
             and Lin 2002). By default deaths are censoring, and the rates are among survivors.
@@ -124,7 +127,7 @@ def fit_proportional_rates(
     >>> round(float(model.coef[0]), 6), round(float(model.stderr[0]), 6)
     (-1.097081, 0.311158)
     """
-    errors = Errors(se, draws, seed, strata)
+    errors = Errors(se, draws, seed, strata, cluster)
     errors.check()
     check_choice("estimator", estimator, (None, "ghosh_lin"))
     data = (
@@ -139,89 +142,57 @@ def fit_proportional_rates(
     if not isinstance(basis, ISpline):
         check_choice("basis", basis, ("step", "spline"))
     sound = data.require_events() & data.valid
-    design, by_subject, by_row = model_matrix(data, formula, may_vary=True)
-    rows, size = data.rows.padded, len(data.rows.time)
-    weights, xp = rows.pad(data.weights), namespace(data, by_subject)
-    changes = (
-        data.changes
-        if isinstance(data, PanelData) and data.changes and by_row is not None
-        else Changes.none()
-    )
+    design, by_subject, by_row = model_matrix(data, formula, may_vary=True, extras=True)
+    extras, xp = formula_extras(data, formula, may_vary=True), namespace(data, by_subject)
+    changes = data.changes if isinstance(data, PanelData) and by_row is not None else None
+    own, changes, strata_of = end_to_end(data.rows, changes or Changes.none(), extras, data.weights)
+    rows, size = own.padded, len(own.time)
+    owners = xp.append(own.subject, xp.asarray(own.subject)[changes.visit])
+
+    def by_interval(values: Array, changing: Array | None) -> Array:
+        values = xp.asarray(values)[owners] if changing is None else changing
+        return xp.concatenate([pad(values[:size], len(rows.time)), values[size:]])
+
+    counted = xp.asarray(data.weights)[owners] * xp.append(own.mask, np.ones(len(changes.time)))
     if by_row is None:
         sound &= check_rank(design.names, by_subject, data.weights * data.observed)
-        covariates = xp.asarray(rows.pad(by_subject))[rows.subject]
     else:
-        counted = xp.asarray(data.weights)[data.rows.subject] * data.rows.mask
-        counted = xp.append(counted, counted[changes.visit])
         sound &= check_rank(design.names, by_row, counted)
-        _check_contrasts(design.names, by_row, counted, data.rows, changes)
-        covariates = xp.concatenate([pad(by_row[:size], len(rows.time)), by_row[size:]])
+    if by_row is not None or strata_of:
+        matrix = xp.asarray(by_subject)[owners] if by_row is None else by_row
+        check_contrasts(design.names, matrix, counted, own, changes)
+    shared: dict[str, PyTree] = {"visits": rows, "weights": rows.pad(data.weights)}
+    if by_row is None and isinstance(data, PanelData):
+        shared |= {"covariates": rows.pad(by_subject)}
+        shared |= {} if extras.offset is None else {"offset": rows.pad(extras.offset)}
+    else:
+        shared |= {"covariates": by_interval(by_subject, by_row), "changes": changes}
+        shared |= (
+            {}
+            if extras.offset is None
+            else {"offset": by_interval(extras.offset, extras.offset_by_row)}
+        )
 
+    if basis != "step" and (strata_of or isinstance(data, EventData)):
+        raise ValueError(
+            "With event times or strata() the baseline is a step function. Leave basis= out."
+        )
     inputs: Regression
     if isinstance(data, EventData):
-        if basis != "step":
-            raise ValueError("For event times the baseline is Breslow's. Leave basis= out.")
         if estimator and not rows.whole:
             raise DataError(
                 "Ghosh and Lin's weights for the dead need everyone to be followed from time 0 "
-                "without a break. Leave estimator= out, to compare rates among survivors."
+                "without a break, and no strata(). Leave estimator= out, to compare rates among "
+                "survivors."
             )
         died = rows.pad(data.died) if estimator and data.died is not None else None
-        inputs = _AtEvents(
-            model=None,
-            visits=rows,
-            weights=weights,
-            covariates=covariates,
-            changes=changes,
-            died=died,
-            keep_dead=bool(estimator),
-        )
-        survivors = ", among survivors" if data.died is not None else ""
-        name = estimator or f"lwyy{survivors}"
+        inputs = _AtEvents(model=None, died=died, keep_dead=bool(estimator), **shared)
+        name = estimator or "lwyy" + ", among survivors" * (data.died is not None)
     else:
-        name, model = (
+        model = with_knots(mean_model(data, "likelihood", basis, None, "newton"), data)
+        name, inputs = (
             "likelihood",
-            with_knots(mean_model(data, "likelihood", basis, None, "newton"), data),
+            (Regression if by_row is None else _ByInterval)(model=model, **shared),
         )
-        inputs = _ByInterval(
-            model=model, visits=rows, weights=weights, covariates=covariates, changes=changes
-        )
-        if by_row is None:
-            inputs = Regression(
-                model=model, visits=rows, weights=weights, covariates=rows.pad(by_subject)
-            )
-    return settled(regress(ProportionalRates, name, data, design, inputs, errors), sound)
-
-
-def _check_contrasts(
-    names: Sequence[str], matrix: Array, weights: Array, rows: Visits, changes: Changes
-) -> None:
-    """Refuse terms that do not differ between the subjects who are observed at one time."""
-    if not is_concrete(matrix, weights, rows):
-        return
-    grid, inner = rows.distinct_times, np.array(rows.start_slot)
-    np.maximum.at(inner, changes.visit, slot_of(grid, changes.time))
-    first, last = (
-        np.append(inner, slot_of(grid, changes.start)),
-        np.append(rows.slot, slot_of(grid, changes.time)),
-    )
-    z = matrix - weights @ matrix / weights.sum()
-    z = z / np.sqrt(weights @ z**2 / weights.sum())
-
-    def at_each_time(values: Array) -> Array:
-        leaving = np.bincount(last, values, len(grid)) - np.bincount(first, values, len(grid))
-        return np.cumsum(leaving[::-1])[::-1]
-
-    total, sums = (
-        at_each_time(weights),
-        np.array([at_each_time(weights * column) for column in z.T]),
-    )
-    overall = (z.T * weights * (last - first)) @ z
-    within = overall - divide(sums, np.where(total > 1e-9 * weights.max(), total, 0)) @ sums.T
-    values, directions = np.linalg.eigh(within / (weights @ (last - first)))
-    if values[0] < 1e-9:
-        involved = [name for name, share in zip(names, directions[:, 0]) if abs(share) > 1e-3]
-        raise DataError(
-            f"The terms {involved} depend on time alone, so the baseline absorbs them. Remove "
-            "them, or keep only their interactions."
-        )
+    result = regress(ProportionalRates, name, data, design, inputs, errors, extras, strata_of)
+    return settled(result, sound)

@@ -37,6 +37,7 @@ class Inputs(Tree):
     time_weights: tuple[Array, ...]
     lives: Lifetimes | None
     death_slots: Array | None
+    cluster: Array | None
 
 
 class Parameters(NamedTuple):

@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 
 from pcjax._core.arrays import divide, pad, sum_by
+from pcjax._core.clusters import cluster_df
 from pcjax._core.compiling import Recognised, elementwise
 from pcjax._core.errors import DataError, check_choice, warn
 from pcjax._core.limits import check_limit
@@ -21,7 +22,14 @@ from pcjax._core.types import Array, Flag, PyTree
 from pcjax.basis import StepCurve
 from pcjax.data import PanelData
 from pcjax.formula import check_rank, for_outcome, model_matrix
-from pcjax.inference import Coefficients, check_bounded, covariance, linearize, unbounded
+from pcjax.inference import (
+    Coefficients,
+    check_bounded,
+    covariance,
+    effective_df,
+    linearize,
+    unbounded,
+)
 from pcjax.regression._goodness_of_fit import Linearised
 from pcjax.regression._links import Link
 from pcjax.regression._stages import Inputs, Parameters, Stages
@@ -91,8 +99,12 @@ def _fit(inputs: Inputs) -> dict:
     return {
         "coef": coef,
         "cov": Parameters(
-            *(covariance(e / spread, weights) for e, spread in zip(effects, spreads))
+            *(
+                covariance(e / spread, weights, inputs.cluster)
+                for e, spread in zip(effects, spreads)
+            )
         ),
+        "df": effective_df(effects.mean, weights, inputs.cluster),
         "status": status,
         "infinite": infinite,
         "baselines": tuple(baselines),
@@ -130,6 +142,7 @@ def _fit_model(
     history: History | Sequence[History],
     weight: Callable | None,
     by_type: bool,
+    cluster: str | None,
 ) -> TransformationModel:
     sound = data.require_events() & data.valid
     design, by_subject, by_visit = model_matrix(data, formula, may_vary=True)
@@ -162,7 +175,9 @@ def _fit_model(
     types = tuple(visits.padded for visits in data.visits_by_type)
     has_deaths = data.died is not None and (not is_concrete(data.died) or np.any(data.died))
     lives = Lifetimes.of_panel(data) if has_deaths else None
+    codes = data.clusters(cluster)
     inputs = Inputs(
+        cluster=None if codes is None else data.pad(codes),
         link=Recognised(link, Link.of_log, np.zeros(3))
         if callable(link.kind)
         else Recognised(link),
@@ -194,6 +209,7 @@ def _fit_model(
             "cov": cov,
             "stderr": standard_errors(cov),
             "converged": converged,
+            "error_df": fit["df"] if name == "mean" else cluster_df(data.weights, codes),
         }
 
     converged = Parameters(*(status == 0 for status in fit["status"]))
@@ -263,6 +279,7 @@ def fit_transformation(
     *,
     exponent: float | None = None,
     weight: Callable | None = None,
+    cluster: str | None = None,
 ) -> TransformationModel:
     """Fit E{N(t) | alive, z, past visits} = g(m(t) exp(b'z + a'h)) (Li 2013, chapter 2).
 
@@ -277,6 +294,7 @@ def fit_transformation(
             a JAX function of the number of earlier visits, giving one or more columns; or None.
         exponent: For "power", x^a, and "box_cox", ((1 + x)^a - 1) / a.
         weight: A function W(t) that weights the estimating equation.
+        cluster: The column of clusters, if subjects within one are not independent.
 
     >>> import pcjax
     >>> data = pcjax.simulate.TerminalDesign(size=100, coef=0.5)(0)
@@ -286,7 +304,7 @@ def fit_transformation(
     PanelData.check(data)
     data = for_outcome(data, formula)
     data = data.with_visits(data.visits)
-    return _fit_model(data, formula, Link(link, exponent), history, weight, False)
+    return _fit_model(data, formula, Link(link, exponent), history, weight, False, cluster)
 
 
 def fit_additive(
@@ -296,6 +314,7 @@ def fit_additive(
     *,
     coefficients: str = "common",
     weight: Callable | None = None,
+    cluster: str | None = None,
 ) -> TransformationModel:
     """Fit E{N_k(t) | alive, z, past visits} = m_k(t) + b'z + a'h_k (Li 2013, chapter 3).
 
@@ -310,4 +329,6 @@ def fit_additive(
     PanelData.check(data)
     data = for_outcome(data, formula)
     check_choice("coefficients", coefficients, ("common", "by_type"))
-    return _fit_model(data, formula, Link("log", None), history, weight, coefficients == "by_type")
+    return _fit_model(
+        data, formula, Link("log", None), history, weight, coefficients == "by_type", cluster
+    )

@@ -13,7 +13,7 @@ from pcjax._core.types import Array
 from pcjax.basis import ISpline, SplineCurve
 from pcjax.data import PanelData, Visits
 from pcjax.inference import covariance, linearize
-from pcjax.mean import CurveFit
+from pcjax.mean import CurveFit, curve_df
 from pcjax.reverse._deaths import Deaths
 from pcjax.reverse._moments import reverse_moments
 from pcjax.solvers import nonnegative_qp
@@ -41,7 +41,9 @@ class ReverseMeanFit(CurveFit):
 
 
 @jax.jit
-def _fit(basis: ISpline, visits: Visits, deaths: Deaths) -> tuple[ReverseMeanFit, Array]:
+def _fit(
+    basis: ISpline, visits: Visits, deaths: Deaths, cluster: Array | None
+) -> tuple[ReverseMeanFit, Array]:
     weights = deaths.lives.weights
 
     def coefficients(w: Array) -> tuple[Array, tuple[Array, Array]]:
@@ -52,9 +54,11 @@ def _fit(basis: ISpline, visits: Visits, deaths: Deaths) -> tuple[ReverseMeanFit
     coef, effects, (converged, matrix) = linearize(coefficients, weights, has_aux=True)
     mass, survival = deaths.distribution(weights)
     pivots = eliminate(unit_diagonal(matrix)[0], matrix[:, :0])[1]
+    curve = SplineCurve(basis=basis, coef=coef)
     fit = ReverseMeanFit(
-        curve=SplineCurve(basis=basis, coef=coef),
-        cov=covariance(effects, weights),
+        curve=curve,
+        cov=covariance(effects, weights, cluster),
+        error_df=curve_df(curve, effects, weights, cluster),
         converged=converged & mass[:-1].any(),
         tail=deaths.tail,
         leftover=survival[-1],
@@ -65,18 +69,33 @@ def _fit(basis: ISpline, visits: Visits, deaths: Deaths) -> tuple[ReverseMeanFit
 
 @overload
 def fit_reverse_mean(
-    data: PanelData, basis: ISpline | None = ..., *, tail: str = ..., by: None = ...
+    data: PanelData,
+    basis: ISpline | None = ...,
+    *,
+    tail: str = ...,
+    by: None = ...,
+    cluster: str | None = ...,
 ) -> ReverseMeanFit: ...
 
 
 @overload
 def fit_reverse_mean(
-    data: PanelData, basis: ISpline | None = ..., *, tail: str = ..., by: str
+    data: PanelData,
+    basis: ISpline | None = ...,
+    *,
+    tail: str = ...,
+    by: str,
+    cluster: str | None = ...,
 ) -> Results[ReverseMeanFit]: ...
 
 
 def fit_reverse_mean(
-    data: PanelData, basis: ISpline | None = None, *, tail: str = "drop", by: str | None = None
+    data: PanelData,
+    basis: ISpline | None = None,
+    *,
+    tail: str = "drop",
+    by: str | None = None,
+    cluster: str | None = None,
 ) -> ReverseMeanFit | Results[ReverseMeanFit]:
     """Fit E{N(t) | death at u} = L(u) - L(u - t) (Hu, Liu, Zhang and Zhao 2023).
 
@@ -89,6 +108,7 @@ def fit_reverse_mean(
         tail: The Kaplan-Meier mass after the last death is dropped ("drop") or put at the end of
             the basis ("tau").
         by: A column, to fit each of its groups with its own Kaplan-Meier estimate.
+        cluster: The column of clusters, if subjects within one are not independent.
 
     >>> import pcjax
     >>> data = pcjax.simulate.ReverseDesign(sizes=(400,), means=lambda s: s)(0)
@@ -99,7 +119,9 @@ def fit_reverse_mean(
 
     def fit_one(part: PanelData) -> ReverseMeanFit:
         deaths, placed = Deaths.of(part, basis, tail)
-        fit, identified = to_host(_fit(placed, part.visits.padded, deaths))
+        codes = part.clusters(cluster)
+        codes = None if codes is None else part.pad(codes)
+        fit, identified = to_host(_fit(placed, part.visits.padded, deaths, codes))
         if is_concrete(fit):
             deaths.review(deaths.lives.weights, "the subjects")
             if not identified or fit.identified_until < 0.8 * deaths.end:

@@ -214,6 +214,7 @@ def npmle(
     *,
     by_visit: bool = False,
     checked: bool = True,
+    offset: Array | None = None,
 ) -> Solution:
     """Maximise the Poisson likelihood of the counts over all non-decreasing mean functions.
 
@@ -226,6 +227,7 @@ def npmle(
         covariates: One row per subject, for a mean of L(t) exp(b'z). Best centred and scaled.
         by_visit: The covariates have a row per visit instead, for a rate of exp(b'z) dL(t).
         checked: False keeps where it stopped if it fails under a trace, as `solve` does.
+        offset: A known term to add to b'z, with a row for each of the covariates'.
 
     Returns:
         A solution whose `params` are the values at `visits.distinct_times`, and the coefficients.
@@ -235,7 +237,7 @@ def npmle(
     >>> round(-float(npmle(data.visits, data.weights).value), 4)
     -603.2342
     """
-    found = _solve(visits, weights, covariates, by_visit)
+    found = _solve(visits, weights, covariates, by_visit, offset)
     found = found.failing((jnp.asarray(weights) < 0).any(), Status.INVALID_INPUT)
     return found.checked() if checked else found
 
@@ -247,10 +249,13 @@ def _by_subject(visits: Visits, weights: Array, covariates: Array) -> _Intervals
     return _Intervals(events.start, events.end, count, events.last, weights, covariates, score)
 
 
-def _by_visit(visits: Visits, weights: Array, covariates: Array) -> _Intervals:
+def _by_visit(
+    visits: Visits, weights: Array, covariates: Array, offset: Array | None
+) -> _Intervals:
     own, first, last = weights[visits.subject] * visits.mask, visits.start_slot, visits.slot
     follows = (visits.subject == lagged(visits.subject, -1)) & (first == lagged(last))
     changes = ~follows | (covariates != lagged(covariates)).any(1)
+    changes |= False if offset is None else offset != lagged(offset)
     entries = sum_by(first, own * changes, len(visits.distinct_times)) > 0
     counts = own * visits.count
     return _Intervals(
@@ -259,15 +264,25 @@ def _by_visit(visits: Visits, weights: Array, covariates: Array) -> _Intervals:
 
 
 @functools.partial(jax.jit, static_argnames="by_visit")
-def _solve(visits: Visits, weights: Array, covariates: Array | None, by_visit: bool) -> Solution:
+def _solve(
+    visits: Visits, weights: Array, covariates: Array | None, by_visit: bool, offset: Array | None
+) -> Solution:
     if covariates is None:
         covariates, by_visit = jnp.zeros((len(weights), 0)), False
+    of_visits = offset if by_visit or offset is None else offset[visits.subject]
     if visits.whole and not by_visit:
         events = visits.event_intervals()
         data, size, rank = _by_subject(visits, weights, covariates), len(events.points), events.rank
     else:
-        data = _by_visit(visits, weights, covariates if by_visit else covariates[visits.subject])
+        data = _by_visit(
+            visits, weights, covariates if by_visit else covariates[visits.subject], of_visits
+        )
+        offset = of_visits
         size, rank = len(visits.distinct_times), jnp.arange(len(visits.distinct_times))
+    known: Scalar = 0.0
+    if offset is not None and of_visits is not None:
+        data = data._replace(weights=data.weights * jnp.exp(offset))
+        known = (weights[visits.subject] * visits.count) @ of_visits
     fixed = lax.stop_gradient(data)
     tabled = size <= _TABLE_POINTS and covariates.shape[1] == 0 and data.first is None
     found = (_newton_on_table if tabled else _em_icm)(fixed, size)
@@ -279,4 +294,4 @@ def _solve(visits: Visits, weights: Array, covariates: Array | None, by_visit: b
         fixed.curvature(values, coef),
     )
     values, coef = x[:size], x[size:]
-    return found._replace(params=(values[rank], coef), value=data.objective(values, coef))
+    return found._replace(params=(values[rank], coef), value=data.objective(values, coef) - known)

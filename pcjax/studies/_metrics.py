@@ -6,12 +6,13 @@ from collections.abc import Iterator, Mapping
 import jax
 import numpy as np
 
-from pcjax._core.distributions import normal_critical
+from pcjax._core.distributions import as_t, normal_critical
 from pcjax._core.records import Record, element_names, leaves_by_name
 from pcjax._core.types import PyTree
 
 # What a summary reads from a result, if it has them.
-PARTS = ("pvalue", "coef", "estimate", "stderr", "lower", "upper", "converged", "names")
+PARTS = ("pvalue", "coef", "estimate", "stderr", "lower", "upper", "converged", "names", "error_df")
+_UNBOUNDED = frozenset({"lower", "upper", "ratio"})
 
 
 def part(result: PyTree, name: str) -> PyTree:
@@ -49,8 +50,10 @@ def failed_replicates(results: PyTree, simulated: np.ndarray) -> np.ndarray:
     failed = ~simulated
     for path, leaf in jax.tree.leaves_with_path(results):
         values = leaf.reshape(len(leaf), -1)
-        is_flag = jax.tree_util.keystr(path[-1:], simple=True).rpartition(".")[2] == "converged"
-        failed = failed | ~(values > 0 if is_flag else np.isfinite(values)).all(1)
+        names = jax.tree_util.keystr(path, simple=True, separator=".").split(".")
+        good = values > 0 if names[-1] == "converged" else np.isfinite(values)
+        # An interval may be open, and a ratio infinite.
+        failed = failed | ~(~np.isnan(values) if _UNBOUNDED & {*names} else good).all(1)
     return failed
 
 
@@ -98,7 +101,7 @@ def metrics(
     estimate = columns("estimate") if estimate is None else estimate
     stderr, lower, upper = columns("stderr"), columns("lower"), columns("upper")
     if lower is None and stderr is not None and estimate is not None:
-        margin = normal_critical(level) * stderr
+        margin = as_t(normal_critical(level), columns("error_df")) * stderr
         lower, upper = estimate - margin, estimate + margin
     shown = lower if estimate is None else estimate
     if shown is None:

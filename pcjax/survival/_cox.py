@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from pcjax._core.arrays import pad, running_sum, slot_of
+from pcjax._core.clusters import cluster_codes, cluster_df
 from pcjax._core.errors import DataError
 from pcjax._core.failure import require
 from pcjax._core.linalg import standard_errors
@@ -37,7 +38,14 @@ class RateModel(Coefficients):
         return f"Proportional rates of {self.outcome}"
 
 
-def _fit(stratum: Callable, grid: Array, weights: Array, covariates: Array, events: Array) -> tuple:
+def _fit(
+    stratum: Callable,
+    grid: Array,
+    weights: Array,
+    covariates: Array,
+    events: Array,
+    cluster: Array | None,
+) -> tuple:
     scaling = Scaling.of(covariates, weights)
     scaled = scaling(covariates, weights)
 
@@ -49,11 +57,12 @@ def _fit(stratum: Callable, grid: Array, weights: Array, covariates: Array, even
     jumps = stratum(weights, scaled).baseline_jumps(found.params)
     baseline = StepCurve(times=grid, values=running_sum(jumps) * jnp.exp(-scaling.centre @ coef))
     infinite = unbounded(scaled, weights * events, found.params)
-    return coef, covariance(effects, weights), baseline, found.converged & ~infinite.any(), infinite
+    errors = covariance(effects, weights, cluster), cluster_df(weights, cluster)
+    return coef, errors, baseline, found.converged & ~infinite.any(), infinite
 
 
 def _result(outcome: str, names: Sequence[str], size: int, fitted: tuple) -> RateModel:
-    coef, cov, baseline, converged, infinite = to_host(fitted)
+    coef, (cov, df), baseline, converged, infinite = to_host(fitted)
     check_bounded(infinite, names, outcome)
     check_converged(converged, f"The model for {outcome}", "Use fewer covariates.")
     return RateModel(
@@ -61,6 +70,7 @@ def _result(outcome: str, names: Sequence[str], size: int, fitted: tuple) -> Rat
         names=tuple(names),
         coef=coef,
         cov=cov,
+        error_df=df,
         stderr=standard_errors(cov),
         baseline=jax.tree.map(lambda x: x[:size], baseline),
         converged=converged,
@@ -68,12 +78,12 @@ def _result(outcome: str, names: Sequence[str], size: int, fitted: tuple) -> Rat
 
 
 @jax.jit
-def _cox(data: Lifetimes, covariates: Array) -> tuple:
+def _cox(data: Lifetimes, covariates: Array, cluster: Array | None) -> tuple:
     def stratum(w: Array, z: Array) -> Stratum:
         sums = functools.partial(at_risk, last=data.slot, size=len(data.grid))
         return Stratum(sums, w, z, data._replace(weights=w).counts()[0], (w * data.event) @ z)
 
-    return _fit(stratum, data.grid, data.weights, covariates, data.event)
+    return _fit(stratum, data.grid, data.weights, covariates, data.event, cluster)
 
 
 def cox(
@@ -83,8 +93,11 @@ def cox(
     weights: Array | None = None,
     *,
     names: Sequence[str] | None = None,
+    cluster: Array | None = None,
 ) -> RateModel:
     """Fit the hazard h(t) exp(b'z) of Cox (1972), with Breslow's ties and sandwich errors.
+
+    `cluster` has one label for each time.
 
     >>> cox([1, 2, 3, 4], [1, 1, 1, 0], [0, 1, 0, 1]).coef.round(4).tolist()
     [-0.9406]
@@ -105,21 +118,30 @@ def cox(
     names = names or [f"x{index}" for index in range(matrix.shape[1])]
     matrix = pad(matrix, len(data.slot))
     sound &= check_rank(names, matrix, data.weights)
-    return settled(_result("deaths", names, size, _cox(data, matrix)), sound)
+    if cluster is not None and np.shape(cluster) != np.shape(time):
+        raise DataError("cluster needs one label for each time.")
+    codes = None if cluster is None else pad(cluster_codes(cluster), len(data.slot))
+    return settled(_result("deaths", names, size, _cox(data, matrix, codes)), sound)
 
 
 @jax.jit
-def _visit_rate(visits: Visits, weights: Array, covariates: Array, followup: Array) -> tuple:
+def _visit_rate(
+    visits: Visits, weights: Array, covariates: Array, followup: Array, cluster: Array | None
+) -> tuple:
     ends = slot_of(visits.distinct_times, followup)
 
     def stratum(w: Array, z: Array) -> Stratum:
         return Stratum.of_visits(visits, w, z, ends, 1.0)
 
-    return _fit(stratum, visits.distinct_times, weights, covariates, visits.last > 0)
+    return _fit(stratum, visits.distinct_times, weights, covariates, visits.last > 0, cluster)
 
 
-def visit_rate(data: PanelData, formula: str | Sequence[str]) -> RateModel:
+def visit_rate(
+    data: PanelData, formula: str | Sequence[str], *, cluster: str | None = None
+) -> RateModel:
     """Fit the rate r(t) exp(g'z) of visits during follow-up (Lin, Wei, Yang and Ying 2000).
+
+    `cluster` names a column, as in `fit_proportional_means`.
 
     >>> import pcjax
     >>> visit_rate(pcjax.datasets.bladder(), "number").names
@@ -131,5 +153,6 @@ def visit_rate(data: PanelData, formula: str | Sequence[str]) -> RateModel:
     design, matrix, _ = model_matrix(data, formula)
     sound = check_rank(design.names, matrix, data.weights)
     padded = map(data.pad, (data.weights, matrix, data.followup))
-    fitted = _visit_rate(data.visits.padded, *padded)
+    codes = data.clusters(cluster)
+    fitted = _visit_rate(data.visits.padded, *padded, None if codes is None else data.pad(codes))
     return settled(_result("visits", design.names, len(data.visits.distinct_times), fitted), sound)

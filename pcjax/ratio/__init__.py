@@ -1,0 +1,6 @@
+"""The ratio of the groups' mean numbers of events, with its interval and its test."""
+
+from pcjax.ratio._mean_ratio import mean_ratio, proportionality_test
+from pcjax.ratio._result import MeanRatio
+
+__all__ = ["MeanRatio", "mean_ratio", "proportionality_test"]

@@ -1,0 +1,241 @@
+"""The entry points: checking the data, and laying them out for the kernels."""
+
+from collections.abc import Sequence
+from typing import TypeAlias, cast
+
+import jax
+import numpy as np
+
+from pcjax._core.arrays import as_key, bucket, divide
+from pcjax._core.clusters import cluster_count
+from pcjax._core.failure import require
+from pcjax._core.limits import check_count, check_limit
+from pcjax._core.names import Label, as_label, find_name
+from pcjax._core.result import check_converged, settled
+from pcjax._core.tree import is_concrete, namespace, to_host
+from pcjax._core.types import Array, Flag, Seed
+from pcjax.data import EventData, GapData, Groups, PanelData, Subjects
+from pcjax.formula import Extras, check_rank, for_outcome, formula_extras, model_matrix
+from pcjax.inference import HypothesisTest, holm
+from pcjax.ratio._kernels import Inputs, against_first, overall
+from pcjax.ratio._result import Kept, MeanRatio
+from pcjax.ratio._score_test import MOST_SHUFFLED, Units
+from pcjax.ratio._working_model import MOST_PIECES, Trial, number_of_pieces
+
+Counts: TypeAlias = PanelData | EventData | GapData
+
+
+def _groups(data: Subjects, by: str, reference: Label | None) -> Groups:
+    groups = data.groups(by)
+    if reference is None:
+        return groups
+    first = find_name(as_label(reference), [str(label) for label in groups.labels], "group")
+    return data.groups(by, [first, *(g for g in groups.labels if str(g) != first)])
+
+
+def _covariates(
+    data: PanelData | EventData,
+    groups: Groups,
+    adjust: str | Sequence[str] | None,
+    strata: Sequence[str],
+) -> tuple[Array, Extras, Array]:
+    """The standardised covariates and strata, the formula's extras, and if they are sound."""
+    extras, weights = formula_extras(data, adjust or (), strata), data.weights
+    xp, names = namespace(data, groups.codes), [f"{groups.name}[{g}]" for g in groups.labels[1:]]
+    parts = [1.0 * (groups.codes[:, None] == np.arange(1, groups.size))]
+    if extras.stratum is not None:
+        present = np.arange(extras.strata)
+        if is_concrete(extras.stratum, weights):
+            present = np.unique(extras.stratum[weights > 0])
+        check_limit("model columns", len(present), "Merge small strata.")
+        parts.append(1.0 * (extras.stratum[:, None] == present[1:]))
+        names += [f"stratum {code}" for code in present[1:]]
+    if extras.has_covariates:
+        design, matrix, _ = model_matrix(data, cast(str, adjust), extras=True)
+        names, parts = [*names, *design.names], [*parts, matrix]
+    matrix = xp.concatenate(parts[1:] + parts[:1], axis=1)
+    size = len(names) - groups.size + 1
+    if not size:
+        return matrix[:, :0], extras, np.asarray(True)
+    sound = check_rank(names[groups.size - 1 :] + names[: groups.size - 1], matrix, weights)
+    centred = matrix[:, :size] - weights @ matrix[:, :size] / weights.sum()
+    return divide(centred, xp.sqrt(weights @ centred**2 / weights.sum())), extras, sound
+
+
+def _prepare(
+    data: Counts,
+    by: str,
+    adjust: str | Sequence[str] | None,
+    strata: str | Sequence[str] | None,
+    cluster: str | None,
+    reference: Label | None,
+    permutations: int | None,
+    seed: Seed,
+) -> tuple[Inputs, Groups, Array | None, Array]:
+    """Also returns the names of what is shuffled, and whether the data are sound."""
+    data = for_outcome(data if isinstance(data, PanelData) else EventData.of(data), adjust or ())
+    if permutations is not None:
+        check_count("permutations", permutations, "draws", least=0)
+    groups = _groups(data, by, reference)
+    sound = data.require_groups(groups) & data.require_events() & data.valid
+    data = data._replace(weights=data.weights * data.observed)
+    listed = [strata] if isinstance(strata, str) else strata or ()
+    covariates, extras, fine = _covariates(data, groups, adjust, listed)
+    rows, weights, clusters = (
+        data.rows.padded,
+        data.weights,
+        data.clusters(cluster, warn_if_few=False),
+    )
+    room, shuffled = MOST_PIECES, rows.n_subjects
+    if is_concrete(data):
+        room = 16 if number_of_pieces(weights @ data.events_by_subject()) <= 16 else room
+        shuffled = int(weights.sum() if clusters is None else cluster_count(weights, clusters))
+        shuffled *= shuffled <= MOST_SHUFFLED
+    if clusters is not None:
+        sound &= _require_clusters(groups, weights, clusters)
+    trial = Trial(
+        rows=rows,
+        weights=rows.pad(weights),
+        covariates=rows.pad(covariates),
+        offset=rows.pad(np.zeros(data.n_subjects) if extras.offset is None else extras.offset),
+        exact=isinstance(data, EventData),
+        room=room,
+    )
+    units = Units(
+        cluster=None if clusters is None else rows.pad(clusters),
+        stratum=rows.pad(0 * groups.codes if extras.stratum is None else extras.stratum),
+        key=as_key(seed),
+        strata=extras.strata,
+        room=min(bucket(shuffled), MOST_SHUFFLED) if shuffled and permutations != 0 else 0,
+        permutations=permutations,
+    )
+    names = data.ids if cluster is None else _cluster_names(data, cluster)
+    inputs = Inputs(trial=trial, units=units, codes=rows.pad(groups.codes), k=groups.size)
+    return inputs, groups, names, sound & fine
+
+
+def _cluster_names(data: Subjects, name: str) -> Array | None:
+    if not is_concrete(data):
+        return None
+    return np.asarray(data[name])[np.unique(data.column(name).values, return_index=True)[1]]
+
+
+def _require_clusters(groups: Groups, weights: Array, clusters: Array) -> Array:
+    each = [cluster_count(weights * (groups.codes == g), clusters) for g in range(groups.size)]
+    counts = namespace(each).asarray(each)
+    return require(
+        counts > 1,
+        lambda: (
+            f"Group {groups.labels[counts.argmin()]!r} lies in one cluster, so its effect cannot "
+            "be told from that cluster's. Merge it with another group, or leave it out."
+        ),
+    )
+
+
+def _require_variance(pvalues: Array, converged: Flag, reason: str) -> Array:
+    check_converged(converged, "The working model", "Adjust for fewer covariates or strata.")
+    return require((pvalues >= 0) | ~namespace(converged).asarray(converged), reason)
+
+
+def mean_ratio(
+    data: Counts,
+    by: str,
+    adjust: str | Sequence[str] | None = None,
+    strata: str | Sequence[str] | None = None,
+    cluster: str | None = None,
+    *,
+    reference: Label | None = None,
+    permutations: int | None = None,
+    seed: Seed = 0,
+) -> MeanRatio:
+    """The ratio of each group's mean number of events to the reference's, with interval and test.
+
+    The test is a negative binomial score on a flexible baseline, with a robust variance, referred
+    to shuffles of the groups. The interval inverts it. The manual has the formulas.
+
+    Args:
+        data: Panel, event or gap data.
+        by: The column of groups.
+        adjust: Covariates, as a formula of `fit_proportional_means`.
+        strata: The columns within whose groups the subjects were randomised.
+        cluster: The column of clusters, if subjects within one are not independent.
+        reference: The group to compare with. By default the first.
+        permutations: By default 999 shuffles, and 9999 if the p-value is near 0.05. With 0, or with
+            over 2048 subjects or clusters, a normal law corrected for skewness takes their place.
+        seed: For the shuffles: an integer or a JAX key.
+
+    >>> import pcjax
+    >>> effect = mean_ratio(pcjax.datasets.epilepsy(), "treatment", adjust="log(base)")
+    >>> round(effect.ratio, 2), bool(effect.interval()[1] < 1) == (effect.pvalue < 0.05)
+    (0.76, True)
+    """
+    inputs, groups, names, sound = _prepare(
+        data, by, adjust, strata, cluster, reference, permutations, seed
+    )
+    pairs = to_host(against_first(inputs))
+    xp, each, converged = namespace(pairs), pairs.outcome, pairs.fit.converged.all()
+    if groups.size == 2:
+        whole, dispersion = jax.tree.map(lambda x: x[0], (each, pairs.null_dispersion))
+        whole = whole._replace(statistic=whole.statistic**2)
+    else:
+        whole, fit = to_host(overall(inputs))
+        dispersion, converged = fit.dispersion, converged & fit.converged
+    sound &= _require_variance(
+        xp.append(each.pvalue, whole.pvalue),
+        converged,
+        "The counts do not vary within the groups, or two groups have no events between them, so "
+        "the test has no variance. Leave out or merge such groups.",
+    )
+    by_arm = {
+        "ratio": xp.exp(pairs.log_ratio),
+        "z": each.statistic,
+        "pvalues": each.pvalue,
+        "adjusted_pvalues": holm(each.pvalue),
+    }
+    figures = {name: values[0] if groups.size == 2 else values for name, values in by_arm.items()}
+    figures |= {"statistic": whole.statistic, "pvalue": whole.pvalue, "dispersion": dispersion}
+    result = MeanRatio(
+        method="mean_ratio",
+        by=by,
+        groups=groups.labels,
+        df=groups.size - 1,
+        _kept=Kept(inputs, pairs, names),
+        **to_host(figures | {"converged": converged, "permutations": whole.permutations}),
+    )
+    return settled(result, sound)
+
+
+def proportionality_test(
+    data: Counts,
+    by: str,
+    *,
+    cluster: str | None = None,
+    permutations: int | None = None,
+    seed: Seed = 0,
+) -> HypothesisTest:
+    """Test that the mean ratio is steady, against one that rises or falls with time.
+
+    It compares how late the groups' events come, given each subject's total. A small p-value means
+    that `mean_ratio` is an average over time, or that subjects leave because of their events. The
+    options are those of `mean_ratio`.
+
+    >>> import pcjax
+    >>> proportionality_test(pcjax.datasets.epilepsy(), "treatment").pvalue > 0.05
+    True
+    """
+    inputs, groups, _, sound = _prepare(data, by, None, None, cluster, None, permutations, seed)
+    outcome, fit = to_host(overall(inputs, timing=True))
+    sound &= _require_variance(
+        outcome.pvalue,
+        fit.converged,
+        "The data say nothing about when the events came. That takes 20 events, some in each "
+        "group, and several visits a subject.",
+    )
+    test = HypothesisTest(
+        method="proportionality",
+        statistic=outcome.statistic ** (2 if groups.size == 2 else 1),
+        df=groups.size - 1,
+        pvalue=outcome.pvalue,
+        converged=fit.converged,
+    )
+    return settled(test, sound)

@@ -1,0 +1,125 @@
+"""An estimated mean ratio."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pcjax._core.distributions import normal_critical
+from pcjax._core.errors import check_probability
+from pcjax._core.failure import nan_unless, require
+from pcjax._core.files import FilePath
+from pcjax._core.names import Label
+from pcjax._core.result import Result, as_frame, check_converged
+from pcjax._core.tree import static, to_host, transient
+from pcjax._core.types import Array
+from pcjax.inference import HypothesisTest
+from pcjax.ratio._kernels import Inputs, Pair, influences, limits
+
+
+class Kept(NamedTuple):
+    """What the interval and the influences are worked out from, when they are asked for."""
+
+    inputs: Inputs
+    pairs: Pair
+    names: Array | None  # of the subjects, or of the clusters
+
+
+class MeanRatio(HypothesisTest):
+    """Each group's mean number of events over the first group's. With two groups, one number.
+
+    Attributes:
+        ratio: The estimates. 0 or infinity if a group had no events.
+        pvalue: For the test that all groups are alike.
+        pvalues: For each group against the first, and `adjusted_pvalues` after Holm's correction.
+        z: Their studentised scores, positive for more events than in the first group.
+        dispersion: The working model's frailty variance under the null.
+        permutations: The shuffles behind `pvalue`, or 0 if it is from the corrected normal law.
+
+    >>> import pcjax
+    >>> pcjax.mean_ratio(pcjax.datasets.bladder(), "treatment").ratio.shape
+    (2,)
+    """
+
+    by: str = static()
+    groups: tuple[Label, ...] = static()
+    ratio: Array
+    pvalues: Array
+    adjusted_pvalues: Array
+    z: Array
+    dispersion: Array
+    permutations: Array
+    _saved_limits: Array | None = None
+    _kept: Kept | None = transient()
+
+    def _data(self) -> Kept:
+        if self._kept is None:
+            raise ValueError(
+                "This refits the data, which a saved result, or one returned from jit or a study, "
+                "does not keep. Call it right after mean_ratio."
+            )
+        return self._kept
+
+    def interval(self, level: float = 0.95, *, adjusted: bool = False) -> tuple[Array, Array]:
+        """(lower, upper): the ratios that the test accepts. An open end is 0 or infinity.
+
+        `adjusted` makes them hold for all groups at once, by Bonferroni's rule.
+        """
+        check_probability("level", level)
+        level = 1 - (1 - level) / (len(self.groups) - 1) if adjusted else level
+        found = self._saved_limits if level == 0.95 else None
+        if found is None:
+            kept = self._data()
+            draws = kept.pairs.outcome.permutations
+            message = f"The shuffles are too few for a level of {level:g}. Raise permutations=."
+            sound = require((draws == 0) | ((1 - level) * (draws + 1) >= 2), message, ValueError)
+            found = to_host(limits(kept.inputs, kept.pairs, normal_critical(level)))
+            check_converged(found >= 0, "A fit behind the interval", "Adjust for less.")
+            found = nan_unless(sound & self.converged, found)
+        lower, upper = found[:, 0] if len(self.groups) == 2 else found
+        return lower, upper
+
+    def influence(self) -> pd.DataFrame:
+        """Which subjects, or clusters, carry each ratio: largest first.
+
+        `share` is the share of its variance, and `ratio_without` a first-order estimate of the
+        ratio if that one were left out.
+        """
+        kept = self._data()
+        effects, weights = to_host(influences(kept.inputs, kept.pairs))
+        tables = []
+        for ratio, effect, weight in zip(np.ravel(self.ratio), effects, weights):
+            used = np.flatnonzero(weight)
+            columns = {"share": effect[used] ** 2 / (weight @ effect**2)}
+            columns["ratio_without"] = ratio * np.exp(-effect[used])
+            unit = "id" if kept.inputs.units.cluster is None else "cluster"
+            table = as_frame(columns, used if kept.names is None else kept.names[used], unit)
+            tables.append(table.sort_values("share", ascending=False))
+        return pd.concat(tables, keys=self.groups[1:], names=[self.by])
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """One row for each group but the first, with its interval if that can be had."""
+        columns = {"ratio": self.ratio}
+        if self._kept is not None or self._saved_limits is not None:
+            columns["lower"], columns["upper"] = self.interval(level)
+        columns["pvalue"] = self.pvalues
+        if len(self.groups) > 2:
+            columns["adjusted_pvalue"] = self.adjusted_pvalues
+        return as_frame({n: np.ravel(x) for n, x in columns.items()}, self.groups[1:], self.by)
+
+    def save(self, path: FilePath) -> None:
+        """As for any result. The 95% interval is saved with it."""
+        known = self._saved_limits if self._kept is None else np.reshape(self.interval(), (2, -1))
+        Result.save(self._replace(_saved_limits=known), path)
+
+    def _heading(self) -> str:
+        heading = f"Mean ratio against {self.by} {self.groups[0]}"
+        if len(self.groups) > 2:
+            heading += f"; all groups alike: p = {self.pvalue:.3g}"
+        if not self.permutations:
+            return heading
+        least = np.min([self.pvalue, *np.ravel(self.pvalues)]) <= 1.001 / (self.permutations + 1)
+        return (
+            f"{heading} ({self.permutations} "
+            f"shuffles{', which can show no smaller p-value' * int(least)})"
+        )

@@ -1,0 +1,223 @@
+"""The working model: a gamma frailty, times exp(b'x), times a rate a_k in each piece of time.
+
+Nothing rests on its being true. It only decides how subjects are weighted, and so the power.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from pcjax._core.arrays import divide, running_sum
+from pcjax._core.batching import in_blocks
+from pcjax._core.limits import TIE
+from pcjax._core.tree import Tree, namespace, static
+from pcjax._core.types import Array, Flag, PyTree
+from pcjax.data import Visits
+from pcjax.losses import frailty_totals, xlogy
+from pcjax.solvers import Problem, solve
+
+MOST_PIECES = 30
+_BLOCK = 8192
+# Keeps finite the coefficient of a stratum or an arm that has no events.
+_RIDGE = 1e-7
+
+
+def number_of_pieces(events: Array) -> Array:
+    xp = namespace(events)
+    return xp.clip(xp.minimum(events // 10, xp.sqrt(events) // 2), 1, MOST_PIECES)
+
+
+class Trial(Tree):
+    """Rows end at events if `exact`, and otherwise at visits. `room` bounds the pieces."""
+
+    rows: Visits
+    weights: Array
+    covariates: Array
+    offset: Array
+    exact: bool = static()
+    room: int = static()
+
+
+class Fit(NamedTuple):
+    shape: Array  # the rates, relative to the crude one
+    dispersion: Array
+    coef: Array  # of the arms, and then of the covariates
+    rates: Array
+    converged: Flag
+
+
+class Scores(NamedTuple):
+    """Each subject's residual r, its score s for the other parameters, and h = -dr/d(those)."""
+
+    residual: Array
+    score: Array
+    slope: Array
+    information: Array
+
+
+class WorkingModel:
+    def __init__(self, trial: Trial, arms: Array) -> None:
+        rows, self.weights, self.trial = trial.rows, trial.weights, trial
+        self.arms, self.columns = arms, jnp.column_stack([arms, trial.covariates])
+        self.totals = rows.per_subject(rows.count)
+        self.edges = self._edges()
+        width = min(_BLOCK, len(rows.time))
+        own = rows.start * rows.mask, rows.time * rows.mask, rows.count * rows.mask, rows.subject
+        self.blocks = [in_blocks(column, width) for column in own]
+        self.exposure = self._by_subject(lambda start, time, _: self._spent(start, time))
+
+    def _edges(self) -> Array:
+        """Quantiles of the rows' times, weighted by their counts."""
+        rows, cut = self.trial.rows, jnp.arange(self.trial.room + 1)
+        reached = running_sum(rows.per_time(self.weights[rows.subject] * rows.count))
+        pieces = number_of_pieces(reached[-1])
+        places = jnp.searchsorted(reached, reached[-1] * cut / pieces * (1 - TIE))
+        return jnp.asarray(rows.distinct_times)[jnp.where(cut < pieces, places, -1)]
+
+    def _spent(self, start: Array, time: Array) -> Array:
+        inside = jnp.clip(jnp.stack([start, time])[..., None], self.edges[:-1], self.edges[1:])
+        return inside[1] - inside[0]
+
+    def _shares(self, start: Array, time: Array, rates: Array) -> tuple[Array, Array]:
+        """The rate of a row's events, up to a constant, and its relative slope in each piece."""
+        spans = self._spent(start, time)
+        if self.trial.exact:
+            spans = 1.0 * ((self.edges[:-1] < time[:, None]) & (time[:, None] <= self.edges[1:]))
+        rate = spans @ rates
+        return rate, spans * divide(1.0, rate)[:, None]
+
+    def _fold(self, step: Callable[..., PyTree], start: PyTree) -> PyTree:
+        """Block by block, so that no array is as large as rows times pieces."""
+        if len(self.blocks[0]) == 1:
+            return step(start, *(column[0] for column in self.blocks))
+        return lax.scan(lambda sums, block: (step(sums, *block), None), start, self.blocks)[0]
+
+    def _by_subject(self, terms: Callable[[Array, Array, Array], Array]) -> Array:
+        empty = jnp.zeros((len(self.weights), self.trial.room))
+        return self._fold(lambda sums, *row: sums.at[row[3]].add(terms(*row[:3])), empty)
+
+    def _counted(self, rates: Array) -> tuple[Array, Array, Array]:
+        """sum y log(rate), its gradient, and minus its Hessian."""
+
+        def step(sums: tuple, start: Array, time: Array, count: Array, subject: Array) -> tuple:
+            (rate, slopes), y = self._shares(start, time, rates), self.weights[subject] * count
+            return (
+                sums[0] + xlogy(y, rate).sum(),
+                sums[1] + y @ slopes,
+                sums[2] + (slopes.T * y) @ slopes,
+            )
+
+        size = len(rates)
+        return self._fold(step, (jnp.zeros(()), jnp.zeros(size), jnp.zeros((size, size))))
+
+    def _linear(self, coef: Array) -> Array:
+        return jnp.where(self.weights > 0, self.columns @ coef + self.trial.offset, 0)
+
+    def _derivatives(
+        self, rates: Array, dispersion: Array, coef: Array
+    ) -> tuple[Array, Array, Array]:
+        """Of minus the log-likelihood, in (rates, dispersion, coef)."""
+        weights, n, x, linear = self.weights, self.totals, self.columns, self._linear(coef)
+        exposure = self.exposure * jnp.exp(linear)[:, None]
+        mean = exposure @ rates
+        w = 1 / (1 + dispersion * mean)
+        u, mixed = (1 + dispersion * n) * w, weights * (n - mean) * w**2
+
+        def in_dispersion(d: Array) -> tuple[Array, Array]:
+            return jax.jvp(lambda d: weights @ frailty_totals(n, mean, d), (d,), (1.0,))
+
+        (frail, slope), (_, curvature) = jax.jvp(in_dispersion, (dispersion,), (1.0,))
+        counted, pull, spread = self._counted(rates)
+        value = frail - counted - (weights * n) @ linear + _RIDGE * coef @ coef / 2
+        gradient = [
+            (weights * u) @ exposure - pull,
+            slope,
+            (weights * (u * mean - n)) @ x + _RIDGE * coef,
+        ]
+        firm = weights * u * w
+        ad, ab, bd = (
+            (mixed @ exposure)[:, None],
+            (exposure.T * firm) @ x,
+            ((mixed * mean) @ x)[:, None],
+        )
+        hessian = jnp.block([
+            [spread - dispersion * (exposure.T * firm) @ exposure, ad, ab],
+            [ad.T, curvature.reshape(1, 1), bd.T],
+            [ab.T, bd, (x.T * firm * mean) @ x + _RIDGE * jnp.eye(len(coef))],
+        ])  # fmt: skip
+        return value, jnp.hstack(gradient), hessian
+
+    def start(self) -> Fit:
+        ones = jnp.ones(self.trial.room)
+        return Fit(
+            ones, jnp.asarray(0.5), jnp.zeros(self.columns.shape[1]), ones, jnp.asarray(True)
+        )
+
+    def fit(self, start: Fit, free: Flag) -> Fit:
+        """The arms' coefficients are held at their start unless they are `free`."""
+        room, used = self.trial.room, self.weights @ self.exposure > 0
+        spent = (self.weights * jnp.exp(self._linear(start.coef))) @ self.exposure.sum(1)
+        crude = lax.stop_gradient(self.weights @ self.totals / spent)
+        unit = jnp.concatenate([jnp.full(room, crude), jnp.ones(1 + len(start.coef))])
+
+        def derivatives(x: Array) -> tuple[Array, Array, Array]:
+            value, gradient, hessian = self._derivatives(crude * x[:room], x[room], x[room + 1 :])
+            return value, gradient * unit, hessian * unit * unit[:, None]
+
+        held = (jnp.arange(len(start.coef)) < self.arms.shape[1]) & ~jnp.asarray(free)
+        problem = Problem(
+            start=jnp.hstack([start.shape * used, start.dispersion, start.coef]),
+            objective=lambda x: derivatives(x)[0],
+            derivatives=derivatives,
+            lower=jnp.append(jnp.zeros(room + 1), jnp.where(held, start.coef, -jnp.inf)),
+            upper=jnp.hstack(
+                [jnp.where(used, jnp.inf, 0), jnp.inf, jnp.where(held, start.coef, jnp.inf)]
+            ),
+        )
+        found = solve(problem, tolerance=1e-6)
+        x = found.params
+        return Fit(x[:room], x[room], x[room + 1 :], crude * x[:room], found.converged)
+
+    def _attributed(self, fit: Fit) -> tuple[Array, Array, Array]:
+        """By subject and piece, the events seen and expected; and sum y p p' for their shares p."""
+        seen = self._by_subject(lambda s, t, y: self._shares(s, t, fit.rates)[1] * y[:, None])
+        expected = self.exposure * fit.rates * jnp.exp(self._linear(fit.coef))[:, None]
+        return (
+            seen * fit.rates,
+            expected,
+            self._counted(fit.rates)[2] * fit.rates * fit.rates[:, None],
+        )
+
+    def scores(self, fit: Fit) -> Scores:
+        """For the level: r = (n - mean) / (1 + dispersion mean), the negative binomial score."""
+        (seen, expected, spread), x, n = self._attributed(fit), self.trial.covariates, self.totals
+        mean = expected.sum(1)
+        w = 1 / (1 + fit.dispersion * mean)
+        u, residual = (1 + fit.dispersion * n) * w, w * (n - mean)
+        slope = w[:, None] * jnp.column_stack([expected, x * mean[:, None]])
+        of_rates = spread - (expected.T * self.weights * divide(u - w, mean)) @ expected
+        of_covariates = (x.T * self.weights) @ slope
+        above = jnp.hstack([of_rates, of_covariates[:, : len(of_rates)].T])
+        score = jnp.column_stack([seen - u[:, None] * expected, x * residual[:, None]])
+        return Scores(residual, score, slope, jnp.vstack([above, of_covariates]))
+
+    def timing_scores(self, fit: Fit) -> Scores:
+        """For a trend: how late a subject's events came, given their number. No frailty enters."""
+        (seen, expected, spread), n = self._attributed(fit), self.totals
+        shares, everyone = divide(expected, expected.sum(1, keepdims=True)), self.weights @ seen
+        lateness = (running_sum(everyone) - everyone / 2) / everyone.sum() - 0.5
+
+        def towards(start: Array, time: Array, count: Array) -> Array:
+            own = self._shares(start, time, fit.rates)[1] * fit.rates
+            return own * (count * (own @ lateness))[:, None]
+
+        score = seen - n[:, None] * shares
+        slope = self._by_subject(towards) - (n * (shares @ lateness))[:, None] * shares
+        # The scores say nothing of the level, which the last term pins.
+        level = everyone[:, None] * everyone / everyone.sum()
+        return Scores(
+            score @ lateness, score, slope, spread - (shares.T * self.weights * n) @ shares + level
+        )

@@ -1,0 +1,85 @@
+"""A baseline for each stratum, by laying the strata end to end on one time axis.
+
+Each stratum's subjects then enter late, where the one before ends, and share no time with others.
+"""
+
+import numpy as np
+
+from pcjax._core.failure import nan_unless, require
+from pcjax._core.limits import check_limit
+from pcjax._core.tree import Tree, namespace
+from pcjax._core.types import Array, ArrayLike
+from pcjax.basis import Curve
+from pcjax.data import Changes, Visits
+from pcjax.formula import Extras, ModelColumns, NewCovariates, stratum_of
+
+
+class Strata(Tree):
+    """How new rows find their stratum, the `length` of axis that each has, and if it is `seen`.
+
+    >>> import pcjax
+    >>> model = pcjax.fit_proportional_means(pcjax.datasets.bladder(), "size + strata(treatment)")
+    >>> model.baseline(24, {"treatment": "placebo"}).shape
+    (1,)
+    """
+
+    columns: tuple[ModelColumns, ...]
+    length: Array
+    seen: Array
+
+    def curves(self, curve: Curve, new: NewCovariates, t: ArrayLike) -> Array:
+        """The baseline of each row's stratum: rows first, then times."""
+        codes = stratum_of([columns.matrix(new) for columns in self.columns])
+        xp = namespace(self, curve, codes, t)
+        sound = require(
+            xp.asarray(self.seen)[codes], "No subject was in that stratum, so it has no baseline."
+        )
+        within = xp.clip(xp.asarray(t, float), 0, self.length)
+        origin = (codes * self.length).reshape(-1, *(1,) * within.ndim)
+        return nan_unless(sound, curve(origin + within) - curve(origin))
+
+
+def end_to_end(
+    rows: Visits, changes: Changes, extras: Extras, weights: Array
+) -> tuple[Visits, Changes, Strata | None]:
+    if extras.stratum is None:
+        return rows, changes, None
+    xp, size = namespace(rows, extras.stratum), len(rows.distinct_times) - 1
+    stratum, length = xp.asarray(extras.stratum), rows.distinct_times[-1]
+    own = stratum[rows.subject]
+    slots = [
+        own * size + rows.slot,
+        own * size + rows.start_slot,
+        (stratum * size + rows.last_slot) * (rows.last > 0),
+    ]
+    if xp is np:
+        kept = np.unique(np.concatenate([[0], *slots]))
+        slots = [np.searchsorted(kept, each) for each in slots]
+    else:
+        check_limit("rows", extras.strata * size, "Use fewer strata.")
+        kept = xp.arange(extras.strata * size + 1)
+    earlier = xp.maximum(kept - 1, 0) // size
+    grid = earlier * length + xp.asarray(rows.distinct_times)[kept - earlier * size]
+    slot, start_slot, last_slot = (each.astype(np.int32) for each in slots)
+    moved = Visits(
+        time=grid[slot],
+        start=grid[start_slot],
+        count=rows.count,
+        total=rows.count * np.nan,
+        subject=rows.subject,
+        mask=rows.mask,
+        last=grid[last_slot],
+        distinct_times=grid,
+        slot=slot,
+        start_slot=start_slot,
+        last_slot=last_slot,
+        whole=False,
+    )
+    shift = own[changes.visit] * length
+    changes = changes._replace(start=changes.start + shift, time=changes.time + shift)
+    seen = (weights * (rows.last > 0)) @ (stratum[:, None] == np.arange(extras.strata)) > 0
+    return (
+        moved.masked(rows.mask),
+        changes,
+        Strata(columns=extras.strata_columns, length=length, seen=seen),
+    )
