@@ -183,6 +183,26 @@ def read_file(n, style, peer=False):
     return lambda: read_panel(f"{folder.name}/visits.csv"), lambda data: data.visits.count.sum()
 
 
+def ratio(n, interval=False, peer=False):
+    """The peer is negative binomial regression of the totals, which is another estimate."""
+    frame = visits(n)
+    if peer:
+        from statsmodels.discrete.discrete_model import NegativeBinomial
+
+        totals = frame.groupby("id").agg({"count": "sum", "time": "max", "group": "first"})
+        rows = totals["count"].values, np.c_[np.ones(n), totals.group]
+        return (
+            lambda: NegativeBinomial(*rows, exposure=totals.time.values).fit(disp=0).pvalues,
+            None,
+        )
+    import pcjax
+
+    data = pcjax.read_panel(frame)
+    if interval:
+        return lambda: pcjax.mean_ratio(data, "group").interval(), None
+    return lambda: pcjax.mean_ratio(data, "group"), None
+
+
 def changing_covariate(path, changes):
     """The skin trial's regression, with or without treatment after the first two years."""
     import pcjax
@@ -235,6 +255,7 @@ def method(name, n):
     return {
         "fit_mean": lambda: pcjax.fit_mean(data),
         "compare": lambda: pcjax.compare(data, "group"),
+        "mean_ratio": lambda: pcjax.mean_ratio(data, "group"),
         "visit_adjusted": lambda: pcjax.compare(data, "group", "visit_adjusted"),
         "regression": lambda: pcjax.fit_proportional_means(data, "group + x"),
         "spline_regression": lambda: pcjax.fit_proportional_means(

@@ -237,13 +237,24 @@ def reading(_):
         row(f"{n:,} subjects, {style}", *cells, f"{ours['warm'] / peer['warm']:.2f}", 3)
 
 
+def ratios(skin):
+    header("Work", "Cold", "Warm", "statsmodels", "Time over that", "Aim")
+    peer = measure("ratio", n=200, peer=True)["warm"]
+    for label, interval, aim in (("The test", False, 1), ("With its interval", True, 10)):
+        ours = measure("ratio", n=200, interval=interval)
+        times = map(seconds, (ours["cold"], ours["warm"], peer))
+        row(f"{label}, 200 subjects", *times, f"{ours['warm'] / peer:.2f}", aim)
+    scaling(skin, {"mean_ratio": 100_000})
+
+
 def deaths(skin):
     scaling(skin, QUADRATIC_SIZES)
 
 
 if __name__ == "__main__":
     sections = {
-        f.__name__: f for f in (peers, large, events, reading, processes, studies, scaling, deaths)
+        f.__name__: f
+        for f in (peers, large, events, ratios, reading, processes, studies, scaling, deaths)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)}; all by default")

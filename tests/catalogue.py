@@ -184,6 +184,23 @@ METHODS = {
         lambda frame: read(frame.assign(late=frame["size"] * (frame.time > frame.time.max() / 5))),
         heavy=True,
     ),
+    "mean_ratio": Method(
+        test(pcjax.mean_ratio, "treatment", names=("ratio", "pvalue"), permutations=0),
+        named_groups=True,
+        heavy=True,
+    ),
+    "proportionality_test": Method(
+        test(pcjax.proportionality_test, "treatment", permutations=0), heavy=True
+    ),
+    "dropout_test": Method(test(pcjax.dropout_test, "treatment")),
+    "visit_test": Method(test(pcjax.visit_test, "treatment")),
+    "fit_proportional_means huang_wang_zhang": Method(
+        model(pcjax.fit_proportional_means, "number", estimator="huang_wang_zhang"), heavy=True
+    ),
+    "fit_proportional_means strata": Method(
+        model(pcjax.fit_proportional_means, "number + strata(treatment) + offset(size / 9)"),
+        heavy=True,
+    ),
     "fit_gap_distribution": Method(curve(pcjax.fit_gap_distribution), gaps),
     "fit_koziol_green": Method(test(pcjax.fit_koziol_green, names=("beta", "stderr")), gaps),
     "koziol_green_test": Method(test(pcjax.koziol_green_test), gaps),

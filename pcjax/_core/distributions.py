@@ -55,7 +55,7 @@ def resampled_pvalue(observed: Array, draws: Array) -> Array:
 
 
 def hotelling_sf(statistic: Array, size: int, df: Array | None) -> Array:
-    """For a Wald statistic on `size` terms whose covariance has `df` degrees of freedom, or None."""
+    """For a Wald statistic on `size` terms whose covariance has `df` degrees of freedom."""
     if df is None:
         return chi2_sf(statistic, size)
     xp = namespace(statistic, df)

@@ -68,6 +68,7 @@ class Writable(click.Path):
 NUMBERS, NAMES = Listed(float, "number"), Listed(str, "name")
 SEED = option("--seed", type=int, default=0, help="Seed for anything random.")
 ORDER = option("--order", type=NAMES, help="The groups in order, if not sorted.")
+CLUSTER = option("--cluster", help="Column of clusters, within which subjects are not independent.")
 TIMES = option("--times", type=NUMBERS, help="Times at which to print the curves.")
 
 

@@ -8,6 +8,8 @@ import click
 
 import pcjax
 from pcjax.cli._options import (
+    CLUSTER,
+    NAMES,
     NUMBERS,
     ORDER,
     OUTPUT,
@@ -60,6 +62,7 @@ def _basis(
 @option("--loss", help=f"{_LOSSES}.")
 @gather("basis", _BASIS)
 @_TAIL
+@CLUSTER
 @TIMES
 @option("--horizon", type=float, help="Event times: add the area and the while-alive rate to here.")
 @gather("output", PLOT_OUTPUT)
@@ -71,6 +74,7 @@ def fit(
     loss: str,
     basis: dict,
     tail: str,
+    cluster: str,
     times: list,
     horizon: float | None,
     output: dict,
@@ -85,7 +89,7 @@ def fit(
     result = function(
         read_data(file, reading, output),
         by=by,
-        **given(loss=loss, basis=_basis(**basis), tail=tail),
+        **given(loss=loss, basis=_basis(**basis), tail=tail, cluster=cluster),
     )
     measures = {} if horizon is None else {"measures": result.measures(horizon)}
     emit(result, output, result.summary(times) if times else None, **measures)
@@ -116,6 +120,7 @@ def fit(
 @option("--draws", type=int, help="Behrens-Fisher: bootstrap samples.")
 @option("--permutations", type=int, help="Take the p-value from this many permutations.")
 @option("--pairwise", is_flag=True, help="Test each pair of groups, with Holm's correction.")
+@CLUSTER
 @SEED
 @gather("output", OUTPUT)
 @gather("reading", PANEL)
@@ -152,6 +157,37 @@ def compare(
     emit(test(read_data(file, reading, output), by, **options), output)
 
 
+@click.command()
+@click.argument("file")
+@option("--by", required=True, help="Column of groups.")
+@option("--reference", help="The group to compare with, if not the first.")
+@option("--adjust", help="Covariates, as in 'age + log(baseline)'.")
+@option("--strata", type=NAMES, help="Columns within whose groups subjects were randomised.")
+@CLUSTER
+@option("--permutations", type=int, help="Shuffles; by default 999, or 9999 near p = 0.05.")
+@option("--level", default=0.95, help="The level of the interval.")
+@option("--checks", is_flag=True, help="Add checks of dropout, visits and a steady ratio.")
+@SEED
+@gather("output", OUTPUT)
+@gather("reading", PANEL)
+def ratio(
+    file: str, by: str, level: float, checks: bool, output: dict, reading: dict, **options: "PyTree"
+) -> None:
+    """Estimate the ratio of the groups' mean numbers of events, with its interval and p-value."""
+    data = read_data(file, reading, output)
+    effect = pcjax.mean_ratio(data, by, **given(**options))
+    lower, upper = effect.interval(level)
+    extra: dict[str, PyTree] = {"lower": lower, "upper": upper} if output["json"] else {}
+    if checks:
+        extra["dropout"] = pcjax.dropout_test(data, by)
+        if isinstance(data, pcjax.PanelData):
+            extra["visits"] = pcjax.visit_test(data, by)
+        extra["proportionality"] = pcjax.proportionality_test(data, by, cluster=options["cluster"])
+    if not output["json"]:
+        say(repr(effect).partition("\n")[0])
+    emit(effect, output, effect.summary(level), **extra)
+
+
 def _history(text: str | None) -> dict:
     if text in (None, "total", "none"):
         return {} if text is None else {"history": None if text == "none" else text}
@@ -178,7 +214,8 @@ def _history(text: str | None) -> dict:
         "se": option("--se", help="sandwich (the default) or bootstrap."),
         "strata": option("--strata", help="Column within whose groups to bootstrap."),
         "estimator": option(
-            "--estimator", help="sun_wei, hu_sun_wei, hu_sun_wei_conditional; ghosh_lin."
+            "--estimator",
+            help="sun_wei, hu_sun_wei, hu_sun_wei_conditional, huang_wang_zhang or ghosh_lin.",
         ),
     },
 )
@@ -189,6 +226,7 @@ def _history(text: str | None) -> dict:
 @option("--coefficients", help="Additive: common or by_type.")
 @option("--goodness-of-fit", is_flag=True, help="Add the cumulative-residual test, and plot it.")
 @option("--draws", type=int, help="Bootstrap samples, or simulated residual processes.")
+@CLUSTER
 @SEED
 @gather("output", PLOT_OUTPUT)
 @gather("reading", PANEL)
@@ -230,7 +268,7 @@ def regress(
     data, resampling = read_data(file, reading, output), given(draws=draws, seed=seed)
     if log_linear:
         function = getattr(pcjax, f"fit_proportional_{'rates' if model == 'rates' else 'means'}")
-        chosen = given(**proportional, basis=_basis(**basis))
+        chosen = given(**proportional, basis=_basis(**basis), cluster=options["cluster"])
         return emit(function(data, terms or formula, **chosen, **resampling), output)
     result = getattr(pcjax, f"fit_{model}")(
         data, terms or formula, **given(**options), **_history(history)
@@ -286,4 +324,4 @@ def demo(plot: str) -> None:
     say(f"\n{pcjax.compare(data, by='treatment')!r}\n\nSaved the curves to {plot}")
 
 
-COMMANDS = (fit, compare, regress, report, demo)
+COMMANDS = (fit, ratio, compare, regress, report, demo)

@@ -15,7 +15,7 @@ from pcjax._core.tree import Tree, field_names
 from pcjax._core.types import Axes, PyTree
 
 _FORMULA_MARKS = ("=", "+", "-", "@", "\t", "\r")
-_DERIVED = ("pvalues", "total")
+_DERIVED = ("pvalues", "total", "treated")
 
 
 def plain(value: PyTree) -> PyTree:
@@ -25,7 +25,9 @@ def plain(value: PyTree) -> PyTree:
         return {str(key): plain(item) for key, item in value.items()}
     if isinstance(value, Tree):
         names = field_names(value, "static") + field_names(value, None)
-        names += tuple(name for name in _DERIVED if hasattr(type(value), name))
+        names += tuple(
+            name for name in _DERIVED if isinstance(getattr(type(value), name, None), property)
+        )
         return {name: plain(getattr(value, name)) for name in names if not name.startswith("_")}
     if hasattr(value, "__array__"):
         value = np.asarray(value).tolist()

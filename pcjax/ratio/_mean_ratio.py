@@ -6,7 +6,7 @@ from typing import TypeAlias, cast
 import jax
 import numpy as np
 
-from pcjax._core.arrays import as_key, bucket, divide
+from pcjax._core.arrays import as_key, bucket, divide, pad
 from pcjax._core.clusters import cluster_count
 from pcjax._core.failure import require
 from pcjax._core.limits import check_count, check_limit
@@ -86,8 +86,12 @@ def _prepare(
         data.weights,
         data.clusters(cluster, warn_if_few=False),
     )
-    room, shuffled = MOST_PIECES, rows.n_subjects
+    room, shuffled, counted = MOST_PIECES, rows.n_subjects, np.arange(len(rows.time))
     if is_concrete(data):
+        counted = np.flatnonzero(rows.count)
+        # Coarser than a bucket, so that few programs serve many files.
+        size = min(max(1 << len(counted).bit_length(), 512), len(rows.time))
+        counted = np.asarray(pad(counted, size, len(rows.time)))
         room = 16 if number_of_pieces(weights @ data.events_by_subject()) <= 16 else room
         shuffled = int(weights.sum() if clusters is None else cluster_count(weights, clusters))
         shuffled *= shuffled <= MOST_SHUFFLED
@@ -95,6 +99,7 @@ def _prepare(
         sound &= _require_clusters(groups, weights, clusters)
     trial = Trial(
         rows=rows,
+        with_events=counted,
         weights=rows.pad(weights),
         covariates=rows.pad(covariates),
         offset=rows.pad(np.zeros(data.n_subjects) if extras.offset is None else extras.offset),

@@ -110,13 +110,17 @@ def _by_shuffling(
     r, s, h = r * used, s * used[:, None], h * used[:, None]
     arms, stratum = by_unit.arms[place], by_unit.stratum[place]
     size, width = arms.shape[1], min(_WIDTH, units.permutations or _WIDTH)
-    towards, square = h @ inverse(by_unit.scores.information), s.T @ s
-    table = jnp.column_stack([r - towards @ s.sum(0), r**2, towards, r[:, None] * s])
+    # U = sum z level, and V = sum z r^2 + c'(S c - 2 sum z r s) with c = sum z towards.
+    towards = h @ inverse(by_unit.scores.information)
+    level, back = r - towards @ s.sum(0), towards @ (s.T @ s) / 2 - r[:, None] * s
+    table = jnp.column_stack([level, r**2, towards, back]).T
 
-    def one(sums: Array) -> Array:
-        c, crossed = jnp.split(sums[:, 2:], 2, axis=1)
-        half = c @ (square @ c.T / 2 - crossed.T)
-        return _statistic(sums[:, 0], jnp.diag(sums[:, 1]) + half + half.T)
+    def statistics(dealt: Array) -> Array:
+        sums = jnp.tensordot(table, dealt, 1)
+        c, d = jnp.split(sums[2:], 2)
+        half = (c[:, :, None] * d[:, None]).sum(0)
+        cov = jnp.eye(size)[..., None] * sums[1] + half + half.swapaxes(0, 1)
+        return jnp.nan_to_num(jax.vmap(_statistic, -1)(sums[0], cov))
 
     def pvalue(above: Array, draws: Array) -> tuple[Array, Array]:
         upper = (above + 0.5) / (draws + 1)
@@ -126,7 +130,7 @@ def _by_shuffling(
         done, total, above = state
         draws = done + jnp.arange(width)
         dealt = shuffled(units.key, draws, arms, stratum, used, units.strata)
-        excess = jnp.nan_to_num(jax.vmap(one)(jnp.einsum("iab,ic->bac", dealt, table))) - statistic
+        excess = statistics(dealt) - statistic
         tied = jnp.abs(excess) <= 1e-7 * (1 + jnp.abs(statistic))
         above += jnp.where(draws < total, jnp.where(tied, 0.5, excess > 0), 0).sum()
         done = jnp.minimum(done + width, total)

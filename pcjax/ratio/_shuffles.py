@@ -27,14 +27,13 @@ def shuffled(
     member = (stratum[:, None] == jnp.arange(strata)) & used[:, None]
     left = (jnp.cumsum(member[::-1], 0)[::-1] * member).sum(1)
     upto = jnp.cumsum(1.0 * member.T @ arms, 1)  # the labels in the urn, up to each arm
-    uniforms = _uniforms(seed, (jnp.arange(len(arms))[:, None] << 32) + draws)
-    places = jnp.where(used[:, None], uniforms * left[:, None], jnp.inf)
 
-    def draw(urns: jax.Array, unit: tuple[Array, Array]) -> tuple[jax.Array, Array]:
-        own = unit[1] if strata > 1 else 0
-        within = 1.0 * (unit[0] < urns[own])
+    def draw(urns: jax.Array, unit: Array) -> tuple[jax.Array, Array]:
+        own = jnp.asarray(stratum)[unit] if strata > 1 else 0
+        place = _uniforms(seed, (unit << 32) + draws) * left[unit]
+        within = 1.0 * ((place < urns[own]) & (left[unit] > 0))
         return urns.at[own].add(-within), within
 
     urns = jnp.broadcast_to(upto[..., None], (strata, size, len(draws)))
-    within = lax.scan(draw, urns, (places, stratum))[1]
+    within = lax.scan(draw, urns, jnp.arange(len(arms)))[1]
     return within if size == 1 else jnp.diff(within, axis=1, prepend=0)

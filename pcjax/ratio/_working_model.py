@@ -34,6 +34,7 @@ class Trial(Tree):
     """Rows end at events if `exact`, and otherwise at visits. `room` bounds the pieces."""
 
     rows: Visits
+    with_events: Array  # the numbers of those rows that may have any, and then of padding
     weights: Array
     covariates: Array
     offset: Array
@@ -58,16 +59,28 @@ class Scores(NamedTuple):
     information: Array
 
 
+def _blocks(columns: list[Array]) -> list[Array]:
+    return [in_blocks(column, min(_BLOCK, len(column))) for column in columns]
+
+
+def _fold(step: Callable[..., PyTree], start: PyTree, blocks: list[Array]) -> PyTree:
+    """Block by block, so that no array is as large as rows times pieces."""
+    if len(blocks[0]) == 1:
+        return step(start, *(column[0] for column in blocks))
+    return lax.scan(lambda sums, block: (step(sums, *block), None), start, blocks)[0]
+
+
 class WorkingModel:
     def __init__(self, trial: Trial, arms: Array) -> None:
         rows, self.weights, self.trial = trial.rows, trial.weights, trial
         self.arms, self.columns = arms, jnp.column_stack([arms, trial.covariates])
         self.totals = rows.per_subject(rows.count)
         self.edges = self._edges()
-        width = min(_BLOCK, len(rows.time))
-        own = rows.start * rows.mask, rows.time * rows.mask, rows.count * rows.mask, rows.subject
-        self.blocks = [in_blocks(column, width) for column in own]
-        self.exposure = self._by_subject(lambda start, time, _: self._spent(start, time))
+        own = [rows.start * rows.mask, rows.time * rows.mask, rows.count * rows.mask, rows.subject]
+        self.blocks = _blocks([jnp.take(x, trial.with_events, fill_value=0) for x in own])
+        self.exposure = self._by_subject(
+            lambda start, time, _: self._spent(start, time), _blocks(own)
+        )
 
     def _edges(self) -> Array:
         """Quantiles of the rows' times, weighted by their counts."""
@@ -89,15 +102,11 @@ class WorkingModel:
         rate = spans @ rates
         return rate, spans * divide(1.0, rate)[:, None]
 
-    def _fold(self, step: Callable[..., PyTree], start: PyTree) -> PyTree:
-        """Block by block, so that no array is as large as rows times pieces."""
-        if len(self.blocks[0]) == 1:
-            return step(start, *(column[0] for column in self.blocks))
-        return lax.scan(lambda sums, block: (step(sums, *block), None), start, self.blocks)[0]
-
-    def _by_subject(self, terms: Callable[[Array, Array, Array], Array]) -> Array:
+    def _by_subject(
+        self, terms: Callable[[Array, Array, Array], Array], blocks: list[Array]
+    ) -> Array:
         empty = jnp.zeros((len(self.weights), self.trial.room))
-        return self._fold(lambda sums, *row: sums.at[row[3]].add(terms(*row[:3])), empty)
+        return _fold(lambda sums, *row: sums.at[row[3]].add(terms(*row[:3])), empty, blocks)
 
     def _counted(self, rates: Array) -> tuple[Array, Array, Array]:
         """sum y log(rate), its gradient, and minus its Hessian."""
@@ -111,7 +120,7 @@ class WorkingModel:
             )
 
         size = len(rates)
-        return self._fold(step, (jnp.zeros(()), jnp.zeros(size), jnp.zeros((size, size))))
+        return _fold(step, (jnp.zeros(()), jnp.zeros(size), jnp.zeros((size, size))), self.blocks)
 
     def _linear(self, coef: Array) -> Array:
         return jnp.where(self.weights > 0, self.columns @ coef + self.trial.offset, 0)
@@ -177,13 +186,15 @@ class WorkingModel:
                 [jnp.where(used, jnp.inf, 0), jnp.inf, jnp.where(held, start.coef, jnp.inf)]
             ),
         )
-        found = solve(problem, tolerance=1e-6)
+        found = solve(problem, tolerance=1e-5)
         x = found.params
         return Fit(x[:room], x[room], x[room + 1 :], crude * x[:room], found.converged)
 
     def _attributed(self, fit: Fit) -> tuple[Array, Array, Array]:
         """By subject and piece, the events seen and expected; and sum y p p' for their shares p."""
-        seen = self._by_subject(lambda s, t, y: self._shares(s, t, fit.rates)[1] * y[:, None])
+        seen = self._by_subject(
+            lambda s, t, y: self._shares(s, t, fit.rates)[1] * y[:, None], self.blocks
+        )
         expected = self.exposure * fit.rates * jnp.exp(self._linear(fit.coef))[:, None]
         return (
             seen * fit.rates,
@@ -215,7 +226,7 @@ class WorkingModel:
             return own * (count * (own @ lateness))[:, None]
 
         score = seen - n[:, None] * shares
-        slope = self._by_subject(towards) - (n * (shares @ lateness))[:, None] * shares
+        slope = self._by_subject(towards, self.blocks) - (n * (shares @ lateness))[:, None] * shares
         # The scores say nothing of the level, which the last term pins.
         level = everyone[:, None] * everyone / everyone.sum()
         return Scores(

@@ -12,8 +12,9 @@ from pcjax._core.files import FilePath
 from pcjax.studies import Cluster, monte_carlo
 from pcjax.validation._event_parts import EVENT_PARTS
 from pcjax.validation._panel_parts import PANEL_PARTS
+from pcjax.validation._trial_parts import TRIAL_PARTS
 
-PARTS = PANEL_PARTS | EVENT_PARTS
+PARTS = TRIAL_PARTS | PANEL_PARTS | EVENT_PARTS
 
 
 def calibrate(
@@ -59,6 +60,8 @@ def calibrate(
         design = table[list(part.sweep)].apply(
             lambda row: ", ".join(f"{k}={v}" for k, v in row.items()), axis=1
         )
+        if part.names:
+            design = table[next(iter(part.sweep))].astype(int).map(dict(enumerate(part.names)))
         tables.append(table.drop(columns=list(part.sweep)).assign(part=name, design=design))
     columns = [
         "part",

@@ -15,6 +15,7 @@ class Part(NamedTuple):
     analysis: Callable
     sweep: dict
     replicates: tuple[int, int, int] = (2000, 2000, 2000)  # up to 50, up to 150, and more a group
+    names: tuple[str, ...] = ()  # of the designs, if one swept number picks them
 
 
 def interval(band: tuple[Array, Array], truth: Scalar) -> dict:

@@ -38,3 +38,25 @@ def test_the_commands_take_event_times(run):
 def test_advice_is_spelled_as_flags(run):
     assert "--event status=VALUE" in run("fit", "rows.csv", "--event", "status").output
     assert "only to visits" in run("fit", "rows.csv", *ROLES, "--cumulative").output
+
+
+def test_the_ratio_command(run):
+    flags = (
+        "--by treatment --reference thiotepa --adjust size --permutations 199 --seed 2 --level 0.8"
+    )
+    found = json.loads(
+        run("ratio", "rows.csv", *ROLES, *flags.split(), "--json", "--checks").stdout
+    )
+    effect = pcjax.mean_ratio(
+        EVENTS, "treatment", "size", reference="thiotepa", permutations=199, seed=2
+    )
+    close(
+        [found["ratio"], found["pvalues"], found["lower"], found["upper"]],
+        [effect.ratio, effect.pvalues, *effect.interval(0.8)],
+    )
+    close(found["dropout"]["pvalue"], pcjax.dropout_test(EVENTS, "treatment").pvalue)
+    for flag in ("--cluster", "--strata"):
+        assert (
+            "no column 'nowhere'"
+            in run("ratio", "rows.csv", *ROLES, "--by", "treatment", flag, "nowhere").output
+        )

@@ -96,6 +96,7 @@ COMMANDS = {
 }
 RUN = {"replicates": 7, "seed": 3}
 PLAN = dict.fromkeys(["rate_ratio", "rate", "dropout", "attendance", "overdispersion"], 0.25)
+PLAN |= {"allocation": 2, "cluster_size": 3, "cluster_variance": 0.5}
 
 
 @pytest.mark.parametrize("command", sorted(COMMANDS.keys() - {"gaps"}))
@@ -115,12 +116,12 @@ def test_flags_that_may_be_repeated(run, command):
     "line, function, arguments",
     [
         ("gaps f", "read_gaps", FILE | texts("gap event")),
-        ("fit f", "fit_mean", texts("by loss basis")),
+        ("fit f", "fit_mean", texts("by loss basis cluster")),
         ("fit f --model reverse", "fit_reverse_mean", texts("tail")),
         (
             "compare f",
             "compare",
-            texts("by method weight form variance loss basis tail")
+            texts("by cluster method weight form variance loss basis tail")
             | {"contrast": [1, 2], "order": ["b", "a"], "bins": 4, "permutations": 9, "seed": 3},
         ),
         ("compare f --pairwise", "compare_pairs", texts("by")),
@@ -132,7 +133,7 @@ def test_flags_that_may_be_repeated(run, command):
         (
             "regress f",
             "fit_proportional_means",
-            texts("formula loss se strata estimator basis") | {"draws": 9, "seed": 3},
+            texts("formula cluster loss se strata estimator basis") | {"draws": 9, "seed": 3},
         ),
         (
             "regress f x --model transformation",
