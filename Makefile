@@ -14,7 +14,7 @@ test-slow: $(VENV)/.dev
 	$(BIN)/pytest -m slow
 
 test-options: $(VENV)/.dev
-	PYTHONPATH=tests $(BIN)/pytest -p ignore_options tests --ignore tests/test_docs.py --ignore tests/test_public_api.py
+	PYTHONPATH=tests $(BIN)/pytest -p ignore_options -m 'slow or not slow' tests --ignore tests/test_docs.py --ignore tests/test_public_api.py
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

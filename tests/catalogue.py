@@ -38,6 +38,7 @@ class Method(NamedTuple):
     named_groups: bool = False  # the numbers depend on which group is first
     weighted: bool = True  # a permutation refuses frequencies
     heavy: bool = False  # compiling it a second time, under vmap, is left to the slow tests
+    slow: bool = False  # a costly variant of another entry
 
 
 def numbers(result, *names):
@@ -99,7 +100,8 @@ METHODS = {
     ),
     "MeanFit.band spline": Method(band(spline), heavy=True),
     "fit_mean power": Method(curve(pcjax.fit_mean, basis="power")),
-    "fit_mean penalised": Method(curve(spline, penalty="auto"), heavy=True),
+    "fit_mean penalised": Method(curve(spline, penalty=0.1), heavy=True),
+    "fit_mean chosen penalty": Method(curve(spline, penalty="auto"), heavy=True, slow=True),
     "MeanFit.trend_test": Method(
         test(lambda data: pcjax.fit_mean(data, basis="power").trend_test()), heavy=True
     ),
@@ -107,7 +109,12 @@ METHODS = {
         test(lambda data: pcjax.fit_proportional_means(data, "number", basis="power").trend_test()),
         heavy=True,
     ),
-    "fit_accelerated_means": Method(model(pcjax.fit_accelerated_means, "number"), heavy=True),
+    "fit_accelerated_means": Method(
+        model(pcjax.fit_accelerated_means, "number", estimator="likelihood"), heavy=True
+    ),
+    "fit_accelerated_means conditional": Method(
+        model(pcjax.fit_accelerated_means, "number"), heavy=True, slow=True
+    ),
     "estimate": Method(
         lambda data, unit: numbers(pcjax.estimate(data, 0.0, loss=mean_count), "coef", "stderr")
     ),

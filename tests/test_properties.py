@@ -41,7 +41,9 @@ def test_the_catalogue_is_complete():
     assert not left_out
 
 
-@pytest.mark.parametrize("name", METHODS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=[pytest.mark.slow] * m.slow) for n, m in METHODS.items()]
+)
 def test_invariances(name):
     frame, method, data = bladder_frame(), METHODS[name], data_for(name)
     expected = method.analysis(data, 1.0)

@@ -6,96 +6,36 @@ from collections.abc import Sequence
 from typing import cast
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax import lax
 
-from pcjax._core.arrays import divide, lagged, running_sum, safe_sqrt, slot_of
-from pcjax._core.batching import batch_width
-from pcjax._core.clusters import cluster_df, inflation
+from pcjax._core.arrays import divide, safe_sqrt
+from pcjax._core.clusters import cluster_df
 from pcjax._core.distributions import as_t, normal_critical
-from pcjax._core.draws import multipliers, over_draws
 from pcjax._core.errors import DataError, check_choice, warn
 from pcjax._core.failure import nan_unless, require
 from pcjax._core.limits import TIE
 from pcjax._core.linalg import standard_errors
 from pcjax._core.records import element_names
 from pcjax._core.result import Result, Results, as_frame, draw, settled
-from pcjax._core.tree import Tree, is_concrete, namespace, to_host, transient
+from pcjax._core.tree import is_concrete, namespace, to_host, transient
 from pcjax._core.types import Array, ArrayLike, Axes, Flag, Seed
 from pcjax.basis import StepCurve
-from pcjax.data import EventData, GapData, Visits
-from pcjax.events._processes import Processes
-from pcjax.inference import Coefficients, Derived, covariance, linearize
-from pcjax.survival import SurvivalCurve, product_limit
+from pcjax.data import EventData, GapData
+from pcjax.events._kernels import (
+    Inputs,
+    fit_curves,
+    influences,
+    joint_covariance,
+    largest_errors,
+    measure,
+    measures_with_cov,
+)
+from pcjax.inference import Coefficients, Derived
+from pcjax.survival import SurvivalCurve
 
 MEASURES = ("mean", "area", "while_alive", "time_alive", "survival")
 _FEW = 10
-
-
-class _Inputs(Tree):
-    rows: Visits
-    died: Array | None
-    weights: Array
-    cluster: Array | None
-
-
-def _integral(curve: StepCurve, tau: ArrayLike) -> Array:
-    """The area under a step function from 0 to tau."""
-    xp = namespace(curve, tau)
-    times, values, end = xp.asarray(curve.times), xp.asarray(curve.values), xp.asarray(tau, float)
-    slot = slot_of(times, end)
-    whole = xp.cumsum(lagged(values) * (times - lagged(times)))
-    return whole[slot] + values[slot] * (end - times[slot])
-
-
-def _measure(name: str, mean: StepCurve, alive: StepCurve, tau: ArrayLike) -> Array:
-    if name in ("mean", "survival"):
-        return (mean if name == "mean" else alive)(tau)
-    if name == "while_alive":
-        return mean(tau) / _integral(alive, tau)
-    return _integral(mean if name == "area" else alive, tau)
-
-
-def _curves(inputs: _Inputs, weights: Array) -> tuple[StepCurve, StepCurve]:
-    p, times = Processes(inputs.rows, inputs.died, weights), inputs.rows.distinct_times
-    alive = jnp.ones(p.size) if p.deaths is None else product_limit(p.deaths, p.exposed)
-    return StepCurve(times=times, values=running_sum(p.mean_jumps())), StepCurve(
-        times=times, values=alive
-    )
-
-
-@functools.partial(jax.jit, static_argnames="names")
-def _measures(inputs: _Inputs, tau: Array, names: tuple[str, ...]) -> tuple[Array, Array]:
-    def values(weights: Array) -> Array:
-        curves = _curves(inputs, weights)
-        return jnp.stack([_measure(name, *curves, tau) for name in names])
-
-    value, effects = linearize(values, inputs.weights)
-    return value, covariance(effects, inputs.weights, inputs.cluster)
-
-
-@functools.partial(jax.jit, static_argnames="name")
-def _influences(inputs: _Inputs, tau: Array, name: str) -> Array:
-    effects = linearize(lambda w: _measure(name, *_curves(inputs, w), tau), inputs.weights)[1]
-    return jnp.where(inputs.weights[:, None] > 0, effects.reshape(len(effects), -1), 0)
-
-
-_covariance = jax.jit(covariance)
-
-
-@functools.partial(jax.jit, static_argnames="draws")
-def _largest_errors(inputs: _Inputs, t: Array, stderr: Array, draws: int, seed: Seed) -> Array:
-    """Draws of the largest standardised error over t (Lin, Wei and Ying 1993)."""
-    _, respond = jax.linearize(lambda w: _curves(inputs, w)[0](t), inputs.weights)
-
-    def one(key: Array) -> Array:
-        return jnp.abs(
-            divide(respond(multipliers(key, inputs.weights, inputs.cluster)), stderr)
-        ).max()
-
-    return over_draws(one, draws, seed, batch_width(len(inputs.rows.time)))
 
 
 class EventMean(Result):
@@ -118,7 +58,7 @@ class EventMean(Result):
     end: Array
     converged: Flag
     error_df: Array | None = None
-    _inputs: _Inputs | None = transient()
+    _inputs: Inputs | None = transient()
 
     def __call__(self, t: ArrayLike) -> Array:
         """The mean at t."""
@@ -140,7 +80,7 @@ class EventMean(Result):
         """(lower, upper) at t, on the log scale: pointwise, or over all the times given."""
         mean, stderr, critical = self(t), self.stderr(t), normal_critical(level)
         if simultaneous:
-            largest = _largest_errors(
+            largest = largest_errors(
                 self._kept(), namespace(t).asarray(t, float), stderr, draws, seed
             )
             xp = namespace(largest)
@@ -150,7 +90,7 @@ class EventMean(Result):
         )
         return mean / factor, mean * factor
 
-    def _kept(self) -> _Inputs:
+    def _kept(self) -> Inputs:
         if self._inputs is None:
             raise ValueError(
                 "This needs the data, which a saved fit, or one returned from jit, does not keep. "
@@ -168,7 +108,7 @@ class EventMean(Result):
     def _at(self, name: str, tau: ArrayLike) -> Array:
         values = np.ones(len(self.variance)) if self.survival is None else self.survival.survival
         sound, alive = self._within(tau), self.curve._replace(values=values)
-        return nan_unless(sound, _measure(name, self.curve, alive, tau))
+        return nan_unless(sound, measure(name, self.curve, alive, tau))
 
     def area(self, tau: ArrayLike) -> Array:
         """The area under the mean from 0 to tau, in events times time. Early events count more."""
@@ -184,7 +124,9 @@ class EventMean(Result):
         for name in names:
             check_choice("measure", name, MEASURES)
         sound = self._within(tau)
-        values, cov = to_host(_measures(self._kept(), namespace(tau).asarray(tau, float), names))
+        values, cov = to_host(
+            measures_with_cov(self._kept(), namespace(tau).asarray(tau, float), names)
+        )
         return settled(
             Derived.of(dict(zip(names, values)), cov, self.converged, self.error_df), sound
         )
@@ -233,11 +175,11 @@ class EventMeans(Results[EventMean]):
             kept[0].cluster,
         )
         # A cluster may hold several groups, so their influences are joined before they are squared.
-        effects = xp.hstack([_influences(k, xp.asarray(tau, float), of) for k in kept])
+        effects = xp.hstack([influences(k, xp.asarray(tau, float), of) for k in kept])
         slopes = xp.kron(xp.eye(others + 1)[1:] - xp.eye(others + 1)[0], xp.eye(size))
         slopes = slopes / values.ravel() if logarithms else slopes
         cov, values = (
-            to_host(_covariance(effects @ slopes.T, weights, cluster)),
+            to_host(joint_covariance(effects @ slopes.T, weights, cluster)),
             xp.log(values) if logarithms else values,
         )
         times = (
@@ -269,27 +211,6 @@ class EventMeans(Results[EventMean]):
         return self._contrast(tau, of, True)
 
 
-def _between_clusters(inputs: _Inputs, cluster: Array) -> Array:
-    """The variance at every time, from one pass over the rows for each cluster."""
-    weights = lax.stop_gradient(inputs.weights)
-    mean, respond = jax.linearize(lambda w: _curves(inputs, w)[0].values, weights)
-
-    def add(code: Array, total: Array) -> Array:
-        return total + respond(weights * (cluster == code)) ** 2
-
-    return lax.fori_loop(0, cluster.max() + 1, add, 0 * mean) * inflation(weights, cluster)
-
-
-@jax.jit
-def _fit(inputs: _Inputs) -> tuple[StepCurve, Array, SurvivalCurve | None]:
-    p, times = Processes(inputs.rows, inputs.died, inputs.weights), inputs.rows.distinct_times
-    survival = None if p.deaths is None else SurvivalCurve.from_counts(times, p.deaths, p.exposed)
-    variance = (
-        p.mean_variance() if inputs.cluster is None else _between_clusters(inputs, inputs.cluster)
-    )
-    return StepCurve(times=times, values=running_sum(p.mean_jumps())), variance, survival
-
-
 def fit_event_mean(
     data: EventData | GapData, *, by: str | None = None, cluster: str | None = None
 ) -> EventMean | EventMeans:
@@ -316,13 +237,13 @@ def fit_event_mean(
                 f"The errors come from how subjects differ, so with {subjects:g} they are too low."
             )
         codes = part.clusters(cluster)
-        inputs = _Inputs(
+        inputs = Inputs(
             rows=rows,
             died=died,
             weights=rows.pad(part.weights),
             cluster=None if codes is None else rows.pad(codes),
         )
-        curve, variance, survival = jax.tree.map(lambda x: x[:size], to_host(_fit(inputs)))
+        curve, variance, survival = jax.tree.map(lambda x: x[:size], to_host(fit_curves(inputs)))
         end = (part.followup * (part.weights > 0)).max()
         fit = EventMean(
             curve=curve,

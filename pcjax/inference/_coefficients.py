@@ -32,7 +32,7 @@ class Coefficients(Result):
     cov: Array
     converged: Flag
     error_df: Array | None = None
-    _influence: tuple[Array, Array] | None = transient()  # by independent unit, and their weights
+    influences: tuple[Array, Array] | None = transient()  # by independent unit, and their weights
 
     @property
     def pvalues(self) -> Array:
@@ -100,12 +100,12 @@ class Coefficients(Result):
 
     def _shared_df(self, rows: np.ndarray) -> Array:
         """Those of the Wishart law whose entries vary as much as the sandwich's."""
-        if self._influence is None:
+        if self.influences is None:
             raise ValueError(
                 "small_sample=True needs the subjects' influences, which only a regression with "
                 "sandwich errors keeps, and not once it is saved or returned from jit."
             )
-        (effects, weights), size = self._influence, len(rows)
+        (effects, weights), size = self.influences, len(rows)
         xp, own = namespace(effects, weights), effects @ rows.T
         lengths = (own * xp.linalg.solve((own.T * weights) @ own, own.T).T).sum(1)
         scatter = weights @ lengths**2 - size / weights.sum()

@@ -12,6 +12,7 @@ DAY = 86_400e6  # in microseconds, which is what a moment is counted in from 197
 _DAY_MONTH = re.compile(r"(\d{1,2})([./-])(\d{1,2})[./-](\d{4}|\d\d)(?!\d)(.*)")
 _YEAR_FIRST = re.compile(r"(\d{4})[./-](\d{1,2})[./-](\d{1,2})(.*)")
 _NAMED = re.compile(r"(\d{1,2})[ ./-]?([A-Za-z]{3,9})[ ./-]?(\d{4}|\d\d)(?!\d):?(.*)")
+_NAME_FIRST = re.compile(r"([A-Za-z]{3,9})[ ./-](\d{1,2}),?[ ./-](\d\d)()")
 _WORDY = re.compile(r"(?=.*(?<!\d)\d{4}(?!\d))(?=.*(?<!\d)\d\d?(?!\d)).*[A-Za-z]{3}.*")
 _PARTIAL = re.compile(
     r"\d{4}[/-](\d\d?|UNK?|XX|-)?([/-](UNK?|XX|-|\d\d))?"
@@ -27,13 +28,17 @@ _COUNTED = {
     "spss": ("1582-10-14", 1e6),
     "unix": ("1970-01-01", 1e6),
 }
-SCHEMES = (*_COUNTED, "yyyymmdd", "none")
+PACKED = {"yyyymmdd": "%Y%m%d", "ddmmyyyy": "%d%m%Y", "mmddyyyy": "%m%d%Y", "yymmdd": "%y%m%d"}
+SCHEMES = (*_COUNTED, *PACKED, "none")
 _EARLIEST, _LATEST = (np.datetime64(year, "us").astype(float) for year in ("1800", "2200"))
 
 
 def is_date(cell: object) -> bool:
     if isinstance(cell, str):
-        return any(p.fullmatch(cell) for p in (_DAY_MONTH, _YEAR_FIRST, _NAMED, _WORDY, _PARTIAL))
+        return any(
+            p.fullmatch(cell)
+            for p in (_DAY_MONTH, _YEAR_FIRST, _NAMED, _NAME_FIRST, _WORDY, _PARTIAL)
+        )
     return isinstance(cell, datetime.date | np.datetime64)
 
 
@@ -53,8 +58,12 @@ def from_numbers(numbers: np.ndarray, scheme: str) -> np.ndarray:
     if scheme in _COUNTED:
         origin, unit = _COUNTED[scheme]
         return np.datetime64(origin, "us").astype(float) + np.round(numbers * unit)
-    codes, distinct = pd.factorize(np.where((numbers >= 1e7) & (numbers % 1 == 0), numbers, np.nan))
-    days = pd.to_datetime([f"{x:.0f}" for x in distinct], format="%Y%m%d", errors="coerce")
+    whole = (
+        (numbers >= 10 ** (len(scheme) - 2)) & (numbers < 10 ** len(scheme)) & (numbers % 1 == 0)
+    )
+    codes, distinct = pd.factorize(np.where(whole, numbers, np.nan))
+    digits = [f"{x:0{len(scheme)}.0f}" for x in distinct]
+    days = pd.to_datetime(digits, format=PACKED[scheme], errors="coerce")
     moments = np.where(days.isna(), np.nan, days.as_unit("us").asi8)
     return np.append(moments, np.nan)[codes]
 
@@ -106,6 +115,8 @@ class Calendar:
                 day, month, style = month, day, "month, day, year"
         elif match := _NAMED.fullmatch(cell):
             (day, month, year, rest), style = match.groups(), "day, month's name, year"
+        elif match := _NAME_FIRST.fullmatch(cell):
+            (month, day, year, rest), style = match.groups(), "month's name, day, year"
         else:
             styles.add("in words")
             return _moment(cell) if _WORDY.fullmatch(cell) else np.nan

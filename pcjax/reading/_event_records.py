@@ -118,7 +118,10 @@ def _event_role(table: Table, options: Options) -> Role | None:
     event, is_wide = options.event, options.wide is not None
     if event == "event" and (is_wide or options.followup and not table.has("event")):
         for name in () if is_wide else table.positions:
-            if _STATUSES.search(fold(name)) and fold(column_of(options.died or "")) != fold(name):
+            ends = table.columns[name].holds(lambda cell: fold(cell) in ("censored", "death")).any()
+            if (ends or _STATUSES.search(fold(name))) and fold(
+                column_of(options.died or "")
+            ) != fold(name):
                 raise DataError(
                     f"Column {name!r} may say which rows are events. Give event={name!r} if so, "
                     "or event=None if every row is one."

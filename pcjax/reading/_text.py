@@ -14,7 +14,7 @@ from pcjax._core.names import fold
 from pcjax.reading._cells import Cells, cells_of
 from pcjax.reading._decoding import as_utf8
 from pcjax.reading._ledger import Ledger
-from pcjax.reading._numbers import is_number
+from pcjax.reading._numbers import is_number, parse_numbers
 from pcjax.reading._scan import Layout, scan
 from pcjax.reading._sheet import (
     HEADER_SEARCH,
@@ -180,6 +180,12 @@ def _load(content: bytes, request: Request) -> Sheet:
         else cells_of(frame[i], request.missing)
         for i in range(width)
     ]
+    # R's write.table gives its quoted row names no place in the header.
+    shifted = body.startswith(b'"') and (layout.widths[1:] == layout.widths[0] + 1).all()
+    if shifted and np.array_equal(
+        columns[0].spread(parse_numbers(columns[0].distinct, ".")), np.arange(len(rows)) + 1
+    ):
+        names = ["", *names]
     named = max((i + 1 for i, name in enumerate(names) if name), default=0)
     if (spilled := np.any([cells.codes >= 0 for cells in columns[named:]], axis=0)).any():
         row = spilled.argmax()

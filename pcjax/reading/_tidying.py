@@ -41,6 +41,14 @@ def _pass_headers(table: Table) -> None:
         for name, cells in table.columns.items():
             if again.any():
                 again &= np.isin(cells.codes, np.flatnonzero(cells.distinct == name))
+        cells_in = sum(cells.codes >= 0 for cells in table.columns.values())
+        if (
+            titled := np.append(again[1:], False) & (cells_in == 1) & (len(table.columns) > 1)
+        ).any():
+            table.ledger.refuse(
+                f"A second table begins with a title in {table.row_name(int(titled.argmax()))}. "
+                "Join the tables, with a column that says which each row came from."
+            )
         table.pass_over(again, "the header again")
 
 
@@ -51,7 +59,7 @@ def _pass_totals(table: Table) -> None:
     last = {n: c.distinct[c.codes[-1]] for n, c in table.columns.items() if c.codes[-1] >= 0}
     figures = [name for name, cell in last.items() if is_number(cell)]
     words = [cell for name, cell in last.items() if name not in figures]
-    labelled = any(isinstance(cell, str) and _TOTALS.fullmatch(fold(cell)) for cell in words)
+    labelled = any(_TOTALS.fullmatch(w) or _EVERYONE.fullmatch(w) for w in map(fold, words))
     if not figures or len(words) > 1:
         return
     for name in figures:

@@ -12,7 +12,7 @@ from pcjax._core.errors import DataError, check_choice
 from pcjax._core.limits import TIE
 from pcjax._core.names import fold
 from pcjax.reading._cells import Cells
-from pcjax.reading._dates import DAY, SCHEMES, Calendar, from_numbers, is_date
+from pcjax.reading._dates import DAY, PACKED, SCHEMES, Calendar, from_numbers, is_date
 from pcjax.reading._numbers import is_number
 from pcjax.reading._subjects import one_per_subject
 from pcjax.reading._table import Table, before
@@ -172,6 +172,8 @@ class Clock:
             ledger.refuse(
                 f"The columns {list(plain)} count time in different periods. Convert them."
             )
+        if self.baseline in plain and options.dates is None:
+            self._refuse_packed(np.concatenate([values[:200] for values in plain.values()]))
         units = {name: unit for name in plain if (unit := unit_in(name))}
         if not measured and len(set(units.values())) > 1:
             ledger.warn(
@@ -185,6 +187,23 @@ class Clock:
                 )
             elif options.dates is None and (measured or not self.baseline):
                 self._refuse_day_numbers(name, values, measured)
+
+    def _refuse_packed(self, values: np.ndarray) -> None:
+        """Digits such as 211215 have no meaningful differences."""
+        if not len(values) or values.min() < 100_000:
+            return
+        fits = [f"dates={s!r}" for s in PACKED if not np.isnan(from_numbers(values, s)).any()]
+        monthly = (
+            (values > 190_000) & (values < 210_000) & (values % 100 >= 1) & (values % 100 <= 12)
+        )
+        if fits or monthly.all():
+            remedy = (
+                f"Say how, with {' or '.join(fits)}" if fits else "They lack the day, so add one"
+            )
+            self.table.ledger.refuse(
+                "The times and their baseline look like dates written as digits, such as "
+                f"{values[0]:.0f}. {remedy}; or give dates='none' if they are plain times."
+            )
 
     def _refuse_day_numbers(self, name: str, values: np.ndarray, measured: bool) -> None:
         huge = len(values) and 1e8 < values.min() > 0.8 * values.max()
@@ -208,6 +227,10 @@ class Clock:
         self.table.refuse(name, np.isinf(times), "Times must be finite. Correct the cell.")
         if not signed:
             remedy = "Correct the cell, or leave such rows out with where=."
+            if self.baseline in self.numbers.keys() - self.dated and (times < 0).all():
+                remedy = (
+                    "If these are times since a baseline that is a day number, give dates='excel'."
+                )
             self.table.refuse(name, times < 0, f"That is negative, before the baseline. {remedy}")
         return times
 

@@ -116,10 +116,14 @@ def lengthen(table: Table, parts: Mapping[str, Sequence[str]]) -> None:
     new = {
         role: stacked([table.columns.pop(n) for n in sources]) for role, sources in parts.items()
     }
-    table.take(np.tile(np.arange(size), len(names)))
+    # A subject that only the subject table lists keeps its one empty row.
+    blocks, rows = np.repeat(np.arange(len(names)), size), np.tile(np.arange(size), len(names))
+    table.take(rows)
     table.columns |= new
-    table.remark = len(table.remarks) + np.repeat(np.arange(len(names)), size)
+    listed_only = table.remark > 0
+    table.remark = np.where(listed_only, table.remark, len(table.remarks) + blocks)
     table.remarks += [f", column {name!r}" for name in names]
+    table.take(np.flatnonzero(~listed_only | (blocks == 0)))
 
 
 def _check_counts(table: Table, stem: str, members: dict[str, float]) -> None:
@@ -163,11 +167,11 @@ def lengthen_visits(table: Table, wide: Wide, time: str | None) -> None:
         return
     if isinstance(wide, str):
         _check_counts(table, wide, members)
-    size = len(table)
+    first = len(table.remarks)
     lengthen(table, {"(count)": list(members)})
     table.uses |= {name: f"count at time {at:g}" for name, at in members.items()}
     table.columns["(time)"] = Cells(
-        np.repeat(np.arange(len(members)), size), np.array([*members.values()])
+        np.maximum(table.remark - first, -1), np.array([*members.values()])
     )
 
 

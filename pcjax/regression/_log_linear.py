@@ -221,7 +221,7 @@ def regress(
         iterations=fit.solution.iterations,
         failed_draws=failed,
         error_df=cluster_df(data.weights * data.observed, clusters),
-        _influence=influence,
+        influences=influence,
         _offset=extras.offset_columns,
         _offset_centre=extras.centre,
         _strata=strata,

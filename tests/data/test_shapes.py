@@ -37,6 +37,9 @@ ENTRY = {"baseline": "entry"}
         (dated(20211215, 20220114, 20220213), ENTRY),
         (dated("13-Jan-22", "12-Feb-22", "14-Mar-22"), ENTRY),
         (dated("15DEC1999", "14JAN00", "13FEB2000:00:00:00"), ENTRY),
+        (dated('"Jan 13, 22"', '"Feb 12, 22"', '"March 14, 2022"'), ENTRY),
+        ('"id","time","count" / "1",1,30,1 / "2",1,60,0 / "3",2,30,2', {}),
+        ("id,time,count / 1,30,1 / 1,60,0 / 2,30,2 / All patients,,3", {}),
         (dated("13/1/22", "12/2/22", "14/3/22"), ENTRY),
         (dated("2022-01-01", 44592, 44622), ENTRY | {"dates": "excel"}),
         (dated(22646, "2022-01-31", "2022-03-02"), ENTRY | {"dates": "sas"}),
@@ -93,6 +96,8 @@ def follow(reader, text, options, remedy, complaint):
     [
         (dated("2022-01-01", 44592, 44622), ENTRY, "dates='excel'", "holds numbers"),
         (dated(44562, "2022-01-31", "2022-03-02"), ENTRY, "dates='excel'", "baseline 'entry'"),
+        (dated(211215, 220114, 220213), ENTRY, "dates='yymmdd'", "as digits"),
+        (dated(15122021, 14012022, 13022022), ENTRY, "dates='ddmmyyyy'", "as digits"),
         (dated("01-01-22", "31-01-22", "02-03-22"), ENTRY, "dayfirst=True", "four digits"),
         (
             "id,entry,time,count,end / 1,2022-01-01,2022-01-31,1,44700 / "
@@ -230,6 +235,8 @@ def test_a_filter_keeps_subjects_whose_events_it_removes(where, counts):
 def test_a_subject_table_beside_visits_and_gaps():
     data = read_panel(EVENTS | {"count": 1}, subjects=PEOPLE, followup="end")
     assert [*data["age"]] == PEOPLE["age"] and data.visits.last.tolist() == [40, 25, 0, 5]
+    wide = read_panel({"id": ["b"], "m3": 1, "m6": 2}, wide="m", subjects=PEOPLE, followup="end")
+    assert wide.visits.last.tolist() == [0, 6, 0, 0]
     gaps = read_gaps(EVENTS, time="time", event=None, subjects=PEOPLE, followup="end")
     assert gaps.gap.tolist() == [10, 30, 20, 25, 35, 60, 5, 55]
     data = read_events(EVENTS | {"arm": [*"xxyy"]}, subjects=PEOPLE, followup="end")
@@ -263,6 +270,9 @@ def test_filters_that_cannot_be_right(where, complaint):
         (dated("2022-01-02", "2022-02-01", "9999-12-31"), ENTRY, "line 3.*placeholder"),
         (dated(20220102, 20220201, 20220231), ENTRY, "line 3.*not a valid date"),
         ("id,time,count / 1,1,5 / id,time,count,arm / 2,1,5,x", {}, "Line 3 is a second header"),
+        (dated(202112, 202203, 202204), ENTRY, "lack the day"),
+        ("id,time,count / a,1,1 / a Total,1,1 / b,1,0", {}, "line 3.*row of totals"),
+        ("id,time,count / 1,1,1 / Arm B / id,time,count / 1,2,5", {}, "title in line 3"),
         ("1,1,5 / 2,1,5 / id,time,count / 3,1,5", {}, "Line 1 looks like data"),
         ('id,time,count,note / 1,1,2," / 1,2,3,ok / 1,3,9,"', {}, "line 2.*line 4"),
         ("id,time,count / 1,1,2 / 1,#REF!,#REF!", {}, "line 3.*error value"),

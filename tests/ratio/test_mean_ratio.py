@@ -103,7 +103,7 @@ def test_the_estimate_the_score_and_the_shuffles():
     rng, z = np.random.default_rng(0), DATA["arm"]
     above = np.mean([studentised(terms(rng.permutation(z))) < effect.z for _ in range(9999)])
     within_error(effect.pvalue / 2, min(above, 1 - above), 9999, 9999)
-    assert mean_ratio(DATA, "arm", permutations=9999, seed=1).pvalue != effect.pvalue
+    assert mean_ratio(DATA, "arm", permutations=9999, seed=1).interval() != effect.interval()
     assert effect.permutations == 9999
 
 

@@ -175,6 +175,7 @@ def test_methods_that_read_totals_refuse_holes(analysis):
         analysis(read_panel(holey().assign(died=1), start="start", died="died"))
 
 
+@pytest.mark.slow
 def test_the_reverse_mean_allows_for_late_entry():
     frame = pcjax.simulate.ReverseDesign(sizes=(3000,), means=lambda s: s)(0).to_frame()
     frame["start"] = frame.groupby("id").time.shift(fill_value=0)

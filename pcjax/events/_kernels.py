@@ -1,0 +1,103 @@
+"""The compiled parts of the mean: its curves, its measures and their influences."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from pcjax._core.arrays import divide, lagged, running_sum, slot_of
+from pcjax._core.batching import batch_width
+from pcjax._core.clusters import inflation
+from pcjax._core.draws import multipliers, over_draws
+from pcjax._core.tree import Tree, namespace
+from pcjax._core.types import Array, ArrayLike, Seed
+from pcjax.basis import StepCurve
+from pcjax.data import Visits
+from pcjax.events._processes import Processes
+from pcjax.inference import covariance, linearize
+from pcjax.survival import SurvivalCurve, product_limit
+
+joint_covariance = jax.jit(covariance)
+
+
+class Inputs(Tree):
+    rows: Visits
+    died: Array | None
+    weights: Array
+    cluster: Array | None
+
+
+def _integral(curve: StepCurve, tau: ArrayLike) -> Array:
+    """The area under a step function from 0 to tau."""
+    xp = namespace(curve, tau)
+    times, values, end = xp.asarray(curve.times), xp.asarray(curve.values), xp.asarray(tau, float)
+    slot = slot_of(times, end)
+    whole = xp.cumsum(lagged(values) * (times - lagged(times)))
+    return whole[slot] + values[slot] * (end - times[slot])
+
+
+def measure(name: str, mean: StepCurve, alive: StepCurve, tau: ArrayLike) -> Array:
+    if name in ("mean", "survival"):
+        return (mean if name == "mean" else alive)(tau)
+    if name == "while_alive":
+        return mean(tau) / _integral(alive, tau)
+    return _integral(mean if name == "area" else alive, tau)
+
+
+def _curves(inputs: Inputs, weights: Array) -> tuple[StepCurve, StepCurve]:
+    p, times = Processes(inputs.rows, inputs.died, weights), inputs.rows.distinct_times
+    alive = jnp.ones(p.size) if p.deaths is None else product_limit(p.deaths, p.exposed)
+    return StepCurve(times=times, values=running_sum(p.mean_jumps())), StepCurve(
+        times=times, values=alive
+    )
+
+
+@functools.partial(jax.jit, static_argnames="names")
+def measures_with_cov(inputs: Inputs, tau: Array, names: tuple[str, ...]) -> tuple[Array, Array]:
+    def values(weights: Array) -> Array:
+        curves = _curves(inputs, weights)
+        return jnp.stack([measure(name, *curves, tau) for name in names])
+
+    value, effects = linearize(values, inputs.weights)
+    return value, covariance(effects, inputs.weights, inputs.cluster)
+
+
+@functools.partial(jax.jit, static_argnames="name")
+def influences(inputs: Inputs, tau: Array, name: str) -> Array:
+    effects = linearize(lambda w: measure(name, *_curves(inputs, w), tau), inputs.weights)[1]
+    return jnp.where(inputs.weights[:, None] > 0, effects.reshape(len(effects), -1), 0)
+
+
+@functools.partial(jax.jit, static_argnames="draws")
+def largest_errors(inputs: Inputs, t: Array, stderr: Array, draws: int, seed: Seed) -> Array:
+    """Draws of the largest standardised error over t (Lin, Wei and Ying 1993)."""
+    _, respond = jax.linearize(lambda w: _curves(inputs, w)[0](t), inputs.weights)
+
+    def one(key: Array) -> Array:
+        return jnp.abs(
+            divide(respond(multipliers(key, inputs.weights, inputs.cluster)), stderr)
+        ).max()
+
+    return over_draws(one, draws, seed, batch_width(len(inputs.rows.time)))
+
+
+def _between_clusters(inputs: Inputs, cluster: Array) -> Array:
+    """The variance at every time, from one pass over the rows for each cluster."""
+    weights = lax.stop_gradient(inputs.weights)
+    mean, respond = jax.linearize(lambda w: _curves(inputs, w)[0].values, weights)
+
+    def add(code: Array, total: Array) -> Array:
+        return total + respond(weights * (cluster == code)) ** 2
+
+    return lax.fori_loop(0, cluster.max() + 1, add, 0 * mean) * inflation(weights, cluster)
+
+
+@jax.jit
+def fit_curves(inputs: Inputs) -> tuple[StepCurve, Array, SurvivalCurve | None]:
+    p, times = Processes(inputs.rows, inputs.died, inputs.weights), inputs.rows.distinct_times
+    survival = None if p.deaths is None else SurvivalCurve.from_counts(times, p.deaths, p.exposed)
+    variance = (
+        p.mean_variance() if inputs.cluster is None else _between_clusters(inputs, inputs.cluster)
+    )
+    return StepCurve(times=times, values=running_sum(p.mean_jumps())), variance, survival
