@@ -77,7 +77,8 @@ def read_panel(
         time_unit: The unit for dates: "hours", "days", "weeks", "months" or "years".
         dayfirst: Whether 03/04/2020 is in April. Needed only if the dates do not show it.
         dates: For dates stored as numbers: "excel", "sas", "stata", "spss", "r", "unix", or the
-            order of their digits, such as "ddmmyyyy". "none" says that numbers which look like dates are not.
+            order of their digits, such as "ddmmyyyy".
+            "none" says that numbers which look like dates are not.
         labels: For labels that differ only in letter case: "check", "merge" or "exact".
         decimal: The decimal mark, "." or ",". Needed only if the numbers do not show it.
         encoding: The code page of a text file that is not Unicode.

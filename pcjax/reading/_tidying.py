@@ -10,8 +10,9 @@ from pcjax.reading._numbers import is_number
 from pcjax.reading._table import Table
 
 _TOTALS = re.compile(
-    r"\W*((grand|sub)\W?)?(totals?|sum|overall|gesamt|summe)(\W+(\w\W*=.*|all.*))?\W*"
+    r"(\W*(sum|overall|gesamt|summe)|(.* |\W*)(grand|sub)?\W?totals?)(\W+(\w\W*=.*|all.*))?\W*"
 )
+_EVERYONE = re.compile(r"all( \w+)?\W*")
 _SUMMARY = re.compile(r"\W*(mean|average|median)\W*")
 
 
