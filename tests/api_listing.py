@@ -52,7 +52,7 @@ def is_built_by_users(cls):
     return (
         cls.__module__.startswith(("pcjax.basis", "pcjax.losses"))
         or not hasattr(cls, "_replace")
-        and not issubclass(cls, Exception)
+        and not issubclass(cls, Exception | pcjax.reading.Reading | pcjax.reading.FileCheck)
     )
 
 

@@ -1,4 +1,5 @@
 import jax
+import numpy as np
 import pytest
 
 import pcjax
@@ -17,3 +18,20 @@ def test_programs_are_released_when_mappings_run_short(monkeypatch):
     jax.monitoring.record_event_duration_secs("/jax/core/compile/backend_compile_duration", 1.0)
     assert mappings() < before - 50
     assert pcjax.fit_mean(data).loglik == expected
+
+
+@pytest.mark.skipif(not code_space._LIMIT.exists(), reason="only Linux limits mappings")
+def test_it_is_distinct_programs_that_use_mappings_up():
+    """So the guard is needed although no call compiles twice."""
+
+    def mappings():
+        return code_space._IN_USE.read_bytes().count(b"\n")
+
+    model = pcjax.survival.cox([1, 2, 3, 4], [1, 1, 1, 0], [0, 1, 0, 1])
+    model.wald_test()
+    before = mappings()
+    for _ in range(200):
+        model.wald_test()
+    repeated = mappings()
+    pcjax.survival.cox(np.arange(1, 700), np.ones(699), np.cos(np.arange(699)))
+    assert repeated - before < 20 < mappings() - repeated

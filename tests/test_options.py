@@ -275,8 +275,37 @@ def test_names_starts_and_bounds():
     assert pcjax.present.to_csv(pd.DataFrame({"a": [1], "b": 2}), separator=";") == "a;b\n1;2\n"
 
 
-@pytest.mark.parametrize("reader", [pcjax.read_panel, pcjax.read_gaps])
-def test_file_options_of_both_readers(reader, tmp_path):
+READERS = pcjax.read_panel, pcjax.read_gaps, pcjax.read_events
+
+
+@pytest.mark.filterwarnings("ignore::pcjax.DataWarning")
+@pytest.mark.parametrize("reader", READERS)
+def test_row_options_of_every_reader(reader, tmp_path):
+    text = "Site,4,2020\nid,time,count,event,n,x\n1,43840,1,1,2,5\n2,43840,1,1,3\n3,43840,1,1,4,5\n"
+    (tmp_path / "a.csv").write_text(text)
+    with pd.ExcelWriter(tmp_path / "b.xlsx") as book:
+        for name in "ab":
+            pd.DataFrame({"id": [1, 2, 3], "s": name}).to_excel(book, sheet_name=name, index=False)
+    options = {"header": 2, "ragged": True, "weights": "n", "drop_missing": "x", "where": "n < 4"}
+    options |= {"time": "time", "baseline": "2020-01-01", "dates": "excel"}
+    data = reader(tmp_path / "a.csv", subjects=tmp_path / "b.xlsx", subject_sheet="b", **options)
+    assert [*data.weights, *data.followup, *data["s"]] == [2, 9, "b"]
+
+
+def test_the_options_of_event_means():
+    fits = pcjax.events.fit_event_mean(pcjax.datasets.infections(), by="treatment")
+    fit, ax = fits["placebo"], Figure().subplots()
+    close(fit.summary([100], 0.5).upper, fit.band(100, 0.5)[1])
+    assert fit.plot(ax, band=False) is ax and not ax.collections
+    top = fit.plot(ax, level=0.5).collections[0].get_paths()[0].vertices[:, 1].max()
+    close(top, fit.band(fit.end, 0.5)[1])
+    close(np.exp(fits.log_ratio(300, "area").coef), fits["interferon"].area(300) / fit.area(300))
+    assert fits.measures(300, ["area"])["placebo"].names == ("area",)
+    assert simulate.EventDesign((3,), jnp.sqrt, followup=2)(0).followup.tolist() == [2, 2, 2]
+
+
+@pytest.mark.parametrize("reader", READERS)
+def test_file_options_of_every_reader(reader, tmp_path):
     text = "Who;when;from;count;event;arm\n"
     text += "я;03/04/2020;01/04/2020;1;1;A\nб;04/04/2020;01/04/2020;1;1;a"
     (tmp_path / "a.csv").write_bytes(text.encode("cp1251"))

@@ -52,10 +52,11 @@ def test_version_1_fits_predict():
     close(np.log(both[1] / both[0]), -0.797232)
 
 
-def test_version_1_study_opens_and_resumes(tmp_path):
-    study = pcjax.load_study(STORED / "study-v1")
+@pytest.mark.parametrize("folder", ["study-v1", "study-v2"])
+def test_a_stored_study_opens_and_resumes(folder, tmp_path):
+    study = pcjax.load_study(STORED / folder)
     assert study.settings == [{"power": 1.0}, {"power": 2.0}] and study.replicates == 100
-    for file in sorted((STORED / "study-v1").iterdir())[1:]:
+    for file in sorted((STORED / folder).iterdir())[1:]:
         (tmp_path / file.name).write_bytes(file.read_bytes())
     resumed = pcjax.monte_carlo(
         lambda power: lambda key: jax.random.uniform(key) ** power,
@@ -111,3 +112,26 @@ def test_every_result_has_a_stored_form_that_covers_its_fields():
         cls = stored_forms.class_of(kind)
         fields = {*field_names(cls, None), *field_names(cls, "static")} - {"_hessian", "_events"}
         assert set(stored_forms.attributes(kind).values()) == fields, kind
+
+
+@pytest.mark.parametrize(
+    "path", sorted((STORED / "result-v2").glob("*.json")), ids=lambda p: p.stem
+)
+def test_version_2_results_open_whole(path, tmp_path):
+    result = pcjax.load(path)
+    assert len(result.summary())
+    result.save(tmp_path / "again.json")
+    old, new = (
+        json.loads(file.read_text(), object_hook=unordered)
+        for file in (path, tmp_path / "again.json")
+    )
+    assert values_in(old["content"]).items() <= values_in(new["content"]).items()
+
+
+def test_version_2_fits_answer():
+    close(pcjax.load(STORED / "result-v2" / "event_means.json")["placebo"].stderr(48), 0.368538)
+    close(
+        pcjax.load(STORED / "result-v2" / "mean_ratio.json").interval(), [0.533589, 1.05403], 0.02
+    )
+    model = pcjax.load(STORED / "result-v2" / "stratified_rates.json")
+    close(model.predict({"treatment": "placebo", "sex": "male", "age": 10}, 200), 0.290396639)

@@ -59,19 +59,17 @@ def _effects(model: WorkingModel, fit: Fit, cluster: Array | None) -> tuple[Arra
 def against_first(inputs: Inputs) -> Pair:
     def one(code: Array) -> Pair:
         model = inputs.pair(code)
+        events = model.weights * model.totals
+        treated = events @ model.arms[:, 0]
+        # If one arm has all the events there is no finite estimate to look for.
+        freed = jnp.stack([False, (treated > 0) & (events @ (1 - model.arms[:, 0]) > 0)])
         free, both = lax.scan(
-            lambda start, free: (model.fit(start, free),) * 2,
-            model.start(),
-            jnp.array([False, True]),
+            lambda start, free: (model.fit(start, free),) * 2, model.start(), freed
         )
         null = jax.tree.map(lambda x: x[0], both)
         outcome = score_test(model.scores(null), model.arms, model.weights, inputs.units)
         effects, weights = _effects(model, free, inputs.units.cluster)
-        events = model.weights * model.totals
-        treated = events @ model.arms[:, 0]
-        log_ratio = jnp.select(
-            [treated == 0, treated == events.sum()], [-jnp.inf, jnp.inf], free.coef[0]
-        )
+        log_ratio = jnp.select([freed[1], treated > 0], [free.coef[0], jnp.inf], -jnp.inf)
         fit = free._replace(converged=jnp.all(both.converged))
         return Pair(log_ratio, jnp.sqrt(weights @ effects**2), outcome, null.dispersion, fit)
 

@@ -53,6 +53,9 @@ def run(tmp_path, monkeypatch):
     spy(pcjax.regression.TransformationModel, "goodness_of_fit", residuals)
     spy(pcjax, "read_panel", pcjax.datasets.bladder())
     spy(pcjax, "read_gaps", pcjax.datasets.bladder_gaps())
+    spy(pcjax, "read_events", pcjax.datasets.bladder_events())
+    spy(pcjax, "mean_ratio", pcjax.load(STORED.parent / "result-v2" / "mean_ratio.json"))
+    spy(pcjax, "check", pcjax.check({"id": [1], "time": 1, "count": 1}))
     spy(pcjax, "report", "A finding.")
     spy(pcjax.simulate, "reproduce", TABLE)
     spy(pcjax.simulate, "calibrate", TABLE)
@@ -93,6 +96,7 @@ COMMANDS = {
     "gaps": "gaps f",
     "power": "power --pilot f",
     "report": "report f",
+    "ratio": "ratio f --by g",
 }
 RUN = {"replicates": 7, "seed": 3}
 PLAN = dict.fromkeys(["rate_ratio", "rate", "dropout", "attendance", "overdispersion"], 0.25)
@@ -203,3 +207,16 @@ def test_output_flags(run, line, tmp_path):
     files = {name: file for name, file in files.items() if f"--{name}" in offered}
     assert json.loads(run(f"{line} --json {flags(**files)}")["stdout"])
     assert {file.name for file in tmp_path.iterdir()} == set(files.values())
+
+
+@pytest.mark.parametrize("command", ["power", "report"])
+def test_the_flag_for_event_times(run, command):
+    assert run(f"{COMMANDS[command]} --event s=1,2")["read_events"]["event"] == ("s", ["1", "2"])
+
+
+def test_check_is_given_every_reading_flag(run):
+    given = PANEL | texts("gap event count")
+    assert (
+        run(f"check f {flags(**given)} --drop-missing c")["check"].items()
+        >= (given | {"drop_missing": ("c",)}).items()
+    )

@@ -185,12 +185,14 @@ def test_several_groups_and_another_reference(tmp_path):
 
 
 def test_an_arm_with_no_events_has_an_open_interval():
-    effect = mean_ratio(
-        read_panel(FRAME.assign(count=FRAME["count"] * (1 - FRAME.arm))), "arm", permutations=9999
-    )
+    quiet_arm = FRAME.assign(count=FRAME["count"] * (1 - FRAME.arm))
+    effect = mean_ratio(read_panel(quiet_arm), "arm", permutations=9999)
     lower, upper = effect.interval()
     assert (effect.ratio, lower) == (0, 0) and 0 < upper < 0.2
     assert "no smaller p-value" in repr(effect)
+    flipped = mean_ratio(read_panel(quiet_arm), "arm", reference=1, permutations=9999)
+    assert flipped.ratio == flipped.interval()[1] == np.inf
+    close(flipped.interval()[0], 1 / upper, 0.1)
 
 
 def test_influence_predicts_leaving_a_subject_out():

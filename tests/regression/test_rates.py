@@ -31,13 +31,12 @@ def test_event_times_match_coxph():
 def test_the_choices_of_standard_error():
     base = plain(CGD, "treatment").stderr[0]
     assert base < fit_proportional_rates(CGD, "treatment").stderr[0] < 1.05 * base
-    options = [{}, {"seed": 1}, {"strata": "treatment"}]
+    options = [{}, {"seed": 1}, {"strata": "treatment"}, {"draws": 300}]
     errors = [
-        fit_proportional_rates(CGD, "treatment", se="bootstrap", draws=300, **o).stderr[0]
-        for o in options
+        fit_proportional_rates(CGD, "treatment", se="bootstrap", **o).stderr[0] for o in options
     ]
     close(errors, base, 0.2)
-    assert len(set(errors)) == 3
+    assert len(set(errors)) == 4
 
 
 def slow_root(frame, weights, columns, keep_dead):
