@@ -73,8 +73,10 @@ def _fold(step: Callable[..., PyTree], start: PyTree, blocks: list[Array]) -> Py
 class WorkingModel:
     def __init__(self, trial: Trial, arms: Array) -> None:
         rows, self.weights, self.trial = trial.rows, trial.weights, trial
-        self.arms, self.columns = arms, jnp.column_stack([arms, trial.covariates])
-        self.totals = rows.per_subject(rows.count)
+        self.arms, self.totals = arms, rows.per_subject(rows.count)
+        # About the events' centre, a level with no events can fall away without moving the rest.
+        columns, events = jnp.column_stack([arms, trial.covariates]), self.weights * self.totals
+        self.columns = columns - lax.stop_gradient(divide(events @ columns, events.sum()))
         self.edges = self._edges()
         own = [rows.start * rows.mask, rows.time * rows.mask, rows.count * rows.mask, rows.subject]
         self.blocks = _blocks([jnp.take(x, trial.with_events, fill_value=0) for x in own])

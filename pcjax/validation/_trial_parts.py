@@ -154,7 +154,7 @@ TRIAL_PARTS = {
         ),
         lambda data: {
             f"wald_test{', small sample' * small}": model.wald_test(small_sample=small)
-            for model in [fit_proportional_means(data, "group")]
+            for model in [fit_proportional_means(data, "C(group)")]
             for small in (False, True)
         },
         {"frailty": [0.0, 1.0]},

@@ -300,3 +300,14 @@ def test_a_planned_cluster_trial_with_unequal_arms_has_its_power():
         400,
         500,
     )
+
+
+@pytest.mark.parametrize("site", [0, 2])
+def test_a_stratum_with_no_events_changes_nothing(site):
+    frame = FRAME.assign(count=FRAME["count"] * (FRAME.site != site), size=1.0)
+    formula = "x + offset(log(size))"
+    effect = mean_ratio(read_panel(frame), "arm", formula, "site")
+    others = frame[frame.site != site].assign(id=lambda f: pd.factorize(f.id)[0])
+    others = others.join(pd.get_dummies(others.site, prefix="s"))
+    beta, terms = slow(others, ["x", "s_1", "s_3"])
+    close([effect.ratio, effect.z], [np.exp(beta), studentised(terms())], 1e-4)
