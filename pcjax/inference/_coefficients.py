@@ -32,7 +32,8 @@ class Coefficients(Result):
     cov: Array
     converged: Flag
     error_df: Array | None = None
-    influences: tuple[Array, Array] | None = transient()  # by independent unit, and their weights
+    # By subject or cluster, scaled so that their squares are unbiased; and their weights.
+    influences: tuple[Array, Array] | None = transient()
 
     @property
     def pvalues(self) -> Array:
@@ -78,12 +79,12 @@ class Coefficients(Result):
             raise ValueError(
                 f"terms needs independent rows with a column for each of {self.names}."
             )
-        statistic = to_host(
-            quadratic_form(rows @ self.coef - np.asarray(value), rows @ self.cov @ rows.T)
+        cov, df = (
+            self._small_sample(rows) if small_sample else (rows @ self.cov @ rows.T, self.error_df)
         )
+        statistic = to_host(quadratic_form(rows @ self.coef - np.asarray(value), cov))
         if is_concrete(statistic) and np.isnan(statistic):
             raise DataError("These coefficients have a singular covariance. Test fewer of them.")
-        df = self._shared_df(rows) if small_sample else self.error_df
         if df is not None and np.ndim(df):
             df = df[rows.any(0)].min()
         if df is not None:
@@ -98,8 +99,8 @@ class Coefficients(Result):
             )
         )
 
-    def _shared_df(self, rows: np.ndarray) -> Array:
-        """Those of the Wishart law whose entries vary as much as the sandwich's."""
+    def _small_sample(self, rows: np.ndarray) -> tuple[Array, Array]:
+        """An unbiased sandwich, and the df of the Wishart law whose entries vary as much."""
         if self.influences is None:
             raise ValueError(
                 "small_sample=True needs the subjects' influences, which only a regression with "
@@ -107,9 +108,10 @@ class Coefficients(Result):
             )
         (effects, weights), size = self.influences, len(rows)
         xp, own = namespace(effects, weights), effects @ rows.T
-        lengths = (own * xp.linalg.solve((own.T * weights) @ own, own.T).T).sum(1)
+        cov = (own.T * weights) @ own
+        lengths = (own * xp.linalg.solve(cov, own.T).T).sum(1)
         scatter = weights @ lengths**2 - size / weights.sum()
-        return xp.minimum(size * (size + 1) / xp.maximum(scatter, 1e-9), weights.sum() - 1)
+        return cov, xp.minimum(size * (size + 1) / xp.maximum(scatter, 1e-9), weights.sum() - 1)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """One row per coefficient, with its interval and Wald test."""

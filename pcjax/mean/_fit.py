@@ -25,7 +25,7 @@ from pcjax.mean._result import MeanFit, curve_df
 from pcjax.mean._solution import MeanSolution
 from pcjax.solvers import Solver
 
-_FEW = 10
+_FEW = 30
 
 
 @jax.jit
@@ -155,7 +155,8 @@ def fit_mean(
         check_converged(converged, "The mean function", fit.why_not())
         if is_concrete(part) and cov is not None and (n := part.weights @ part.observed) < _FEW:
             warn(
-                f"The errors come from how subjects differ, and with only {n:g} they are too small."
+                f"The errors come from how subjects differ. With only {n:g}, intervals cover too "
+                "seldom."
             )
         result = MeanFit(
             loss=model.loss_name,

@@ -126,13 +126,15 @@ def _fit(
 
     if draws is None:
         _, effects, fit = linearize(parameters, inputs.weights, has_aux=True)
-        effects /= 1 - corrected * inputs.leverage(fit)[:, None]
-        weights = inputs.weights
+        kept, weights = 1 - inputs.leverage(fit)[:, None], inputs.weights
+        both: Array = jnp.stack(
+            [effects / jnp.where(corrected, kept, 1), effects / jnp.sqrt(kept)], 1
+        )
         if inputs.cluster is not None:
             sizes = cluster_sums(jnp.ones(len(weights)), weights, inputs.cluster)
-            effects, weights = cluster_sums(effects, weights, inputs.cluster), 1.0 * (sizes > 0)
-        cov, failed = covariance(effects, weights), jnp.asarray(0)
-        influence = jnp.where(weights[:, None] > 0, effects[:, : len(fit.coef)], 0), weights
+            both, weights = cluster_sums(both, weights, inputs.cluster), 1.0 * (sizes > 0)
+        cov, failed = covariance(both[:, 0], weights), jnp.asarray(0)
+        influence = jnp.where(weights[:, None] > 0, both[:, 1, : len(fit.coef)], 0), weights
     else:
         fit, influence = inputs.fit(inputs.weights), None
         values, good = bootstrap(

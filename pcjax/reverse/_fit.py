@@ -18,6 +18,8 @@ from pcjax.reverse._deaths import Deaths
 from pcjax.reverse._moments import reverse_moments
 from pcjax.solvers import nonnegative_qp
 
+_FEW = 100
+
 
 class ReverseMeanFit(CurveFit):
     """The mean number of events in the last s before death. Call it at any s.
@@ -124,6 +126,8 @@ def fit_reverse_mean(
         fit, identified = to_host(_fit(placed, part.visits.padded, deaths, codes))
         if is_concrete(fit):
             deaths.review(deaths.lives.weights, "the subjects")
+            if (n := part.weights @ part.observed) < _FEW:
+                warn(f"With only {n:g} subjects, the reverse mean's intervals cover too seldom.")
             if not identified or fit.identified_until < 0.8 * deaths.end:
                 warn(
                     "The curve is not identified everywhere: no death comes after "

@@ -202,7 +202,7 @@ def test_copies_in_a_cluster_add_no_information(name):
 def test_the_small_sample_wald_test_has_a_wider_reference():
     model = fit_proportional_means(DATA, "treatment")
     plain, small = model.wald_test(), model.wald_test(small_sample=True)
-    assert plain.statistic == small.statistic and plain.pvalue < small.pvalue < 1.5 * plain.pvalue
+    assert small.pvalue > stats.chi2.sf(small.statistic, 2) and small.statistic > plain.statistic
 
 
 def test_a_step_band_spans_the_visits_on_either_side():
