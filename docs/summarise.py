@@ -42,6 +42,8 @@ def calibration():
     outside |= found.result.isin(["rate/early", "rate/late"]) & found.design.str.contains(
         "continuous"
     )
+    informative = found.design.isin(["leaving after events", "unequal deaths"])
+    outside |= informative & (method == "unequal_visits, in trials")
     found = found.assign(Assumptions=outside.map({False: "hold", True: "broken"}))
     found = found[~(outside & (method == "compare_visits"))]
     rows = []
