@@ -110,7 +110,13 @@ METHODS = {
         heavy=True,
     ),
     "fit_accelerated_means": Method(
-        model(pcjax.fit_accelerated_means, "number", estimator="likelihood"), heavy=True
+        model(
+            pcjax.fit_accelerated_means,
+            "number",
+            pcjax.ISpline(n_knots=0, degree=2),
+            estimator="likelihood",
+        ),
+        heavy=True,
     ),
     "fit_accelerated_means conditional": Method(
         model(pcjax.fit_accelerated_means, "number"), heavy=True, slow=True

@@ -9,6 +9,7 @@ from support import ROOT, bladder_frame, quiet
 from pcjax.cli import main
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+COSTLY = ("events", "regression")
 
 
 def blocks(page, language):
@@ -16,7 +17,10 @@ def blocks(page, language):
 
 
 @quiet
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(p, id=p.stem, marks=[pytest.mark.slow] * (p.stem in COSTLY)) for p in PAGES],
+)
 def test_page(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     bladder_frame().to_csv("visits.csv", index=False)

@@ -365,7 +365,7 @@ def test_studies_hand_their_options_to_the_runner(monkeypatch, tmp_path):
     found = handed_on(monkeypatch, pcjax.sample_size, 0.5, visits=[1, 2], rate=1.0, **plan, **run)
     visits, test = (
         found["design"](1).visits,
-        found["analysis"](simulate.PanelDesign((9, 9), jnp.sqrt)(0), 9),
+        found["analysis"](found["design"](1)(0), 20),
     )
     assert found.items() >= run.items()
     assert [visits.attendance, visits.dropout, test.method, test.weight] == list(plan.values())

@@ -19,7 +19,7 @@ METHOD_PACKAGES = "mean comparison regression reverse gaps current_status surviv
 PARTS = (
     "advise at_risk death_probabilities fit_rates isotonic_mean mean_model product_limit "
     "reverse_moments solve_mean trend_test with_knots CurveFit.band Refit.band "
-    "as_gaps at_changing_rates warn_if_dependent curve_df nested_column"
+    "as_gaps at_changing_rates warn_if_dependent curve_df nested_column deaths_differ"
 )
 
 

@@ -3,7 +3,7 @@
 from pcjax.comparison._advice import Advice, advise
 from pcjax.comparison._compare import compare, compare_gaps
 from pcjax.comparison._contrast import Contrast, contrast_test
-from pcjax.comparison._design_warnings import nested_column
+from pcjax.comparison._design_warnings import deaths_differ, nested_column
 from pcjax.comparison._history import dropout_test, visit_test
 from pcjax.comparison._pairs import PairwiseTests, compare_pairs
 from pcjax.comparison._result import Comparison
@@ -22,6 +22,7 @@ __all__ = [
     "compare_pairs",
     "compare_visits",
     "contrast_test",
+    "deaths_differ",
     "dropout_test",
     "nested_column",
     "visit_test",

@@ -8,7 +8,7 @@ from pcjax._core.distributions import chi2_sf
 from pcjax._core.errors import DataError, warn
 from pcjax._core.types import Array
 from pcjax.comparison._history import dropout_test
-from pcjax.data import Groups, PanelData, Subjects
+from pcjax.data import EventData, Groups, PanelData, Subjects
 
 
 def _differs(values: Array, data: Subjects, groups: Groups) -> bool:
@@ -20,6 +20,17 @@ def _differs(values: Array, data: Subjects, groups: Groups) -> bool:
     return bool(
         variance > 1e-18 * values.max() ** 2 and chi2_sf(between / variance, groups.size - 1) < 0.05
     )
+
+
+def deaths_differ(data: PanelData | EventData, groups: Groups) -> bool:
+    """Whether the shares who died differ between the groups, at 5%. The data must be known.
+
+    >>> import pcjax
+    >>> data = pcjax.datasets.bladder()
+    >>> deaths_differ(data, data.groups("treatment"))
+    False
+    """
+    return data.died is not None and _differs(data.died, data, groups)
 
 
 def nested_column(data: Subjects, groups: Groups) -> str | None:
@@ -55,7 +66,7 @@ def _finding(data: PanelData, groups: Groups, clustered: bool) -> tuple[str, str
             f"Each value of column {name!r} lies in one group, as if those were randomised",
             f", with cluster={name!r}",
         )
-    if data.died is not None and _differs(data.died, data, groups):
+    if deaths_differ(data, groups):
         return "The groups differ in their deaths", ""
     if _differs(data.visits.last, data, groups) and dropout_test(data, groups.name).pvalue < 0.01:
         return "The groups differ in follow-up, and leaving follows past events", ""

@@ -8,12 +8,14 @@ import numpy as np
 
 from pcjax._core.arrays import as_key, bucket, divide, pad
 from pcjax._core.clusters import cluster_count
+from pcjax._core.errors import warn
 from pcjax._core.failure import require
 from pcjax._core.limits import check_count, check_limit
 from pcjax._core.names import Label, as_label, find_name
 from pcjax._core.result import check_converged, settled
 from pcjax._core.tree import is_concrete, namespace, to_host
 from pcjax._core.types import Array, Flag, Seed
+from pcjax.comparison import deaths_differ
 from pcjax.data import EventData, GapData, Groups, PanelData, Subjects
 from pcjax.formula import Extras, check_rank, for_outcome, formula_extras, model_matrix
 from pcjax.inference import HypothesisTest, holm
@@ -88,6 +90,12 @@ def _prepare(
     )
     room, shuffled, counted = MOST_PIECES, rows.n_subjects, np.arange(len(rows.time))
     if is_concrete(data):
+        if deaths_differ(data, groups):
+            warn(
+                "The groups differ in their deaths. This compares their rates among the living, "
+                "and rejects a little too often if those with most events die first. Report "
+                "survival too."
+            )
         counted = np.flatnonzero(rows.count)
         # Coarser than a bucket, so that few programs serve many files.
         size = min(max(1 << len(counted).bit_length(), 512), len(rows.time))

@@ -322,9 +322,8 @@ def fit_additive(
     `coefficients` is "common" or "by_type". The rest is as in `fit_transformation`.
 
     >>> import pcjax
-    >>> design = pcjax.simulate.TerminalDesign(size=100, link="additive", visit_rates=(10, 10))
-    >>> fit_additive(design(0), "z", coefficients="by_type").names
-    ('type1:z', 'type1:history', 'type2:z', 'type2:history')
+    >>> fit_additive(pcjax.datasets.epilepsy(), "age", history=None).names
+    ('age',)
     """
     PanelData.check(data)
     data = for_outcome(data, formula)

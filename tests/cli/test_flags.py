@@ -128,6 +128,12 @@ def test_flags_that_may_be_repeated(run, command):
             texts("by cluster method weight form variance loss basis tail")
             | {"contrast": [1, 2], "order": ["b", "a"], "bins": 4, "permutations": 9, "seed": 3},
         ),
+        (
+            "ratio f",
+            "mean_ratio",
+            texts("by reference adjust cluster")
+            | {"strata": ["a", "b"], "permutations": 9, "seed": 3},
+        ),
         ("compare f --pairwise", "compare_pairs", texts("by")),
         (
             "compare f --by g --method behrens_fisher",

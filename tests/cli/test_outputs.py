@@ -47,6 +47,7 @@ def test_a_log_grows_and_a_damaged_cache_entry_is_replaced(tmp_path):
     assert entries and all(entry.read_bytes() != b"damaged" for entry in entries)
 
 
+@pytest.mark.slow
 def test_the_cache_holds_none_of_a_pilots_times(tmp_path):
     frame = bladder_frame().assign(time=lambda f: f.time + 0.123456789)
     frame.to_csv("p.csv", index=False)

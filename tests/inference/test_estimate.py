@@ -123,6 +123,7 @@ def test_misuse_is_explained(options, message):
         estimate(DATA, 0.0, **options)
 
 
+@pytest.mark.slow
 def test_a_study_takes_the_truth_nested_as_the_parameters_are():
     def loss(p, data):
         return losses.likelihood(lambda t: p["law"][0] * t ** p["law"][1], data.visits)

@@ -47,11 +47,11 @@ def test_a_power_law_matches_scipy_and_a_numerical_sandwich(with_covariate, tmp_
     fit.save(tmp_path / "f.json")
     fit = pcjax.load(tmp_path / "f.json")
     close([fit.params["scale"], fit.params["shape"]], np.exp(x[:2]))
-    close(fit.trend_test().pvalue, stats.chi2.sf((x[1] / stderr[1]) ** 2, 1), 1e-3)
+    close(fit.trend_test().pvalue, 2 * stats.t.sf(abs(x[1] / stderr[1]), fit.error_df or 1e9), 1e-3)
 
 
 def test_one_system_gets_its_law_and_a_warning_about_its_errors():
-    with pytest.warns(pcjax.AssumptionWarning, match="with only 1"):
+    with pytest.warns(pcjax.AssumptionWarning, match="With only 1"):
         fit = fit_mean(DATA.with_weights(TOTALS.max() == TOTALS), basis="power")
     close(fit(VISITS.last[TOTALS.argmax()]), TOTALS.max())
     with pytest.raises(pcjax.DataError, match="Give several"):

@@ -311,3 +311,10 @@ def test_a_stratum_with_no_events_changes_nothing(site):
     others = others.join(pd.get_dummies(others.site, prefix="s"))
     beta, terms = slow(others, ["x", "s_1", "s_3"])
     close([effect.ratio, effect.z], [np.exp(beta), studentised(terms())], 1e-4)
+
+
+def test_unequal_deaths_warn():
+    with pytest.warns(pcjax.AssumptionWarning, match="among the living"):
+        mean_ratio(
+            read_panel(FRAME.assign(died=FRAME.id < 20), died="died"), "arm", permutations=9999
+        )

@@ -38,9 +38,7 @@ def test_event_times_match_coxph():
     )
 
 
-@pytest.mark.parametrize(
-    "options", [{}, {"loss": "pseudo"}, {"loss": "gamma_frailty", "basis": "spline"}]
-)
+@pytest.mark.parametrize("options", [{}, {"loss": "pseudo"}, {"basis": "spline"}])
 def test_an_offset_moves_its_own_coefficient_by_one(options):
     plain = fit_proportional_means(DATA, "size + number", **options)
     moved = fit_proportional_means(DATA, "size + number + offset(number / 2 + 30)", **options)

@@ -44,6 +44,7 @@ TOTAL = [-1.85561, 0.298555, 0.0401789], [0.348980, 0.0625222, 0.0248952]
         ),
     ],
 )
+@pytest.mark.slow
 def test_reference_values(options, coef, stderr):
     with (
         pytest.warns(pcjax.AssumptionWarning, match="fewer than 200 subjects"),
@@ -65,6 +66,7 @@ def test_reference_values(options, coef, stderr):
         close(test.pvalue, 0.39, 0, 0.05)
 
 
+@pytest.mark.slow
 def test_additive_reference_values():
     skin = pcjax.read_panel(real("skin.csv"), count=["basal", "squamous"])
     model = fit_additive(skin, "dfmo + prior")

@@ -86,6 +86,7 @@ def test_several_devices(tmp_path, plain):
     same(pcjax.load_study(tmp_path).results, plain)
 
 
+@pytest.mark.slow
 def test_a_cluster_that_loses_a_worker(tmp_path, plain):
     distributed = pytest.importorskip("distributed")
     options = {

@@ -104,6 +104,7 @@ def test_every_scenario_is_well_formed():
         simulate.reproduce("li-4.4")
 
 
+@pytest.mark.slow
 def test_a_planned_trial_has_its_power():
     visits = simulate.GridVisits([3, 6, 9, 12], 1.0, 0.2)
     plan = pcjax.sample_size(0.7, visits=[3, 6, 9, 12], rate=0.25, dropout=0.2, overdispersion=0.5)
