@@ -1,13 +1,12 @@
 """Small array helpers that are safe under jit, vmap and grad."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from pcjax._core.limits import TIE
+from pcjax._core.running import running_max, running_sum
 from pcjax._core.tree import namespace
 from pcjax._core.types import Array, Scalar, Seed
 
@@ -28,21 +27,6 @@ def safe_sqrt(x: Array) -> Array:
 def like_rows(values: Array, rows: Array) -> Array:
     """Shape one value per row so that it broadcasts against `rows`."""
     return values.reshape(values.shape + (1,) * (rows.ndim - values.ndim))
-
-
-@functools.partial(jax.jit, static_argnames="reverse", inline=True)
-def running_sum(x: Array, reverse: bool = False) -> Array:
-    """Cumulative sums along the first axis.
-
-    Summing in order keeps a run of zeros exactly flat, and on a CPU beats `jnp.cumsum`.
-    """
-    zero = jnp.zeros(x.shape[1:], x.dtype)
-    return lax.scan(lambda total, row: (total + row,) * 2, zero, x, reverse=reverse)[1]
-
-
-@functools.partial(jax.jit, inline=True)
-def running_max(x: Array) -> Array:
-    return lax.scan(lambda top, row: (jnp.maximum(top, row),) * 2, x[0], x)[1]
 
 
 def lagged(x: Array, first: float = 0) -> Array:

@@ -7,16 +7,27 @@ import jax.numpy as jnp
 from jax import lax
 
 from pcjax._core.arrays import pad
+from pcjax._core.platforms import accelerator_memory
 from pcjax._core.types import Array, Flag, PyTree, Scalar
 
-# Vectorising pays while a batch's arrays stay within the processor's cache.
+# On a CPU, vectorising pays while a batch's arrays stay within the processor's cache.
 _BATCH_ELEMENTS = 1 << 15
+_BYTES_PER_ELEMENT = 1024  # allows for some 128 arrays of that size at once
+_WIDEST = 4096
 
 
 def batch_width(elements: int, most: int = 64) -> int:
-    """How many items of this size to vmap at once."""
+    """How many items of this size to vmap at once. `most` holds on a CPU."""
+    if memory := accelerator_memory():
+        # A share only, as this map may run within a study's batch.
+        return width_within(memory // 16, _BYTES_PER_ELEMENT * elements)
     width = min(_BATCH_ELEMENTS // max(elements, 1), most)
     return 1 << width.bit_length() - 1 if width >= 4 else 1
+
+
+def width_within(memory: int, each: int) -> int:
+    """The largest power of two of items that fit, and at least 1."""
+    return 1 << min(max(memory // max(each, 1), 1), _WIDEST).bit_length() - 1
 
 
 def in_blocks(x: Array, width: int, value: Scalar = 0) -> Array:

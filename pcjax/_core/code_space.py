@@ -5,12 +5,14 @@ which a long session of different analyses can reach. Forgotten programs just co
 """
 
 import gc
+from collections.abc import Callable
 from pathlib import Path
 
 import jax
 
 _LIMIT, _IN_USE = Path("/proc/sys/vm/max_map_count"), Path("/proc/self/maps")
 _CROWDED = 0.7
+RELEASES: list[Callable[[], None]] = []  # each forgets programs that JAX's caches do not hold
 
 
 def _after_compiling(event: str, duration_secs: float, **kwargs: object) -> None:
@@ -21,6 +23,8 @@ def _after_compiling(event: str, duration_secs: float, **kwargs: object) -> None
             return
         if crowded:
             jax.clear_caches()
+            for release in RELEASES:
+                release()
             gc.collect()
 
 

@@ -98,11 +98,13 @@ def outline(program: core.Jaxpr | core.ClosedJaxpr) -> Outline:
         keys = tuple((name, _param_key(param, inner)) for name, param in params)
         parts.append((eqn.primitive, keys, *names([*eqn.invars, *eqn.outvars])))
         sizes = [math.prod(getattr(v.aval, "shape", ())) for v in eqn.outvars]
+        if platforms := eqn.params.get("branches_platforms"):  # only one of these is compiled
+            inner = inner[:1] if jax.default_backend() in (platforms[0] or ()) else inner[-1:]
         inside = sum(part.work for part in inner)
         largest = max([largest, *sizes, *(part.largest for part in inner)])
         work += sum(sizes) + inside
         uneven |= any(part.uneven for part in inner)
-        uneven |= eqn.primitive.name in ("while", "cond") and inside > _HEAVY_LOOP
+        uneven |= eqn.primitive.name in ("while", "cond") and not platforms and inside > _HEAVY_LOOP
     parts.append(tuple(names(jaxpr.outvars)))
     _known[program] = Outline(tuple(parts), largest, work, uneven)
     return _known[program]

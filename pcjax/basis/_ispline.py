@@ -80,6 +80,21 @@ class ISpline(Tree):
         slopes = divide(slopes, xp.diff(self._edges())[:, None])
         return xp.where(((t < 0) | (t > self.upper))[..., None], 0, self._evaluate(t, slopes))
 
+    def taylor(self, t: ArrayLike, piece: Array) -> Array:
+        """(..., power, function): the basis at t + h as a polynomial in h, within `piece`.
+
+        Pieces count from 0, at the left of the first knot.
+        """
+        xp, edges = namespace(self, t, piece), self._edges()
+        edges, powers = xp.asarray(edges), np.arange(self.degree + 1)
+        per_width = divide(1.0, xp.diff(edges))[piece]
+        u = ((t - edges[piece]) * per_width)[..., None]
+        rows = [xp.asarray(polynomial)[piece] for polynomial in self._polynomials()]
+        for low in powers[:-1]:  # Horner's rule, once for each power
+            for power in range(self.degree - 1, low - 1, -1):
+                rows[power] = rows[power] + u * rows[power + 1]
+        return xp.stack([row * per_width[..., None] ** n for n, row in enumerate(rows)], -2)
+
     def _edges(self) -> Array:
         if self.knots is None or self.upper is None:
             raise ValueError("Give knots= and upper= to evaluate an ISpline outside a fit.")

@@ -4,11 +4,11 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 
 from pcjax._core.failure import require
+from pcjax._core.kernels import kernel
 from pcjax._core.lifting import Lifted
 from pcjax._core.names import Label, find_name
 from pcjax._core.result import settled
@@ -40,7 +40,7 @@ def _test(sample: Sample[_Settings]) -> Contrasts:
     return sample.by_influence(contrasts)
 
 
-@jax.jit
+@kernel()
 def _heeds_weights(sample: Sample[_Settings]) -> Array:
     """Whether the group of a subject of weight 0 makes no difference, as the variance assumes."""
     absent = jnp.zeros(len(sample.codes), bool).at[jnp.argmax(sample.weights)].set(True)

@@ -12,10 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from pcjax._core.arrays import divide, running_sum, slot_of, sum_by
+from pcjax._core.arrays import divide, slot_of, sum_by
 from pcjax._core.compiling import elementwise
 from pcjax._core.errors import check_choice, chosen, warn
 from pcjax._core.limits import check_count
+from pcjax._core.running import running_sum
 from pcjax._core.tree import Tree, is_concrete, static
 from pcjax._core.types import Array
 from pcjax.basis import ISpline
@@ -49,6 +50,8 @@ def _features(sample: Sample[Settings]) -> Callable[[Array], Array]:
         running_sum(sum_by(visits.last_slot, weights, len(visits.distinct_times))) / weights.sum()
     )
     extra = [w for w in settings.weights if w not in ("constant", "mean")]
+    if not extra:
+        return settings.basis
 
     def features(s: Array) -> Array:
         more = [

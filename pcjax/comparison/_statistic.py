@@ -1,6 +1,5 @@
 """From contrasts to statistics and p-values, asymptotic or by permutation."""
 
-import functools
 from collections.abc import Callable
 
 import jax
@@ -12,6 +11,7 @@ from pcjax._core.batching import batch_width
 from pcjax._core.clusters import cluster_df
 from pcjax._core.distributions import hotelling_sf, resampled_pvalue
 from pcjax._core.draws import over_draws, random_order
+from pcjax._core.kernels import kernel
 from pcjax._core.linalg import quadratic_form
 from pcjax._core.types import Array, Seed
 from pcjax.comparison._adaptive import maximum_pvalue
@@ -23,7 +23,7 @@ def permuted_codes(key: Array, codes: Array, weights: Array) -> Array:
     return jnp.asarray(codes).at[jnp.argsort(weights <= 0)].set(codes[random_order(key, weights)])
 
 
-@functools.partial(jax.jit, static_argnames=("method", "tests", "permutations"))
+@kernel("method", "tests", "permutations")
 def run_tests(
     method: Callable[[Sample[S]], Contrasts],
     sample: Sample[S],

@@ -1,15 +1,14 @@
 """A test that the groups are seen on the same schedule."""
 
-import functools
-
-import jax
 import jax.numpy as jnp
 
-from pcjax._core.arrays import divide, running_sum
+from pcjax._core.arrays import divide
 from pcjax._core.batching import batch_width
 from pcjax._core.distributions import resampled_pvalue
 from pcjax._core.draws import over_draws
+from pcjax._core.kernels import kernel
 from pcjax._core.result import settled
+from pcjax._core.running import running_sum
 from pcjax._core.tree import to_host
 from pcjax._core.types import Array, Seed
 from pcjax.comparison._checks import check_exchangeable
@@ -18,7 +17,7 @@ from pcjax.data import PanelData, Visits
 from pcjax.inference import HypothesisTest
 
 
-@functools.partial(jax.jit, static_argnames=("k", "permutations"))
+@kernel("k", "permutations")
 def _test(
     visits: Visits, weights: Array, codes: Array, k: int, permutations: int, seed: Seed
 ) -> tuple[Array, Array]:

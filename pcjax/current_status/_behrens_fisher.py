@@ -15,6 +15,7 @@ from pcjax._core.distributions import as_t, hotelling_sf, normal_critical
 from pcjax._core.draws import by_kind_of_weights, is_unweighted, over_draws
 from pcjax._core.errors import DataError, check_choice, warn
 from pcjax._core.failure import require
+from pcjax._core.kernels import kernel
 from pcjax._core.limits import TIE
 from pcjax._core.names import Label
 from pcjax._core.result import settled
@@ -71,7 +72,7 @@ class BehrensFisherTest(HypothesisTest):
         return "Behrens-Fisher test: is the onset later in {} than in {}?".format(*self.groups)
 
 
-@functools.partial(jax.jit, static_argnames=("printed", "draws", "unweighted"))
+@kernel("printed", "draws", "unweighted")
 def _test(
     visits: Visits,
     weights: Array,

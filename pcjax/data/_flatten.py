@@ -1,15 +1,14 @@
 """From traced tables by (visit, subject) to the flat arrays of `Visits`."""
 
-import functools
-
-import jax
 import jax.numpy as jnp
 
-from pcjax._core.arrays import index_times, lagged, previous, running_sum, sums_within
+from pcjax._core.arrays import index_times, lagged, previous, sums_within
+from pcjax._core.kernels import kernel
+from pcjax._core.running import running_sum
 from pcjax._core.types import Array, PyTree
 
 
-@functools.partial(jax.jit, static_argnames="rows")
+@kernel("rows")
 def flatten(
     times: Array, attended: Array, counts: Array, rows: int, grid: Array | None, slots: Array | None
 ) -> tuple[dict[str, PyTree], Array]:
@@ -40,7 +39,7 @@ def flatten(
     return fields | {"distinct_times": grid}, valid
 
 
-@functools.partial(jax.jit, static_argnames="n")
+@kernel("n")
 def from_flat(
     subject: Array, start: Array, time: Array, count: Array, mask: Array, n: int
 ) -> dict[str, PyTree]:

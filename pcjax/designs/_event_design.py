@@ -11,9 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from pcjax._core.arrays import as_key, lagged, running_sum, sums_within
+from pcjax._core.arrays import as_key, lagged, sums_within
 from pcjax._core.compiling import staged
+from pcjax._core.kernels import kernel
 from pcjax._core.limits import check_limit
+from pcjax._core.running import running_sum
 from pcjax._core.samplers import frailty, poisson
 from pcjax._core.tree import is_concrete, to_host
 from pcjax._core.types import Array, Scalar, Seed
@@ -132,7 +134,7 @@ class EventDesign:
         return to_host(data.with_covariates(drawn.columns))
 
 
-@functools.partial(jax.jit, static_argnames="rows")
+@kernel("rows")
 def _deal(key: Array, counts: Array, rows: int) -> tuple[Array, Array, Array, Array]:
     """A row for each event and one to close each subject, with sorted uniforms that end at 1."""
     ends, index = running_sum(jnp.nan_to_num(counts).astype(int) + 1), jnp.arange(rows)

@@ -11,13 +11,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from pcjax._core.arrays import as_key
+from pcjax._core.arrays import as_key, lagged
+from pcjax._core.batching import in_blocks
+from pcjax._core.kernels import kernel
 from pcjax._core.limits import check_limit
+from pcjax._core.platforms import by_platform
+from pcjax._core.running import running_sum
 from pcjax._core.tree import is_concrete, namespace, to_host
 from pcjax._core.types import Array, Scalar
 from pcjax.data import GapData
 from pcjax.designs._assemble import checked_sizes, flagged_weights
 from pcjax.designs._schedules import require, room
+
+_TABLE = 1 << 18  # the most entries in a table of subjects by rows
 
 
 def weibull(shape: Scalar = 1.0, rate: Scalar = 1.0) -> Callable:
@@ -34,9 +40,7 @@ class _Dealing(NamedTuple):
     elapsed: Array
 
 
-@jax.jit
-def _deal(stream: Array, followup: Array) -> tuple[Array, dict]:
-    """Hand out one stream of gaps to the subjects in turn, so that none has a cap of its own."""
+def _deal_in_turn(stream: Array, followup: Array) -> tuple[Array, dict]:
     n = len(followup)
 
     def take(state: _Dealing, gap: Array) -> tuple[_Dealing, dict[str, Array]]:
@@ -50,6 +54,34 @@ def _deal(stream: Array, followup: Array) -> tuple[Array, dict]:
 
     (served, _), rows = lax.scan(take, _Dealing(jnp.int32(0), jnp.zeros(())), stream)
     return served == n, rows
+
+
+def _deal_at_once(stream: Array, followup: Array) -> tuple[Array, dict]:
+    """A subject maps each first row to the next subject's, and the maps compose as a tree."""
+    n, size = len(followup), len(stream)
+    reached = running_sum(jnp.append(0.0, jnp.minimum(stream, 2 * followup.max() + 1e-300)))
+
+    def several(first: Array, ends: Array) -> tuple[Array, Array]:
+        following = jnp.searchsorted(reached, lax.stop_gradient(reached + ends[:, None]), "right")
+        following = jnp.pad(following, ((0, 0), (0, 1)), constant_values=size + 1)
+        after = lax.associative_scan(lambda a, b: jnp.take_along_axis(b, a, 1), following)[:, first]
+        return after[-1], after
+
+    blocks = in_blocks(followup, min(max(_TABLE // size, 1), n))
+    after = lax.scan(several, jnp.int32(0), blocks)[1].ravel()[:n]
+    index = jnp.arange(size)
+    subject = jnp.searchsorted(after, index, "right")
+    live, own = subject < n, jnp.minimum(subject, n - 1)
+    elapsed = (reached[:-1] - reached[lagged(after)[own]]) * live
+    row = {"gap": jnp.minimum(stream, followup[own] - elapsed) * live, "start": elapsed}
+    row |= {"event": 1.0 * (live & (index + 1 < after[own])), "subject": own, "mask": live}
+    return after[-1] <= size, row
+
+
+@kernel()
+def _deal(stream: Array, followup: Array) -> tuple[Array, dict]:
+    """Hand out one stream of gaps to the subjects in turn, so that none has a cap of its own."""
+    return by_platform(_deal_in_turn, _deal_at_once, stream, followup)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -11,7 +11,9 @@ import numpy as np
 from jax import lax
 
 from pcjax._core import failure
-from pcjax._core.arrays import divide, running_sum
+from pcjax._core.arrays import divide
+from pcjax._core.kernels import kernel
+from pcjax._core.running import running_sum
 from pcjax._core.tree import is_concrete
 from pcjax._core.types import Array, Flag, Scalar
 from pcjax.data import PanelData
@@ -72,7 +74,7 @@ def _fine(resolution: Scalar | None) -> Array:
     return require(resolution is None or resolution > 0, "resolution must be positive.")
 
 
-@jax.jit
+@kernel()
 def _choose(u: Array) -> Array:
     """A uniform number of the visits, and then which, by selection sampling."""
     size = len(u) - 1

@@ -7,8 +7,9 @@ from collections.abc import Callable, Sequence
 import jax
 import jax.numpy as jnp
 
-from pcjax._core.arrays import as_key, previous, running_sum
+from pcjax._core.arrays import as_key, previous
 from pcjax._core.errors import check_choice
+from pcjax._core.running import running_sum
 from pcjax._core.samplers import frailty, poisson, positive_stable
 from pcjax._core.types import Array, Scalar
 from pcjax.data import Column, PanelData

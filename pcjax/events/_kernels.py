@@ -1,15 +1,15 @@
 """The compiled parts of the mean: its curves, its measures and their influences."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from pcjax._core.arrays import divide, lagged, running_sum, slot_of
+from pcjax._core.arrays import divide, lagged, slot_of
 from pcjax._core.batching import batch_width
 from pcjax._core.clusters import inflation
 from pcjax._core.draws import multipliers, over_draws
+from pcjax._core.kernels import kernel
+from pcjax._core.running import running_sum
 from pcjax._core.tree import Tree, namespace
 from pcjax._core.types import Array, ArrayLike, Seed
 from pcjax.basis import StepCurve
@@ -18,7 +18,7 @@ from pcjax.events._processes import Processes
 from pcjax.inference import covariance, linearize
 from pcjax.survival import SurvivalCurve, product_limit
 
-joint_covariance = jax.jit(covariance)
+joint_covariance = kernel()(covariance)
 
 
 class Inputs(Tree):
@@ -53,7 +53,7 @@ def _curves(inputs: Inputs, weights: Array) -> tuple[StepCurve, StepCurve]:
     )
 
 
-@functools.partial(jax.jit, static_argnames="names")
+@kernel("names")
 def measures_with_cov(inputs: Inputs, tau: Array, names: tuple[str, ...]) -> tuple[Array, Array]:
     def values(weights: Array) -> Array:
         curves = _curves(inputs, weights)
@@ -63,13 +63,13 @@ def measures_with_cov(inputs: Inputs, tau: Array, names: tuple[str, ...]) -> tup
     return value, covariance(effects, inputs.weights, inputs.cluster)
 
 
-@functools.partial(jax.jit, static_argnames="name")
+@kernel("name")
 def influences(inputs: Inputs, tau: Array, name: str) -> Array:
     effects = linearize(lambda w: measure(name, *_curves(inputs, w), tau), inputs.weights)[1]
     return jnp.where(inputs.weights[:, None] > 0, effects.reshape(len(effects), -1), 0)
 
 
-@functools.partial(jax.jit, static_argnames="draws")
+@kernel("draws")
 def largest_errors(inputs: Inputs, t: Array, stderr: Array, draws: int, seed: Seed) -> Array:
     """Draws of the largest standardised error over t (Lin, Wei and Ying 1993)."""
     _, respond = jax.linearize(lambda w: _curves(inputs, w)[0](t), inputs.weights)
@@ -93,7 +93,7 @@ def _between_clusters(inputs: Inputs, cluster: Array) -> Array:
     return lax.fori_loop(0, cluster.max() + 1, add, 0 * mean) * inflation(weights, cluster)
 
 
-@jax.jit
+@kernel()
 def fit_curves(inputs: Inputs) -> tuple[StepCurve, Array, SurvivalCurve | None]:
     p, times = Processes(inputs.rows, inputs.died, inputs.weights), inputs.rows.distinct_times
     survival = None if p.deaths is None else SurvivalCurve.from_counts(times, p.deaths, p.exposed)

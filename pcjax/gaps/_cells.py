@@ -6,10 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from pcjax._core.arrays import lagged, running_sum, slot_of, weighted_quantile
+from pcjax._core.arrays import lagged, slot_of, weighted_quantile
 from pcjax._core.failure import nan_unless, require
 from pcjax._core.limits import check_count, check_limit
 from pcjax._core.linalg import inverse
+from pcjax._core.running import running_sum
 from pcjax._core.tree import namespace
 from pcjax._core.types import Array
 

@@ -8,10 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from pcjax._core.arrays import bucket, divide, pad, running_sum
+from pcjax._core.arrays import bucket, divide, pad
 from pcjax._core.distributions import normal_critical
 from pcjax._core.errors import DataError, warn
+from pcjax._core.kernels import kernel
 from pcjax._core.result import Result, as_frame, draw, settled
+from pcjax._core.running import running_sum
 from pcjax._core.tree import Tree, is_concrete, namespace, to_host
 from pcjax._core.types import Array, Axes
 from pcjax.basis import StepCurve
@@ -148,7 +150,7 @@ def finished(fit: KoziolGreenFit, size: int) -> KoziolGreenFit:
     return settled(jax.tree.map(lambda x: x[:size] if np.ndim(x) else x, to_host(fit)))
 
 
-@jax.jit
+@kernel()
 def _fit(pooled: Pooled) -> KoziolGreenFit:
     return fit_from(PooledProcesses(pooled, pooled.weights))
 

@@ -7,14 +7,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pcjax._core.arrays import divide, running_sum, slot_of
+from pcjax._core.arrays import divide, slot_of
 from pcjax._core.batching import batch_width
 from pcjax._core.distributions import brownian_sup_sf, chi2_sf, kolmogorov_sf, resampled_pvalue
 from pcjax._core.draws import multipliers, over_draws
 from pcjax._core.errors import DataError, check_choice
+from pcjax._core.kernels import kernel
 from pcjax._core.limits import TIE
 from pcjax._core.linalg import quadratic_form
 from pcjax._core.result import settled
+from pcjax._core.running import running_sum
 from pcjax._core.tree import is_concrete, static, to_host, transient
 from pcjax._core.types import Array, Axes, Seed
 from pcjax.data import EventData, GapData
@@ -124,7 +126,7 @@ def _supremum(
     return largest * jnp.sqrt(pooled.weights.sum()), resampled_pvalue(largest, suprema)
 
 
-@functools.partial(jax.jit, static_argnames=("method", "form", "cells", "draws"))
+@kernel("method", "form", "cells", "draws")
 def _test(
     pooled: Pooled, method: str, form: str, cells: int, cuts: Array, draws: int, seed: Seed
 ) -> tuple:

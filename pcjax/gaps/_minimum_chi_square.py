@@ -1,6 +1,5 @@
 """Minimum chi-square estimation and the random-cells test of fit (De Mel 2014, section 5)."""
 
-import functools
 from collections.abc import Callable, Mapping, Sequence
 
 import jax
@@ -9,12 +8,14 @@ import numpy as np
 from jax import lax
 
 from pcjax import losses
-from pcjax._core.arrays import divide, lagged, running_max, running_sum, slot_of
+from pcjax._core.arrays import divide, lagged, slot_of
 from pcjax._core.compiling import Recognised
 from pcjax._core.distributions import chi2_sf
 from pcjax._core.errors import DataError, check_choice
+from pcjax._core.kernels import kernel
 from pcjax._core.linalg import standard_errors
 from pcjax._core.result import check_converged, settled
+from pcjax._core.running import running_max, running_sum
 from pcjax._core.tree import is_concrete, to_host
 from pcjax._core.types import Array
 from pcjax.data import EventData, GapData
@@ -38,9 +39,7 @@ def _cells(survival: Array) -> Array:
     return -jnp.diff(survival, axis=0, prepend=1, append=0)
 
 
-@functools.partial(
-    jax.jit, static_argnames=("known_family", "free", "known_loss", "variance", "cells")
-)
+@kernel("known_family", "free", "known_loss", "variance", "cells")
 def _test(
     gaps: Lifetimes,
     known_family: Recognised[Family],

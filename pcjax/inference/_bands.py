@@ -4,7 +4,6 @@ They are symmetric in the square root of the curve. That keeps them non-negative
 skewness of counts, and unlike the logarithm stays bounded where the curve starts.
 """
 
-import functools
 from collections.abc import Callable
 
 import jax
@@ -14,6 +13,7 @@ from jax.scipy.special import ndtri
 from pcjax._core.arrays import as_key, divide, safe_sqrt
 from pcjax._core.clusters import cluster_df
 from pcjax._core.distributions import as_t, normal_critical
+from pcjax._core.kernels import kernel
 from pcjax._core.limits import check_count
 from pcjax._core.linalg import delta_stderr
 from pcjax._core.tree import namespace
@@ -26,7 +26,7 @@ def _around(estimate: Array, margin: Array) -> tuple[Array, Array]:
     return namespace(root, margin).maximum(root - margin, 0) ** 2, (root + margin) ** 2
 
 
-@functools.partial(jax.jit, static_argnames="draws")
+@kernel("draws")
 def _supremum_critical(
     standardised: Array, cov: Array, level: float, draws: int, key: Array
 ) -> Array:

@@ -14,6 +14,7 @@ from pcjax._core.arrays import divide, lagged
 from pcjax._core.clusters import cluster_df
 from pcjax._core.compiling import Recognised
 from pcjax._core.errors import warn
+from pcjax._core.kernels import kernel
 from pcjax._core.lifting import Lifted
 from pcjax._core.limits import check_limit
 from pcjax._core.linalg import hessian_diagonal, standard_errors
@@ -92,7 +93,7 @@ def _steps(objective: Callable[[Array], Array], start: Array, size: int) -> Step
     return Steps(allowed, curvature)
 
 
-@functools.partial(jax.jit, static_argnames=("solver", "tolerance", "most", "errors"))
+@kernel("solver", "tolerance", "most", "errors")
 def _fit(
     model: _Model,
     solver: Recognised[Solver],
@@ -137,7 +138,7 @@ def _fit(
     return found._replace(status=status, converged=status == 0), cov
 
 
-@jax.jit
+@kernel()
 def _objective(model: _Model, params: PyTree) -> Array:
     unknowns = Unknowns(model.start)
     x = unknowns.vector(params)

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pcjax._core.arrays import running_sum
 from pcjax._core.errors import DataError, check_choice
 from pcjax._core.linalg import eliminate
+from pcjax._core.running import running_sum
 from pcjax._core.tree import is_concrete
 from pcjax._core.types import Array
 from pcjax.data import Visits

@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 
-from pcjax._core.arrays import running_sum
+from pcjax._core.kernels import kernel
+from pcjax._core.running import running_sum
 from pcjax._core.types import Array
 from pcjax.data import Visits
 
@@ -102,7 +102,7 @@ def frailty_totals(events: Array, expected: Array, dispersion: Array) -> Array:
     return exposure - _log_rising(events, dispersion)
 
 
-@jax.jit
+@kernel()
 def _log1p_ratio(x: Array) -> Array:
     """log(1 + x) / x, smooth through 0."""
     small = jnp.abs(x) < 1e-4

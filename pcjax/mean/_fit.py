@@ -3,12 +3,12 @@
 from collections.abc import Mapping
 from typing import cast, overload
 
-import jax
 import jax.numpy as jnp
 
 from pcjax._core.clusters import cluster_df
 from pcjax._core.errors import check_choice, warn
 from pcjax._core.failure import require
+from pcjax._core.kernels import kernel
 from pcjax._core.result import Results, check_converged, settled
 from pcjax._core.tree import is_concrete, to_host
 from pcjax._core.types import Array, PyTree, Scalar
@@ -28,7 +28,7 @@ from pcjax.solvers import Solver
 _FEW = 30
 
 
-@jax.jit
+@kernel()
 def _fit(
     model: MeanModel, visits: Visits, weights: Array, cluster: Array | None
 ) -> tuple[MeanSolution, Array | None, Array | None, Array]:

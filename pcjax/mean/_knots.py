@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from pcjax._core.errors import DataError
+from pcjax._core.kernels import kernel
 from pcjax._core.tree import is_concrete
 from pcjax._core.types import Array
 from pcjax.basis import ISpline, place_knots
@@ -18,7 +19,7 @@ _FOLDS = 5
 _CANDIDATES = (0, 1, 2, 3, 5, 8, 12)
 
 
-@jax.jit
+@kernel()
 def _held_out_losses(
     model: MeanModel, visits: Visits, weights: Array, covariates: Array, fold: Array
 ) -> Array:

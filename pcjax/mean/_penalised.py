@@ -1,12 +1,11 @@
 """Splines with a penalty on the bending of the rate (Eilers and Marx 1996)."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from pcjax._core.kernels import kernel
 from pcjax._core.linalg import inverse
 from pcjax._core.types import Array, PyTree
 from pcjax.basis import ISpline, SplineCurve, place_knots
@@ -37,7 +36,7 @@ def _bends(start: SplineCurve) -> Array:
     return jnp.diff(relative, 2, axis=0) / s[1] ** 1.5
 
 
-@functools.partial(jax.jit, static_argnames="cluster")
+@kernel("cluster")
 def fit_penalised(
     model: MeanModel,
     data: PanelData,

@@ -2,11 +2,12 @@
 
 from typing import overload
 
-import jax
 import jax.numpy as jnp
 
-from pcjax._core.arrays import divide, lagged, running_sum, sum_by
+from pcjax._core.arrays import divide, lagged, sum_by
+from pcjax._core.kernels import kernel
 from pcjax._core.result import Results, settled
+from pcjax._core.running import running_sum
 from pcjax._core.tree import to_host
 from pcjax._core.types import Array
 from pcjax.basis import LinearCurve
@@ -16,7 +17,7 @@ from pcjax.mean._result import MeanFit
 from pcjax.survival import at_risk
 
 
-@jax.jit
+@kernel()
 def _curve(visits: Visits, weights: Array) -> LinearCurve:
     grid = visits.distinct_times
     rates = weights[visits.subject] * visits.count / (visits.time - visits.start)

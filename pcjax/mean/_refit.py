@@ -1,8 +1,5 @@
 """Bands for curves that have no usable covariance, by refitting subsamples."""
 
-import functools
-
-import jax
 import jax.numpy as jnp
 from jax import lax
 
@@ -10,6 +7,7 @@ from pcjax._core.arrays import as_key
 from pcjax._core.draws import is_unweighted
 from pcjax._core.errors import ConvergenceWarning, check_probability, warn
 from pcjax._core.failure import nan_unless
+from pcjax._core.kernels import kernel
 from pcjax._core.limits import TIE
 from pcjax._core.tree import Tree, is_concrete, namespace, to_host
 from pcjax._core.types import Array, ArrayLike, Flag, Seed
@@ -75,7 +73,7 @@ class Refit(Tree):
         return nan_unless(failed <= draws / 10, band)
 
 
-@functools.partial(jax.jit, static_argnames=("simultaneous", "draws", "unweighted"))
+@kernel("simultaneous", "draws", "unweighted")
 def _band(
     refit: Refit,
     t: Array,

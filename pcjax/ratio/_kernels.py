@@ -9,6 +9,7 @@ from jax import lax
 
 from pcjax._core.arrays import divide
 from pcjax._core.clusters import cluster_sums
+from pcjax._core.kernels import kernel
 from pcjax._core.linalg import inverse
 from pcjax._core.tree import Tree, static
 from pcjax._core.types import Array
@@ -55,7 +56,7 @@ def _effects(model: WorkingModel, fit: Fit, cluster: Array | None) -> tuple[Arra
     )
 
 
-@jax.jit
+@kernel()
 def against_first(inputs: Inputs) -> Pair:
     def one(code: Array) -> Pair:
         model = inputs.pair(code)
@@ -76,7 +77,7 @@ def against_first(inputs: Inputs) -> Pair:
     return lax.map(one, jnp.arange(1, inputs.k))
 
 
-@functools.partial(jax.jit, static_argnames="timing")
+@kernel("timing")
 def overall(inputs: Inputs, timing: bool = False) -> tuple[Outcome, Fit]:
     model = inputs.everyone()
     fit = model.fit(model.start(), timing)
@@ -84,7 +85,7 @@ def overall(inputs: Inputs, timing: bool = False) -> tuple[Outcome, Fit]:
     return score_test(scores, model.arms, model.weights, inputs.units), fit
 
 
-@jax.jit
+@kernel()
 def influences(inputs: Inputs, pairs: Pair) -> tuple[Array, Array]:
     def one(item: tuple[Array, Fit]) -> tuple[Array, Array]:
         return _effects(inputs.pair(item[0]), item[1], inputs.units.cluster)
@@ -150,7 +151,7 @@ def _limit(model: WorkingModel, pair: Pair, units: Units, critical: Array, side:
     return centre + side * jnp.where((end.steps == 25) & jnp.isinf(end.outer), jnp.inf, end.trial)
 
 
-@jax.jit
+@kernel()
 def limits(inputs: Inputs, pairs: Pair, critical: Array) -> Array:
     """(2, arms): the ratios at which the test begins to reject."""
     inputs, pairs = lax.stop_gradient((inputs, pairs))

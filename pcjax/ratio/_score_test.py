@@ -13,11 +13,12 @@ import jax.numpy as jnp
 from jax import lax
 from jax.scipy.special import ndtr, ndtri
 
-from pcjax._core.arrays import divide, running_sum
+from pcjax._core.arrays import divide
 from pcjax._core.clusters import cluster_sums
 from pcjax._core.distributions import chi2_sf
 from pcjax._core.failure import nan_unless
 from pcjax._core.linalg import inverse, quadratic_form
+from pcjax._core.running import running_sum
 from pcjax._core.tree import Tree, static
 from pcjax._core.types import Array
 from pcjax.inference import covariance

@@ -10,9 +10,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from pcjax._core.arrays import divide, running_sum
+from pcjax._core.arrays import divide
 from pcjax._core.batching import in_blocks
 from pcjax._core.limits import TIE
+from pcjax._core.running import running_sum
 from pcjax._core.tree import Tree, namespace, static
 from pcjax._core.types import Array, Flag, PyTree
 from pcjax.data import Visits

@@ -3,13 +3,13 @@
 from collections.abc import Sequence
 from typing import cast
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from pcjax._core.errors import check_choice, warn
 from pcjax._core.failure import require
+from pcjax._core.kernels import kernel
 from pcjax._core.linalg import standard_errors
 from pcjax._core.result import settled
 from pcjax._core.tree import is_concrete, namespace, static, to_host
@@ -92,7 +92,7 @@ def _conditional_curve(
     return SplineCurve(basis=basis, coef=level * unit * x), ratios / level
 
 
-_final_curve = jax.jit(_conditional_curve)
+_final_curve = kernel()(_conditional_curve)
 
 
 def _conditional(

@@ -2,22 +2,30 @@
 
 That factor, exp(H_i(t-)), does not split into a part for the subject and a part for the time.
 But it changes only at deaths, so a sum is a running sum over entries and exits, corrected at
-each death: subjects times deaths in work, where a direct sum would take subjects times visits.
+each death. With many deaths that is too much work. The factor is smooth in the baseline hazard, so
+it is then interpolated, piece by piece, from sums in which that hazard stands still.
 """
 
 import functools
+from types import EllipsisType
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 
-from pcjax._core.arrays import running_sum, slot_of, sum_by
-from pcjax._core.batching import in_blocks, map_where
+from pcjax._core.arrays import slot_of
 from pcjax._core.limits import TIE
-from pcjax._core.types import Array
+from pcjax._core.running import running_max, running_sum
+from pcjax._core.types import Array, Flag
 from pcjax.regression._paths import Paths
 from pcjax.survival import Lifetimes, Stratum, at_risk
 
-_DEATHS_PER_BLOCK = 16
+# Within a piece no subject's own hazard grows by more than _SPAN. Chebyshev interpolation of its
+# exponential is then right to 2e-10 for that subject, and far better for the rest.
+_SPAN = 4.0
+_NODES = (1 - np.cos(np.pi * (np.arange(14) + 0.5) / 14)) / 2
 
 
 class Mortality(NamedTuple):
@@ -47,58 +55,121 @@ def mortality(lives: Lifetimes, slots: Array, jumps: Array) -> Mortality:
     return Mortality(jnp.append(lives.grid, jnp.inf)[slots], hazard)
 
 
-class Exposure:
-    """For one event type's paths and distinct times. `ratio` is each segment's hazard ratio."""
+def pieces_for(deaths: int, subjects: int, least: int) -> int:
+    """`least` pieces for `Exposure`, or 0 where summing over each death is as cheap."""
+    return 0 if deaths <= least * len(_NODES) or deaths * subjects <= 1 << 20 else least
 
-    def __init__(self, paths: Paths, grid: Array, deaths: Mortality | None, ratio: Array) -> None:
+
+class _Factors(NamedTuple):
+    """exp(H) by segment as it enters and leaves, and its growth by (step, subject)."""
+
+    entering: Array
+    leaving: Array
+    growth: Array
+
+
+def _lagrange(share: Array) -> Array:
+    """(nodes, times): the weights that interpolate at these shares of a piece."""
+    degrees = np.arange(len(_NODES))
+    at_nodes = np.cos(np.outer(np.arccos(2 * _NODES - 1), degrees))
+    x = 2 * share - 1
+    chebyshev = lax.scan(
+        lambda last, _: ((last[1], 2 * x * last[1] - last[0]), last[0]),
+        (jnp.ones_like(x), x),
+        degrees,
+    )[1]
+    return at_nodes * np.where(degrees, 2, 1) / len(_NODES) @ chebyshev
+
+
+class Exposure:
+    """For one event type's paths and distinct times. `ratio` is each segment's hazard ratio.
+
+    With 0 `pieces` each death is summed over. Otherwise `covered` says if they were enough.
+    """
+
+    def __init__(
+        self, paths: Paths, grid: Array, deaths: Mortality | None, ratio: Array, pieces: int
+    ) -> None:
         self.paths, self.grid, self.deaths, self.ratio = paths, grid, deaths, ratio
         self.entry_slot, self.exit_slot = slot_of(grid, paths.entry), slot_of(grid, paths.exit)
-        if deaths is not None:
-            self.entered, self.exited = deaths.upto(paths.entry), deaths.before(paths.exit)
-            opening = jnp.asarray(deaths.hazard[self.entered]).at[paths.first].set(0)
-            accrued = ratio * (deaths.hazard[deaths.upto(paths.exit)] - opening)
-            earlier = running_sum(accrued) - accrued
-            self.offset = earlier - earlier[paths.first][paths.subject] - ratio * opening
+        self.covered: Flag = True
+        self.interpolation: Array | None = None
+        if deaths is None:
+            return
+        opening = jnp.asarray(deaths.hazard[deaths.upto(paths.entry)]).at[paths.first].set(0)
+        accrued = ratio * (deaths.hazard[deaths.upto(paths.exit)] - opening)
+        earlier = running_sum(accrued) - accrued
+        self.offset = earlier - earlier[paths.first][paths.subject] - ratio * opening
+        steps = self._in_pieces(deaths, pieces) if pieces else deaths
+        entered, exited = steps.upto(paths.entry), steps.before(paths.exit)
+        self.step_slot = slot_of(grid, steps.times)
+        self.segment = segment = paths.at(entered, 0, len(steps.times))
+        passed = jnp.arange(len(steps.times))[:, None]
+        active = (entered[segment] <= passed) & (passed < exited[segment])
 
-    def inverse_survival(self, segment: Array, passed: Array, active: Array) -> Array:
-        """exp(H) on a segment after `passed` deaths, and 0 where not `active`."""
-        if self.deaths is None:
-            return 1.0 * active
-        exponent = self.offset[segment] + self.ratio[segment] * self.deaths.hazard[passed]
+        def factors(hazard: Array) -> _Factors:
+            ends = self._inverse_survival(..., hazard[jnp.stack([entered, exited])], paths.lasts)
+            sides = jnp.stack([hazard[:-1], hazard[1:]])[..., None]
+            before, after = self._inverse_survival(segment, sides, active)
+            return _Factors(*ends, after - before)
+
+        self.factors = jax.vmap(factors)(steps.hazard) if pieces else factors(steps.hazard)
+
+    def _in_pieces(self, deaths: Mortality, pieces: int) -> Mortality:
+        """The deaths that end pieces, and the hazard by (node, piece).
+
+        Each piece is as long as the highest ratio among those still followed allows.
+        """
+        hazard, ratio = lax.stop_gradient((jnp.asarray(deaths.hazard), self.ratio))
+        highest = jnp.zeros(len(hazard)).at[deaths.before(self.paths.exit)]
+        highest = running_max(highest.max(ratio * self.paths.lasts)[::-1])[::-1]
+        widths = jnp.minimum(_SPAN / highest, 2 * hazard[-1] + 1e-100)
+        ends = jnp.append(jnp.searchsorted(hazard, hazard + widths, "right"), len(hazard))
+        rest, firsts = lax.scan(lambda k, _: (ends[k], k), jnp.int32(0), length=pieces)
+        self.covered = rest == len(hazard)
+        times = jnp.append(deaths.times, jnp.inf)[firsts[1:] - 1]
+        steps = Mortality(times, hazard[firsts] + _NODES[:, None] * widths[firsts])
+        first = firsts[steps.before(self.grid)]
+        share = (deaths.hazard[deaths.before(self.grid)] - hazard[first]) / widths[first]
+        self.interpolation = _lagrange(share)
+        return steps
+
+    def _inverse_survival(
+        self, segment: Array | EllipsisType, hazard: Array, active: Array
+    ) -> Array:
+        """exp(H) on a segment at this baseline hazard, and 0 where not `active`."""
+        exponent = self.offset[segment] + self.ratio[segment] * hazard
         return jnp.where(active, jnp.exp(jnp.where(active, exponent, 0)), 0)
 
     def sums(self, values: Array) -> Array:
         """(times, columns), from `values` by (segment, column)."""
-        size, deaths, paths = len(self.grid), self.deaths, self.paths
-        if deaths is None:
+        size = len(self.grid)
+        if self.deaths is None:
             return at_risk(values, self.exit_slot, size, self.entry_slot)
+        at_steps = values[self.segment]
+        slots = jnp.concatenate([self.exit_slot, self.entry_slot, self.step_slot])
 
-        def at_deaths(index: Array) -> Array:
-            segment, passed = paths.at(self.entered, index[0], len(index)), index[:, None]
-            active = (self.entered[segment] <= passed) & (passed < self.exited[segment])
-            growth = self.inverse_survival(segment, passed + 1, active) - self.inverse_survival(
-                segment, passed, active
-            )
-            return (growth[..., None] * values[segment]).sum(1)
+        def stepwise(factors: _Factors) -> Array:
+            growth = (factors.growth[..., None] * at_steps).sum(1)
+            changes = [factors.leaving[:, None] * values, -factors.entering[:, None] * values]
+            return at_risk(jnp.concatenate([*changes, -growth]), slots, size)
 
-        count = len(deaths.times)
-        blocks = in_blocks(jnp.arange(count), _DEATHS_PER_BLOCK, count)
-        growth = map_where(at_deaths, blocks, jnp.isfinite(deaths.times[blocks[:, 0]]))
-        every = jnp.arange(len(values))
-        leaving, entering = (
-            self.inverse_survival(every, passed, paths.lasts)[:, None] * values
-            for passed in (self.exited, self.entered)
-        )
-        changes = sum_by(self.exit_slot, leaving, size) - sum_by(self.entry_slot, entering, size)
-        changes -= sum_by(
-            slot_of(self.grid, deaths.times), growth.reshape(-1, values.shape[1])[:count], size
-        )
-        return running_sum(changes, reverse=True)
+        if self.interpolation is None:
+            return stepwise(self.factors)
+
+        @functools.partial(jax.checkpoint, prevent_cse=False)
+        def add(total: Array, node: tuple[Array, _Factors]) -> tuple[Array, None]:
+            return total + node[0][:, None] * stepwise(node[1]), None
+
+        nodes = self.interpolation, self.factors
+        return lax.scan(add, jnp.zeros((size, values.shape[1])), nodes)[0]
 
     def table(self, slots: Array) -> tuple[Array, Array]:
         """By (consecutive time, subject): the segment, and its weight or 0 if not followed."""
         segment = self.paths.at(self.entry_slot + 1, slots[0], len(slots))
         slots = slots[:, None]
         active = (self.entry_slot[segment] < slots) & (slots <= self.exit_slot[segment])
-        passed = slots if self.deaths is None else self.deaths.before(self.grid[slots])
-        return segment, self.inverse_survival(segment, passed, active)
+        if self.deaths is None:
+            return segment, 1.0 * active
+        hazard = self.deaths.hazard[self.deaths.before(self.grid[slots])]
+        return segment, self._inverse_survival(segment, hazard, active)

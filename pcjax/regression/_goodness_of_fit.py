@@ -13,12 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from pcjax._core.arrays import running_sum, slot_of
+from pcjax._core.arrays import slot_of
 from pcjax._core.batching import batch_width, in_blocks, map_batched
 from pcjax._core.distributions import resampled_pvalue
 from pcjax._core.draws import multipliers, over_draws
+from pcjax._core.kernels import kernel
 from pcjax._core.limits import check_count
 from pcjax._core.result import draw, settled
+from pcjax._core.running import running_sum
 from pcjax._core.tree import is_concrete, to_host
 from pcjax._core.types import Array, Axes, Flag, Seed
 from pcjax.inference import HypothesisTest
@@ -55,7 +57,7 @@ class ResidualTest(HypothesisTest):
         return draw("residual_process", self, ax)
 
 
-@jax.jit
+@kernel()
 def _model_rows(inputs: Inputs) -> tuple[Array, Array, Array]:
     """By segment: its covariates, whether it is ever at risk, and the weight of its visit."""
     rows, at_risk, visited = [], [], []
@@ -98,7 +100,7 @@ class _Search(NamedTuple):
     worst: _Worst
 
 
-@functools.partial(jax.jit, static_argnames="draws")
+@kernel("draws")
 def _test(fit: Linearised, points: Array, draws: int, seed: Seed) -> dict:
     stages, weights = Stages(fit.inputs), fit.inputs.weights
     times = jnp.sort(jnp.concatenate([visits.distinct_times for visits in fit.inputs.types]))

@@ -10,8 +10,9 @@ from typing import cast
 import jax.numpy as jnp
 from jax import lax
 
-from pcjax._core.arrays import divide, running_sum, sum_by
+from pcjax._core.arrays import divide, sum_by
 from pcjax._core.errors import warn
+from pcjax._core.running import running_sum
 from pcjax._core.tree import is_concrete
 from pcjax._core.types import Array
 from pcjax.basis import Curve, ISpline, SplineCurve, StepCurve

@@ -1,9 +1,7 @@
 """What the proportional means and rates models share: scaling, standard errors and the result."""
 
-import functools
 from typing import NamedTuple, TypeVar
 
-import jax
 import jax.numpy as jnp
 
 from pcjax._core.arrays import divide
@@ -11,6 +9,7 @@ from pcjax._core.clusters import cluster_codes, cluster_count, cluster_df, clust
 from pcjax._core.draws import is_unweighted
 from pcjax._core.errors import ConvergenceWarning, check_choice, warn
 from pcjax._core.failure import require
+from pcjax._core.kernels import kernel
 from pcjax._core.linalg import inverse, standard_errors
 from pcjax._core.result import check_converged
 from pcjax._core.tree import is_concrete, namespace, to_host
@@ -106,7 +105,7 @@ class _Fitted(NamedTuple):
     influence: tuple[Array, Array] | None
 
 
-@functools.partial(jax.jit, static_argnames=("draws", "unweighted"))
+@kernel("draws", "unweighted")
 def _fit(
     inputs: Regression,
     corrected: bool,

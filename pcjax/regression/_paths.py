@@ -5,8 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from pcjax._core.arrays import lagged, running_max, running_sum
+from pcjax._core.arrays import lagged
 from pcjax._core.limits import TIE
+from pcjax._core.running import running_max, running_sum
 from pcjax._core.types import Array
 from pcjax.data import Visits
 
@@ -28,7 +29,7 @@ class Paths(NamedTuple):
         """Whether a segment has any length."""
         return self.exit > self.entry * (1 + TIE)
 
-    def at(self, entered: Array, begin: Array, width: int) -> Array:
+    def at(self, entered: Array, begin: Array | int, width: int) -> Array:
         """(width, subjects): the latest segment with `entered` <= begin, begin + 1, ..."""
         arrivals = jnp.zeros((width, len(self.first)), jnp.int32)
         arrivals = arrivals.at[jnp.maximum(entered - begin, 0), self.subject].add(1, mode="drop")

@@ -5,9 +5,10 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 import numpy as np
 
-from pcjax._core.arrays import pad, running_sum, sum_by
+from pcjax._core.arrays import pad, sum_by
 from pcjax._core.errors import DataError, check_choice
 from pcjax._core.result import settled
+from pcjax._core.running import running_sum
 from pcjax._core.tree import namespace, static
 from pcjax._core.types import Array, PyTree, Seed
 from pcjax.basis import Curve, ISpline, StepCurve

@@ -28,6 +28,7 @@ class Inputs(Tree):
     link: Recognised[Link] = static()
     history: Recognised[Callable] | None = static()  # from a number of past visits to model columns
     by_type: bool = static()
+    pieces: int = static()  # as in `Exposure`
     types: tuple[Visits, ...]
     weights: Array
     followup: Array
@@ -108,7 +109,7 @@ class Stages:
             deaths = mortality(inputs.lives, inputs.death_slots, jumps)
         for visits, paths, z, _, _ in self.streams:
             ratio = jnp.ones(len(z)) if deaths is None else jnp.exp(z @ delta)
-            exposure = Exposure(paths, visits.distinct_times, deaths, ratio)
+            exposure = Exposure(paths, visits.distinct_times, deaths, ratio, inputs.pieces)
             counted = weights[visits.subject] * visits.mask
             events, observed = visits.per_time(counted), counted @ z[paths.of_visit]
             stratum = Stratum(exposure.sums, weights[paths.subject], z, events, observed)

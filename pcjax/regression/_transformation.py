@@ -14,6 +14,7 @@ from pcjax._core.arrays import divide, pad, sum_by
 from pcjax._core.clusters import cluster_df
 from pcjax._core.compiling import Recognised, elementwise
 from pcjax._core.errors import DataError, check_choice, warn
+from pcjax._core.kernels import kernel
 from pcjax._core.limits import check_limit
 from pcjax._core.linalg import standard_errors
 from pcjax._core.result import check_converged, settled
@@ -30,6 +31,7 @@ from pcjax.inference import (
     linearize,
     unbounded,
 )
+from pcjax.regression._exposure import pieces_for
 from pcjax.regression._goodness_of_fit import Linearised
 from pcjax.regression._links import Link
 from pcjax.regression._stages import Inputs, Parameters, Stages
@@ -58,7 +60,7 @@ def _visit_dispersion(
     )
 
 
-@jax.jit
+@kernel()
 def _fit(inputs: Inputs) -> dict:
     stages, weights = Stages(inputs), inputs.weights
 
@@ -110,6 +112,7 @@ def _fit(inputs: Inputs) -> dict:
         "baselines": tuple(baselines),
         "dispersion": _visit_dispersion(stages, models, fixed_weights, fixed.visit),
         "linearised": (solved, effects),
+        "covered": jnp.array([model.exposure.covered for model in models]).all(),
         "history_varies": stages.scaling.spread[stages.n_covariates :] > 0,
     }
 
@@ -176,7 +179,11 @@ def _fit_model(
     has_deaths = data.died is not None and (not is_concrete(data.died) or np.any(data.died))
     lives = Lifetimes.of_panel(data) if has_deaths else None
     codes = data.clusters(cluster)
+    slots = np.zeros(0, int) if lives is None else lives.event_slots()
+    # Under a trace there is no second attempt.
+    pieces = pieces_for(len(slots), data.n_subjects, 9 if is_concrete(data) else 33)
     inputs = Inputs(
+        pieces=pieces,
         cluster=None if codes is None else data.pad(codes),
         link=Recognised(link, Link.of_log, np.zeros(3))
         if callable(link.kind)
@@ -194,9 +201,14 @@ def _fit_model(
             visits.tabulate(weight or (lambda t: 1.0)) for visits in data.visits_by_type
         ),
         lives=lives,
-        death_slots=None if lives is None else lives.event_slots(),
+        death_slots=None if lives is None else slots,
     )
     fit = to_host(_fit(inputs))
+    while is_concrete(fit) and not fit["covered"] and fit["status"].death == Status.CONVERGED:
+        # The subjects' hazards of death are very far apart.
+        inputs = inputs._replace(pieces=pieces_for(len(slots), data.n_subjects, 4 * inputs.pieces))
+        fit = to_host(_fit(inputs))
+    sound &= fit["covered"]
     if is_concrete(fit):
         _review(fit, design.names, names, bool(history_names))
         _warn_if_few(float(data.weights.sum()), bool(history_names))

@@ -2,13 +2,13 @@
 
 from typing import Self, cast
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from pcjax._core.arrays import divide, lagged
 from pcjax._core.errors import DataError, check_choice, warn
 from pcjax._core.failure import nan_unless, require
+from pcjax._core.kernels import kernel
 from pcjax._core.limits import TIE
 from pcjax._core.tree import Tree, is_concrete, namespace, static, to_host
 from pcjax._core.types import Array
@@ -94,7 +94,7 @@ class Deaths(Tree):
         return times, mass
 
 
-@jax.jit
+@kernel()
 def _distribution(deaths: Deaths, weights: Array) -> tuple[Array, Array, Array]:
     return deaths.times, *deaths.distribution(weights)
 

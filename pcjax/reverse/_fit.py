@@ -2,10 +2,10 @@
 
 from typing import overload
 
-import jax
 import jax.numpy as jnp
 
 from pcjax._core.errors import warn
+from pcjax._core.kernels import kernel
 from pcjax._core.linalg import eliminate, unit_diagonal
 from pcjax._core.result import Results, check_converged, settled
 from pcjax._core.tree import is_concrete, static, to_host
@@ -42,7 +42,7 @@ class ReverseMeanFit(CurveFit):
         return f"Mean events in the time before death (tail={self.tail!r})"
 
 
-@jax.jit
+@kernel()
 def _fit(
     basis: ISpline, visits: Visits, deaths: Deaths, cluster: Array | None
 ) -> tuple[ReverseMeanFit, Array]:

@@ -1,15 +1,86 @@
 """The sums of squares and products that the reverse mean loss is made of."""
 
+import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 
-from pcjax._core.arrays import divide, sum_by
+from pcjax._core.arrays import divide
 from pcjax._core.batching import in_blocks, map_where
+from pcjax._core.running import running_sum
 from pcjax._core.types import Array
+from pcjax.basis import ISpline
 from pcjax.data import Visits
 from pcjax.reverse._deaths import Deaths
+from pcjax.reverse._ranges import RangeMoments
+
+_HIGHEST_DEGREE = 5  # past it, sums of powers lose too many digits
+
+
+class _Rows(NamedTuple):
+    """Visits of censored subjects."""
+
+    share: Array  # the weight, over the chance of surviving follow-up
+    group: Array
+    slot: Array
+    start: Array
+    time: Array
+    events: Array
+
+
+def _first(wanted: Array) -> Array:
+    """The order that puts the wanted rows before the others, without a sort."""
+    index, before = jnp.arange(len(wanted)), running_sum(wanted.astype(int))
+    return index.at[jnp.where(wanted, before - 1, before[-1] + index - before)].set(index)
+
+
+def _terms(features: Callable, death: Array, start: Array, time: Array, count: Array) -> Array:
+    ends = features(jnp.maximum(jnp.stack([death - start, death - time]), 0))
+    rises = ends[0] - ends[1]
+    return jnp.concatenate([rises, jnp.broadcast_to(count, rises.shape[:-1])[..., None]], -1)
+
+
+def _by_group(rows: _Rows, k: int, left: Array, right: Array) -> Array:
+    """The sums of share * left right' over the first two axes, the first being the rows."""
+    shares = (rows.group == jnp.arange(k)[:, None]) * rows.share
+    return jnp.einsum("gvdf,vdh->gfh", shares[..., None, None] * left, right)
+
+
+def _by_deaths(features: Callable, times: Array, deaths: Deaths, mass: Array, rows: _Rows) -> Array:
+    """The sum as it is defined, for any features: visits times deaths in work."""
+    x = _terms(features, times, *(column[:, None] for column in rows[3:]))
+    chances = mass[rows.group] * deaths.after(rows.slot)
+    return _by_group(rows, len(mass), x * chances[..., None], x)
+
+
+def _by_pieces(basis: ISpline, deaths: Deaths, mass: Array) -> Callable[[_Rows], Array]:
+    """The same sum in linear time. Between knots, x is a polynomial in the time of death."""
+    size, unit = len(deaths.times), lax.stop_gradient(deaths.end)
+    padding = jnp.append(deaths.slots == len(deaths.lives.grid), True)
+    times = jnp.where(padding, deaths.end, jnp.minimum(deaths.times, deaths.end))
+    moments = RangeMoments.of(times / unit, mass, 2 * basis.degree)
+    scaled = jax.tree.map(lambda x: x / unit, basis)
+    powers = np.arange(basis.degree + 1)
+
+    def spread(rows: _Rows) -> Array:
+        ends = jnp.stack([rows.start, rows.time])[..., None]
+        first = jnp.searchsorted(deaths.slots, rows.slot, "right")[:, None]
+        crossings = jnp.maximum(jnp.searchsorted(times, ends + basis.knots, "right"), first)
+        cuts = jnp.sort(jnp.hstack([first, *crossings, jnp.full_like(first, size)]), 1)
+        centre, sums = moments.within(rows.group[:, None], cuts[:, :-1], cuts[:, 1:])
+        pieces = (crossings[:, :, None] <= cuts[:, :-1, None]).sum(-1)
+        earlier, later = scaled.taylor(centre - ends / unit, pieces)
+        count = jnp.broadcast_to(rows.events[:, None, None] * (powers == 0), earlier.shape[:-1])
+        x = jnp.concatenate([earlier - later, count[..., None]], -1)
+        weighted = sum(sums[..., n : n + len(powers), None] * x[:, :, n, None] for n in powers)
+        left, right = (y.reshape(len(x), -1, x.shape[-1]) for y in (weighted, x))
+        return _by_group(rows, len(mass), left, right)
+
+    return spread
 
 
 def reverse_moments(
@@ -25,7 +96,7 @@ def reverse_moments(
 
     `death_weights` has one row per group: the weights behind its Kaplan-Meier estimate. `tilt`
     multiplies each group's terms at each time of death. They make up the loss (2.2) of Hu, Liu,
-    Zhang and Zhao (2023).
+    Zhang and Zhao (2023). The time is linear in the visits if the features are an `ISpline`.
 
     >>> import pcjax
     >>> data = pcjax.datasets.bladder()
@@ -34,7 +105,7 @@ def reverse_moments(
     >>> jax.eval_shape(reverse_moments, *inputs).shape
     (1, 7, 7)
     """
-    k, lives, times = len(death_weights), deaths.lives, deaths.times
+    k, lives = len(death_weights), deaths.lives
     mass, survival = jax.vmap(deaths.distribution)(death_weights)
     group, slot = codes[visits.subject], lives.slot[visits.subject]
     weight, died = weights[visits.subject] * visits.mask, lives.event[visits.subject] > 0
@@ -42,25 +113,19 @@ def reverse_moments(
     if tilt is not None:
         mass, own = mass * tilt, own * tilt[group, jnp.searchsorted(deaths.slots, slot)]
 
-    def terms(death: Array, start: Array, time: Array, count: Array) -> Array:
-        rises = features(jnp.maximum(death - start, 0)) - features(jnp.maximum(death - time, 0))
-        return jnp.concatenate([rises, jnp.broadcast_to(count, rises.shape[:-1])[..., None]], -1)
-
-    x = terms(lives.grid[slot], visits.start, visits.time, visits.count)
+    x = _terms(features, lives.grid[slot], visits.start, visits.time, visits.count)
     known = jnp.einsum("gv,vf,vh->gfh", (group == jnp.arange(k)[:, None]) * own, x, x)
-
-    def spread(block: tuple) -> Array:
-        share, group, slot, *row = block
-        x = terms(times, *(column[:, None] for column in row))
-        chances = mass[group] * deaths.after(slot)
-        products = jnp.einsum("vdf,vdh->vfh", x * chances[..., None], x)
-        return sum_by(group, products * share[:, None, None], k)
 
     # Only censored subjects need the sum over deaths; putting them first lets blocks be skipped.
     censored = (weight != 0) & ~died
-    order = jnp.argsort(~censored)
+    order = _first(censored)
     share = jnp.where(censored, divide(weight, survival[group, slot]), 0)
-    width = min(max(8192 // len(times), 4), 32)
-    rows = share, group, slot, visits.start, visits.time, visits.count
-    blocks = tuple(in_blocks(column[order], width) for column in rows)
+    rows = _Rows(share, group, slot, visits.start, visits.time, visits.count)
+    if isinstance(features, ISpline) and features.degree <= _HIGHEST_DEGREE:
+        spread = _by_pieces(features, deaths, mass)
+        width = max(-(-len(order) // 32), min(len(order), 128))
+    else:
+        spread = functools.partial(_by_deaths, features, deaths.times, deaths, mass)
+        width = min(max(8192 // len(deaths.times), 4), 32)
+    blocks = _Rows(*(in_blocks(column[order], width) for column in rows))
     return known + map_where(spread, blocks, in_blocks(censored[order], width).any(1)).sum(0)

@@ -1,5 +1,6 @@
 """Weighted isotonic regression by pooling adjacent violators."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -7,7 +8,10 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import sequential_vmap
 
-from pcjax._core.arrays import divide, running_sum, sum_by
+from pcjax._core.arrays import divide, lagged, sum_by
+from pcjax._core.kernels import kernel
+from pcjax._core.platforms import by_platform
+from pcjax._core.running import running_sum
 from pcjax._core.types import Array
 from pcjax.solvers._solution import Solution, Status
 
@@ -35,7 +39,7 @@ class _Pooling(NamedTuple):
 
 
 @sequential_vmap
-def _pool(sums: Array, weights: Array) -> tuple[Array, Array]:
+def _pool_on_stack(sums: Array, weights: Array) -> tuple[Array, Array]:
     """Each point's block, and the number of steps, which is at most twice the number of points.
 
     Each step pushes the current block on a stack or merges it with the top one. The step writes
@@ -66,6 +70,35 @@ def _pool(sums: Array, weights: Array) -> tuple[Array, Array]:
     return running_sum(jnp.zeros(size, jnp.int32).at[heads].set(1)) - 1, 2 * size - depth
 
 
+class _Merging(NamedTuple):
+    heads: Array  # whether each point begins a block
+    block: Array
+    changed: Array
+    rounds: Array
+
+
+def _pool_all_at_once(sums: Array, weights: Array) -> tuple[Array, Array]:
+    """The same blocks, by merging every violating pair in each round. It takes about log m."""
+    size = len(sums)
+
+    def merge(state: _Merging) -> _Merging:
+        block = running_sum(state.heads.astype(jnp.int32))
+        total, weight = sum_by(block, jnp.stack([sums, weights], 1), size).T
+        violates = lagged(total) * weight >= total * lagged(weight)
+        merged = state.heads & violates[block]
+        return _Merging(state.heads & ~merged, block, merged.any(), state.rounds + 1)
+
+    heads = (weights != 0) & (jnp.arange(size) > jnp.argmax(weights != 0))
+    start = _Merging(heads, jnp.zeros(size, jnp.int32), jnp.asarray(True), jnp.int32(0))
+    last = lax.while_loop(lambda state: state.changed, merge, start)
+    return last.block, last.rounds
+
+
+@functools.partial(jax.jit, inline=True)
+def _pool(sums: Array, weights: Array) -> tuple[Array, Array]:
+    return by_platform(_pool_on_stack, _pool_all_at_once, sums, weights)
+
+
 def _fit(sums: Array, weights: Array) -> tuple[Array, Array, Array]:
     block, steps = _pool(*lax.stop_gradient((sums, weights)))
     means = divide(sum_by(block, sums, len(sums)), sum_by(block, weights, len(sums)))
@@ -83,7 +116,7 @@ def isotonic_step(sums: Array, weights: Array) -> Array:
     return jnp.where(begun, _fit(jnp.where(weighted, sums, 0), weights)[0], 0)
 
 
-@jax.jit
+@kernel()
 def _solve(y: Array, weights: Array) -> Solution:
     fitted, block, steps = _fit(weights * y, weights)
     # Optimal if, and only if, the residuals' running sum is never negative and is 0 at each jump.

@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from pcjax._core.arrays import divide, lagged, piece_heads, running_max, running_sum, sum_by
+from pcjax._core.arrays import divide, lagged, piece_heads, sum_by
+from pcjax._core.running import running_max, running_sum
 from pcjax._core.types import Array
 from pcjax.solvers._first_order import first_order
 from pcjax.solvers._implicit import conjugate_gradient, on_face

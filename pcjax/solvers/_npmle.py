@@ -3,12 +3,13 @@
 import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 
-from pcjax._core.arrays import divide, lagged, piece_heads, running_sum, sum_by
+from pcjax._core.arrays import divide, lagged, piece_heads, sum_by
+from pcjax._core.kernels import kernel
 from pcjax._core.linalg import inverse
+from pcjax._core.running import running_sum
 from pcjax._core.types import Array, Scalar
 from pcjax.data import Visits
 from pcjax.solvers._implicit import attach_step
@@ -263,7 +264,7 @@ def _by_visit(
     )
 
 
-@functools.partial(jax.jit, static_argnames="by_visit")
+@kernel("by_visit")
 def _solve(
     visits: Visits, weights: Array, covariates: Array | None, by_visit: bool, offset: Array | None
 ) -> Solution:

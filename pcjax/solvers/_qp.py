@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 
 from pcjax._core.arrays import divide
+from pcjax._core.kernels import kernel
 from pcjax._core.linalg import eliminate, unit_diagonal
 from pcjax._core.types import Array
 from pcjax.solvers._implicit import attach
@@ -60,7 +60,7 @@ def bounded_step(
     return jnp.clip(last.step, lower, upper), last.side, last.solves
 
 
-@jax.jit
+@kernel()
 def _solve(matrix: Array, vector: Array) -> Solution:
     matrix = (matrix + matrix.T) / 2  # all that a'Ha depends on
     scaled, scale = unit_diagonal(lax.stop_gradient(matrix))

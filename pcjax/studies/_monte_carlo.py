@@ -10,6 +10,7 @@ from tqdm import tqdm
 from pcjax._core.errors import ConvergenceWarning, warn
 from pcjax._core.files import FilePath
 from pcjax._core.limits import check_count
+from pcjax._core.platforms import accelerator_memory
 from pcjax.studies._checkpoint import Folder
 from pcjax.studies._program import Chunk, Job
 from pcjax.studies._resume import resume
@@ -64,7 +65,7 @@ def monte_carlo(
     if not isinstance(seed, Integral):
         raise ValueError(f"seed must be an integer, not {seed!r}.")
     settings = expand(sweep, replicates)
-    unit = batch_size or 64
+    unit = batch_size or (min(replicates, 4096) if accelerator_memory() else 64)
     chunk = unit * -(-min(max(replicates // 64, 64), 4096) // unit)
     plan: dict = {
         "seed": int(seed),
@@ -73,7 +74,9 @@ def monte_carlo(
         "chunk": chunk,
     }
     folder = None if output is None else Folder(output)
-    job = Job(design, analysis, int(seed), batch_size, folder is not None, cache, uuid.uuid4().hex)
+    job = Job(
+        design, analysis, int(seed), batch_size, folder is not None, cache, uuid.uuid4().hex, chunk
+    )
 
     def run(tasks: Sequence[Task]) -> Iterator[tuple[Task, Chunk]]:
         return run_locally(job, tasks) if client is None else run_on_cluster(job, tasks, client)

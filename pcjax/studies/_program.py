@@ -6,8 +6,6 @@ import functools
 import hashlib
 import inspect
 from collections.abc import Callable
-from importlib import resources
-from pathlib import Path
 from typing import NamedTuple
 
 import jax
@@ -15,9 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from pcjax._core.batching import batch_width
+from pcjax._core.batching import batch_width, width_within
 from pcjax._core.compiling import Recent, kept_off_disk
+from pcjax._core.kernels import compile_with
 from pcjax._core.outline import Outline, outline, without_addresses
+from pcjax._core.platforms import accelerator_memory
+from pcjax._core.program_store import installation
 from pcjax._core.types import Array, PyTree, Seed
 
 _programs: Recent[Callable] = Recent(8)
@@ -41,15 +42,6 @@ class Stamp(NamedTuple):
     installation: str = ""
 
 
-@functools.cache
-def installation() -> str:
-    """Another pcjax or JAX traces the same study to another program."""
-    digest = hashlib.sha256(jax.__version__.encode())
-    for file in sorted(Path(str(resources.files("pcjax"))).rglob("*.py")):
-        digest.update(file.read_bytes())
-    return digest.hexdigest()
-
-
 class Chunk(NamedTuple):
     """The outcome of a range of replicates."""
 
@@ -70,6 +62,7 @@ class Job:
     checksums: bool
     cache: bool
     token: str
+    chunk: int = 64  # replicates in a task
 
 
 def _requested(analysis: Callable, offered: dict) -> dict:
@@ -93,9 +86,9 @@ def _replicate(job: Job, fixed: dict, index: Array, seed: Seed, traced: dict) ->
     return Chunk(results, jnp.isfinite(getattr(data, "weights", 0.0)).all(), jnp.asarray(checksum))
 
 
-def _width(shape: Outline, platform: str) -> int:
-    if platform != "cpu":
-        return batch_width(shape.largest // 256)
+def _width(shape: Outline, replicates: int) -> int:
+    if memory := accelerator_memory():  # enough even if no array's memory were ever reused
+        return min(width_within(memory // 2, 8 * shape.work), replicates)
     # In a batch, all wait for the slowest loop and take both sides of every branch.
     return 1 if shape.uneven else batch_width(shape.largest // 4)
 
@@ -119,7 +112,7 @@ class Program:
         self.shapes: Chunk = traced.out_info
         self.structure, self.outline = jax.tree.structure(self.shapes), outline(self.jaxpr)
         self.devices = tuple(jax.local_devices())
-        self.width = job.batch_size or _width(self.outline, self.devices[0].platform)
+        self.width = job.batch_size or _width(self.outline, -(-job.chunk // len(self.devices)))
         self.batch = self.width * len(self.devices)
 
     @functools.cached_property
@@ -166,7 +159,4 @@ def _compile(jaxpr: core.ClosedJaxpr, width: int, devices: tuple, arguments: tup
             check_vma=False,
         )
     lowered = jax.jit(program).lower(np.zeros(width * len(devices), np.uint32), *shared)
-    if devices[0].platform == "cpu":
-        with contextlib.suppress(jax.errors.JaxRuntimeError):  # a release that lacks an option
-            return lowered.compile(_CPU_OPTIONS)
-    return lowered.compile()
+    return compile_with(lowered, _CPU_OPTIONS if devices[0].platform == "cpu" else {})

@@ -12,12 +12,13 @@ import jax
 import numpy as np
 
 from pcjax._core.errors import DataWarning, warn
+from pcjax._core.program_store import installation
 from pcjax._core.records import leaves_by_name, portable
 from pcjax._core.stored_forms import kind_of
 from pcjax._core.tree import field_names
 from pcjax.studies._checkpoint import Folder, numbered, shaped_like
 from pcjax.studies._metrics import PARTS, failed_replicates
-from pcjax.studies._program import Chunk, Job, Stamp, installation
+from pcjax.studies._program import Chunk, Job, Stamp
 from pcjax.studies._workers import Task, program_for
 
 # An upgrade must not cost a long study all its work again.

@@ -7,12 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pcjax._core.arrays import pad, running_sum, slot_of
+from pcjax._core.arrays import pad, slot_of
 from pcjax._core.clusters import cluster_codes, cluster_df
 from pcjax._core.errors import DataError
 from pcjax._core.failure import require
+from pcjax._core.kernels import kernel
 from pcjax._core.linalg import standard_errors
 from pcjax._core.result import check_converged, settled
+from pcjax._core.running import running_sum
 from pcjax._core.tree import is_concrete, namespace, static, to_host
 from pcjax._core.types import Array
 from pcjax.basis import StepCurve
@@ -77,7 +79,7 @@ def _result(outcome: str, names: Sequence[str], size: int, fitted: tuple) -> Rat
     )
 
 
-@jax.jit
+@kernel()
 def _cox(data: Lifetimes, covariates: Array, cluster: Array | None) -> tuple:
     def stratum(w: Array, z: Array) -> Stratum:
         sums = functools.partial(at_risk, last=data.slot, size=len(data.grid))
@@ -124,7 +126,7 @@ def cox(
     return settled(_result("deaths", names, size, _cox(data, matrix, codes)), sound)
 
 
-@jax.jit
+@kernel()
 def _visit_rate(
     visits: Visits, weights: Array, covariates: Array, followup: Array, cluster: Array | None
 ) -> tuple:

@@ -9,9 +9,12 @@ import numpy as np
 import pandas as pd
 from jax import lax
 
-from pcjax._core.arrays import divide, running_sum, safe_sqrt
+from pcjax._core.arrays import divide, safe_sqrt
 from pcjax._core.distributions import normal_critical
+from pcjax._core.kernels import kernel
+from pcjax._core.platforms import by_platform
 from pcjax._core.result import Result, as_frame, draw, settled
+from pcjax._core.running import running_sum
 from pcjax._core.tree import namespace, to_host
 from pcjax._core.types import Array, ArrayLike, Axes
 from pcjax.basis import StepCurve
@@ -115,6 +118,19 @@ class SurvivalCurve(Result):
         )
 
 
+def _product_in_order(factors: Array) -> Array:
+    return lax.scan(lambda s, step: (s * step,) * 2, jnp.ones(factors.shape[1:]), factors)[1]
+
+
+def _product_by_sums(factors: Array) -> Array:
+    """Zeros stay out of the logarithms. The first enters as a factor, to keep its derivative."""
+    zero = jnp.abs(factors) < 1e-12
+    counts = running_sum(jnp.stack([zero, factors < -1e-12], -1).astype(jnp.int32))
+    size = jnp.exp(running_sum(jnp.log(jnp.where(zero, 1, jnp.abs(factors)))))
+    first = running_sum(jnp.where(zero, factors, 0)) * (counts[..., 0] == 1)
+    return size * (1 - 2 * (counts[..., 1] % 2)) * jnp.where(counts[..., 0] > 0, first, 1)
+
+
 @functools.partial(jax.jit, inline=True)
 def product_limit(events: Array, exposed: Array) -> Array:
     """S = prod (1 - events / exposed) along the first axis (Kaplan and Meier 1958).
@@ -122,11 +138,10 @@ def product_limit(events: Array, exposed: Array) -> Array:
     >>> product_limit(jnp.array([1.0, 1.0]), jnp.array([4.0, 3.0])).tolist()
     [0.75, 0.5]
     """
-    surviving = 1 - divide(events, exposed)
-    return lax.scan(lambda s, step: (s * step,) * 2, jnp.ones(events.shape[1:]), surviving)[1]
+    return by_platform(_product_in_order, _product_by_sums, 1 - divide(events, exposed))
 
 
-@jax.jit
+@kernel()
 def _curve(data: Lifetimes) -> SurvivalCurve:
     return SurvivalCurve.from_counts(data.grid, *data.counts())
 

@@ -1,7 +1,5 @@
 """The log-rank test."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +7,7 @@ import numpy as np
 from pcjax._core.arrays import divide, pad
 from pcjax._core.distributions import chi2_sf
 from pcjax._core.errors import DataError
+from pcjax._core.kernels import kernel
 from pcjax._core.limits import check_limit
 from pcjax._core.linalg import quadratic_form
 from pcjax._core.result import settled
@@ -18,7 +17,7 @@ from pcjax.inference import HypothesisTest
 from pcjax.survival._risk_sets import Lifetimes, warn_if_misaligned
 
 
-@functools.partial(jax.jit, static_argnames="k")
+@kernel("k")
 def _statistic(data: Lifetimes, codes: Array, k: int) -> tuple[Array, Array]:
     def counts(code: Array) -> tuple[Array, Array]:
         return data._replace(weights=data.weights * (codes == code)).counts()

@@ -6,9 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from pcjax._core.arrays import bucket, index_times, pad, running_sum, slot_of, sum_by
+from pcjax._core.arrays import bucket, index_times, pad, slot_of, sum_by
 from pcjax._core.errors import DataError, DataWarning, warn
 from pcjax._core.failure import nan_unless, require
+from pcjax._core.running import running_sum
 from pcjax._core.tree import is_concrete, namespace
 from pcjax._core.types import Array
 from pcjax.data import PanelData

@@ -1,0 +1,159 @@
+"""Compiling each of the library's programs with the effort that its work repays.
+
+For a small file, compiling is nearly all of a first answer. So such a program is compiled quickly,
+and again in full once it has been called often. Under a trace, or off the CPU, this is `jax.jit`.
+"""
+
+import contextlib
+import functools
+import gc
+import inspect
+import os
+import threading
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
+from typing import Generic, ParamSpec, TypeVar, cast
+
+import jax
+import numpy as np
+from jax.extend import core
+from jax.stages import Compiled, Lowered
+
+from pcjax._core import code_space, program_store
+from pcjax._core.errors import check_choice
+from pcjax._core.progress import working
+
+A = ParamSpec("A")
+R = TypeVar("R")
+
+QUICK = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_backend_optimization_level": 0,
+    "xla_cpu_parallel_codegen_split_count": 2,
+    "xla_llvm_disable_expensive_passes": True,
+}
+_SMALL = 1 << 14  # elements in the largest argument
+_OFTEN = 10
+_SETTINGS = (
+    "jax_enable_x64",
+    "jax_threefry_partitionable",
+    "jax_default_prng_impl",
+    "jax_random_seed_offset",
+    "jax_default_matmul_precision",
+)
+_counting = ContextVar("counting", default=True)
+with jax.ensure_compile_time_eval():  # a module may first be imported under a trace
+    _UNTRACED = core.get_opaque_trace_state()
+
+
+def compile_with(lowered: Lowered, options: dict) -> Compiled:
+    """An option that this JAX does not know is left out, which costs only time."""
+    try:
+        return lowered.compile(options or None)
+    except jax.errors.JaxRuntimeError as error:
+        if not options:
+            raise
+        known = {name: value for name, value in options.items() if name not in str(error)}
+        return compile_with(lowered, known if known != options else {})
+
+
+@contextlib.contextmanager
+def one_off() -> Iterator[None]:
+    """These calls are one piece of work, such as a fit of each group, and no sign of a loop."""
+    token = _counting.set(False)
+    try:
+        yield
+    finally:
+        _counting.reset(token)
+
+
+@contextlib.contextmanager
+def collector_paused() -> Iterator[None]:
+    """Tracing makes many objects and little garbage, and searching them takes a fifth of it."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
+def _is_plain_call(leaves: list) -> bool:
+    config = jax.config
+    return (
+        core.get_opaque_trace_state() == _UNTRACED
+        and not (config.jax_disable_jit or config.jax_debug_nans or config.jax_debug_infs)
+        and not any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+        and jax.default_backend() == "cpu"
+        and jax.device_count() == 1
+    )
+
+
+def _form(leaf: object) -> object:
+    if isinstance(leaf, np.ndarray | np.generic | jax.Array):
+        return leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False)
+    return type(leaf)
+
+
+class _Program:
+    """A kernel for one form of its arguments."""
+
+    def __init__(self) -> None:
+        self.lock, self.calls, self.quick = threading.Lock(), 0, False
+        self.compiled: Compiled | None = None
+
+
+class Kernel(Generic[A, R]):
+    def __init__(self, function: Callable[A, R], static: tuple[str, ...]) -> None:
+        functools.update_wrapper(self, function)
+        self.name, self.static = f"{function.__module__}.{function.__name__}", static
+        self.signature = inspect.signature(function)
+        self.jitted = jax.jit(function, static_argnames=static)
+        self.programs: dict[tuple, _Program] = {}
+        code_space.RELEASES.append(self.programs.clear)
+
+    def __reduce__(self) -> str:
+        return self.name.rpartition(".")[2]
+
+    def __call__(self, *args: A.args, **kwargs: A.kwargs) -> R:
+        if core.get_opaque_trace_state() != _UNTRACED:
+            return self.jitted(*args, **kwargs)
+        arguments = self.signature.bind(*args, **kwargs).arguments
+        fixed = {name: arguments.pop(name) for name in self.static if name in arguments}
+        leaves, structure = jax.tree.flatten(arguments)
+        if not _is_plain_call(leaves):
+            return self.jitted(*args, **kwargs)
+        settings = tuple(getattr(jax.config, name, None) for name in _SETTINGS)
+        key = tuple(fixed.items()), structure, settings, tuple(map(_form, leaves))
+        program = self.programs.get(key) or self.programs.setdefault(key, _Program())
+        with program.lock:
+            program.calls += _counting.get()
+            if program.compiled is None or program.quick and program.calls == _OFTEN:
+                program.quick = _is_quick(leaves, program.calls)
+                identity = self.name, *key[:3], str(key[3])
+                program.compiled = self._make(identity, fixed, arguments, program.quick)
+        return cast(Compiled, program.compiled)(**arguments)
+
+    def _make(self, identity: tuple, fixed: dict, arguments: dict, quick: bool) -> Compiled:
+        place = program_store.place_of(*identity, quick)
+        if (compiled := program_store.load(place, arguments)) is None:
+            with working("Compiling"):
+                with collector_paused():
+                    lowered = self.jitted.lower(**fixed, **arguments)
+                compiled = compile_with(lowered, QUICK if quick else {})
+            program_store.keep(place, compiled)
+        return compiled
+
+
+def _is_quick(leaves: list, calls: int) -> bool:
+    effort = os.environ.get("PCJAX_COMPILE") or "auto"
+    check_choice("PCJAX_COMPILE", effort, ("auto", "quick", "full"))
+    if effort != "auto":
+        return effort == "quick"
+    return calls < _OFTEN and max(map(np.size, leaves), default=0) <= _SMALL
+
+
+def kernel(*static: str) -> Callable[[Callable[A, R]], Kernel[A, R]]:
+    """In place of `jax.jit`, for a function that closes over no data. It names static arguments."""
+    return lambda function: Kernel(function, static)
