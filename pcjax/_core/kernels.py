@@ -26,7 +26,11 @@ from pcjax._core.progress import working
 A = ParamSpec("A")
 R = TypeVar("R")
 
-QUICK = {
+# XLA's library kernels for sums are several times slower than its own on narrow arrays.
+FULL: dict[str, object] = {
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
+}
+QUICK = FULL | {
     "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 0,
     "xla_cpu_parallel_codegen_split_count": 2,
@@ -141,7 +145,7 @@ class Kernel(Generic[A, R]):
             with working("Compiling"):
                 with collector_paused():
                     lowered = self.jitted.lower(**fixed, **arguments)
-                compiled = compile_with(lowered, QUICK if quick else {})
+                compiled = compile_with(lowered, QUICK if quick else FULL)
             program_store.keep(place, compiled)
         return compiled
 

@@ -4,10 +4,12 @@ They are primitives, so that tracing and differentiating one costs no more than 
 """
 
 import functools
+import math
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
@@ -17,8 +19,20 @@ from pcjax._core.types import Array
 
 
 def _sum_in_order(x: jax.Array, reverse: bool) -> jax.Array:
-    zero = lax.full(x.shape[1:], 0, x.dtype)
-    return lax.scan(lambda total, row: (lax.add(total, row),) * 2, zero, x, reverse=reverse)[1]
+    """XLA makes one kernel of a loop only if its rows are short. Others go column by column."""
+    size, columns = len(x), math.prod(x.shape[1:])
+    if not (4 < columns < 256 and size):
+        zero = lax.full(x.shape[1:], 0, x.dtype)
+        return lax.scan(lambda total, row: (lax.add(total, row),) * 2, zero, x, reverse=reverse)[1]
+
+    def step(state: tuple[Array, Array], value: Array) -> tuple[tuple[Array, Array], Array]:
+        fresh = lax.eq(state[0], np.int32(0))
+        total = lax.select(fresh, value, lax.add(state[1], value))
+        return (lax.select(fresh, np.int32(size), state[0]) - 1, total), total
+
+    flat = x.reshape(size, columns).T.ravel()
+    sums = lax.scan(step, (np.int32(0), lax.full((), 0, x.dtype)), flat, reverse=reverse)[1]
+    return sums.reshape(columns, size).T.reshape(x.shape)
 
 
 def _sum_by_tree(x: jax.Array, reverse: bool) -> jax.Array:

@@ -150,7 +150,7 @@ class Exposure:
         slots = jnp.concatenate([self.exit_slot, self.entry_slot, self.step_slot])
 
         def stepwise(factors: _Factors) -> Array:
-            growth = (factors.growth[..., None] * at_steps).sum(1)
+            growth = jnp.einsum("ki,kic->kc", factors.growth, at_steps)
             changes = [factors.leaving[:, None] * values, -factors.entering[:, None] * values]
             return at_risk(jnp.concatenate([*changes, -growth]), slots, size)
 
@@ -163,6 +163,11 @@ class Exposure:
 
         nodes = self.interpolation, self.factors
         return lax.scan(add, jnp.zeros((size, values.shape[1])), nodes)[0]
+
+    def integrals(self, by_time: Array) -> Array:
+        """By segment, the sum of `by_time` times exp(H) over its times: the transpose of `sums`."""
+        column = jnp.zeros((len(self.ratio), 1))
+        return jax.vjp(self.sums, column)[1](by_time[:, None])[0][:, 0]
 
     def table(self, slots: Array) -> tuple[Array, Array]:
         """By (consecutive time, subject): the segment, and its weight or 0 if not followed."""

@@ -145,13 +145,31 @@ class Stages:
         ]
         return functools.reduce(jnp.add, terms)
 
+    def additive_equations(
+        self, models: list[VisitModel], weights: Array, gamma: Array
+    ) -> Callable[[Array], Array]:
+        """The same U where it is linear, as in chapter 3. Its two terms are summed only once."""
+        right, matrix = jnp.zeros(()), jnp.zeros(())
+        for stream, model, weight in zip(self.streams, models, self.inputs.time_weights):
+            visits, x, (exposure, stratum) = stream.visits, stream.x, model
+            total, mean = stratum.averages(gamma, x)
+            counts = (weights[visits.subject] * visits.total * weight[visits.slot]) * visits.mask
+            right += counts @ (x[stream.paths.of_visit] - mean[visits.slot])
+            spent = exposure.integrals(divide(weight * stratum.events, total))
+            spent *= stratum.weights * jnp.exp(stream.z @ gamma)
+            matrix += (x.T * spent) @ x - (mean.T * weight * stratum.events) @ mean
+        return lambda theta: right - matrix @ theta
+
     def solve(self, weights: Array) -> tuple[Parameters, Parameters]:
         """delta, gamma and theta, and each stage's `Status`."""
         death = None if self.inputs.lives is None else fit_rates([self.deaths(weights)])
         delta = jnp.zeros(0) if death is None else death.params
         models = self.visit_models(weights, delta)
         rate = fit_rates([model.stratum for model in models])
-        equations = functools.partial(self.mean_equations, models, weights, rate.params)
+        if self.inputs.link.value.kind == "log":
+            equations = self.additive_equations(models, weights, rate.params)
+        else:
+            equations = functools.partial(self.mean_equations, models, weights, rate.params)
         mean = solve(Problem(start=jnp.zeros(self.streams[0].x.shape[1]), equations=equations))
         status = jnp.asarray(0) if death is None else death.status, rate.status, mean.status
         return Parameters(delta, rate.params, mean.params), Parameters(*status)

@@ -49,10 +49,8 @@ def _visit_dispersion(
     """The moment estimate of a frailty's variance in the numbers of visits, and its z score."""
     seen = expected = jnp.zeros(len(weights))
     for stream, (exposure, stratum) in zip(stages.streams, models):
-        ratio = jnp.exp(stream.z @ gamma)[:, None]
-        # The transpose of the risk sums integrates the baseline over each segment.
-        (spent,) = jax.vjp(exposure.sums, ratio)[1](stratum.baseline_jumps(gamma)[:, None])
-        expected += sum_by(stream.paths.subject, (spent * ratio)[:, 0], len(weights))
+        spent = exposure.integrals(stratum.baseline_jumps(gamma)) * jnp.exp(stream.z @ gamma)
+        expected += sum_by(stream.paths.subject, spent, len(weights))
         seen += stream.visits.per_subject(1.0 * stream.visits.mask)
     excess = (seen - expected) ** 2 - seen
     return divide(weights @ excess, weights @ expected**2), divide(
@@ -115,6 +113,16 @@ def _fit(inputs: Inputs) -> dict:
         "covered": jnp.array([model.exposure.covered for model in models]).all(),
         "history_varies": stages.scaling.spread[stages.n_covariates :] > 0,
     }
+
+
+def _fit_in_least_room(inputs: Inputs) -> dict:
+    """A trace keeps room for all to die. Mostly a third will do, and then is a third the work."""
+    lives, slots = inputs.lives, inputs.death_slots
+    if lives is None or slots is None or is_concrete(slots) or inputs.pieces or len(slots) < 192:
+        return _fit(inputs)
+    third = len(slots) // 3
+    few = inputs._replace(death_slots=slots[:third])
+    return lax.cond(slots[third] == len(lives.grid), lambda: _fit(few), lambda: _fit(inputs))
 
 
 def _count(past_visits: Array) -> Array:
@@ -203,7 +211,7 @@ def _fit_model(
         lives=lives,
         death_slots=None if lives is None else slots,
     )
-    fit = to_host(_fit(inputs))
+    fit = to_host(_fit_in_least_room(inputs))
     while is_concrete(fit) and not fit["covered"] and fit["status"].death == Status.CONVERGED:
         # The subjects' hazards of death are very far apart.
         inputs = inputs._replace(pieces=pieces_for(len(slots), data.n_subjects, 4 * inputs.pieces))

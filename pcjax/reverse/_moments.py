@@ -11,18 +11,18 @@ from jax import lax
 
 from pcjax._core.arrays import divide
 from pcjax._core.batching import in_blocks, map_where
-from pcjax._core.running import running_sum
 from pcjax._core.types import Array
 from pcjax.basis import ISpline
 from pcjax.data import Visits
 from pcjax.reverse._deaths import Deaths
 from pcjax.reverse._ranges import RangeMoments
 
+_TILE = 32
 _HIGHEST_DEGREE = 5  # past it, sums of powers lose too many digits
 
 
 class _Rows(NamedTuple):
-    """Visits of censored subjects."""
+    """Visits of censored subjects, in order of censoring."""
 
     share: Array  # the weight, over the chance of surviving follow-up
     group: Array
@@ -32,12 +32,6 @@ class _Rows(NamedTuple):
     events: Array
 
 
-def _first(wanted: Array) -> Array:
-    """The order that puts the wanted rows before the others, without a sort."""
-    index, before = jnp.arange(len(wanted)), running_sum(wanted.astype(int))
-    return index.at[jnp.where(wanted, before - 1, before[-1] + index - before)].set(index)
-
-
 def _terms(features: Callable, death: Array, start: Array, time: Array, count: Array) -> Array:
     ends = features(jnp.maximum(jnp.stack([death - start, death - time]), 0))
     rises = ends[0] - ends[1]
@@ -45,16 +39,28 @@ def _terms(features: Callable, death: Array, start: Array, time: Array, count: A
 
 
 def _by_group(rows: _Rows, k: int, left: Array, right: Array) -> Array:
-    """The sums of share * left right' over the first two axes, the first being the rows."""
+    """The sums of share * left right', from arrays by (row, term, feature)."""
     shares = (rows.group == jnp.arange(k)[:, None]) * rows.share
-    return jnp.einsum("gvdf,vdh->gfh", shares[..., None, None] * left, right)
+    return jnp.tensordot(shares, jnp.einsum("vdf,vdh->vfh", left, right), 1)
 
 
-def _by_deaths(features: Callable, times: Array, deaths: Deaths, mass: Array, rows: _Rows) -> Array:
+def _by_deaths(features: Callable, deaths: Deaths, mass: Array, rows: _Rows) -> Array:
     """The sum as it is defined, for any features: visits times deaths in work."""
-    x = _terms(features, times, *(column[:, None] for column in rows[3:]))
-    chances = mass[rows.group] * deaths.after(rows.slot)
-    return _by_group(rows, len(mass), x * chances[..., None], x)
+    last = len(deaths.lives.grid)
+    # The end of the basis goes first, so that the padding can be skipped.
+    slots, times, mass = (
+        in_blocks(jnp.roll(x, 1, 0), _TILE, fill)
+        for x, fill in ((jnp.append(deaths.slots, last + 1), last), (deaths.times, 0), (mass.T, 0))
+    )
+    slots = jnp.where(slots == last, -1, slots)
+    member = 1.0 * (rows.group[:, None] == jnp.arange(mass.shape[-1]))
+
+    def tile(block: tuple[Array, Array, Array]) -> Array:
+        x = _terms(features, block[1], *(column[:, None] for column in rows[3:]))
+        chances = member @ block[2].T * (block[0] > rows.slot[:, None])
+        return _by_group(rows, mass.shape[-1], x * chances[..., None], x)
+
+    return map_where(tile, (slots, times, mass), slots.max(1) > rows.slot[0]).sum(0)
 
 
 def _by_pieces(basis: ISpline, deaths: Deaths, mass: Array) -> Callable[[_Rows], Array]:
@@ -118,14 +124,14 @@ def reverse_moments(
 
     # Only censored subjects need the sum over deaths; putting them first lets blocks be skipped.
     censored = (weight != 0) & ~died
-    order = _first(censored)
+    order = jnp.argsort(jnp.where(censored, slot, len(lives.grid)))
     share = jnp.where(censored, divide(weight, survival[group, slot]), 0)
     rows = _Rows(share, group, slot, visits.start, visits.time, visits.count)
     if isinstance(features, ISpline) and features.degree <= _HIGHEST_DEGREE:
         spread = _by_pieces(features, deaths, mass)
         width = max(-(-len(order) // 32), min(len(order), 128))
     else:
-        spread = functools.partial(_by_deaths, features, deaths.times, deaths, mass)
-        width = min(max(8192 // len(deaths.times), 4), 32)
+        spread = functools.partial(_by_deaths, features, deaths, mass)
+        width = 2 * _TILE
     blocks = _Rows(*(in_blocks(column[order], width) for column in rows))
     return known + map_where(spread, blocks, in_blocks(censored[order], width).any(1)).sum(0)

@@ -15,15 +15,15 @@ from jax.extend import core
 
 from pcjax._core.batching import batch_width, width_within
 from pcjax._core.compiling import Recent, kept_off_disk
-from pcjax._core.kernels import compile_with
+from pcjax._core.kernels import FULL, compile_with
 from pcjax._core.outline import Outline, outline, without_addresses
 from pcjax._core.platforms import accelerator_memory
 from pcjax._core.program_store import installation
 from pcjax._core.types import Array, PyTree, Seed
 
 _programs: Recent[Callable] = Recent(8)
-# These halve the compilation of a study on a CPU, which is most of a typical one's time.
-_CPU_OPTIONS: dict = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+# The first two halve the compilation of a study on a CPU, which is most of a typical one's time.
+_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1} | FULL
 
 
 def replicate_key(seed: Seed, index: Array) -> Array:
