@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow test-options lint benchmark
+.PHONY: demo test test-slow test-parallel test-options lint benchmark
 
 demo: $(VENV)/.core
 	$(BIN)/pcjax demo
@@ -12,6 +12,9 @@ test: $(VENV)/.dev
 
 test-slow: $(VENV)/.dev
 	$(BIN)/pytest -m slow
+
+test-parallel: $(VENV)/.dev
+	PCJAX_PARALLEL=1 $(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
 
 test-options: $(VENV)/.dev
 	PYTHONPATH=tests $(BIN)/pytest -p ignore_options -m 'slow or not slow' tests --ignore tests/test_docs.py --ignore tests/test_public_api.py

@@ -17,7 +17,7 @@ pytestmark = quiet
 METHOD_PACKAGES = "mean comparison regression reverse gaps current_status survival events ratio"
 # What methods are built from, and what only restates a result.
 PARTS = (
-    "advise at_risk death_probabilities fit_rates isotonic_mean mean_model product_limit "
+    "shared_times at_risk death_probabilities fit_rates isotonic_mean mean_model product_limit "
     "reverse_moments solve_mean trend_test with_knots CurveFit.band Refit.band "
     "as_gaps at_changing_rates warn_if_dependent curve_df nested_column deaths_differ"
 )

@@ -8,9 +8,10 @@ import pandas as pd
 from pcjax._core.terminal import printable
 
 RECORD = "record"
+AS_GIVEN = "that of the numbers in the file"
 
 
-def _spans(rows: np.ndarray) -> str:
+def spans(rows: np.ndarray) -> str:
     """As in '2-5, 9, ...'."""
     if rows.dtype.kind not in "iu":
         return ", ".join(map(str, rows[:5])) + ", ..." * (len(rows) > 5)
@@ -44,7 +45,7 @@ class Reading:
     row_word: str = "row"
     lines: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
     columns: dict[str, str] = dataclasses.field(default_factory=dict)
-    unit: str = "that of the numbers in the file"
+    unit: str = AS_GIVEN
     dates: dict[str, str] = dataclasses.field(default_factory=dict)
     totals: dict[str, float] = dataclasses.field(default_factory=dict)
     notes: list[str] = dataclasses.field(default_factory=list)
@@ -59,7 +60,7 @@ class Reading:
     def _table_text(self) -> list[str]:
         text = [f"{self.source}" + f" ({self.form})" * bool(self.form)]
         text.append(f"  {self.row_word.capitalize()}s: {sum(map(len, self.lines.values())):,}")
-        text += [f"    {len(r):>9,}  {fate}: {_spans(r)}" for fate, r in self.lines.items()]
+        text += [f"    {len(r):>9,}  {fate}: {spans(r)}" for fate, r in self.lines.items()]
         width = min(max(map(len, self.columns), default=0), 30)
         text += ["  Columns:"] * bool(self.columns)
         return text + [f"    {name:<{width}}  {use}" for name, use in self.columns.items()]

@@ -93,7 +93,16 @@ def as_key(seed: Seed) -> Array:
     """A JAX key from an integer, or from a key of either style."""
     if isinstance(seed, jax.Array) and jnp.issubdtype(seed.dtype, jax.dtypes.prng_key):
         return seed
-    return jax.random.wrap_key_data(jnp.asarray(seed)) if jnp.ndim(seed) else jax.random.key(seed)
+    if isinstance(seed, int) and 0 <= seed < 1 << 63 and _plain_threefry():
+        seed = np.array(divmod(seed, 1 << 32), np.uint32)  # the same key, with nothing to compile
+    return (
+        jax.random.wrap_key_data(jax.device_put(seed)) if jnp.ndim(seed) else jax.random.key(seed)
+    )
+
+
+def _plain_threefry() -> bool:
+    names = "jax_default_prng_impl", "jax_enable_x64", "jax_random_seed_offset"
+    return [getattr(jax.config, name, None) for name in names] == ["threefry2x32", True, 0]
 
 
 def piece_heads(jumps: Array) -> Array:

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from pcjax._core.outline import outline
+from pcjax._core.progress import working
 from pcjax._core.tree import is_concrete
 
 T = TypeVar("T")
@@ -53,7 +54,9 @@ def staged(work: Callable[[], T]) -> T:
     run = functools.partial(jax.core.eval_jaxpr, program.jaxpr)
     if is_concrete(program.consts):  # an outline does not tell derivative rules apart
         run = _staged.get(outline(program.jaxpr), lambda: jax.jit(run))  # type: ignore[assignment]
-    return jax.tree.unflatten(jax.tree.structure(shapes), run(program.consts))
+    with working("Computing"):
+        leaves = jax.block_until_ready(run(program.consts))
+    return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
 
 
 class Recognised(Generic[F]):

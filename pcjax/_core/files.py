@@ -68,3 +68,19 @@ def write_atomically(path: str | os.PathLike, content: str | bytes) -> None:
         os.replace(partial, target)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def cache_folder(name: str) -> Path | None:
+    """Where compiled programs are kept. Loading one runs it, so only this user may write there."""
+    chosen = os.environ.get("PCJAX_CACHE")
+    if chosen in ("", "0", "off"):
+        return None
+    try:
+        home = None if chosen else os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
+        folder = Path(chosen or Path(home or "", "pcjax"), name)
+        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
+        state = folder.stat()
+    except (OSError, RuntimeError):  # no home, or one that cannot be written
+        return None
+    shared = hasattr(os, "getuid") and (state.st_uid != os.getuid() or state.st_mode & 0o022)
+    return None if shared or not os.access(folder, os.W_OK) else folder

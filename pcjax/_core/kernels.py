@@ -7,9 +7,11 @@ and again in full once it has been called often. Under a trace, or off the CPU, 
 import contextlib
 import functools
 import gc
+import importlib
 import inspect
 import os
 import threading
+import time
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from typing import Generic, ParamSpec, TypeVar, cast
@@ -83,12 +85,12 @@ def collector_paused() -> Iterator[None]:
             gc.enable()
 
 
-def _is_plain_call(leaves: list) -> bool:
-    config = jax.config
+def runs_directly() -> bool:
+    """Whether a call goes straight to the one CPU: no trace, no debugging, no choice of device."""
+    debugging = "jax_disable_jit", "jax_debug_nans", "jax_debug_infs"
     return (
         core.get_opaque_trace_state() == _UNTRACED
-        and not (config.jax_disable_jit or config.jax_debug_nans or config.jax_debug_infs)
-        and not any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+        and not any(getattr(jax.config, name) for name in debugging)
         and jax.default_backend() == "cpu"
         and jax.device_count() == 1
     )
@@ -106,6 +108,7 @@ class _Program:
     def __init__(self) -> None:
         self.lock, self.calls, self.quick = threading.Lock(), 0, False
         self.compiled: Compiled | None = None
+        self.brief = False  # too brief to show progress
 
 
 class Kernel(Generic[A, R]):
@@ -115,18 +118,19 @@ class Kernel(Generic[A, R]):
         self.signature = inspect.signature(function)
         self.jitted = jax.jit(function, static_argnames=static)
         self.programs: dict[tuple, _Program] = {}
+        _kernels[self.name] = self
         code_space.RELEASES.append(self.programs.clear)
 
-    def __reduce__(self) -> str:
-        return self.name.rpartition(".")[2]
+    def __reduce__(self) -> tuple:
+        return _by_name, (self.name,)
 
     def __call__(self, *args: A.args, **kwargs: A.kwargs) -> R:
-        if core.get_opaque_trace_state() != _UNTRACED:
+        if not runs_directly():
             return self.jitted(*args, **kwargs)
         arguments = self.signature.bind(*args, **kwargs).arguments
         fixed = {name: arguments.pop(name) for name in self.static if name in arguments}
         leaves, structure = jax.tree.flatten(arguments)
-        if not _is_plain_call(leaves):
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
             return self.jitted(*args, **kwargs)
         settings = tuple(getattr(jax.config, name, None) for name in _SETTINGS)
         key = tuple(fixed.items()), structure, settings, tuple(map(_form, leaves))
@@ -136,18 +140,32 @@ class Kernel(Generic[A, R]):
             if program.compiled is None or program.quick and program.calls == _OFTEN:
                 program.quick = _is_quick(leaves, program.calls)
                 identity = self.name, *key[:3], str(key[3])
-                program.compiled = self._make(identity, fixed, arguments, program.quick)
-        return cast(Compiled, program.compiled)(**arguments)
+                place = program_store.place_of(*identity, program.quick)
+                if (loaded := program_store.load_and_run(place, arguments)) is not None:
+                    program.compiled, result = loaded
+                    return cast(R, result)
+                with working("Compiling"):
+                    with collector_paused():
+                        lowered = self.jitted.lower(**fixed, **arguments)
+                    options = QUICK if program.quick else FULL
+                    program.compiled = program_store.kept(
+                        place, lambda: compile_with(lowered, options)
+                    )
+        if program.brief:
+            return program.compiled(**arguments)
+        start = time.monotonic()
+        with working("Computing"):
+            result = jax.block_until_ready(program.compiled(**arguments))
+        program.brief = time.monotonic() - start < 0.2
+        return cast(R, result)
 
-    def _make(self, identity: tuple, fixed: dict, arguments: dict, quick: bool) -> Compiled:
-        place = program_store.place_of(*identity, quick)
-        if (compiled := program_store.load(place, arguments)) is None:
-            with working("Compiling"):
-                with collector_paused():
-                    lowered = self.jitted.lower(**fixed, **arguments)
-                compiled = compile_with(lowered, QUICK if quick else FULL)
-            program_store.keep(place, compiled)
-        return compiled
+
+_kernels: dict[str, Kernel] = {}
+
+
+def _by_name(name: str) -> Kernel:
+    importlib.import_module(name.rpartition(".")[0])
+    return _kernels[name]
 
 
 def _is_quick(leaves: list, calls: int) -> bool:

@@ -13,7 +13,9 @@ import pickle
 import platform
 import sys
 import tempfile
+import threading
 import zlib
+from collections.abc import Callable
 from importlib import resources
 from pathlib import Path
 
@@ -22,9 +24,12 @@ import jaxlib
 import numpy as np
 from jax.stages import Compiled
 
+from pcjax._core.files import cache_folder
 from pcjax._core.platforms import FORCED_PARALLEL
+from pcjax._core.progress import working
 
 _MOST_BYTES = 256 << 20
+_this_thread = threading.local()
 
 
 @functools.cache
@@ -68,29 +73,20 @@ def _spelled(part: object) -> str:
     raise TypeError(part)
 
 
-def _folder() -> Path | None:
-    """Loading a program runs it, so the folder must be this user's alone to write."""
-    chosen = os.environ.get("PCJAX_CACHE")
-    if chosen in ("", "0", "off"):
-        return None
-    home = None if chosen else os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
-    folder = Path(chosen or Path(home or "", "pcjax"), "programs")
-    folder.mkdir(parents=True, exist_ok=True, mode=0o700)
-    state = folder.stat()
-    shared = hasattr(os, "getuid") and (state.st_uid != os.getuid() or state.st_mode & 0o022)
-    return None if shared else folder
-
-
 def place_of(*identity: object) -> Path | None:
     """Where the program so described is kept, or None if it cannot be."""
     try:
-        text, folder = f"{installation()} {_machine()} {_spelled(identity)}", _folder()
-    except (TypeError, OSError, RuntimeError):
+        text, folder = (
+            f"{installation()} {_machine()} {_spelled(identity)}",
+            cache_folder("programs"),
+        )
+    except TypeError:
         return None
     return folder and folder / hashlib.sha256(text.encode()).hexdigest()
 
 
-def load(place: Path | None, arguments: dict) -> Compiled | None:
+def load_and_run(place: Path | None, arguments: dict) -> tuple[Compiled, object] | None:
+    """The stored program and its result. Only running it shows that it is whole."""
     if place is None:
         return None
     from jax.experimental.serialize_executable import deserialize_and_load
@@ -98,16 +94,29 @@ def load(place: Path | None, arguments: dict) -> Compiled | None:
     try:
         program, outputs = pickle.loads(zlib.decompress(place.read_bytes()))  # it has a checksum
         loaded = deserialize_and_load(program, jax.tree.structure(((), arguments)), outputs)
+        with working("Computing"):
+            result = jax.block_until_ready(loaded(**arguments))
     except Exception:
         return None
     with contextlib.suppress(OSError):
         place.touch()
-    return loaded
+    return loaded, result
 
 
-def keep(place: Path | None, compiled: Compiled) -> None:
-    if place is None:
-        return
+def _note_event(event: str, **_: object) -> None:
+    if event.endswith("cache_hits"):
+        _this_thread.reused = True
+
+
+jax.monitoring.register_event_listener(_note_event)
+
+
+def kept(place: Path | None, make: Callable[[], Compiled]) -> Compiled:
+    """`make()`, stored unless it came from JAX's own cache, which would save it without code."""
+    _this_thread.reused = False
+    compiled = make()
+    if place is None or _this_thread.reused:
+        return compiled
     from jax.experimental.serialize_executable import serialize
 
     with contextlib.suppress(Exception):
@@ -117,6 +126,7 @@ def keep(place: Path | None, compiled: Compiled) -> None:
             file.write(content)
         os.replace(file.name, place)
         _discard_oldest(place.parent)
+    return compiled
 
 
 def _discard_oldest(folder: Path) -> None:

@@ -14,9 +14,9 @@ def _show(text: str, done: threading.Event) -> None:
     start, line = time.monotonic(), ""
     while not done.wait(0.5 if line else _PATIENCE):
         line = f"pcjax: {text}, {time.monotonic() - start:.0f} s"
-        print(f"\r{line}", end="", file=sys.stderr, flush=True)
+        print(line, end="\r", file=sys.stderr, flush=True)  # so a warning overwrites it
     if line:
-        print(f"\r{' ' * len(line)}\r", end="", file=sys.stderr, flush=True)
+        print(" " * len(line), end="\r", file=sys.stderr, flush=True)
 
 
 @contextlib.contextmanager

@@ -13,6 +13,7 @@ from pcjax._core.errors import ConvergenceWarning, suggestion, warn
 from pcjax._core.failure import nan_unless
 from pcjax._core.files import FilePath
 from pcjax._core.names import Label
+from pcjax._core.notebook import html_tables
 from pcjax._core.terminal import printable
 from pcjax._core.tree import Tree, field_names, is_concrete, static
 from pcjax._core.types import Array, ArrayLike, Axes, Flag
@@ -41,12 +42,24 @@ class Result(Tree):
         """False for the stack of results that vmap or a study returns."""
         return np.ndim(getattr(self, "converged", True)) == 0
 
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        """What is shown, by heading."""
+        failed = "" if getattr(self, "converged", True) else "  [DID NOT CONVERGE]"
+        return {f"{self._heading()}{failed}": self.summary()}
+
     def __repr__(self) -> str:
         if not (is_concrete(self) and self._is_single()):
             return Tree.__repr__(self)
-        failed = "" if getattr(self, "converged", True) else "  [DID NOT CONVERGE]"
-        table = self.summary().to_string(float_format="{:.6g}".format, na_rep="")
-        return printable(f"{self._heading()}{failed}\n{table}")
+        parts = (
+            f"{heading}\n{table.to_string(float_format='{:.6g}'.format, na_rep='')}"
+            if len(table)
+            else heading
+            for heading, table in self._tables().items()
+        )
+        return printable("\n\n".join(parts))
+
+    def _repr_html_(self) -> str | None:
+        return html_tables(self._tables()) if is_concrete(self) and self._is_single() else None
 
 
 def settled(result: T, *valid: Flag) -> T:
@@ -68,7 +81,9 @@ def as_frame(
 
 def draw(plot: str, result: object, ax: Axes | None, **options: object) -> Axes:
     """Hand a result to the presentation layer, which loads matplotlib on first use."""
-    return getattr(importlib.import_module("pcjax.present._plots"), plot)(result, ax, **options)
+    module, _, name = plot.rpartition(".")
+    drawing = getattr(importlib.import_module(f"pcjax.present._{module or 'plots'}"), name)
+    return drawing(result, ax, **options)
 
 
 def check_converged(converged: Flag, what: str, remedy: str) -> None:

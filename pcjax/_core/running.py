@@ -25,7 +25,7 @@ def _sum_in_order(x: jax.Array, reverse: bool) -> jax.Array:
         zero = lax.full(x.shape[1:], 0, x.dtype)
         return lax.scan(lambda total, row: (lax.add(total, row),) * 2, zero, x, reverse=reverse)[1]
 
-    def step(state: tuple[Array, Array], value: Array) -> tuple[tuple[Array, Array], Array]:
+    def step(state: tuple, value: jax.Array) -> tuple[tuple, jax.Array]:
         fresh = lax.eq(state[0], np.int32(0))
         total = lax.select(fresh, value, lax.add(state[1], value))
         return (lax.select(fresh, np.int32(size), state[0]) - 1, total), total

@@ -1,7 +1,6 @@
 """Commands for files of visits or of event times."""
 
 import functools
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
@@ -23,7 +22,7 @@ from pcjax.cli._options import (
     only_for,
     option,
 )
-from pcjax.cli._reading import PANEL, read_data, stated
+from pcjax.cli._reading import PANEL, read_data
 from pcjax.cli._shell import say
 
 if TYPE_CHECKING:
@@ -280,40 +279,6 @@ def regress(
 
 
 @click.command()
-@click.argument("file")
-@option("--by", help="Column of groups to compare.")
-@option("--formula", help="Add a regression on these covariates, as in 'age + treatment'.")
-@option(
-    "--method", help=f"{_METHODS}. By default unequal_visits, on the times that the groups share."
-)
-@option("--weight", default="constant", help="constant, early, late, product or adaptive.")
-@option(
-    "--output",
-    "-o",
-    type=Writable(".html"),
-    help="The page to write.  [default: FILE's name with -report.html]",
-)
-@SEED
-@gather("reading", PANEL)
-@click.pass_context
-def report(
-    ctx: click.Context, file: str, output: str | None, reading: dict, **options: "PyTree"
-) -> None:
-    """Write a whole analysis as one HTML page."""
-    output = output or f"{'input' if file == '-' else Path(file).stem}-report.html"
-    data = read_data(file, reading, {"output": output})
-    say(f"Read {data.n_subjects:,} subjects. Analysing...", err=True)
-    listed = {"file": Path(file).name} | stated(reading)
-    title = f"Recurrent events in {Path(file).name}"
-    say(
-        pcjax.report(
-            data, output, title=title, options=listed, notes=list(ctx.meta["warnings"]), **options
-        )
-    )
-    say(f"Wrote {output}")
-
-
-@click.command()
 @option("--plot", type=Writable(), default="bladder-means.png", help="Where to save the plot.")
 def demo(plot: str) -> None:
     """Analyse the bundled bladder tumour trial."""
@@ -324,4 +289,4 @@ def demo(plot: str) -> None:
     say(f"\n{pcjax.compare(data, by='treatment')!r}\n\nSaved the curves to {plot}")
 
 
-COMMANDS = (fit, ratio, compare, regress, report, demo)
+COMMANDS = (fit, ratio, compare, regress, demo)

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import click
 
 import pcjax
+from pcjax._core.progress import working
 from pcjax.cli._options import gather, only_for, option
 from pcjax.cli._shell import as_flags, say
 
@@ -127,6 +128,7 @@ def stated(reading: Mapping[str, "PyTree"]) -> dict[str, "PyTree"]:
     return options
 
 
+@working("Reading")
 def read_data(file: str, reading: dict, output: dict, gaps: bool = False) -> "PyTree":
     """Visits, or with --event, exact event times."""
     options = stated(reading)

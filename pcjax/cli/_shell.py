@@ -11,6 +11,7 @@ from pathlib import Path
 
 import click
 
+from pcjax._core.files import cache_folder
 from pcjax._core.flags import flags_for
 from pcjax._core.terminal import printable
 
@@ -33,16 +34,13 @@ def _discard_compiled(program: str) -> None:
                 entry.unlink()
 
 
-def _keep_compiled_programs() -> None:
-    """Compilation is most of a small analysis, so later runs reuse it."""
-    with contextlib.suppress(OSError, RuntimeError):  # no home, or one that cannot be written
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "pcjax")
-        if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-            folder.mkdir(parents=True, exist_ok=True, mode=0o700)
-            if os.access(folder, os.W_OK):
-                os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
+def keep_compiled_studies() -> None:
+    """A study is traced on every run, but JAX's own cache can save compiling it again."""
+    if "jax" in sys.modules:
+        return
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ and (folder := cache_folder("studies")):
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
-    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 
 
 def as_flags(message: str, command: click.Command | None) -> str:
@@ -63,8 +61,7 @@ def as_flags(message: str, command: click.Command | None) -> str:
 
 class Shell(click.Group):
     def invoke(self, ctx: click.Context) -> None:
-        if "jax" not in sys.modules:
-            _keep_compiled_programs()
+        os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
         shown = ctx.meta.setdefault("warnings", [])
 
         def spelled(message: object) -> str:

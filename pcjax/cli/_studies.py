@@ -18,7 +18,7 @@ from pcjax.cli._options import (
     option,
 )
 from pcjax.cli._reading import PANEL, read_data
-from pcjax.cli._shell import say
+from pcjax.cli._shell import keep_compiled_studies, say
 
 if TYPE_CHECKING:
     from pcjax._core.types import PyTree
@@ -57,6 +57,7 @@ _CHECKPOINTS = option(
 @gather("reading", PANEL)
 def power(pilot: str | None, run: dict, output: dict, reading: dict, **options: "PyTree") -> None:
     """Find the subjects needed for a two-arm trial."""
+    keep_compiled_studies()
     data = read_data(pilot, reading, output) if pilot else None
     emit(pcjax.sample_size(pilot=data, **options, **given(**run)), output)
 
@@ -85,6 +86,7 @@ def reproduce(
     """Rerun the papers' tables beside their printed figures. Without NAMES, list them."""
     import pandas as pd
 
+    keep_compiled_studies()
     known = pcjax.simulate.scenarios().drop(columns="note")
     if listing or not (names or everything):
         return emit(known, output, known)
@@ -112,8 +114,23 @@ def reproduce(
 @gather("output", TABLE_OUTPUT)
 def calibrate(parts: tuple, sizes: list, folder: str, run: dict, output: dict) -> None:
     """Simulate the size of the default tests and the coverage of the default intervals."""
+    keep_compiled_studies()
     table = pcjax.simulate.calibrate(parts, sizes=sizes, output=folder, **given(**run))
     emit(table, output, table)
 
 
-COMMANDS = (power, reproduce, calibrate)
+@click.command()
+@click.argument("work", nargs=-1)
+@option("--replicates", default=512, help="Replicates for each study.")
+@gather("output", TABLE_OUTPUT)
+def accelerator(work: tuple, replicates: int, output: dict) -> None:
+    """Check that a GPU gives the CPU's answers, and time both."""
+    table = pcjax.simulate.check_accelerator(work, replicates=replicates)
+    emit(table, output, table)
+    if (table.device == "cpu").all():
+        say("JAX found no accelerator, so the parallel forms ran on the CPU.", err=True)
+    if not table.agrees.all():
+        raise click.ClickException("The answers differ. Set JAX_PLATFORMS=cpu to use the CPU.")
+
+
+COMMANDS = (power, reproduce, calibrate, accelerator)

@@ -1,6 +1,5 @@
 """Tests that several groups have the same mean function."""
 
-from pcjax.comparison._advice import Advice, advise
 from pcjax.comparison._compare import compare, compare_gaps
 from pcjax.comparison._contrast import Contrast, contrast_test
 from pcjax.comparison._design_warnings import deaths_differ, nested_column
@@ -8,15 +7,15 @@ from pcjax.comparison._history import dropout_test, visit_test
 from pcjax.comparison._pairs import PairwiseTests, compare_pairs
 from pcjax.comparison._result import Comparison
 from pcjax.comparison._sample import Weight
+from pcjax.comparison._shared_times import SharedTimes, shared_times
 from pcjax.comparison._visit_process import compare_visits
 
 __all__ = [
-    "Advice",
     "Comparison",
     "Contrast",
     "PairwiseTests",
+    "SharedTimes",
     "Weight",
-    "advise",
     "compare",
     "compare_gaps",
     "compare_pairs",
@@ -25,5 +24,6 @@ __all__ = [
     "deaths_differ",
     "dropout_test",
     "nested_column",
+    "shared_times",
     "visit_test",
 ]

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
+from pcjax._core.kernels import one_off
 from pcjax._core.result import Result, settled
 from pcjax._core.tree import namespace, static, to_host
 from pcjax._core.types import Array, Flag, PyTree
@@ -61,7 +62,8 @@ def compare_pairs(
         pair = pair._replace(
             weights=data.weights * ((groups.codes == first) | (groups.codes == second))
         )
-        tests.append(test(pair, by, **options))
+        with one_off():
+            tests.append(test(pair, by, **options))
         if not isinstance(tests[-1], HypothesisTest):
             raise ValueError("Pairwise tests take one weight at a time. Try weight='adaptive'.")
     xp = namespace(tests)

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Sequence
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +21,7 @@ from pcjax._core.limits import TIE
 from pcjax._core.names import Label
 from pcjax._core.result import settled
 from pcjax._core.tree import is_concrete, namespace, static, to_host
-from pcjax._core.types import Array, Seed
+from pcjax._core.types import Array, Scalar, Seed
 from pcjax.current_status._npmle import check_current_status
 from pcjax.data import Groups, PanelData, Visits
 from pcjax.inference import HypothesisTest, bootstrap
@@ -77,7 +78,7 @@ def _test(
     visits: Visits,
     weights: Array,
     codes: Array,
-    horizon: Array,
+    horizon: Scalar,
     printed: bool,
     draws: int,
     seed: Seed,
@@ -193,7 +194,15 @@ def behrens_fisher_test(
     codes = data.clusters(cluster)
     codes = None if codes is None else data.pad(codes)
     outcome = to_host(
-        _test(*inputs, horizon, form == "printed", draws, seed, is_unweighted(data.weights), codes)
+        _test(
+            *inputs,
+            cast(float, horizon),
+            form == "printed",
+            draws,
+            seed,
+            is_unweighted(data.weights),
+            codes,
+        )
     )
     if is_concrete(outcome) and not outcome["stderr"] > 1e-12:
         raise DataError(

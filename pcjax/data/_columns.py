@@ -63,6 +63,13 @@ class Column(Tree):
             np.nan_to_num(rows, nan=-1).astype(int)
         ]
 
+    def only(self, subjects: Array, rows: Array, changes: Array | None) -> Self:
+        """The column for the subjects, rows and changes that these masks keep."""
+        masks = {"values": subjects, "per_visit": rows, "listed": rows, "per_change": changes}
+        held = {name: getattr(self, name) for name in masks}
+        kept = {name: x[masks[name]] for name, x in held.items() if x is not None}
+        return self._replace(**kept)
+
     @classmethod
     def of_numbers(cls, values: Array) -> Self:
         """A numeric column, with its levels if they are known and few."""

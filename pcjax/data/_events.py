@@ -16,6 +16,7 @@ from pcjax._core.tree import is_concrete, namespace, static, to_host
 from pcjax._core.types import Array, ArrayLike
 from pcjax.data._arrays import covariate_columns, death_flags, event_tables, visit_tables
 from pcjax.data._columns import Column
+from pcjax.data._describing import event_tallies
 from pcjax.data._gaps import GapData
 from pcjax.data._panel import PanelData
 from pcjax.data._subjects import Subjects
@@ -107,6 +108,17 @@ class EventData(Subjects):
         return self._replace(
             rows=self.rows.masked(self.rows.mask & (weights[self.rows.subject] > 0))
         )
+
+    def _only(self, mask: np.ndarray) -> tuple[Self, np.ndarray, None]:
+        rows, kept = self.rows.only(mask)
+        died = None if self.died is None else self.died[mask]
+        return self._replace(rows=rows, died=died), kept, None
+
+    def _intervals(self) -> tuple[Array, Array, Array, Array]:
+        return self.rows.subject, self.rows.start, self.rows.time, self.rows.mask
+
+    def _tallies(self) -> dict[str, Array]:
+        return event_tallies(self.events_by_subject(), self.died)
 
     def require_events(self) -> Array:
         """Raise if there are no events. Under a trace, return whether there are any."""

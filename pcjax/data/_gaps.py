@@ -15,6 +15,7 @@ from pcjax._core.names import Label
 from pcjax._core.tree import is_concrete, namespace, static
 from pcjax._core.types import Array, ArrayLike, PyTree, Scalar
 from pcjax.data._arrays import covariate_columns, gap_tables
+from pcjax.data._describing import event_tallies
 from pcjax.data._subjects import Subjects
 
 
@@ -102,6 +103,19 @@ class GapData(Subjects):
 
     def active(self) -> Self:
         return self._replace(mask=self.gap_weights() > 0)
+
+    def _only(self, mask: np.ndarray) -> tuple[Self, np.ndarray, None]:
+        rows = np.asarray(self.mask & mask[self.subject])
+        own = {name: getattr(self, name)[rows] for name in ("gap", "event", "start", "mask")}
+        subject = (np.cumsum(mask, dtype=np.int32) - 1)[self.subject[rows]]
+        return self._replace(**own, subject=subject, followup=self.followup[mask]), rows, None
+
+    def _intervals(self) -> tuple[Array, Array, Array, Array]:
+        return self.subject, 0 * self.gap, self.gap, self.mask
+
+    def _tallies(self) -> dict[str, Array]:
+        events = np.bincount(self.subject, self.event * self.mask, self.n_subjects)
+        return event_tallies(events, None)
 
     def per_subject(self, values: Array) -> Array:
         """Sum one value per gap over each subject's gaps."""

@@ -17,6 +17,7 @@ from pcjax._core.tree import is_concrete, namespace, static
 from pcjax._core.types import Array, ArrayLike
 from pcjax.data._arrays import covariate_columns, death_flags, one_each, require_cells, visit_tables
 from pcjax.data._columns import Changes
+from pcjax.data._describing import event_tallies
 from pcjax.data._subjects import Subjects
 from pcjax.data._visits import Visits
 
@@ -137,6 +138,31 @@ class PanelData(Subjects):
 
         summed = None if self._summed is None else masked(self._summed)
         return self._replace(visits_by_type=tuple(map(masked, self.visits_by_type)), _summed=summed)
+
+    def _only(self, mask: np.ndarray) -> tuple[Self, np.ndarray, np.ndarray | None]:
+        streams, kept = zip(*(visits.only(mask) for visits in self.visits_by_type))
+        rows = np.concatenate(kept) if self._summed is None else kept[0]
+        changes, theirs = self.changes, None
+        if changes is not None:
+            theirs = rows[changes.visit]
+            visit = (np.cumsum(rows, dtype=np.int32) - 1)[changes.visit[theirs]]
+            changes = Changes(start=changes.start[theirs], time=changes.time[theirs], visit=visit)
+        rest = self._replace(
+            visits_by_type=streams,
+            _summed=None if self._summed is None else self._summed.only(mask)[0],
+            changes=changes,
+            followup=self.followup[mask],
+            died=None if self.died is None else self.died[mask],
+        )
+        return rest, rows, theirs
+
+    def _intervals(self) -> tuple[Array, Array, Array, Array]:
+        return self.visits.subject, self.visits.start, self.visits.time, self.visits.mask
+
+    def _tallies(self) -> dict[str, Array]:
+        streams = self.visits_by_type if self._summed is None else (self._summed,)
+        visits = np.sum([np.bincount(v.subject, v.mask, self.n_subjects) for v in streams], 0)
+        return {"visits": visits} | event_tallies(self.events_by_subject(), self.died)
 
     @property
     def visits(self) -> Visits:

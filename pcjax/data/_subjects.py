@@ -1,8 +1,10 @@
 """What every kind of data has: subjects with weights, covariates and groups."""
 
+import dataclasses
+import importlib
 from collections import Counter
 from collections.abc import Callable, Collection, Mapping, Sequence
-from typing import ClassVar, Self, TypeVar, overload
+from typing import ClassVar, Self, TypeVar, cast, overload
 
 import numpy as np
 import pandas as pd
@@ -11,15 +13,27 @@ from pcjax._core.account import Reading
 from pcjax._core.clusters import cluster_codes, cluster_count
 from pcjax._core.errors import DataError, DataWarning, warn
 from pcjax._core.failure import nan_unless, require
+from pcjax._core.kernels import one_off
 from pcjax._core.limits import check_limit
-from pcjax._core.names import Label, as_label, find_name
-from pcjax._core.result import Result, Results
+from pcjax._core.names import Label, as_label, find_name, fold
+from pcjax._core.notebook import html_tables
+from pcjax._core.result import Result, Results, draw
 from pcjax._core.tree import Tree, is_concrete, namespace, transient
-from pcjax._core.types import Array, ArrayLike
+from pcjax._core.types import Array, ArrayLike, Axes, PyTree
 from pcjax.data._columns import Column, Groups
+from pcjax.data._describing import covering, median, whole_where_possible
 
 R = TypeVar("R", bound=Result)
 _FEW_CLUSTERS = 10
+
+
+def _is_mask_by_id(keep: str | Mapping, columns: Sequence[str]) -> bool:
+    named = {fold(name) for name in ("id", "followup", "died", *columns)}
+    return (
+        isinstance(keep, Mapping)
+        and all(isinstance(value, bool | np.bool_) for value in keep.values())
+        and not named.issuperset(map(fold, keep))
+    )
 
 
 class Subjects(Tree):
@@ -204,6 +218,134 @@ class Subjects(Tree):
         labels, codes = column.categories(name, column.values)
         return 1.0 * (codes == labels.index(find_name(label, labels, f"value of {name!r} called")))
 
+    def with_reference(self, by: str, label: Label | None = None) -> Self:
+        """The data with column `by` as categories, and with this one first, as the reference.
+
+        >>> import pcjax
+        >>> data = pcjax.datasets.epilepsy().with_reference("treatment", "progabide")
+        >>> data.groups("treatment").labels
+        ('progabide', 'placebo')
+        """
+        column, present = self.column(by), [str(each) for each in self.groups(by).labels]
+        labels, codes = column.categories(by, column.values)
+        first = present[0] if label is None else find_name(as_label(label), present, "group")
+        order = np.argsort([str(each) != first for each in labels], kind="stable")
+        values = namespace(codes).asarray(np.argsort(order), float)[codes]
+        column = Column(values=values, levels=tuple(labels[i] for i in order), text=True)
+        return self.with_covariates({find_name(by, self.columns): column})
+
+    def subset(self, keep: ArrayLike | str | Mapping[Label, object]) -> Self:
+        """The data of some of the subjects.
+
+        Args:
+            keep: A condition on covariates, `id`, `followup` or `died`, written as for `where=`;
+                {column: values}; or True and False by subject, matched as in `with_weights`.
+                Under a trace it must be an array, and the others stay with weight 0.
+
+        >>> import pcjax
+        >>> pcjax.datasets.epilepsy().subset("age >= 30 and treatment == 'placebo'").n_subjects
+        14
+        """
+        if isinstance(keep, str | Mapping) and not _is_mask_by_id(keep, self.columns):
+            keep = self._meeting(keep)
+        keep = self._by_id(cast(ArrayLike, keep))
+        mask = namespace(keep).asarray(keep)
+        if mask.dtype != bool or mask.shape != self.weights.shape:
+            raise DataError(
+                f"Give a condition, or True or False for each of the {self.n_subjects} subjects, "
+                f"not {mask.dtype} of shape {mask.shape}. To choose by id, use {{'id': [...]}}."
+            )
+        if not is_concrete(self, mask):
+            return self.with_weights(self.weights * mask)
+        if not (self.weights * mask) @ self.observed > 0:
+            raise DataError("This keeps no subject who was observed. Widen the condition.")
+        ids, reading = np.arange(self.n_subjects) if self.ids is None else self.ids, self.reading
+        if reading is not None:
+            note = f"After reading, a subset kept {mask.sum():,} of {len(mask):,} subjects."
+            reading = dataclasses.replace(reading, notes=[*reading.notes, note])
+        rest, rows, changes = self._only(mask)
+        columns = {name: c.only(mask, rows, changes) for name, c in self._columns.items()}
+        return rest._replace(
+            weights=self.weights[mask], ids=ids[mask], reading=reading, _columns=columns
+        )
+
+    def _only(self, mask: np.ndarray) -> tuple[Self, np.ndarray, np.ndarray | None]:
+        """The records of these subjects alone, and which of the rows and the changes are theirs."""
+        raise NotImplementedError
+
+    def _meeting(self, condition: str | Mapping) -> np.ndarray:
+        everyone = np.arange(self.n_subjects)
+        table = {"id": everyone if self.ids is None else self.ids}
+        for name in ("followup", "died"):
+            if name not in self._columns and (values := getattr(self, name, None)) is not None:
+                table[name] = values
+        changing = {name: c.varies for name, c in self._columns.items() if c.varies}
+        for name, column in self._columns.items():
+            if column.values.ndim == 1:
+                fixed = column._replace(per_visit=None, listed=None, varies=None)
+                table[name] = cast(np.ndarray, fixed.shown(everyone))
+        # By name, as reading sits above the data types.
+        return importlib.import_module("pcjax.reading._opening").rows_where(
+            table, condition, changing
+        )
+
+    def _parts(self, by: str | None) -> dict[Label, Self]:
+        if by is None:
+            return {"all": self}
+        groups = self.groups(by)
+        return dict(zip(groups.labels, self.split(groups)))
+
+    def _intervals(self) -> tuple[Array, Array, Array, Array]:
+        """The subject, start, stop and mask of each stretch at risk."""
+        raise NotImplementedError
+
+    def _tallies(self) -> dict[str, Array]:
+        """What `summary` adds up, by subject."""
+        raise NotImplementedError
+
+    def summary(self, by: str | None = None) -> pd.DataFrame:
+        """The subjects, events, deaths and median follow-up, of all or of each group.
+
+        >>> import pcjax
+        >>> pcjax.datasets.epilepsy().summary("treatment").subjects.tolist()
+        [28, 31]
+        """
+        tallies, rows = {"subjects": np.ones(self.n_subjects)} | self._tallies(), {}
+        for label, part in self._parts(by).items():
+            rows[label] = {name: float(part.weights @ each) for name, each in tallies.items()}
+            rows[label]["median_followup"] = median(cast(PyTree, self).followup, part.weights)
+        table = pd.DataFrame.from_dict(rows, orient="index").rename_axis(by or "group")
+        return whole_where_possible(table, ["median_followup"])
+
+    def at_risk(self, times: ArrayLike, by: str | None = None) -> pd.DataFrame:
+        """How many were under observation at each time: a row per time and a column per group.
+
+        A count at a visit covers the time since the one before. For gap data these are the gaps
+        that lasted so long.
+
+        >>> import pcjax
+        >>> pcjax.datasets.infections().at_risk([0, 300])["all"].tolist()
+        [128, 59]
+        """
+        at = np.atleast_1d(np.asarray(times, float))
+        subject, start, stop, mask = self._intervals()
+        numbers = {
+            label: covering(start, stop, part.weights[subject] * mask, at)
+            for label, part in self._parts(by).items()
+        }
+        table = pd.DataFrame(numbers, pd.Index(at, name="time")).rename_axis(columns=by)
+        return whole_where_possible(table)
+
+    def plot(self, ax: Axes | None = None, *, by: str | None = None) -> Axes:
+        """Draw a line per subject, with its visits, events and death; of many, an even sample."""
+        return draw("subject_plot.subjects", self, ax, by=by)
+
+    def _repr_html_(self) -> str | None:
+        if not is_concrete(self) or np.ndim(self.weights) != 1:
+            return None
+        columns = ", ".join(self.columns) or "none"
+        return html_tables({f"{type(self).__name__}; covariates: {columns}": self.summary()})
+
     def split(self, groups: Groups) -> list[Self]:
         """One copy of the data per group, in which the other groups have weight 0."""
         return [
@@ -261,4 +403,5 @@ class Subjects(Tree):
         for label, part in zip(groups.labels, parts):
             message = f"Group {label!r} of {by!r} has no visits. Leave it out."
             require(part.weights @ part.observed > 0, message)
-        return Results(name=by, labels=groups.labels, members=tuple(map(fit, parts)))
+        with one_off():
+            return Results(name=by, labels=groups.labels, members=tuple(map(fit, parts)))

@@ -89,6 +89,13 @@ class Visits(Tree):
             start_slot=where(mask, self.start_slot, 0),
         )
 
+    def only(self, subjects: Array) -> tuple[Self, np.ndarray]:
+        """The known visits of the subjects that this mask keeps, and which rows those were."""
+        rows = np.asarray(self.mask & subjects[self.subject])
+        number = np.cumsum(subjects)[self.subject[rows]] - 1
+        time, count, start = (np.asarray(x)[rows] for x in (self.time, self.count, self.start))
+        return self.from_rows(number, time, count, int(subjects.sum()), start), rows
+
     def event_intervals(self) -> EventIntervals:
         """The intervals in which events were seen, which is all that a likelihood needs."""
         if self._events is not None:

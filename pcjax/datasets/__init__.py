@@ -1,6 +1,7 @@
 """The example data."""
 
 from importlib import resources
+from typing import TypeVar
 
 import pandas as pd
 
@@ -9,12 +10,20 @@ from pcjax.reading import read_events, read_gaps, read_panel
 
 __all__ = ["bladder", "bladder_events", "bladder_gaps", "epilepsy", "infections"]
 
+D = TypeVar("D", PanelData, EventData, GapData)
+_BLADDER = "the bladder tumour trial (Byar 1980)", "months"
 _COVARIATES = ("treatment", "number", "size")
 
 
 def _frame(name: str) -> pd.DataFrame:
     with resources.files(__name__).joinpath(f"{name}.csv").open() as stream:
         return pd.read_csv(stream)
+
+
+def _named(data: D, source: str, unit: str) -> D:
+    assert data.reading is not None
+    data.reading.source, data.reading.unit = source, unit
+    return data
 
 
 def bladder() -> PanelData:
@@ -30,7 +39,7 @@ def bladder() -> PanelData:
     116
     """
     data = read_panel(_frame("bladder"), followup="followup", died="died")
-    return data.with_covariates({}, keep=_COVARIATES)
+    return _named(data.with_covariates({}, keep=_COVARIATES), *_BLADDER)
 
 
 def bladder_gaps(*, first_four: bool = False) -> GapData:
@@ -46,7 +55,7 @@ def bladder_gaps(*, first_four: bool = False) -> GapData:
     frame = frame[["id", "time", *_COVARIATES]].assign(event=frame["count"] > 0)
     if first_four:
         frame = frame[(frame["treatment"] != "pyridoxine") & (frame.groupby("id").cumcount() < 4)]
-    return read_gaps(frame, time="time")
+    return _named(read_gaps(frame, time="time"), *_BLADDER)
 
 
 def bladder_events() -> EventData:
@@ -57,7 +66,7 @@ def bladder_events() -> EventData:
     """
     frame = _frame("bladder")
     rows = frame[["id", "time", "died", *_COVARIATES]].assign(event=frame["count"] > 0)
-    return read_events(rows, died="died")
+    return _named(read_events(rows, died="died"), *_BLADDER)
 
 
 def epilepsy() -> PanelData:
@@ -69,7 +78,9 @@ def epilepsy() -> PanelData:
     >>> epilepsy()
     PanelData(subjects=59, visits=236, events=1948, columns=['treatment', 'base', 'age'])
     """
-    return read_panel(_frame("epilepsy"))
+    return _named(
+        read_panel(_frame("epilepsy")), "the epilepsy trial (Thall and Vail 1990)", "weeks"
+    )
 
 
 def infections() -> EventData:
@@ -82,4 +93,5 @@ def infections() -> EventData:
     128
     """
     frame = _frame("cgd").astype({"treatment": pd.CategoricalDtype(["placebo", "interferon"])})
-    return read_events(frame, time="stop", start="start")
+    data = read_events(frame, time="stop", start="start")
+    return _named(data, "the interferon trial (Fleming and Harrington 1991)", "days")

@@ -68,8 +68,5 @@ class GapFitTest(HypothesisTest):
     def _heading(self) -> str:
         return f"Test of fit of the {self.family} family ({self.loss} estimates)"
 
-    def __repr__(self) -> str:
-        text = super().__repr__()
-        if text.startswith(self._heading()) and self.names:
-            text += "\n\n" + self.estimates().to_string(float_format="{:.6g}".format)
-        return text
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        return super()._tables() | ({"Estimates": self.estimates()} if self.names else {})

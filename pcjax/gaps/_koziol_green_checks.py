@@ -128,7 +128,7 @@ def _supremum(
 
 @kernel("method", "form", "cells", "draws")
 def _test(
-    pooled: Pooled, method: str, form: str, cells: int, cuts: Array, draws: int, seed: Seed
+    pooled: Pooled, method: str, form: str, cells: int, cuts: Array | None, draws: int, seed: Seed
 ) -> tuple:
     p = PooledProcesses(pooled, pooled.weights)
     if cuts is None:

@@ -48,7 +48,7 @@ def _test(
     known_loss: Recognised[Callable],
     variance: str,
     cells: int,
-    cuts: Array,
+    cuts: Array | None,
 ) -> dict:
     family, loss = known_family.value, known_loss.value
     grid, (events, exposed) = gaps.grid, gaps.counts()

@@ -6,6 +6,7 @@ estimator does not, or else be a sum of terms whose mean is 0, as a score is.
 
 from pcjax.inference._bands import normal_band, subsample_band
 from pcjax.inference._coefficients import Coefficients
+from pcjax.inference._differences import curve_table, difference_band
 from pcjax.inference._estimate import estimate
 from pcjax.inference._estimates import Derived, Estimate
 from pcjax.inference._hypothesis import HypothesisTest, holm
@@ -22,6 +23,8 @@ __all__ = [
     "bootstrap",
     "check_bounded",
     "covariance",
+    "curve_table",
+    "difference_band",
     "effective_df",
     "estimate",
     "holm",

@@ -8,12 +8,18 @@ import pandas as pd
 from pcjax._core.distributions import as_t, hotelling_sf, normal_critical
 from pcjax._core.errors import DataError
 from pcjax._core.failure import require
+from pcjax._core.kernels import kernel
 from pcjax._core.linalg import quadratic_form
 from pcjax._core.names import find_name
 from pcjax._core.result import Result, as_frame, draw
 from pcjax._core.tree import is_concrete, namespace, static, to_host, transient
 from pcjax._core.types import Array, ArrayLike, Axes, Flag
 from pcjax.inference._hypothesis import HypothesisTest
+
+
+@kernel()
+def _wald_statistic(distance: Array, cov: Array) -> Array:
+    return quadratic_form(distance, cov)
 
 
 class Coefficients(Result):
@@ -82,7 +88,7 @@ class Coefficients(Result):
         cov, df = (
             self._small_sample(rows) if small_sample else (rows @ self.cov @ rows.T, self.error_df)
         )
-        statistic = to_host(quadratic_form(rows @ self.coef - np.asarray(value), cov))
+        statistic = to_host(_wald_statistic(rows @ self.coef - np.asarray(value), cov))
         if is_concrete(statistic) and np.isnan(statistic):
             raise DataError("These coefficients have a singular covariance. Test fewer of them.")
         if df is not None and np.ndim(df):

@@ -12,7 +12,7 @@ from pcjax._core.kernels import kernel
 from pcjax._core.result import Results, check_converged, settled
 from pcjax._core.tree import is_concrete, to_host
 from pcjax._core.types import Array, PyTree, Scalar
-from pcjax.basis import ISpline, PowerCurve, SmoothCurve, starting_curve
+from pcjax.basis import ISpline, PowerCurve, SmoothCurve, SplineCurve, starting_curve
 from pcjax.data import EventData, GapData, PanelData, Visits
 from pcjax.events import EventMean, EventMeans, fit_event_mean
 from pcjax.inference import covariance, linearize
@@ -144,12 +144,14 @@ def fit_mean(
             part.visits.warn_if_unobserved(part.weights)
         if penalty is not None and isinstance(chosen.basis, ISpline):
             part.require_events()
-            model, start = chosen, starting_curve(part, generous(chosen.basis, part))
+            model = chosen
+            start = cast(SplineCurve, starting_curve(part, generous(chosen.basis, part)))
             fit, cov, extra["penalty"] = to_host(fit_penalised(model, part, start, weight, cluster))
             converged, df = fit.solution.converged, cluster_df(weights, codes)
         else:
             model = with_knots(chosen, part)
-            fit, cov, df, converged = to_host(_fit(model, visits, weights, codes))
+            found: PyTree = to_host(_fit(model, visits, weights, codes))
+            fit, cov, df, converged = found
         if isinstance(fit.curve, PowerCurve):
             extra = {"scale": fit.curve.scale, "shape": fit.curve.shape}
         check_converged(converged, "The mean function", fit.why_not())

@@ -61,7 +61,7 @@ def with_knots(model: MeanModel, data: PanelData, covariates: Array | None = Non
         np.lexsort((times, visits.last_slot, data.events_by_subject(), data.weights > 0))
     )
     seen = model.view(visits)
-    inputs = seen, *map(seen.pad, (data.weights, covariates, rank % _FOLDS))
+    inputs: tuple = seen, *map(seen.pad, (data.weights, covariates, rank % _FOLDS))
     models = [
         model._replace(basis=place_knots(basis._replace(n_knots=count), data))
         for count in _CANDIDATES

@@ -7,7 +7,7 @@ from jax import lax
 
 from pcjax._core.kernels import kernel
 from pcjax._core.linalg import inverse
-from pcjax._core.types import Array, PyTree
+from pcjax._core.types import Array, PyTree, Scalar
 from pcjax.basis import ISpline, SplineCurve, place_knots
 from pcjax.data import PanelData
 from pcjax.inference import estimate
@@ -41,9 +41,9 @@ def fit_penalised(
     model: MeanModel,
     data: PanelData,
     start: SplineCurve,
-    penalty: Array | None,
+    penalty: Scalar | None,
     cluster: str | None,
-) -> tuple[MeanSolution, Array, Array]:
+) -> tuple[MeanSolution, Array, PyTree]:
     """The fit, its coefficients' covariance, and the penalty, which None leaves to the data."""
     bends, size = _bends(start), start.basis.size
 

@@ -77,7 +77,7 @@ class Refit(Tree):
 def _band(
     refit: Refit,
     t: Array,
-    rows: Array,
+    rows: Array | None,
     level: float,
     simultaneous: bool,
     draws: int,

@@ -110,6 +110,6 @@ def write_plot(draw: Callable[[Axes], object], path: FilePath) -> None:
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     write_plot(lambda ax: ax.plot([0, 1]), f"{folder}/line.svg")
     """
-    from pcjax.present._plots import render
+    from pcjax.present._drawing import render
 
     write_atomically(path, render(draw, Path(path).suffix.lstrip(".") or "png"))

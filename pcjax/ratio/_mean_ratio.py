@@ -1,6 +1,7 @@
 """The entry points: checking the data, and laying them out for the kernels."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import TypeAlias, cast
 
 import jax
@@ -11,10 +12,11 @@ from pcjax._core.clusters import cluster_count
 from pcjax._core.errors import warn
 from pcjax._core.failure import require
 from pcjax._core.limits import check_count, check_limit
-from pcjax._core.names import Label, as_label, find_name
+from pcjax._core.names import Label
 from pcjax._core.result import check_converged, settled
+from pcjax._core.threads import side_by_side
 from pcjax._core.tree import is_concrete, namespace, to_host
-from pcjax._core.types import Array, Flag, Seed
+from pcjax._core.types import Array, Flag, PyTree, Seed
 from pcjax.comparison import deaths_differ
 from pcjax.data import EventData, GapData, Groups, PanelData, Subjects
 from pcjax.formula import Extras, check_rank, for_outcome, formula_extras, model_matrix
@@ -25,14 +27,6 @@ from pcjax.ratio._score_test import MOST_SHUFFLED, Units
 from pcjax.ratio._working_model import MOST_PIECES, Trial, number_of_pieces
 
 Counts: TypeAlias = PanelData | EventData | GapData
-
-
-def _groups(data: Subjects, by: str, reference: Label | None) -> Groups:
-    groups = data.groups(by)
-    if reference is None:
-        return groups
-    first = find_name(as_label(reference), [str(label) for label in groups.labels], "group")
-    return data.groups(by, [first, *(g for g in groups.labels if str(g) != first)])
 
 
 def _covariates(
@@ -78,7 +72,7 @@ def _prepare(
     data = for_outcome(data if isinstance(data, PanelData) else EventData.of(data), adjust or ())
     if permutations is not None:
         check_count("permutations", permutations, "draws", least=0)
-    groups = _groups(data, by, reference)
+    groups = (data if reference is None else data.with_reference(by, reference)).groups(by)
     sound = data.require_groups(groups) & data.require_events() & data.valid
     data = data._replace(weights=data.weights * data.observed)
     listed = [strata] if isinstance(strata, str) else strata or ()
@@ -185,13 +179,15 @@ def mean_ratio(
     inputs, groups, names, sound = _prepare(
         data, by, adjust, strata, cluster, reference, permutations, seed
     )
-    pairs = to_host(against_first(inputs))
+    kernels: list[Callable] = [against_first, overall] if groups.size > 2 else [against_first]
+    found: list[PyTree] = side_by_side(*(functools.partial(one, inputs) for one in kernels))
+    pairs = to_host(found[0])
     xp, each, converged = namespace(pairs), pairs.outcome, pairs.fit.converged.all()
     if groups.size == 2:
         whole, dispersion = jax.tree.map(lambda x: x[0], (each, pairs.null_dispersion))
         whole = whole._replace(statistic=whole.statistic**2)
     else:
-        whole, fit = to_host(overall(inputs))
+        whole, fit = to_host(found[1])
         dispersion, converged = fit.dispersion, converged & fit.converged
     sound &= _require_variance(
         xp.append(each.pvalue, whole.pvalue),

@@ -73,7 +73,7 @@ class MeanRatio(HypothesisTest):
             draws = kept.pairs.outcome.permutations
             message = f"The shuffles are too few for a level of {level:g}. Raise permutations=."
             sound = require((draws == 0) | ((1 - level) * (draws + 1) >= 2), message, ValueError)
-            found = to_host(limits(kept.inputs, kept.pairs, normal_critical(level)))
+            found = to_host(limits(kept.inputs, kept.pairs, np.asarray(normal_critical(level))))
             check_converged(found >= 0, "A fit behind the interval", "Adjust for less.")
             found = nan_unless(sound & self.converged, found)
         lower, upper = found[:, 0] if len(self.groups) == 2 else found

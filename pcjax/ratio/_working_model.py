@@ -128,10 +128,17 @@ class WorkingModel:
     def _linear(self, coef: Array) -> Array:
         return jnp.where(self.weights > 0, self.columns @ coef + self.trial.offset, 0)
 
+    def _objective(self, rates: Array, dispersion: Array, coef: Array) -> Array:
+        """Minus the log-likelihood."""
+        linear = self._linear(coef)
+        frail = frailty_totals(self.totals, self.exposure @ rates * jnp.exp(linear), dispersion)
+        subjects = self.weights @ (frail - self.totals * linear)
+        return subjects - self._counted(rates)[0] + _RIDGE * coef @ coef / 2
+
     def _derivatives(
         self, rates: Array, dispersion: Array, coef: Array
     ) -> tuple[Array, Array, Array]:
-        """Of minus the log-likelihood, in (rates, dispersion, coef)."""
+        """That value, with its gradient and Hessian in (rates, dispersion, coef)."""
         weights, n, x, linear = self.weights, self.totals, self.columns, self._linear(coef)
         exposure = self.exposure * jnp.exp(linear)[:, None]
         mean = exposure @ rates
@@ -182,7 +189,7 @@ class WorkingModel:
         held = (jnp.arange(len(start.coef)) < self.arms.shape[1]) & ~jnp.asarray(free)
         problem = Problem(
             start=jnp.hstack([start.shape * used, start.dispersion, start.coef]),
-            objective=lambda x: derivatives(x)[0],
+            objective=lambda x: self._objective(crude * x[:room], x[room], x[room + 1 :]),
             derivatives=derivatives,
             lower=jnp.append(jnp.zeros(room + 1), jnp.where(held, start.coef, -jnp.inf)),
             upper=jnp.hstack(

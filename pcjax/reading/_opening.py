@@ -2,9 +2,10 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 
 import numpy as np
+import pandas as pd
 
 from pcjax._core.errors import DataError, check_choice
 from pcjax._core.limits import check_count
@@ -155,3 +156,14 @@ def read_weights(table: Table) -> np.ndarray:
     if not (values > 0).any():
         raise DataError(f"Column {name!r} has no weight above 0. Check weights=.")
     return one_per_subject(table, name, values, "its weight")
+
+
+def rows_where(columns: dict, condition: Where, changing: Mapping[str, str]) -> np.ndarray:
+    """The subjects that meet a condition. A column that is `changing` gives its reason instead."""
+    options = Options(source=pd.DataFrame(columns), labels="exact")
+    table = load_table(options.source, options, (), Ledger())
+    table.faults |= changing
+    test = Condition(table)
+    truth = test(condition)
+    test.refuse_unknown(truth)
+    return truth == 1

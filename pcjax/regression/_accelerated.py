@@ -92,7 +92,19 @@ def _conditional_curve(
     return SplineCurve(basis=basis, coef=level * unit * x), ratios / level
 
 
-_final_curve = kernel()(_conditional_curve)
+_final_curve, _unbounded = kernel()(_conditional_curve), kernel()(unbounded)
+
+
+@kernel()
+def _standardised(matrix: Array, weights: Array) -> tuple[Scaling, Array]:
+    scaling = Scaling.of(matrix, weights)
+    return scaling, scaling(matrix, weights)
+
+
+@kernel()
+def _stretched(p: PyTree, data: PanelData, basis: ISpline) -> tuple[SplineCurve, Visits]:
+    visits, basis = _moved(p["coef"], data, basis)
+    return p["curve"]._replace(basis=basis), visits
 
 
 def _conditional(
@@ -116,15 +128,12 @@ def _conditional(
 def _likelihood(
     data: PanelData, start: SplineCurve, cluster: str | None
 ) -> tuple[Estimate, Array, SplineCurve]:
-    def stretched(p: PyTree, data: PanelData) -> tuple[SplineCurve, Visits]:
-        visits, basis = _moved(p["coef"], data, start.basis)
-        return p["curve"]._replace(basis=basis), visits
+    def loss(p: PyTree, data: PanelData) -> Array:
+        return likelihood(*_stretched(p, data, start.basis))
 
     starts = {"coef": np.zeros(data["z"].shape[1]), "curve": start}
-    fit = estimate(
-        data, starts, loss=lambda p, data: likelihood(*stretched(p, data)), cluster=cluster
-    )
-    return fit, fit.params["coef"], to_host(stretched(fit.params, data)[0])
+    fit = estimate(data, starts, loss=loss, cluster=cluster)
+    return fit, fit.params["coef"], to_host(_stretched(fit.params, data.active(), start.basis)[0])
 
 
 _ESTIMATORS = {"conditional": _conditional, "likelihood": _likelihood}
@@ -158,7 +167,7 @@ def fit_accelerated_means(
     data = data.with_visits(data.visits)._replace(weights=data.weights * data.observed)
     design, matrix, _ = model_matrix(data, formula)
     sound = data.require_events() & check_rank(design.names, matrix, data.weights)
-    with_events = data.weights * (data.visits.per_subject(data.visits.count) > 0)
+    with_events = data.weights * (data.events_by_subject() > 0)
     if estimator == "conditional":
         sound &= require(
             with_events[data.visits.subject]
@@ -167,15 +176,14 @@ def fit_accelerated_means(
             "No subject with events has two visits, so the counts say nothing about the curve's "
             "shape given their totals. Use estimator='likelihood'.",
         )
-    scaling = to_host(Scaling.of(matrix, data.weights))
-    scaled = to_host(scaling(matrix, data.weights))
+    scaling, scaled = to_host(_standardised(matrix, data.weights))
     start = cast(SplineCurve, starting_curve(data, basis or "spline"))
     codes = data.clusters(cluster, warn_if_few=False)
     data = data.with_covariates(
         {"z": scaled} | ({} if codes is None else {"clusters": codes}), keep=()
     )
     fit, coef, curve = _ESTIMATORS[estimator](data, start, cluster and "clusters")
-    infinite = to_host(unbounded(scaled, with_events, coef))
+    infinite = to_host(_unbounded(scaled, with_events, coef))
     check_bounded(infinite, design.names)
     cov = fit.cov[: len(coef), : len(coef)] / scaling.spread / scaling.spread[:, None]
     result = AcceleratedMeans(

@@ -111,7 +111,7 @@ class Exposure:
             ends = self._inverse_survival(..., hazard[jnp.stack([entered, exited])], paths.lasts)
             sides = jnp.stack([hazard[:-1], hazard[1:]])[..., None]
             before, after = self._inverse_survival(segment, sides, active)
-            return _Factors(*ends, after - before)
+            return _Factors(ends[0], ends[1], after - before)
 
         self.factors = jax.vmap(factors)(steps.hazard) if pieces else factors(steps.hazard)
 
@@ -121,8 +121,8 @@ class Exposure:
         Each piece is as long as the highest ratio among those still followed allows.
         """
         hazard, ratio = lax.stop_gradient((jnp.asarray(deaths.hazard), self.ratio))
-        highest = jnp.zeros(len(hazard)).at[deaths.before(self.paths.exit)]
-        highest = running_max(highest.max(ratio * self.paths.lasts)[::-1])[::-1]
+        leaving = jnp.zeros(len(hazard)).at[deaths.before(self.paths.exit)]
+        highest = running_max(leaving.max(ratio * self.paths.lasts)[::-1])[::-1]
         widths = jnp.minimum(_SPAN / highest, 2 * hazard[-1] + 1e-100)
         ends = jnp.append(jnp.searchsorted(hazard, hazard + widths, "right"), len(hazard))
         rest, firsts = lax.scan(lambda k, _: (ends[k], k), jnp.int32(0), length=pieces)

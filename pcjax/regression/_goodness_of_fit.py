@@ -106,7 +106,7 @@ def _test(fit: Linearised, points: Array, draws: int, seed: Seed) -> dict:
     times = jnp.sort(jnp.concatenate([visits.distinct_times for visits in fit.inputs.types]))
 
     def process(block: Array, w: Array, solved: Parameters) -> Array:
-        total = 0
+        total = jnp.zeros(())
         for stream, model in zip(stages.streams, stages.visit_models(w, solved.death)):
             below = 1.0 * jnp.all(stream.raw[:, None] <= block, -1)
             sums = running_sum(

@@ -1,5 +1,7 @@
 """A fitted transformation or additive model."""
 
+import pandas as pd
+
 from pcjax._core.names import find_name
 from pcjax._core.tree import static, transient
 from pcjax._core.types import Array, ArrayLike, Seed
@@ -63,10 +65,8 @@ class TransformationModel(Coefficients):
     def _heading(self) -> str:
         return f"Mean model ({self.link} link)"
 
-    def __repr__(self) -> str:
-        parts = [super().__repr__()]
-        if parts[0].startswith(self._heading()):
-            for title, model in (("Visit rate", self.visit_model), ("Death", self.death_model)):
-                if model is not None:
-                    parts.append(repr(model).replace(model._heading(), f"{title} model", 1))
-        return "\n\n".join(parts)
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        stages = {"Visit rate model": self.visit_model, "Death model": self.death_model}
+        return super()._tables() | {
+            name: m.summary() for name, m in stages.items() if m is not None
+        }

@@ -75,7 +75,9 @@ def _by_pieces(basis: ISpline, deaths: Deaths, mass: Array) -> Callable[[_Rows],
     def spread(rows: _Rows) -> Array:
         ends = jnp.stack([rows.start, rows.time])[..., None]
         first = jnp.searchsorted(deaths.slots, rows.slot, "right")[:, None]
-        crossings = jnp.maximum(jnp.searchsorted(times, ends + basis.knots, "right"), first)
+        crossings = jnp.maximum(
+            jnp.searchsorted(times, ends + jnp.asarray(basis.knots), "right"), first
+        )
         cuts = jnp.sort(jnp.hstack([first, *crossings, jnp.full_like(first, size)]), 1)
         centre, sums = moments.within(rows.group[:, None], cuts[:, :-1], cuts[:, 1:])
         pieces = (crossings[:, :, None] <= cuts[:, :-1, None]).sum(-1)
@@ -83,7 +85,7 @@ def _by_pieces(basis: ISpline, deaths: Deaths, mass: Array) -> Callable[[_Rows],
         count = jnp.broadcast_to(rows.events[:, None, None] * (powers == 0), earlier.shape[:-1])
         x = jnp.concatenate([earlier - later, count[..., None]], -1)
         weighted = sum(sums[..., n : n + len(powers), None] * x[:, :, n, None] for n in powers)
-        left, right = (y.reshape(len(x), -1, x.shape[-1]) for y in (weighted, x))
+        left, right = (jnp.reshape(y, (len(x), -1, x.shape[-1])) for y in (weighted, x))
         return _by_group(rows, len(mass), left, right)
 
     return spread
@@ -117,6 +119,7 @@ def reverse_moments(
     weight, died = weights[visits.subject] * visits.mask, lives.event[visits.subject] > 0
     own = weight * died
     if tilt is not None:
+        tilt = jnp.asarray(tilt)
         mass, own = mass * tilt, own * tilt[group, jnp.searchsorted(deaths.slots, slot)]
 
     x = _terms(features, lives.grid[slot], visits.start, visits.time, visits.count)

@@ -15,7 +15,7 @@ from pcjax.designs import (
 )
 from pcjax.planning import SampleSize, sample_size
 from pcjax.studies import Study, load_study, monte_carlo, replicate_key
-from pcjax.validation import calibrate, reproduce, scenarios
+from pcjax.validation import calibrate, check_accelerator, reproduce, scenarios
 
 __all__ = [
     "ContinuousVisits",
@@ -30,6 +30,7 @@ __all__ = [
     "Study",
     "TerminalDesign",
     "calibrate",
+    "check_accelerator",
     "gamma",
     "load_study",
     "monte_carlo",

@@ -7,6 +7,8 @@ from typing import NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import Jaxpr
 
 from pcjax._core.arrays import divide, lagged, piece_heads, sum_by
 from pcjax._core.linalg import inverse, solve_general
@@ -34,28 +36,48 @@ def attach(
     passing only its approximate diagonal means that it is never formed. Any other is either whole
     or exactly diagonal.
     """
+    program = jax.make_jaxpr(lambda x: equations(x))(root)
+    return _attached(program.jaxpr, symmetric, root, free, jacobian, list(program.consts))
 
-    def conditions(x: Array) -> Array:
-        return jnp.where(free, equations(jnp.where(free, x, root)), x - root)
+
+# `lax.custom_root` would trace the derivative even where nothing asks for it.
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _attached(
+    program: Jaxpr, symmetric: bool, root: Array, free: Array, jacobian: Array | None, inputs: list
+) -> Array:
+    return root
+
+
+@functools.partial(_attached.defjvp, symbolic_zeros=True)
+def _root_moves(
+    program: Jaxpr, symmetric: bool, primals: tuple, tangents: tuple
+) -> tuple[Array, Array]:
+    x, (_, free, jacobian, inputs) = _attached(program, symmetric, *primals), primals
+    moving = {i: t for i, t in enumerate(tangents[-1]) if not isinstance(t, SymbolicZero)}
+
+    def conditions(y: Array, moved: dict[int, Array]) -> Array:
+        given = [moved.get(i, value) for i, value in enumerate(inputs)]
+        return jnp.where(free, jax.core.eval_jaxpr(program, given, jnp.where(free, y, x))[0], y)
 
     def solve(apply: Callable[[Array], Array], right: Array, transposed: bool = False) -> Array:
         if jacobian is None:
-            return inverse(jax.jacfwd(apply)(jnp.zeros_like(root))) @ right
+            return inverse(jax.jacfwd(apply)(jnp.zeros_like(x))) @ right
         if jacobian.ndim == 2:
-            identity = jnp.eye(len(root))
+            identity = jnp.eye(len(x))
             matrix = jnp.where(free & free[:, None], jacobian, identity)
             inverted = inverse(matrix) if symmetric else solve_general(matrix, identity)[0]
             return (inverted.T if transposed else inverted) @ right
         if not symmetric:
             return divide(right, jacobian)
-        x, remaining = conjugate_gradient(apply, right, jnp.where(free, jacobian, 1), 1e-11, 5000)
-        return jnp.where(remaining < 1e-6, x, jnp.nan)
+        y, remaining = conjugate_gradient(apply, right, jnp.where(free, jacobian, 1), 1e-11, 5000)
+        return jnp.where(remaining < 1e-6, y, jnp.nan)
 
-    def tangent(apply: Callable[[Array], Array], right: Array) -> Array:
-        backwards = None if symmetric else functools.partial(solve, transposed=True)
-        return lax.custom_linear_solve(apply, right, solve, backwards, symmetric=symmetric)
-
-    return lax.custom_root(conditions, root, lambda _, x: x, tangent)
+    push = jax.jvp(functools.partial(conditions, x), ({i: inputs[i] for i in moving},), (moving,))[
+        1
+    ]
+    apply = jax.linearize(lambda y: conditions(y, {}), x)[1]
+    backwards = None if symmetric else functools.partial(solve, transposed=True)
+    return x, -lax.custom_linear_solve(apply, push, solve, backwards, symmetric=symmetric)
 
 
 def on_face(x: Array, others_free: Array, curvature: Array) -> tuple[Array, Array, Array]:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from pcjax._core.types import Array, Scalar
+from pcjax._core.types import Array, Flag, Scalar
 
 SHORTEST = 1e-12
 
@@ -26,15 +26,20 @@ class _Trial(NamedTuple):
     accepted: Array
 
 
-def backtrack(change: Callable[[Array], Array], slope: Array, noise: Scalar) -> Array:
-    """The first of 1, 1/2, 1/4, ... at which `change(length)` falls enough, or else 0."""
+def backtrack(
+    change: Callable[[Array], Array], slope: Array, noise: Scalar, needed: Flag = True
+) -> Array:
+    """The first of 1, 1/2, 1/4, ... at which `change(length)` falls enough, or else 0.
+
+    Under vmap a finished solve still runs its rounds. Its search is not `needed`, and may be long.
+    """
 
     def halve(trial: _Trial) -> _Trial:
         length = trial.length / 2
         return _Trial(length, falls_enough(change(length), length * slope, noise))
 
     last = lax.while_loop(
-        lambda trial: ~trial.accepted & (trial.length > SHORTEST),
+        lambda trial: needed & ~trial.accepted & (trial.length > SHORTEST),
         halve,
         _Trial(jnp.asarray(2.0), jnp.asarray(False)),
     )

@@ -162,6 +162,9 @@ def _em_icm(data: _Intervals, size: int) -> Solution:
         level = divide(events, data.risk(coef) @ data.exposed(values))
         return values * level, coef, jnp.abs(gradient).max()
 
+    def unfinished(state: _Round) -> Array:
+        return (state.residual > _TOLERANCE) & (state.number < _MAX_ROUNDS)
+
     def one_round(state: _Round) -> _Round:
         values, coef = state.values, state.coef
         coef_residual: Scalar = 0.0
@@ -192,7 +195,9 @@ def _em_icm(data: _Intervals, size: int) -> Solution:
             gain = data.counts @ jnp.log1p(length * relative)
             return jnp.where(closing, jnp.inf, length * leaving @ step - gain)
 
-        length = backtrack(change, gradient @ step, 1e-15 * leaving @ jnp.abs(step))
+        length = backtrack(
+            change, gradient @ step, 1e-15 * leaving @ jnp.abs(step), unfinished(state)
+        )
         values = jnp.where(length == 1, target, values + length * step)
         return _Round(values, coef, exposure, residual, state.number + 1)
 
@@ -200,7 +205,7 @@ def _em_icm(data: _Intervals, size: int) -> Solution:
     values = running_sum(candidate.astype(float))
     values *= divide(events, data.weights @ data.exposed(values))
     values, coef, exposure, residual, rounds = lax.while_loop(
-        lambda state: (state.residual > _TOLERANCE) & (state.number < _MAX_ROUNDS),
+        unfinished,
         one_round,
         _Round(values, coef, jnp.zeros(size), jnp.asarray(jnp.inf), jnp.asarray(0)),
     )

@@ -12,6 +12,7 @@ from pcjax._core.types import PyTree
 
 # What a summary reads from a result, if it has them.
 PARTS = ("pvalue", "coef", "estimate", "stderr", "lower", "upper", "converged", "names", "error_df")
+_TABLED = ("coef", "estimate", "ratio", "stderr", "lower", "upper", "pvalue")
 _UNBOUNDED = frozenset({"lower", "upper", "ratio"})
 
 
@@ -105,6 +106,14 @@ def metrics(
         lower, upper = estimate - margin, estimate + margin
     shown = lower if estimate is None else estimate
     if shown is None:
+        for name, values in _figures(result).items():
+            yield from metrics(
+                {"estimate": values, "names": [name]},
+                kept,
+                truth if isinstance(truth, Mapping) else None,
+                alpha,
+                level,
+            )
         return
     names = part(result, "names") or [str(i) if len(shown) > 1 else "" for i in range(len(shown))]
     if isinstance(truth, Mapping):
@@ -129,6 +138,31 @@ def metrics(
             yield name, "mean_stderr", *_mean(stderr[i])
         if lower is not None and upper is not None and not np.isnan(true):
             yield name, "coverage", *proportion((lower[i] <= true) & (true <= upper[i]))
+
+
+def _figures(result: PyTree) -> dict[str, np.ndarray]:
+    """A result's own single numbers, by replicate."""
+    leaves = leaves_by_name(result).items()
+    return {n: x for n, x in leaves if x.ndim == 1 and "." not in n and n != "converged"}
+
+
+def by_replicate(name: str, result: PyTree) -> Iterator[tuple[str, np.ndarray]]:
+    """The headings and columns of one of the `named_results`."""
+    if isinstance(result, np.ndarray):
+        fields = {"": result}
+    else:
+        fields = {field: part(result, field) for field in _TABLED}
+        fields = {field: x for field, x in fields.items() if x is not None}
+        fields |= {n: x for n, x in _figures(result).items() if n not in fields}
+    terms = part(result, "names")
+    for field, values in fields.items():
+        arrays = [x.reshape(len(x), -1) for x in jax.tree.leaves(values)]
+        heading, columns = ".".join(filter(None, (name, field))) or "value", np.hstack(arrays).T
+        if terms and field in _TABLED and field != "pvalue" and len(terms) == len(columns):
+            yield from zip((f"{heading}[{term}]" for term in terms), columns)
+        else:
+            shape = values.shape[1:] if isinstance(values, np.ndarray) else (len(columns),)
+            yield from zip(element_names(heading, shape), columns)
 
 
 def by_element(truth: Mapping[object, PyTree]) -> dict[object, PyTree]:

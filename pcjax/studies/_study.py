@@ -1,6 +1,6 @@
 """The outcome of a simulation study."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Container, Iterator, Mapping
 
 import jax
 import numpy as np
@@ -12,9 +12,18 @@ from pcjax._core.records import described, portable
 from pcjax._core.result import Result, draw
 from pcjax._core.storage import is_value
 from pcjax._core.tree import static
-from pcjax._core.types import Array, Axes, PyTree
+from pcjax._core.types import Array, ArrayLike, Axes, PyTree
+from pcjax.studies._curves import (
+    as_estimates,
+    curve_columns,
+    for_setting,
+    is_curve,
+    typical_end,
+    values_at,
+)
 from pcjax.studies._metrics import (
     PARTS,
+    by_replicate,
     failed_replicates,
     metrics,
     named_results,
@@ -29,6 +38,10 @@ _COLUMNS = ("result", "term", "metric", "value", "mc_error", "replicates", "fail
 def _by_label(truth: object) -> object:
     labelled = isinstance(truth, pd.Series) and not pd.api.types.is_numeric_dtype(truth.index)
     return truth.to_dict() if labelled else truth  # type: ignore[attr-defined]
+
+
+def _unused(name: str, taken: Container[str]) -> str:
+    return _unused(f"{name}_", taken) if name in taken else name
 
 
 class Study(Result):
@@ -114,42 +127,49 @@ class Study(Result):
         null: Mapping[str, object] | bool | None = None,
         alpha: float = 0.05,
         level: float = 0.95,
+        times: ArrayLike | None = None,
     ) -> pd.DataFrame:
         """One row per setting, result, term and metric, with its Monte Carlo error.
 
         A test gives its rejection rate. A model, an array, or a dict with "estimate" and
-        "stderr" (or "lower" and "upper") gives bias, sd, mean_stderr and coverage. A swept name
-        that is also one of the table's own columns gets an underscore, as in `value_`.
+        "stderr" (or "lower" and "upper") gives bias, sd, mean_stderr and coverage. So does a
+        fitted curve, at `times`. A swept name that is also one of
+        the table's own columns gets an underscore, as in `value_`.
 
         Args:
             truth: The true values: an array, a dict by term or by result, or a function of the
                 swept parameters that returns one of those. Without it, means replace biases.
+                For a curve, a function of time, which may also name the swept parameters.
             null: The swept values at which the null holds, as in {"beta": 0}, or True or False.
                 The rejection rates are then labelled size and power.
             alpha: The level of tests.
             level: The level of intervals that are made from a standard error.
+            times: Where to summarise curves. By default, five times within the data.
         """
         check_probability("alpha", alpha)
         swept = dict(self._settings[0])
         for name in null if isinstance(null, Mapping) else ():
             check_choice("swept parameter in null=", name, swept)
-        headings = []
+        headings: list[str] = []
         for name in swept:
-            while name in _COLUMNS or name in headings:
-                name += "_"
-            headings.append(name)
+            headings.append(_unused(name, (*_COLUMNS, *headings)))
         rows, offered, used = [], set(), set()
         for setting, name, result, kept in self._parts():
-            true = _by_label(truth(**setting) if callable(truth) else truth)
+            true = _by_label(for_setting(truth, setting))
             if isinstance(true, Mapping) and name in true:
                 offered |= set(true)
                 used.add(name)
                 true = _by_label(true[name])
             offered |= set(true) if isinstance(true, Mapping) else set()
-            holds = null
+            holds, shown, valid = null, result, kept
+            if is_curve(result):
+                shown, valid = as_estimates(result, kept, times, level), kept[kept]
+                true = np.asarray(true(shown["times"])) if callable(true) else true
+            elif callable(true):
+                raise ValueError(f"A function for truth takes the swept parameters, {list(swept)}.")
             if isinstance(null, Mapping):
                 holds = all(is_value(value, setting[key]) for key, value in null.items())
-            for term, metric, value, error in metrics(result, kept, true, alpha, level):
+            for term, metric, value, error in metrics(shown, valid, true, alpha, level):
                 if metric == "rejection_rate" and null is not None:
                     metric = "size" if holds else "power"
                 used |= {term, term.partition(".")[0].partition("[")[0]}
@@ -163,13 +183,68 @@ class Study(Result):
             )
         return pd.DataFrame(rows)
 
-    def plot(self, ax: Axes | None = None, *, x: str | None = None, alpha: float = 0.05) -> Axes:
-        """After a sweep, the power curves against `x`; otherwise `plot_qq`."""
-        return draw("power", self, ax, x=x, alpha=alpha) if self.settings else self.plot_qq(ax)
+    def to_frame(self, times: ArrayLike | None = None) -> pd.DataFrame:
+        """One row per replicate: its setting, its number, whether it `failed`, and its results.
+
+        A model gives each term's estimate and error, and a curve its values at `times`.
+
+        >>> import jax, pcjax
+        >>> list(pcjax.monte_carlo(jax.random.uniform, lambda u: {"u": u}, 10).to_frame())
+        ['replicate', 'failed', 'u']
+        """
+        tables = []
+        for setting, results, simulated in zip(self._settings, self._portable(), self._simulated):
+            failed = failed_replicates(results, simulated)
+            found = {"replicate": np.arange(len(failed)), "failed": failed}
+            for name, result in named_results(results):
+                if is_curve(result):
+                    kept = ~failed_replicates(result, simulated)
+                    times = (
+                        as_estimates(result, kept, None, 0.95)["times"] if times is None else times
+                    )
+                    result = curve_columns(result, kept, times)
+                for heading, values in by_replicate(name, result):
+                    found[_unused(heading, found)] = values
+            swept = {_unused(name, found): [value] * len(failed) for name, value in setting}
+            tables.append(pd.DataFrame(swept | found))
+        return pd.concat(tables, ignore_index=True)
+
+    def curves(self, times: ArrayLike | None = None) -> Iterator[tuple[dict, str, Array, Array]]:
+        """Each setting and curve's name, with times and its values in the replicates that held."""
+        for setting, name, result, kept in self._parts():
+            if is_curve(result):
+                t = np.linspace(0, typical_end(result, kept), 101) if times is None else times
+                t = np.atleast_1d(np.asarray(t, float))
+                yield setting, name, t, values_at(result, kept, t)
+
+    def plot(
+        self,
+        ax: Axes | None = None,
+        *,
+        x: str | None = None,
+        alpha: float = 0.05,
+        truth: PyTree = None,
+    ) -> Axes:
+        """For tests, the power curves against `x` after a sweep, and otherwise `plot_qq`.
+
+        For curves, their mean and the range of 95% of them, with any `truth` as in `summary`.
+        """
+        results = [result for _, _, result, _ in self._parts()]
+        untested = all(part(result, "pvalue") is None for result in results)
+        if any(map(is_curve, results)) and (untested or truth is not None):
+            truths = [
+                for_setting(truth, setting) for setting, _, r, _ in self._parts() if is_curve(r)
+            ]
+            return draw("study_plots.curves", self, ax, truths=truths)
+        if truth is not None:
+            raise ValueError("truth= is drawn beside curves, and this study has none.")
+        if not self.settings:
+            return self.plot_qq(ax)
+        return draw("study_plots.power", self, ax, x=x, alpha=alpha)
 
     def plot_qq(self, ax: Axes | None = None) -> Axes:
         """The p-values against uniform quantiles, on a scale that shows the small ones."""
-        return draw("qq", self, ax)
+        return draw("study_plots.qq", self, ax)
 
     def _heading(self) -> str:
         return f"Study of {self.replicates} replicates (seed {self.seed}), {self.failures} failed"

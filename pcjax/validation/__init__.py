@@ -1,6 +1,7 @@
-"""The papers' tables, and the calibration study."""
+"""The papers' tables, the calibration study, and the check of an accelerator."""
 
+from pcjax.validation._accelerator import check_accelerator
 from pcjax.validation._calibration import calibrate
 from pcjax.validation._reproduce import reproduce, scenarios
 
-__all__ = ["calibrate", "reproduce", "scenarios"]
+__all__ = ["calibrate", "check_accelerator", "reproduce", "scenarios"]

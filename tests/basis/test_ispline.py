@@ -31,3 +31,8 @@ def test_reference_values_and_traced_knots():
 def test_bad_options(options):
     with pytest.raises(ValueError, match="knots|degree"):
         ISpline(**options)
+
+
+def test_taylor_coefficients_give_the_basis_within_a_piece():
+    basis = ISpline(knots=[2.0, 7.0], upper=10)
+    close(0.8 ** np.arange(4) @ basis.taylor(np.array(3.0), 1), basis(3.8))

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import zlib
 
 import openpyxl
 import pandas as pd
@@ -27,7 +28,11 @@ def run(line):
 
 def process(line, **options):
     environment = os.environ | {"XDG_CACHE_HOME": os.path.abspath("cache")}
-    for name in ("JAX_COMPILATION_CACHE_DIR", "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"):
+    for name in (
+        "JAX_COMPILATION_CACHE_DIR",
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS",
+        "PCJAX_CACHE",
+    ):
         del environment[name]
     command = [sys.executable, "-m", "pcjax", *line.split()]
     return subprocess.run(command, env=environment, check=True, stderr=subprocess.PIPE, **options)
@@ -37,11 +42,11 @@ def test_a_log_grows_and_a_damaged_cache_entry_is_replaced(tmp_path):
     log = tmp_path / "log"
     log.write_text("earlier\n")
     for target in ("/dev/stdout", "log"):
-        for entry in tmp_path.glob("cache/pcjax/*"):
+        for entry in tmp_path.glob("cache/pcjax/*/*"):
             entry.write_bytes(b"damaged")
         with log.open("a") as stream:
             assert not process(f"fit b.csv --loss pseudo --csv {target}", stdout=stream).stderr
-    text, entries = log.read_text(), list(tmp_path.glob("cache/pcjax/*"))
+    text, entries = log.read_text(), list(tmp_path.glob("cache/pcjax/*/*"))
     assert text.startswith("earlier\ntime,mean")
     assert text.count("time,mean") == text.count("Mean function") == 2
     assert entries and all(entry.read_bytes() != b"damaged" for entry in entries)
@@ -52,7 +57,10 @@ def test_the_cache_holds_none_of_a_pilots_times(tmp_path):
     frame = bladder_frame().assign(time=lambda f: f.time + 0.123456789)
     frame.to_csv("p.csv", index=False)
     process("power --rate-ratio 0.3 --pilot p.csv --replicates 64", stdout=subprocess.PIPE)
-    cache = b"".join(decompress_executable(f.read_bytes()) for f in tmp_path.glob("cache/pcjax/*"))
+    cache = b"".join(
+        (zlib.decompress if f.parent.name == "programs" else decompress_executable)(f.read_bytes())
+        for f in tmp_path.glob("cache/pcjax/*/*")
+    )
     assert cache and not any(time.tobytes() in cache for time in frame.time.unique())
 
 

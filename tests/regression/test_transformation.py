@@ -6,6 +6,7 @@ from support import bladder_frame, close, quiet, read, real, weight_derivative
 
 import pcjax
 from pcjax import fit_additive, fit_transformation
+from pcjax.regression import _transformation
 
 pytestmark = quiet
 slow = pytest.mark.slow
@@ -217,3 +218,33 @@ def test_box_cox_link_and_its_residual_process_match_a_dense_version():
     close(test.statistic, np.abs(process).max() / 116**0.5)
     close(test.pvalue * 51, round(test.pvalue * 51))
     assert not np.allclose(model.goodness_of_fit(draws=50, seed=1).simulated, test.simulated)
+
+
+@pytest.mark.parametrize("effect, first", [(0.5, 9), pytest.param(2.5, 2, marks=slow)])
+def test_interpolated_survival_weights_equal_the_sums_over_deaths(effect, first, monkeypatch):
+    """With the strong effect, hazards differ so much that the first pieces are too few."""
+    rng, n = np.random.default_rng(0), 150
+    x, censoring = rng.normal(size=n), rng.uniform(1, 3, n)
+    death = rng.exponential(2 * np.exp(-effect * x))
+    subject, end = np.repeat(np.arange(n), 3), np.minimum(death, censoring)
+    frame = pd.DataFrame(
+        {
+            "id": subject,
+            "time": end[subject] * np.sort(rng.random((n, 3))).ravel(),
+            "count": rng.poisson(2, 3 * n),
+            "x": x[subject] + 0.1 * rng.normal(size=3 * n),
+            "followup": end[subject],
+            "died": (death < censoring)[subject],
+        }
+    )
+    asked, models = [], []
+    for interpolate in (0, 1):
+
+        def pieces(deaths, subjects, least, interpolate=interpolate):
+            asked.append(least)
+            return interpolate * (first if len(asked) <= 2 else least)
+
+        monkeypatch.setattr(_transformation, "pieces_for", pieces)
+        models.append(fit_transformation(read(frame), "x", history=None))
+    close(*([m.coef, m.stderr] for m in models), 1e-8)
+    assert (len(asked) > 2) == (effect > 1)

@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 from scipy import optimize
@@ -5,6 +6,7 @@ from support import bladder_frame, close, quiet, weight_derivative
 
 import pcjax
 from pcjax import compare, fit_reverse_mean
+from pcjax.reverse._deaths import Deaths
 
 pytestmark = quiet
 BLADDER = pcjax.datasets.bladder()
@@ -106,3 +108,18 @@ def test_missing_deaths_and_unidentified_curves():
         fit_reverse_mean(pcjax.read_panel(bladder_frame()))
     with pytest.warns(pcjax.AssumptionWarning, match="not identified"):
         fit_reverse_mean(BLADDER, pcjax.ISpline(knots=[10, 20, 62], upper=64))
+
+
+@pytest.mark.parametrize(
+    "knots, degree", [([10.5, 17, 30.5], 3), ([12.0, 12, 12.001], 5), ([1e-3, 63.99], 1)]
+)
+def test_sums_by_polynomial_pieces_equal_the_sums_over_deaths(knots, degree):
+    deaths, weights = Deaths.of(BLADDER, None, "tau")[0], BLADDER.pad(BLADDER.weights)
+    basis, codes = pcjax.ISpline(knots=knots, upper=64, degree=degree), np.arange(len(weights)) % 2
+    inputs = BLADDER.visits.padded, deaths, weights, codes, weights * (codes == [[0], [1]])
+    tilt = np.random.default_rng(0).random((2, len(deaths.times)))
+
+    def moments(features):
+        return jax.jit(lambda *x: pcjax.reverse.reverse_moments(features, *x))(*inputs, tilt)
+
+    close(moments(basis), moments(lambda t: basis(t)), 1e-9, 1e-9)

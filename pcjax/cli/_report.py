@@ -1,0 +1,74 @@
+"""The command that writes a whole analysis as one page."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+import pcjax
+from pcjax.cli._options import CLUSTER, NAMES, SEED, Writable, gather, only_for, option
+from pcjax.cli._reading import GAPS, PANEL, read_data, stated
+from pcjax.cli._shell import say
+
+if TYPE_CHECKING:
+    from pcjax._core.types import PyTree
+
+
+def _as_python(file: str, options: dict) -> str:
+    """The call that reads the file from its own folder, so that the page names no other."""
+    reader = "gaps" if "gap" in options else "events" if "event" in options else "panel"
+    arguments = [repr(Path(file).name), *(f"{name}={value!r}" for name, value in options.items())]
+    return f"pcjax.read_{reader}({', '.join(arguments)})"
+
+
+@click.command()
+@click.argument("file")
+@option("--by", help="Column of groups to compare.")
+@option("--reference", help="The group to compare with, if not the first.")
+@option("--strata", type=NAMES, help="Columns within whose groups subjects were randomised.")
+@CLUSTER
+@option("--formula", help="Add a regression on these covariates, as in 'age + treatment'.")
+@option("--method", help="Take the opening p-value from this test of pcjax compare.")
+@option(
+    "--weight", default="constant", help="Its weight: constant, early, late, product or adaptive."
+)
+@option("--unit", help="The unit of times that are numbers, for the labels.")
+@option("--title", help="The page's heading.")
+@option(
+    "--output",
+    "-o",
+    type=Writable(".html"),
+    help="The page to write.  [default: FILE's name with -report.html]",
+)
+@SEED
+@gather("reading", {"gap": option("--gap", help="For gap times: the column of lengths.")} | PANEL)
+@click.pass_context
+def report(
+    ctx: click.Context,
+    file: str,
+    output: str | None,
+    title: str | None,
+    reading: dict,
+    **options: "PyTree",
+) -> None:
+    """Write a whole analysis as one HTML page."""
+    output = output or f"{'input' if file == '-' else Path(file).stem}-report.html"
+    given = stated(reading)
+    only_for("gap" not in given, "files without --gap", **dict.fromkeys(given.keys() - GAPS, True))
+    data = read_data(file, reading, {"output": output}, gaps="gap" in given)
+    say(f"Read {data.n_subjects:,} subjects. Analysing...", err=True)
+    if "subjects" in given:
+        given["subjects"] = Path(given["subjects"]).name
+    opening = pcjax.report(
+        data,
+        output,
+        title=title or f"Recurrent events in {Path(file).name}",
+        options={"file": Path(file).name} | given,
+        notes=list(ctx.meta["warnings"]),
+        source=_as_python(file, given),
+        **options,
+    )
+    say(f"{opening}\nWrote {output}")
+
+
+COMMANDS = (report,)

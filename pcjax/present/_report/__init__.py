@@ -1,0 +1,74 @@
+"""One self-contained HTML page about a study of recurrent events."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
+
+from pcjax._core.files import FilePath, check_text_name, write_atomically
+from pcjax._core.names import Label, find_name
+from pcjax.data import EventData, GapData, PanelData
+
+if TYPE_CHECKING:
+    from pcjax.comparison import Weight
+
+
+def report(
+    data: PanelData | EventData | GapData,
+    path: FilePath,
+    *,
+    by: str | None = None,
+    formula: str | Sequence[str] | None = None,
+    method: str | None = None,
+    weight: "Weight" = "constant",
+    seed: int = 0,
+    title: str = "Recurrent events report",
+    options: Mapping[str, object] | None = None,
+    notes: Sequence[str] = (),
+    reference: Label | None = None,
+    strata: str | Sequence[str] | None = None,
+    cluster: str | None = None,
+    unit: str | None = None,
+    source: str | None = None,
+) -> str:
+    """Write an HTML page with the mean ratio, curves, checks, methods and the code behind them.
+
+    Args:
+        data: Panel, current status, event or gap data.
+        path: The file to write. It is replaced only once the page is complete.
+        by: The column of groups to compare.
+        formula: Covariates for a regression, if one is wanted.
+        method: A test of `compare`, or "behrens_fisher", to give the opening p-value in place of
+            the mean ratio's own.
+        weight: As in `compare`. Without `method`, any but "constant" picks its default test.
+        seed: For the shuffles and subsamples.
+        title: The page's heading.
+        options: Further settings to list, such as how the file was read.
+        notes: Further warnings to show.
+        reference: The group to compare with. Likewise `strata` and `cluster`, as in `mean_ratio`.
+        unit: The unit of time, such as "months", if the data do not know it.
+        source: The Python expression that gives `data`, to open the page's code. It is not run.
+
+    Returns:
+        The page's opening, as text.
+
+    >>> import pcjax, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     report(pcjax.datasets.bladder(), f"{folder}/report.html")
+    '116 subjects had 574 events.'
+    """
+    # These load every method, which the other exports do not need.
+    from pcjax.present._report.page import write_page
+    from pcjax.present._report.request import Request
+
+    if not isinstance(data, PanelData | GapData):
+        EventData.check(data)
+    check_text_name(path, ".html")
+    if by is None and (reference is not None or strata):
+        raise ValueError("reference= and strata= apply to a comparison. Name its column with by=.")
+    if by is not None:
+        by = find_name(by, data.columns)
+        data.require_groups(data.groups(by))
+        data.require_events()
+    asked = Request(data, by, formula, method, weight, seed, reference, strata, cluster, unit)
+    page, opening = write_page(asked, title, source, options or {}, notes)
+    write_atomically(path, page)
+    return opening

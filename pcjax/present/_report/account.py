@@ -1,0 +1,61 @@
+"""What was read, and what was left out."""
+
+from pcjax._core.account import RECORD, Reading, spans
+from pcjax.data import PanelData
+from pcjax.present._report import figures, html
+from pcjax.present._report.request import Request
+from pcjax.present._report.script import Script
+from pcjax.present._words import count, listed, time_label
+
+_KINDS = {
+    "panel": "The data are counts of new events at visits.",
+    "status": "Each subject has one visit and a count of 0 or 1, so the data are taken as current "
+    "status: whether an onset had come by an examination.",
+    "events": "The data are the exact times of events.",
+    "gaps": "The data are the times between successive events.",
+}
+
+
+def _source(reading: Reading) -> str:
+    word = reading.row_word
+    rows = [
+        ["used" if fate == RECORD else fate, count(len(lines)), spans(lines)]
+        for fate, lines in reading.lines.items()
+        if len(lines)
+    ]
+    caption = f"Every {word} of {reading.source}" + f" ({reading.form})" * bool(reading.form)
+    body = html.table(caption, ["Fate", f"{word.capitalize()}s", "Which"], rows)
+    return body + html.table("Its columns", ["Column", "Read as"], reading.columns.items())
+
+
+def _left_out(asked: Request) -> list[str]:
+    data, notes = asked.timed, []
+    if isinstance(data, PanelData) and len(data.event_types) > 1:
+        notes.append(f"Events of the types {listed(data.event_types)} are added together.")
+    if zero := int((data.weights == 0).sum()):
+        notes.append(f"Subjects with weight 0, who are left out: {count(zero)}.")
+    if unseen := float(data.weights @ ~data.observed):
+        notes.append(f"Subjects never observed, who add nothing to the estimates: {count(unseen)}.")
+    if ((data.weights != 0) & (data.weights != 1)).any():
+        notes.append("Subjects have weights, and each counts that many times.")
+    if not data.rows.whole:
+        notes.append("Observation starts late or has holes. Only the time observed counts.")
+    return notes
+
+
+def account_section(asked: Request, script: Script) -> str:
+    reading, notes = script["reading"].value, _left_out(asked)
+    body = html.paragraph(_KINDS[asked.kind])
+    if reading is None:
+        body += html.paragraph(
+            "They were not read from a table here, so no rows are accounted for."
+        )
+    else:
+        body += "".join(_source(each) for each in (reading, reading.subjects) if each is not None)
+        notes += [f"Dates in {name}: {style}." for name, style in reading.dates.items()]
+        notes += reading.notes
+    data = script["trial"].value if asked.by else asked.data
+    picture = figures.records(data, asked.by, time_label(data, asked.unit))
+    caption = "Each line is a subject, without its id. A larger dot is a larger count."
+    words = "A line for each subject's follow-up, with a dot wherever events were recorded."
+    return body + html.items(notes) + html.figure(picture, words, caption)

@@ -1,0 +1,216 @@
+"""The calls behind a report. Every number on the page comes from one of these steps."""
+
+from typing import cast
+
+import numpy as np
+
+from pcjax._core.arrays import weighted_quantile
+from pcjax._core.draws import is_unweighted
+from pcjax._core.types import PyTree
+from pcjax.data import EventData, GapData, PanelData
+from pcjax.events import fit_event_mean
+from pcjax.formula import uses_changing
+from pcjax.present._report.request import Request, round_times
+from pcjax.present._report.script import Code, Script, module
+from pcjax.survival import SurvivalCurve, kaplan_meier
+
+pcjax, numpy = module("pcjax"), module("numpy")
+_POINTS = 161
+MEASURES = ("mean", "area", "time_alive", "while_alive")
+
+
+def analyse(asked: Request) -> Script:
+    script, by = Script(), asked.by
+    data = trial = Code("data", lambda: asked.data)
+    if by is not None:
+        trial = script.let("trial", data.with_reference(by, label=asked.reference), True)
+        _effect(script, asked, trial)
+    if asked.formula is not None:
+        _regression(script, asked, trial if codes_as_trial(asked) else data)
+    script.let("reading", data.reading)
+    script.let("everyone", data.summary(), True)
+    script.let("groups", trial.summary(by=by), True)
+    timed = script.let("events", pcjax.EventData.of(trial)) if asked.kind == "gaps" else trial
+    fits = _curves(script, asked, trial, timed)
+    if by is not None:
+        _sensitivity(script, asked, trial, timed, fits)
+    _checks(script, asked, timed)
+    return script
+
+
+def _ratio(asked: Request, data: Code) -> Code:
+    return pcjax.mean_ratio(
+        data, by=asked.by, strata=asked.strata, cluster=asked.cluster, seed=asked.seed
+    )
+
+
+def _default_test(script: Script, asked: Request, trial: Code, weight: object = None) -> Code:
+    options = {"by": asked.by, "weight": weight, "cluster": asked.cluster}
+    if not isinstance(asked.data, PanelData):
+        return pcjax.compare(trial, **options)
+    if not asked.data.visits.whole:
+        return pcjax.compare(trial, method="likelihood_score", **options)
+    shared = script.let("shared", pcjax.comparison.shared_times(trial, asked.by))
+    return pcjax.compare(shared.data, basis=shared.basis, **options)
+
+
+def _behrens_fisher(asked: Request, trial: Code) -> Code:
+    return pcjax.behrens_fisher_test(trial, by=asked.by, cluster=asked.cluster, seed=asked.seed)
+
+
+def _effect(script: Script, asked: Request, trial: Code) -> None:
+    effect = script.let("effect", _ratio(asked, trial), True)
+    script.let("ratios", effect.summary(), True)
+    if not asked.picks_test:
+        return
+    weight: object = None if asked.weight == "constant" else asked.weight
+    if callable(weight) or isinstance(weight, dict) and any(map(callable, weight.values())):
+        weight = Code("weight", lambda: asked.weight)
+    if asked.method in ("behrens_fisher", "mean_ratio") and weight is not None:
+        raise ValueError(f"method={asked.method!r} takes no weight=. Leave it out.")
+    if asked.method is None:
+        test = _default_test(script, asked, trial, weight)
+    elif asked.method == "behrens_fisher":
+        test = _behrens_fisher(asked, trial)
+    else:
+        test = pcjax.compare(
+            trial, by=asked.by, method=asked.method, weight=weight, cluster=asked.cluster
+        )
+    script.let("test", test, True)
+
+
+def codes_as_trial(asked: Request) -> bool:
+    """Whether the regression has the same reference. Numbers may be a dose, and stay numbers."""
+    return asked.by is not None and asked.data.column(asked.by).text
+
+
+def regression_kind(asked: Request) -> str:
+    """'means' or 'rates' for panel data; 'ghosh_lin' or 'event_rates' for exact times."""
+    data = asked.timed
+    if isinstance(data, EventData):
+        return "ghosh_lin" if asked.has_deaths and data.rows.whole else "event_rates"
+    return "rates" if uses_changing(data, asked.formula or ()) else "means"
+
+
+def _regression(script: Script, asked: Request, data: Code) -> None:
+    kind = regression_kind(asked)
+    fit = pcjax.fit_proportional_means if kind == "means" else pcjax.fit_proportional_rates
+    formula = asked.formula if isinstance(asked.formula, str) else list(asked.formula or ())
+    estimator = kind if kind == "ghosh_lin" else None
+    model = script.let(
+        "model", fit(data, formula, estimator=estimator, cluster=asked.cluster), True
+    )
+    script.let("adjusted", model.rate_ratios(), True)
+
+
+def _grid(script: Script, prefix: str, end: float) -> Code:
+    times = script.let(f"{prefix}times", round_times(end))
+    spread = numpy.linspace(0, float(f"{end:.6g}"), _POINTS)
+    return script.let(f"{prefix}grid", numpy.union1d(times, spread))
+
+
+def _curves(script: Script, asked: Request, trial: Code, timed: Code) -> Code:
+    by, options = asked.by, {"by": asked.by, "cluster": asked.cluster}
+    if asked.schedule is None:
+        grid = _grid(script, "", max(asked.followed(0.05)))
+    else:
+        grid = script.let("times", asked.schedule)
+    if asked.kind == "status":
+        fit = pcjax.fit_current_status(trial, **options)
+    else:
+        smooth = asked.kind == "panel" and asked.schedule is None
+        fit = pcjax.fit_mean(trial, basis="spline" if smooth else None, **options)
+    fits, table = script.let("fits", fit), pcjax.inference.curve_table
+    script.let("curves", table(fits, grid, seed=asked.seed))
+    script.let("at_risk", timed.at_risk(grid, by=by))
+    if asked.has_deaths and (asked.timed.rows.whole or not asked.at_visits):
+        script.let("survival", table(timed.by_group(by, _survival(asked)), grid))
+    if isinstance(gaps := asked.data, GapData):
+        order = np.argsort(gaps.gap)
+        end = float(weighted_quantile(gaps.gap[order], gaps.gap_weights()[order], 0.95))
+        grid = _grid(script, "gap_", end or float(gaps.gap.max()))
+        pooled = script.let("gap_fits", pcjax.fit_gap_distribution(trial, by=by))
+        script.let("gap_curves", table(pooled, grid))
+        script.let("gap_at_risk", trial.at_risk(grid, by=by))
+    return fits
+
+
+def _survival(asked: Request) -> Code:
+    def by_visits(part: PyTree) -> SurvivalCurve:
+        return kaplan_meier(part.followup, part.died, part.weights)
+
+    def by_events(part: EventData) -> SurvivalCurve:
+        return cast(PyTree, fit_event_mean(part)).survival
+
+    if asked.at_visits:
+        text = "lambda part: pcjax.survival.kaplan_meier(part.followup, part.died, part.weights)"
+        return Code(text, lambda: by_visits)
+    return Code("lambda part: pcjax.fit_mean(part).survival", lambda: by_events)
+
+
+def _without_busiest(asked: Request, trial: Code) -> Code:
+    """One subject fewer, even where its row has a frequency."""
+    data = asked.timed
+    busiest = int((data.events_by_subject() * (data.weights > 0)).argmax())
+    weights = np.maximum(data.weights - (np.arange(data.n_subjects) == busiest), 0)
+    text = f"numpy.maximum(data.weights - (numpy.arange(data.n_subjects) == {busiest}), 0)"
+    return trial.with_weights(Code(text, lambda: weights))
+
+
+def _sensitivity(script: Script, asked: Request, trial: Code, timed: Code, fits: Code) -> None:
+    def regression(name: str, fit: Code, estimator: str | None = None) -> None:
+        model = script.let(name, fit(trial, [asked.by], estimator=estimator, cluster=asked.cluster))
+        script.let(f"{name}_ratios", model.rate_ratios())
+        script.let(f"{name}_test", model.wald_test())
+
+    if asked.kind == "status":
+        script.let("onsets_test", _behrens_fisher(asked, trial))
+        return
+    regression(
+        "poisson", pcjax.fit_proportional_means if asked.at_visits else pcjax.fit_proportional_rates
+    )
+    if asked.at_visits:
+        regression("informative", pcjax.fit_proportional_means, "huang_wang_zhang")
+    elif asked.has_deaths:
+        horizon = script.let("horizon", round_times(min(asked.followed(0.1)))[-1])
+        script.let("measures", fits.measures(horizon, MEASURES).summary())
+        for name in ("mean", "while_alive"):
+            logs = script.let(name, fits.log_ratio(horizon, name))
+            script.let(f"{name}_ratios", numpy.exp(logs.summary()[["coef", "lower", "upper"]]))
+            script.let(f"{name}_test", logs.wald_test())
+    without = script.let("without_test", _ratio(asked, _without_busiest(asked, trial)))
+    script.let("without_ratios", without.summary())
+    if not asked.picks_test:
+        script.let("curves_test", _default_test(script, asked, trial))
+    if asked.kind == "gaps":
+        script.let("gaps_test", pcjax.compare_gaps(trial, by=asked.by, cluster=asked.cluster))
+
+
+def _checks(script: Script, asked: Request, timed: Code) -> None:
+    data, by, name = asked.timed, asked.by, "events" if asked.kind == "gaps" else "trial"
+    if asked.kind != "status":
+        script.let("dropout", pcjax.dropout_test(timed, by=by))
+    if asked.kind == "panel":
+        script.let("visits", pcjax.visit_test(timed, by=by))
+    if by is None:
+        return
+    if asked.kind != "status":
+        steady = pcjax.proportionality_test(timed, by=by, cluster=asked.cluster, seed=asked.seed)
+        script.let("steady", steady)
+    if asked.at_visits and is_unweighted(data.weights):
+        script.let("schedules", pcjax.compare_visits(timed, by=by, seed=asked.seed))
+    script.let("nested", pcjax.comparison.nested_column(timed, timed.groups(by)))
+    kept = (
+        timed
+        if (data.weights > 0).all()
+        else timed.subset(Code(f"{name}.weights > 0", lambda: data.weights > 0))
+    )
+
+    def logrank(event: Code) -> Code:
+        return pcjax.survival.logrank(kept.followup, event, kept[by], kept.weights)
+
+    if asked.kind != "status":
+        left = numpy.logical_not(kept.died) if asked.has_deaths else numpy.ones(kept.n_subjects)
+        script.let("followup", logrank(left))
+    if asked.has_deaths and data.rows.whole:
+        script.let("deaths", logrank(kept.died))

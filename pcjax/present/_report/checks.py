@@ -1,0 +1,150 @@
+"""The assumptions, whether each was checked, and what that means for the result."""
+
+from typing import NamedTuple
+
+from pcjax.data import PanelData
+from pcjax.present._report import html
+from pcjax.present._report.request import Request
+from pcjax.present._report.script import Script
+from pcjax.present._words import number, p_value
+
+
+class Check(NamedTuple):
+    question: str
+    verdict: str
+    meaning: str
+    state: str  # "quiet", "doubt" or "unchecked"
+
+
+# By step: the question, what a small p-value means, and what is at stake otherwise.
+_TESTED = {
+    "steady": (
+        "Does the ratio change over time?",
+        "The mean ratio is then an average over follow-up. Read the curves for when the groups "
+        "differ. Leaving after events can look the same.",
+        "One ratio sums up the curves only if it is steady.",
+    ),
+    "dropout": (
+        "Do subjects leave, or die, after events?",
+        "Those who stay are then not typical, so the later part of each curve is biased. A ratio "
+        "is biased too if the groups differ in this.",
+        "The estimates assume that leaving is unrelated to events. Events that nobody recorded "
+        "before a subject left cannot be checked.",
+    ),
+    "visits": (
+        "Does the next visit depend on the events so far?",
+        "The curves and ratios may then be biased. Any analysis below that lets visits depend on "
+        "events shows by how much.",
+        "The estimates assume that visit times are unrelated to events.",
+    ),
+    "schedules": (
+        "Are the groups seen on different schedules?",
+        "The mean ratio allows for that, but tests that assume one schedule do not. If visits "
+        "make events more likely to be found, the group seen more will seem worse.",
+        "The mean ratio does not need one schedule.",
+    ),
+    "followup": (
+        "Are the groups followed for different lengths of time?",
+        "The mean ratio allows for that if leaving is unrelated to events. Ask why they differ.",
+        "Unequal follow-up would make the reasons for leaving matter more.",
+    ),
+    "deaths": (
+        "Do the groups differ in survival?",
+        "The living are then not alike in the groups. Fewer events may only mean that the "
+        "frailest died, so read the ratio beside survival.",
+        "A difference would make the rates among the living harder to compare.",
+    ),
+}
+
+
+def _tested(script: Script, name: str) -> Check:
+    (question, doubt, stake), (test, reason, _) = _TESTED[name], script[name]
+    if reason or not test.converged:
+        return Check(
+            question, "Not checked.", f"{reason or 'It did not converge.'} {stake}", "unchecked"
+        )
+    if test.pvalue < 0.05:
+        return Check(question, f"The data suggest so ({p_value(test.pvalue)}).", doubt, "doubt")
+    return Check(question, f"No sign of it ({p_value(test.pvalue)}).", stake, "quiet")
+
+
+def _unchecked(question: str, meaning: str) -> Check:
+    return Check(question, "Not checked.", meaning, "unchecked")
+
+
+def _independence(asked: Request, script: Script) -> Check:
+    question = "Do subjects come in clusters, such as sites or families?"
+    if asked.cluster:
+        meaning = (
+            f"The ratios and mean curves allow for the clusters of {asked.cluster}, and assume "
+            "that "
+            "those are independent. The checks of leaving, visits and survival ignore them."
+        )
+        return Check(question, "Yes, as given.", meaning, "quiet")
+    if "nested" in script and (column := script["nested"].value):
+        meaning = (
+            f"Each value of column {column} lies in one group. If those were assigned whole, the "
+            f"intervals are too narrow and the p-values too small; rerun with cluster={column!r}."
+        )
+        return Check(question, "They may.", meaning, "doubt")
+    return _unchecked(question, "Every interval and p-value assumes that they are independent.")
+
+
+def _from_the_design(asked: Request, script: Script) -> list[Check]:
+    checks, data = [], asked.timed
+    if asked.kind == "status":
+        meaning = "One examination each cannot show it. The estimates assume that it did not."
+        checks.append(_unchecked("Did the onset affect when a subject was examined?", meaning))
+    if isinstance(data, PanelData) and data.visits.end_at_events():
+        meaning = "These methods are then wrong for them. Read the file as event times."
+        checks.append(
+            Check("Are the rows events and not visits?", "They look so.", meaning, "doubt")
+        )
+    if asked.kind == "gaps":
+        question, found = "Do a subject's gaps resemble each other?", script["gap_fits"]
+        stake = (
+            "The pooled gap curves assume that they do not. The mean ratio and mean curves allow "
+            "for it."
+        )
+        if found.reason:
+            checks.append(_unchecked(question, stake))
+        elif found.warnings:
+            meaning = f"Short gaps are then over-represented, and the intervals too narrow. {stake}"
+            checks.append(Check(question, "The data suggest so.", meaning, "doubt"))
+        else:
+            checks.append(Check(question, "No sign of it.", stake, "quiet"))
+    if asked.by and asked.at_visits and "schedules" not in script:
+        checks.append(_unchecked(_TESTED["schedules"][0], "The subjects have weights."))
+    if asked.by and asked.has_deaths and "deaths" not in script:
+        checks.append(_unchecked(_TESTED["deaths"][0], "Observation starts late or has holes."))
+    if data.died is None and asked.kind != "status":
+        meaning = "No deaths were given, so all follow-up is taken to end for other reasons."
+        checks.append(_unchecked("Did death, or the like, end any follow-up?", meaning))
+    checks.append(_independence(asked, script))
+    if asked.by and asked.kind != "status" and script["effect"].value.converged:
+        verdict = (
+            f"Their relative rates have variance {number(script['effect'].value.dispersion, 2)}."
+        )
+        meaning = "It is 0 for Poisson counts. The intervals and p-values allow for any value."
+        checks.append(Check("How much do subjects differ?", verdict, meaning, "quiet"))
+    if asked.by:
+        meaning = "The data cannot show it. If not, a difference may have other causes."
+        checks.append(_unchecked("Were the groups assigned at random?", meaning))
+    if asked.formula is not None:
+        meaning = "The adjusted ratios assume that each term multiplies the events, steadily."
+        checks.append(_unchecked("Does the regression have the right form?", meaning))
+    return checks
+
+
+def all_checks(asked: Request, script: Script) -> list[Check]:
+    """Those that raise a doubt come first."""
+    checks = [_tested(script, name) for name in _TESTED if name in script]
+    order = ("doubt", "quiet", "unchecked")
+    return sorted(checks + _from_the_design(asked, script), key=lambda c: order.index(c.state))
+
+
+def checks_section(checks: list[Check]) -> str:
+    opening = (
+        "A check that finds nothing does not prove an assumption, least of all in a small study."
+    )
+    return html.paragraph(opening) + "".join(html.card(*check) for check in checks)

@@ -1,0 +1,182 @@
+"""The methods in a paragraph, with their sources."""
+
+import importlib
+
+from pcjax.present._report import html
+from pcjax.present._report.analysis import regression_kind
+from pcjax.present._report.finding import name_of_test
+from pcjax.present._report.request import Request
+from pcjax.present._report.script import Script
+from pcjax.present._words import count, listed
+
+# As the paragraph cites each, and its title and place.
+_SOURCES = {
+    "Ayer et al. 1955": (
+        "An empirical distribution function for sampling with incomplete information. Annals of "
+        "Mathematical Statistics"
+    ),
+    "Ghosh and Lin 2000": "Nonparametric analysis of recurrent events and death. Biometrics",
+    "Ghosh and Lin 2002": (
+        "Marginal regression models for recurrent and terminal events. Statistica Sinica"
+    ),
+    "Hall 1992": (
+        "On the removal of skewness by transformation. Journal of the Royal Statistical Society B"
+    ),
+    "Holm 1979": (
+        "A simple sequentially rejective multiple test procedure. Scandinavian Journal of "
+        "Statistics"
+    ),
+    "Huang, Wang and Zhang 2006": (
+        "Analysing panel count data with informative observation times. Biometrika"
+    ),
+    "Kaplan and Meier 1958": (
+        "Nonparametric estimation from incomplete observations. Journal of the American "
+        "Statistical Association"
+    ),
+    "Lawless 1987": (
+        "Regression methods for Poisson process data. Journal of the American Statistical "
+        "Association"
+    ),
+    "Lawless and Nadeau 1995": (
+        "Some simple robust methods for the analysis of recurrent events. Technometrics"
+    ),
+    "Lin, Wei, Yang and Ying 2000": (
+        "Semiparametric regression for the mean and rate functions of recurrent events. Journal "
+        "of the Royal Statistical Society B"
+    ),
+    "Lu, Zhang and Huang 2007": (
+        "Estimation of the mean function with panel count data using monotone polynomial "
+        "splines. Biometrika"
+    ),
+    "Peña, Strawderman and Hollander 2001": (
+        "Nonparametric estimation with recurrent event data. Journal of the American Statistical "
+        "Association"
+    ),
+    "Politis and Romano 1994": (
+        "Large sample confidence regions based on subsamples under minimal assumptions. Annals "
+        "of Statistics"
+    ),
+    "Wellner and Zhang 2000": (
+        "Two estimators of the mean of a counting process with panel count data. Annals of "
+        "Statistics"
+    ),
+    "Wellner and Zhang 2007": (
+        "Two likelihood-based semiparametric estimation methods for panel count data with "
+        "covariates. Annals of Statistics"
+    ),
+    "Zhao and Sun 2011": (
+        "Nonparametric comparison for panel count data with unequal observation processes. "
+        "Biometrics"
+    ),
+    "Zou and Donner 2008": (
+        "Construction of confidence limits about effect measures: a general approach. Statistics "
+        "in Medicine"
+    ),
+}
+_REGRESSIONS = {
+    "means": "a proportional means model with a step baseline (Wellner and Zhang 2007)",
+    "rates": "a proportional rates model with a step baseline, by the Poisson likelihood",
+    "event_rates": "a proportional rates model (Lin, Wei, Yang and Ying 2000)",
+    "ghosh_lin": "a proportional means model that allows for deaths (Ghosh and Lin 2002)",
+}
+_TEST_SOURCES = {
+    "unequal_visits": " (Zhao and Sun 2011, with a repaired variance)",
+    "robust": " (Lawless and Nadeau 1995)",
+}
+
+
+def _ran(script: Script, name: str) -> bool:
+    return name in script and not script[name].reason
+
+
+def _effect(asked: Request, script: Script) -> list[str]:
+    effect = script["effect"].value
+    strata = [asked.strata] if isinstance(asked.strata, str) else list(asked.strata or ())
+    law = "a normal law corrected for skewness (Hall 1992)"
+    if effect.permutations:
+        law = f"{count(effect.permutations)} shuffles of the groups"
+    sentences = [
+        "The mean ratio was estimated in a negative binomial working model with piecewise constant "
+        f"rates (Lawless 1987){f', within strata of {listed(strata)}' if strata else ''}. Its "
+        "score "
+        f"test has a robust variance and was referred to {law}; the interval holds the ratios that "
+        "this test accepts. That combination is pcjax's own, and rests on simulation."
+    ]
+    if len(effect.groups) > 2:
+        sentences.append(
+            "The p-values of single groups are corrected for their number (Holm 1979)."
+        )
+    if "test" in script:
+        sentences.append(f"The main p-value is from the {_test(script, 'test')}.")
+    return sentences
+
+
+def _test(script: Script, step: str) -> str:
+    test = script[step].value
+    name = name_of_test(test.method, getattr(test, "weight", "constant"))
+    return name + _TEST_SOURCES.get(test.method, "")
+
+
+def _curves(asked: Request) -> str:
+    subsampled = "with intervals by subsampling (Politis and Romano 1994)."
+    if asked.kind == "status":
+        return f"The share with an onset is an isotonic regression (Ayer et al. 1955), {subsampled}"
+    if not asked.at_visits:
+        source = "Ghosh and Lin 2000" if asked.has_deaths else "Lawless and Nadeau 1995"
+        return f"The mean curves are nonparametric, with robust intervals ({source})."
+    if asked.schedule:
+        return (
+            "The means at the visits maximise the Poisson likelihood (Wellner and Zhang 2000), "
+            f"{subsampled}"
+        )
+    return (
+        "The mean curves are monotone cubic splines that maximise the Poisson likelihood (Lu, "
+        "Zhang and Huang 2007), with sandwich intervals."
+    )
+
+
+def _sentences(asked: Request, script: Script) -> list[str]:
+    sentences = _effect(asked, script) if asked.by else []
+    if _ran(script, "curves"):
+        sentences.append(_curves(asked))
+        if asked.by:
+            sentences.append(
+                "Intervals for their differences combine the groups' own, taken as independent "
+                "(Zou and Donner 2008)."
+            )
+    if _ran(script, "survival"):
+        sentences.append("Survival is the product-limit estimate (Kaplan and Meier 1958).")
+    if _ran(script, "gap_curves"):
+        sentences.append(
+            "The gaps' distribution is their pooled product-limit estimate (Peña, Strawderman "
+            "and Hollander 2001)."
+        )
+    if asked.formula is not None:
+        terms = asked.formula if isinstance(asked.formula, str) else " + ".join(asked.formula)
+        sentences.append(
+            f"The adjusted ratios are from {_REGRESSIONS[regression_kind(asked)]} in {terms}, "
+            "with sandwich errors."
+        )
+    others = {
+        "poisson": _REGRESSIONS["means" if asked.at_visits else "event_rates"],
+        "informative": "a model with informative visits (Huang, Wang and Zhang 2006)",
+        "while_alive": "ratios at a horizon that allow for deaths (Ghosh and Lin 2000)",
+    }
+    used = [words for step, words in others.items() if _ran(script, step)]
+    used += [
+        f"the {_test(script, s)}"
+        for s in ("curves_test", "gaps_test", "onsets_test")
+        if _ran(script, s)
+    ]
+    if used:
+        sentences.append(f"The sensitivity analyses include {listed(used)}.")
+    if asked.cluster:
+        sentences.append(f"Variances allow for the clusters of {asked.cluster}.")
+    version = importlib.import_module("pcjax").__version__
+    return [*sentences, f"Tests are two-sided. The analysis used pcjax {version}."]
+
+
+def methods_section(asked: Request, script: Script) -> str:
+    text = " ".join(_sentences(asked, script))
+    cited = (f"{name[:-5]} ({name[-4:]}). {_SOURCES[name]}." for name in _SOURCES if name in text)
+    return html.paragraph(text) + html.items(cited, "references")

@@ -1,0 +1,161 @@
+"""How hard a program is compiled, where it is kept, and that neither can change an answer."""
+
+import io
+import os
+import subprocess
+import sys
+import time
+import warnings
+
+import jax
+import numpy as np
+import pytest
+from support import close, compiles_nothing
+
+import pcjax
+from pcjax import solvers
+from pcjax._core import kernels, program_store, progress
+from pcjax._core.arrays import as_key
+from pcjax._core.errors import warn
+from pcjax._core.threads import side_by_side
+from pcjax.solvers._isotonic import _solve
+
+RISING = np.arange(7.0)
+
+
+@pytest.fixture(autouse=True)
+def efforts(tmp_path, monkeypatch):
+    """The effort of each compilation, from an empty store and with JAX's own cache unwritten."""
+    monkeypatch.setenv("PCJAX_CACHE", str(tmp_path))
+    monkeypatch.setenv("PCJAX_COMPILE", "auto")
+    _solve.programs.clear()
+    seen, compile_with = [], kernels.compile_with
+
+    def noting(lowered, options):
+        seen.append("quick" if options is kernels.QUICK else "full")
+        return compile_with(lowered, options)
+
+    monkeypatch.setattr(kernels, "compile_with", noting)
+    with pcjax._core.compiling.kept_off_disk():
+        yield seen
+    _solve.programs.clear()
+
+
+def fit(y=RISING):
+    close(solvers.isotonic(y).params, y)
+
+
+def test_effort_follows_size_and_use(efforts):
+    with kernels.one_off():
+        for _ in range(20):
+            fit()
+    assert efforts == ["quick"]
+    for _ in range(20):
+        fit()
+    assert efforts == ["quick", "full"]
+    fit(np.arange(20_000.0))
+    assert efforts == ["quick", "full", "full"]
+
+
+def test_the_environment_can_choose(efforts, monkeypatch):
+    monkeypatch.setenv("PCJAX_COMPILE", "full")
+    monkeypatch.setenv("PCJAX_CACHE", "off")
+    fit()
+    assert efforts == ["full"] and program_store.place_of("any") is None
+    monkeypatch.setenv("PCJAX_COMPILE", "fast")
+    with pytest.raises(ValueError, match="PCJAX_COMPILE"):
+        fit(np.arange(3.0))
+
+
+def test_a_stored_program_is_not_traced_and_a_damaged_one_is_replaced(efforts, tmp_path):
+    secret = RISING + 0.123456789
+    fit(secret)
+    (entry,) = tmp_path.glob("programs/*")
+    assert secret[0].tobytes() not in program_store.zlib.decompress(entry.read_bytes())
+    _solve.programs.clear()
+    with compiles_nothing():
+        fit(2 * RISING)
+    assert len(efforts) == 1
+
+    content = bytearray(entry.read_bytes())
+    content[len(content) // 2] ^= 1
+    entry.write_bytes(content)
+    for _ in range(2):
+        _solve.programs.clear()
+        fit()
+    assert len(efforts) == 2
+
+
+def test_a_folder_that_others_can_write_is_not_used(tmp_path):
+    (tmp_path / "programs").mkdir()
+    (tmp_path / "programs").chmod(0o777)
+    fit()
+    assert not list(tmp_path.glob("programs/*"))
+
+
+def test_the_store_is_bounded(tmp_path, monkeypatch):
+    fit()
+    (first,) = tmp_path.glob("programs/*")
+    os.utime(first, (0, 0))
+    monkeypatch.setattr(program_store, "_MOST_BYTES", 1.5 * first.stat().st_size)
+    fit(np.arange(6.0))
+    assert len(list(tmp_path.glob("programs/*"))) == 1 and not first.exists()
+
+
+def test_a_users_function_never_names_a_stored_program():
+    assert program_store.place_of(pcjax.losses.likelihood) is not None
+    assert program_store.place_of(lambda: 0) is None
+
+
+def test_the_store_beside_jaxs_own_cache(tmp_path):
+    """A program that came from that cache cannot be saved again."""
+    script = "import pcjax; print(pcjax.solvers.isotonic([2.0, 1.0]).params)"
+    environment = os.environ | {
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax"),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+    for store, entries in (("first", 1), ("second", 0)):
+        environment["PCJAX_CACHE"] = str(tmp_path / store)
+        printed = subprocess.check_output([sys.executable, "-c", script], env=environment)
+        assert printed.split() == [b"[1.5", b"1.5]"]
+        assert len(list(tmp_path.glob(f"{store}/programs/*"))) == entries
+
+
+@pytest.mark.parametrize(
+    "option", [{"xla_no_such_option": 1}, {"xla_cpu_use_fusion_emitters": "?"}]
+)
+def test_an_option_that_xla_refuses_changes_no_answer(option, monkeypatch):
+    monkeypatch.setattr(kernels, "QUICK", kernels.QUICK | option)
+    close(solvers.isotonic([1.0, 3.0, 2.0]).params, [1, 2.5, 2.5])
+
+
+@pytest.mark.parametrize("seed", [0, 7, 2**32 + 5, 2**63 - 1, -3])
+def test_a_seed_makes_jaxs_own_key(seed):
+    assert as_key(seed) == jax.random.key(seed)
+
+
+def test_jobs_side_by_side_warn_and_fail_in_their_order():
+    def job(name, delay, error=None):
+        time.sleep(delay)
+        warn(name, pcjax.AssumptionWarning)
+        if error:
+            raise error(name)
+        return name
+
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        assert side_by_side(lambda: job("a", 0.05), lambda: job("b", 0)) == ["a", "b"]
+    assert [str(w.message) for w in caught] == ["a", "b"]
+    with pytest.raises(KeyError):
+        side_by_side(lambda: job("a", 0.05, KeyError), lambda: job("b", 0, ValueError))
+
+
+@pytest.mark.parametrize("terminal", [True, False])
+def test_progress_shows_on_a_terminal_only(terminal, monkeypatch):
+    stream = io.StringIO()
+    stream.isatty = lambda: terminal
+    monkeypatch.setattr(sys, "stderr", stream)
+    monkeypatch.setattr(progress, "_PATIENCE", 0)
+    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
+    fit()
+    assert ("pcjax: Compiling" in stream.getvalue()) == terminal
