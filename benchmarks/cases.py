@@ -1,8 +1,8 @@
 """What is timed. A case sets up its data and returns the work, which returns its answer."""
 
-import functools
+import sys
 import tempfile
-from concurrent.futures import ThreadPoolExecutor
+import timeit
 from pathlib import Path
 
 import numpy as np
@@ -35,19 +35,29 @@ def peer_fit(frame, how="MLE"):
     return lambda t: np.append(0, fit.mcf_hat)[np.searchsorted(fit.x, t, "right")]
 
 
-def npmle(n, peer=False):
+def npmle(n, read=False, peer=False):
     import pcjax
 
     frame = visits(n)
-    fit = (
-        functools.partial(peer_fit, frame)
-        if peer
-        else functools.partial(pcjax.fit_mean, pcjax.read_panel(frame))
-    )
+    data = pcjax.read_panel(frame)
+
+    def fit():
+        return (
+            peer_fit(frame) if peer else pcjax.fit_mean(pcjax.read_panel(frame) if read else data)
+        )
+
     return fit, lambda curve: log_likelihood(frame, curve)
 
 
-def replicate(times, count, peer=False):
+def first_call(name):
+    sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
+    from catalogue import METHODS, data_for
+
+    data = data_for(name)
+    return lambda: np.asarray(METHODS[name].analysis(data, 1.0)), None
+
+
+def replicate(times, count, peer=False, typical=False):
     """Ours simulates, fits three NPMLEs and tests; the peer only fits."""
     import pcjax
     from pcjax import simulate
@@ -64,10 +74,15 @@ def replicate(times, count, peer=False):
         ), same_fit
     frames = [design(simulate.replicate_key(0, i)).to_frame() for i in range(count)]
     parts = [part for f in frames for part in (f, f[f.group == 0], f[f.group == 1])]
-    return lambda: list(map(peer_fit, parts)), lambda fits: log_likelihood(parts[0], fits[0])
+    first = parts[0]
+    if typical:  # a few replicates can take the peer far longer than the rest
+        trios = [parts[i : i + 3] for i in range(0, len(parts), 3)]
+        trios.sort(key=lambda trio: timeit.timeit(lambda: list(map(peer_fit, trio)), number=1))
+        parts = trios[count // 2] * count
+    return lambda: list(map(peer_fit, parts)), lambda _: log_likelihood(first, peer_fit(first))
 
 
-def spline_fits(count, threads=1, peer=False):
+def spline_fits(count, peer=False):
     """Both sides start from simulated data, build the basis and fit it."""
     import jax
     from scipy import interpolate, optimize
@@ -81,9 +96,8 @@ def spline_fits(count, threads=1, peer=False):
         fit = jax.jit(
             lambda batch: jax.lax.map(lambda d: pcjax.fit_mean(d, basis=basis).loglik, batch)
         )
-        shares = [jax.tree.map(lambda x, i=i: x[i::threads], stacked) for i in range(threads)]
-        shares, pool = jax.device_put(shares), ThreadPoolExecutor(threads)
-        return lambda: list(pool.map(lambda share: np.asarray(fit(share)), shares)), np.mean
+        batch = jax.device_put(stacked)
+        return lambda: np.asarray(fit(batch)), np.mean
     splines = interpolate.BSpline(np.r_[[0] * 4, knots, [10] * 4], np.tril(np.ones((7, 6)), -1), 3)
     rows = stacked.visits
 
@@ -220,18 +234,20 @@ def method(name, n):
     import pcjax
     from pcjax import simulate
 
-    if name == "reverse":
+    if name.startswith("reverse"):
         data = pcjax.read_panel(
             simulate.ReverseDesign((n // 2,) * 2, lambda s: s)(0).to_frame(),
             followup="followup",
             died="died",
         )
-        return lambda: (pcjax.fit_reverse_mean(data), pcjax.compare(data, "group", "reverse")), None
-    if name == "fit_transformation":
+        if name == "reverse":
+            return lambda: pcjax.fit_reverse_mean(data), None
+        return lambda: pcjax.compare(data, "group", "reverse"), None
+    if name in ("fit_transformation", "fit_additive"):
         frame = simulate.TerminalDesign(n, 0.5, 0.1, dependence=0.7)(0).to_frame()
         frame["x"] = np.random.default_rng(0).normal(size=n)[frame["id"]]
         data = pcjax.read_panel(frame, followup="followup", died="died")
-        return lambda: pcjax.fit_transformation(data, "z + x"), None
+        return lambda: getattr(pcjax, name)(data, "z + x"), None
     if name == "gaps":
         data = pcjax.read_gaps(simulate.GapDesign.koziol_green(n, 0.25)(0).to_frame())
         return lambda: [

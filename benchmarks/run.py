@@ -8,6 +8,7 @@ import argparse
 import json
 import os
 import resource
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -15,6 +16,8 @@ import time
 import warnings
 from importlib import resources
 from pathlib import Path
+
+from cases import FORMULAS
 
 HERE = Path(__file__).parent
 BLADDER = str(resources.files("pcjax") / "datasets" / "bladder.csv")
@@ -27,12 +30,17 @@ SIZES = {
     "gaps": 20_000,
     "behrens_fisher_test": 1_000,
 }
-QUADRATIC_SIZES = {"fit_transformation": 2_000, "reverse": 5_000}
+DEATH_SIZES = [
+    {"fit_transformation": 2_000, "fit_additive": 2_000, "reverse": 5_000, "reverse test": 5_000},
+    dict.fromkeys(["fit_transformation", "fit_additive", "reverse", "reverse test"], 10_000),
+]
 
 
 def _wants_another(times, peer):
     if len(times) == 1 and not peer:  # after minutes of work, compilation hardly counts
         return times[0] < 120
+    if len(times) < 13 and min(times) < 0.5 and not peer:  # the tenth call compiles in full
+        return True
     return len(times) < 30 and sum(times[1:] or times) < 3
 
 
@@ -42,7 +50,7 @@ def child(name, options):
     warnings.simplefilter("ignore")
     work, answer = getattr(cases, name)(**options)
     times, busy = [], 0
-    while _wants_another(times, options.get("peer", False)):
+    while not times or name != "first_call" and _wants_another(times, options.get("peer", False)):
         start, cpu = time.perf_counter(), time.process_time()
         result = work()
         times.append(time.perf_counter() - start)
@@ -59,11 +67,15 @@ def child(name, options):
     print(json.dumps(outcome | {"answer": answer and float(answer(result))}))
 
 
+def caching_in(folder):
+    others = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
+    return others | {"PCJAX_CACHE": folder}
+
+
 def measure(name, /, **options):
     command = [sys.executable, __file__, "--child", name, json.dumps(options)]
-    environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
     return json.loads(
-        subprocess.run(command, stdout=subprocess.PIPE, check=True, env=environment).stdout
+        subprocess.run(command, stdout=subprocess.PIPE, check=True, env=caching_in("off")).stdout
     )
 
 
@@ -105,10 +117,11 @@ def against_peer(label, target, name, counts=None, peer=None, **options):
 
 def peers(skin):
     header("Work", "Cold", "Warm", "Memory", "Cores busy", "Peer", "Faster by", "Aim")
-    against_peer("Replicate, 10 times", 25, "replicate", (10_000, 100), times="grid")
+    against_peer("Replicate, 10 times", 40, "replicate", (10_000, 100), times="grid")
+    label = "The same, against the peer's median replicate"
+    against_peer(label, 40, "replicate", (10_000, 100), times="grid", typical=True)
     against_peer("Replicate, continuous times", 5, "replicate", (512, 20), times="continuous")
-    peer = against_peer("Spline fit, each of 1000 (SciPy)", 10, "spline_fits", (1000, 1000))
-    against_peer("The same, from two threads", 10, "spline_fits", (1000, 1000), peer, threads=2)
+    against_peer("Spline fit, each of 1000 (SciPy)", 10, "spline_fits", (1000, 1000))
     for path in filter(None, (BLADDER, skin)):
         for regression in (False, True):
             for loss in ("likelihood", "pseudo"):
@@ -129,51 +142,55 @@ def peers(skin):
 
 def large(_):
     header("Work", "Cold", "Warm", "Memory", "Cores busy", "Peer", "Faster by", "Aim")
-    against_peer("NPMLE, 10,000 subjects", 10, "npmle", n=10_000)
+    peer = against_peer("NPMLE, 10,000 subjects", 10, "npmle", n=10_000)
+    against_peer("The same, reading the frame too", 25, "npmle", peer=peer, n=10_000, read=True)
     against_peer("NPMLE, 100,000 subjects", 40, "npmle", n=100_000)
 
 
-def wall(arguments, cache, repeats=1):
-    environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
-    times = []
-    for _ in range(repeats):
+def wall(*arguments, cache=None):
+    """The seconds that a whole process takes, by default with an empty cache."""
+    with tempfile.TemporaryDirectory() as empty:
         start = time.perf_counter()
-        subprocess.run(
-            [sys.executable, *arguments],
-            check=True,
-            capture_output=True,
-            cwd=HERE,
-            env=environment | {"XDG_CACHE_HOME": cache},
-        )
-        times.append(time.perf_counter() - start)
-    return min(times)
+        command, environment = [sys.executable, *arguments], caching_in(cache or empty)
+        subprocess.run(command, check=True, capture_output=True, cwd=HERE, env=environment)
+        return time.perf_counter() - start
+
+
+def importing():
+    return min(wall("-c", "import jax, pandas") for _ in range(3))
 
 
 def processes(skin):
-    header("Whole process", "pcjax", "Peer", "Time over the peer's", "Aim")
-    with tempfile.TemporaryDirectory() as cache:
-        ours = wall(["-m", "pcjax", "regress", BLADDER, "number + size + treatment"], cache)
-        script = (
-            f"import cases; cases.real_fit({BLADDER!r}, 'likelihood', True, 200, peer=True)[0]()"
-        )
-        peer = wall(["-c", script], cache)
-        row(
-            "Empty cache: bladder regression with errors; surpyval with 200 samples",
-            seconds(ours),
-            seconds(peer),
-            f"{ours / peer:.2f}",
-            "1",
-        )
-        file, by = (skin, "dfmo") if skin else (BLADDER, "treatment")
-        ours = wall(["-m", "pcjax", "compare", file, "--by", by], cache, 6)
-        peer = wall(["-c", "import jax, pandas"], cache, 5)
-        row(
-            f"Second run: `pcjax compare` on {Path(file).stem}; importing jax and pandas",
-            seconds(ours),
-            seconds(peer),
-            f"{ours / peer:.2f}",
-            "2",
-        )
+    header("Whole command", "Time", "Importing jax and pandas", "Ratio", "Aim")
+    file, by = (skin, "dfmo") if skin else (BLADDER, "treatment")
+    regress = "-m", "pcjax", "regress", BLADDER, FORMULAS["bladder"]
+    with tempfile.TemporaryDirectory() as folder:
+        name = Path(file).stem
+        report = "-m", "pcjax", "report", file, "--by", by, "--formula", FORMULAS[name]
+        report += "--output", f"{folder}/report.html"
+        for label, aim, command, cache in (
+            ("`regress` on bladder, empty cache", 2, regress, None),
+            (f"`report` on {name} with a formula, empty cache", 4, report, None),
+            ("The same report again", 2.5, report, folder),
+        ):
+            ours, base = min(wall(*command, cache=cache) for _ in range(3)), importing()
+            row(label, seconds(ours), seconds(base), f"{ours / base:.2f}", aim)
+
+
+def first_calls(_):
+    """Every method of the tests' catalogue on the bladder data, each in a fresh process."""
+    sys.path.insert(0, str(HERE.parent / "tests"))
+    from catalogue import METHODS
+
+    base = importing()
+    times = {name: measure("first_call", name=name)["cold"] for name in METHODS}
+    header(
+        f"Slowest first calls, of {len(times)}", "Time", f"Over the import, {seconds(base)}", "Aim"
+    )
+    for name in sorted(times, key=times.get, reverse=True)[:5]:
+        row(name, seconds(times[name]), f"{times[name] / base:.2f}", 3)
+    middle = statistics.median(times.values())
+    row("The median method", seconds(middle), f"{middle / base:.2f}", 3)
 
 
 def studies(_):
@@ -248,13 +265,25 @@ def ratios(skin):
 
 
 def deaths(skin):
-    scaling(skin, QUADRATIC_SIZES)
+    for sizes in DEATH_SIZES:
+        scaling(skin, sizes)
 
 
 if __name__ == "__main__":
     sections = {
         f.__name__: f
-        for f in (peers, large, events, ratios, reading, processes, studies, scaling, deaths)
+        for f in (
+            peers,
+            large,
+            events,
+            ratios,
+            reading,
+            processes,
+            first_calls,
+            studies,
+            scaling,
+            deaths,
+        )
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)}; all by default")

@@ -187,6 +187,15 @@ METHODS = {
         named_groups=True,
         heavy=True,
     ),
+    "difference_band": Method(
+        lambda data, unit: jnp.hstack(
+            pcjax.inference.difference_band(
+                *pcjax.fit_mean(data, by="treatment").members[:2], unit * TIMES
+            )
+        ),
+        events,
+        named_groups=True,
+    ),
     "compare robust": Method(comparison("robust"), events),
     "compare_gaps": Method(test(pcjax.compare_gaps, "treatment"), gaps, heavy=True),
     "fit_proportional_rates events": Method(

@@ -323,20 +323,6 @@ def test_file_options_of_every_reader(reader, tmp_path):
     assert [*data.ids, *data.followup] == ["b", 1.234]
 
 
-def test_the_report_takes_its_options(tmp_path):
-    options = {"method": "integrated", "weight": "early"}
-    extras = {"seed": 41, "title": "Heading", "options": {"site": "Ward"}, "notes": ["Take care."]}
-    finding = pcjax.report(
-        DATA.with_weights(np.full(116, 2)), tmp_path / "r", by="treatment", **options, **extras
-    )
-    page, test = (
-        (tmp_path / "r").read_text(),
-        pcjax.compare(DATA.with_weights(np.full(116, 2)), "treatment", **options),
-    )
-    assert f"p = {test.pvalue:.4g}" in finding
-    assert all(f">{text}<" in page for text in (41, "Heading", "Ward", "Take care."))
-
-
 class Handed(Exception):
     pass
 

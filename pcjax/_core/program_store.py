@@ -59,6 +59,8 @@ def _spelled(part: object) -> str:
         return repr(part)
     if type(part) in (tuple, list):
         return f"{type(part).__name__}({','.join(map(_spelled, part))})"  # type: ignore[call-overload]
+    if isinstance(part, functools.partial):
+        return _spelled([part.func, part.args, sorted(part.keywords.items())])
     if isinstance(part, jax.tree_util.PyTreeDef):
         return _spelled((part.node_data(), part.children()))
     module, name = getattr(part, "__module__", None) or "", getattr(part, "__qualname__", "")

@@ -1,7 +1,9 @@
 """What every command does alike: one-line errors and warnings, and the compilation cache."""
 
 import ast
+import atexit
 import contextlib
+import gc
 import os
 import re
 import shlex
@@ -62,6 +64,9 @@ def as_flags(message: str, command: click.Command | None) -> str:
 class Shell(click.Group):
     def invoke(self, ctx: click.Context) -> None:
         os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+        if "jax" not in sys.modules:  # importing and tracing make many objects and little garbage
+            gc.set_threshold(500_000, 50, 100)
+            atexit.register(gc.freeze)
         shown = ctx.meta.setdefault("warnings", [])
 
         def spelled(message: object) -> str:

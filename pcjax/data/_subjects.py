@@ -244,7 +244,7 @@ class Subjects(Tree):
 
         >>> import pcjax
         >>> pcjax.datasets.epilepsy().subset("age >= 30 and treatment == 'placebo'").n_subjects
-        14
+        13
         """
         if isinstance(keep, str | Mapping) and not _is_mask_by_id(keep, self.columns):
             keep = self._meeting(keep)
@@ -279,7 +279,12 @@ class Subjects(Tree):
         for name in ("followup", "died"):
             if name not in self._columns and (values := getattr(self, name, None)) is not None:
                 table[name] = values
-        changing = {name: c.varies for name, c in self._columns.items() if c.varies}
+        remedy = "so it cannot choose among them. To choose rows, read the data with where=."
+        changing = {
+            name: f"Column {name!r} changes within subjects, {remedy}"
+            for name, column in self._columns.items()
+            if column.varies
+        }
         for name, column in self._columns.items():
             if column.values.ndim == 1:
                 fixed = column._replace(per_visit=None, listed=None, varies=None)

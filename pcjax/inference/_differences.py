@@ -38,7 +38,7 @@ def difference_band(
     >>> import pcjax
     >>> fits = pcjax.fit_mean(pcjax.datasets.infections(), by="treatment")
     >>> np.round(difference_band(fits["interferon"], fits["placebo"], 300), 2).tolist()
-    [-1.05, -0.28]
+    [-1.03, -0.28]
     """
     return _difference(*(_limits(each, t, level, options) for each in (fit, reference)))[1:]
 

@@ -36,12 +36,10 @@ def ratio(value: float) -> str:
     return _apart_from(value, 1, 2 if value < 0.995 else 3)
 
 
-def p_value(value: float, shuffles: float = 0) -> str:
-    """As in 'p = 0.03'. Shuffles can show no p-value below their own least."""
-    if shuffles and value <= 1.001 / (shuffles + 1):
-        return f"p ≤ {number(1 / (shuffles + 1), 1)}"
-    if value < 0.001:
-        return "p < 0.001"
+def p_value(value: float) -> str:
+    """As in 'p = 0.03'. The usual 999 shuffles can show none below 0.001."""
+    if value <= 0.001001:
+        return "p < 0.001" if value < 0.000999 else "p ≤ 0.001"
     return "p > 0.99" if value > 0.99 else f"p = {_apart_from(value, 0.05, 2)}"
 
 
@@ -50,6 +48,8 @@ def with_interval(figures: Iterable[float], show: Callable[[float], str] = numbe
     value, lower, upper = figures
     if math.isnan(value) or math.isnan(lower) or math.isnan(upper):
         return show(value)
+    if lower == upper:  # as before the first event, which is no proof of certainty
+        return f"{show(value)} (no interval)"
     return f"{show(value)} ({show(lower)} to {show(upper)})"
 
 

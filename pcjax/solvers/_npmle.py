@@ -66,6 +66,16 @@ class _Intervals(NamedTuple):
         fitted = self.risk(coef) @ self.exposed(values)
         return fitted - self.counts @ jnp.log(self.increments(values)) - coef @ self.score
 
+    def table(self, size: int) -> Array:
+        """The counts by (start, end)."""
+        return sum_by(self.start * size + self.end, self.counts, size**2).reshape(size, size)
+
+    def objective_by_table(self, values: Array) -> Array:
+        """With few times and no covariates, a logarithm for each cell and not for each visit."""
+        table = self.table(len(values))
+        increments = jnp.where(table > 0, values - values[:, None], 1)
+        return self.weights @ self.exposed(values) - (table * jnp.log(increments)).sum()
+
     def at_ends(self, terms: Array, sign: int, size: int) -> Array:
         return sum_by(self.end, terms, size).at[self.start].add(sign * terms)
 
@@ -78,8 +88,7 @@ class _Intervals(NamedTuple):
 
 def _newton_on_table(data: _Intervals, size: int) -> Solution:
     """With few distinct times, the counts by (start, end) give the exact Hessian cheaply."""
-    table = sum_by(data.start * size + data.end, data.counts, size**2).reshape(size, size)
-    index = jnp.arange(size)
+    table, index = data.table(size), jnp.arange(size)
     upto = (index[:, None] <= index).astype(float)
     exposure = upto @ sum_by(data.last, data.weights, size)
     candidate = table.sum(0) > 0
@@ -300,4 +309,5 @@ def _solve(
         fixed.curvature(values, coef),
     )
     values, coef = x[:size], x[size:]
-    return found._replace(params=(values[rank], coef), value=data.objective(values, coef) - known)
+    value = data.objective_by_table(values) if tabled else data.objective(values, coef)
+    return found._replace(params=(values[rank], coef), value=value - known)

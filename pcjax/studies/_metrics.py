@@ -143,7 +143,7 @@ def metrics(
 def _figures(result: PyTree) -> dict[str, np.ndarray]:
     """A result's own single numbers, by replicate."""
     leaves = leaves_by_name(result).items()
-    return {n: x for n, x in leaves if x.ndim == 1 and "." not in n and n != "converged"}
+    return {n: x for n, x in leaves if np.ndim(x) == 1 and "." not in n and n != "converged"}
 
 
 def by_replicate(name: str, result: PyTree) -> Iterator[tuple[str, np.ndarray]]:

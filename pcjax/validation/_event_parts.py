@@ -11,11 +11,13 @@ from pcjax.data import EventData, GapData
 from pcjax.designs import CurrentStatusDesign, EventDesign, GapDesign
 from pcjax.gaps import fit_gap_distribution, fit_koziol_green, gap_fit_test, koziol_green_test
 from pcjax.mean import fit_mean
+from pcjax.ratio import mean_ratio
 from pcjax.regression import fit_proportional_rates
 from pcjax.validation._scoring import (
     Part,
     checked,
     coefficients_of,
+    difference,
     estimated,
     interval,
     wald,
@@ -87,6 +89,23 @@ EVENT_PARTS = {
         lambda n, shape: GapDesign.koziol_green(n, 0.5, shape, gaps_per_subject=4 + 30 / n**0.5),
         _gaps,
         {"shape": [1.0, 2.0]},
+    ),
+    "event_difference": Part(
+        lambda n, frailty: EventDesign(
+            (n, n), (lambda t: t, lambda t: t / 2), (1, 5), frailty, events_per_subject=6
+        ),
+        lambda data: {
+            "difference, events": difference(fit_mean(data, by="group"), _TIMES, -_TIMES / 2)
+        },
+        {"frailty": [0.0, 1.0]},
+    ),
+    "onset_ratio": Part(
+        lambda n, unequal, shape: CurrentStatusDesign(
+            (n, n), shape, latest=(2 - unequal, 2 + unequal)
+        ),
+        lambda data, key: {"mean_ratio, current status": mean_ratio(data, "group", seed=key)},
+        {"unequal": [0.0, 1.0], "shape": [1.0, 4.0]},
+        (1000, 1000, 500),
     ),
     "current_status": Part(
         lambda n, unequal: CurrentStatusDesign((n, n), latest=(2 - 1.5 * unequal, 2 + unequal)),

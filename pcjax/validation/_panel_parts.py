@@ -18,7 +18,15 @@ from pcjax.regression import (
     fit_transformation,
 )
 from pcjax.reverse import fit_reverse_mean
-from pcjax.validation._scoring import Part, checked, coefficients_of, estimated, interval, whole
+from pcjax.validation._scoring import (
+    Part,
+    checked,
+    coefficients_of,
+    difference,
+    estimated,
+    interval,
+    whole,
+)
 
 _TIMES = np.array([3.0, 5.0, 8.0])
 _COEF = {"x": 0.3, "z": -0.5}
@@ -176,6 +184,30 @@ def _holes(data: PanelData, key: Array) -> dict[str, object]:
 _PANEL = {"visits": ["grid", "continuous"], "unequal": [0.0, 1.0], "frailty": [0.0, 0.5]}
 _OVERDISPERSED = {"visits": ["continuous"], "unequal": [1.0], "frailty": [0.0, 0.5]}
 PANEL_PARTS = {
+    "difference": Part(
+        lambda n, frailty: dataclasses.replace(
+            _panel(n, "continuous", np.ones(()), frailty), means=(_curve, lambda t: _curve(t) / 2)
+        ),
+        lambda data: {
+            "difference, spline": difference(
+                fit_mean(data, basis="spline", by="group"), _TIMES, -_curve(_TIMES) / 2
+            )
+        },
+        {"frailty": [0.0, 0.5]},
+        (1000, 1000, 500),
+    ),
+    "step_difference": Part(
+        lambda n, frailty: PanelDesign(
+            (n, n), (_curve, lambda t: _curve(t) / 2), GridVisits(_TIMES), frailty
+        ),
+        lambda data, key: {
+            "difference, step": difference(
+                fit_mean(data, by="group"), _TIMES, -_curve(_TIMES) / 2, draws=100, seed=key
+            )
+        },
+        {"frailty": [0.5]},
+        (500, 500, 200),
+    ),
     "tests": Part(_panel, _tests, _PANEL, (2000, 2000, 1000)),
     "likelihood_tests": Part(_panel, _likelihood_tests, _PANEL, (1000, 2000, 2000)),
     "spline": Part(_panel, _spline, _PANEL, (2000, 2000, 1000)),

@@ -4,9 +4,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from pcjax._core.distributions import normal_critical
-from pcjax._core.types import Array, Scalar
+from pcjax._core.result import Results
+from pcjax._core.types import Array, PyTree, Scalar
 from pcjax.gaps import GapFitTest, KoziolGreenFit
-from pcjax.inference import Coefficients
+from pcjax.inference import Coefficients, difference_band
 from pcjax.mean import CurveFit
 
 
@@ -43,3 +44,9 @@ def coefficients_of(fit: Coefficients, truth: Array) -> dict[str, Array]:
 
 def wald(value: Array, stderr: Array) -> tuple[Array, Array]:
     return value - normal_critical(0.95) * stderr, value + normal_critical(0.95) * stderr
+
+
+def difference(fits: Results, times: Array, truth: Array, **options: PyTree) -> dict:
+    reference, fit = fits.values()
+    ends = interval(difference_band(fit, reference, times, **options), truth)
+    return ends | {"converged": fits.converged}

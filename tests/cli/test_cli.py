@@ -1,3 +1,4 @@
+import html
 import json
 import subprocess
 import sys
@@ -91,11 +92,12 @@ def test_a_messy_spreadsheet_becomes_a_report(tmp_path):
     with pd.ExcelWriter("trial.xlsx") as book:
         messy.sample(frac=1, random_state=0).to_excel(book, startrow=2, index=False)
         book.sheets["Sheet1"]["A1"] = "Bladder trial"
-    result = run("report trial.xlsx --by arm --id patient --baseline entry --time", "visit date")
-    assert (
-        "p = 0.07197" in result.stdout
-        and "p = 0.07197" in (tmp_path / "trial-report.html").read_text()
-    )
+    line = "report trial.xlsx --by arm --id patient --baseline entry --time"
+    result, page = run(line, "visit date"), (tmp_path / "trial-report.html").read_text()
+    names = {}
+    exec(html.unescape(page.partition("<code>")[2].partition("</code>")[0]), names)
+    assert names["curves_test"].pvalue == pytest.approx(0.07197, abs=1e-5) and "p = 0.072" in page
+    assert f"p = {names['effect'].pvalue:.2f}" in result.stdout and "Time (days)" in page
 
 
 @pytest.mark.parametrize(

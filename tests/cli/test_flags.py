@@ -163,7 +163,12 @@ def test_flags_that_may_be_repeated(run, command):
             "koziol_green_test",
             texts("method form") | {"cells": 3, "seed": 3},
         ),
-        ("report f", "report", texts("by formula method weight") | {"seed": 3}),
+        (
+            "report f",
+            "report",
+            texts("by formula method weight reference cluster unit title")
+            | {"seed": 3, "strata": ["a", "b"]},
+        ),
         (
             "power",
             "sample_size",
@@ -191,6 +196,9 @@ def test_other_flags(run, tmp_path):
     assert run("gaps f --family gamma --fixed shape=2")["gap_fit_test"]["fixed"] == {"shape": 2}
     assert run("gaps f --cutoff 5")["fit_gap_distribution"]["data"].followup.max() == 5
     assert run("report f --output r.html")["report"]["path"] == "r.html"
+    found = run("report folder/f --gap g --subjects folder/s")
+    assert found["report"]["source"] == "pcjax.read_gaps('f', gap='g', subjects='s')"
+    assert found["read_gaps"]["subjects"] == "folder/s"
     assert run("power --scheduler there")["sample_size"]["client"] == "there"
     found = run("calibrate gaps --scheduler there")["calibrate"]
     assert (found["parts"], found["client"]) == (("gaps",), "there")

@@ -1,6 +1,6 @@
 import jax
 import numpy as np
-import pandas as pd
+import pytest
 from matplotlib.figure import Figure
 from support import bladder_frame, close, quiet, read
 
@@ -14,41 +14,6 @@ def hostile():
     frame = bladder_frame()
     frame["<b>arm"] = frame.treatment.map(dict(zip(frame.treatment.unique(), HOSTILE)))
     return read(frame)
-
-
-def test_the_report_is_complete_and_keeps_text_as_text(tmp_path):
-    data = hostile()
-    finding = pcjax.report(
-        data,
-        tmp_path / "r.html",
-        by="<b>arm",
-        formula="number + size + treatment",
-        title=HOSTILE[0],
-    )
-    page = (tmp_path / "r.html").read_text()
-    assert "p = 0.07197" in finding and "0.4506" in page and pcjax.__version__ in page
-    assert (
-        "<script" not in page
-        and "<b>" not in page
-        and "&lt;script&gt;" in page
-        and "http" not in page.replace("http-equiv", "").split("base64")[0]
-    )
-    assert page.count("<h2>") == 7 and page.count('src="data:image/png') == page.count('src="') == 2
-
-
-def test_the_report_keeps_to_the_times_that_groups_share(tmp_path):
-    frame = bladder_frame()
-    frame = frame[(frame.treatment != "thiotepa") | (frame.time <= 36)]
-    finding = pcjax.report(read(frame), tmp_path / "r.html", by="treatment")
-    times = frame[frame.time > 0].groupby("treatment").time
-    start, end = times.min().max(), times.max().min()
-    assert f"so only visits from {start} to {end}" in (tmp_path / "r.html").read_text()
-    totals = frame.assign(count=frame.groupby("id")["count"].cumsum())
-    # Time 0 keeps the subjects who have no other visit in range.
-    unseen = frame.drop_duplicates("id").assign(time=0, count=0)
-    shared = pd.concat([unseen, totals[totals.time.between(start, end)]])
-    expected = pcjax.compare(read(shared, cumulative=True), "treatment")
-    assert f"p = {expected.pvalue:.4g}" in finding
 
 
 def test_plot_labels_stay_text_and_curves_are_the_fits():
@@ -81,9 +46,32 @@ def test_every_other_plot_draws():
         )
 
 
-def test_the_report_of_event_times(tmp_path):
-    page = tmp_path / "r.html"
-    assert "p = 0.0007253" in pcjax.report(pcjax.datasets.infections(), page, by="treatment")
-    assert all(mean in page.read_text() for mean in ("0.2466", "0.03175", "0.893", "0.2795"))
-    pcjax.report(pcjax.datasets.bladder_events(), page, by="treatment", formula="number")
-    assert "Survival curves" in page.read_text() and "while_alive[thiotepa]" in page.read_text()
+def test_a_notebook_shows_tables_in_which_text_stays_text():
+    data = hostile()
+    fits = pcjax.fit_mean(data, by="<b>arm")
+    for shown in (data, fits, pcjax.compare(data, "<b>arm")):
+        page = shown._repr_html_()
+        assert "<table" in page and "<script" not in page and "<b>" not in page
+    assert f"{fits[HOSTILE[0]].summary()['mean'].iloc[0]:.4g}" in fits._repr_html_()
+    assert "DID NOT CONVERGE" in fits.members[0]._replace(converged=False)._repr_html_()
+    assert jax.tree.map(lambda *x: np.stack(x), *fits.members[:2])._repr_html_() is None
+
+
+@pytest.mark.parametrize("name", ["bladder", "bladder_events", "bladder_gaps"])
+def test_data_plot_a_line_per_subject(name):
+    data = getattr(pcjax.datasets, name)()
+    ax = data.plot(Figure().subplots(), by="treatment")
+    heights = {segment[0, 1] for segment in ax.collections[0].get_segments()}
+    assert len(heights) == data.n_subjects and ax.get_xlabel() == "Time (months)"
+    assert "treatment = thiotepa" in [text.get_text() for text in ax.get_legend().texts]
+
+
+def test_a_table_of_curves_and_their_differences():
+    fits = pcjax.fit_mean(pcjax.datasets.infections(), by="treatment")
+    table = pcjax.inference.curve_table(fits, [300, 430], 0.9)
+    (m0, l0, u0), (m1, l1, u1) = ((fit(300), *fit.band(300, 0.9)) for fit in fits.values())
+    ends = m1 - m0 - np.hypot(m1 - l1, u0 - m0), m1 - m0 + np.hypot(u1 - m1, m0 - l0)
+    close(table.loc["interferon", 300], [m1, l1, u1, m1 - m0, *ends])
+    close(pcjax.inference.difference_band(*fits.members[::-1], 300, 0.9), ends)
+    # Only the placebo arm was followed that long.
+    assert table.loc["interferon", 430].isna().all() and table.estimate["placebo", 430] > 0

@@ -16,7 +16,7 @@ from pcjax.survival import SurvivalCurve, kaplan_meier
 
 pcjax, numpy = module("pcjax"), module("numpy")
 _POINTS = 161
-MEASURES = ("mean", "area", "time_alive", "while_alive")
+MEASURES = ("area", "time_alive", "while_alive")
 
 
 def analyse(asked: Request) -> Script:
@@ -209,7 +209,7 @@ def _checks(script: Script, asked: Request, timed: Code) -> None:
     def logrank(event: Code) -> Code:
         return pcjax.survival.logrank(kept.followup, event, kept[by], kept.weights)
 
-    if asked.kind != "status":
+    if asked.kind != "status" and not asked.followed_alike:
         left = numpy.logical_not(kept.died) if asked.has_deaths else numpy.ones(kept.n_subjects)
         script.let("followup", logrank(left))
     if asked.has_deaths and data.rows.whole:

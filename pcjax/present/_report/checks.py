@@ -115,6 +115,9 @@ def _from_the_design(asked: Request, script: Script) -> list[Check]:
             checks.append(Check(question, "No sign of it.", stake, "quiet"))
     if asked.by and asked.at_visits and "schedules" not in script:
         checks.append(_unchecked(_TESTED["schedules"][0], "The subjects have weights."))
+    if asked.by and asked.kind != "status" and asked.followed_alike:
+        meaning = "All who stayed alive were followed for the same time."
+        checks.append(Check(_TESTED["followup"][0], "No.", meaning, "quiet"))
     if asked.by and asked.has_deaths and "deaths" not in script:
         checks.append(_unchecked(_TESTED["deaths"][0], "Observation starts late or has holes."))
     if data.died is None and asked.kind != "status":

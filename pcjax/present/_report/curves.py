@@ -10,8 +10,7 @@ from pcjax.present._words import count, listed, time_label, time_unit, with_inte
 
 _MOST_DRAWN, _MOST_TICKS = 8, 7
 _MEASURES = {
-    "mean": "Mean number of events",
-    "area": "Area under that mean",
+    "area": "Area under the mean curve",
     "time_alive": "Mean time alive",
     "while_alive": "Events per unit of time alive",
 }

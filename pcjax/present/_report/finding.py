@@ -47,7 +47,7 @@ def _effect(asked: Request, script: Script) -> str:
     rows = list(zip(ratios.index, ratios.ratio, ratios.lower, ratios.upper))
     if not (effect.converged and test.converged) or ratios.isna().any(axis=None):
         return "The analysis did not converge, so this page gives no main result."
-    p = p_value(test.pvalue, getattr(test, "permutations", 0))
+    p = p_value(test.pvalue)
     chosen = ""
     if test is not effect:
         chosen = f" by the {name_of_test(test.method, getattr(test, 'weight', 'constant'))}"

@@ -104,7 +104,7 @@ def sensitivity_section(asked: Request, script: Script) -> str:
             for own, label, row in zip(by_group, effect.groups[1:], table.to_numpy()[:, :3]):
                 own.append((f"{label}: {title}" if several else title, *row))
                 estimates.append(f"{label}: " * several + with_interval(row, ratio))
-        p = p_value(test.pvalue, getattr(test, "permutations", 0)) if test.converged else ""
+        p = p_value(test.pvalue) if test.converged else ""
         cells.append([title, "; ".join(estimates), p, words])
     rows = [row for own in by_group for row in own]
     caption = (

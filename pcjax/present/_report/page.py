@@ -7,6 +7,7 @@ from html import escape
 from importlib import resources
 
 from pcjax._core.errors import warn
+from pcjax._core.kernels import collector_paused
 from pcjax._core.progress import working
 from pcjax._core.terminal import printable
 from pcjax.present._report import html
@@ -72,7 +73,7 @@ def write_page(
     notes: Sequence[str],
 ) -> tuple[str, str]:
     """The page, and its opening."""
-    with working("Analysing"):
+    with working("Analysing"), collector_paused():
         script = analyse(asked)
         script.run(lambda: importlib.import_module("pcjax.present._report.figures"))
         sections = _sections(asked, script)
@@ -81,7 +82,7 @@ def write_page(
     for message, category in raised.items():
         warn(message, category)
     doubts = [
-        f"{c.question} {c.verdict} See the checks."
+        f"{c.question} It seems so; see the checks."
         for c in all_checks(asked, script)
         if c.state == "doubt"
     ]

@@ -61,6 +61,13 @@ class Request:
         return self.timed.died is not None and bool(self.timed.weights @ self.timed.died > 0)
 
     @property
+    def followed_alike(self) -> bool:
+        """Whether all who did not die were followed for the same time."""
+        data = self.timed
+        living = (data.weights > 0) & (True if data.died is None else data.died == 0)
+        return len(np.unique(data.followup[living])) <= 1
+
+    @property
     def picks_test(self) -> bool:
         return self.method not in (None, "mean_ratio") or self.weight != "constant"
 

@@ -1,0 +1,265 @@
+"""The report: what it says, that its code gives its numbers, and how a browser shows it."""
+
+import base64
+import functools
+import html
+import os
+import re
+import shutil
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from support import bladder_frame, quiet, read
+
+import pcjax
+from pcjax import datasets
+from pcjax.present import _words
+
+pytestmark = quiet
+slow = pytest.mark.slow
+HOSTILE = ["<script>alert(1)</script>", r"$\nosuchcommand$ 薬", "_=it's"]
+FOLDER = tempfile.TemporaryDirectory()
+
+
+def hostile():
+    frame = bladder_frame()
+    frame["<b>arm"] = frame.treatment.map(dict(zip(frame.treatment.unique(), HOSTILE)))
+    return read(frame)
+
+
+def current_status():
+    return pcjax.read_panel(
+        pcjax.simulate.CurrentStatusDesign((60, 60), scales=(1, 3))(0).to_frame()
+    )
+
+
+def clustered():
+    frame = datasets.epilepsy().to_frame()
+    site = frame["id"].astype(int) % 6 + 6 * (frame.treatment == "placebo")
+    return pcjax.read_panel(frame.assign(site=site, old=frame.age > 30))
+
+
+CASES = {
+    "panel": (
+        hostile,
+        {"by": "<b>arm", "formula": "number + size + treatment", "title": HOSTILE[0]},
+    ),
+    "events": (datasets.infections, {"by": "treatment", "formula": "treatment"}),
+    "gaps": (lambda: datasets.infections().to_gaps(), {"by": "treatment", "unit": "days"}),
+    "status": (current_status, {"by": "group"}),
+    "deaths": (datasets.bladder_events, {"by": "treatment", "reference": "thiotepa"}),
+    "clustered": (clustered, {"by": "treatment", "cluster": "site", "strata": "old", "seed": 3}),
+    "one group": (datasets.infections, {}),
+}
+KINDS = [pytest.param(n, marks=[slow] * (n in ("deaths", "clustered"))) for n in CASES]
+
+
+def written(name, data, **options):
+    path = Path(FOLDER.name, f"{name}.html")
+    return pcjax.report(data, path, **options), path.read_text()
+
+
+@functools.cache
+def case(name):
+    data, options = CASES[name][0](), CASES[name][1]
+    return data, *written(name, data, **options)
+
+
+def words(markup):
+    return html.unescape(re.sub("<[^>]*>", " ", markup))
+
+
+def test_it_opens_with_the_mean_ratio():
+    data, opening, page = case("events")
+    effect = pcjax.mean_ratio(data, "treatment")
+    lower, upper = effect.interval()
+    assert opening == (
+        f"Compared with treatment = placebo, the mean number of events was {1 - effect.ratio:.0%} "
+        f"lower with treatment = interferon (mean ratio {effect.ratio:.2f}, 95% interval "
+        f"{lower:.2f} to {upper:.2f}; p = {effect.pvalue:.4f})."
+    )
+    assert words(page.partition("</h1>")[2]).strip().startswith(opening)
+    assert "treatment: interferon against placebo" in page and "Time (days)" in page
+    assert "Lawless and Nadeau (1995)" in page and "Ghosh" not in page
+
+
+def test_several_groups_have_one_p_value_and_deaths_beside_it():
+    data, opening, page = case("panel")
+    assert re.findall(r"p = ([\d.]+)", opening) == [
+        f"{pcjax.mean_ratio(data, '<b>arm').pvalue:.2f}"
+    ]
+    assert f"Deaths: 7 of 31 with <b>arm = {HOSTILE[1]}" in opening
+    assert "<script" not in page and "<b>" not in page and "&lt;script&gt;" in page
+    assert not re.search(r"\[T\.|\de-\d\d|\bnan\b", words(page))
+
+
+def test_method_picks_the_p_value():
+    data = case("events")[0]
+    for options in ({"method": "gaps"}, {"weight": "early"}):
+        opening, _ = written("chosen", data, by="treatment", **options)
+        pvalue = pcjax.compare(data, "treatment", **options).pvalue
+        assert "mean ratio 0.35" in opening and f"{_words.p_value(pvalue)} by the" in opening
+        assert ("early" if "weight" in options else "gaps") in opening
+    with pytest.raises(ValueError, match="Unknown method"):
+        written("chosen", data, by="treatment", method="none")
+
+
+def test_it_lists_what_it_was_given():
+    given = {"title": "Heading", "options": {"site": "Ward"}, "notes": ["Take care."], "seed": 41}
+    _, page = written("given", case("events")[0], unit="moons", source="load()", **given)
+    assert all(
+        f">{text}<" in page for text in ("Heading", "Ward", "Take care.", 41, "Time (moons)")
+    )
+    assert "data = load()" in page and "seed=41" in page
+
+
+def test_it_says_what_was_left_out_and_what_was_not_checked():
+    rows = datasets.infections().to_frame()
+    data = pcjax.read_events(rows, time="stop", start="start", where="age < 40")
+    _, page = written("left", data.with_weights(data["age"] > 1))
+    left = (rows.age >= 40).sum()
+    assert re.search(rf"where=[^<]*</th><td[^>]*>{left}<", page)
+    assert f"who are left out: {(data['age'] <= 1).sum()}." in page
+    assert "Not checked.</strong> Every interval" in page and "valid" not in page
+
+
+@slow
+def test_the_design_reaches_the_ratio_and_an_ignored_one_is_pointed_out():
+    data, opening, _ = case("clustered")
+    effect = pcjax.mean_ratio(data, "treatment", strata="old", cluster="site", seed=3)
+    assert _words.ratio(effect.interval()[1]) in opening
+    assert "families? It seems so" in written("plain", data, by="treatment")[1].partition("<h2>")[0]
+    assert case("deaths")[1].startswith("Compared with treatment = thiotepa")
+
+
+def test_the_test_of_curves_keeps_to_the_times_that_groups_share():
+    frame = bladder_frame()
+    frame = frame[(frame.treatment != "thiotepa") | (frame.time <= 36)]
+    shared = pcjax.comparison.shared_times(read(frame), "treatment")
+    times = frame[frame.time > 0].groupby("treatment").time
+    start, end = times.min().max(), times.max().min()
+    assert f"so only visits from {start} to {end}" in shared.reason
+    totals = frame.assign(count=frame.groupby("id")["count"].cumsum())
+    # Time 0 keeps the subjects who have no other visit in range.
+    unseen = frame.drop_duplicates("id").assign(time=0, count=0)
+    rows = pd.concat([unseen, totals[totals.time.between(start, end)]])
+    tests = (pcjax.compare(d, "treatment") for d in (shared.data, read(rows, cumulative=True)))
+    assert next(tests).pvalue == pytest.approx(next(tests).pvalue)
+
+
+def figures_of(value):
+    """What a reader would find on printing it."""
+    if isinstance(value, pd.DataFrame):
+        return value.to_numpy(float).ravel()
+    if hasattr(value, "pvalue"):
+        names = ("pvalue", "dispersion", "permutations", "effect")
+        ends = value.interval() if hasattr(value, "effect") else ()
+        return np.hstack([*(getattr(value, name, []) for name in names), *ends])
+    return np.ravel(value) if isinstance(value, list | float) else []
+
+
+@pytest.mark.parametrize("name", KINDS)
+def test_its_code_gives_every_number(name, recwarn):
+    data, _, page = case(name)
+    code = html.unescape(re.search("<code>(.*)</code>", page, re.DOTALL)[1])
+    assert not re.search(r"\._", code)
+    names = {"data": data}
+    exec(code, names)
+    # Without the dense curves, a wrong number is unlikely to find a match by chance.
+    for key in ("curves", "survival", "at_risk", "gap_curves", "gap_at_risk"):
+        if key in names:
+            times = names["gap_times" if key.startswith("gap") else "times"]
+            names[key] = names[key][names[key].index.get_level_values("time").isin(times)]
+    known = np.abs(np.hstack([figures_of(value) for value in names.values()]))
+    stated = " ".join(
+        [repr(names["reading"]), *(str(w.message) for w in recwarn), repr(names.get("shared"))]
+    )
+
+    body = page.partition("</h1>")[2].partition("<h2>Methods")[0]
+    pictures = html.unescape(" ".join(re.findall('alt="([^"]*)"', body)))
+    text = re.sub(
+        r"95%|p [<≤] 0\.001|p > 0\.99|alert\(1\)|\b[01]\b(?![.,]\d)", "", words(body) + pictures
+    )
+    found = re.findall(r"(\d(?:[\d,]*\d)?(?:\.(\d+))?)(% (?:lower|higher))?", text)
+    assert len(found) > 15
+    for shown, decimals, change in found:
+        candidates = 100 * np.abs(names["ratios"].ratio - 1) if change else known
+        near = np.abs(candidates - float(shown.replace(",", ""))) <= 0.5001 * 10.0 ** -len(decimals)
+        quoted = re.search(rf"(?<![\d.]){re.escape(shown)}(?!\d)", stated)
+        assert near.any() or quoted or f"the {shown} groups" in text, shown
+
+
+@pytest.mark.parametrize(
+    "function, value, text",
+    [
+        (_words.p_value, 5.346e-15, "p < 0.001"),
+        (_words.p_value, 0.001, "p ≤ 0.001"),
+        (_words.p_value, 0.04996, "p = 0.04996"),
+        (_words.ratio, 0.9996, "0.9996"),
+        (_words.ratio, np.inf, "∞"),
+        (_words.number, -12345.6, "−12,346"),
+        (_words.with_interval, (0, 0, 0), "0 (no interval)"),
+    ],
+)
+def test_rounding_never_misleads(function, value, text):
+    assert function(value) == text
+
+
+def test_terms_name_the_column_and_the_level():
+    data = read(
+        bladder_frame().assign(many=lambda f: 1 * (f.number > 1), arm=lambda f: f.treatment + ":]")
+    )
+    labels = _words.term_labels(data, "many + log(size) * C(arm, Treatment('thiotepa:]'))")
+    assert labels["many"] == "many: 1 against 0"
+    assert "(log(size), per unit) × (arm: placebo:] against thiotepa:])" in labels.values()
+
+
+@pytest.fixture(scope="module")
+def browser():
+    from selenium import webdriver
+
+    driver = shutil.which("chromedriver")
+    if driver is None:
+        pytest.skip("chromedriver is not installed")
+    options = webdriver.ChromeOptions()
+    flags = (
+        "headless disable-gpu disable-dev-shm-usage disable-background-networking "
+        "disable-component-update"
+    )
+    for flag in flags.split() + ["no-sandbox"] * (os.getuid() == 0):  # Chromium's rule for root
+        options.add_argument(f"--{flag}")
+    options.set_capability("goog:loggingPrefs", {"browser": "ALL"})
+    with webdriver.Chrome(options, webdriver.ChromeService(driver)) as running:
+        yield running
+
+
+LAYOUT = """
+const images = [...document.images];
+return {
+  overflow: document.documentElement.scrollWidth - document.documentElement.clientWidth,
+  fetched: performance.getEntriesByType('resource').length,
+  scripts: document.scripts.length,
+  described: images.every(image => image.alt.length > 30),
+  scales: images.map(image => image.width / image.naturalWidth),
+}"""
+
+
+@pytest.mark.parametrize("name", KINDS)
+def test_in_a_browser(name, browser):
+    case(name)
+    browser.get(Path(FOLDER.name, f"{name}.html").as_uri())
+    # A phone, a sheet of paper and a desktop.
+    for width, medium in ((360, "screen"), (660, "print"), (1280, "screen")):
+        size = {"width": width, "height": 800, "deviceScaleFactor": 1, "mobile": False}
+        browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", size)
+        browser.execute_cdp_cmd("Emulation.setEmulatedMedia", {"media": medium})
+        found = browser.execute_script(LAYOUT)
+        assert found["overflow"] <= 0 and found["fetched"] == found["scripts"] == 0
+        assert found["described"] and len(found["scales"]) > 1
+        assert all(0.6 < scale < 1.3 for scale in found["scales"])  # text of 8 pixels or more
+    assert not browser.get_log("browser")
+    browser.execute_cdp_cmd("Emulation.setEmulatedMedia", {"media": ""})
+    assert 1 < base64.b64decode(browser.print_page()).count(b"/Type /Page\n") < 12
