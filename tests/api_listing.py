@@ -1,4 +1,4 @@
-"""The public names with their signatures. Run this file to write docs/api.md and the pin."""
+"""The public names with their signatures. Run this file to write the pin."""
 
 import importlib
 import inspect
@@ -11,7 +11,6 @@ from pcjax.cli import main
 
 ROOT = Path(__file__).parent.parent
 PIN = ROOT / "tests" / "stored" / "public_api.json"
-REFERENCE = ROOT / "docs" / "api.md"
 
 
 def public_objects():
@@ -87,33 +86,6 @@ def listing():
     return found
 
 
-def reference():
-    lines = [
-        "# API reference",
-        "",
-        "These names are the public interface, and later releases keep them working. `help(name)`",
-        "gives the arguments, the formula and an example. Modules and attributes that start with",
-        "an underscore are private. `python tests/api_listing.py` writes this page.",
-    ]
-    signatures, section, seen = listing(), None, []
-    for name, value in public_objects():
-        module, _, short = name.rpartition(".")
-        if any(value is other for other in seen):
-            continue
-        seen.append(value)
-        if module != section:
-            section = module
-            lines += ["", f"## `{module}`", ""]
-        about = "A type, for annotations." if is_alias(value) else inspect.getdoc(value)
-        call = "" if signatures[name] is None else f"({', '.join(signatures[name])})"
-        lines.append(f"- **`{short}{call}`**  \n  {about.splitlines()[0]}")
-        if inspect.isclass(value) and (own := [n for n, _ in members(value) if n != "__call__"]):
-            shown = (f"`{n}{'' if signatures[f'{name}.{n}'] is None else '()'}`" for n in own)
-            lines.append(f"  Has {', '.join(shown)}.")
-    return "\n".join(lines) + "\n"
-
-
 if __name__ == "__main__":
     entries = (f"{json.dumps(name)}: {json.dumps(value)}" for name, value in listing().items())
     PIN.write_text("{\n" + ",\n".join(entries) + "\n}\n")
-    REFERENCE.write_text(reference())

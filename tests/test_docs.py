@@ -1,14 +1,19 @@
-"""Every Python block in the README and the manual runs, as do the examples."""
+"""Every Python block in the README and the manual runs."""
 
+import doctest
+import os
 import re
 import shlex
+import shutil
 
 import pytest
+from matplotlib import pyplot
 from support import ROOT, bladder_frame, quiet
 
 from pcjax.cli import main
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+ARTICLES = sorted((ROOT / "docs" / "articles").glob("*.md"))
 COSTLY = ("events", "regression")
 
 
@@ -27,6 +32,28 @@ def test_page(page, tmp_path, monkeypatch):
     names = {}
     for block in blocks(page, "python"):
         exec(compile(block, str(page), "exec"), names)
+    check_commands_and_links(page)
+
+
+@quiet
+@pytest.mark.parametrize("page", ARTICLES, ids=lambda page: page.stem)
+def test_article(page, tmp_path, monkeypatch):
+    """What it prints is what its code prints. `make figures` keeps the pictures that it draws."""
+    monkeypatch.chdir(tmp_path)
+    session = doctest.DocTestParser().get_doctest(
+        "\n".join(blocks(page, "pycon")), {}, page.stem, "", 0
+    )
+    outcome = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE).run(session)
+    pyplot.close("all")
+    assert outcome.attempted and not outcome.failed
+    drawn = {picture.name for picture in tmp_path.glob("*.png")}
+    assert drawn and drawn == set(re.findall(r"\]\((\S+\.png)\)", page.read_text()))
+    for name in drawn if os.environ.get("PCJAX_FIGURES") else ():
+        shutil.copy(name, page.parent)
+    check_commands_and_links(page)
+
+
+def check_commands_and_links(page):
     # Commands may be long runs or name the reader's own file, so only their options are checked.
     for line in "".join(blocks(page, "sh")).replace("\\\n", "").splitlines():
         if line.startswith("pcjax "):

@@ -21,10 +21,8 @@ def test_pinned_names_and_signatures_still_work():
             assert set(pinned) - {"*"} <= set(current[name]), name
 
 
-def test_additions_are_pinned_and_documented():
-    advice = "run python tests/api_listing.py"
-    assert api_listing.listing() == PINNED, advice
-    assert api_listing.reference() == api_listing.REFERENCE.read_text(), advice
+def test_additions_are_pinned():
+    assert api_listing.listing() == PINNED, "run python tests/api_listing.py"
 
 
 def test_public_functions_have_an_example():

@@ -94,7 +94,7 @@ class SplineCurve(Tree):
 
 
 class PowerCurve(Tree):
-    """scale t^shape, which goes on rising after the data end.
+    r"""$\text{scale} \cdot t^{\text{shape}}$, which goes on rising after the data end.
 
     `coef` holds the logarithms of its value at `upper`, and of the shape unless that is fixed at 1.
 

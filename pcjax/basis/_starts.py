@@ -19,7 +19,7 @@ def _crude_rate(visits: Visits, weights: Array) -> Array:
 
 
 def place_knots(basis: ISpline, data: PanelData) -> ISpline:
-    """Fill in what the basis leaves open: by default 1 + m^(1/5) knots at quantiles of m times.
+    """Fill in what the basis leaves open: by default $1 + m^{1/5}$ knots at quantiles of m times.
 
     >>> import pcjax
     >>> place_knots(ISpline(n_knots=1), pcjax.datasets.bladder()).knots.tolist()

@@ -25,6 +25,7 @@ def _as_python(file: str, options: dict) -> str:
 @click.argument("file")
 @option("--by", help="Column of groups to compare.")
 @option("--reference", help="The group to compare with, if not the first.")
+@option("--adjust", help="Covariates for the mean ratio, as in 'log(baseline)'.")
 @option("--strata", type=NAMES, help="Columns within whose groups subjects were randomised.")
 @CLUSTER
 @option("--formula", help="Add a regression on these covariates, as in 'age + treatment'.")

@@ -61,7 +61,7 @@ def contrast_test(
     seed: Seed = 0,
     cluster: str | None = None,
 ) -> Comparison:
-    """Test that a contrast c is 0, by c'V^-1 c on len(c) degrees of freedom.
+    """Test that a contrast c is 0, by $c'V^{-1}c$ on len(c) degrees of freedom.
 
     V is the sandwich, from the derivative of c in the subjects' weights.
 

@@ -39,10 +39,10 @@ def _test(
 def compare_visits(
     data: PanelData, by: str, *, permutations: int = 999, seed: Seed = 0
 ) -> HypothesisTest:
-    """Test that the groups have the same visit process (Zhao 2008, section 2.5).
+    r"""Test that the groups have the same visit process (Zhao 2008, section 2.5).
 
-    With G_l(t) the mean number of visits up to t in group l, the statistic is the largest
-    sqrt(n_l n_r / (n_l + n_r)) sup |G_l - G_r| over pairs. The p-value is by permutation.
+    With $G_l(t)$ the mean number of visits up to t in group l, the statistic is the largest
+    $\sqrt{n_l n_r / (n_l + n_r)} \sup |G_l - G_r|$ over pairs. The p-value is by permutation.
 
     >>> import pcjax
     >>> compare_visits(pcjax.datasets.bladder(), by="treatment").pvalue > 0.05

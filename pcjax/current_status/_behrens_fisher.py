@@ -32,7 +32,7 @@ class BehrensFisherTest(HypothesisTest):
     """A test that neither group tends to have the later onset.
 
     Attributes:
-        effect: The estimate of P(X > Y) + P(X = Y) / 2, for onsets X and Y in the first and
+        effect: The estimate of $P(X > Y) + P(X = Y)/2$, for onsets X and Y in the first and
             second of `groups`, with all onsets after `horizon` tied.
         stderr: Its bootstrap standard error.
         centre: Its mean if the groups had one distribution, given the examination times.
@@ -157,16 +157,17 @@ def behrens_fisher_test(
     seed: Seed = 0,
     cluster: str | None = None,
 ) -> BehrensFisherTest:
-    """Test P(X > Y) = 1/2 for the onsets in two groups, whatever the shapes of their distributions.
+    r"""Test $P(X > Y) = 1/2$ for the onsets in two groups, whatever the shapes of their
+    distributions.
 
-    The effect is 1/2 + sum {(1 - F1) dF2 - (1 - F2) dF1} / 2 up to the horizon. This default
+    The effect is $1/2 + \sum \{(1 - F_1) dF_2 - (1 - F_2) dF_1\}/2$ up to the horizon. This default
     rests on simulation, not on a theorem; the manual gives its measured size.
 
     Args:
         data: Panel data with one visit per subject and a count of 0 or 1.
         by: The column of two groups.
-        form: "symmetric", or "printed" for sum (1 - F1) dF2 against 1/2 (Zhao 2008, chapter 5),
-            which rejects too often when the groups are examined on different schedules.
+        form: "symmetric", or "printed" for $\sum (1 - F_1) dF_2$ against 1/2 (Zhao 2008, chapter
+            5), which rejects too often when the groups are examined on different schedules.
         horizon: By default, the smaller of the groups' 0.9 quantiles of examination time.
         order: The two groups in order, which is otherwise that of their sorted labels.
         draws: The number of bootstrap samples, and of simulations for the centre.

@@ -13,7 +13,7 @@ from pcjax.mean import CurveFit, fit_mean
 
 
 class OnsetDistribution(CurveFit):
-    """The estimate of P(onset <= t). Call it at any times.
+    r"""The estimate of $P(\text{onset} \le t)$. Call it at any times.
 
     >>> import pcjax
     >>> float(fit_current_status(pcjax.simulate.CurrentStatusDesign(sizes=(50,))(0))(0.0))

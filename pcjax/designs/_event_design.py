@@ -41,7 +41,7 @@ class _Subjects(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class EventDesign:
-    """A mixed Poisson process with mean v exp(b'z) L_g(t), until follow-up ends or death comes.
+    """A mixed Poisson process with mean $v e^{b'z} L_g(t)$, until follow-up ends or death comes.
 
     The data have a column "group". `data.at_visits(times)` counts the same events at visits.
 

@@ -27,7 +27,7 @@ _TABLE = 1 << 18  # the most entries in a table of subjects by rows
 
 
 def weibull(shape: Scalar = 1.0, rate: Scalar = 1.0) -> Callable:
-    """The quantile function of S(t) = exp(-(rate t)^shape).
+    r"""The quantile function of $S(t) = \exp(-(\text{rate} \cdot t)^{\text{shape}})$.
 
     >>> round(float(weibull(rate=2.0)(0.5)), 4)
     0.3466
@@ -116,7 +116,7 @@ class GapDesign:
         rate: Scalar = 1.0,
         gaps_per_subject: float | None = None,
     ) -> "GapDesign":
-        """Weibull gaps with P(follow-up > t) = S(t)^beta."""
+        r"""Weibull gaps with $P(\text{follow-up} > t) = S(t)^\beta$."""
         return cls(
             size, weibull(shape, rate), weibull(shape, rate * beta ** (1 / shape)), gaps_per_subject
         )

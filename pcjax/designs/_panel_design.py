@@ -19,7 +19,7 @@ from pcjax.designs._schedules import GridVisits, VisitScheme, require, room
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class PanelDesign:
-    """Mixed Poisson counts with mean v exp(b'z) L_g(t). `design(key)` draws one data set.
+    """Mixed Poisson counts with mean $v e^{b'z} L_g(t)$. `design(key)` draws one data set.
 
     The data have a column "group", numbered from 0. Any number but a size may be traced.
 

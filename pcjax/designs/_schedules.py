@@ -134,7 +134,8 @@ class GridVisits(VisitScheme):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class ContinuousVisits(VisitScheme):
-    """One to `most` visits, at times with density proportional to t^power on (lower, upper).
+    r"""One to `most` visits, at times with density proportional to $t^{\text{power}}$ on (lower,
+    upper).
 
     The design of Zhao and Sun (2011).
 

@@ -25,7 +25,7 @@ _SHORTEST = 0.25
 class TerminalDesign:
     """The design of Li (2013), chapters 2 and 3, with one binary covariate "z".
 
-    Follow-up is uniform on (0.25, 1) unless death comes first, at the hazard 0.2 v exp(z / 2)
+    Follow-up is uniform on (0.25, 1) unless death comes first, at the hazard $0.2 v e^{z/2}$
     for a positive stable v that also scales the counts. Visits are thinned so that their marginal
     rate is proportional. A step in which the mean would fall has no events, as in the thesis.
 

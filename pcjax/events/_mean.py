@@ -214,10 +214,11 @@ class EventMeans(Results[EventMean]):
 def fit_event_mean(
     data: EventData | GapData, *, by: str | None = None, cluster: str | None = None
 ) -> EventMean | EventMeans:
-    """The mean cumulative function, sum dN / Y, with its robust error (Lawless and Nadeau 1995).
+    r"""The mean cumulative function, $\sum dN / Y$, with its robust error (Lawless and Nadeau
+    1995).
 
-    If the data have deaths it is sum S(t-) dN / Y, the mean when no events follow death (Ghosh and
-    Lin 2000). `fit_mean` calls this for event and gap data. Errors allow for any `cluster`.
+    If the data have deaths it is $\sum S(t-) dN / Y$, the mean when no events follow death (Ghosh
+    and Lin 2000). `fit_mean` calls this for event and gap data. Errors allow for any `cluster`.
 
     >>> import pcjax
     >>> fit = fit_event_mean(pcjax.datasets.infections(), by="treatment")["interferon"]

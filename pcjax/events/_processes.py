@@ -44,13 +44,13 @@ class Processes:
         return lagged(product_limit(self.deaths, self.exposed), 1)
 
     def mean_jumps(self) -> Array:
-        """S(t-) dN / Y (Lawless and Nadeau 1995; with deaths, Ghosh and Lin 2000)."""
+        """$S(t-) dN / Y$ (Lawless and Nadeau 1995; with deaths, Ghosh and Lin 2000)."""
         return self.alive() * divide(self.events, self.exposed)
 
     def mean_variance(self) -> Array:
-        """sum_i w_i u_i(t)^2 at every time, for the influences u on the mean, in linear time.
+        r"""$\sum_i w_i u_i(t)^2$ at every time, for the influences u on the mean, in linear time.
 
-        u_i = P_i - mean Q_i, where P and Q sum the subject's residuals of events and deaths. Each
+        $u_i$ = P_i - mean Q_i, where P and Q sum the subject's residuals of events and deaths. Each
         is a constant between the subject's own rows, less a common G(t) while it is at risk. So
         running sums of the products of those constants give the sum of squares.
         """

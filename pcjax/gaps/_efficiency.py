@@ -41,7 +41,7 @@ class GapAlternative:
     followup: Callable
 
     def noncentrality(self, cuts: Sequence[float], delta: Scalar = 1.0) -> float:
-        """Of the statistic at eta = null + delta / sqrt(n), for n subjects."""
+        r"""Of the statistic at $\eta = \text{null} + \delta / \sqrt{n}$, for n subjects."""
         times, null = self._cuts(cuts), jnp.asarray(self.null, float)
         direction = jnp.broadcast_to(jnp.asarray(delta, float), null.shape)
         return self._form(
@@ -49,7 +49,7 @@ class GapAlternative:
         )
 
     def power(self, cuts: Sequence[float], delta: Scalar = 1.0, alpha: float = 0.05) -> float:
-        """The limiting power at eta = null + delta / sqrt(n)."""
+        r"""The limiting power at $\eta = \text{null} + \delta / \sqrt{n}$."""
         return _power(self.noncentrality(cuts, delta), self._df(cuts), alpha)
 
     def bahadur_slope(self, cuts: Sequence[float], eta: Array) -> float:

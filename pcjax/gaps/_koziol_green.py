@@ -156,10 +156,10 @@ def _fit(pooled: Pooled) -> KoziolGreenFit:
 
 
 def fit_koziol_green(data: GapData | EventData) -> KoziolGreenFit:
-    """Estimate beta in P(follow-up > t) = S(t)^beta (De Mel 2014, section 4).
+    r"""Estimate beta in $P(\text{follow-up} > t) = S(t)^\beta$ (De Mel 2014, section 4).
 
-    beta solves sum dC - p (dN + dC) = 0, with p = beta Yc / (Y + beta Yc). The variance of its
-    logarithm is 1 / sum p (1 - p) (dN + dC).
+    beta solves $\sum dC - p (dN + dC) = 0$, with $p = \beta Y_c / (Y + \beta Y_c)$. The variance of
+    its logarithm is $1 / \sum p (1 - p) (dN + dC)$.
 
     >>> import pcjax
     >>> round(fit_koziol_green(pcjax.datasets.bladder_gaps(first_four=True)).beta, 6)

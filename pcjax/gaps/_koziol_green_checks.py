@@ -152,7 +152,7 @@ def koziol_green_test(
     draws: int = 999,
     seed: Seed = 0,
 ) -> KoziolGreenTest:
-    """Test that P(follow-up > t) = S(t)^beta (De Mel 2014, section 4).
+    r"""Test that $P(\text{follow-up} > t) = S(t)^\beta$ (De Mel 2014, section 4).
 
     Args:
         data: Gap data.

@@ -139,7 +139,7 @@ def gap_fit_test(
     """Fit a family to the gaps by minimum chi-square, and test it (De Mel 2014, section 5).
 
     With u the observed less the fitted cell probabilities, V their covariance and D their
-    derivative, the statistic is u'V^-1 u - u'V^-1 D (D'V^-1 D)^-1 D'V^-1 u, on cells - 1 -
+    derivative, the statistic is $u'V^{-1}u - u'V^{-1}D (D'V^{-1}D)^{-1} D'V^{-1}u$, on cells - 1 -
     parameters degrees of freedom.
 
     Args:

@@ -75,7 +75,7 @@ def subsample_band(
 ) -> tuple[tuple[Array, Array], Array]:
     """(lower, upper) for `curve(weights)`, and the number of subsamples whose curve was NaN.
 
-    The curve converges at rate n^(1/2) if `root_n`, else n^(1/3) (Politis and Romano 1994).
+    The curve converges at rate $n^{1/2}$ if `root_n`, else $n^{1/3}$ (Politis and Romano 1994).
 
     >>> subsample_band(lambda w: 0 * w[:1], jnp.ones(9), True, True, 0.95, False, 9, 0)[1].item()
     0

@@ -204,10 +204,11 @@ def estimate(
     errors: bool = True,
     cluster: str | None = None,
 ) -> Estimate:
-    """Minimise sum_i w_i loss_i + penalty, or solve sum_i w_i equations_i = 0.
+    r"""Minimise $\sum_i w_i \text{loss}_i + \text{penalty}$, or solve
+    $\sum_i w_i \text{equations}_i = 0$.
 
-    The covariance is the plain sandwich, sum_i w_i u_i u_i', with u_i the derivative of the
-    estimates in w_i. The functions are traced, so a text covariate reaches them as codes.
+    The covariance is the plain sandwich, $\sum_i w_i u_i u_i'$, with $u_i$ the derivative of the
+    estimates in $w_i$. The functions are traced, so a text covariate reaches them as codes.
 
     Args:
         data: Panel, gap or event data.

@@ -118,7 +118,8 @@ class Estimate(Derived):
     _objective: Callable[[PyTree], Array] | None = transient()
 
     def objective(self, params: PyTree) -> Array:
-        """sum_i w_i loss_i + penalty at any parameters, and infinity outside their bounds.
+        r"""$\sum_i w_i \text{loss}_i + \text{penalty}$ at any parameters, and infinity outside
+        their bounds.
 
         It runs under jit and grad. For a likelihood and a prior, it is minus the log posterior.
         """

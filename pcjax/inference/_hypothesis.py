@@ -43,7 +43,7 @@ class HypothesisTest(Result):
 
 
 def holm(pvalues: Array) -> Array:
-    """Holm (1979): the largest (number of p-values at least p_j) * p_j over all p_j <= p_i.
+    """Holm (1979): the largest (number of p-values at least $p_j$) * $p_j$ over all $p_j$ <= $p_i$.
 
     >>> holm(np.array([0.01, 0.04])).tolist()
     [0.02, 0.04]

@@ -61,7 +61,7 @@ def linearize(function: Callable, weights: Array, *, has_aux: bool = False) -> t
 
 
 def influence(function: Callable, weights: Array) -> Array:
-    """d function / d w_i for each subject i, along a new first axis (Jaeckel 1972).
+    """d function / d $w_i$ for each subject i, along a new first axis (Jaeckel 1972).
 
     >>> import jax.numpy as jnp
     >>> x = jnp.array([1.0, 3.0])
@@ -72,7 +72,7 @@ def influence(function: Callable, weights: Array) -> Array:
 
 
 def covariance(effects: Array, weights: Array, cluster: Array | None = None) -> Array:
-    """sum_i w_i u_i u_i' for influences u, each flattened to a vector.
+    r"""$\sum_i w_i u_i u_i'$ for influences u, each flattened to a vector.
 
     Given the codes of `data.clusters`, it is over the G clusters' sums, times G / (G - 1).
 

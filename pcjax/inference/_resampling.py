@@ -165,7 +165,7 @@ def multiplier_bootstrap(
     seed: Seed = 0,
     cluster: Array | None = None,
 ) -> Array:
-    """Draws of value + sum_i e_i u_i, with u the influence and e standard normal. No refits.
+    r"""Draws of value + $\sum_i e_i u_i$, with u the influence and e standard normal. No refits.
 
     Lin, Wei and Ying (1993). Subjects with one label in `cluster` share their e.
 

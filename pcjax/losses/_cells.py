@@ -8,7 +8,7 @@ from pcjax._core.types import Array
 
 
 def hellinger(observed: Array, expected: Array) -> Array:
-    """sum (sqrt(observed) - sqrt(expected))^2
+    r"""$\sum (\sqrt{\text{observed}} - \sqrt{\text{expected}})^2$
 
     >>> float(hellinger(jnp.array([1.0, 0.0]), jnp.array([0.0, 1.0])))
     2.0
@@ -17,7 +17,7 @@ def hellinger(observed: Array, expected: Array) -> Array:
 
 
 def identity_form(observed: Array, expected: Array) -> Array:
-    """sum (observed - expected)^2
+    r"""$\sum (\text{observed} - \text{expected})^2$
 
     >>> float(identity_form(jnp.array([1.0, 0.0]), jnp.array([0.5, 0.5])))
     0.5
@@ -26,7 +26,8 @@ def identity_form(observed: Array, expected: Array) -> Array:
 
 
 def pearson_form(observed: Array, expected: Array) -> Array:
-    """sum (observed - expected)^2 / expected. A cell that is empty in both counts 0.
+    r"""$\sum (\text{observed} - \text{expected})^2 / \text{expected}$. A cell that is empty in both
+    counts 0.
 
     >>> float(pearson_form(jnp.array([1.0, 0.0]), jnp.array([0.5, 0.5])))
     1.0
@@ -36,7 +37,8 @@ def pearson_form(observed: Array, expected: Array) -> Array:
 
 
 def generalised_inverse_form(observed: Array, expected: Array, cov: Array) -> Array:
-    """u' cov^+ u for u = observed - expected, where the cells' sum is fixed and so has no variance.
+    r"""$u' \text{cov}^+ u$ for u = observed - expected, where the cells' sum is fixed and so has no
+    variance.
 
     >>> cov = jnp.array([[1.0, -1.0], [-1.0, 1.0]])
     >>> round(float(generalised_inverse_form(jnp.array([1.0, 0.0]), jnp.array([0.5, 0.5]), cov)), 9)

@@ -18,7 +18,7 @@ from pcjax.losses._panel import increments
 
 @dataclasses.dataclass(frozen=True)
 class GeneralisedLeastSquares:
-    """The loss r' V^-1 r, with r_j = N(t_j) - L(t_j) (Hu, Lagakos and Lockhart 2009).
+    """The loss $r'V^{-1}r$, with $r_j = N(t_j) - L(t_j)$ (Hu, Lagakos and Lockhart 2009).
 
     Args:
         covariance: The working covariance V of a subject's cumulative counts. "poisson" is

@@ -43,7 +43,7 @@ def increments(mean: Callable, visits: Visits) -> Array:
 
 
 def pseudo(mean: Callable, visits: Visits) -> Array:
-    """sum_j L(t_j) - N(t_j) log L(t_j): cumulative counts as independent Poisson variables.
+    r"""$\sum_j L(t_j) - N(t_j) \log L(t_j)$: cumulative counts as independent Poisson variables.
 
     Sun and Kalbfleisch (1995); Wellner and Zhang (2000).
 
@@ -56,7 +56,8 @@ def pseudo(mean: Callable, visits: Visits) -> Array:
 
 
 def likelihood(mean: Callable, visits: Visits) -> Array:
-    """sum_j dL_j - dN_j log dL_j: a Poisson process (Wellner and Zhang 2000).
+    r"""$\sum_j \Delta L_j - \Delta N_j \log \Delta L_j$: a Poisson process (Wellner and Zhang
+    2000).
 
     >>> import pcjax
     >>> likelihood(lambda t: t, pcjax.datasets.bladder().visits)[:2].tolist()
@@ -67,7 +68,7 @@ def likelihood(mean: Callable, visits: Visits) -> Array:
 
 
 def least_squares(mean: Callable, visits: Visits) -> Array:
-    """sum_j (dN_j - dL_j)^2.
+    r"""$\sum_j (\Delta N_j - \Delta L_j)^2$.
 
     >>> import pcjax
     >>> least_squares(lambda t: t, pcjax.datasets.bladder().visits)[:2].tolist()
@@ -77,10 +78,10 @@ def least_squares(mean: Callable, visits: Visits) -> Array:
 
 
 def gamma_frailty(mean: Callable, visits: Visits, dispersion: Array) -> Array:
-    """A Poisson process times a gamma frailty of mean 1 and variance d = `dispersion`.
+    r"""A Poisson process times a gamma frailty of mean 1 and variance d = `dispersion`.
 
-    (N + 1/d) log(1 + d L) - sum_{k<N} log(1 + k d) - sum_j dN_j log dL_j, with N and L taken at
-    the last visit (Zhang and Jamshidian 2003). At d = 0 it is `likelihood`.
+    $(N + 1/d) \log(1 + dL) - \sum_{k<N} \log(1 + kd) - \sum_j \Delta N_j \log \Delta L_j$, with N
+    and L taken at the last visit (Zhang and Jamshidian 2003). At d = 0 it is `likelihood`.
 
     >>> import pcjax
     >>> gamma_frailty(lambda t: t, pcjax.datasets.bladder().visits, 0.0)[:2].tolist()
@@ -93,7 +94,8 @@ def gamma_frailty(mean: Callable, visits: Visits, dispersion: Array) -> Array:
 
 
 def frailty_totals(events: Array, expected: Array, dispersion: Array) -> Array:
-    """The part of `gamma_frailty` in the totals: (N + 1/d) log(1 + d L) - sum_{k<N} log(1 + k d).
+    r"""The part of `gamma_frailty` in the totals:
+    $(N + 1/d) \log(1 + dL) - \sum_{k<N} \log(1 + kd)$.
 
     >>> frailty_totals(jnp.array([3.0]), jnp.array([2.0]), 0.0).tolist()
     [2.0]

@@ -11,10 +11,11 @@ from pcjax.data import Visits
 def reverse_least_squares(
     mean: Callable, visits: Visits, death_times: Array, probabilities: Array
 ) -> Array:
-    """sum_k W_k sum_j {dN_j - L(u_k - t_(j-1)) + L(u_k - t_j)}^2 (Hu, Liu, Zhang and Zhao 2023).
+    r"""$\sum_k W_k \sum_j \{\Delta N_j - L(u_k - t_{j-1}) + L(u_k - t_j)\}^2$ (Hu, Liu, Zhang and
+    Zhao 2023).
 
     L(s) is the mean number of events in the last s before death, and `probabilities` holds each
-    subject's chance W_k of dying at each of the `death_times` u_k.
+    subject's chance $W_k$ of dying at each of the `death_times` $u_k$.
 
     >>> import pcjax
     >>> data = pcjax.datasets.bladder()

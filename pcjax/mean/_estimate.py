@@ -238,7 +238,7 @@ def solve_mean(
     changes: Changes | None = None,
     offset: Array | None = None,
 ) -> MeanSolution:
-    """Minimise sum_i w_i loss_i. Covariates should be centred and of unit scale.
+    r"""Minimise $\sum_i w_i \text{loss}_i$. Covariates should be centred and of unit scale.
 
     This is the kernel of every mean fit, for use under jit. It neither checks nor warns. Given
     `changes`, covariates have a row per visit and then per change, and the loss is the likelihood.

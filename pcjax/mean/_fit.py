@@ -94,7 +94,7 @@ def fit_mean(
     penalty: Scalar | str | None = None,
     cluster: str | None = None,
 ) -> MeanFit | Results[MeanFit] | EventMean | EventMeans:
-    """Estimate the mean function E N(t) by minimising sum_i w_i loss_i.
+    r"""Estimate the mean function E N(t) by minimising $\sum_i w_i \text{loss}_i$.
 
     Wellner and Zhang (2000) for step functions; Lu, Zhang and Huang (2007) for splines. Exact event
     times need no loss or basis: see `events.fit_event_mean`, which this then calls.
@@ -103,7 +103,7 @@ def fit_mean(
         data: Panel, event or gap data.
         loss: "likelihood", "pseudo", "least_squares", "generalised_least_squares",
             "gamma_frailty", or a function `loss(mean, visits, **params)`.
-        basis: "step", "spline", an `ISpline`, "linear" for c t, or "power" for c t^k.
+        basis: "step", "spline", an `ISpline`, "linear" for c t, or "power" for $c t^k$.
         by: A column, to fit each of its groups.
         params: Starting values for the loss's own parameters, by name.
         solver: As in `pcjax.solvers.minimize`.

@@ -23,7 +23,8 @@ from pcjax.solvers import Problem, solve
 
 
 class AcceleratedMeans(Coefficients):
-    """E N(t) = baseline(t exp(coef'z)), so exp(coef) is the ratio of the speeds of time.
+    r"""$E N(t) = \text{baseline}(t e^{\text{coef}'z})$, so exp(coef) is the ratio of the speeds of
+    time.
 
     >>> import pcjax
     >>> fit_accelerated_means(pcjax.datasets.bladder(), "number").baseline([6, 12]).shape
@@ -147,7 +148,7 @@ def fit_accelerated_means(
     estimator: str = "conditional",
     cluster: str | None = None,
 ) -> AcceleratedMeans:
-    """Fit E N(t) = L(t exp(a'z)), with L a spline that reaches the rescaled times.
+    """Fit $E N(t) = L(t e^{a'z})$, with L a spline that reaches the rescaled times.
 
     Args:
         data: Panel data.

@@ -46,7 +46,7 @@ def fit_proportional_means(
     solver: Solver = "newton",
     cluster: str | None = None,
 ) -> ProportionalMeans:
-    """Fit E N(t) = L(t) exp(b'z) (Wellner and Zhang 2007; Lu, Zhang and Huang 2009).
+    """Fit $E N(t) = L(t) e^{b'z}$ (Wellner and Zhang 2007; Lu, Zhang and Huang 2009).
 
     The standard errors do not assume that counts are Poisson.
 

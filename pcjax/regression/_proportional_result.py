@@ -18,7 +18,7 @@ from pcjax.regression._strata import Strata
 
 
 class ProportionalMeans(Coefficients):
-    """E N(t) = baseline(t) exp(coef'z).
+    r"""$E N(t) = \text{baseline}(t) e^{\text{coef}'z}$.
 
     Attributes:
         loglik: Minus the total loss; None for an estimating equation.

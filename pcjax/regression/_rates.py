@@ -76,7 +76,8 @@ class _AtEvents(_ByInterval):
 
 
 class ProportionalRates(ProportionalMeans):
-    """E dN(t) = exp(coef'z(t)) d baseline(t), so exp(coef) is a ratio of current rates.
+    r"""$E\,dN(t) = e^{\text{coef}'z(t)} d\,\text{baseline}(t)$, so exp(coef) is a ratio of current
+    rates.
 
     `baseline` and `predict` give the cumulative rate of a subject whose covariates stay fixed.
     It is the mean number of events, unless deaths were taken as censoring.
@@ -109,10 +110,11 @@ def fit_proportional_rates(
     estimator: str | None = None,
     cluster: str | None = None,
 ) -> ProportionalRates:
-    """Fit E dN(t) = exp(b'z(t)) dL(t), with covariates that may change.
+    r"""Fit $E\,dN(t) = e^{b'z(t)} dL(t)$, with covariates that may change.
 
-    For event times it solves sum (z - mean z) dN = 0, with Breslow's ties (Lin, Wei, Yang and Ying
-    2000). For panel counts it maximises the Poisson likelihood (Sun, Guo, Li, Tu and Sun 2024).
+    For event times it solves $\sum (z - \bar z) dN = 0$, with Breslow's ties (Lin, Wei, Yang and
+    Ying 2000). For panel counts it maximises the Poisson likelihood (Sun, Guo, Li, Tu and Sun
+    2024).
 
     Args:
         data: Event, gap or panel data. A row's covariates hold on the interval that it ends, so

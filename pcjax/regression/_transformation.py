@@ -301,7 +301,8 @@ def fit_transformation(
     weight: Callable | None = None,
     cluster: str | None = None,
 ) -> TransformationModel:
-    """Fit E{N(t) | alive, z, past visits} = g(m(t) exp(b'z + a'h)) (Li 2013, chapter 2).
+    r"""Fit $E\{N(t) \mid \text{alive}, z, \text{past}\} = g(m(t) e^{b'z + a'h})$ (Li 2013, chapter
+    2).
 
     Deaths, if the data have them, follow a Cox model, and visits a proportional rates model. The
     standard errors cover all three stages.
@@ -312,7 +313,7 @@ def fit_transformation(
         link: g: "identity", "power", "log", "box_cox", or an increasing JAX function.
         history: h: "total" for the number of earlier visits; a width w for those in [t - w, t);
             a JAX function of the number of earlier visits, giving one or more columns; or None.
-        exponent: For "power", x^a, and "box_cox", ((1 + x)^a - 1) / a.
+        exponent: For "power", $x^a$, and "box_cox", $((1 + x)^a - 1)/a$.
         weight: A function W(t) that weights the estimating equation.
         cluster: The column of clusters, if subjects within one are not independent.
 
@@ -336,7 +337,8 @@ def fit_additive(
     weight: Callable | None = None,
     cluster: str | None = None,
 ) -> TransformationModel:
-    """Fit E{N_k(t) | alive, z, past visits} = m_k(t) + b'z + a'h_k (Li 2013, chapter 3).
+    r"""Fit $E\{N_k(t) \mid \text{alive}, z, \text{past}\} = m_k(t) + b'z + a'h_k$ (Li 2013, chapter
+    3).
 
     Each event type k has its own baseline and history, and `history` may list a window for each.
     `coefficients` is "common" or "by_type". The rest is as in `fit_transformation`.

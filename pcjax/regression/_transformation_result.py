@@ -47,10 +47,11 @@ class TransformationModel(Coefficients):
     def goodness_of_fit(
         self, *, draws: int = 1000, seed: Seed = 0, points: int | None = None
     ) -> ResidualTest:
-        """Test the model by its cumulative residuals (Li 2013, section 2.4).
+        r"""Test the model by its cumulative residuals (Li 2013, section 2.4).
 
-        The statistic is the largest |sum of residuals up to time t with covariates <= x| / sqrt(n),
-        and its null distribution comes from Gaussian multipliers.
+        The statistic is the largest
+        $|\text{sum of residuals up to time } t \text{ with covariates} \le x| / \sqrt{n}$, and its
+        null distribution comes from Gaussian multipliers.
 
         Args:
             draws: The number of simulated processes.

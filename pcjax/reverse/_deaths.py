@@ -100,7 +100,7 @@ def _distribution(deaths: Deaths, weights: Array) -> tuple[Array, Array, Array]:
 
 
 def death_probabilities(data: PanelData, *, tail: str = "drop") -> tuple[Array, Array]:
-    """The times u_k, and W_ik: 1 at a subject's own death, or p_k / S(Y_i) after censoring.
+    """The times $u_k$, and $W_{ik}$: 1 at a subject's own death, or $p_k / S(Y_i)$ after censoring.
 
     The table is subjects by deaths, for use with `losses.reverse_least_squares` on small data.
 

@@ -99,7 +99,7 @@ def fit_reverse_mean(
     by: str | None = None,
     cluster: str | None = None,
 ) -> ReverseMeanFit | Results[ReverseMeanFit]:
-    """Fit E{N(t) | death at u} = L(u) - L(u - t) (Hu, Liu, Zhang and Zhao 2023).
+    r"""Fit $E\{N(t) \mid \text{death at } u\} = L(u) - L(u - t)$ (Hu, Liu, Zhang and Zhao 2023).
 
     Kaplan-Meier gives censored subjects their chances of dying at each later death, and L
     minimises `losses.reverse_least_squares` over I-splines. The covariance covers both stages.

@@ -100,7 +100,7 @@ def reverse_moments(
     death_weights: Array,
     tilt: Array | None = None,
 ) -> Array:
-    """By group, sum_i w_i sum_k W_ik sum_j x x', with x = (differences of `features`, dN).
+    r"""By group, $\sum_i w_i \sum_k W_{ik} \sum_j x x'$, with x = (differences of `features`, dN).
 
     `death_weights` has one row per group: the weights behind its Kaplan-Meier estimate. `tilt`
     multiplies each group's terms at each time of death. They make up the loss (2.2) of Hu, Liu,

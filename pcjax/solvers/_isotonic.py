@@ -131,7 +131,7 @@ def _solve(y: Array, weights: Array) -> Solution:
 
 
 def isotonic(y: Array, weights: Array | None = None) -> Solution:
-    """Minimise sum w (y - f)^2 over non-decreasing f, in linear time (Barlow et al. 1972).
+    r"""Minimise $\sum w (y - f)^2$ over non-decreasing f, in linear time (Barlow et al. 1972).
 
     A point of weight 0 takes the value of the weighted point before it, or else of the first.
 

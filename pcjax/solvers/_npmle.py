@@ -239,8 +239,8 @@ def npmle(
     Args:
         visits: The visits.
         weights: One weight per subject.
-        covariates: One row per subject, for a mean of L(t) exp(b'z). Best centred and scaled.
-        by_visit: The covariates have a row per visit instead, for a rate of exp(b'z) dL(t).
+        covariates: One row per subject, for a mean of $L(t) e^{b'z}$. Best centred and scaled.
+        by_visit: The covariates have a row per visit instead, for a rate of $e^{b'z} dL(t)$.
         checked: False keeps where it stopped if it fails under a trace, as `solve` does.
         offset: A known term to add to b'z, with a row for each of the covariates'.
 

@@ -74,7 +74,7 @@ def _solve(matrix: Array, vector: Array) -> Solution:
 
 
 def nonnegative_qp(matrix: Array, vector: Array) -> Solution:
-    """Minimise a'Ha - 2b'a over a >= 0 exactly, for a positive semidefinite H.
+    """Minimise $a'Ha - 2b'a$ over a >= 0 exactly, for a positive semidefinite H.
 
     >>> nonnegative_qp([[2.0, 0.0], [0.0, 1.0]], [1.0, -1.0]).params.round(9).tolist()
     [0.5, 0.0]

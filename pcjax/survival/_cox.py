@@ -97,7 +97,7 @@ def cox(
     names: Sequence[str] | None = None,
     cluster: Array | None = None,
 ) -> RateModel:
-    """Fit the hazard h(t) exp(b'z) of Cox (1972), with Breslow's ties and sandwich errors.
+    """Fit the hazard $h(t) e^{b'z}$ of Cox (1972), with Breslow's ties and sandwich errors.
 
     `cluster` has one label for each time.
 
@@ -141,7 +141,7 @@ def _visit_rate(
 def visit_rate(
     data: PanelData, formula: str | Sequence[str], *, cluster: str | None = None
 ) -> RateModel:
-    """Fit the rate r(t) exp(g'z) of visits during follow-up (Lin, Wei, Yang and Ying 2000).
+    """Fit the rate $r(t) e^{g'z}$ of visits during follow-up (Lin, Wei, Yang and Ying 2000).
 
     `cluster` names a column, as in `fit_proportional_means`.
 

@@ -22,14 +22,14 @@ from pcjax.survival._risk_sets import Lifetimes, warn_if_misaligned
 
 
 class SurvivalCurve(Result):
-    """The product-limit estimate S(t) = prod (1 - dN / Y). Call it at any times.
+    r"""The product-limit estimate $S(t) = \prod (1 - dN / Y)$. Call it at any times.
 
     Attributes:
         times: 0 and the distinct times.
         survival: S at those times.
-        hazard: The Nelson-Aalen estimate, sum dN / Y.
-        greenwood: sum dN / (Y (Y - dN)), the variance of log S.
-        hazard_variance: sum dN / Y^2.
+        hazard: The Nelson-Aalen estimate, $\sum dN / Y$.
+        greenwood: $\sum dN / (Y (Y - dN))$, the variance of log S.
+        hazard_variance: $\sum dN / Y^2$.
 
     >>> kaplan_meier([1, 2, 3, 4], [1, 0, 1, 0])([1, 3]).tolist()
     [0.75, 0.375]
@@ -133,7 +133,8 @@ def _product_by_sums(factors: Array) -> Array:
 
 @functools.partial(jax.jit, inline=True)
 def product_limit(events: Array, exposed: Array) -> Array:
-    """S = prod (1 - events / exposed) along the first axis (Kaplan and Meier 1958).
+    r"""$S = \prod (1 - \text{events} / \text{exposed})$ along the first axis (Kaplan and Meier
+    1958).
 
     >>> product_limit(jnp.array([1.0, 1.0]), jnp.array([4.0, 3.0])).tolist()
     [0.75, 0.5]

@@ -30,11 +30,11 @@ class Stratum(NamedTuple):
         return total, divide(sums[:, 1:], total[:, None])
 
     def score(self, coef: Array) -> Array:
-        """sum (z - mean z) dN, with the mean taken over those at risk."""
+        r"""$\sum (z - \bar z) dN$, with the mean taken over those at risk."""
         return self.observed - self.events @ self.averages(coef, self.covariates)[1]
 
     def baseline_jumps(self, coef: Array) -> Array:
-        """Breslow's dN / sum Y exp(coef'z) at each point."""
+        r"""Breslow's $dN / \sum Y e^{\text{coef}'z}$ at each point."""
         return divide(self.events, self.averages(coef, self.covariates[:, :0])[0])
 
     @classmethod

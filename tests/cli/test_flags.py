@@ -166,7 +166,7 @@ def test_flags_that_may_be_repeated(run, command):
         (
             "report f",
             "report",
-            texts("by formula method weight reference cluster unit title")
+            texts("by formula method weight reference adjust cluster unit title")
             | {"seed": 3, "strata": ["a", "b"]},
         ),
         (

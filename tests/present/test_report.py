@@ -51,7 +51,10 @@ CASES = {
     "gaps": (lambda: datasets.infections().to_gaps(), {"by": "treatment", "unit": "days"}),
     "status": (current_status, {"by": "group"}),
     "deaths": (datasets.bladder_events, {"by": "treatment", "reference": "thiotepa"}),
-    "clustered": (clustered, {"by": "treatment", "cluster": "site", "strata": "old", "seed": 3}),
+    "clustered": (
+        clustered,
+        {"by": "treatment", "cluster": "site", "strata": "old", "adjust": "base", "seed": 3},
+    ),
     "one group": (datasets.infections, {}),
 }
 KINDS = [pytest.param(n, marks=[slow] * (n in ("deaths", "clustered"))) for n in CASES]
@@ -129,8 +132,8 @@ def test_it_says_what_was_left_out_and_what_was_not_checked():
 @slow
 def test_the_design_reaches_the_ratio_and_an_ignored_one_is_pointed_out():
     data, opening, _ = case("clustered")
-    effect = pcjax.mean_ratio(data, "treatment", strata="old", cluster="site", seed=3)
-    assert _words.ratio(effect.interval()[1]) in opening
+    effect = pcjax.mean_ratio(data, "treatment", "base", strata="old", cluster="site", seed=3)
+    assert _words.ratio(effect.interval()[1]) in opening and "adjusted for base" in opening
     assert "families? It seems so" in written("plain", data, by="treatment")[1].partition("<h2>")[0]
     assert case("deaths")[1].startswith("Compared with treatment = thiotepa")
 

@@ -24,6 +24,7 @@ def report(
     options: Mapping[str, object] | None = None,
     notes: Sequence[str] = (),
     reference: Label | None = None,
+    adjust: str | Sequence[str] | None = None,
     strata: str | Sequence[str] | None = None,
     cluster: str | None = None,
     unit: str | None = None,
@@ -43,7 +44,7 @@ def report(
         title: The page's heading.
         options: Further settings to list, such as how the file was read.
         notes: Further warnings to show.
-        reference: The group to compare with. Likewise `strata` and `cluster`, as in `mean_ratio`.
+        reference: As in `mean_ratio`, and likewise `adjust`, `strata` and `cluster`.
         unit: The unit of time, such as "months", if the data do not know it.
         source: The Python expression that gives `data`, to open the page's code. It is not run.
 
@@ -62,13 +63,17 @@ def report(
     if not isinstance(data, PanelData | GapData):
         EventData.check(data)
     check_text_name(path, ".html")
-    if by is None and (reference is not None or strata):
-        raise ValueError("reference= and strata= apply to a comparison. Name its column with by=.")
+    if by is None and (reference is not None or adjust or strata):
+        raise ValueError("reference=, adjust= and strata= need groups. Name their column with by=.")
+    if isinstance(adjust, str) and "~" in adjust:
+        raise ValueError("For one event type, use data.select_type, and leave ~ out of adjust=.")
     if by is not None:
         by = find_name(by, data.columns)
         data.require_groups(data.groups(by))
         data.require_events()
-    asked = Request(data, by, formula, method, weight, seed, reference, strata, cluster, unit)
+    asked = Request(
+        data, by, formula, method, weight, seed, reference, adjust, strata, cluster, unit
+    )
     page, opening = write_page(asked, title, source, options or {}, notes)
     write_atomically(path, page)
     return opening

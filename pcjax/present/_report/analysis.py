@@ -40,7 +40,12 @@ def analyse(asked: Request) -> Script:
 
 def _ratio(asked: Request, data: Code) -> Code:
     return pcjax.mean_ratio(
-        data, by=asked.by, strata=asked.strata, cluster=asked.cluster, seed=asked.seed
+        data,
+        by=asked.by,
+        adjust=asked.adjust,
+        strata=asked.strata,
+        cluster=asked.cluster,
+        seed=asked.seed,
     )
 
 

@@ -51,7 +51,8 @@ def _effect(asked: Request, script: Script) -> str:
     chosen = ""
     if test is not effect:
         chosen = f" by the {name_of_test(test.method, getattr(test, 'weight', 'constant'))}"
-    start = f"Compared with {asked.named(effect.groups[0])}, the {outcome(asked)} was"
+    adjusted = f", and adjusted for {asked.adjusted}" * bool(asked.adjust)
+    start = f"Compared with {asked.named(effect.groups[0])}{adjusted}, the {outcome(asked)} was"
     if len(rows) == 1:
         label, *figures = rows[0]
         doubt = ", which could be chance" * (figures[1] <= 1 <= figures[2])

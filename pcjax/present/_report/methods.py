@@ -92,12 +92,14 @@ def _ran(script: Script, name: str) -> bool:
 def _effect(asked: Request, script: Script) -> list[str]:
     effect = script["effect"].value
     strata = [asked.strata] if isinstance(asked.strata, str) else list(asked.strata or ())
+    design = f", adjusted for {asked.adjusted}" * bool(asked.adjust)
+    design += f", within strata of {listed(strata)}" * bool(strata)
     law = "a normal law corrected for skewness (Hall 1992)"
     if effect.permutations:
         law = f"{count(effect.permutations)} shuffles of the groups"
     sentences = [
         "The mean ratio was estimated in a negative binomial working model with piecewise constant "
-        f"rates (Lawless 1987){f', within strata of {listed(strata)}' if strata else ''}. Its "
+        f"rates (Lawless 1987){design}. Its "
         "score "
         f"test has a robust variance and was referred to {law}; the interval holds the ratios that "
         "this test accepts. That combination is pcjax's own, and rests on simulation."

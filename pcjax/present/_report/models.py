@@ -111,8 +111,10 @@ def sensitivity_section(asked: Request, script: Script) -> str:
         f"Each against {asked.named(effect.groups[0])}. They rest on different assumptions, and "
         "the data cannot say which is right. Choosing among them afterwards voids the p-value."
     )
-    if asked.strata:
-        caption += " Only the mean ratios allow for the strata."
+    if asked.adjust or asked.strata:
+        caption += (
+            " Only the main analysis, with or without one subject, is adjusted or stratified."
+        )
     head = [
         "Analysis",
         "Ratio (95% interval)",

@@ -51,7 +51,17 @@ def _repeating(
         opening += "\n# Let weight be the weight that was given to it."
     settings = {
         name: getattr(asked, name)
-        for name in ("by", "reference", "strata", "cluster", "formula", "method", "weight", "seed")
+        for name in (
+            "by",
+            "reference",
+            "adjust",
+            "strata",
+            "cluster",
+            "formula",
+            "method",
+            "weight",
+            "seed",
+        )
     }
     rows = [
         (name, getattr(value, "__name__", str(value)))

@@ -33,6 +33,7 @@ class Request:
     weight: Weight
     seed: int
     reference: Label | None
+    adjust: str | Sequence[str] | None
     strata: str | Sequence[str] | None
     cluster: str | None
     unit: str | None
@@ -93,6 +94,11 @@ class Request:
         last = np.asarray(self.timed.rows.last)
         order = np.argsort(last)
         return [float(weighted_quantile(last[order], w[order], 1 - share)) for w in self.weights]
+
+    @property
+    def adjusted(self) -> str:
+        """What the mean ratio is adjusted for, as text."""
+        return self.adjust if isinstance(self.adjust, str) else " + ".join(self.adjust or ())
 
     def named(self, label: Label) -> str:
         return "All subjects" if self.by is None else f"{self.by} = {label}"
