@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from pcjax._core.arrays import divide
+from pcjax._core.arrays import divide, sum_by
 from pcjax._core.batching import in_blocks
 from pcjax._core.limits import TIE
 from pcjax._core.running import running_sum
@@ -22,6 +22,8 @@ from pcjax.solvers import Problem, solve
 
 MOST_PIECES = 30
 _BLOCK = 8192
+_EXITS = 7  # further cuts. With 9 pieces by events, they fill the smallest room, of 16.
+_KOLMOGOROV = 1.36  # the 5% point
 # Keeps finite the coefficient of a stratum or an arm that has no events.
 _RIDGE = 1e-7
 
@@ -86,12 +88,25 @@ class WorkingModel:
         )
 
     def _edges(self) -> Array:
-        """Quantiles of the rows' times, weighted by their counts."""
+        """Quantiles of the rows' times, weighted by their counts.
+
+        If the arms' follow-up differs, a rate that is not flat within a piece would pass for an
+        effect. So the pieces are then also cut where follow-up ends.
+        """
         rows, cut = self.trial.rows, jnp.arange(self.trial.room + 1)
         reached = running_sum(rows.per_time(self.weights[rows.subject] * rows.count))
-        pieces = number_of_pieces(reached[-1])
-        places = jnp.searchsorted(reached, reached[-1] * cut / pieces * (1 - TIE))
-        return jnp.asarray(rows.distinct_times)[jnp.where(cut < pieces, places, -1)]
+        centred = self.arms - divide(self.weights @ self.arms, self.weights.sum())
+        each = self.weights[:, None] * jnp.column_stack([jnp.ones(len(centred)), centred])
+        left = running_sum(sum_by(rows.last_slot, each, len(reached)))
+        unequal = (left[:, 1:] ** 2 > _KOLMOGOROV**2 * (self.weights @ centred**2)).any()
+
+        pieces, last = number_of_pieces(reached[-1]), len(reached) - 1
+        pieces = jnp.where(unequal, jnp.maximum(pieces - _EXITS, jnp.minimum(pieces, 9)), pieces)
+        by_events = jnp.searchsorted(reached, reached[-1] * cut / pieces * (1 - TIE))
+        shares = (cut - pieces + 1) / (_EXITS + 1)
+        by_exits = jnp.searchsorted(left[:, 0], left[-1, 0] * shares * (1 - TIE))
+        places = jnp.select([cut < pieces, unequal & (shares < 1)], [by_events, by_exits], last)
+        return jnp.asarray(rows.distinct_times)[jnp.sort(places)]
 
     def _spent(self, start: Array, time: Array) -> Array:
         inside = jnp.clip(jnp.stack([start, time])[..., None], self.edges[:-1], self.edges[1:])

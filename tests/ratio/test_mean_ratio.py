@@ -45,7 +45,14 @@ def slow(frame, columns=(), fixed=0.0, exact=False, offset=0.0):
         frame.groupby("id").first(),
     )
     size = int(np.clip(min(y.sum() // 10, np.sqrt(y.sum()) // 2), 1, 30))
+    last, exits = frame.groupby("id").time.max(), []
+    apart = stats.ks_2samp(last[first.arm == 0], last[first.arm == 1]).statistic
+    if apart * np.sqrt(len(first) * first.arm.var(ddof=0)) > 1.36:
+        size = max(size - 7, min(size, 9))
+        exits = np.quantile(last, np.arange(1, 8) / 8, method="inverted_cdf")
     inner = np.quantile(np.repeat(time, y), np.arange(1, size) / size, method="inverted_cdf")
+    inner = np.union1d(inner, exits)
+    size = len(inner) + 1
     edges, own = np.r_[0, inner, time.max()], np.eye(len(first))[subject].T
     e = np.maximum(np.minimum(time[:, None], edges[1:]) - np.maximum(start[:, None], edges[:-1]), 0)
     where = (
@@ -318,3 +325,16 @@ def test_unequal_deaths_warn():
         mean_ratio(
             read_panel(FRAME.assign(died=FRAME.id < 20), died="died"), "arm", permutations=9999
         )
+
+
+def test_unequal_follow_up_adds_pieces():
+    frame = FRAME.assign(time=FRAME.time * (1 - 0.25 * FRAME.arm), count=FRAME["count"] + 1)
+    close(mean_ratio(read_panel(frame), "arm").ratio, np.exp(slow(frame)[0]), 1e-3)
+
+
+@pytest.mark.slow
+def test_a_steep_rise_after_one_arm_has_stopped_is_no_effect():
+    visits = [pcjax.simulate.GridVisits(range(1, last + 1), 1.0) for last in (6, 3)]
+    design = pcjax.simulate.PanelDesign((100, 100), lambda t: 3 * (t / 6) ** 4, visits, 0.5)
+    study = pcjax.monte_carlo(design, lambda d: mean_ratio(d, "group", permutations=0), 1000)
+    within_error(study.rejection_rate(), 0.05, 1000)
