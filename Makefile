@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow test-parallel test-options lint benchmark
+.PHONY: demo test test-slow test-parallel test-options lint docs figures benchmark
 
 demo: $(VENV)/.core
 	$(BIN)/pcjax demo
@@ -25,6 +25,12 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 	$(BIN)/python tests/check_privacy.py
+
+docs: $(VENV)/.dev
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs build/site
+
+figures: $(VENV)/.dev
+	PCJAX_FIGURES=1 $(BIN)/pytest -m 'slow or not slow' tests/test_docs.py -k article
 
 benchmark: $(VENV)/.benchmark
 	$(BIN)/python benchmarks/run.py $(ARGS)

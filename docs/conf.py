@@ -16,6 +16,7 @@ html_theme, html_title, html_math_renderer = "furo", "pcjax", "mathml"
 default_role, autodoc_typehints, napoleon_use_ivar = "literal", "none", True
 autodoc_default_options = {"special-members": "__call__"}
 add_module_names, toc_object_entries_show_parents = False, "hide"
+BUILT_BY_USERS = ("basis", "losses", "solvers")
 
 
 def _entry(module, name):
@@ -36,7 +37,7 @@ def write_reference(app):
     packages = sorted(filter(inspect.ismodule, members), key=lambda m: m is not pcjax.simulate)
     for module in (pcjax, *packages):
         parts, elsewhere = [f"{module.__name__}\n{'=' * 40}", module.__doc__.splitlines()[0]], []
-        for name in module.__all__:
+        for name in sorted(module.__all__, key=lambda name: name[0].isupper()):
             if not inspect.ismodule(value := getattr(module, name)):
                 path = seen.setdefault(id(value), f"{module.__name__}.{name}")
                 if path == f"{module.__name__}.{name}":
@@ -48,9 +49,16 @@ def write_reference(app):
 
 
 def typeset_docstring(app, what, name, value, options, lines):
+    lines[:] = [line for line in lines if not line.startswith(":vartype")]  # private paths
     for index, line in enumerate(lines):
         if not line.lstrip().startswith((">>>", "...")):
             lines[index] = re.sub(r"\$([^$]+)\$", r":math:`\1`\\ ", line)
+
+
+def hide_constructor(app, what, name, value, options, signature, returns):
+    """Data and results are made by functions."""
+    if what == "class" and hasattr(value, "_replace"):
+        return (signature if value.__module__.split(".")[1] in BUILT_BY_USERS else ""), None
 
 
 def _mathml(display):
@@ -65,5 +73,6 @@ def _mathml(display):
 
 def setup(app):
     app.add_html_math_renderer("mathml", _mathml("inline"), _mathml("block"))
+    app.connect("autodoc-process-signature", hide_constructor)
     app.connect("builder-inited", write_reference)
     app.connect("autodoc-process-docstring", typeset_docstring, priority=600)

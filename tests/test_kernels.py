@@ -159,3 +159,13 @@ def test_progress_shows_on_a_terminal_only(terminal, monkeypatch):
     monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
     fit()
     assert ("pcjax: Compiling" in stream.getvalue()) == terminal
+
+
+def test_loading_makes_room_as_compiling_does(monkeypatch):
+    fit()
+    _solve.programs.clear()
+    calls = []
+    monkeypatch.setattr(program_store.code_space, "make_room", lambda: calls.append(1))
+    with compiles_nothing():
+        fit()
+    assert calls

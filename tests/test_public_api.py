@@ -5,6 +5,8 @@ import json
 
 import api_listing
 
+import pcjax
+
 PINNED = json.loads(api_listing.PIN.read_text())
 
 
@@ -30,3 +32,7 @@ def test_public_functions_have_an_example():
         assert (
             inspect.isclass(value) or api_listing.is_alias(value) or ">>>" in inspect.getdoc(value)
         ), name
+
+
+def test_the_citation_names_this_version():
+    assert f"\nversion: {pcjax.__version__}\n" in (api_listing.ROOT / "CITATION.cff").read_text()

@@ -5,6 +5,7 @@ which a long session of different analyses can reach. Forgotten programs just co
 """
 
 import gc
+import itertools
 from collections.abc import Callable
 from pathlib import Path
 
@@ -15,17 +16,27 @@ _CROWDED = 0.7
 RELEASES: list[Callable[[], None]] = []  # each forgets programs that JAX's caches do not hold
 
 
+_small = itertools.count(1)
+
+
+def make_room() -> None:
+    """Forget all programs if mappings are running short."""
+    try:
+        crowded = _IN_USE.read_bytes().count(b"\n") > _CROWDED * int(_LIMIT.read_text())
+    except OSError:  # not Linux
+        return
+    if crowded:
+        jax.clear_caches()
+        for release in RELEASES:
+            release()
+        gc.collect()
+
+
 def _after_compiling(event: str, duration_secs: float, **kwargs: object) -> None:
-    if event.endswith("backend_compile_duration") and duration_secs > 0.1:
-        try:
-            crowded = _IN_USE.read_bytes().count(b"\n") > _CROWDED * int(_LIMIT.read_text())
-        except OSError:  # not Linux
-            return
-        if crowded:
-            jax.clear_caches()
-            for release in RELEASES:
-                release()
-            gc.collect()
+    if event.endswith("backend_compile_duration") and (
+        duration_secs > 0.1 or next(_small) % 20 == 0
+    ):
+        make_room()
 
 
 def watch() -> None:

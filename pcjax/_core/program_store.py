@@ -24,6 +24,7 @@ import jaxlib
 import numpy as np
 from jax.stages import Compiled
 
+from pcjax._core import code_space
 from pcjax._core.files import cache_folder
 from pcjax._core.platforms import FORCED_PARALLEL
 from pcjax._core.progress import working
@@ -95,6 +96,7 @@ def load_and_run(place: Path | None, arguments: dict) -> tuple[Compiled, object]
 
     try:
         program, outputs = pickle.loads(zlib.decompress(place.read_bytes()))  # it has a checksum
+        code_space.make_room()
         loaded = deserialize_and_load(program, jax.tree.structure(((), arguments)), outputs)
         with working("Computing"):
             result = jax.block_until_ready(loaded(**arguments))

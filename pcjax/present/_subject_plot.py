@@ -5,7 +5,7 @@ import numpy as np
 from pcjax._core.types import Axes, PyTree
 from pcjax.data import EventData, GapData, PanelData
 from pcjax.present._drawing import GREY, labelled_axes, legend
-from pcjax.present._words import time_label
+from pcjax.present._words import brief_name, time_label
 
 _SUBJECTS_SHOWN = 150
 
@@ -37,7 +37,7 @@ def subjects(data: PanelData | EventData | GapData, ax: Axes | None, by: str | N
             alpha=0.65,
             linewidths=0,
         )
-        name = label if by is None else f"{by} = {label}"
+        name = label if by is None else brief_name(by, label)
         entries.append((ax.scatter([], [], 30, f"C{code}"), name))
     if isinstance(data, PanelData) and (count == 0).any():
         quiet = time[count == 0], height[subject[count == 0]]
@@ -50,5 +50,6 @@ def subjects(data: PanelData | EventData | GapData, ax: Axes | None, by: str | N
     if len(shown) < len(order):
         ax.set_ylabel(f"{len(shown)} of {len(order):,} subjects, by length of follow-up")
     ax.set(yticks=[], xlim=(0, None))
-    legend(ax, entries, loc="lower left", bbox_to_anchor=(0, 1), ncols=2, fontsize="small")
+    columns = 1 if max(len(str(name)) for _, name in entries) > 24 else 2
+    legend(ax, entries, loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, fontsize="small")
     return ax

@@ -94,3 +94,14 @@ def term_labels(data: PanelData | EventData, formula: str | Sequence[str]) -> di
             names, words = zip(*cell)
             labels[":".join(names)] = " × ".join(f"({w})" for w in words) if cell[1:] else words[0]
     return labels
+
+
+def _shortened(text: object, most: int) -> str:
+    """Labels often differ only at one end, so both are kept."""
+    text = str(text)
+    return text if len(text) <= most else f"{text[: most // 2]}…{text[-(most // 2 - 1) :]}"
+
+
+def brief_name(by: str | None, label: object) -> str:
+    """A group's name that fits in a picture."""
+    return "All subjects" if by is None else f"{_shortened(by, 18)} = {_shortened(label, 26)}"

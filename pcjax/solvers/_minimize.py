@@ -80,7 +80,7 @@ def find_root(
     """Solve equations(x) = 0 by Newton's method, with capped steps that halve on an overshoot.
 
     The Jacobian may be any matrix that is not singular. The residual is the length of the last
-    Newton step, relative to 1 + |x|; the value is the equations' sum of squares.
+    Newton step, relative to $1 + |x|$; the value is the equations' sum of squares.
 
     >>> import jax.numpy as jnp
     >>> round(float(find_root(lambda x: jnp.exp(x) - 2, jnp.zeros(1)).params[0]), 6)

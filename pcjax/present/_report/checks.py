@@ -126,7 +126,8 @@ def _from_the_design(asked: Request, script: Script) -> list[Check]:
     checks.append(_independence(asked, script))
     if asked.by and asked.kind != "status" and script["effect"].value.converged:
         verdict = (
-            f"Their relative rates have variance {number(script['effect'].value.dispersion, 2)}."
+            "With the groups pooled, their relative rates have variance "
+            f"{number(script['effect'].value.dispersion, 2)}."
         )
         meaning = "It is 0 for Poisson counts. The intervals and p-values allow for any value."
         checks.append(Check("How much do subjects differ?", verdict, meaning, "quiet"))

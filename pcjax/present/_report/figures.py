@@ -15,7 +15,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
 from pcjax._core.types import Axes, PyTree
 from pcjax.present._drawing import GREY, labelled_axes, legend, literal
 from pcjax.present._subject_plot import subjects
-from pcjax.present._words import count, ratio, with_interval
+from pcjax.present._words import brief_name, count, ratio, with_interval
 
 _WIDTH = 5.4
 # Okabe and Ito's colours, with dashes so that the groups differ on paper too.
@@ -50,6 +50,10 @@ class Lines(NamedTuple):
     names: Sequence[str]
     xlabel: str
     shape: str  # "steps", "smooth" or "points"
+
+    @property
+    def brief_names(self) -> list[str]:
+        return [brief_name(self.at_risk.columns.name, label) for label in self.at_risk]
 
     def part(self, index: int) -> pd.DataFrame:
         """A group's rows, as far as any of it was still observed."""
@@ -91,14 +95,14 @@ def curves(lines: Lines, ylabel: str, counted: str) -> bytes:
         ax, numbers = figure.subplots(2, height_ratios=[2.7, below])
         labelled_axes(ax, literal(lines.xlabel), ylabel)
         drawn = [_line(ax, lines, i, ("estimate", "lower", "upper")) for i in range(size)]
-        _frame(ax, lines, list(zip(drawn, lines.names)))
+        _frame(ax, lines, list(zip(drawn, lines.brief_names)))
         ax.set_ylim(bottom=0)
         left, step = ax.get_xlim()[0], 2 if size > 1 else 1
         numbers.set(xlim=ax.get_xlim(), ylim=(step * size + 0.6, -0.6))
         numbers.set_axis_off()
         words: PyTree = {"va": "center", "fontsize": 10, "in_layout": False}
         numbers.text(left, 0, counted, weight="bold", **words)
-        for index, name in enumerate(lines.names):
+        for index, name in enumerate(lines.brief_names):
             row = step * (index + 1)
             if size > 1:
                 numbers.text(left, row - 1, literal(name), color=f"C{index}", **words)
@@ -113,7 +117,10 @@ def differences(lines: Lines, ylabel: str) -> bytes:
     def draw(figure: Figure) -> None:
         ax = labelled_axes(figure.subplots(), literal(lines.xlabel), ylabel)
         ax.axhline(0, color=GREY, linewidth=1)
-        columns, others = ("difference", "difference_lower", "difference_upper"), lines.names[1:]
+        columns, others = (
+            ("difference", "difference_lower", "difference_upper"),
+            lines.brief_names[1:],
+        )
         drawn = [_line(ax, lines, index + 1, columns) for index in range(len(others))]
         _frame(ax, lines, list(zip(drawn, others)))
 
@@ -161,4 +168,7 @@ def forest(rows: Sequence[tuple[str, float, float, float]], xlabel: str) -> byte
 
 
 def records(data: PyTree, by: str | None, xlabel: str) -> bytes:
-    return _picture(5.2, lambda f: subjects(data, f.subplots(), by).set_xlabel(literal(xlabel)))
+    size = 1 if by is None else data.groups(by).size
+    return _picture(
+        4.6 + 0.2 * size, lambda f: subjects(data, f.subplots(), by).set_xlabel(literal(xlabel))
+    )
