@@ -1,20 +1,24 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/pytest -n logical --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test test-slow test-parallel test-options lint docs figures benchmark
+.PHONY: demo test test-thorough test-slow test-parallel test-options lint docs figures benchmark
 
 demo: $(VENV)/.core
 	$(BIN)/pcjax demo
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
+	$(PYTEST) -m 'not slow and not thorough'
+
+test-thorough: $(VENV)/.dev
+	$(PYTEST) -m 'thorough and not slow'
 
 test-slow: $(VENV)/.dev
-	$(BIN)/pytest -m slow
+	$(PYTEST) -m slow
 
 test-parallel: $(VENV)/.dev
-	PCJAX_PARALLEL=1 $(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
+	PCJAX_PARALLEL=1 $(PYTEST)
 
 test-options: $(VENV)/.dev
 	PYTHONPATH=tests $(BIN)/pytest -p ignore_options -m 'slow or not slow' tests --ignore tests/test_docs.py --ignore tests/test_public_api.py

@@ -23,3 +23,36 @@ def pytest_configure(config):
         if importlib.metadata.version("jax").startswith("0.10."):  # an unknown flag is fatal
             flags = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
             os.environ.setdefault("XLA_FLAGS", flags)
+
+
+# `make test` leaves these to `make test-thorough`, and CI runs both. Tests in one file share their
+# compiled programs, so the line is drawn between files.
+THOROUGH = (
+    "pcjax/",
+    "tests/events/",
+    "tests/gaps/",
+    "tests/inference/test_estimate",
+    "tests/mean/test_ready_made",
+    "tests/present/test_report",
+    "tests/ratio/test_mean_ratio.py::test_several_groups",
+    "tests/regression/test_design_terms",
+    "tests/regression/test_rates",
+    "tests/regression/test_transformation",
+    "tests/reverse/",
+    "tests/simulate/test_monte_carlo",
+    "tests/simulate/test_s",
+    "tests/test_accelerators",
+    "tests/test_code_space",
+    "tests/test_compilation",
+    "tests/test_docs",
+    "tests/test_examples",
+    "tests/test_options",
+)
+SLOW_EXAMPLES = ("calibrate", "check_accelerator")
+
+
+def pytest_itemcollected(item):
+    if item.nodeid.startswith(THOROUGH):
+        item.add_marker("thorough")
+    if item.name.startswith("pcjax.") and item.name.endswith(SLOW_EXAMPLES):
+        item.add_marker("slow")

@@ -23,6 +23,7 @@ from pcjax.survival import _kaplan_meier
 from pcjax.validation import _accelerator
 
 pytestmark = quiet
+SAMPLE = "fit_mean step", "fit_proportional_means", "mean_ratio", "kaplan_meier"
 RANDOM = np.random.default_rng(0)
 
 
@@ -73,7 +74,7 @@ def for_cuda(function, *arguments):
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=[pytest.mark.slow] * m.heavy) for n, m in METHODS.items()]
+    "name", [pytest.param(n, marks=[pytest.mark.slow] * (n not in SAMPLE)) for n in METHODS]
 )
 def test_every_method_lowers_for_cuda(name):
     data = data_for(name)
@@ -151,7 +152,7 @@ def npmle_steps(replicates, monkeypatch):
     return int(steps)
 
 
-@pytest.mark.parametrize("replicates", [16, pytest.param(4096, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("replicates", [2, pytest.param(4096, marks=pytest.mark.slow)])
 def test_the_npmle_takes_few_dependent_steps(replicates, monkeypatch):
     assert 300 < npmle_steps(replicates, monkeypatch) <= 3000
 

@@ -8,6 +8,7 @@ import pytest
 from support import ROOT, close, within_error
 
 EXAMPLES = sorted((ROOT / "examples").glob("*.py"))
+COSTLY = ("new_contrast", "new_loss", "varying_coefficient", "sampler")
 
 
 def near(fit, truth):
@@ -43,7 +44,10 @@ CHECKS = {
 }
 
 
-@pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "path",
+    [pytest.param(p, id=p.stem, marks=[pytest.mark.slow] * (p.stem in COSTLY)) for p in EXAMPLES],
+)
 def test_example(path, capsys):
     assert len(path.read_text().splitlines()) < 20
     CHECKS[path.stem](runpy.run_path(str(path)), capsys.readouterr().out)

@@ -220,8 +220,28 @@ def flat(result):
     return np.concatenate([np.ravel(x) for x in jax.tree.leaves(values)]).astype(float)
 
 
+COSTLY = (
+    "behrens_fisher",
+    "cells",
+    "compare splines",
+    "koziol_green supremum",
+    "onset band",
+    "regression's solver",
+    "reverse design",
+    "sample_size",
+    "step band",
+    "tail",
+    "terminal design",
+)
+
+
 @pytest.mark.parametrize(
-    "name, option", [(name, option) for name, (_, options) in CHANGES.items() for option in options]
+    "name, option",
+    [
+        pytest.param(name, option, marks=[pytest.mark.slow] * (name in COSTLY))
+        for name, (_, options) in CHANGES.items()
+        for option in options
+    ],
 )
 def test_an_option_changes_the_result(name, option):
     call, options = CHANGES[name]
@@ -262,6 +282,7 @@ def test_more_plots_and_summaries():
     close(study.summary(0.0, level=0.5).query("metric == 'coverage'").value, 0.5, 0.07)
 
 
+@pytest.mark.slow
 def test_names_starts_and_bounds():
     assert survival.cox(DATA.followup, DATA.died, DATA["size"], names=["s"]).names == ("s",)
     assert pcjax.gaps.Family(np.exp, ["a"], [1.0], positive=[False]).positive == (False,)

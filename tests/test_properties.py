@@ -41,9 +41,11 @@ def test_the_catalogue_is_complete():
     assert not left_out
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=[pytest.mark.slow] * m.slow) for n, m in METHODS.items()]
-)
+def marks(method):
+    return [pytest.mark.slow] * method.slow + [pytest.mark.thorough] * method.heavy
+
+
+@pytest.mark.parametrize("name", [pytest.param(n, marks=marks(m)) for n, m in METHODS.items()])
 def test_invariances(name):
     frame, method, data = bladder_frame(), METHODS[name], data_for(name)
     expected = method.analysis(data, 1.0)
@@ -73,6 +75,7 @@ def test_invariances(name):
             method.analysis(doubled, 1.0)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "name", [pytest.param(n, marks=[pytest.mark.slow] * m.heavy) for n, m in METHODS.items()]
 )

@@ -68,6 +68,7 @@ def test_a_penalty_runs_from_the_plain_spline_to_a_linear_rate():
         fit_mean(DATA, penalty=1.0)
 
 
+@pytest.mark.slow
 def test_the_data_choose_a_heavier_penalty_for_a_straighter_curve():
     def chosen(wave):
         rises = 2 * np.diff(VISITS_AT + wave * np.sin(VISITS_AT))
@@ -85,6 +86,7 @@ VISITS_AT = np.arange(17.0) * 0.75
 
 
 @pytest.mark.parametrize("estimator", ["conditional", "likelihood"])
+@pytest.mark.slow
 def test_on_a_straight_line_time_and_rate_speed_up_alike(estimator):
     """With L(t) = c t, both estimators are Poisson regressions, of the rates or of the totals."""
     line = pcjax.ISpline(n_knots=0, degree=1)

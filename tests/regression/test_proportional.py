@@ -61,6 +61,7 @@ def test_bootstrap_matches_the_peers():
     close(model.stderr, [0.080, 0.079, 0.414, 0.349], 0.2)
 
 
+@pytest.mark.slow
 def test_bootstrap_errors_are_the_spread_of_refits():
     options = {"draws": 300, "seed": 4}
     model = fit(DATA, FORMULA, se="bootstrap", strata="treatment", **options)

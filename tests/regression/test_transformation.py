@@ -192,6 +192,7 @@ def test_additive_model_matches_a_dense_version(coefficients):
     close(model.baseline(12, "other"), level)
 
 
+@pytest.mark.slow
 def test_box_cox_link_and_its_residual_process_match_a_dense_version():
     frame = bladder_frame()
     data, (visit, total, _) = pcjax.read_panel(frame, followup="followup"), dense(frame)

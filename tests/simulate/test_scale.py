@@ -47,6 +47,7 @@ def wait_for_chunks(folder, running):
         time.sleep(0.005)
 
 
+@pytest.mark.slow
 def test_a_killed_study_resumes_and_refuses_others(tmp_path, plain):
     with subprocess.Popen(
         [sys.executable, "-c", STUDY + f"run(output={str(tmp_path)!r})"]

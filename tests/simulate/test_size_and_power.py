@@ -24,6 +24,7 @@ def test_thesis_table_4_1():
         within_error(rate, printed, 1000, 1000)
 
 
+@pytest.mark.slow
 def test_default_test_holds_its_size_with_unequal_continuous_visits():
     visits = simulate.ContinuousVisits(3), simulate.ContinuousVisits(12, power=1.5)
     design = simulate.PanelDesign((100, 100), lambda t: t, visits, 0.5)
