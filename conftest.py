@@ -29,6 +29,8 @@ def pytest_configure(config):
 # compiled programs, so the line is drawn between files.
 THOROUGH = (
     "pcjax/",
+    "tests/cli/test_cli.py::test_a_messy_spreadsheet_becomes_a_report",
+    "tests/current_status/",
     "tests/events/",
     "tests/gaps/",
     "tests/inference/test_estimate",

@@ -286,7 +286,7 @@ def demo(plot: str) -> None:
     fits = pcjax.fit_mean(data, by="treatment")
     say("Bladder tumour trial (Byar 1980): mean number of tumours by month\n")
     emit(fits, {"plot": plot}, fits.summary([12, 24, 36, 48])["mean"].unstack())
-    say(f"\n{pcjax.compare(data, by='treatment')!r}\n\nSaved the curves to {plot}")
+    say(f"\n{pcjax.mean_ratio(data, by='treatment')!r}\n\nSaved the curves to {plot}")
 
 
 COMMANDS = (fit, ratio, compare, regress, demo)

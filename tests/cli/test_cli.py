@@ -39,10 +39,9 @@ def test_help_does_not_import_jax():
 
 
 def test_demo(tmp_path):
-    assert (
-        "0.0719711" in run("demo --plot d.png").stdout
-        and (tmp_path / "d.png").read_bytes()[1:4] == b"PNG"
-    )
+    effect = pcjax.mean_ratio(pcjax.datasets.bladder(), "treatment")
+    assert repr(effect) in run("demo --plot d.png").stdout
+    assert (tmp_path / "d.png").read_bytes()[1:4] == b"PNG"
 
 
 def test_compare():
