@@ -57,6 +57,20 @@ def test_effort_follows_size_and_use(efforts):
     assert efforts == ["quick", "full", "full"]
 
 
+def test_many_refits_or_a_long_run_are_compiled_in_full(efforts, monkeypatch):
+    @kernels.kernel("draws", refits="draws")
+    def resampled(x, draws):
+        return draws * x
+
+    resampled(np.ones(1000), 10)
+    resampled(np.ones(1000), 1000)
+    assert efforts == ["quick", "full"]
+    monkeypatch.setattr(kernels, "_LONG", 0.0)
+    for _ in range(2):
+        resampled(np.ones(1000), 10)
+    assert efforts == ["quick", "full", "full"]
+
+
 def test_the_environment_can_choose(efforts, monkeypatch):
     monkeypatch.setenv("PCJAX_COMPILE", "full")
     monkeypatch.setenv("PCJAX_CACHE", "off")

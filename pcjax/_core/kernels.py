@@ -1,7 +1,7 @@
 """Compiling each of the library's programs with the effort that its work repays.
 
 For a small file, compiling is nearly all of a first answer. So such a program is compiled quickly,
-and again in full once it has been called often. Under a trace, or off the CPU, this is `jax.jit`.
+and again in full once it has been used much. Under a trace, or off the CPU, this is `jax.jit`.
 """
 
 import contextlib
@@ -39,7 +39,8 @@ QUICK = FULL | {
     "xla_llvm_disable_expensive_passes": True,
 }
 _SMALL = 1 << 14  # elements in the largest argument
-_OFTEN = 10
+_FEW_REFITS = 1 << 19  # those elements, times the refits
+_OFTEN, _LONG = 10, 1.0  # calls, and seconds in all
 _SETTINGS = (
     "jax_enable_x64",
     "jax_threefry_partitionable",
@@ -106,16 +107,21 @@ class _Program:
     """A kernel for one form of its arguments."""
 
     def __init__(self) -> None:
-        self.lock, self.calls, self.quick = threading.Lock(), 0, False
+        self.lock, self.calls, self.seconds = threading.Lock(), 0, 0.0
+        self.provisional = False  # compiled quickly, until use shows that more would pay
         self.compiled: Compiled | None = None
         self.brief = False  # too brief to show progress
 
+    @property
+    def much_used(self) -> bool:
+        return self.calls >= _OFTEN or self.seconds > _LONG
+
 
 class Kernel(Generic[A, R]):
-    def __init__(self, function: Callable[A, R], static: tuple[str, ...]) -> None:
+    def __init__(self, function: Callable[A, R], static: tuple[str, ...], refits: str) -> None:
         functools.update_wrapper(self, function)
         self.name, self.static = f"{function.__module__}.{function.__name__}", static
-        self.signature = inspect.signature(function)
+        self.signature, self.refits = inspect.signature(function), refits
         self.jitted = jax.jit(function, static_argnames=static)
         self.programs: dict[tuple, _Program] = {}
         _kernels[self.name] = self
@@ -137,17 +143,22 @@ class Kernel(Generic[A, R]):
         program = self.programs.get(key) or self.programs.setdefault(key, _Program())
         with program.lock:
             program.calls += _counting.get()
-            if program.compiled is None or program.quick and program.calls == _OFTEN:
-                program.quick = _is_quick(leaves, program.calls)
-                identity = self.name, *key[:3], str(key[3])
-                place = program_store.place_of(*identity, program.quick)
+            if program.compiled is None or program.provisional and program.much_used:
+                effort = _effort()
+                program.provisional = (
+                    effort == "auto"
+                    and not program.much_used
+                    and _is_light(leaves, fixed.get(self.refits) or 1)
+                )
+                quick = program.provisional or effort == "quick"
+                place = program_store.place_of(self.name, *key[:3], str(key[3]), quick)
                 if (loaded := program_store.load_and_run(place, arguments)) is not None:
                     program.compiled, result = loaded
                     return cast(R, result)
                 with working("Compiling"):
                     with collector_paused():
                         lowered = self.jitted.lower(**fixed, **arguments)
-                    options = QUICK if program.quick else FULL
+                    options = QUICK if quick else FULL
                     program.compiled = program_store.kept(
                         place, lambda: compile_with(lowered, options)
                     )
@@ -156,7 +167,8 @@ class Kernel(Generic[A, R]):
         start = time.monotonic()
         with working("Computing"):
             result = jax.block_until_ready(program.compiled(**arguments))
-        program.brief = time.monotonic() - start < 0.2
+        seconds = time.monotonic() - start
+        program.brief, program.seconds = seconds < 0.2, program.seconds + seconds
         return cast(R, result)
 
 
@@ -168,14 +180,20 @@ def _by_name(name: str) -> Kernel:
     return _kernels[name]
 
 
-def _is_quick(leaves: list, calls: int) -> bool:
+def _effort() -> str:
     effort = os.environ.get("PCJAX_COMPILE") or "auto"
     check_choice("PCJAX_COMPILE", effort, ("auto", "quick", "full"))
-    if effort != "auto":
-        return effort == "quick"
-    return calls < _OFTEN and max(map(np.size, leaves), default=0) <= _SMALL
+    return effort
 
 
-def kernel(*static: str) -> Callable[[Callable[A, R]], Kernel[A, R]]:
-    """In place of `jax.jit`, for a function that closes over no data. It names static arguments."""
-    return lambda function: Kernel(function, static)
+def _is_light(leaves: list, refits: int) -> bool:
+    size = max(map(np.size, leaves), default=0)
+    return size <= _SMALL and size * refits <= _FEW_REFITS
+
+
+def kernel(*static: str, refits: str = "") -> Callable[[Callable[A, R]], Kernel[A, R]]:
+    """In place of `jax.jit`, for a function that closes over no data. It names static arguments.
+
+    `refits` is the one among them that says how often the data are resampled and fitted again.
+    """
+    return lambda function: Kernel(function, static, refits)

@@ -23,7 +23,7 @@ def permuted_codes(key: Array, codes: Array, weights: Array) -> Array:
     return jnp.asarray(codes).at[jnp.argsort(weights <= 0)].set(codes[random_order(key, weights)])
 
 
-@kernel("method", "tests", "permutations")
+@kernel("method", "tests", "permutations", refits="permutations")
 def run_tests(
     method: Callable[[Sample[S]], Contrasts],
     sample: Sample[S],

@@ -73,7 +73,7 @@ class BehrensFisherTest(HypothesisTest):
         return "Behrens-Fisher test: is the onset later in {} than in {}?".format(*self.groups)
 
 
-@kernel("printed", "draws", "unweighted")
+@kernel("printed", "draws", "unweighted", refits="draws")
 def _test(
     visits: Visits,
     weights: Array,

@@ -73,7 +73,7 @@ class Refit(Tree):
         return nan_unless(failed <= draws / 10, band)
 
 
-@kernel("simultaneous", "draws", "unweighted")
+@kernel("simultaneous", "draws", "unweighted", refits="draws")
 def _band(
     refit: Refit,
     t: Array,

@@ -105,7 +105,7 @@ class _Fitted(NamedTuple):
     influence: tuple[Array, Array] | None
 
 
-@kernel("draws", "unweighted")
+@kernel("draws", "unweighted", refits="draws")
 def _fit(
     inputs: Regression,
     corrected: bool,

@@ -146,7 +146,10 @@ def toward_root(problem: Problem, tolerance: float, x: Array) -> Local:
         value, jacobian = jax.jvp(equations, (x,), (jnp.ones_like(x),))
         step = -value / jnp.where(value == 0, 1, jacobian + 1e-300)
     else:
-        jacobian, value = jax.jacfwd(lambda y: (equations(y),) * 2, has_aux=True)(x)
+        if problem.jacobian is None:
+            jacobian, value = jax.jacfwd(lambda y: (equations(y),) * 2, has_aux=True)(x)
+        else:
+            value, jacobian = problem.jacobian(x)
         step = -solve_general(jacobian, value[:, None])[0][:, 0]
     lengths = jnp.abs(step) / (1 + jnp.abs(x))
     residual = jnp.max(lengths, initial=0)

@@ -52,6 +52,7 @@ class Problem:
         lower: One bound per unknown, which may be infinite. Likewise `upper`.
         convex: A promise that lets Newton's method skip its repair of an indefinite Hessian.
         derivatives: The objective's value, gradient and Hessian, where they have a shortcut.
+        jacobian: Likewise the equations' values and Jacobian.
         steps: If the first unknowns are a step function.
         identified: Which unknowns must have one solution. Given this, a minimum also fails at
             a saddle point, and if an unknown never moves the objective.
@@ -72,6 +73,7 @@ class Problem:
     upper: Array | None = None
     convex: bool = False
     derivatives: Callable[[Array], tuple[Array, Array, Array]] | None = None
+    jacobian: Callable[[Array], tuple[Array, Array]] | None = None
     steps: Steps | None = None
     identified: np.ndarray | None = None
     special: Callable[[], Solution] | None = None

@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 
 from pcjax._core.arrays import divide
@@ -32,6 +33,15 @@ class Stratum(NamedTuple):
     def score(self, coef: Array) -> Array:
         r"""$\sum (z - \bar z) dN$, with the mean taken over those at risk."""
         return self.observed - self.events @ self.averages(coef, self.covariates)[1]
+
+    def score_and_slope(self, coef: Array) -> tuple[Array, Array]:
+        """The score and its Jacobian. Summing zz' by row spares a sum over time for each pair."""
+        z, (total, means) = self.covariates, self.averages(coef, self.covariates)
+        by_row = jax.vjp(self.risk_sums, jnp.zeros((len(z), 1)))[1]
+        (baseline,) = by_row(divide(self.events, total)[:, None])
+        expected = self.weights * jnp.exp(z @ coef) * baseline[:, 0]
+        slope = (means.T * self.events) @ means - (z.T * expected) @ z
+        return self.observed - self.events @ means, slope
 
     def baseline_jumps(self, coef: Array) -> Array:
         r"""Breslow's $dN / \sum Y e^{\text{coef}'z}$ at each point."""
@@ -65,4 +75,8 @@ def fit_rates(strata: Sequence[Stratum]) -> Solution:
     def equations(coef: Array) -> Array:
         return functools.reduce(jnp.add, [stratum.score(coef) for stratum in strata])
 
-    return solve(Problem(start=start, equations=equations))
+    def jacobian(coef: Array) -> tuple[Array, Array]:
+        each = [stratum.score_and_slope(coef) for stratum in strata]
+        return jax.tree.map(lambda *parts: sum(parts), *each)
+
+    return solve(Problem(start=start, equations=equations, jacobian=jacobian))

@@ -128,6 +128,7 @@ def test_the_parts_of_a_problem():
         derivatives=lambda x: (squares(x - 1), 2 * x - jnp.array([8, 4]), 2 * jnp.eye(2)),
     )
     close(shifted.params, [4, 2])
+    close(solved(equations=lambda x: x - 1, jacobian=lambda x: (x - 2, jnp.eye(2))).params, [2, 2])
     assert not solved(objective=lambda x: (x.sum() - 1) ** 2, identified=np.ones(2, bool)).converged
     assert solved(equations=lambda x: x**3 + x - 2, separate=True).undetermined is None
 

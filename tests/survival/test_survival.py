@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -15,6 +16,16 @@ SUBJECTS = (
 @pytest.fixture
 def lifelines():
     return pytest.importorskip("lifelines")
+
+
+def test_the_slope_of_the_rates_score_is_its_derivative():
+    rng = np.random.default_rng(0)
+    at_risk, z = 1.0 * (rng.random((5, 20)) < 0.6), rng.normal(size=(20, 3))
+    events = np.array([2.0, 0, 1, 3, 1])
+    stratum = survival.Stratum(lambda rows: at_risk @ rows, rng.random(20), z, events, z[:7].sum(0))
+    score, slope = jax.jit(stratum.score_and_slope)(coef := rng.normal(size=3))
+    close(score, stratum.score(coef))
+    close(slope, jax.jacfwd(stratum.score)(coef))
 
 
 def test_kaplan_meier_matches_lifelines(lifelines):
