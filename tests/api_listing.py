@@ -1,5 +1,6 @@
 """The public names with their signatures. Run this file to write the pin."""
 
+import enum
 import importlib
 import inspect
 import json
@@ -51,7 +52,9 @@ def is_built_by_users(cls):
     return (
         cls.__module__.startswith(("pcjax.basis", "pcjax.losses"))
         or not hasattr(cls, "_replace")
-        and not issubclass(cls, Exception | pcjax.reading.Reading | pcjax.reading.FileCheck)
+        and not issubclass(
+            cls, Exception | enum.Enum | pcjax.reading.Reading | pcjax.reading.FileCheck
+        )
     )
 
 

@@ -94,7 +94,9 @@ def test_an_export_has_no_loop_for_a_sum_or_a_product():
     def both(x):
         return running.running_sum(x), running.running_max(x), pcjax.survival.product_limit(x, x)
 
-    assert "while" not in for_cuda(both, np.ones(100))
+    # From JAX 0.11, its own cumsum is one named operation that carries a loop as its definition.
+    functions = for_cuda(both, np.ones(100)).split("func.func ")
+    assert not [f for f in functions if "while" in f and not f.startswith("private @chlo.scan")]
 
 
 def with_steps(program, *inputs):

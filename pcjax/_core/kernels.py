@@ -55,13 +55,14 @@ with jax.ensure_compile_time_eval():  # a module may first be imported under a t
 
 def compile_with(lowered: Lowered, options: dict) -> Compiled:
     """An option that this JAX does not know is left out, which costs only time."""
-    try:
-        return lowered.compile(options or None)
-    except jax.errors.JaxRuntimeError as error:
-        if not options:
-            raise
-        known = {name: value for name, value in options.items() if name not in str(error)}
-        return compile_with(lowered, known if known != options else {})
+    while True:
+        try:
+            return lowered.compile(options or None)
+        except jax.errors.JaxRuntimeError as error:
+            if not options:
+                raise
+            known = {name: value for name, value in options.items() if name not in str(error)}
+            options = known if known != options else {}
 
 
 @contextlib.contextmanager
