@@ -162,7 +162,7 @@ def test_the_npmle_takes_few_dependent_steps(replicates, monkeypatch):
 def test_batches_follow_the_devices_memory(monkeypatch):
     job = _program.Job(*_accelerator._WORK["gaps"], 0, None, False, False, "", 4096)
     widths = []
-    for memory in (1 << 26, 1 << 28):
+    for memory in (1 << 28, 1 << 30):
         for module in (batching, _program):
             monkeypatch.setattr(module, "accelerator_memory", lambda memory=memory: memory)
         widths.append([batching.batch_width(100), _program.Program(job, {}).width])
