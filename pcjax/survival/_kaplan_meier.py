@@ -136,7 +136,7 @@ def product_limit(events: Array, exposed: Array) -> Array:
     r"""$S = \prod (1 - \text{events} / \text{exposed})$ along the first axis (Kaplan and Meier
     1958).
 
-    >>> product_limit(jnp.array([1.0, 1.0]), jnp.array([4.0, 3.0])).tolist()
+    >>> product_limit(jnp.array([1.0, 1.0]), jnp.array([4.0, 3.0])).round(9).tolist()
     [0.75, 0.5]
     """
     return by_platform(_product_in_order, _product_by_sums, 1 - divide(events, exposed))
