@@ -92,6 +92,13 @@ def test_vmap_under_jit_equals_a_loop_and_a_negative_weight_gives_nan(name):
     assert np.isnan(mapped[2]).all()
 
 
+@pytest.mark.thorough
+@pytest.mark.parametrize("name", [name for name, method in METHODS.items() if method.heavy])
+def test_a_method_that_is_costly_to_compile_can_be_traced(name):
+    data = data_for(name)
+    assert jax.eval_shape(lambda d: METHODS[name].analysis(d, 1.0), data).size
+
+
 def test_a_second_file_of_similar_size_compiles_nothing():
     def analyse(frame):
         data = read(frame)

@@ -127,8 +127,8 @@ class EventData(Subjects):
         return require(weights[self.rows.subject] @ self.rows.count > 0, message)
 
     def events_by_subject(self) -> Array:
-        """Each subject's events. The data must be known."""
-        return np.bincount(self.rows.subject, self.rows.count, self.n_subjects)
+        """Each subject's events."""
+        return self.rows.events_by_subject()
 
     def _fixed_columns(self) -> dict[str, Column]:
         return {

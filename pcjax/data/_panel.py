@@ -223,9 +223,9 @@ class PanelData(Subjects):
         )
 
     def events_by_subject(self) -> Array:
-        """Each subject's events of all types. The data must be known."""
-        each = [np.bincount(v.subject, v.count, self.n_subjects) for v in self.visits_by_type]
-        return np.sum(each, axis=0)
+        """Each subject's events of all types."""
+        first, *others = (visits.events_by_subject() for visits in self.visits_by_type)
+        return sum(others, first)
 
     def __repr__(self) -> str:
         if not is_concrete(self) or np.ndim(self.weights) != 1:

@@ -56,6 +56,12 @@ class Visits(Tree):
     def n_subjects(self) -> int:
         return self.last.shape[-1]
 
+    def events_by_subject(self) -> Array:
+        """Each subject's total count. On known data it compiles nothing."""
+        if is_concrete(self.subject, self.count):
+            return np.bincount(self.subject, self.count, self.n_subjects)
+        return self.per_subject(self.count)
+
     def per_subject(self, values: Array) -> Array:
         """Sum one value per visit over each subject's visits."""
         values = jnp.asarray(values)
