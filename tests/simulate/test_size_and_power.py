@@ -82,12 +82,15 @@ def test_gap_tests_have_the_sizes_of_an_independent_implementation(n, expected):
 )
 def test_behrens_fisher_size(n, latest, expected):
     """Against an independent implementation, whose nearest figure to 200 a group is for 100."""
+    design = simulate.CurrentStatusDesign((n, n), latest=latest)
     study = monte_carlo(
-        simulate.CurrentStatusDesign((n, n), latest=latest),
-        lambda d, key: pcjax.behrens_fisher_test(d, "group", draws=200, seed=key),
+        design, lambda d, key: pcjax.behrens_fisher_test(d, "group", draws=200, seed=key)
     )
     # Only a sample whose groups are wholly separated may go without a p-value.
-    assert (study.results.stderr[study.failed] < 1e-12).all() and study.failures < 5
+    assert study.failures < 5
+    for index in np.flatnonzero(study.failed):
+        with pytest.raises(pcjax.DataError, match="does not vary between bootstrap samples"):
+            pcjax.behrens_fisher_test(design(simulate.replicate_key(0, index)), "group", draws=200)
     within_error(study.rejection_rate(), expected, 1000, 600)
 
 
