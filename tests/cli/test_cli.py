@@ -40,7 +40,8 @@ def test_help_does_not_import_jax():
 
 def test_demo(tmp_path):
     effect = pcjax.mean_ratio(pcjax.datasets.bladder(), "treatment")
-    assert repr(effect) in run("demo --plot d.png").stdout
+    printed = run("demo --plot d.png").stdout
+    assert repr(effect) in printed and "0.591367" in printed
     assert (tmp_path / "d.png").read_bytes()[1:4] == b"PNG"
 
 
