@@ -164,11 +164,6 @@ class Exposure:
         nodes = self.interpolation, self.factors
         return lax.scan(add, jnp.zeros((size, values.shape[1])), nodes)[0]
 
-    def integrals(self, by_time: Array) -> Array:
-        """By segment, the sum of `by_time` times exp(H) over its times: the transpose of `sums`."""
-        column = jnp.zeros((len(self.ratio), 1))
-        return jax.vjp(self.sums, column)[1](by_time[:, None])[0][:, 0]
-
     def table(self, slots: Array) -> tuple[Array, Array]:
         """By (consecutive time, subject): the segment, and its weight or 0 if not followed."""
         segment = self.paths.at(self.entry_slot + 1, slots[0], len(slots))

@@ -151,11 +151,11 @@ class Stages:
         """The same U where it is linear, as in chapter 3. Its two terms are summed only once."""
         right, matrix = jnp.zeros(()), jnp.zeros(())
         for stream, model, weight in zip(self.streams, models, self.inputs.time_weights):
-            visits, x, (exposure, stratum) = stream.visits, stream.x, model
+            visits, x, stratum = stream.visits, stream.x, model.stratum
             total, mean = stratum.averages(gamma, x)
             counts = (weights[visits.subject] * visits.total * weight[visits.slot]) * visits.mask
             right += counts @ (x[stream.paths.of_visit] - mean[visits.slot])
-            spent = exposure.integrals(divide(weight * stratum.events, total))
+            spent = stratum.integrals(divide(weight * stratum.events, total))
             spent *= stratum.weights * jnp.exp(stream.z @ gamma)
             matrix += (x.T * spent) @ x - (mean.T * weight * stratum.events) @ mean
         return lambda theta: right - matrix @ theta

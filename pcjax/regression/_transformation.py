@@ -48,8 +48,8 @@ def _visit_dispersion(
 ) -> tuple[Array, Array]:
     """The moment estimate of a frailty's variance in the numbers of visits, and its z score."""
     seen = expected = jnp.zeros(len(weights))
-    for stream, (exposure, stratum) in zip(stages.streams, models):
-        spent = exposure.integrals(stratum.baseline_jumps(gamma)) * jnp.exp(stream.z @ gamma)
+    for stream, (_, stratum) in zip(stages.streams, models):
+        spent = stratum.integrals(stratum.baseline_jumps(gamma)) * jnp.exp(stream.z @ gamma)
         expected += sum_by(stream.paths.subject, spent, len(weights))
         seen += stream.visits.per_subject(1.0 * stream.visits.mask)
     excess = (seen - expected) ** 2 - seen

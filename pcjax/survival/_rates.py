@@ -34,12 +34,15 @@ class Stratum(NamedTuple):
         r"""$\sum (z - \bar z) dN$, with the mean taken over those at risk."""
         return self.observed - self.events @ self.averages(coef, self.covariates)[1]
 
+    def integrals(self, by_time: Array) -> Array:
+        """By row, the sum of `by_time` over its time at risk: the transpose of `risk_sums`."""
+        column = jnp.zeros((len(self.weights), 1))
+        return jax.vjp(self.risk_sums, column)[1](by_time[:, None])[0][:, 0]
+
     def score_and_slope(self, coef: Array) -> tuple[Array, Array]:
         """The score and its Jacobian. Summing zz' by row spares a sum over time for each pair."""
         z, (total, means) = self.covariates, self.averages(coef, self.covariates)
-        by_row = jax.vjp(self.risk_sums, jnp.zeros((len(z), 1)))[1]
-        (baseline,) = by_row(divide(self.events, total)[:, None])
-        expected = self.weights * jnp.exp(z @ coef) * baseline[:, 0]
+        expected = self.weights * jnp.exp(z @ coef) * self.integrals(divide(self.events, total))
         slope = (means.T * self.events) @ means - (z.T * expected) @ z
         return self.observed - self.events @ means, slope
 
