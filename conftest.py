@@ -6,6 +6,8 @@ import os
 import shutil
 import tempfile
 
+import pytest
+
 
 def pytest_configure(config):
     gc.set_threshold(200_000, 50, 1000)  # tracing makes many objects and little garbage
@@ -23,6 +25,18 @@ def pytest_configure(config):
         if importlib.metadata.version("jax").startswith("0.10."):  # an unknown flag is fatal
             flags = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
             os.environ.setdefault("XLA_FLAGS", flags)
+
+
+@pytest.fixture(autouse=True)
+def _memory_mappings():
+    """pcjax frees only its own programs, and the tests compile thousands of theirs."""
+    from pcjax._core import code_space
+
+    if code_space.share_in_use() > 0.6:
+        import jax
+
+        jax.clear_caches()
+        code_space.make_room()
 
 
 # `make test` leaves these to `make test-thorough`, and CI runs both. Tests in one file share their

@@ -8,7 +8,9 @@ import sys
 
 import lazy_loader
 
-__version__ = "0.2.0"
+from pcjax._core import installation as _installation  # noqa: F401  (notes the source as it is now)
+
+__version__ = "0.3.0"
 
 if "jax" in sys.modules:
     sys.modules["jax"].config.update("jax_enable_x64", True)

@@ -13,11 +13,17 @@ def test_programs_are_released_when_mappings_run_short(monkeypatch):
 
     data = pcjax.datasets.bladder()
     expected = pcjax.fit_mean(data).loglik
+    traces = []
+    users_own = jax.jit(lambda x: traces.append(1) or x + 1)
+    users_own(1.0)
     before = mappings()
     monkeypatch.setattr(code_space, "_CROWDED", 0)
     jax.monitoring.record_event_duration_secs("/jax/core/compile/backend_compile_duration", 1.0)
+    assert mappings() > before - 50
+    code_space.make_room()
     assert mappings() < before - 50
     assert pcjax.fit_mean(data).loglik == expected
+    assert users_own(1.0) == 2 and len(traces) == 1
 
 
 @pytest.mark.skipif(not code_space._LIMIT.exists(), reason="only Linux limits mappings")

@@ -8,13 +8,14 @@ import time
 import warnings
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from support import close, compiles_nothing
 
 import pcjax
 from pcjax import solvers
-from pcjax._core import kernels, program_store, progress
+from pcjax._core import installation, kernels, program_store, progress
 from pcjax._core.arrays import as_key
 from pcjax._core.errors import warn
 from pcjax._core.threads import side_by_side
@@ -183,3 +184,60 @@ def test_loading_makes_room_as_compiling_does(monkeypatch):
     with compiles_nothing():
         fit()
     assert calls
+
+
+def test_the_store_deletes_only_its_own_files(tmp_path, monkeypatch):
+    (tmp_path / "programs").mkdir(mode=0o700, exist_ok=True)
+    theirs = [tmp_path / "programs" / name for name in ("notes.txt", "a" * 64)]
+    for file in theirs:
+        file.write_text("mine")
+    monkeypatch.setattr(program_store, "_MOST_BYTES", 0)
+    fit()
+    assert sorted(tmp_path.glob("programs/*")) == sorted(theirs)
+
+
+def test_a_programs_name_covers_jaxs_settings_and_the_source_at_import(monkeypatch):
+    usual = program_store.place_of("fit")
+    with jax.numpy_dtype_promotion("strict"):
+        assert program_store.place_of("fit") not in (usual, None)
+    monkeypatch.setattr(installation, "_source_files", lambda: [("upgraded.py", 1, 1)])
+    assert program_store.place_of("fit") is None
+
+
+def test_a_setting_in_a_with_block_reaches_studies_and_side_jobs():
+    def draw(key):
+        return jax.random.uniform(key, (3,))
+
+    def first():
+        return pcjax.monte_carlo(draw, lambda u: u, replicates=2).results[0]
+
+    usual = first()
+    with jax.threefry_partitionable(False):
+        close(first(), draw(pcjax.studies.replicate_key(0, 0)))
+        assert (first() != usual).all()
+        assert side_by_side(*[lambda: jax.config.jax_threefry_partitionable] * 2) == [False] * 2
+
+
+def test_a_corrected_derivative_rule_is_used():
+    data = pcjax.datasets.bladder()
+
+    def minimum(slip):
+        square = jax.custom_jvp(lambda x: x**2)
+        square.defjvp(lambda x, dx: (x[0] ** 2, (2 * x[0] + slip) * dx[0]))
+        return pcjax.estimate(
+            data, 0.0, equations=lambda p, d: jax.vmap(jax.grad(square))(p - d["size"])
+        )
+
+    close([minimum(1.0).params + 0.5, minimum(0.0).params], [data["size"].mean()] * 2)
+
+
+def test_a_band_refuses_a_loss_whose_globals_have_changed():
+    power = [2.0]
+
+    def loss(mean, visits):
+        return visits.per_subject(jnp.abs(visits.total - mean(visits.time)) ** power[0])
+
+    fitted = pcjax.fit_mean(pcjax.datasets.epilepsy(), loss)
+    power[0] = 4.0
+    with pytest.raises(ValueError, match="no longer computes"):
+        fitted.band([2.0])

@@ -15,7 +15,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pcjax._core.outline import outline
+from pcjax._core import code_space
+from pcjax._core.outline import Outline, outline
 from pcjax._core.progress import working
 from pcjax._core.tree import is_concrete
 
@@ -29,18 +30,22 @@ class Recent(Generic[T]):
     def __init__(self, most: int) -> None:
         self.most, self.lock = most, threading.RLock()
         self.kept: OrderedDict[Hashable, T] = OrderedDict()
+        code_space.RELEASES.append(self.kept.clear)
 
     def get(self, key: Hashable, make: Callable[[], T]) -> T:
         with self.lock:
-            if key not in self.kept:
-                self.kept[key] = make()
-            self.kept.move_to_end(key)
+            found = self.kept[key] = self.kept.pop(key, None) or make()
             if len(self.kept) > self.most:
                 self.kept.popitem(last=False)
-            return self.kept[key]
+            return found
 
 
 _staged: Recent[Callable[..., list[jax.Array]]] = Recent(32)
+
+
+def _jitted(function: Callable) -> Callable:
+    code_space.make_room()
+    return jax.jit(function)
 
 
 def staged(work: Callable[[], T]) -> T:
@@ -53,10 +58,14 @@ def staged(work: Callable[[], T]) -> T:
         return work()
     run = functools.partial(jax.core.eval_jaxpr, program.jaxpr)
     if is_concrete(program.consts):  # an outline does not tell derivative rules apart
-        run = _staged.get(outline(program.jaxpr), lambda: jax.jit(run))  # type: ignore[assignment]
+        run = _staged.get(outline(program.jaxpr), lambda: _jitted(run))  # type: ignore[assignment]
     with working("Computing"):
         leaves = jax.block_until_ready(run(program.consts))
     return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
+
+
+def _shape_of(leaf: jax.Array) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(jnp.shape(leaf), jnp.result_type(leaf))
 
 
 class Recognised(Generic[F]):
@@ -70,14 +79,32 @@ class Recognised(Generic[F]):
         also: Hashable = (),
     ) -> None:
         """Without a trial, the value stands for itself. `also` is what a trace does not show."""
-        self.value = value
+        self.value, self.traced = value, None
         self.key: object = value if trial is None else object()
         if trial is not None:
-            # If the trial fails, the real call is compiled afresh, or raises the better error.
-            with contextlib.suppress(Exception):
-                program = jax.make_jaxpr(functools.partial(trial, value))(*inputs)
-                if is_concrete(program.consts):
-                    self.key = getattr(value, "__code__", type(value)), outline(program), also
+            self.trial = functools.partial(trial, value)
+            self.inputs = jax.tree.map(_shape_of, inputs)
+            self.traced = self._trace()
+        if self.traced is not None:
+            code = getattr(value, "__code__", type(value))
+            self.key = code, self.traced.before_derivatives(), also
+
+    def _trace(self) -> Outline | None:
+        """None if it fails. The real call is then compiled afresh, or raises the better error."""
+        with contextlib.suppress(Exception):
+            program = jax.make_jaxpr(lambda *inputs: self.trial(*inputs))(*self.inputs)
+            if is_concrete(program.consts):
+                return outline(program)
+        return None
+
+    def require_unchanged(self) -> None:
+        """Call this before work that traces the value again, after the fit that was given it."""
+        if self.traced is not None and self._trace() != self.traced:
+            name = getattr(self.value, "__name__", "function")
+            raise ValueError(
+                f"Your {name!r} no longer computes what it did in this fit: a value that it reads "
+                "has changed. Restore that value, or fit again."
+            )
 
     def __hash__(self) -> int:
         return hash(self.key)

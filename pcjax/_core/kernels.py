@@ -24,6 +24,7 @@ from jax.stages import Compiled, Lowered
 from pcjax._core import code_space, program_store
 from pcjax._core.errors import check_choice
 from pcjax._core.progress import working
+from pcjax._core.settings import current_settings
 
 A = ParamSpec("A")
 R = TypeVar("R")
@@ -41,13 +42,6 @@ QUICK = FULL | {
 _SMALL = 1 << 14  # elements in the largest argument
 _FEW_REFITS = 1 << 19  # those elements, times the refits
 _OFTEN, _LONG = 10, 1.0  # calls, and seconds in all
-_SETTINGS = (
-    "jax_enable_x64",
-    "jax_threefry_partitionable",
-    "jax_default_prng_impl",
-    "jax_random_seed_offset",
-    "jax_default_matmul_precision",
-)
 _counting = ContextVar("counting", default=True)
 with jax.ensure_compile_time_eval():  # a module may first be imported under a trace
     _UNTRACED = core.get_opaque_trace_state()
@@ -55,6 +49,7 @@ with jax.ensure_compile_time_eval():  # a module may first be imported under a t
 
 def compile_with(lowered: Lowered, options: dict) -> Compiled:
     """An option that this JAX does not know is left out, which costs only time."""
+    code_space.make_room()
     while True:
         try:
             return lowered.compile(options or None)
@@ -126,7 +121,7 @@ class Kernel(Generic[A, R]):
         self.jitted = jax.jit(function, static_argnames=static)
         self.programs: dict[tuple, _Program] = {}
         _kernels[self.name] = self
-        code_space.RELEASES.append(self.programs.clear)
+        code_space.RELEASES.extend([self.programs.clear, self.jitted.clear_cache])
 
     def __reduce__(self) -> tuple:
         return _by_name, (self.name,)
@@ -139,8 +134,8 @@ class Kernel(Generic[A, R]):
         leaves, structure = jax.tree.flatten(arguments)
         if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
             return self.jitted(*args, **kwargs)
-        settings = tuple(getattr(jax.config, name, None) for name in _SETTINGS)
-        key = tuple(fixed.items()), structure, settings, tuple(map(_form, leaves))
+        identity, forms = (tuple(fixed.items()), structure), tuple(map(_form, leaves))
+        key = identity, forms, current_settings()
         program = self.programs.get(key) or self.programs.setdefault(key, _Program())
         with program.lock:
             program.calls += _counting.get()
@@ -152,7 +147,7 @@ class Kernel(Generic[A, R]):
                     and _is_light(leaves, fixed.get(self.refits) or 1)
                 )
                 quick = program.provisional or effort == "quick"
-                place = program_store.place_of(self.name, *key[:3], str(key[3]), quick)
+                place = program_store.place_of(self.name, *identity, str(forms), quick)
                 if (loaded := program_store.load_and_run(place, arguments)) is not None:
                     program.compiled, result = loaded
                     return cast(R, result)

@@ -5,6 +5,7 @@ from typing import Self
 
 import jax
 from jax.extend import core
+from jax.interpreters import partial_eval
 
 from pcjax._core.outline import outline
 from pcjax._core.tree import Tree, static
@@ -16,7 +17,7 @@ class _Trace:
 
     def __init__(self, code: object, jaxpr: core.Jaxpr, shapes: PyTree) -> None:
         self.jaxpr, self.shapes, self.structure = jaxpr, shapes, jax.tree.structure(shapes)
-        self.key = code, outline(jaxpr), self.structure
+        self.key = code, outline(jaxpr).before_derivatives(), self.structure
 
     def __hash__(self) -> int:
         return hash(self.key)
@@ -41,3 +42,9 @@ class Lifted(Tree):
     def __call__(self, *inputs: PyTree) -> PyTree:
         outputs = jax.core.eval_jaxpr(self.trace.jaxpr, self.constants, *jax.tree.leaves(inputs))
         return jax.tree.unflatten(self.trace.structure, outputs)
+
+
+def reads_input(function: Callable[[Array], PyTree], x: Array) -> bool:
+    """Whether the function's result depends on its argument at all."""
+    program = jax.make_jaxpr(function)(x)
+    return partial_eval.dce_jaxpr(program.jaxpr, [True] * len(program.out_avals))[1][0]

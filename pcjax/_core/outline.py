@@ -3,6 +3,7 @@
 import functools
 import hashlib
 import math
+import os
 import re
 import uuid
 import weakref
@@ -13,8 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-# Rules for derivatives, which have all been applied by the time a replicate is traced.
+# Python functions, which cannot be compared. See `Outline.before_derivatives`.
 _DERIVATIVE_RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
+_LIBRARIES = tuple(
+    folder + os.sep
+    for folder in (os.path.dirname(jax.__file__), os.path.dirname(os.path.dirname(__file__)))
+)
 _HEAVY_LOOP = 400_000
 _known: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
 
@@ -22,12 +27,22 @@ _known: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
 class Outline:
     """`largest` is the size of the largest array, and `work` the total over all operations.
 
-    `uneven` says that there is a heavy branch, or a heavy loop of no fixed length.
+    `uneven` says that there is a heavy branch, or a heavy loop of no fixed length, and `own_rules`
+    that the user has defined a derivative.
     """
 
-    def __init__(self, parts: tuple, largest: int, work: int, uneven: bool) -> None:
+    def __init__(
+        self, parts: tuple, largest: int, work: int, uneven: bool, own_rules: bool
+    ) -> None:
         self.parts, self.code = parts, hash(parts)
-        self.largest, self.work, self.uneven = largest, work, uneven
+        self.largest, self.work, self.uneven, self.own_rules = largest, work, uneven, own_rules
+
+    def before_derivatives(self) -> Hashable:
+        """The identity of a program that is yet to be differentiated.
+
+        A user's rule may have changed unseen, so a program that has one equals no other.
+        """
+        return object() if self.own_rules else self
 
     def __hash__(self) -> int:
         return self.code
@@ -78,6 +93,14 @@ def _param_key(param: object, inner: list[Outline]) -> Hashable:
     return param
 
 
+def _has_own_rule(eqn: core.JaxprEqn) -> bool:
+    if _DERIVATIVE_RULES.isdisjoint(eqn.params):
+        return False
+    functions = (eqn.params[n] for n in ("call_jaxpr", "jvp_jaxpr_fun", "bwd") if n in eqn.params)
+    sources = (getattr(getattr(f, "debug_info", None), "func_src_info", "") for f in functions)
+    return not all(str(source).partition(" at ")[2].startswith(_LIBRARIES) for source in sources)
+
+
 def outline(program: core.Jaxpr | core.ClosedJaxpr) -> Outline:
     if program in _known:
         return _known[program]
@@ -91,12 +114,13 @@ def outline(program: core.Jaxpr | core.ClosedJaxpr) -> Outline:
 
     constants = map(_value_key, getattr(program, "consts", ()))
     parts: list[tuple] = [(*constants, *names([*jaxpr.constvars, *jaxpr.invars]))]
-    largest, work, uneven = 1, 0, False
+    largest, work, uneven, own_rules = 1, 0, False, False
     for eqn in jaxpr.eqns:
         inner: list[Outline] = []
         params = ((n, p) for n, p in eqn.params.items() if n not in _DERIVATIVE_RULES)
         keys = tuple((name, _param_key(param, inner)) for name, param in params)
         parts.append((eqn.primitive, keys, *names([*eqn.invars, *eqn.outvars])))
+        own_rules |= _has_own_rule(eqn) or any(part.own_rules for part in inner)
         sizes = [math.prod(getattr(v.aval, "shape", ())) for v in eqn.outvars]
         if platforms := eqn.params.get("branches_platforms"):  # only one of these is compiled
             inner = inner[:1] if jax.default_backend() in (platforms[0] or ()) else inner[-1:]
@@ -106,5 +130,5 @@ def outline(program: core.Jaxpr | core.ClosedJaxpr) -> Outline:
         uneven |= any(part.uneven for part in inner)
         uneven |= eqn.primitive.name in ("while", "cond") and not platforms and inside > _HEAVY_LOOP
     parts.append(tuple(names(jaxpr.outvars)))
-    _known[program] = Outline(tuple(parts), largest, work, uneven)
+    _known[program] = Outline(tuple(parts), largest, work, uneven, own_rules)
     return _known[program]

@@ -11,12 +11,12 @@ import hashlib
 import os
 import pickle
 import platform
+import re
 import sys
 import tempfile
 import threading
 import zlib
 from collections.abc import Callable
-from importlib import resources
 from pathlib import Path
 
 import jax
@@ -26,20 +26,16 @@ from jax.stages import Compiled
 
 from pcjax._core import code_space
 from pcjax._core.files import cache_folder
+from pcjax._core.installation import installation, source_changed
 from pcjax._core.platforms import FORCED_PARALLEL
 from pcjax._core.progress import working
+from pcjax._core.settings import all_settings
 
 _MOST_BYTES = 256 << 20
+# The folder is the user's choice, and may hold anything. Only files of this name are ever deleted.
+_SUFFIX = ".pcjax-program"
+_OWN_NAME = re.compile("[0-9a-f]{64}" + re.escape(_SUFFIX))
 _this_thread = threading.local()
-
-
-@functools.cache
-def installation() -> str:
-    """Another pcjax or JAX traces the same work to another program."""
-    digest = hashlib.sha256(jax.__version__.encode())
-    for file in sorted(Path(str(resources.files("pcjax"))).rglob("*.py")):
-        digest.update(file.read_bytes())
-    return digest.hexdigest()
 
 
 @functools.cache
@@ -79,13 +75,11 @@ def _spelled(part: object) -> str:
 def place_of(*identity: object) -> Path | None:
     """Where the program so described is kept, or None if it cannot be."""
     try:
-        text, folder = (
-            f"{installation()} {_machine()} {_spelled(identity)}",
-            cache_folder("programs"),
-        )
+        text = f"{_spelled(identity)} {installation()} {_machine()} {all_settings()}"
     except TypeError:
         return None
-    return folder and folder / hashlib.sha256(text.encode()).hexdigest()
+    folder = None if source_changed() else cache_folder("programs")
+    return folder and folder / (hashlib.sha256(text.encode()).hexdigest() + _SUFFIX)
 
 
 def load_and_run(place: Path | None, arguments: dict) -> tuple[Compiled, object] | None:
@@ -134,8 +128,9 @@ def kept(place: Path | None, make: Callable[[], Compiled]) -> Compiled:
 
 
 def _discard_oldest(folder: Path) -> None:
+    own = [entry for entry in os.scandir(folder) if _OWN_NAME.fullmatch(entry.name)]
     total = 0
-    for entry in sorted(os.scandir(folder), key=lambda entry: -entry.stat().st_mtime):
+    for entry in sorted(own, key=lambda entry: -entry.stat().st_mtime):
         total += entry.stat().st_size
         if total > _MOST_BYTES:
             os.unlink(entry)

@@ -50,7 +50,10 @@ FORMS = {
     "coefficients": ("inference.Coefficients", _COEFFICIENTS),
     "test": ("inference.HypothesisTest", _TEST),
     "derived": ("inference.Derived", f"{_COEFFICIENTS} params"),
-    "estimate": ("inference.Estimate", f"{_COEFFICIENTS} params status value residual iterations"),
+    "estimate": (
+        "inference.Estimate",
+        f"{_COEFFICIENTS} params status value residual iterations overidentification",
+    ),
     "rate_model": ("survival.RateModel", f"{_COEFFICIENTS} outcome baseline"),
     "survival_curve": ("survival.SurvivalCurve", "times survival hazard greenwood hazard_variance"),
     "mean": ("mean.MeanFit", f"{_CURVE_FIT} loss basis loglik params residual iterations"),

@@ -7,6 +7,7 @@ from typing import TypeVar
 
 from pcjax._core.errors import held_warnings, warn
 from pcjax._core.kernels import runs_directly
+from pcjax._core.settings import current_settings
 
 T = TypeVar("T")
 _MOST = 4
@@ -23,6 +24,8 @@ def side_by_side(*jobs: Callable[[], T]) -> list[T]:
 
     pool, results = ThreadPoolExecutor(_MOST), []
     try:
+        if pool.submit(current_settings).result() != current_settings():
+            return [job() for job in jobs]  # other threads would miss the caller's `with` block
         for future in [pool.submit(contextvars.copy_context().run, holding, job) for job in jobs]:
             result, held = future.result()
             results.append(result)

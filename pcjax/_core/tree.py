@@ -9,10 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pcjax._core import code_space
 from pcjax._core.types import PyTree
-
-code_space.watch()  # here, as everything that compiles imports this module
 
 T = TypeVar("T")
 

@@ -1,5 +1,6 @@
 """The command that writes a whole analysis as one page."""
 
+import os
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -19,6 +20,13 @@ def _as_python(file: str, options: dict) -> str:
     reader = "gaps" if "gap" in options else "events" if "event" in options else "panel"
     arguments = [repr(Path(file).name), *(f"{name}={value!r}" for name, value in options.items())]
     return f"pcjax.read_{reader}({', '.join(arguments)})"
+
+
+def _seen_from(folder: Path, file: str) -> str:
+    try:
+        return Path(os.path.relpath(Path(file).resolve(), folder.resolve())).as_posix()
+    except ValueError:  # on another drive
+        return Path(file).resolve().as_posix()
 
 
 @click.command()
@@ -59,7 +67,7 @@ def report(
     data = read_data(file, reading, {"output": output}, gaps="gap" in given)
     say(f"Read {data.n_subjects:,} subjects. Analysing...", err=True)
     if "subjects" in given:
-        given["subjects"] = Path(given["subjects"]).name
+        given["subjects"] = _seen_from(Path(file).absolute().parent, given["subjects"])
     opening = pcjax.report(
         data,
         output,

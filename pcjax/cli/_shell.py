@@ -4,6 +4,7 @@ import ast
 import atexit
 import contextlib
 import gc
+import io
 import os
 import re
 import shlex
@@ -67,6 +68,9 @@ class Shell(click.Group):
         if "jax" not in sys.modules:  # importing and tracing make many objects and little garbage
             gc.set_threshold(500_000, 50, 100)
             atexit.register(gc.freeze)
+        for stream in (sys.stdout, sys.stderr):  # a console may lack some characters
+            if isinstance(stream, io.TextIOWrapper):
+                stream.reconfigure(errors="backslashreplace")
         shown = ctx.meta.setdefault("warnings", [])
 
         def spelled(message: object) -> str:

@@ -45,7 +45,8 @@ def check_current_status(data: PanelData) -> Array:
             lambda: (
                 "Current status data have one visit per subject and a count of 0 or 1, but "
                 f"{data.describe(totals.argmax())} has {totals.max():g} {fault}. "
-                "Correct the rows, or use fit_mean and compare."
+                "If events can recur, use fit_mean and compare. One event with several "
+                "examinations is interval censoring (case II), which pcjax does not analyse."
             ),
         )
 

@@ -22,6 +22,7 @@ from pcjax._core.tree import Tree, is_concrete, namespace, transient
 from pcjax._core.types import Array, ArrayLike, Axes, PyTree
 from pcjax.data._columns import Column, Groups
 from pcjax.data._describing import covering, median, whole_where_possible
+from pcjax.data._traced_labels import with_labels
 
 R = TypeVar("R", bound=Result)
 _FEW_CLUSTERS = 10
@@ -69,9 +70,15 @@ class Subjects(Tree):
         return tuple(name for name, c in self._columns.items() if c.per_visit is not None)
 
     def __getitem__(self, name: str) -> Array:
-        """A covariate, one value per subject. Text comes back as codes under a trace."""
+        """A covariate, one value per subject.
+
+        Under a trace, text comes back as codes, which `==` and `!=` can compare with a label.
+        """
         column = self.column(name)
-        if column.text and is_concrete(column):
+        if not is_concrete(column.values):
+            labels = tuple(map(str, column.levels or ())) if column.text else None
+            return with_labels(column.values, name, labels)
+        if column.text:
             return np.array(column.levels, object)[np.asarray(column.values, int)]
         return column.values
 

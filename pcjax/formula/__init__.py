@@ -1,5 +1,6 @@
 """From a formula to a model matrix."""
 
+from pcjax.formula._adjusting import require_free_of_groups as require_free_of_groups
 from pcjax.formula._extras import Extras, formula_extras, stratum_of
 from pcjax.formula._matrix import (
     ModelColumns,

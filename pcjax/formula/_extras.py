@@ -93,6 +93,10 @@ def formula_extras(
         extras = extras._replace(offset_by_row=None if by_row is None else by_row[:, 0] - centre)
     if not names:
         return extras
+    for name in names:
+        levels = len(data.column(name).categories(name, data.column(name).values)[0])
+        remedy = f"For so many strata of {name!r}, as with matched sets, give cluster={name!r}."
+        check_limit("model columns", levels - 1, remedy)
     coded = [model_matrix(data, [Expression(f"C(`{name}`)")])[:2] for name in dict.fromkeys(names)]
     count = math.prod(matrix.shape[1] + 1 for _, matrix in coded)
     check_limit("strata", count, "Use fewer columns of strata.")

@@ -101,7 +101,7 @@ def for_outcome(data: D, formula: str | Sequence[str]) -> D:
     return cast(D, cast(PanelData, data).select_type(types.pop()))
 
 
-def _syntax(factor: tuple) -> ast.expr:
+def syntax_of(factor: tuple) -> ast.expr:
     text, is_name = factor
     return ast.Name(id=text) if is_name else parse(text)
 
@@ -132,7 +132,7 @@ def _categorical(node: ast.expr, evaluator: Evaluator, known: bool) -> tuple[str
 
 def _factor(factor: tuple, evaluator: Evaluator, levels: dict) -> list[tuple[str, Array]]:
     """A factor's columns, each with its label. Categories are recorded in `levels`."""
-    text, node = factor[0], _syntax(factor)
+    text, node = factor[0], syntax_of(factor)
     categorical = _categorical(node, evaluator, text in levels)
     if categorical is None:
         with np.errstate(all="ignore"):  # reported by subject afterwards
@@ -216,7 +216,7 @@ def split_terms(formula: str | Sequence[str]) -> tuple[tuple, list[ast.Call]]:
         return tuple(((str(name), not isinstance(name, Expression)),) for name in formula), []
     terms, calls = [], []
     for term in parse_formula(formula).terms:
-        found = [node for node in map(_syntax, term) if called(node) in ("offset", "strata")]
+        found = [node for node in map(syntax_of, term) if called(node) in ("offset", "strata")]
         if found and len(term) > 1:
             raise DataError(
                 "offset() and strata() cannot be part of an interaction. Use C() or I()."
@@ -236,7 +236,7 @@ def uses_changing(data: Subjects, formula: str | Sequence[str]) -> bool:
     changing, (terms, calls) = set(map(fold, data.changing_columns)), split_terms(formula)
     return any(
         isinstance(node, ast.Name) and fold(node.id) in changing
-        for tree in (*map(_syntax, itertools.chain(*terms)), *calls)
+        for tree in (*map(syntax_of, itertools.chain(*terms)), *calls)
         for node in ast.walk(tree)
     )
 

@@ -10,6 +10,7 @@ from pcjax.inference._differences import curve_table, difference_band
 from pcjax.inference._estimate import estimate
 from pcjax.inference._estimates import Derived, Estimate
 from pcjax.inference._hypothesis import HypothesisTest, holm
+from pcjax.inference._independence import warn_if_visits_coupled as warn_if_visits_coupled
 from pcjax.inference._influence import covariance, effective_df, influence, linearize, sandwich
 from pcjax.inference._resampling import bootstrap, multiplier_bootstrap, subsample
 from pcjax.inference._scaling import Scaling, check_bounded, unbounded

@@ -1,9 +1,8 @@
 """M-estimation of any parameters, with the sandwich variance (Huber 1967)."""
 
 import functools
-import math
 from collections.abc import Callable
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,48 +12,34 @@ from jax import lax
 from pcjax._core.arrays import divide, lagged
 from pcjax._core.clusters import cluster_df
 from pcjax._core.compiling import Recognised
+from pcjax._core.corrections import corrected
+from pcjax._core.distributions import chi2_sf
 from pcjax._core.errors import warn
 from pcjax._core.kernels import kernel
 from pcjax._core.lifting import Lifted
 from pcjax._core.limits import check_limit
 from pcjax._core.linalg import hessian_diagonal, standard_errors
 from pcjax._core.result import check_converged, settled
-from pcjax._core.tree import Tree, is_concrete, static, to_host
+from pcjax._core.tree import is_concrete, namespace, to_host
 from pcjax._core.types import Array, PyTree, Scalar
-from pcjax.data import Subjects
+from pcjax.data import GapData, Subjects
 from pcjax.inference._estimates import Estimate
-from pcjax.inference._influence import covariance, linearize
+from pcjax.inference._hypothesis import HypothesisTest
+from pcjax.inference._independence import Faults, faults_of
+from pcjax.inference._influence import covariance, influence, linearize
+from pcjax.inference._moments import efficient_weighting
+from pcjax.inference._own_model import Form, OwnModel, objective_at, with_harmless_padding
 from pcjax.inference._unknowns import Unknowns, prepared
 from pcjax.solvers import Problem, Solution, Solver, Status, Steps, recognise_solver, solve
 
 D = TypeVar("D", bound=Subjects)
 _PROBES = 4
+# Powers of 2. An unknown is rescaled if its natural size is past the first and within the rest.
+_FAR_FROM_ONE, _LARGEST_UNIT, _SMALLEST_UNIT = 10, 40, -200
+_FEWEST_SUBJECTS = 10
 
 
-class _Model(Tree):
-    data: Subjects
-    start: PyTree
-    lower: Array
-    upper: Array
-    terms: Lifted
-    penalty: Lifted | None
-    cluster: Array | None
-    is_loss: bool = static()
-
-    def rows(self, params: PyTree, weights: Array) -> Array:
-        """(subjects, columns). The function sees the weights, as stages within it may use them."""
-        leaves = jax.tree.leaves(self.terms(params, self.data._replace(weights=weights)))
-        rows = jnp.hstack([leaf.reshape(len(weights), -1) for leaf in leaves])
-        return jnp.where(weights[:, None] == 0, 0, rows)
-
-    def total(self, params: PyTree, weights: Array) -> Array:
-        sums = weights @ self.rows(params, weights)
-        if not self.is_loss:
-            return sums
-        return sums[0] if self.penalty is None else sums[0] + self.penalty(params)
-
-
-def _units(model: _Model, unknowns: Unknowns) -> Array:
+def _units(model: OwnModel, unknowns: Unknowns) -> Array:
     """A power of 2 for each unknown whose natural size is far from 1, as a solver expects 1."""
     x, weights = unknowns.vector(), model.data.weights
 
@@ -69,7 +54,11 @@ def _units(model: _Model, unknowns: Unknowns) -> Array:
         jnp.clip(x, model.lower, model.upper)[unknowns.size :]
     )
     power = -jnp.round(jnp.log2(divide(size(slopes), size(value)[:, None]).max(0)))
-    power = jnp.where((jnp.abs(power) > 10) & (power < 40) & (power > -200), power, 0)
+    power = jnp.where(
+        (jnp.abs(power) > _FAR_FROM_ONE) & (power < _LARGEST_UNIT) & (power > _SMALLEST_UNIT),
+        power,
+        0,
+    )
     return jnp.append(jnp.ones(unknowns.size), jnp.ldexp(1.0, power.astype(int)))
 
 
@@ -93,78 +82,89 @@ def _steps(objective: Callable[[Array], Array], start: Array, size: int) -> Step
     return Steps(allowed, curvature)
 
 
-@kernel("solver", "tolerance", "most", "errors")
+class _Fitted(NamedTuple):
+    solution: Solution
+    cov: Array
+    faults: Faults | None
+    independent_moments: Array | None
+
+
+@kernel("solver", "tolerance", "max_iterations", "errors")
 def _fit(
-    model: _Model,
+    model: OwnModel,
     solver: Recognised[Solver],
     tolerance: float | None,
-    most: int | None,
+    max_iterations: int | None,
     errors: bool,
-) -> tuple[Solution, Array]:
+) -> _Fitted:
     unknowns, fixed = Unknowns(model.start), lax.stop_gradient(model)
-    size, n = unknowns.size, fixed.data.weights.sum()
+    size, n, is_root = unknowns.size, fixed.data.weights.sum(), model.form == "equations"
     unit = (
         lax.stop_gradient(_units(fixed, Unknowns(fixed.start))) if solver.value == "newton" else 1.0
     )
     start = Unknowns(fixed.start).vector() / unit
 
-    def solved(weights: Array) -> tuple[Array, Solution]:
+    def solved(model: OwnModel, weights: Array) -> Solution:
         def mean(x: Array) -> Array:
             return model.total(unknowns.tree(x * unit, True), weights) / n
 
         problem = Problem(
             start=start,
-            objective=mean if model.is_loss else None,
-            equations=None if model.is_loss else mean,
+            objective=None if is_root else mean,
+            equations=mean if is_root else None,
             lower=fixed.lower / unit,
             upper=fixed.upper / unit,
             steps=_steps(mean, start, size) if size else None,
             identified=~unknowns.of_curves(),
         )
-        found = solve(problem, solver.value, tolerance=tolerance, max_iterations=most)
-        found = found._replace(
-            params=found.params * unit, value=found.value * n ** (2 - model.is_loss)
-        )
+        found = solve(problem, solver.value, tolerance=tolerance, max_iterations=max_iterations)
+        # Back from means to totals. The value of equations is their sum of squares.
+        total = found.value * (n**2 if is_root else n)
+        return found._replace(params=found.params * unit, value=total)
+
+    def moments_covariance(x: Array) -> Array:
+        effects = influence(lambda w: fixed.sums(unknowns.tree(x, True), w), fixed.data.weights)
+        return covariance(effects, fixed.data.weights, fixed.cluster)
+
+    def with_errors(weights: Array) -> tuple[Array, Solution]:
+        found = solved(model, weights)
         return found.params[size:], found
 
+    rank = None
+    if model.form == "moments":
+        weighting, rank = efficient_weighting(
+            moments_covariance,
+            lambda matrix: solved(fixed._replace(weighting=matrix), fixed.data.weights).params,
+            start * unit,
+        )
+        model = model._replace(weighting=weighting)
     weights, count = model.data.weights, len(start) - size
     if errors and count:
-        _, effects, found = linearize(solved, weights, has_aux=True)
+        _, effects, found = linearize(with_errors, weights, has_aux=True)
         cov = covariance(effects, weights, model.cluster)
+        found = found.failing(~jnp.isfinite(cov).all(), Status.NOT_FINITE)
     else:
-        found, cov = solved(weights)[1], jnp.zeros((count, count))
-    found = found.failing(~(jnp.isfinite(cov).all() & jnp.isfinite(found.value)), Status.NOT_FINITE)
+        found, cov = solved(model, weights), jnp.full((count, count), jnp.nan)
+    found = found.failing(~jnp.isfinite(found.value), Status.NOT_FINITE)
     status = jnp.where(n > 0, found.status, int(Status.INVALID_INPUT))
-    return found._replace(status=status, converged=status == 0), cov
+    faults = faults_of(model, unknowns.tree(found.params, True)) if errors else None
+    return _Fitted(found._replace(status=status, converged=status == 0), cov, faults, rank)
 
 
-@kernel()
-def _objective(model: _Model, params: PyTree) -> Array:
-    unknowns = Unknowns(model.start)
-    x = unknowns.vector(params)
-    outside = ((x < model.lower) | (x > model.upper)).any()
-    return jnp.where(outside, jnp.inf, model.total(unknowns.tree(x, True), model.data.weights))
-
-
-def _check_shapes(model: _Model, count: int) -> None:
-    n, shapes = model.data.n_subjects, [x.shape for x in jax.tree.leaves(model.terms.trace.shapes)]
-    if model.is_loss and shapes != [(n,)]:
-        raise ValueError(
-            f"A loss must return one value per subject, shape ({n},), not {shapes}. "
-            "Wrap per-visit terms in data.visits.per_subject(...)."
+def _overidentification(model: OwnModel, fitted: _Fitted) -> HypothesisTest | None:
+    """Hansen's (1982) J, the minimum itself. Equations that follow from others do not count."""
+    if fitted.independent_moments is None:
+        return None
+    found, df = fitted.solution, fitted.independent_moments - (model.lower < model.upper).sum()
+    pvalue = namespace(found).where(df > 0, chi2_sf(abs(found.value), df + (df == 0)), 1.0)
+    return to_host(
+        HypothesisTest(
+            method="hansen", statistic=found.value, df=df, pvalue=pvalue, converged=found.converged
         )
-    if not model.is_loss and (
-        any(s[:1] != (n,) for s in shapes) or sum(map(math.prod, shapes)) != n * count
-    ):
-        raise ValueError(
-            f"equations must return a row per subject and a column per parameter, shape "
-            f"({n}, {count}), not {shapes}."
-        )
-    if model.penalty is not None and getattr(model.penalty.trace.shapes, "shape", None) != ():
-        raise ValueError("penalty must return one number. Sum its terms.")
+    )
 
 
-def _review(model: _Model, unknowns: Unknowns, found: Solution, errors: bool) -> None:
+def _review(model: OwnModel, unknowns: Unknowns, found: Solution, errors: bool) -> None:
     """Warn about a known fit that failed, or whose errors mean less than they seem to."""
 
     def named(flags: Array) -> list[str]:
@@ -182,7 +182,7 @@ def _review(model: _Model, unknowns: Unknowns, found: Solution, errors: bool) ->
             f"The estimates of {held} lie on a bound. They are held there for the variance, so "
             "their errors are 0 and their intervals say nothing."
         )
-    if (n := model.data.weights.sum()) < max(10, 2 * len(unknowns.names)):
+    if (n := model.data.weights.sum()) < max(_FEWEST_SUBJECTS, 2 * len(unknowns.names)):
         warn(
             f"The errors come from how subjects differ, and {n:g} are too few for "
             f"{len(unknowns.names)} parameters, so they are too small."
@@ -203,25 +203,36 @@ def estimate(
     max_iterations: int | None = None,
     errors: bool = True,
     cluster: str | None = None,
+    objective: Callable[[PyTree, D], Scalar] | None = None,
 ) -> Estimate:
-    r"""Minimise $\sum_i w_i \text{loss}_i + \text{penalty}$, or solve
-    $\sum_i w_i \text{equations}_i = 0$.
+    r"""Fit a model of your own: minimise a loss or an objective, or solve equations.
 
     The covariance is the plain sandwich, $\sum_i w_i u_i u_i'$, with $u_i$ the derivative of the
-    estimates in $w_i$. The functions are traced, so a text covariate reaches them as codes.
+    estimates in subject i's weight (Huber 1967). So any sum over subjects within your function,
+    such as a risk set, must use `data.weights`. One that does not draws a warning, and under a
+    trace fails.
 
     Args:
         data: Panel, gap or event data.
         start: Any pytree of starting values. It may hold curves from `starting_curve`, which are
             kept non-decreasing, and values marked `losses.NonNegative`.
-        loss: A JAX function of (params, data) that gives one value per subject. Or else
-        equations: one that gives a row per subject, with a column for each parameter.
-        penalty: A JAX function of the parameters, added to the total loss.
-        lower: Bounds: one number, or nested as `start` is with any names left out. Likewise
-            `upper`. Equal bounds hold a parameter fixed.
-        solver: As in `solvers.minimize`, and likewise `tolerance` and `max_iterations`.
-        errors: False leaves the covariance at 0, for use inside a larger estimator.
+        loss: A JAX function of (params, data) that gives one value per subject. Their weighted
+            sum is minimised.
+        equations: In place of a loss, a function that gives a row per subject. Their weighted sum
+            is brought to 0. With more columns than parameters, that is done as nearly as can be
+            by two-step GMM (Hansen 1982).
+        penalty: A JAX function of the parameters, added to the total loss or the objective.
+        lower: Lower bounds: one number, or nested as `start` is with any names left out.
+        upper: Upper bounds, in the same form. Equal bounds hold a parameter fixed.
+        solver: As in `solvers.minimize`.
+        tolerance: The residual at which the solver stops.
+        max_iterations: The most steps that it may take.
+        errors: False leaves the covariance NaN, for use inside a larger estimator.
         cluster: The column of clusters, if subjects within one are not independent.
+        objective: In place of a loss, a function that gives one number for the whole sample.
+
+    Returns:
+        An `Estimate`. After GMM its `overidentification` tests that the equations agree.
 
     >>> import pcjax
     >>> def power_law(p, data):
@@ -231,15 +242,22 @@ def estimate(
     (0.74, 0.09)
     """
     Subjects.check(data)
-    terms = loss or equations
-    if terms is None or (equations and (loss or penalty)):
+    forms: dict[Form, Callable | None] = {
+        "loss": loss,
+        "objective": objective,
+        "equations": equations,
+    }
+    given = [(form, terms) for form, terms in forms.items() if terms is not None]
+    if len(given) != 1 or (equations and penalty):
         raise ValueError(
-            "Give loss=, with a penalty if you like, or equations=, with any penalty written in."
+            "Give loss= or objective=, with a penalty if you like, or equations=, with any "
+            "penalty written in."
         )
+    ((form, terms),) = given
     start, low, high = prepared(data, start, lower, upper)
     unknowns, active = Unknowns(start), data.active()
     check_limit("parameters", len(unknowns.names), "Use fewer.")
-    model = _Model(
+    model = OwnModel(
         data=active,
         start=start,
         lower=low,
@@ -247,12 +265,20 @@ def estimate(
         terms=Lifted.of(terms, start, active),
         penalty=None if penalty is None else Lifted.of(penalty, start),
         cluster=data.clusters(cluster),
-        is_loss=loss is not None,
-    )
-    _check_shapes(model, len(low))
-    found, cov = to_host(_fit(model, recognise_solver(solver), tolerance, max_iterations, errors))
+        form=form,
+    ).checked()
+    if isinstance(active, GapData) and not (is_concrete(active) and active.mask.all()):
+        model = with_harmless_padding(model)
+    if not errors:
+        corrected("estimate with errors=False", (0, 3))
+    fitted = to_host(_fit(model, recognise_solver(solver), tolerance, max_iterations, errors))
+    found, cov, faults, _ = fitted
     if is_concrete(found):
         _review(model, unknowns, found, errors)
+        if faults is not None:
+            faults.warn()
+    elif faults is not None:
+        found = found.failing(faults.serious, Status.INVALID_INPUT)
     result = Estimate(
         names=unknowns.names,
         params=unknowns.tree(found.params),
@@ -265,6 +291,7 @@ def estimate(
         error_df=cluster_df(data.weights, model.cluster),
         residual=found.residual,
         iterations=found.iterations,
-        _objective=functools.partial(_objective, model) if loss else None,
+        overidentification=_overidentification(model, fitted),
+        _objective=None if equations else functools.partial(objective_at, model),
     )
     return settled(result)

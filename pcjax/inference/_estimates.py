@@ -13,6 +13,7 @@ from pcjax._core.result import Result, settled
 from pcjax._core.tree import static, to_host, transient
 from pcjax._core.types import Array, Flag, PyTree
 from pcjax.inference._coefficients import Coefficients
+from pcjax.inference._hypothesis import HypothesisTest
 from pcjax.inference._unknowns import Unknowns
 from pcjax.solvers import Status
 
@@ -92,6 +93,8 @@ class Derived(Result):
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """One row per number, with its standard error and interval."""
         table = self.coefficients.summary(level).drop(columns=["z", "pvalue"])
+        if table["stderr"].isna().all():
+            table = table[["coef"]]
         return table.rename(columns={"coef": "estimate"})
 
     def _heading(self) -> str:
@@ -104,7 +107,9 @@ class Estimate(Derived):
     Attributes:
         status: A `solvers.Status`, which says why a fit failed.
         value: The objective at the estimates, or the equations' sum of squares.
-        residual: The solver's final residual, and `iterations` its steps.
+        residual: The solver's final residual.
+        iterations: Its steps.
+        overidentification: With more equations than parameters, Hansen's test that they agree.
 
     >>> import pcjax
     >>> pcjax.estimate(pcjax.datasets.bladder(), 0.0, equations=lambda m, d: d["size"] - m).status
@@ -115,6 +120,7 @@ class Estimate(Derived):
     value: Array
     residual: Array
     iterations: Array
+    overidentification: HypothesisTest | None = None
     _objective: Callable[[PyTree], Array] | None = transient()
 
     def objective(self, params: PyTree) -> Array:
@@ -132,3 +138,9 @@ class Estimate(Derived):
 
     def _heading(self) -> str:
         return "Estimates" if self.converged else f"Estimates. {Status(int(self.status)).reason}"
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        test = self.overidentification
+        return super()._tables() | (
+            {} if test is None else {"Do the equations agree?": test.summary()}
+        )

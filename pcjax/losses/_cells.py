@@ -13,7 +13,10 @@ def hellinger(observed: Array, expected: Array) -> Array:
     >>> float(hellinger(jnp.array([1.0, 0.0]), jnp.array([0.0, 1.0])))
     2.0
     """
-    return jnp.sum((safe_sqrt(observed) - safe_sqrt(expected)) ** 2)
+    # In an empty cell the term is the other probability, which keeps its slope of 1.
+    empty = (observed <= 0) | (expected <= 0)
+    terms = (safe_sqrt(observed) - safe_sqrt(expected)) ** 2
+    return jnp.sum(jnp.where(empty, observed + expected, terms))
 
 
 def identity_form(observed: Array, expected: Array) -> Array:
@@ -32,7 +35,7 @@ def pearson_form(observed: Array, expected: Array) -> Array:
     >>> float(pearson_form(jnp.array([1.0, 0.0]), jnp.array([0.5, 0.5])))
     1.0
     """
-    terms = divide((observed - expected) ** 2, expected)
+    terms = jnp.where(expected == 0, expected, divide((observed - expected) ** 2, expected))
     return jnp.sum(jnp.where((expected <= 0) & (observed > 0), jnp.inf, terms))
 
 

@@ -1,14 +1,19 @@
 """The built-in losses for panel counts. Terms that do not involve the model are left out."""
 
+import functools
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 
 from pcjax._core.kernels import kernel
-from pcjax._core.running import running_sum
 from pcjax._core.types import Array
 from pcjax.data import Visits
+
+_NEGLIGIBLE = 1e-60  # below this, the higher derivatives of a logarithm would overflow
+_SHIFT = 8  # from here on, these terms of Stirling's series for log gamma are right to 1e-12
+_STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188)
 
 
 class NonNegative(NamedTuple):
@@ -22,12 +27,15 @@ class NonNegative(NamedTuple):
 
 
 def xlogy(x: Array, y: Array) -> Array:
-    """x log y, with value and derivatives 0 where x is 0.
+    """x log y, which is 0 where x is 0, whatever y.
+
+    Its derivative in x is log y there too, unless y is 0 as well; it is then taken as 0.
 
     >>> float(xlogy(0.0, 0.0))
     0.0
     """
-    return x * jnp.log(jnp.where(x == 0, 1, y))
+    has_logarithm = (y > _NEGLIGIBLE) & (y < jnp.inf)
+    return x * jnp.log(jnp.where((x == 0) & jnp.logical_not(has_logarithm), 1, y))
 
 
 def increments(mean: Callable, visits: Visits) -> Array:
@@ -113,13 +121,17 @@ def _log1p_ratio(x: Array) -> Array:
 
 
 def _log_rising(n: Array, d: Array) -> Array:
-    """sum_{k<n} log(1 + k d), smooth through d = 0, where gamma functions would cancel.
+    """sum_{k<n} log(1 + k d), which is log gamma(n + 1/d) - log gamma(1/d) + n log d.
 
-    The first terms are summed, and the rest follow from Stirling's series, to 1e-12.
+    Those terms would cancel as d goes to 0. This form is smooth there, and in n. It shifts n up by
+    the gamma function's recurrence, to where Stirling's series holds.
     """
-    first = 64
-    head = running_sum(jnp.log1p(jnp.maximum(jnp.arange(-1.0, first), 0) * d))
-    m = jnp.append(jnp.maximum(n, first), first)
-    x = d / (1 + m * d)
-    tail = ((m - 0.5) * d + 1) * m * _log1p_ratio(m * d) - m + x / 12 - x**3 / 360
-    return head[jnp.minimum(n, first).astype(int)] + tail[:-1] - tail[-1]
+
+    def shifted(n: Array) -> Array:
+        m = n + _SHIFT
+        x = d / (1 + m * d)
+        series = x * functools.reduce(lambda total, term: total * x**2 + term, _STIRLING[::-1])
+        leading = ((m - 0.5) * d + 1) * m * _log1p_ratio(m * d) - m
+        return leading + series - jnp.log(math.prod(1 + (n + k) * d for k in range(_SHIFT)))
+
+    return shifted(n) - shifted(jnp.zeros(()))

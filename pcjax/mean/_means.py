@@ -70,7 +70,7 @@ class StandIn(Mean):
 
     def __init__(self, visits: Visits, has_covariates: bool) -> None:
         ratio = jnp.cos(visits.last) if has_covariates else None
-        super().__init__(visits, lambda t, _: jnp.sinh(t), ratio)
+        super().__init__(visits, lambda t, _: jnp.arcsinh(t), ratio)
         self.seen: list[str | None] = []
 
     def _axis(self, length: int) -> str | None:

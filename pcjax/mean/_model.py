@@ -1,20 +1,18 @@
 """A user's choice of loss, basis and solver, checked and made ready for compiled code."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Mapping
 from typing import TypeAlias, cast
-
-import jax
-from jax.interpreters import partial_eval
 
 from pcjax import losses
 from pcjax._core.compiling import Recognised
 from pcjax._core.errors import check_choice
-from pcjax._core.tree import Tree, namespace, static
+from pcjax._core.lifting import reads_input
+from pcjax._core.tree import Tree, is_concrete, namespace, static
 from pcjax._core.types import Array, PyTree
 from pcjax.basis import ISpline, PowerCurve, starting_curve
 from pcjax.data import PanelData, Visits
+from pcjax.inference import warn_if_visits_coupled
 from pcjax.mean._means import StandIn
 from pcjax.solvers import Solver, recognise_solver
 
@@ -65,11 +63,6 @@ class MeanModel(Tree):
         return self.loss in LOSSES.values() or isinstance(self.loss, losses.GeneralisedLeastSquares)
 
 
-def _reads_totals(loss: Callable[[Visits], Array], visits: Visits) -> bool:
-    program = jax.make_jaxpr(lambda total: loss(visits._replace(total=total)))(visits.total)
-    return partial_eval.dce_jaxpr(program.jaxpr, [True] * len(program.out_avals))[1][0]
-
-
 def mean_model(
     data: PanelData,
     loss: str | Loss,
@@ -107,11 +100,13 @@ def mean_model(
     def trial(loss: Callable, visits: Visits, params: dict[str, Array]) -> Array:
         return loss(StandIn(visits, has_covariates), visits, **params)
 
-    if not data.visits.whole and _reads_totals(
-        functools.partial(trial, loss, params=starts), data.visits
+    if not data.visits.whole and reads_input(
+        lambda total: trial(loss, data.visits._replace(total=total), starts), data.visits.total
     ):
         data.visits.require_whole("This loss")
     ours = loss in LOSSES.values()
+    if not ours and is_concrete(data, starts):
+        warn_if_visits_coupled(lambda visits: trial(loss, visits, starts), data.visits)
     return MeanModel(
         known_loss=Recognised(loss) if ours else Recognised(loss, trial, data.visits, starts),
         known_solver=recognise_solver(solver),

@@ -61,6 +61,8 @@ class Refit(Tree):
                 "This band refits the data, which a saved fit, or one returned from jit or vmap, "
                 "does not keep. Call band() right after fitting, or fit with basis='spline'."
             )
+        if refit.model is not None:
+            refit.model.known_loss.require_unchanged()
         t = namespace(t).asarray(t, float)
         options = level, simultaneous, draws, as_key(seed), is_unweighted(refit.weights)
         band, failed = to_host(_band(refit, t, rows, *options))

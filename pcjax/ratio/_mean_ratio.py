@@ -9,9 +9,10 @@ import numpy as np
 
 from pcjax._core.arrays import as_key, bucket, divide, pad
 from pcjax._core.clusters import cluster_count
+from pcjax._core.corrections import corrected
 from pcjax._core.errors import warn
 from pcjax._core.failure import require
-from pcjax._core.limits import check_count, check_limit
+from pcjax._core.limits import LIMITS, check_count, check_limit
 from pcjax._core.names import Label
 from pcjax._core.result import check_converged, settled
 from pcjax._core.threads import side_by_side
@@ -19,9 +20,17 @@ from pcjax._core.tree import is_concrete, namespace, to_host
 from pcjax._core.types import Array, Flag, PyTree, Seed
 from pcjax.comparison import deaths_differ
 from pcjax.data import EventData, GapData, Groups, PanelData, Subjects
-from pcjax.formula import Extras, check_rank, for_outcome, formula_extras, model_matrix
+from pcjax.formula import (
+    Extras,
+    check_rank,
+    for_outcome,
+    formula_extras,
+    model_matrix,
+    require_free_of_groups,
+)
 from pcjax.inference import HypothesisTest, holm
-from pcjax.ratio._kernels import Inputs, against_first, overall
+from pcjax.ratio._kernels import Inputs, Pair, against_first, overall
+from pcjax.ratio._rare_events import LITTLE_OVERLAP
 from pcjax.ratio._result import Kept, MeanRatio
 from pcjax.ratio._score_test import MOST_SHUFFLED, Units
 from pcjax.ratio._working_model import MOST_PIECES, Trial, number_of_pieces
@@ -58,6 +67,16 @@ def _covariates(
     return divide(centred, xp.sqrt(weights @ centred**2 / weights.sum())), extras, sound
 
 
+def _are_matched_sets(data: Subjects, groups: Groups, strata: Sequence[str]) -> bool:
+    """Whether the strata are too many to fit, but so balanced that they can serve as clusters."""
+    if len(strata) != 1 or not is_concrete(data):
+        return False
+    stratum = np.unique(data.column(strata[0]).values, return_inverse=True)[1]
+    sizes = np.array([np.bincount(stratum, part.weights) for part in data.split(groups)])
+    shares = sizes[:, sizes.any(0)] / sizes.sum(0)[sizes.any(0)]
+    return sizes.shape[1] > LIMITS["model columns"] and np.allclose(shares, shares[:, :1])
+
+
 def _prepare(
     data: Counts,
     by: str,
@@ -76,13 +95,16 @@ def _prepare(
     sound = data.require_groups(groups) & data.require_events() & data.valid
     data = data._replace(weights=data.weights * data.observed)
     listed = [strata] if isinstance(strata, str) else strata or ()
+    if cluster is None and _are_matched_sets(data, groups, listed):
+        cluster, listed = listed[0], ()
+    sound &= require_free_of_groups(data, adjust or (), groups)
     covariates, extras, fine = _covariates(data, groups, adjust, listed)
     rows, weights, clusters = (
         data.rows.padded,
         data.weights,
         data.clusters(cluster, warn_if_few=False),
     )
-    room, shuffled, counted = MOST_PIECES, rows.n_subjects, np.arange(len(rows.time))
+    most_pieces, shuffled, counted = MOST_PIECES, rows.n_subjects, np.arange(len(rows.time))
     if is_concrete(data):
         if deaths_differ(data, groups):
             warn(
@@ -94,7 +116,9 @@ def _prepare(
         # Coarser than a bucket, so that few programs serve many files.
         size = min(max(1 << len(counted).bit_length(), 512), len(rows.time))
         counted = np.asarray(pad(counted, size, len(rows.time)))
-        room = 16 if number_of_pieces(weights @ data.events_by_subject()) <= 16 else room
+        most_pieces = (
+            16 if number_of_pieces(weights @ data.events_by_subject()) <= 16 else most_pieces
+        )
         shuffled = int(weights.sum() if clusters is None else cluster_count(weights, clusters))
         shuffled *= shuffled <= MOST_SHUFFLED
     if clusters is not None:
@@ -106,18 +130,24 @@ def _prepare(
         covariates=rows.pad(covariates),
         offset=rows.pad(np.zeros(data.n_subjects) if extras.offset is None else extras.offset),
         exact=isinstance(data, EventData),
-        room=room,
+        most_pieces=most_pieces,
     )
     units = Units(
         cluster=None if clusters is None else rows.pad(clusters),
         stratum=rows.pad(0 * groups.codes if extras.stratum is None else extras.stratum),
         key=as_key(seed),
         strata=extras.strata,
-        room=min(bucket(shuffled), MOST_SHUFFLED) if shuffled and permutations != 0 else 0,
+        capacity=min(bucket(shuffled), MOST_SHUFFLED) if shuffled and permutations != 0 else 0,
         permutations=permutations,
     )
     names = data.ids if cluster is None else _cluster_names(data, cluster)
-    inputs = Inputs(trial=trial, units=units, codes=rows.pad(groups.codes), k=groups.size)
+    inputs = Inputs(
+        trial=trial,
+        units=units,
+        codes=rows.pad(groups.codes),
+        null=np.zeros(()),
+        n_groups=groups.size,
+    )
     return inputs, groups, names, sound & fine
 
 
@@ -142,6 +172,21 @@ def _require_clusters(groups: Groups, weights: Array, clusters: Array) -> Array:
 def _require_variance(pvalues: Array, converged: Flag, reason: str) -> Array:
     check_converged(converged, "The working model", "Adjust for fewer covariates or strata.")
     return require((pvalues >= 0) | ~namespace(converged).asarray(converged), reason)
+
+
+def _warn_if_uninformative(pairs: Pair, groups: Groups) -> None:
+    for label, log_ratio, overlap in zip(
+        groups.labels[1:], pairs.log_ratio, np.ravel(pairs.outcome.overlap)
+    ):
+        both = f"Groups {label!r} and {groups.labels[0]!r}"
+        if np.isnan(log_ratio):
+            warn(f"{both} have no events, so their ratio is unknown and its interval is open.")
+        elif overlap < LITTLE_OVERLAP:
+            warn(
+                f"{both} share hardly any stretch of time, or stratum, with events. Their ratio "
+                "cannot be told from a change in the baseline, so read its interval, which may be "
+                "open, and not the estimate. If the rate is constant, use event_rates."
+            )
 
 
 def mean_ratio(
@@ -179,6 +224,7 @@ def mean_ratio(
     inputs, groups, names, sound = _prepare(
         data, by, adjust, strata, cluster, reference, permutations, seed
     )
+    corrected("mean_ratio", (0, 3))
     kernels: list[Callable] = [against_first, overall] if groups.size > 2 else [against_first]
     found: list[PyTree] = side_by_side(*(functools.partial(one, inputs) for one in kernels))
     pairs = to_host(found[0])
@@ -192,9 +238,10 @@ def mean_ratio(
     sound &= _require_variance(
         xp.append(each.pvalue, whole.pvalue),
         converged,
-        "The counts do not vary within the groups, or two groups have no events between them, so "
-        "the test has no variance. Leave out or merge such groups.",
+        "The counts do not vary within the groups, so the test has no variance. Check count=.",
     )
+    if is_concrete(pairs):
+        _warn_if_uninformative(pairs, groups)
     by_arm = {
         "ratio": xp.exp(pairs.log_ratio),
         "z": each.statistic,

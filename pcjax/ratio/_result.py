@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from pcjax._core.arrays import divide
 from pcjax._core.distributions import normal_critical
 from pcjax._core.errors import check_probability
 from pcjax._core.failure import nan_unless, require
@@ -14,7 +15,8 @@ from pcjax._core.result import Result, as_frame, check_converged
 from pcjax._core.tree import static, to_host, transient
 from pcjax._core.types import Array
 from pcjax.inference import HypothesisTest
-from pcjax.ratio._kernels import Inputs, Pair, influences, limits
+from pcjax.ratio._interval import limits
+from pcjax.ratio._kernels import Inputs, Pair
 
 
 class Kept(NamedTuple):
@@ -86,11 +88,11 @@ class MeanRatio(HypothesisTest):
         ratio if that one were left out.
         """
         kept = self._data()
-        effects, weights = to_host(influences(kept.inputs, kept.pairs))
+        effects, weights = kept.pairs.influences, kept.pairs.weights
         tables = []
         for ratio, effect, weight in zip(np.ravel(self.ratio), effects, weights):
             used = np.flatnonzero(weight)
-            columns = {"share": effect[used] ** 2 / (weight @ effect**2)}
+            columns = {"share": divide(effect[used] ** 2, weight @ effect**2)}
             columns["ratio_without"] = ratio * np.exp(-effect[used])
             unit = "id" if kept.inputs.units.cluster is None else "cluster"
             table = as_frame(columns, used if kept.names is None else kept.names[used], unit)

@@ -22,22 +22,34 @@ from pcjax._core.running import running_sum
 from pcjax._core.tree import Tree, static
 from pcjax._core.types import Array
 from pcjax.inference import covariance
+from pcjax.ratio._rare_events import (
+    LEAST_OVERLAP,
+    LITTLE_OVERLAP,
+    model_probit,
+    overlap,
+    reliance_on_model,
+)
 from pcjax.ratio._shuffles import shuffled
-from pcjax.ratio._working_model import Scores
+from pcjax.ratio._working_model import Fit, Scores, WorkingModel
 
 MOST_SHUFFLED = 2048
 _WIDTH = 1000
+_NEAR = 0.035, 0.07  # the p-values that take more shuffles
+_MOST_LEVERAGE = 0.999
 _USUAL, _NEAR_FIVE_PERCENT = 999, 9999
 
 
 class Units(Tree):
-    """What is shuffled: subjects, or the `cluster`s, within each `stratum`."""
+    """What is shuffled: subjects, or the `cluster`s, within each `stratum`.
+
+    Up to `capacity` of them can be; with more, the normal law is used.
+    """
 
     cluster: Array | None
     stratum: Array
     key: Array
     strata: int = static()
-    room: int = static()
+    capacity: int = static()
     permutations: int | None = static()
 
 
@@ -46,11 +58,34 @@ class Outcome(NamedTuple):
     pvalue: Array
     probit: Array  # of the lower tail of T
     permutations: Array
+    overlap: Array | float = 1.0  # worked out only if it or the events are few
 
 
 def subject_terms(scores: Scores, arms: Array, weights: Array) -> Array:
     towards = inverse(scores.information) @ ((scores.slope.T * weights) @ arms)
     return arms * scores.residual[:, None] - scores.score @ towards
+
+
+def leverage(model: WorkingModel, scores: Scores, cluster: Array | None) -> Array:
+    """The share of its term's variance that each subject or cluster loses to the covariates' fit.
+
+    A stratum's own parameter takes half of that of each of a matched pair.
+    """
+    weights, variance = model.weights, scores.variance
+    if not model.trial.covariates.shape[1]:
+        return jnp.zeros(len(weights))
+    x = jnp.column_stack([jnp.ones(len(weights)), model.trial.covariates])
+    weighted = x.T * weights * variance
+    spread = inverse(weighted @ x)
+    contrast = model.arms - x @ (spread @ (weighted @ model.arms))
+    whole = variance * (contrast**2).sum(1)
+    pull = (variance[:, None] * contrast)[:, :, None] * x[:, None]
+    if cluster is not None:
+        whole, pull = (cluster_sums(values, weights, cluster) for values in (whole, pull))
+    lost = ((pull @ spread) * pull).sum((1, 2))
+    # Bartlett's correction already allows for what the overall level takes.
+    to_level = divide((pull[:, :, 0] ** 2).sum(1), weights @ variance)
+    return jnp.clip(divide(lost - to_level, whole - to_level), 0, _MOST_LEVERAGE)
 
 
 def _statistic(total: Array, cov: Array) -> Array:
@@ -74,8 +109,8 @@ def _by_unit(scores: Scores, arms: Array, weights: Array, units: Units) -> _ByUn
     sizes, labels = sums(jnp.ones(len(weights))), jnp.column_stack([arms, units.stratum])
     shared = jnp.round(divide(sums(labels), sizes[:, None]))
     whole = ((shared[cluster] == labels) | (weights == 0)[:, None]).all()
-    summed = Scores(
-        sums(scores.residual), sums(scores.score), sums(scores.slope), scores.information
+    summed = scores._replace(
+        residual=sums(scores.residual), score=sums(scores.score), slope=sums(scores.slope)
     )
     return _ByUnit(summed, shared[:, :-1], shared[:, -1].astype(int), 1.0 * (sizes > 0), whole)
 
@@ -86,26 +121,31 @@ def _skewness(x: Array, weights: Array) -> Array:
     return divide(share @ x**3, (share @ x**2) ** 1.5)
 
 
-def _approximate(statistic: Array, by_unit: _ByUnit) -> Outcome:
-    """Hall's (1992) correction for skewness, and Bartlett's for a sum over its own squares."""
+def _by_normal_law(statistic: Array, by_unit: _ByUnit, absorbed: Array) -> Outcome:
+    """Hall's (1992) correction for skewness, and Bartlett's for a sum over its own squares.
+
+    The covariates have `absorbed` so many units' worth of the residuals.
+    """
     weights, size = by_unit.weights, by_unit.arms.shape[1]
-    n, squared, t = weights.sum(), statistic, statistic
+    n, squared, t = weights.sum() - absorbed, statistic, statistic
     if size == 1:
         skews = (_skewness(x, weights) for x in (by_unit.arms[:, 0], by_unit.scores.residual))
         kappa = by_unit.whole * math.prod(skews) / jnp.sqrt(n)
         t = t + kappa * t**2 / 3 + kappa**2 * t**3 / 27 + kappa / 6
         squared = t**2
     chi2 = -(n - size / 2 - 1) * jnp.log1p(-jnp.minimum(squared / n, 1 - 1e-9))
+    if size > 1:
+        pvalue = chi2_sf(chi2, size)
+        return Outcome(statistic, pvalue, -ndtri(pvalue), jnp.asarray(0))
     probit = jnp.sign(t) * jnp.sqrt(chi2)
-    pvalue = 2 * ndtr(-jnp.abs(probit)) if size == 1 else chi2_sf(chi2, size)
-    return Outcome(statistic, pvalue, probit, jnp.asarray(0))
+    return Outcome(statistic, 2 * ndtr(-jnp.abs(probit)), probit, jnp.asarray(0))
 
 
 def _by_shuffling(
     statistic: Array, by_unit: _ByUnit, units: Units, wanted: Array | None
 ) -> Outcome:
     """The mid-p among the shuffles and the sample itself."""
-    place = jnp.searchsorted(running_sum(by_unit.weights), jnp.arange(units.room) + 0.5)
+    place = jnp.searchsorted(running_sum(by_unit.weights), jnp.arange(units.capacity) + 0.5)
     used = place < len(by_unit.weights)
     r, s, h = (jnp.asarray(x)[place] for x in by_unit.scores[:3])
     r, s, h = r * used, s * used[:, None], h * used[:, None]
@@ -136,7 +176,8 @@ def _by_shuffling(
         above += jnp.where(draws < total, jnp.where(tied, 0.5, excess > 0), 0).sum()
         done = jnp.minimum(done + width, total)
         if wanted is None and units.permutations is None:
-            close = jnp.abs(pvalue(above, done)[0] - 0.0525) < 0.0175
+            so_far = pvalue(above, done)[0]
+            close = (_NEAR[0] < so_far) & (so_far < _NEAR[1])
             total = jnp.where(close, _NEAR_FIVE_PERCENT, total)
         return done, total, above
 
@@ -148,24 +189,49 @@ def _by_shuffling(
     return Outcome(statistic, two_sided, -ndtri(upper), total)
 
 
-def score_test(
-    scores: Scores, arms: Array, weights: Array, units: Units, permutations: Array | None = None
+def robust_test(
+    model: WorkingModel, scores: Scores, units: Units, permutations: Array | None = None
 ) -> Outcome:
     """`permutations` repeats the number that an earlier outcome took."""
-    scores, weights = lax.stop_gradient((scores, weights))
+    arms, weights = model.arms, model.weights
     terms, by_unit = subject_terms(scores, arms, weights), _by_unit(scores, arms, weights, units)
     if units.cluster is not None:
         terms = cluster_sums(terms, weights, units.cluster)
-    statistic = _statistic(by_unit.weights @ terms, covariance(terms, by_unit.weights))
-    outcome = _approximate(statistic, by_unit)
-    if units.room:
-        able = (
-            by_unit.whole & (by_unit.weights % 1 == 0).all() & (by_unit.weights.sum() <= units.room)
-        )
-        approximate = outcome
+    total, lost = by_unit.weights @ terms, leverage(model, scores, units.cluster)
+    statistic = _statistic(total, covariance(terms, by_unit.weights))
+    # Shuffles shrink as the statistic does, so only the normal law needs the leverage restored.
+    restored = _statistic(total, covariance(terms / jnp.sqrt(1 - lost)[:, None], by_unit.weights))
+    normal = _by_normal_law(restored, by_unit, by_unit.weights @ lost)._replace(statistic=statistic)
+    outcome = normal
+    if units.capacity:
+        whole_numbers = (by_unit.weights % 1 == 0).all()
+        able = by_unit.whole & whole_numbers & (by_unit.weights.sum() <= units.capacity)
         outcome = lax.cond(
-            able,
-            lambda: _by_shuffling(statistic, by_unit, units, permutations),
-            lambda: approximate,
+            able, lambda: _by_shuffling(statistic, by_unit, units, permutations), lambda: normal
         )
     return nan_unless(jnp.isfinite(statistic), outcome)
+
+
+def score_test(
+    model: WorkingModel, fit: Fit, units: Units, permutations: Array | None = None
+) -> Outcome:
+    """The robust test, which gives way to the conditional one as a group's events become few."""
+    arms, weights, observed = model.arms, model.weights, model.scores(fit)
+    robust = robust_test(model, observed, units, permutations)._replace(overlap=jnp.ones(()))
+    few, one_arm = reliance_on_model(model.totals, arms, weights), arms.shape[1] == 1
+
+    def blended() -> Outcome:
+        scores = observed._replace(information=model.expected_information(fit, observed))
+        shared = overlap(scores, arms, weights) if one_arm else robust.overlap
+        # An unidentified ratio has a robust score of 0 / 0.
+        reliance = jnp.where(shared > LEAST_OVERLAP, few, 1)
+        conditional = model_probit(scores, model.arms, model.weights, units.cluster)
+        usable = jnp.isfinite(robust.probit)
+        probit = conditional + jnp.where(usable, (1 - reliance) * (robust.probit - conditional), 0)
+        pvalue = 2 * ndtr(-jnp.abs(probit)) if one_arm else ndtr(-probit)
+        finest = jnp.where(robust.permutations > 0, 1 / (robust.permutations + 1), 0)
+        statistic = jnp.where(usable, robust.statistic, probit if one_arm else 0)
+        return Outcome(statistic, jnp.maximum(pvalue, finest), probit, robust.permutations, shared)
+
+    apart = one_arm and overlap(observed, arms, weights) < LITTLE_OVERLAP
+    return lax.cond((few > 0) | apart, blended, lambda: robust)

@@ -3,6 +3,7 @@
 Nothing rests on its being true. It only decides how subjects are weighted, and so the power.
 """
 
+import copy
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -15,17 +16,18 @@ from pcjax._core.batching import in_blocks
 from pcjax._core.limits import TIE
 from pcjax._core.running import running_sum
 from pcjax._core.tree import Tree, namespace, static
-from pcjax._core.types import Array, Flag, PyTree
+from pcjax._core.types import Array, Flag, PyTree, Scalar
 from pcjax.data import Visits
 from pcjax.losses import frailty_totals, xlogy
 from pcjax.solvers import Problem, solve
 
 MOST_PIECES = 30
 _BLOCK = 8192
-_EXITS = 7  # further cuts. With 9 pieces by events, they fill the smallest room, of 16.
+_EXITS = 7  # further cuts. With 9 pieces by events, they make the 16 of a small file.
 _KOLMOGOROV = 1.36  # the 5% point
 # Keeps finite the coefficient of a stratum or an arm that has no events.
 _RIDGE = 1e-7
+_FIRST_DISPERSION = 0.5
 
 
 def number_of_pieces(events: Array) -> Array:
@@ -34,7 +36,7 @@ def number_of_pieces(events: Array) -> Array:
 
 
 class Trial(Tree):
-    """Rows end at events if `exact`, and otherwise at visits. `room` bounds the pieces."""
+    """Rows end at events if `exact`, and otherwise at visits."""
 
     rows: Visits
     with_events: Array  # the numbers of those rows that may have any, and then of padding
@@ -42,7 +44,7 @@ class Trial(Tree):
     covariates: Array
     offset: Array
     exact: bool = static()
-    room: int = static()
+    most_pieces: int = static()
 
 
 class Fit(NamedTuple):
@@ -54,12 +56,18 @@ class Fit(NamedTuple):
 
 
 class Scores(NamedTuple):
-    """Each subject's residual r, its score s for the other parameters, and h = -dr/d(those)."""
+    """Each subject's residual r, its score s for the other parameters, and h = -dr/d(those).
+
+    The residual is the weighted `events` less their expectation, which is also its `variance`
+    under the working model.
+    """
 
     residual: Array
     score: Array
     slope: Array
     information: Array
+    events: Array
+    variance: Array
 
 
 def _blocks(columns: list[Array]) -> list[Array]:
@@ -83,8 +91,9 @@ class WorkingModel:
         self.edges = self._edges()
         own = [rows.start * rows.mask, rows.time * rows.mask, rows.count * rows.mask, rows.subject]
         self.blocks = _blocks([jnp.take(x, trial.with_events, fill_value=0) for x in own])
+        self.all_blocks = _blocks(own)
         self.exposure = self._by_subject(
-            lambda start, time, _: self._spent(start, time), _blocks(own)
+            lambda start, time, _: self._spent(start, time), self.all_blocks
         )
 
     def _edges(self) -> Array:
@@ -93,7 +102,7 @@ class WorkingModel:
         If the arms' follow-up differs, a rate that is not flat within a piece would pass for an
         effect. So the pieces are then also cut where follow-up ends.
         """
-        rows, cut = self.trial.rows, jnp.arange(self.trial.room + 1)
+        rows, cut = self.trial.rows, jnp.arange(self.trial.most_pieces + 1)
         reached = running_sum(rows.per_time(self.weights[rows.subject] * rows.count))
         centred = self.arms - divide(self.weights @ self.arms, self.weights.sum())
         each = self.weights[:, None] * jnp.column_stack([jnp.ones(len(centred)), centred])
@@ -123,7 +132,7 @@ class WorkingModel:
     def _by_subject(
         self, terms: Callable[[Array, Array, Array], Array], blocks: list[Array]
     ) -> Array:
-        empty = jnp.zeros((len(self.weights), self.trial.room))
+        empty = jnp.zeros((len(self.weights), self.trial.most_pieces))
         return _fold(lambda sums, *row: sums.at[row[3]].add(terms(*row[:3])), empty, blocks)
 
     def _counted(self, rates: Array) -> tuple[Array, Array, Array]:
@@ -184,36 +193,52 @@ class WorkingModel:
         ])  # fmt: skip
         return value, jnp.hstack(gradient), hessian
 
-    def start(self) -> Fit:
-        ones = jnp.ones(self.trial.room)
-        return Fit(
-            ones, jnp.asarray(0.5), jnp.zeros(self.columns.shape[1]), ones, jnp.asarray(True)
-        )
+    def detached(self) -> "WorkingModel":
+        """For a test, which has no derivative."""
+        other = copy.copy(self)
+        vars(other).update(lax.stop_gradient(vars(self)))
+        return other
 
-    def fit(self, start: Fit, free: Flag) -> Fit:
+    def start(self, log_ratio: Array) -> Fit:
+        """A constant rate, with this coefficient for every arm."""
+        ones, of_arm = jnp.ones(self.trial.most_pieces), jnp.arange(self.columns.shape[1])
+        coef = jnp.where(of_arm < self.arms.shape[1], log_ratio, 0.0)
+        return Fit(ones, jnp.asarray(_FIRST_DISPERSION), coef, ones, jnp.asarray(True))
+
+    def fit(self, start: Fit, free: Flag, most_dispersion: Scalar = jnp.inf) -> Fit:
         """The arms' coefficients are held at their start unless they are `free`."""
-        room, used = self.trial.room, self.weights @ self.exposure > 0
+        most_pieces, used = self.trial.most_pieces, self.weights @ self.exposure > 0
         spent = (self.weights * jnp.exp(self._linear(start.coef))) @ self.exposure.sum(1)
         crude = lax.stop_gradient(self.weights @ self.totals / spent)
-        unit = jnp.concatenate([jnp.full(room, crude), jnp.ones(1 + len(start.coef))])
+        unit = jnp.concatenate([jnp.full(most_pieces, crude), jnp.ones(1 + len(start.coef))])
 
         def derivatives(x: Array) -> tuple[Array, Array, Array]:
-            value, gradient, hessian = self._derivatives(crude * x[:room], x[room], x[room + 1 :])
+            value, gradient, hessian = self._derivatives(
+                crude * x[:most_pieces], x[most_pieces], x[most_pieces + 1 :]
+            )
             return value, gradient * unit, hessian * unit * unit[:, None]
 
         held = (jnp.arange(len(start.coef)) < self.arms.shape[1]) & ~jnp.asarray(free)
         problem = Problem(
             start=jnp.hstack([start.shape * used, start.dispersion, start.coef]),
-            objective=lambda x: self._objective(crude * x[:room], x[room], x[room + 1 :]),
+            objective=lambda x: self._objective(
+                crude * x[:most_pieces], x[most_pieces], x[most_pieces + 1 :]
+            ),
             derivatives=derivatives,
-            lower=jnp.append(jnp.zeros(room + 1), jnp.where(held, start.coef, -jnp.inf)),
+            lower=jnp.append(jnp.zeros(most_pieces + 1), jnp.where(held, start.coef, -jnp.inf)),
             upper=jnp.hstack(
-                [jnp.where(used, jnp.inf, 0), jnp.inf, jnp.where(held, start.coef, jnp.inf)]
+                [jnp.where(used, jnp.inf, 0), most_dispersion, jnp.where(held, start.coef, jnp.inf)]
             ),
         )
         found = solve(problem, tolerance=1e-5)
         x = found.params
-        return Fit(x[:room], x[room], x[room + 1 :], crude * x[:room], found.converged)
+        return Fit(
+            x[:most_pieces],
+            x[most_pieces],
+            x[most_pieces + 1 :],
+            crude * x[:most_pieces],
+            found.converged,
+        )
 
     def _attributed(self, fit: Fit) -> tuple[Array, Array, Array]:
         """By subject and piece, the events seen and expected; and sum y p p' for their shares p."""
@@ -238,7 +263,24 @@ class WorkingModel:
         of_covariates = (x.T * self.weights) @ slope
         above = jnp.hstack([of_rates, of_covariates[:, : len(of_rates)].T])
         score = jnp.column_stack([seen - u[:, None] * expected, x * residual[:, None]])
-        return Scores(residual, score, slope, jnp.vstack([above, of_covariates]))
+        return Scores(residual, score, slope, jnp.vstack([above, of_covariates]), w * n, w * mean)
+
+    def expected_information(self, fit: Fit, scores: Scores) -> Array:
+        """In place of the observed one in `scores`, which few events can make singular."""
+        ratio = jnp.exp(self._linear(fit.coef))
+        expected = self.exposure * fit.rates * ratio[:, None]
+
+        def add(total: Array, start: Array, time: Array, _: Array, subject: Array) -> Array:
+            means = self._spent(start, time) * fit.rates
+            return total + (means.T * divide((self.weights * ratio)[subject], means.sum(1))) @ means
+
+        size, mean = len(fit.rates), expected.sum(1)
+        spread = jnp.diag(self.weights @ expected)
+        if not self.trial.exact:
+            spread = _fold(add, jnp.zeros((size, size)), self.all_blocks)
+        to_frailty = self.weights * fit.dispersion / (1 + fit.dispersion * mean)
+        of_rates = spread - (expected.T * to_frailty) @ expected
+        return jnp.asarray(scores.information).at[:size, :size].set(of_rates)
 
     def timing_scores(self, fit: Fit) -> Scores:
         """For a trend: how late a subject's events came, given their number. No frailty enters."""
@@ -254,6 +296,5 @@ class WorkingModel:
         slope = self._by_subject(towards, self.blocks) - (n * (shares @ lateness))[:, None] * shares
         # The scores say nothing of the level, which the last term pins.
         level = everyone[:, None] * everyone / everyone.sum()
-        return Scores(
-            score @ lateness, score, slope, spread - (shares.T * self.weights * n) @ shares + level
-        )
+        information = spread - (shares.T * self.weights * n) @ shares + level
+        return Scores(score @ lateness, score, slope, information, n, n)

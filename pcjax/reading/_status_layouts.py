@@ -26,8 +26,9 @@ def from_interval(table: Table, left: str, right: str) -> None:
     table.refuse(
         left,
         (low > 0) & (high < np.inf),
-        "Both ends are known, which takes two examinations. Give each a row of its own, with "
-        "a count of 0 and then of 1, and use fit_mean.",
+        "Both ends are finite, so these data are interval-censored (case II), which pcjax does not "
+        "analyse: it takes one examination a subject. Use Turnbull's estimator, as in lifelines' "
+        "fit_interval_censoring or R's icenReg.",
     )
     table.refuse(left, (low == 0) & (high == np.inf), "The interval says nothing. Delete the row.")
     table.columns["(time)"] = cells_of(np.where(high < np.inf, high, low))

@@ -135,6 +135,19 @@ def _plain_columns(body: bytes, layout: Layout, delimiter: str, request: Request
     return {i for i in range(width) if sample[i].dtype.kind in "if"} - set(layout.coded)
 
 
+def _without_spare_separators(content: bytes, layout: Layout, delimiter: str, named: int) -> bytes:
+    """Drop the empty cells past the header's names, each of which would cost a whole column."""
+    parts, done = [], 0
+    for record in np.flatnonzero(layout.widths > named + 1):
+        start, end = layout.offsets[record], layout.offsets[record + 1] - 1
+        filled = content[start:end].rstrip(f"{delimiter} ".encode())
+        spare = layout.widths[record] - named - 1
+        kept = max(content.count(delimiter.encode(), start + len(filled), end) - spare, 0)
+        parts += [content[done:start], filled, delimiter.encode() * kept]
+        done = end
+    return b"".join([*parts, content[done:]])
+
+
 def _load(content: bytes, request: Request) -> Sheet:
     ledger = request.ledger
     delimiter, header, names = _find_table(content, request)
@@ -147,6 +160,10 @@ def _load(content: bytes, request: Request) -> Sheet:
     if layout.unclosed is not None:
         line = header + layout.unclosed
         raise DataError(f"A quotation mark in line {line} is never closed. {_MEND_QUOTES}")
+    named = max((i + 1 for i, name in enumerate(names) if name), default=0)
+    if delimiter != " " and layout.widths.max() > named + 1:
+        content = _without_spare_separators(content, layout, delimiter, named)
+        layout = scan(content, delimiter)
     width, rows = int(layout.widths.max()), header + layout.lines[1:-1]
     check_size(len(rows), width)
     _check_long_records(content, layout, header, delimiter, ledger)
@@ -185,8 +202,7 @@ def _load(content: bytes, request: Request) -> Sheet:
     if shifted and np.array_equal(
         columns[0].spread(parse_numbers(columns[0].distinct, ".")), np.arange(len(rows)) + 1
     ):
-        names = ["", *names]
-    named = max((i + 1 for i, name in enumerate(names) if name), default=0)
+        names, named = ["", *names], named + 1
     if (spilled := np.any([cells.codes >= 0 for cells in columns[named:]], axis=0)).any():
         row = spilled.argmax()
         cells = {fold(c.distinct[c.codes[row]]) for c in columns if c.codes[row] >= 0}

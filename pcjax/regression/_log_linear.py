@@ -21,7 +21,7 @@ from pcjax.inference import Scaling, bootstrap, check_bounded, covariance, linea
 from pcjax.losses import gamma_frailty
 from pcjax.mean import MeanSolution, Refit, solve_mean
 from pcjax.regression._proportional_result import ProportionalMeans
-from pcjax.regression._strata import Strata
+from pcjax.regression._strata import Strata, small_strata_as_clusters
 
 R = TypeVar("R", bound=ProportionalMeans)
 
@@ -174,7 +174,10 @@ def regress(
             "The standard errors are then too small; use fewer terms."
         )
     codes = None if errors.strata is None else inputs.visits.pad(data.groups(errors.strata).codes)
-    if (clusters := data.clusters(errors.cluster)) is not None:
+    clusters = small_strata_as_clusters(data, extras, data.clusters(errors.cluster))
+    if clusters is not None and errors.cluster is None:
+        errors, codes = errors._replace(strata=None), None  # whole strata are resampled
+    if clusters is not None:
         inputs = inputs._replace(cluster=inputs.visits.pad(clusters))
         if errors.strata is not None:
             require(

@@ -145,7 +145,10 @@ class ProportionalMeans(Coefficients):
         return ratios[rows.subject] * (self._curve(rows.time) - self._curve(rows.start))
 
     def residuals(self) -> pd.DataFrame:
-        """Observed and expected new events at each visit, with raw and Pearson residuals."""
+        """Observed and expected new events at each visit, with raw and Pearson residuals.
+
+        Pearson's divide by the model's standard deviation, which includes any gamma frailty.
+        """
         if self.data is None or self.refit is None:
             raise ValueError("A saved fit does not keep its data. Refit the model for residuals.")
         rows, refit = self.data.rows, self.refit
@@ -155,7 +158,9 @@ class ProportionalMeans(Coefficients):
         )
         table = table[["id", "time", "count"]].assign(expected=expected)
         difference = table["count"].to_numpy() - expected
-        return table.assign(residual=difference, pearson=divide(difference, np.sqrt(expected)))
+        dispersion = self.params["dispersion"] if self.loss == "gamma_frailty" else 0
+        variance = expected * (1 + dispersion * expected)
+        return table.assign(residual=difference, pearson=divide(difference, np.sqrt(variance)))
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """One row per coefficient, with its interval, Wald test and rate ratio."""

@@ -5,13 +5,18 @@ Each stratum's subjects then enter late, where the one before ends, and share no
 
 import numpy as np
 
+from pcjax._core.clusters import cluster_codes, cluster_count
+from pcjax._core.corrections import corrected
 from pcjax._core.failure import nan_unless, require
 from pcjax._core.limits import check_limit
-from pcjax._core.tree import Tree, namespace
+from pcjax._core.tree import Tree, is_concrete, namespace
 from pcjax._core.types import Array, ArrayLike
 from pcjax.basis import Curve
-from pcjax.data import Changes, Visits
+from pcjax.data import Changes, Subjects, Visits
 from pcjax.formula import Extras, ModelColumns, NewCovariates, stratum_of
+
+_SMALL_STRATUM = 5, 25
+_FEWEST_STRATA = 4  # fewer give no usable variance between them
 
 
 class Strata(Tree):
@@ -83,3 +88,32 @@ def end_to_end(
         changes,
         Strata(columns=extras.strata_columns, length=length, seen=seen),
     )
+
+
+def small_strata_as_clusters(
+    data: Subjects, extras: Extras, clusters: Array | None
+) -> Array | None:
+    """The clusters for the variance: the given ones, unless the strata are small.
+
+    A stratum's baseline absorbs about one subject's worth of its residuals, which is half of a
+    matched pair's. Summing within the strata restores it. Strata count as small if their mean size
+    is at most their number, taken from 5 to 25. Under a trace every subject counts in that.
+    """
+    if extras.stratum is None:
+        return clusters
+    weights, known = data.weights * data.observed, is_concrete(data)
+    xp, stratum = namespace(data), cluster_codes(extras.stratum)
+    strata = cluster_count(weights, stratum) if known else extras.strata
+    most = strata * np.clip(strata, *_SMALL_STRATUM)
+    if clusters is not None:
+        count = cluster_count(weights, clusters)
+        nested = cluster_count(weights, cluster_codes(clusters * len(weights) + stratum)) == count
+        merged = nested & (count <= most) & (strata >= _FEWEST_STRATA)
+        return xp.where(merged, stratum, clusters)
+    if strata < _FEWEST_STRATA or (weights.sum() if known else data.n_subjects) > most:
+        return None
+    corrected("the regression with small strata", (0, 3))
+    # The subjects of a large stratum among small ones stay apart.
+    same = stratum[:, None] == np.arange(min(extras.strata, data.n_subjects))
+    large = same @ (weights @ same) > 2 * _SMALL_STRATUM[1]
+    return cluster_codes(xp.where(large, -1 - np.arange(data.n_subjects), stratum))

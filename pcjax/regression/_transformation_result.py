@@ -61,6 +61,9 @@ class TransformationModel(Coefficients):
         """
         if self._linearised is None:
             raise ValueError("A saved fit does not keep its data. Refit the model to test it.")
+        for function in (self._linearised.inputs.link, self._linearised.inputs.history):
+            if function is not None:
+                function.require_unchanged()
         return residual_test(self._linearised, self.converged, draws, seed, points)
 
     def _heading(self) -> str:

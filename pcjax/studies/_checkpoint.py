@@ -58,6 +58,11 @@ class Folder:
     def plan(self) -> dict:
         return read_document(self.manifest, FORMAT, VERSION)
 
+    def release(self) -> tuple[int, ...]:
+        """The version of pcjax that began the study."""
+        version = str(json.loads(self.manifest.read_bytes()).get("pcjax", ""))
+        return tuple(map(int, re.findall(r"\d+", version)))
+
     @contextlib.contextmanager
     def claimed(self, plan: dict) -> Iterator[dict]:
         """Lock the folder for this plan, or check that it holds it. Gives the stored plan."""

@@ -13,6 +13,7 @@ from pcjax._core.types import PyTree
 # What a summary reads from a result, if it has them.
 PARTS = ("pvalue", "coef", "estimate", "stderr", "lower", "upper", "converged", "names", "error_df")
 _TABLED = ("coef", "estimate", "ratio", "stderr", "lower", "upper", "pvalue")
+_ERRORS = frozenset({"stderr", "cov"})
 _UNBOUNDED = frozenset({"lower", "upper", "ratio"})
 
 
@@ -47,12 +48,19 @@ def named_results(results: PyTree, name: str = "") -> Iterator[tuple[str, PyTree
         yield name, results
 
 
+def _says_if_converged(results: PyTree, names: list[str]) -> bool:
+    owner = names[: min(names.index(name) for name in _ERRORS & {*names})]
+    return ".".join([*owner, "converged"]) in leaves_by_name(results)
+
+
 def failed_replicates(results: PyTree, simulated: np.ndarray) -> np.ndarray:
     failed = ~simulated
     for path, leaf in jax.tree.leaves_with_path(results):
         values = leaf.reshape(len(leaf), -1)
         names = jax.tree_util.keystr(path, simple=True, separator=".").split(".")
         good = values > 0 if names[-1] == "converged" else np.isfinite(values)
+        if _ERRORS & {*names} and np.isnan(values).all() and _says_if_converged(results, names):
+            continue  # they were not asked for
         # An interval may be open, and a ratio infinite.
         failed = failed | ~(~np.isnan(values) if _UNBOUNDED & {*names} else good).all(1)
     return failed

@@ -110,7 +110,8 @@ def monte_carlo(
         warn(
             f"{study.failures:,} of {total:,} replicates failed: a fit did not converge, a result "
             "was not finite, or the design gave invalid data. Summaries leave them out and count "
-            "them; study.failed says which they are.",
+            "them; study.failed says which they are. For the reason, run the analysis on one of "
+            "their data sets, design(pcjax.studies.replicate_key(seed, index)).",
             ConvergenceWarning,
         )
     return study

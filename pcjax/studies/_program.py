@@ -15,10 +15,12 @@ from jax.extend import core
 
 from pcjax._core.batching import batch_width, width_within
 from pcjax._core.compiling import Recent, kept_off_disk
+from pcjax._core.corrections import corrections_met
+from pcjax._core.installation import installation
 from pcjax._core.kernels import FULL, compile_with
 from pcjax._core.outline import Outline, outline, without_addresses
 from pcjax._core.platforms import accelerator_memory
-from pcjax._core.program_store import installation
+from pcjax._core.settings import current_settings, result_settings
 from pcjax._core.types import Array, PyTree, Seed
 
 _programs: Recent[Callable] = Recent(8)
@@ -63,6 +65,7 @@ class Job:
     cache: bool
     token: str
     chunk: int = 64  # replicates in a task
+    jax_settings: dict = dataclasses.field(default_factory=result_settings)
 
 
 def _requested(analysis: Callable, offered: dict) -> dict:
@@ -106,7 +109,8 @@ class Program:
         self.names = sorted(name for name, value in settings.items() if isinstance(value, float))
         fixed = {name: value for name, value in settings.items() if name not in self.names}
         self.arguments = np.uint32(0), self.seed, dict.fromkeys(self.names, np.float64(0))
-        traced = jax.jit(functools.partial(_replicate, job, fixed)).trace(*self.arguments)
+        with corrections_met() as self.corrections:
+            traced = jax.jit(functools.partial(_replicate, job, fixed)).trace(*self.arguments)
         # High-level primitives hold Python closures, which never compare equal, so expand them.
         self.jaxpr = traced.lojax.jaxpr
         self.shapes: Chunk = traced.out_info
@@ -121,10 +125,19 @@ class Program:
             with contextlib.nullcontext() if self.job.cache else kept_off_disk():
                 return _compile(self.jaxpr, self.width, self.devices, self.arguments)
 
-        return _programs.get((self.outline, self.width, self.devices), make)
+        return _programs.get((self.outline, self.width, self.devices, current_settings()), make)
+
+    def ready(self) -> "Program":
+        """Compile it now, in this thread."""
+        _ = self.compiled
+        return self
 
     def stamp(self, settings: dict) -> Stamp:
-        arguments = int(self.seed), [float(settings[name]).hex() for name in self.names]
+        arguments = (
+            int(self.seed),
+            [float(settings[name]).hex() for name in self.names],
+            self.job.jax_settings,
+        )
         text = f"{self.outline.digest} {without_addresses(str(self.structure))} {arguments}"
         return Stamp(hashlib.sha256(text.encode()).hexdigest(), installation())
 

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from pcjax._core.errors import DataWarning, warn
-from pcjax._core.program_store import installation
+from pcjax._core.installation import installation
 from pcjax._core.records import leaves_by_name, portable
 from pcjax._core.stored_forms import kind_of
 from pcjax._core.tree import field_names
@@ -37,8 +37,11 @@ def _without_diagnostics(results: object) -> object:
     return jax.tree.map(strip, results, is_leaf=lambda node: kind_of(node) is not None)
 
 
-def _is_same(folder: Folder, stored: Chunk, fresh: Chunk, upgraded: bool) -> bool:
-    """False if an upgrade only added fields, failed more replicates or moved the last digits."""
+def _is_same(folder: Folder, stored: Chunk, fresh: Chunk, upgraded: bool, corrected: bool) -> bool:
+    """False if an upgrade changed it: by a correction, in added fields or failures, or in rounding.
+
+    Any other difference is an error.
+    """
     drawn = np.asarray(fresh.simulated)
     if not np.allclose(stored.checksum[drawn], fresh.checksum[drawn], rtol=1e-10, atol=0):
         raise folder.foreign("its design gave other data")
@@ -58,7 +61,8 @@ def _is_same(folder: Folder, stored: Chunk, fresh: Chunk, upgraded: bool) -> boo
     )
     if alike and (stored.simulated == drawn).all() and agree(np.ones(len(drawn), bool), 0):
         return True
-    if upgraded and agree(~failed_replicates(results, drawn), 1e-9):
+    mended = corrected and old.keys() <= new.keys()
+    if upgraded and (mended or agree(~failed_replicates(results, drawn), 1e-9)):
         return False
     cause = ", whether it was changed or an upgrade has corrected it" if upgraded else ""
     raise folder.foreign(f"its analysis gave other results{cause}")
@@ -72,6 +76,7 @@ def resume(
 ) -> Iterator[tuple[Task, Chunk]]:
     """The chunks of these stored tasks. If one is not this study's, nothing is written."""
     ledger, doubtful, upgraded = folder.rechecked(), {}, set()
+    corrected: set[str] = set()
     for task in tasks:
         chunk, program = folder.read(task.cell, task.start), program_for(job, task)
         entry = f"{task.cell} {task.start} {(chunk.stamp or Stamp()).program}"
@@ -82,12 +87,16 @@ def resume(
         doubtful[task] = entry, own, program.shapes.results
         if stamp.installation != installation():
             upgraded.add(task)
+            corrected |= {m for m, fixed in program.corrections.items() if fixed > folder.release()}
 
     first = {task.cell: task for task in reversed(doubtful)}
-    required = {task for task in doubtful if task not in upgraded or first[task.cell] is task}
+    required = {
+        task for task in doubtful if corrected or task not in upgraded or first[task.cell] is task
+    }
     unchecked, revised, deadline = set(doubtful), {}, np.inf
     for task, fresh in run(sorted(doubtful, key=lambda t: (t not in required, t.start, t.cell))):
-        if not _is_same(folder, folder.read(task.cell, task.start), fresh, task in upgraded):
+        stored = folder.read(task.cell, task.start)
+        if not _is_same(folder, stored, fresh, task in upgraded, bool(corrected)):
             revised[task] = fresh
         unchecked.remove(task)
         required.discard(task)
@@ -113,9 +122,12 @@ def resume(
         folder.note_rechecked(stamps)
     made = f"{folder.path} was written by another version of pcjax or JAX."
     if revised:
+        change = "more fields, more failures or other last digits"
+        if corrected:
+            change = f"other results, as {' and '.join(sorted(corrected))} has been corrected"
         warn(
-            f"{made} {len(revised)} of its chunks now have more fields, more failures or other "
-            "last digits, and were recomputed. The old ones are kept there, as *.replaced-*.",
+            f"{made} {len(revised)} of its chunks now have {change}, and were recomputed. The old "
+            "ones are kept there, as *.replaced-*.",
             DataWarning,
         )
     if unchecked:

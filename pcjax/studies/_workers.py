@@ -32,10 +32,6 @@ def program_for(job: Job, task: Task) -> Program:
     return _prepared.get((job.token, task.program), lambda: Program(job, task.settings))
 
 
-def run_task(job: Job, task: Task) -> Chunk:
-    return program_for(job, task).run(task.settings, task.start, task.stop)
-
-
 def run_locally(job: Job, tasks: Sequence[Task]) -> Iterator[tuple[Task, Chunk]]:
     """A lone CPU device runs small programs on one core, so each core gets a thread."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
@@ -47,7 +43,9 @@ def run_locally(job: Job, tasks: Sequence[Task]) -> Iterator[tuple[Task, Chunk]]
     try:
         while True:
             for task in itertools.islice(waiting, 2 * threads - len(running)):
-                running[pool.submit(run_task, job, task)] = task
+                # Traced and compiled here, as JAX's settings may hold in this thread alone.
+                program = program_for(job, task).ready()
+                running[pool.submit(program.run, task.settings, task.start, task.stop)] = task
             if not running:
                 return
             for future in futures.wait(running, return_when=futures.FIRST_COMPLETED).done:
@@ -57,8 +55,9 @@ def run_locally(job: Job, tasks: Sequence[Task]) -> Iterator[tuple[Task, Chunk]]
 
 
 def _run_remotely(job: Job, task: Task) -> Chunk:
-    jax.config.update("jax_enable_x64", True)  # a worker may have loaded JAX before pcjax
-    return run_task(job, task)
+    for name, value in job.jax_settings.items():
+        jax.config.update(name, value)
+    return program_for(job, task).run(task.settings, task.start, task.stop)
 
 
 def run_on_cluster(

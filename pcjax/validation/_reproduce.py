@@ -28,7 +28,11 @@ _CRITICAL = 2.576
 @functools.cache
 def _catalogue() -> dict[str, dict]:
     files = sorted(resources.files("pcjax.validation").joinpath("scenarios").iterdir(), key=str)
-    return {name: spec for file in files for name, spec in tomllib.loads(file.read_text()).items()}
+    return {
+        name: spec
+        for file in files
+        for name, spec in tomllib.loads(file.read_text("utf-8")).items()
+    }
 
 
 def scenarios() -> pd.DataFrame:

@@ -1,6 +1,8 @@
 """What the commands write, and where."""
 
+import html
 import os
+import re
 import subprocess
 import sys
 import zlib
@@ -96,3 +98,26 @@ def test_escape_sequences_are_shown_and_not_sent():
     ]
     for text in (*shown, repr(pcjax.compare(pcjax.read_panel(frame), "treatment"))):
         assert "\\x1b" in text and text.replace("\n", "").isprintable()
+
+
+@pytest.mark.thorough
+def test_a_reports_script_runs_and_a_narrow_console_copes(tmp_path, monkeypatch):
+    frame = pcjax.datasets.epilepsy().to_frame()
+    frame["dose \u2265"] = 2.5 * (frame.treatment == "placebo")
+    for folder in ("records", "subjects"):
+        (tmp_path / folder).mkdir()
+    frame[["id", "time", "count"]].to_csv(tmp_path / "records/v.csv", index=False)
+    frame.groupby("id")[["dose \u2265"]].first().to_csv(tmp_path / "subjects/s.csv")
+    command = ["report", "records/v.csv", "--subjects=subjects/s.csv", "--reference=2.5", "--by"]
+    done = subprocess.run(
+        [sys.executable, "-m", "pcjax", *command, "dose \u2265"],
+        cwd=tmp_path,
+        env=os.environ | {"PYTHONIOENCODING": "cp1252"},
+        capture_output=True,
+    )
+    assert done.returncode == 0 and rb"dose \u2265" in done.stdout
+    page = (tmp_path / "v-report.html").read_text("utf-8")
+    monkeypatch.chdir(tmp_path / "records")
+    names = {}
+    exec(html.unescape(re.search("<code>(import numpy.*?)</code>", page, re.DOTALL)[1]), names)
+    assert names["effect"].groups == (2.5, 0)

@@ -1,3 +1,4 @@
+import io
 import sys
 
 import pandas as pd
@@ -124,3 +125,11 @@ def test_limits(saved, monkeypatch, what):
     monkeypatch.setitem(limits.LIMITS, what, 2)
     with pytest.raises(DataError, match=f"Too many {what}"):
         read_panel(saved(CLEAN))
+
+
+def test_trailing_separators_in_one_row_make_no_columns(monkeypatch):
+    widths, parse = [], pd.read_csv
+    monkeypatch.setattr(pd, "read_csv", lambda *a, **k: widths.append(k["names"]) or parse(*a, **k))
+    text = "id,time,count,note\na,1,2," + "," * 4000 + "\nb,1,3,x\n"
+    assert pcjax.read_panel(io.StringIO(text)).events_by_subject().tolist() == [2, 3]
+    assert max(map(len, widths)) <= 5

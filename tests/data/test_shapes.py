@@ -208,7 +208,7 @@ def test_current_status_in_three_shapes():
     close(pcjax.fit_current_status(data)([1, 2, 3, 4]), [0.1, 0.25, 0.25, 0.7])
     data = read_panel(file("time,count,n / 1,1,1 / 1,0,9 / 2,1,2 / 2,0,8"), id=None, weights="n")
     close(pcjax.fit_current_status(data)([1, 2]), [0.1, 0.2])
-    with pytest.raises(DataError, match="line 2.*two examinations"):
+    with pytest.raises(DataError, match="line 2.*case II"):
         read_panel(file("left,right / 1,3"), left="left", right="right")
 
 

@@ -1,0 +1,31 @@
+"""JAX's settings, which change a compiled program without showing in its trace."""
+
+from collections.abc import Hashable
+
+import jax
+from jax._src.config import trace_context
+
+# Those that change the numbers, and so must travel with a study.
+_OF_RESULTS = (
+    "jax_enable_x64",
+    "jax_threefry_partitionable",
+    "jax_default_prng_impl",
+    "jax_random_seed_offset",
+    "jax_default_matmul_precision",
+)
+_OF_BOOKKEEPING = ("cache", "log", "dump", "traceback")
+
+
+def current_settings() -> Hashable:
+    """What JAX's own `jit` tells programs apart by. A `with` block holds in its thread alone."""
+    return trace_context()
+
+
+def all_settings() -> str:
+    """The same in every process that would compile the same program."""
+    named = sorted(jax.config.values.items())
+    return repr([item for item in named if not any(word in item[0] for word in _OF_BOOKKEEPING)])
+
+
+def result_settings() -> dict[str, object]:
+    return {name: getattr(jax.config, name) for name in _OF_RESULTS if hasattr(jax.config, name)}

@@ -1,0 +1,167 @@
+"""Finding a user's function in which a subject's weight does not stand for the subject.
+
+Errors come from derivatives in the weights, so they are right only if a weight of 2 equals a
+duplicate and a weight of 0 an absence. Shapes are fixed under a trace, so the second is what is
+tried: half of the subjects get no weight, and then their records are changed.
+"""
+
+import contextlib
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from pcjax._core.arrays import divide, like_rows
+from pcjax._core.compiling import staged
+from pcjax._core.errors import warn
+from pcjax._core.types import Array, PyTree
+from pcjax.data import Column, EventData, GapData, PanelData, Subjects, Visits
+from pcjax.inference._own_model import OwnModel
+
+_TOLERANCE = 1e-6
+_SMALL_WEIGHT, _VANISHED = 1e-9, 1e-6
+_REMEDY = (
+    "Weight every sum over subjects, such as a risk set or a mean, by data.weights; for a loss of "
+    "the whole sample, use objective=."
+)
+
+
+class Faults(NamedTuple):
+    through_outcomes: Array  # a risk set, a mean count, or padding that is read as data
+    weighted_twice: Array
+    through_covariates: Array  # perhaps only a centre or a scale, which does little harm
+
+    @property
+    def serious(self) -> Array:
+        return self.through_outcomes | self.weighted_twice
+
+    def warn(self) -> None:
+        if self.weighted_twice:
+            warn(
+                "The function multiplies each subject's value by its weight, and estimate does so "
+                "again, so the errors are wrong. Leave that factor out, or use objective=."
+            )
+        elif self.through_outcomes:
+            warn(
+                "The function couples subjects without their weights, so a weight of 2 does not "
+                f"equal a duplicate, and the errors may be wrong by any factor. {_REMEDY}"
+            )
+        elif self.through_covariates:
+            warn(
+                "The function uses other subjects' values without their weights, so a weight of 2 "
+                f"does not equal a duplicate, and the errors take those values as fixed. {_REMEDY} "
+                "A fixed centre or scale can be worked out beforehand."
+            )
+
+
+def _half(n: int) -> np.ndarray:
+    return np.random.default_rng(0).permutation(n) < n // 2
+
+
+def _with_more_events(visits: Visits, chosen: Array) -> Visits:
+    """One more at each of these subjects' visits. Padding gets another time."""
+    more = jnp.asarray(chosen)[visits.subject] & visits.mask
+    time = jnp.where(visits.mask, visits.time, visits.time / 2)
+    return visits._replace(count=visits.count + more, total=visits.total + more, time=time)
+
+
+def _changed(data: Subjects, kind: type, change: Callable[[PyTree], PyTree]) -> Subjects:
+    def is_kind(node: object) -> bool:
+        return isinstance(node, kind)
+
+    return jax.tree.map(lambda node: change(node) if is_kind(node) else node, data, is_leaf=is_kind)
+
+
+def _other_outcomes(data: Subjects, chosen: Array) -> Subjects:
+    """These subjects get other events, and each other's covariates, whose means so stay put."""
+    order, n = jnp.argsort(~chosen), len(chosen)
+    place = jnp.arange(n)
+    following = jnp.where(place < chosen.sum(), (place + 1) % jnp.maximum(chosen.sum(), 1), place)
+    source = place.at[order].set(order[following])
+    data = _changed(data, Column, lambda c: c._replace(values=jnp.asarray(c.values)[source]))
+    data = _changed(data, Visits, lambda visits: _with_more_events(visits, chosen))
+    if isinstance(data, GapData):
+        own = chosen[data.subject] & data.mask
+        return data._replace(
+            gap=data.gap * (1 + own / 2), event=jnp.where(own, 1 - data.event, data.event)
+        )
+    if isinstance(data, PanelData | EventData) and data.died is not None:
+        return data._replace(died=jnp.where(chosen, 1 - data.died, data.died))
+    return data
+
+
+def _other_covariates(model: OwnModel, chosen: Array) -> OwnModel:
+    """These subjects get the largest values, also in the arrays that the function closes over."""
+
+    def raised(values: Array) -> Array:
+        if jnp.shape(values)[:1] != chosen.shape or jnp.result_type(values) != jnp.float64:
+            return values
+        return jnp.where(like_rows(chosen, values), jnp.max(values, 0), values)
+
+    data = _changed(model.data, Column, lambda c: c._replace(values=raised(c.values)))
+    terms = model.terms._replace(constants=list(map(raised, model.terms.constants)))
+    return model._replace(data=data, terms=terms)
+
+
+def _differ(first: Array, second: Array, compared: Array) -> Array:
+    """By more than a common factor, which changes no estimate unless the rows are all alike."""
+    compared = compared[:, None] & jnp.isfinite(first) & jnp.isfinite(second)
+    first, second = jnp.where(compared, first, 0), jnp.where(compared, second, 0)
+    varies = (compared & (first != first[compared.argmax(0), jnp.arange(first.shape[1])])).any(0)
+    factor = jnp.where(varies, divide((first * second).sum(0), (first**2).sum(0)), 1)
+    size = jnp.maximum(jnp.abs(first), jnp.abs(second)).max(0)
+    return (jnp.abs(second - factor * first) > _TOLERANCE * size).any()
+
+
+def faults_of(model: OwnModel, params: PyTree) -> Faults:
+    """What is wrong with the function near these parameters."""
+    model, params = lax.stop_gradient((model, params))
+    weights, chosen = model.data.weights, jnp.asarray(_half(model.data.n_subjects))
+    if model.cluster is not None:  # within a cluster, subjects may be coupled
+        chosen = chosen[model.cluster]
+
+    def scaled(factor: float, changed: OwnModel = model) -> OwnModel:
+        data = changed.data._replace(weights=weights * jnp.where(chosen, factor, 1))
+        return changed._replace(data=data)
+
+    variants = (
+        model,
+        scaled(_SMALL_WEIGHT),
+        scaled(0),
+        scaled(0, model._replace(data=_other_outcomes(model.data, chosen))),
+        scaled(0, _other_covariates(model, chosen)),
+    )
+    stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *variants)
+    usual, light, absent, outcomes, covariates = lax.map(
+        lambda variant: variant.values(params, variant.data.weights), stacked
+    )
+    whole = model.form == "objective"
+    others = jnp.ones(1, bool) if whole else ~chosen & (weights > 0)
+    own = jnp.zeros(1, bool) if whole else chosen & (weights > 0)
+    before, after = (jnp.where(own[:, None], jnp.abs(x), 0).sum(0) for x in (usual, light))
+    return Faults(
+        through_outcomes=_differ(absent, outcomes, others),
+        weighted_twice=((after < _VANISHED * before) & (own.sum() > 1)).all(),
+        through_covariates=_differ(absent, covariates, others),
+    )
+
+
+def warn_if_visits_coupled(loss: Callable[[Visits], Array], visits: Visits) -> None:
+    """For a loss of known visits. It is handed no weights, so it must keep subjects apart."""
+    chosen = _half(visits.n_subjects)
+
+    def coupled() -> Array:
+        first, second = (loss(v)[:, None] for v in (visits, _with_more_events(visits, chosen)))
+        return _differ(first, second, jnp.asarray(~chosen))
+
+    found = False
+    with contextlib.suppress(TypeError, ValueError, IndexError):  # the fit gives the better error
+        found = bool(staged(coupled))
+    if found:
+        warn(
+            "One subject's loss depends on the others' counts, so the errors and bands may be "
+            "wrong by any factor. Use estimate, and weight sums over subjects by data.weights."
+        )

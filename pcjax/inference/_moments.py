@@ -1,0 +1,48 @@
+"""More equations than parameters: the two-step generalised method of moments (Hansen 1982)."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from pcjax._core.arrays import divide
+from pcjax._core.linalg import unit_diagonal
+from pcjax._core.types import Array
+
+_MOST_RESCALINGS, _STEADY = 20, 1e-7
+_REDUNDANT = 1e-10  # an eigenvalue of the equations' correlations
+
+
+class _FirstStep(NamedTuple):
+    cov: Array  # of the equations' sums, at the latest estimate
+    change: Array
+    rounds: Array
+
+
+def efficient_weighting(
+    covariance_at: Callable[[Array], Array], minimum: Callable[[Array], Array], start: Array
+) -> tuple[Array, Array]:
+    """The second step's matrix, which inverts the equations' covariance, and its rank.
+
+    The first step divides each equation by its standard deviation at that step's own estimate, so
+    that neither the equations' units nor the start matter. `minimum` gives the estimate for a
+    matrix. The inverse is generalised, as cell frequencies, for one, add up to a constant.
+    """
+
+    def rescaled(state: _FirstStep) -> _FirstStep:
+        variances = jnp.diagonal(state.cov)
+        cov = covariance_at(minimum(jnp.diag(divide(1.0, variances))))
+        change = jnp.abs(divide(jnp.diagonal(cov) - variances, variances)).max()
+        return _FirstStep(cov, change, state.rounds + 1)
+
+    cov = lax.while_loop(
+        lambda state: (state.change > _STEADY) & (state.rounds < _MOST_RESCALINGS),
+        rescaled,
+        _FirstStep(covariance_at(start), jnp.asarray(jnp.inf), jnp.asarray(0)),
+    ).cov
+    correlations, scale = unit_diagonal(cov)
+    variances, axes = jnp.linalg.eigh(correlations)
+    kept = variances > _REDUNDANT
+    inverse = (axes * divide(1.0 * kept, variances)) @ axes.T
+    return inverse * scale * scale[:, None], kept.sum()

@@ -1,0 +1,104 @@
+"""The test for a group with few events: the conditional binomial test, on weighted events.
+
+The robust variance comes from the residuals. In a group with few events they are all small and of
+one sign, however many events were expected, so that variance is far too low. Here the working
+model supplies it. With no frailty and no covariates this is the exact conditional test of vaccine
+trials, by its mid-p (Lancaster 1961).
+"""
+
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.special import betainc, ndtri
+
+from pcjax._core.arrays import divide
+from pcjax._core.clusters import cluster_count, cluster_sums
+from pcjax._core.distributions import chi2_sf
+from pcjax._core.linalg import inverse
+from pcjax._core.types import Array
+from pcjax.ratio._working_model import Scores
+
+# By the subjects with events in the poorest group: the conditional test up to the first number, the
+# robust one from the second, and a blend between. Shuffles suit groups that are alike. If events
+# are several times as common in one, the robust test needs more of them.
+_CONDITIONAL_UP_TO, _ROBUST_FROM = 6, (16.0, 40.0)
+_TIMES_AS_COMMON = 1.5, 3.0
+# With less overlap, the data say little about the ratio; and with less than the second, nothing.
+LITTLE_OVERLAP, LEAST_OVERLAP = 0.05, 1e-6
+_SMALLEST_TAIL = 1e-300
+
+
+def reliance_on_model(totals: Array, arms: Array, weights: Array) -> Array:
+    """The conditional test's share: 1 if a group has few subjects with events, 0 if none has."""
+    groups = jnp.column_stack([1 - arms.sum(1), arms])
+    with_events = (weights * (totals > 0)) @ groups
+    common = divide(with_events, weights @ groups)
+    imbalance = common.max() / jnp.maximum(common.min(), 1e-300)
+    enough = jnp.interp(imbalance, jnp.array(_TIMES_AS_COMMON), jnp.array(_ROBUST_FROM))
+    return lax.stop_gradient(
+        jnp.clip((enough - with_events.min()) / (enough - _CONDITIONAL_UP_TO), 0, 1)
+    )
+
+
+def most_dispersion(estimate: Array, reliance: Array) -> Array:
+    """A bound on the frailty's variance at a ratio under test, from its free `estimate`.
+
+    With few events a huge frailty would explain any misfit, and no ratio would be rejected.
+    """
+    return lax.stop_gradient((2 * estimate + 1) / reliance)
+
+
+def model_covariance(scores: Scores, arms: Array, weights: Array) -> Array:
+    """The covariance of the arms' scores under the working model, given the other parameters."""
+    weighted = arms.T * weights
+    cross = weighted @ scores.slope
+    return (weighted * scores.variance) @ arms - cross @ inverse(scores.information) @ cross.T
+
+
+def design_effect(scores: Scores, weights: Array, cluster: Array | None) -> Array:
+    """How much more the clusters' residuals vary than the working model says; at least 1."""
+    if cluster is None:
+        return jnp.ones(())
+    count = cluster_count(weights, cluster)
+    squares = (cluster_sums(scores.residual, weights, cluster) ** 2).sum() * count / (count - 1)
+    return jnp.maximum(divide(squares, weights @ scores.variance), 1)
+
+
+def overlap(scores: Scores, arms: Array, weights: Array) -> Array:
+    """For one arm: the share of its contrast that the baseline and covariates do not explain."""
+    own, expected = (weights * arms[:, 0]) @ scores.variance, weights @ scores.variance
+    return divide(model_covariance(scores, arms, weights)[0, 0] * expected, own * (expected - own))
+
+
+def _binomial_probit(successes: Array, failures: Array, chance: Array) -> Array:
+    """The normal quantile of the lower mid-p. The counts need not be whole."""
+    # P(X >= successes) and P(X > successes), and then the same for the failures.
+    own = jnp.stack([successes, successes + 1, failures, failures + 1])
+    other = jnp.stack([failures + 1, failures, successes + 1, successes])
+    chances = jnp.stack([chance, chance, 1 - chance, 1 - chance])
+    tails = betainc(jnp.where(own > 0, own, 1), jnp.where(other > 0, other, 1), chances)
+    tails = jnp.select([own <= 0, other <= 0], [1.0, 0.0], tails)
+    upper, lower = jnp.maximum(tails.reshape(2, 2).mean(1), _SMALLEST_TAIL)
+    return jnp.sign(upper - lower) * ndtri(jnp.minimum(lower, upper))
+
+
+def conditional_probit(scores: Scores, arms: Array, weights: Array, cluster: Array | None) -> Array:
+    """For one arm against the first: positive if it has more events than expected.
+
+    The arm's weighted events are binomial among those of both, with its expected share for the
+    chance. All are first scaled so that the binomial's variance is that of the score.
+    """
+    in_arm, kept = arms[:, 0], overlap(scores, arms, weights)
+    chance = divide((weights * in_arm) @ scores.variance, weights @ scores.variance)
+    scale = jnp.where(kept > LEAST_OVERLAP, 1 / kept, 0) / design_effect(scores, weights, cluster)
+    events = scale * weights * scores.events
+    return _binomial_probit(events @ in_arm, events @ (1 - in_arm), chance)
+
+
+def model_probit(scores: Scores, arms: Array, weights: Array, cluster: Array | None) -> Array:
+    """The same for one arm. For several, that of the model's chi-square score test."""
+    if arms.shape[1] == 1:
+        return conditional_probit(scores, arms, weights, cluster)
+    total = (weights * scores.residual) @ arms
+    statistic = total @ inverse(model_covariance(scores, arms, weights)) @ total
+    statistic = jnp.maximum(statistic, 0) / design_effect(scores, weights, cluster)
+    return -ndtri(jnp.clip(chi2_sf(statistic, len(total)), _SMALLEST_TAIL, 1 - 1e-15))
