@@ -30,13 +30,13 @@ def pytest_configure(config):
 @pytest.fixture(autouse=True)
 def _memory_mappings():
     """pcjax frees only its own programs, and the tests compile thousands of theirs."""
-    from pcjax._core import code_space
+    from pcjax._compiling import code_space
 
     if code_space.share_in_use() > 0.6:
         import jax
 
         jax.clear_caches()
-        code_space.make_room()
+        code_space.free_if_crowded()
 
 
 # `make test` leaves these to `make test-thorough`, and CI runs both. Tests in one file share their

@@ -8,13 +8,17 @@ from docutils import nodes
 from latex2mathml.converter import convert
 
 import pcjax
+from pcjax._core.released import PLUMBING_MEMBERS
 
 project, release, copyright = "pcjax", pcjax.__version__, "The pcjax maintainers"
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 myst_enable_extensions, myst_heading_anchors = ["dollarmath"], 3
 html_theme, html_title, html_math_renderer = "furo", "pcjax", "mathml"
 default_role, autodoc_typehints, napoleon_use_ivar = "literal", "none", True
-autodoc_default_options = {"special-members": "__call__"}
+autodoc_default_options = {
+    "special-members": "__call__",
+    "exclude-members": ",".join(PLUMBING_MEMBERS),
+}
 add_module_names, toc_object_entries_show_parents = False, "hide"
 BUILT_BY_USERS = ("basis", "losses", "solvers")
 
@@ -34,10 +38,11 @@ def write_reference(app):
     folder, seen = Path(app.srcdir, "reference"), {}
     folder.mkdir(exist_ok=True)
     members = (getattr(pcjax, name) for name in pcjax.__all__)
-    packages = sorted(filter(inspect.ismodule, members), key=lambda m: m is not pcjax.simulate)
+    shown = (member for member in members if inspect.ismodule(member) and dir(member))
+    packages = sorted(shown, key=lambda m: m is not pcjax.simulate)
     for module in (pcjax, *packages):
         parts, elsewhere = [f"{module.__name__}\n{'=' * 40}", module.__doc__.splitlines()[0]], []
-        for name in sorted(module.__all__, key=lambda name: name[0].isupper()):
+        for name in sorted(dir(module), key=lambda name: name[0].isupper()):
             if not inspect.ismodule(value := getattr(module, name)):
                 path = seen.setdefault(id(value), f"{module.__name__}.{name}")
                 if path == f"{module.__name__}.{name}":

@@ -25,8 +25,6 @@ from ._core.errors import AssumptionWarning as AssumptionWarning
 from ._core.errors import ConvergenceWarning as ConvergenceWarning
 from ._core.errors import DataError as DataError
 from ._core.errors import DataWarning as DataWarning
-from ._core.result import Results as Results
-from ._core.storage import load as load
 from .basis import ISpline as ISpline
 from .basis import starting_curve as starting_curve
 from .comparison import compare as compare
@@ -62,7 +60,10 @@ from .regression import fit_additive as fit_additive
 from .regression import fit_proportional_means as fit_proportional_means
 from .regression import fit_proportional_rates as fit_proportional_rates
 from .regression import fit_transformation as fit_transformation
+from .results.by_label import Results as Results
+from .results.estimates import Estimates as Estimates
 from .reverse import fit_reverse_mean as fit_reverse_mean
+from .storage.documents import load as load
 from .studies import load_study as load_study
 from .studies import monte_carlo as monte_carlo
 

@@ -1,10 +1,11 @@
-"""No package imports another's private names, `_core` aside, or touches its private members."""
+"""No package uses another's private names or members, the shared layers aside."""
 
 import ast
 import sys
 from collections import defaultdict
 from pathlib import Path
 
+SHARED = {"_core", "_numerics", "_compiling", "results", "storage"}
 NAMED_TUPLES = {"_replace", "_asdict", "_fields", "_make"}
 
 
@@ -35,7 +36,7 @@ def faults(root):
         for name in members(tree):
             owners[name].add(path.relative_to(root).parts[0])
     for path, tree in trees.items():
-        allowed = {path.relative_to(root).parts[0], "_core"}
+        allowed = {path.relative_to(root).parts[0], *SHARED}
         for node in ast.walk(tree):
             imported = []
             if isinstance(node, ast.Import):

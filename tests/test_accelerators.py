@@ -14,7 +14,7 @@ from support import close, quiet
 
 import pcjax
 from pcjax import simulate
-from pcjax._core import batching, platforms, running
+from pcjax._numerics import batching, platforms, running
 from pcjax.cli import main
 from pcjax.designs import _gap_design
 from pcjax.solvers import _isotonic

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import pcjax
-from pcjax._core import code_space
+from pcjax._compiling import code_space
 
 
 @pytest.mark.skipif(not code_space._LIMIT.exists(), reason="only Linux limits mappings")
@@ -20,7 +20,7 @@ def test_programs_are_released_when_mappings_run_short(monkeypatch):
     monkeypatch.setattr(code_space, "_CROWDED", 0)
     jax.monitoring.record_event_duration_secs("/jax/core/compile/backend_compile_duration", 1.0)
     assert mappings() > before - 50
-    code_space.make_room()
+    code_space.free_if_crowded()
     assert mappings() < before - 50
     assert pcjax.fit_mean(data).loglik == expected
     assert users_own(1.0) == 2 and len(traces) == 1

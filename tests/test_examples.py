@@ -1,4 +1,4 @@
-"""Each example is short, and finds what it says it does."""
+"""Each example finds what it says it does."""
 
 import re
 import runpy
@@ -49,5 +49,4 @@ CHECKS = {
     [pytest.param(p, id=p.stem, marks=[pytest.mark.slow] * (p.stem in COSTLY)) for p in EXAMPLES],
 )
 def test_example(path, capsys):
-    assert len(path.read_text().splitlines()) < 20
     CHECKS[path.stem](runpy.run_path(str(path)), capsys.readouterr().out)

@@ -15,10 +15,11 @@ from support import close, compiles_nothing
 
 import pcjax
 from pcjax import solvers
-from pcjax._core import installation, kernels, program_store, progress
-from pcjax._core.arrays import as_key
+from pcjax._compiling import kernels, program_store
+from pcjax._compiling.threads import side_by_side
+from pcjax._core import installation, progress
 from pcjax._core.errors import warn
-from pcjax._core.threads import side_by_side
+from pcjax._numerics.arrays import as_key
 from pcjax.solvers._isotonic import _solve
 
 RISING = np.arange(7.0)
@@ -37,7 +38,7 @@ def efforts(tmp_path, monkeypatch):
         return compile_with(lowered, options)
 
     monkeypatch.setattr(kernels, "compile_with", noting)
-    with pcjax._core.compiling.kept_off_disk():
+    with pcjax._compiling.staging.kept_off_disk():
         yield seen
     _solve.programs.clear()
 
@@ -180,7 +181,7 @@ def test_loading_makes_room_as_compiling_does(monkeypatch):
     fit()
     _solve.programs.clear()
     calls = []
-    monkeypatch.setattr(program_store.code_space, "make_room", lambda: calls.append(1))
+    monkeypatch.setattr(program_store.code_space, "free_if_crowded", lambda: calls.append(1))
     with compiles_nothing():
         fit()
     assert calls

@@ -10,9 +10,9 @@ import pytest
 from support import ROOT, close
 
 import pcjax
-from pcjax._core import stored_forms
-from pcjax._core.result import Result
 from pcjax._core.tree import field_names
+from pcjax.results.base import Result
+from pcjax.storage import stored_forms
 
 STORED = ROOT / "tests" / "stored"
 

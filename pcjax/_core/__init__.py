@@ -1,1 +1,1 @@
-"""Plumbing that every layer shares. Nothing here is public."""
+"""Errors, limits, names, types and pytrees, which every layer shares. Nothing here is public."""

@@ -1,5 +1,6 @@
 """Matching the names and labels that users type."""
 
+import itertools
 import unicodedata
 from collections.abc import Sequence
 from typing import TypeAlias, TypeVar
@@ -31,3 +32,11 @@ def find_name(name: object, known: Sequence[T], what: str = "column") -> T:
     if matches:
         raise DataError(f"The {what} {name!r} could be any of {matches}. Give its exact name.")
     raise DataError(f"There is no {what} {name!r}. {suggestion(name, known)}")
+
+
+def element_names(name: str, shape: tuple[int, ...]) -> list[str]:
+    """As in beta[0], beta[1]; a scalar keeps the name."""
+    return [
+        f"{name}[{','.join(map(str, i))}]" if i else name
+        for i in itertools.product(*map(range, shape))
+    ]

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from pcjax._core.released import PLUMBING_MEMBERS
 from pcjax._core.types import PyTree
 
 T = TypeVar("T")
@@ -54,6 +55,9 @@ class Tree:
 
     def _replace(self, **changes: object) -> Self:
         return dataclasses.replace(self, **changes)  # type: ignore[type-var]
+
+    def __dir__(self) -> list[str]:
+        return [name for name in super().__dir__() if name not in PLUMBING_MEMBERS]
 
     def __repr__(self) -> str:
         names = field_names(self, "static") + field_names(self, None)

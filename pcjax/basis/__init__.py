@@ -1,5 +1,6 @@
 """Non-decreasing curves: I-splines, step functions and power laws."""
 
+from pcjax._core.released import shown_names
 from pcjax.basis._curves import Curve, LinearCurve, PowerCurve, SmoothCurve, SplineCurve, StepCurve
 from pcjax.basis._ispline import ISpline
 from pcjax.basis._starts import place_knots, starting_curve
@@ -15,3 +16,5 @@ __all__ = [
     "place_knots",
     "starting_curve",
 ]
+
+__dir__ = shown_names(__name__)

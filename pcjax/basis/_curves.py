@@ -4,9 +4,9 @@ from typing import Self, TypeAlias, cast
 
 import numpy as np
 
-from pcjax._core.arrays import divide, slot_of
 from pcjax._core.tree import Tree, namespace
 from pcjax._core.types import Array, ArrayLike
+from pcjax._numerics.arrays import divide, slot_of
 from pcjax.basis._ispline import ISpline
 from pcjax.data import Visits
 

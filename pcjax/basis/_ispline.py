@@ -5,12 +5,12 @@ from numbers import Integral
 import numpy as np
 from jax import lax
 
-from pcjax._core.arrays import divide, weighted_quantile
 from pcjax._core.errors import check_choice
 from pcjax._core.failure import nan_unless, require
 from pcjax._core.limits import check_count, check_limit
 from pcjax._core.tree import Tree, is_concrete, namespace, static
 from pcjax._core.types import Array, ArrayLike
+from pcjax._numerics.arrays import divide, weighted_quantile
 
 
 class ISpline(Tree):

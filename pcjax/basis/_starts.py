@@ -3,14 +3,14 @@
 import numpy as np
 from jax import lax
 
-from pcjax._core.arrays import divide
 from pcjax._core.errors import check_choice
 from pcjax._core.failure import nan_unless, require
 from pcjax._core.tree import is_concrete, namespace
 from pcjax._core.types import Array
+from pcjax._numerics.arrays import divide
 from pcjax.basis._curves import Curve, PowerCurve, SplineCurve, StepCurve
 from pcjax.basis._ispline import ISpline
-from pcjax.data import PanelData, Visits
+from pcjax.data import EventData, PanelData, Visits
 
 
 def _crude_rate(visits: Visits, weights: Array) -> Array:
@@ -18,7 +18,7 @@ def _crude_rate(visits: Visits, weights: Array) -> Array:
     return divide(counted @ visits.count, counted @ (visits.time - visits.start))
 
 
-def place_knots(basis: ISpline, data: PanelData) -> ISpline:
+def place_knots(basis: ISpline, data: PanelData | EventData) -> ISpline:
     """Fill in what the basis leaves open: by default $1 + m^{1/5}$ knots at quantiles of m times.
 
     >>> import pcjax
@@ -27,7 +27,7 @@ def place_knots(basis: ISpline, data: PanelData) -> ISpline:
     """
     if basis.n_knots == "cv":
         raise ValueError("n_knots='cv' needs a loss to go by. Give a number of knots here.")
-    grid, seen = data.visits.distinct_times, data.visits.visited(data.weights)
+    grid, seen = data.rows.distinct_times, data.rows.visited(data.weights)
     last = (grid * seen).max()
     reaches = basis.upper is None or require(
         basis.upper >= last * (1 - 1e-9),
@@ -41,17 +41,23 @@ def place_knots(basis: ISpline, data: PanelData) -> ISpline:
     return nan_unless(reaches, basis.placed(grid, 1.0 * seen, last, count))
 
 
-def starting_curve(data: PanelData, basis: str | ISpline = "spline") -> Curve:
+def starting_curve(data: PanelData | EventData, basis: str | ISpline = "spline") -> Curve:
     """The curve of the data's crude rate, to start a parameter of `estimate` from.
 
-    `basis` is "step", "spline", an `ISpline`, "linear" or "power", as in `fit_mean`.
+    Args:
+        data: Panel or event data.
+        basis: "step", "spline", an `ISpline`, "linear" or "power", as in `fit_mean`.
+
+    Returns:
+        A curve whose values or coefficients `estimate` then fits.
 
     >>> import pcjax
     >>> round(float(starting_curve(pcjax.datasets.bladder(), "step")(12.0)), 2)
     1.86
     """
-    PanelData.check(data)
-    visits, weights = data.visits, data.weights
+    if not isinstance(data, EventData):
+        PanelData.check(data)
+    visits, weights = data.rows, data.weights
     if not is_concrete(data):
         visits, weights = lax.stop_gradient((visits, weights))
     xp, rate = namespace(data), _crude_rate(visits, weights)

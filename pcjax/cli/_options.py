@@ -117,6 +117,10 @@ PLOT_OUTPUT = OUTPUT | {
 }
 
 
+def _is_curve(result: "PyTree") -> bool:
+    return callable(next(iter(getattr(result, "members", ())), result))
+
+
 def emit(
     result: "PyTree",
     output: dict,
@@ -136,6 +140,8 @@ def emit(
     if output.get("json"):
         if table is not None and table is not result:
             extra["summary"] = table
+        if hasattr(result, "estimates") and not _is_curve(result):
+            extra["estimates"] = result.estimates().summary()
         say(to_json(result, **extra))
         return
     text = (

@@ -1,5 +1,6 @@
 """Tests that several groups have the same mean function."""
 
+from pcjax._core.released import shown_names
 from pcjax.comparison._compare import compare, compare_gaps
 from pcjax.comparison._contrast import Contrast, contrast_test
 from pcjax.comparison._design_warnings import deaths_differ, nested_column
@@ -27,3 +28,5 @@ __all__ = [
     "shared_times",
     "visit_test",
 ]
+
+__dir__ = shown_names(__name__)

@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pcjax._core.arrays import divide
-from pcjax._core.distributions import chi2_sf
-from pcjax._core.linalg import inverse
 from pcjax._core.types import Array
+from pcjax._numerics.arrays import divide
+from pcjax._numerics.distributions import chi2_sf
+from pcjax._numerics.linalg import inverse
 
 WEIGHTS = ("constant", "early", "late")
 

@@ -20,9 +20,9 @@ def check_exchangeable(data: Subjects) -> Array:
 
 
 def check_testable(data: Subjects, groups: Groups, permutations: int) -> Flag:
-    sound = data.require_groups(groups) & data.valid
+    valid = data.require_groups(groups) & data.valid
     check_count("permutations", permutations, "draws", least=0)
-    return sound & check_exchangeable(data) if permutations else sound
+    return valid & check_exchangeable(data) if permutations else valid
 
 
 def warn_if_small(data: PanelData | EventData, groups: Groups) -> None:

@@ -9,7 +9,6 @@ import pandas as pd
 
 from pcjax._core.errors import DataError, chosen
 from pcjax._core.names import Label, find_name
-from pcjax._core.result import Results, check_converged, settled
 from pcjax._core.tree import is_concrete, to_host
 from pcjax._core.types import Array, PyTree, Seed
 from pcjax.basis import ISpline
@@ -28,6 +27,8 @@ from pcjax.comparison._unequal_visits import unequal_visits
 from pcjax.comparison._visit_adjusted import visit_adjusted
 from pcjax.comparison._weights import weight_name
 from pcjax.data import EventData, GapData, Groups, PanelData
+from pcjax.results.base import check_converged, nan_if_failed
+from pcjax.results.by_label import Results
 
 # Each takes a request and its own options, and returns a plan.
 METHODS: dict[str, Callable[..., Plan[PyTree]]] = {
@@ -161,7 +162,7 @@ def compare(
     for name in options.keys() - inspect.signature(prepare).parameters.keys():
         raise ValueError(f"method={method!r} takes no {name}=. Leave it out.")
     groups = data.groups(by, order)
-    sound = check_testable(data, groups, permutations) & data.require_events()
+    valid = check_testable(data, groups, permutations) & data.require_events()
 
     asked = list(weight) if isinstance(weight, list | tuple) else [cast(Weight, weight)]
     weights, tests = _expand(asked)
@@ -192,7 +193,7 @@ def compare(
             plan.review(
                 lambda other: run_tests(plan.contrasts, other, trend, tests, 0, seed)[0]["pvalue"]
             )
-    members = tuple(settled(result, sound, result.pvalue >= 0) for result in results)
+    members = tuple(nan_if_failed(result, valid, result.pvalue >= 0) for result in results)
     if isinstance(weight, list | tuple):
         return Results(name="weight", labels=names, members=members)
     return members[0]
@@ -243,7 +244,15 @@ def _check_variances(results: list[Comparison]) -> None:
 def compare_gaps(data: GapData | EventData, by: str, **options: PyTree) -> Comparison:
     """Test that groups have one distribution of gaps: the log-rank test, clustered by subject.
 
-    It is `compare` with method="gaps", and takes the same options.
+    It is `compare` with method="gaps".
+
+    Args:
+        data: Gap or event data.
+        by: The column of groups.
+        **options: Those of `compare`.
+
+    Returns:
+        A `Comparison`.
 
     >>> import pcjax
     >>> compare_gaps(pcjax.datasets.bladder_gaps(), "treatment").df

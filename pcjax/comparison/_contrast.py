@@ -7,11 +7,10 @@ from typing import TypeAlias
 import jax.numpy as jnp
 from jax import lax
 
+from pcjax._compiling.kernels import kernel
+from pcjax._compiling.lifting import Lifted
 from pcjax._core.failure import require
-from pcjax._core.kernels import kernel
-from pcjax._core.lifting import Lifted
 from pcjax._core.names import Label, find_name
-from pcjax._core.result import settled
 from pcjax._core.tree import Tree, to_host
 from pcjax._core.types import Array, ArrayLike, PyTree, Seed
 from pcjax.comparison._checks import check_testable, clusters_for
@@ -19,6 +18,7 @@ from pcjax.comparison._result import Comparison
 from pcjax.comparison._sample import Contrasts, Sample
 from pcjax.comparison._statistic import run_tests
 from pcjax.data import Column, Subjects
+from pcjax.results.base import nan_if_failed
 
 Contrast: TypeAlias = Callable[[PyTree, Array], ArrayLike]
 
@@ -76,6 +76,9 @@ def contrast_test(
         seed: For the permutations: an integer or a JAX key.
         cluster: The column of clusters, if subjects within one are not independent.
 
+    Returns:
+        A `Comparison`.
+
     >>> import pcjax
     >>> def larger(data, groups):
     ...     shares = [data.weights * (groups == g) for g in (0, 2)]
@@ -85,7 +88,7 @@ def contrast_test(
     """
     Subjects.check(data)
     groups = data.groups(by, order)
-    sound, is_text = check_testable(data, groups, permutations), data.column(by).text
+    valid, is_text = check_testable(data, groups, permutations), data.column(by).text
 
     def vector(data: Subjects, codes: Array) -> Array:
         """The column `by` follows the groups, so that it too is permuted."""
@@ -106,7 +109,7 @@ def contrast_test(
         cluster=clusters_for(data, cluster, permutations),
     )
     remedy = "Weight every sum over subjects by data.weights, the sizes of the groups too."
-    sound &= require(
+    valid &= require(
         _heeds_weights(sample), f"The contrast counts a subject of weight 0. {remedy}", ValueError
     )
     (outcome,) = to_host(run_tests(_test, sample, None, ((0,),), permutations, seed))
@@ -119,9 +122,9 @@ def contrast_test(
         permutations=permutations,
         **outcome,
     )
-    sound &= require(test.converged, "The contrast is not finite, as when a fit in it fails.")
-    sound &= require(
+    valid &= require(test.converged, "The contrast is not finite, as when a fit in it fails.")
+    valid &= require(
         test.pvalue >= 0,
         f"The contrast has no variance, or one of its entries follows from the others. {remedy}",
     )
-    return settled(test, sound)
+    return nan_if_failed(test, valid)

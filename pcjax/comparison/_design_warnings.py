@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from pcjax._core.arrays import divide
-from pcjax._core.distributions import chi2_sf
 from pcjax._core.errors import DataError, warn
 from pcjax._core.types import Array
+from pcjax._numerics.arrays import divide
+from pcjax._numerics.distributions import chi2_sf
 from pcjax.comparison._history import dropout_test
 from pcjax.data import EventData, Groups, PanelData, Subjects
 
@@ -35,6 +35,13 @@ def deaths_differ(data: PanelData | EventData, groups: Groups) -> bool:
 
 def nested_column(data: Subjects, groups: Groups) -> str | None:
     """A column with several values in each group, none in two, as randomised clusters have.
+
+    Args:
+        data: Panel, event or gap data.
+        groups: The groups, from `data.groups(by)`.
+
+    Returns:
+        The column's name, or None.
 
     >>> import pcjax
     >>> data = pcjax.datasets.bladder()

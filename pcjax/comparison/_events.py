@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from pcjax._core.arrays import divide
 from pcjax._core.types import Array
+from pcjax._numerics.arrays import divide
 from pcjax.comparison._sample import Contrasts, Plan, Request, Rerun, Sample, of_indicators
 from pcjax.comparison._weights import choose_weights, weight_table
 from pcjax.data import EventData, Visits

@@ -10,13 +10,13 @@ import functools
 import jax
 import numpy as np
 
-from pcjax._core.arrays import divide, sum_by
-from pcjax._core.distributions import chi2_sf
-from pcjax._core.result import settled
 from pcjax._core.tree import is_concrete, namespace, to_host
 from pcjax._core.types import Array
+from pcjax._numerics.arrays import divide, sum_by
+from pcjax._numerics.distributions import chi2_sf
 from pcjax.data import EventData, GapData, PanelData, Visits
 from pcjax.inference import HypothesisTest
+from pcjax.results.base import nan_if_failed
 
 _CELLS = 8
 
@@ -87,14 +87,21 @@ def _history_test(data: PanelData, by: str | None, name: str) -> HypothesisTest:
     test = HypothesisTest(
         method=name, statistic=statistic, df=1, pvalue=chi2_sf(statistic, 1), converged=True
     )
-    return settled(to_host(test), data.valid)
+    return nan_if_failed(to_host(test), data.valid)
 
 
 def dropout_test(data: PanelData | EventData | GapData, by: str | None = None) -> HypothesisTest:
     """Test that whether a visit is a subject's last does not depend on its events so far.
 
-    A death counts as leaving. `by` names groups that may differ in both. Event times are counted on
+    A death counts as leaving. Event times are counted on
     a grid first. If nobody leaves early, the p-value is 1.
+
+    Args:
+        data: Panel, event or gap data.
+        by: A column of groups that may differ both in events and in dropout.
+
+    Returns:
+        A `HypothesisTest`.
 
     >>> import pcjax
     >>> dropout_test(pcjax.datasets.epilepsy(), "treatment").pvalue
@@ -109,6 +116,13 @@ def dropout_test(data: PanelData | EventData | GapData, by: str | None = None) -
 
 def visit_test(data: PanelData, by: str | None = None) -> HypothesisTest:
     """Test that the time to a subject's next visit does not depend on its events so far.
+
+    Args:
+        data: Panel data.
+        by: A column of groups that may differ both in events and in visits.
+
+    Returns:
+        A `HypothesisTest`.
 
     >>> import pcjax
     >>> visit_test(pcjax.datasets.epilepsy(), "treatment").pvalue

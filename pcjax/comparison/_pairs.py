@@ -6,13 +6,13 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from pcjax._core.kernels import one_off
-from pcjax._core.result import Result, settled
+from pcjax._compiling.kernels import one_off
 from pcjax._core.tree import namespace, static, to_host
 from pcjax._core.types import Array, Flag, PyTree
 from pcjax.comparison._compare import compare
 from pcjax.data import Groups, Subjects
 from pcjax.inference import HypothesisTest, holm
+from pcjax.results.base import Result, nan_if_failed
 
 
 class PairwiseTests(Result):
@@ -45,7 +45,14 @@ def compare_pairs(
 ) -> PairwiseTests:
     """Run `test` on each pair of groups, and correct the p-values as in Holm (1979).
 
-    `test` is `compare` or `compare_visits`, and the options are passed on to it.
+    Args:
+        data: Panel, event or gap data.
+        by: The column of groups.
+        test: `compare` or `compare_visits`.
+        **options: Passed on to it.
+
+    Returns:
+        `PairwiseTests`.
 
     >>> import pcjax
     >>> pairs = compare_pairs(pcjax.datasets.bladder(), by="treatment", method="integrated")
@@ -76,4 +83,4 @@ def compare_pairs(
         adjusted_pvalue=holm(pvalues),
         converged=xp.asarray([t.converged for t in tests]).all(),
     )
-    return settled(to_host(result))
+    return nan_if_failed(to_host(result))

@@ -2,8 +2,8 @@
 
 import jax.numpy as jnp
 
-from pcjax._core.arrays import divide
 from pcjax._core.types import Array
+from pcjax._numerics.arrays import divide
 from pcjax.data import Visits
 
 

@@ -1,8 +1,12 @@
 """The outcome of a k-sample test."""
 
+import numpy as np
+
+from pcjax._core.names import element_names
 from pcjax._core.tree import static
 from pcjax._core.types import Array
 from pcjax.inference import HypothesisTest
+from pcjax.results.estimates import Estimates
 
 
 class Comparison(HypothesisTest):
@@ -31,6 +35,11 @@ class Comparison(HypothesisTest):
     cov: Array
     z: Array | None
     asymptotic_pvalue: Array
+
+    def estimates(self) -> Estimates:
+        """The contrasts behind the statistic, which are 0 under the null."""
+        names = tuple(element_names("contrast", np.shape(self.cov)[-1:]))
+        return Estimates(names=names, value=self.estimate, cov=self.cov, converged=self.converged)
 
     def figures(self) -> dict:
         return super().figures() | {"z": self.z}

@@ -12,13 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from pcjax._core.arrays import divide, slot_of, sum_by
-from pcjax._core.compiling import elementwise
+from pcjax._compiling.staging import elementwise
 from pcjax._core.errors import check_choice, chosen, warn
 from pcjax._core.limits import check_count
-from pcjax._core.running import running_sum
 from pcjax._core.tree import Tree, is_concrete, static
 from pcjax._core.types import Array
+from pcjax._numerics.arrays import divide, slot_of, sum_by
+from pcjax._numerics.running import running_sum
 from pcjax.basis import ISpline
 from pcjax.comparison._sample import Contrasts, Plan, Request, Sample
 from pcjax.data import PanelData

@@ -5,10 +5,10 @@ from typing import Generic, NamedTuple, TypeAlias, TypeVar
 
 import jax.numpy as jnp
 
-from pcjax._core.arrays import divide
 from pcjax._core.names import Label
 from pcjax._core.tree import Tree, static
 from pcjax._core.types import Array, ArrayLike, PyTree
+from pcjax._numerics.arrays import divide
 from pcjax.data import Groups, Subjects, Visits
 from pcjax.inference import covariance, linearize
 

@@ -20,6 +20,13 @@ def shared_times(data: PanelData, by: str) -> SharedTimes:
 
     Only the running totals of those data stay meaningful, which is all that the test reads.
 
+    Args:
+        data: Panel data.
+        by: The column of groups.
+
+    Returns:
+        `SharedTimes`: the data and the basis to give `compare`.
+
     >>> import pcjax
     >>> shared_times(pcjax.datasets.epilepsy(), "treatment").reason
     ''

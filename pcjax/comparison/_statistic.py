@@ -6,14 +6,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pcjax._core.arrays import safe_sqrt
-from pcjax._core.batching import batch_width
-from pcjax._core.clusters import cluster_df
-from pcjax._core.distributions import hotelling_sf, resampled_pvalue
-from pcjax._core.draws import over_draws, random_order
-from pcjax._core.kernels import kernel
-from pcjax._core.linalg import quadratic_form
+from pcjax._compiling.kernels import kernel
+from pcjax._compiling.staging import over_draws
 from pcjax._core.types import Array, Seed
+from pcjax._numerics.arrays import safe_sqrt
+from pcjax._numerics.batching import batch_width
+from pcjax._numerics.clusters import cluster_df
+from pcjax._numerics.distributions import hotelling_sf, resampled_pvalue
+from pcjax._numerics.draws import random_order
+from pcjax._numerics.linalg import quadratic_form
 from pcjax.comparison._adaptive import maximum_pvalue
 from pcjax.comparison._sample import Contrasts, S, Sample
 

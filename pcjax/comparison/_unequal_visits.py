@@ -12,9 +12,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from pcjax._core.arrays import divide, lagged, piece_heads, sum_by
 from pcjax._core.errors import chosen
 from pcjax._core.types import Array
+from pcjax._numerics.arrays import divide, lagged, piece_heads, sum_by
 from pcjax.basis import ISpline
 from pcjax.comparison._curves import CurveSample, curve_plan, curves
 from pcjax.comparison._integrated import SMOOTH_LEVELS, level_summaries

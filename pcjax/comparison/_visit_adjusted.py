@@ -11,9 +11,9 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import lax
 
-from pcjax._core.arrays import divide, slot_of
 from pcjax._core.errors import chosen, warn
 from pcjax._core.types import Array, Scalar
+from pcjax._numerics.arrays import divide, slot_of
 from pcjax.comparison._sample import (
     Contrasts,
     Plan,

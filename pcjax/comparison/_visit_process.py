@@ -2,19 +2,19 @@
 
 import jax.numpy as jnp
 
-from pcjax._core.arrays import divide
-from pcjax._core.batching import batch_width
-from pcjax._core.distributions import resampled_pvalue
-from pcjax._core.draws import over_draws
-from pcjax._core.kernels import kernel
-from pcjax._core.result import settled
-from pcjax._core.running import running_sum
+from pcjax._compiling.kernels import kernel
+from pcjax._compiling.staging import over_draws
 from pcjax._core.tree import to_host
 from pcjax._core.types import Array, Seed
+from pcjax._numerics.arrays import divide
+from pcjax._numerics.batching import batch_width
+from pcjax._numerics.distributions import resampled_pvalue
+from pcjax._numerics.running import running_sum
 from pcjax.comparison._checks import check_exchangeable
 from pcjax.comparison._statistic import permuted_codes
 from pcjax.data import PanelData, Visits
 from pcjax.inference import HypothesisTest
+from pcjax.results.base import nan_if_failed
 
 
 @kernel("k", "permutations")
@@ -44,16 +44,25 @@ def compare_visits(
     With $G_l(t)$ the mean number of visits up to t in group l, the statistic is the largest
     $\sqrt{n_l n_r / (n_l + n_r)} \sup |G_l - G_r|$ over pairs. The p-value is by permutation.
 
+    Args:
+        data: Panel data.
+        by: The column of groups.
+        permutations: The number of shuffles of the groups.
+        seed: For the random draws: an integer or a JAX key.
+
+    Returns:
+        A `HypothesisTest`.
+
     >>> import pcjax
     >>> compare_visits(pcjax.datasets.bladder(), by="treatment").pvalue > 0.05
     True
     """
     PanelData.check(data)
     groups = data.groups(by)
-    sound = data.require_groups(groups) & check_exchangeable(data)
+    valid = data.require_groups(groups) & check_exchangeable(data)
     inputs = data.visits.padded, data.pad(data.weights), data.pad(groups.codes)
     statistic, pvalue = to_host(_test(*inputs, groups.size, permutations, seed))
     test = HypothesisTest(
         method="equal_visit_processes", statistic=statistic, df=None, pvalue=pvalue, converged=True
     )
-    return settled(test, sound)
+    return nan_if_failed(test, valid)

@@ -6,12 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from pcjax._core.arrays import divide, sum_by
 from pcjax._core.errors import check_choice
 from pcjax._core.names import find_name
-from pcjax._core.running import running_sum
 from pcjax._core.tree import namespace
 from pcjax._core.types import Array
+from pcjax._numerics.arrays import divide, sum_by
+from pcjax._numerics.running import running_sum
 from pcjax.comparison._sample import S, Sample, TimeWeights, Weight
 from pcjax.data import Groups, Visits
 

@@ -9,23 +9,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from pcjax._core.arrays import as_key, divide, lagged, weighted_quantile
-from pcjax._core.batching import batch_width
-from pcjax._core.clusters import cluster_df
-from pcjax._core.distributions import as_t, hotelling_sf, normal_critical
-from pcjax._core.draws import by_kind_of_weights, is_unweighted, over_draws
+from pcjax._compiling.kernels import kernel
+from pcjax._compiling.staging import over_draws
 from pcjax._core.errors import DataError, check_choice, warn
 from pcjax._core.failure import require
-from pcjax._core.kernels import kernel
 from pcjax._core.limits import TIE
 from pcjax._core.names import Label
-from pcjax._core.result import settled
 from pcjax._core.tree import is_concrete, namespace, static, to_host
 from pcjax._core.types import Array, Scalar, Seed
+from pcjax._numerics.arrays import as_key, divide, lagged, weighted_quantile
+from pcjax._numerics.batching import batch_width
+from pcjax._numerics.clusters import cluster_df
+from pcjax._numerics.distributions import as_t, hotelling_sf, normal_critical
+from pcjax._numerics.draws import by_kind_of_weights, is_unweighted
 from pcjax.current_status._npmle import check_current_status
 from pcjax.data import Groups, PanelData, Visits
 from pcjax.inference import HypothesisTest, bootstrap
 from pcjax.mean import isotonic_mean
+from pcjax.results.base import nan_if_failed
+from pcjax.results.estimates import Estimates
 
 
 class BehrensFisherTest(HypothesisTest):
@@ -60,6 +62,24 @@ class BehrensFisherTest(HypothesisTest):
         )
         clip = namespace(self).clip
         return clip(middle - margin, 0, 1), clip(middle + margin, 0, 1)
+
+    def estimates(self) -> Estimates:
+        """The effect, with the interval of `interval`."""
+        xp = namespace(self)
+        effect, stderr = (xp.asarray(x)[..., None] for x in (self.effect, self.stderr))
+        found = Estimates(
+            names=("effect",),
+            value=effect,
+            cov=stderr[..., None] ** 2,
+            converged=self.converged,
+            error_df=self.error_df,
+        )
+
+        def interval(level: float) -> tuple[Array, Array]:
+            lower, upper = self.interval(level)
+            return xp.asarray(lower)[..., None], xp.asarray(upper)[..., None]
+
+        return found._with_interval(interval)
 
     def figures(self) -> dict:
         effect = dict(
@@ -174,23 +194,26 @@ def behrens_fisher_test(
         seed: An integer or a JAX key.
         cluster: The column of clusters, if subjects within one are not independent.
 
+    Returns:
+        A `BehrensFisherTest`, with the effect and its interval.
+
     >>> import pcjax
     >>> data = pcjax.simulate.CurrentStatusDesign(sizes=(50, 50), scales=(3.0, 0.2))(0)
     >>> behrens_fisher_test(data, by="group").effect > 0.5
     True
     """
-    sound = check_current_status(data)
+    valid = check_current_status(data)
     check_choice("form", form, ("symmetric", "printed"))
     if horizon is not None:
         message = "horizon must be positive, and applies to form='symmetric' only."
-        sound &= require(form != "printed" and horizon > 0, message, ValueError)
+        valid &= require(form != "printed" and horizon > 0, message, ValueError)
     groups = data.groups(by, order)
-    sound &= data.require_groups(groups)
+    valid &= data.require_groups(groups)
     if groups.size != 2:
         raise DataError(
             f"The test compares two groups, but {by!r} has {groups.size}. Keep two of them."
         )
-    sound &= data.require_events()
+    valid &= data.require_events()
     inputs = data.visits.padded, data.pad(data.weights), data.pad(groups.codes)
     codes = data.clusters(cluster)
     codes = None if codes is None else data.pad(codes)
@@ -213,7 +236,7 @@ def behrens_fisher_test(
     if is_concrete(outcome) and form == "symmetric":
         _warn_if_sparse(data, groups, outcome["horizon"])
     test = BehrensFisherTest(method=form, groups=groups.labels, df=1, converged=True, **outcome)
-    return settled(test, sound, test.pvalue >= 0)
+    return nan_if_failed(test, valid, test.pvalue >= 0)
 
 
 def _warn_if_sparse(data: PanelData, groups: Groups, horizon: float) -> None:

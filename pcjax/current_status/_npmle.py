@@ -5,11 +5,12 @@ from typing import overload
 import numpy as np
 
 from pcjax._core.failure import require
-from pcjax._core.result import Results, settled
 from pcjax._core.tree import is_concrete, namespace
 from pcjax._core.types import Array, ArrayLike, PyTree
 from pcjax.data import PanelData
 from pcjax.mean import CurveFit, fit_mean
+from pcjax.results.base import nan_if_failed
+from pcjax.results.by_label import Results
 
 
 class OnsetDistribution(CurveFit):
@@ -70,14 +71,20 @@ def fit_current_status(
 ) -> OnsetDistribution | Results[OnsetDistribution]:
     """The onset's NPMLE: isotonic regression of status on time (Ayer et al. 1955).
 
-    Its bands resample any `cluster` whole.
+    Args:
+        data: Panel data with one visit a subject, and counts of 0 or 1.
+        by: The column of groups.
+        cluster: The column of clusters, if subjects within one are not independent.
+
+    Returns:
+        An `OnsetDistribution`, or with `by` one for each group.
 
     >>> import pandas as pd, pcjax
     >>> rows = pd.DataFrame({"id": [1, 2, 3, 4], "time": [1, 2, 3, 4], "count": [0, 1, 0, 1]})
     >>> fit_current_status(pcjax.read_panel(rows))([1, 2, 3, 4]).tolist()
     [0.0, 0.5, 0.5, 1.0]
     """
-    sound = check_current_status(data)
+    valid = check_current_status(data)
 
     def fit_one(part: PanelData) -> OnsetDistribution:
         fit = fit_mean(part, loss="pseudo", cluster=cluster)
@@ -88,6 +95,6 @@ def fit_current_status(
             last_visit=fit.last_visit,
             refit=fit.refit,
         )
-        return settled(onset, sound)
+        return nan_if_failed(onset, valid)
 
-    return data.by_group(by, fit_one)
+    return data.by_group(by, fit_one, independent=cluster is None)

@@ -1,8 +1,8 @@
 """The data types."""
 
-import importlib
 from typing import TYPE_CHECKING
 
+from pcjax._core.released import moved_names, shown_names
 from pcjax.data._columns import Changes, Column, Groups
 from pcjax.data._events import EventData
 from pcjax.data._gaps import GapData
@@ -27,10 +27,6 @@ __all__ = [
     "read_gaps",
     "read_panel",
 ]
+__getattr__ = moved_names(__name__)
 
-
-def __getattr__(name: str) -> object:
-    """The readers are a layer above, and are handed on from here too."""
-    if name not in ("read_gaps", "read_panel"):
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module("pcjax.reading"), name)
+__dir__ = shown_names(__name__)

@@ -7,13 +7,13 @@ from typing import cast
 import numpy as np
 import pandas as pd
 
-from pcjax._core.arrays import lagged
 from pcjax._core.errors import DataError, check_choice
 from pcjax._core.failure import require
 from pcjax._core.limits import TIE, check_limit
 from pcjax._core.names import Label, as_label
 from pcjax._core.tree import is_concrete, namespace
 from pcjax._core.types import Array, ArrayLike
+from pcjax._numerics.arrays import lagged
 from pcjax.data._columns import Column
 
 
@@ -67,15 +67,15 @@ def visit_tables(
 ) -> tuple[Array, Array, Array, Array]:
     """Times, counts and the mask, in which a row of no events at time 0 is no visit."""
     times, counts, kept = _tables("count", time=time, count=count, mask=1 if mask is None else mask)
-    kept, sound = _flags(kept)
+    kept, valid = _flags(kept)
     spare = "If there was no visit, say so with mask=."
-    sound &= require_cells(
+    valid &= require_cells(
         ~kept | (counts >= 0) & (counts < 2.0**53) & (counts == counts.round()),
         "count",
         counts,
         f"Counts must be whole numbers, not negative. {spare}",
     )
-    sound &= require_cells(
+    valid &= require_cells(
         ~kept | (times < np.inf) & ((times > 0) | (times == 0) & (counts == 0)),
         "time",
         times,
@@ -84,13 +84,13 @@ def visit_tables(
     kept = kept & (times > 0)
     xp = namespace(times, kept)
     latest = lagged(xp.maximum.accumulate(xp.where(kept, times, 0).T)).T
-    sound &= require_cells(
+    valid &= require_cells(
         ~kept | (times - latest > TIE * times),
         "time",
         times,
         f"A subject's times must increase along its row. Sort them, or merge ties. {spare}",
     )
-    return times, counts, kept, sound & require(kept.any(), "There are no visits. Check mask=.")
+    return times, counts, kept, valid & require(kept.any(), "There are no visits. Check mask=.")
 
 
 def gap_tables(
@@ -98,34 +98,34 @@ def gap_tables(
 ) -> tuple[Array, Array, Array]:
     """Gaps and events, both 0 in the cells that hold no gap."""
     gaps, events, kept = _tables("gap", gap=gap, event=event, mask=1 if mask is None else mask)
-    kept, sound = _flags(kept)
+    kept, valid = _flags(kept)
     xp = namespace(gaps, events, kept, followup)
     gaps, events = xp.where(kept, gaps, 0), xp.where(kept, events, 0)
-    sound &= require_cells((events == 0) | (events == 1), "event", events, "Use 0 or 1.")
-    sound &= require_cells(
+    valid &= require_cells((events == 0) | (events == 1), "event", events, "Use 0 or 1.")
+    valid &= require_cells(
         (gaps < np.inf) & xp.where(events > 0, gaps > 0, gaps >= 0),
         "gap",
         gaps,
         "A gap must be positive and finite. Mark spare cells with mask=.",
     )
     censored = (gaps > 0) & (events == 0)
-    sound &= require_cells(
+    valid &= require_cells(
         (gaps == 0) | (xp.cumsum(censored, 1) - censored == 0),
         "gap",
         gaps,
         "It follows a censored gap, which must be the subject's last. Mark spare cells with mask=.",
     )
     if followup is None:
-        return gaps, events, sound
+        return gaps, events, valid
     ends = one_each("followup", followup, len(gaps))
     left = xp.where(xp.abs(ends - gaps.sum(1)) <= 1e-9 * gaps.sum(1), 0, ends - gaps.sum(1))
-    sound &= require_cells(
+    valid &= require_cells(
         (left == 0) | (left > 0) & (left < np.inf) & ~censored.any(1),
         "followup",
         ends,
         "It must not come before the gaps end, nor after a censored one does.",
     )
-    return xp.column_stack([gaps, left]), xp.pad(events, ((0, 0), (0, 1))), sound
+    return xp.column_stack([gaps, left]), xp.pad(events, ((0, 0), (0, 1))), valid
 
 
 def _labelled(name: str, values: np.ndarray, labels: Sequence[Label] | None) -> Column:
@@ -146,14 +146,21 @@ def covariate_columns(
         if isinstance(labels, str) or len(set(map(as_label, labels))) != len(labels):
             raise DataError(f"The levels of {name!r} must be a list of different labels.")
     columns: dict[str, Column] = {}
-    sound = require(True, "")
+    valid = require(True, "")
     for name, values in given.items():
-        if np.shape(cast(Array, values)) != (n,):
+        shape = np.shape(cast(Array, values))
+        if shape[:1] != (n,) or len(shape) > 2:
             raise DataError(
-                f"Covariate {name!r} needs one value for each of {n} subjects, "
-                f"not shape {np.shape(cast(Array, values))}."
+                f"Covariate {name!r} needs one value for each of {n} subjects, or a row of "
+                f"numbers, not shape {shape}."
             )
-        if isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):
+        if len(shape) == 2:
+            matrix = _floats(name, values)
+            valid &= require_cells(
+                namespace(matrix).isfinite(matrix), name, matrix, "It must be finite."
+            )
+            columns[name] = Column(values=matrix)
+        elif isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):
             order = levels.get(name, list(pd.Categorical(values).categories))
             columns[name] = _labelled(name, np.asarray(values, object), order)
         elif is_concrete(values) and np.asarray(values).dtype.kind in "OUS":
@@ -161,15 +168,15 @@ def covariate_columns(
         elif name in levels:
             codes, labels = _floats(name, values), tuple(map(as_label, levels[name]))
             known = (codes[:, None] == np.arange(len(labels))).any(1)
-            sound &= require_cells(known, name, codes, f"Number its levels {labels} from 0.")
+            valid &= require_cells(known, name, codes, f"Number its levels {labels} from 0.")
             columns[name] = Column(values=codes, levels=labels, text=True)
         else:
             numbers = _floats(name, values)
-            sound &= require_cells(
+            valid &= require_cells(
                 (numbers > -np.inf) & (numbers < np.inf), name, numbers, "It must be finite."
             )
             columns[name] = Column.of_numbers(numbers)
-    return columns, sound
+    return columns, valid
 
 
 def event_tables(
@@ -177,17 +184,17 @@ def event_tables(
 ) -> tuple[Array, Array, Array, Array]:
     """Event times, their mask and the ends of follow-up."""
     times, kept = _tables("time", time=time, mask=1 if mask is None else mask)
-    (kept, sound), ends = _flags(kept), one_each("followup", followup, len(times))
+    (kept, valid), ends = _flags(kept), one_each("followup", followup, len(times))
     xp = namespace(times, kept)
     latest = lagged(xp.maximum.accumulate(xp.where(kept, times, 0).T)).T
-    sound &= require_cells((ends >= 0) & (ends < np.inf), "followup", ends, "It must be a time.")
-    sound &= require_cells(
+    valid &= require_cells((ends >= 0) & (ends < np.inf), "followup", ends, "It must be a time.")
+    valid &= require_cells(
         ~kept | (times - latest > TIE * times) & (times <= ends[:, None] * (1 + TIE)),
         "time",
         times,
         "Times must increase from 0 along a row, within follow-up. Mark spare cells with mask=.",
     )
-    return times, kept, ends, sound
+    return times, kept, ends, valid
 
 
 def death_flags(died: ArrayLike | None, n: int) -> tuple[Array | None, Array]:

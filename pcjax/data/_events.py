@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from pcjax._core.arrays import lagged, previous
 from pcjax._core.errors import DataError
 from pcjax._core.failure import nan_unless, require
 from pcjax._core.limits import TIE
 from pcjax._core.names import Label
 from pcjax._core.tree import is_concrete, namespace, static, to_host
 from pcjax._core.types import Array, ArrayLike
+from pcjax._numerics.arrays import lagged, previous
 from pcjax.data._arrays import covariate_columns, death_flags, event_tables, visit_tables
 from pcjax.data._columns import Column
 from pcjax.data._describing import event_tallies
@@ -70,7 +70,7 @@ class EventData(Subjects):
         >>> EventData.from_arrays([[1, 4], [2, 9]], followup=5, mask=[[1, 1], [1, 0]])
         EventData(subjects=2, events=3, columns=[])
         """
-        times, kept, ends, sound = event_tables(time, mask, followup)
+        times, kept, ends, valid = event_tables(time, mask, followup)
         xp, (n, depth) = namespace(times, kept, ends), times.shape
         table = xp.column_stack([xp.where(kept, times, 0), ends])
         start = lagged(xp.maximum.accumulate(table.T)).T
@@ -78,9 +78,9 @@ class EventData(Subjects):
         count = np.tile(np.arange(depth + 1) < depth, n) * 1.0
         subject = np.repeat(np.arange(n, dtype=np.int32), depth + 1)
         rows = Visits.from_intervals(subject, start.ravel(), table.ravel(), count, kept.ravel(), n)
-        columns, fine = covariate_columns(covariates, levels, n)
+        columns, valid_covariates = covariate_columns(covariates, levels, n)
         deaths, plain = death_flags(died, n)
-        weights = nan_unless(sound & fine & plain, np.ones(n))
+        weights = nan_unless(valid & valid_covariates & plain, np.ones(n))
         return cls.from_rows(rows, weights, deaths).with_covariates(columns)
 
     @classmethod
@@ -149,13 +149,13 @@ class EventData(Subjects):
         if not rows.whole:
             raise DataError("at_visits needs subjects who are observed from time 0 with no holes.")
         shape = self.n_subjects, np.shape(cast(Array, times))[-1]
-        time, _, kept, sound = visit_tables(times, np.zeros(shape), mask)
+        time, _, kept, valid = visit_tables(times, np.zeros(shape), mask)
         reach = namespace(time, self).where(kept, time, 0) * (1 + TIE)
         kept = kept & (time <= self.followup[:, None] * (1 + TIE))
         totals = rows.per_subject(rows.count[:, None] * (rows.time[:, None] <= reach[rows.subject]))
         counts = to_host(totals - previous(totals.T, kept.T).T)
         visits, _ = Visits.from_table(time, counts, kept)
-        weights = nan_unless(sound, self.weights)
+        weights = nan_unless(valid, self.weights)
         data = PanelData.from_visits(
             {"count": visits}, shape[1], weights, self.followup, self.died, ids=self.ids
         )
@@ -184,9 +184,9 @@ class EventData(Subjects):
                 ),
             )
 
-        sound = refuse(first & (start > 0), "it entered late")
-        sound &= refuse(~fresh & (start != lagged(time)), "it was off risk in the middle of one")
-        sound &= refuse(count > 1, "it has several events at one time")
+        valid = refuse(first & (start > 0), "it entered late")
+        valid &= refuse(~fresh & (start != lagged(time)), "it was off risk in the middle of one")
+        valid &= refuse(count > 1, "it has several events at one time")
         began = start[xp.maximum.accumulate(xp.where(fresh, xp.arange(len(start)), 0))]
         gaps = {
             "gap": (time - began) * closes,
@@ -197,7 +197,7 @@ class EventData(Subjects):
         }
         if xp is np:
             gaps = {name: column[closes] for name, column in gaps.items()}
-        data = GapData.from_rows(gaps, nan_unless(sound, self.weights), self.followup, ids=self.ids)
+        data = GapData.from_rows(gaps, nan_unless(valid, self.weights), self.followup, ids=self.ids)
         return data.with_covariates(self._fixed_columns())
 
     def to_frame(self) -> pd.DataFrame:

@@ -2,10 +2,10 @@
 
 import jax.numpy as jnp
 
-from pcjax._core.arrays import index_times, lagged, previous, sums_within
-from pcjax._core.kernels import kernel
-from pcjax._core.running import running_sum
+from pcjax._compiling.kernels import kernel
 from pcjax._core.types import Array, PyTree
+from pcjax._numerics.arrays import index_times, lagged, previous, sums_within
+from pcjax._numerics.running import running_sum
 
 
 @kernel("rows")

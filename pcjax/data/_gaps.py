@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from pcjax._core.arrays import lagged, like_rows, sum_by
 from pcjax._core.errors import DataError
 from pcjax._core.failure import nan_unless, require
 from pcjax._core.limits import TIE
 from pcjax._core.names import Label
 from pcjax._core.tree import is_concrete, namespace, static
 from pcjax._core.types import Array, ArrayLike, PyTree, Scalar
+from pcjax._numerics.arrays import lagged, like_rows, sum_by
 from pcjax.data._arrays import covariate_columns, gap_tables
 from pcjax.data._describing import event_tallies
 from pcjax.data._subjects import Subjects
@@ -64,9 +64,9 @@ class GapData(Subjects):
         >>> GapData.from_arrays([[2, 3], [4, 0]], [[1, 0], [0, 0]]).followup.tolist()
         [5.0, 4.0]
         """
-        gap, event, sound = gap_tables(gap, event, mask, followup)
+        gap, event, valid = gap_tables(gap, event, mask, followup)
         xp, (n, depth) = namespace(gap, event), gap.shape
-        columns, fine = covariate_columns(covariates, levels, n)
+        columns, valid_covariates = covariate_columns(covariates, levels, n)
         rows = {
             "gap": gap.ravel(),
             "event": event.ravel(),
@@ -76,7 +76,7 @@ class GapData(Subjects):
         }
         if is_concrete(rows):
             rows = {name: column[rows["mask"]] for name, column in rows.items()}
-        weights = nan_unless(sound & fine, np.ones(n))
+        weights = nan_unless(valid & valid_covariates, np.ones(n))
         return cls.from_rows(rows, weights, gap.sum(1)).with_covariates(columns)
 
     @classmethod
@@ -138,11 +138,11 @@ class GapData(Subjects):
 
     def until(self, time: Scalar) -> "GapData":
         """The data as they stood at this calendar time."""
-        sound = require(time > 0, f"The cut-off must be a positive time, not {time}.", ValueError)
+        valid = require(time > 0, f"The cut-off must be a positive time, not {time}.", ValueError)
         xp = namespace(self, time)
         seen = self.calendar() <= time * (1 + TIE)
         return self._replace(
-            weights=nan_unless(sound, self.weights),
+            weights=nan_unless(valid, self.weights),
             gap=xp.where(seen, self.gap, xp.maximum(time - self.start, 0)),
             event=self.event * seen,
             mask=self.mask & (self.start < time),

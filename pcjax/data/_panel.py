@@ -8,13 +8,13 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from pcjax._core.arrays import pad
 from pcjax._core.errors import DataError
 from pcjax._core.failure import nan_unless, require
 from pcjax._core.limits import TIE
 from pcjax._core.names import Label, find_name
 from pcjax._core.tree import is_concrete, namespace, static
 from pcjax._core.types import Array, ArrayLike
+from pcjax._numerics.arrays import pad
 from pcjax.data._arrays import covariate_columns, death_flags, one_each, require_cells, visit_tables
 from pcjax.data._columns import Changes
 from pcjax.data._describing import event_tallies
@@ -70,7 +70,7 @@ class PanelData(Subjects):
             time: Each subject's visit times, in increasing order; or one row for all.
             count: The new events at each visit.
             mask: False where there was no visit. Those cells may hold anything.
-            covariates: By name, one number or label per subject.
+            covariates: By name, one number or label per subject, or a matrix with a row for each.
             levels: For a covariate that is given as codes 0, 1, ..., their labels.
             followup: The end of each subject's follow-up; by default the last visit.
             died: 1 where it ended in death.
@@ -78,18 +78,18 @@ class PanelData(Subjects):
         >>> PanelData.from_arrays([1, 2], [[0, 2], [1, 1]], covariates={"arm": ["a", "b"]})
         PanelData(subjects=2, visits=4, events=4, columns=['arm'])
         """
-        time, count, mask, sound = visit_tables(time, count, mask)
+        time, count, mask, valid = visit_tables(time, count, mask)
         visits, n = Visits.from_table(time, count, mask)[0], len(count)
-        columns, fine = covariate_columns(covariates, levels, n)
+        columns, valid_covariates = covariate_columns(covariates, levels, n)
         ends = visits.last if followup is None else one_each("followup", followup, n)
-        fine &= require_cells(
+        valid_covariates &= require_cells(
             (ends >= visits.last * (1 - TIE)) & (ends < np.inf),
             "followup",
             ends,
             "It must be finite, and not before the last visit.",
         )
         deaths, plain = death_flags(died, n)
-        weights = nan_unless(sound & fine & plain, np.ones(n))
+        weights = nan_unless(valid & valid_covariates & plain, np.ones(n))
         return cls.from_visits(
             {"count": visits}, count.shape[1], weights, ends, deaths
         ).with_covariates(columns)

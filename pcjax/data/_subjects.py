@@ -1,40 +1,33 @@
 """What every kind of data has: subjects with weights, covariates and groups."""
 
-import dataclasses
-import importlib
-from collections import Counter
 from collections.abc import Callable, Collection, Mapping, Sequence
-from typing import ClassVar, Self, TypeVar, cast, overload
+from typing import ClassVar, Self, TypeVar, overload
 
 import numpy as np
 import pandas as pd
 
+from pcjax._compiling.kernels import one_off
 from pcjax._core.account import Reading
-from pcjax._core.clusters import cluster_codes, cluster_count
-from pcjax._core.errors import DataError, DataWarning, warn
+from pcjax._core.errors import DataError, warn
 from pcjax._core.failure import nan_unless, require
-from pcjax._core.kernels import one_off
 from pcjax._core.limits import check_limit
-from pcjax._core.names import Label, as_label, find_name, fold
-from pcjax._core.notebook import html_tables
-from pcjax._core.result import Result, Results, draw
+from pcjax._core.names import Label, as_label, find_name
 from pcjax._core.tree import Tree, is_concrete, namespace, transient
-from pcjax._core.types import Array, ArrayLike, Axes, PyTree
+from pcjax._core.types import Array, ArrayLike, Axes
+from pcjax._numerics.clusters import cluster_codes, cluster_count
+from pcjax.data._choosing import by_id, subset_of
 from pcjax.data._columns import Column, Groups
-from pcjax.data._describing import covering, median, whole_where_possible
+from pcjax.data._describing import (
+    at_risk_table,
+    summary_table,
+)
 from pcjax.data._traced_labels import with_labels
+from pcjax.results.base import Result, draw
+from pcjax.results.by_label import Results
+from pcjax.results.notebook import html_tables
 
 R = TypeVar("R", bound=Result)
 _FEW_CLUSTERS = 10
-
-
-def _is_mask_by_id(keep: str | Mapping, columns: Sequence[str]) -> bool:
-    named = {fold(name) for name in ("id", "followup", "died", *columns)}
-    return (
-        isinstance(keep, Mapping)
-        and all(isinstance(value, bool | np.bool_) for value in keep.values())
-        and not named.issuperset(map(fold, keep))
-    )
 
 
 class Subjects(Tree):
@@ -93,7 +86,7 @@ class Subjects(Tree):
         Weights are frequencies: 2 counts a subject twice and 0 leaves it out. A pandas Series or
         a dict is matched to the subjects by id; anything else is in the order of `ids`.
         """
-        weights = self._by_id(weights)
+        weights = by_id(self, weights)
         xp = namespace(weights, self.weights)
         weights = xp.asarray(weights, float)
         if weights.shape != self.weights.shape:
@@ -101,38 +94,14 @@ class Subjects(Tree):
                 f"Give one weight per subject: shape {self.weights.shape}, not {weights.shape}."
             )
         good = xp.isfinite(weights) & (weights >= 0)
-        sound = require(
+        valid = require(
             good,
             lambda: (
                 f"The weight of {self.describe(good.argmin())} is {weights[good.argmin()]}. "
                 "Weights must be finite and not negative."
             ),
         ) & require(weights.any(), "All weights are 0. Give some subject a positive weight.")
-        return self._replace(weights=nan_unless(sound & self.valid, weights))
-
-    def _by_id(self, values: ArrayLike | Mapping[Label, float]) -> ArrayLike:
-        """Values that are labelled by id, in the order of the subjects."""
-        if not isinstance(values, pd.Series | Mapping):
-            return values
-        ids = [str(i) for i in (range(self.n_subjects) if self.ids is None else self.ids)]
-        labels = [as_label(label).strip() for label in values.keys()]  # noqa: SIM118
-        found = dict(zip(labels, (value for _, value in values.items())))
-        if len(found) == len(labels) and found.keys() == set(ids):
-            return [found[subject] for subject in ids]
-        remedy = "Index it by id, as in frame.groupby('id')['n'].first(), or pass .to_numpy()"
-        if isinstance(values, pd.Series) and values.index.equals(pd.RangeIndex(len(ids))):
-            warn(
-                "The Series is numbered by row and not by id, so it was taken in the order of "
-                f"data.ids, which need not be the file's. {remedy} if that order is right.",
-                DataWarning,
-            )
-            return values.to_numpy()
-        faults = (
-            *(f"has no entry for subject {i!r}" for i in ids if i not in found),
-            *(f"names {i!r}, which is no subject" for i in found.keys() - set(ids)),
-            *(f"names subject {i!r} twice" for i, n in Counter(labels).items() if n > 1),
-        )
-        raise DataError(f"The index of the weights {faults[0]}. {remedy} in the order of data.ids.")
+        return self._replace(weights=nan_unless(valid & self.valid, weights))
 
     def _framed(
         self, subject: Array, own: Mapping[str, Array], passed: Collection[str] = ()
@@ -253,59 +222,11 @@ class Subjects(Tree):
         >>> pcjax.datasets.epilepsy().subset("age >= 30 and treatment == 'placebo'").n_subjects
         13
         """
-        if isinstance(keep, str | Mapping) and not _is_mask_by_id(keep, self.columns):
-            keep = self._meeting(keep)
-        keep = self._by_id(cast(ArrayLike, keep))
-        mask = namespace(keep).asarray(keep)
-        if mask.dtype != bool or mask.shape != self.weights.shape:
-            raise DataError(
-                f"Give a condition, or True or False for each of the {self.n_subjects} subjects, "
-                f"not {mask.dtype} of shape {mask.shape}. To choose by id, use {{'id': [...]}}."
-            )
-        if not is_concrete(self, mask):
-            return self.with_weights(self.weights * mask)
-        if not (self.weights * mask) @ self.observed > 0:
-            raise DataError("This keeps no subject who was observed. Widen the condition.")
-        ids, reading = np.arange(self.n_subjects) if self.ids is None else self.ids, self.reading
-        if reading is not None:
-            note = f"After reading, a subset kept {mask.sum():,} of {len(mask):,} subjects."
-            reading = dataclasses.replace(reading, notes=[*reading.notes, note])
-        rest, rows, changes = self._only(mask)
-        columns = {name: c.only(mask, rows, changes) for name, c in self._columns.items()}
-        return rest._replace(
-            weights=self.weights[mask], ids=ids[mask], reading=reading, _columns=columns
-        )
+        return subset_of(self, keep)
 
     def _only(self, mask: np.ndarray) -> tuple[Self, np.ndarray, np.ndarray | None]:
         """The records of these subjects alone, and which of the rows and the changes are theirs."""
         raise NotImplementedError
-
-    def _meeting(self, condition: str | Mapping) -> np.ndarray:
-        everyone = np.arange(self.n_subjects)
-        table = {"id": everyone if self.ids is None else self.ids}
-        for name in ("followup", "died"):
-            if name not in self._columns and (values := getattr(self, name, None)) is not None:
-                table[name] = values
-        remedy = "so it cannot choose among them. To choose rows, read the data with where=."
-        changing = {
-            name: f"Column {name!r} changes within subjects, {remedy}"
-            for name, column in self._columns.items()
-            if column.varies
-        }
-        for name, column in self._columns.items():
-            if column.values.ndim == 1:
-                fixed = column._replace(per_visit=None, listed=None, varies=None)
-                table[name] = cast(np.ndarray, fixed.shown(everyone))
-        # By name, as reading sits above the data types.
-        return importlib.import_module("pcjax.reading._opening").rows_where(
-            table, condition, changing
-        )
-
-    def _parts(self, by: str | None) -> dict[Label, Self]:
-        if by is None:
-            return {"all": self}
-        groups = self.groups(by)
-        return dict(zip(groups.labels, self.split(groups)))
 
     def _intervals(self) -> tuple[Array, Array, Array, Array]:
         """The subject, start, stop and mask of each stretch at risk."""
@@ -322,12 +243,7 @@ class Subjects(Tree):
         >>> pcjax.datasets.epilepsy().summary("treatment").subjects.tolist()
         [28, 31]
         """
-        tallies, rows = {"subjects": np.ones(self.n_subjects)} | self._tallies(), {}
-        for label, part in self._parts(by).items():
-            rows[label] = {name: float(part.weights @ each) for name, each in tallies.items()}
-            rows[label]["median_followup"] = median(cast(PyTree, self).followup, part.weights)
-        table = pd.DataFrame.from_dict(rows, orient="index").rename_axis(by or "group")
-        return whole_where_possible(table, ["median_followup"])
+        return summary_table(self, by)
 
     def at_risk(self, times: ArrayLike, by: str | None = None) -> pd.DataFrame:
         """How many were under observation at each time: a row per time and a column per group.
@@ -339,14 +255,7 @@ class Subjects(Tree):
         >>> pcjax.datasets.infections().at_risk([0, 300])["all"].tolist()
         [128, 59]
         """
-        at = np.atleast_1d(np.asarray(times, float))
-        subject, start, stop, mask = self._intervals()
-        numbers = {
-            label: covering(start, stop, part.weights[subject] * mask, at)
-            for label, part in self._parts(by).items()
-        }
-        table = pd.DataFrame(numbers, pd.Index(at, name="time")).rename_axis(columns=by)
-        return whole_where_possible(table)
+        return at_risk_table(self, times, by)
 
     def plot(self, ax: Axes | None = None, *, by: str | None = None) -> Axes:
         """Draw a line per subject, with its visits, events and death; of many, an even sample."""
@@ -401,13 +310,26 @@ class Subjects(Tree):
         )
 
     @overload
-    def by_group(self, by: None, fit: Callable[[Self], R]) -> R: ...
+    def by_group(self, by: None, fit: Callable[[Self], R], independent: bool = ...) -> R: ...
 
     @overload
-    def by_group(self, by: str, fit: Callable[[Self], R]) -> Results[R]: ...
+    def by_group(
+        self, by: str, fit: Callable[[Self], R], independent: bool = ...
+    ) -> Results[R]: ...
 
-    def by_group(self, by: str | None, fit: Callable[[Self], R]) -> R | Results[R]:
-        """`fit` on the pooled data, or on each group with the others' weights set to 0."""
+    def by_group(
+        self, by: str | None, fit: Callable[[Self], R], independent: bool = False
+    ) -> R | Results[R]:
+        """Fit each group, with the others' weights set to 0.
+
+        Args:
+            by: The column of groups, or None to fit the pooled data.
+            fit: A function from data to a result.
+            independent: Whether the groups share no cluster, so that their covariance is 0.
+
+        Returns:
+            That result, or with `by` the groups' `Results`.
+        """
         if by is None:
             return fit(self)
         groups = self.groups(by)
@@ -416,4 +338,5 @@ class Subjects(Tree):
             message = f"Group {label!r} of {by!r} has no visits. Leave it out."
             require(part.weights @ part.observed > 0, message)
         with one_off():
-            return Results(name=by, labels=groups.labels, members=tuple(map(fit, parts)))
+            members = tuple(map(fit, parts))
+        return Results(name=by, labels=groups.labels, members=members, _independent=independent)

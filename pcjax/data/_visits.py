@@ -7,12 +7,12 @@ from typing import Self
 import jax.numpy as jnp
 import numpy as np
 
-from pcjax._core.arrays import bucket, index_times, like_rows, pad, sum_by
 from pcjax._core.errors import DataError, warn
 from pcjax._core.failure import nan_unless, require
 from pcjax._core.patterns import rows_end_at_events
 from pcjax._core.tree import Tree, is_concrete, namespace, static
 from pcjax._core.types import Array, ArrayLike
+from pcjax._numerics.arrays import bucket, index_times, like_rows, pad, sum_by
 from pcjax.data._flatten import flatten, from_flat
 from pcjax.data._likelihood_rows import EventIntervals
 
@@ -255,7 +255,7 @@ class Visits(Tree):
         xp = namespace(given, times)
         values = xp.broadcast_to(xp.asarray(given, float), times.shape)
         finite = xp.isfinite(values)
-        sound = require(
+        valid = require(
             finite,
             lambda: (
                 f"The weight function is {values[finite.argmin()]} at time "
@@ -263,7 +263,7 @@ class Visits(Tree):
             ),
         )
         values = xp.concatenate([xp.zeros(1), values])
-        return nan_unless(sound, pad(values, len(self.padded.distinct_times), values[-1]))
+        return nan_unless(valid, pad(values, len(self.padded.distinct_times), values[-1]))
 
 
 def _compress(visits: Visits) -> EventIntervals:

@@ -5,6 +5,7 @@ from typing import TypeVar
 
 import pandas as pd
 
+from pcjax._core.released import shown_names
 from pcjax.data import EventData, GapData, PanelData
 from pcjax.reading import read_events, read_gaps, read_panel
 
@@ -35,6 +36,9 @@ def bladder() -> PanelData:
     of tumours counts as 1. Covariates: `treatment`, and the `number` and largest `size` of the
     tumours at entry.
 
+    Returns:
+        `PanelData`.
+
     >>> bladder().n_subjects
     116
     """
@@ -48,6 +52,12 @@ def bladder_gaps(*, first_four: bool = False) -> GapData:
     `first_four` gives the version of Wei, Lin and Weissfeld (1989), R's `bladder2`: no
     pyridoxine arm, and follow-up cut at the fourth recurrence, so that it depends on the events.
 
+    Args:
+        first_four: Whether to give that version.
+
+    Returns:
+        `GapData`.
+
     >>> bladder_gaps(first_four=True)
     GapData(subjects=85, complete=112, censored=66, columns=['treatment', 'number', 'size'])
     """
@@ -60,6 +70,9 @@ def bladder_gaps(*, first_four: bool = False) -> GapData:
 
 def bladder_events() -> EventData:
     """The recurrences in the same trial as event times, with the deaths.
+
+    Returns:
+        `EventData`.
 
     >>> bladder_events()
     EventData(subjects=116, events=189, deaths=28, columns=['treatment', 'number', 'size'])
@@ -75,6 +88,9 @@ def epilepsy() -> PanelData:
     From `epil` in R's MASS package. Covariates: `treatment`, `age`, and the `base` count in the
     eight weeks before the trial.
 
+    Returns:
+        `PanelData`.
+
     >>> epilepsy()
     PanelData(subjects=59, visits=236, events=1948, columns=['treatment', 'base', 'age'])
     """
@@ -89,9 +105,15 @@ def infections() -> EventData:
     Fleming and Harrington (1991), from `cgd` in R's survival package. Covariates: `treatment`, with
     placebo first, `sex` and `age`.
 
+    Returns:
+        `EventData`.
+
     >>> infections().n_subjects
     128
     """
     frame = _frame("cgd").astype({"treatment": pd.CategoricalDtype(["placebo", "interferon"])})
     data = read_events(frame, time="stop", start="start")
     return _named(data, "the interferon trial (Fleming and Harrington 1991)", "days")
+
+
+__dir__ = shown_names(__name__)

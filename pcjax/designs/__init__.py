@@ -1,6 +1,7 @@
 """Data generators. A design is a function from a key to data."""
 
-from pcjax._core.samplers import gamma, poisson
+from pcjax._core.released import shown_names
+from pcjax._numerics.samplers import gamma, poisson
 from pcjax.designs._current_status_design import CurrentStatusDesign
 from pcjax.designs._event_design import EventDesign
 from pcjax.designs._gap_design import GapDesign, weibull
@@ -35,3 +36,5 @@ __all__ = [
     "poisson",
     "weibull",
 ]
+
+__dir__ = shown_names(__name__)

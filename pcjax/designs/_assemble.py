@@ -6,9 +6,9 @@ from typing import TypeVar, cast
 import jax.numpy as jnp
 import numpy as np
 
-from pcjax._core.arrays import previous
 from pcjax._core.tree import is_concrete, to_host
 from pcjax._core.types import Array, Flag
+from pcjax._numerics.arrays import previous
 from pcjax.data import Column, PanelData, Visits
 from pcjax.designs._schedules import Schedule, require
 

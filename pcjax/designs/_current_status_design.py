@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pcjax._core.arrays import as_key
 from pcjax._core.types import Array, Scalar
+from pcjax._numerics.arrays import as_key
 from pcjax.data import PanelData
 from pcjax.designs import _assemble as assemble
 from pcjax.designs._gap_design import weibull

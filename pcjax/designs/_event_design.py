@@ -11,14 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from pcjax._core.arrays import as_key, lagged, sums_within
-from pcjax._core.compiling import staged
-from pcjax._core.kernels import kernel
+from pcjax._compiling.kernels import kernel
+from pcjax._compiling.staging import staged
 from pcjax._core.limits import check_limit
-from pcjax._core.running import running_sum
-from pcjax._core.samplers import frailty, poisson
 from pcjax._core.tree import is_concrete, to_host
 from pcjax._core.types import Array, Scalar, Seed
+from pcjax._numerics.arrays import as_key, lagged, sums_within
+from pcjax._numerics.running import running_sum
+from pcjax._numerics.samplers import frailty, poisson
 from pcjax.data import Column, EventData, Visits
 from pcjax.designs._assemble import (
     by_group,
@@ -27,7 +27,7 @@ from pcjax.designs._assemble import (
     group_column,
     per_group,
 )
-from pcjax.designs._schedules import require, room
+from pcjax.designs._schedules import enough_rows, require
 
 _PILOT = 4096
 
@@ -108,7 +108,7 @@ class EventDesign:
             np.all((pilot >= 0) & (pilot < np.inf)), "A mean, rate or follow-up is out of range."
         )
         mean = np.array(self.sizes) @ (pilot.mean(1) + 4 * pilot.std(1) / _PILOT**0.5)
-        return n + room(mean, mean + np.array(self.sizes) @ pilot.var(1))
+        return n + enough_rows(mean, mean + np.array(self.sizes) @ pilot.var(1))
 
     def __call__(self, key: Seed) -> EventData:
         n, rows = sum(self.sizes), self._rows

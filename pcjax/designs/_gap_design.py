@@ -11,23 +11,30 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from pcjax._core.arrays import as_key, lagged
-from pcjax._core.batching import in_blocks
-from pcjax._core.kernels import kernel
+from pcjax._compiling.kernels import kernel
 from pcjax._core.limits import check_limit
-from pcjax._core.platforms import by_platform
-from pcjax._core.running import running_sum
 from pcjax._core.tree import is_concrete, namespace, to_host
 from pcjax._core.types import Array, Scalar
+from pcjax._numerics.arrays import as_key, lagged
+from pcjax._numerics.batching import in_blocks
+from pcjax._numerics.platforms import by_platform
+from pcjax._numerics.running import running_sum
 from pcjax.data import GapData
 from pcjax.designs._assemble import checked_sizes, flagged_weights
-from pcjax.designs._schedules import require, room
+from pcjax.designs._schedules import enough_rows, require
 
 _TABLE = 1 << 18  # the most entries in a table of subjects by rows
 
 
 def weibull(shape: Scalar = 1.0, rate: Scalar = 1.0) -> Callable:
     r"""The quantile function of $S(t) = \exp(-(\text{rate} \cdot t)^{\text{shape}})$.
+
+    Args:
+        shape: 1 for the exponential law, and more for a rising hazard.
+        rate: The reciprocal of the scale.
+
+    Returns:
+        A function from probabilities to times, as the designs take.
 
     >>> round(float(weibull(rate=2.0)(0.5)), 4)
     0.3466
@@ -123,7 +130,7 @@ class GapDesign:
 
     @functools.cached_property
     def rows(self) -> int:
-        """The room for gaps in one data set."""
+        """The rows set aside for gaps in one data set."""
         if self.gaps_per_subject is not None:
             return math.ceil(self.size * self.gaps_per_subject)
         shares = (np.arange(8192) + 0.5) / 8192
@@ -139,7 +146,7 @@ class GapDesign:
         # Lorden's (1970) bound on the mean of a renewal count, and its usual variance.
         excess, renewals = np.mean(gaps**2) / gaps.mean() ** 2, ends / gaps.mean()
         variance = renewals.var() + renewals.mean() * excess + excess**2
-        return room(self.size * (renewals.mean() + excess), self.size * variance)
+        return enough_rows(self.size * (renewals.mean() + excess), self.size * variance)
 
     def __call__(self, key: Array) -> GapData:
         (n,), rows = checked_sizes(self.size), self.rows
@@ -149,8 +156,8 @@ class GapDesign:
             check_limit("rows", rows, "Shorten the follow-up.")
             stream = self.gaps(jax.random.uniform(gap_key, (rows,)))
             served, table = _deal(stream, followup)
-            sound = (stream >= 0).all() & (followup >= 0).all()
-            if not is_concrete(served) or served or not sound:
+            valid = (stream >= 0).all() & (followup >= 0).all()
+            if not is_concrete(served) or served or not valid:
                 break
             rows *= 2
-        return to_host(GapData.from_rows(table, flagged_weights(served & sound, n), followup))
+        return to_host(GapData.from_rows(table, flagged_weights(served & valid, n), followup))

@@ -27,12 +27,12 @@ class _OwnVisits(VisitScheme):
         )
         times = jnp.broadcast_to(times, (n, times.shape[-1]))
         mask = jnp.broadcast_to(jnp.asarray(True if mask is None else mask, bool), times.shape)
-        sound = (~mask | (times >= 0) & (times < jnp.inf)).all()
+        valid = (~mask | (times >= 0) & (times < jnp.inf)).all()
         times = jnp.sort(jnp.where(mask, times, 0), axis=1)
         ends = times[:, -1] if followup is None else jnp.broadcast_to(1.0 * followup, (n,))
-        sound &= (ends >= times[:, -1]).all()
-        require(sound, "A scheme's times must be finite, not negative, and within follow-up.")
-        return Schedule(jnp.where(times > 0, times, times.max()).T, times.T > 0, ends, ~sound)
+        valid &= (ends >= times[:, -1]).all()
+        require(valid, "A scheme's times must be finite, not negative, and within follow-up.")
+        return Schedule(jnp.where(times > 0, times, times.max()).T, times.T > 0, ends, ~valid)
 
 
 def as_scheme(scheme: Scheme) -> VisitScheme:

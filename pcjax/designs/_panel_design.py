@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pcjax._core.arrays import as_key, pad, previous
-from pcjax._core.samplers import frailty, poisson
 from pcjax._core.types import Array, Scalar
+from pcjax._numerics.arrays import as_key, pad, previous
+from pcjax._numerics.samplers import frailty, poisson
 from pcjax.data import Column, PanelData
 from pcjax.designs import _assemble as assemble
 from pcjax.designs._own_visits import Scheme, as_scheme
-from pcjax.designs._schedules import GridVisits, VisitScheme, require, room
+from pcjax.designs._schedules import GridVisits, VisitScheme, enough_rows, require
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -84,7 +84,7 @@ class PanelDesign:
         counts = poisson(count_key, jnp.where(schedule.attended, multiplier * rises, 0))
         depth = len(schedule.times)
         each = [scheme.visits_per_subject() or (depth, 0) for scheme in schemes]
-        rows = room(*np.asarray(sizes) @ np.array(each))
+        rows = enough_rows(*np.asarray(sizes) @ np.array(each))
         times = _fixed_times(schemes, sizes, depth)
         visits, valid = assemble.flatten(
             schedule.times if times is None else times, schedule.attended, counts, rows

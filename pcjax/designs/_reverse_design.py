@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pcjax._core.arrays import as_key, previous
-from pcjax._core.samplers import frailty, poisson
 from pcjax._core.types import Array, Scalar
+from pcjax._numerics.arrays import as_key, previous
+from pcjax._numerics.samplers import frailty, poisson
 from pcjax.data import PanelData
 from pcjax.designs import _assemble as assemble
-from pcjax.designs._schedules import ContinuousVisits, room
+from pcjax.designs._schedules import ContinuousVisits, enough_rows
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -65,7 +65,7 @@ class ReverseDesign:
             jnp.where(attended, frailty(frailty_key, self.frailty, n) * (earlier - later), 0),
         )
         visits, valid = assemble.flatten(
-            times, attended, counts, room(*n * np.array(scheme.visits_per_subject()))
+            times, attended, counts, enough_rows(*n * np.array(scheme.visits_per_subject()))
         )
         valid &= (scales >= 0).all() & (followup > 0).all()
         columns = {"group": assemble.group_column(sizes)}

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from pcjax._compiling.kernels import kernel
 from pcjax._core import failure
-from pcjax._core.arrays import divide
-from pcjax._core.kernels import kernel
-from pcjax._core.running import running_sum
 from pcjax._core.tree import is_concrete
 from pcjax._core.types import Array, Flag, Scalar
+from pcjax._numerics.arrays import divide
+from pcjax._numerics.running import running_sum
 from pcjax.data import PanelData
 
 # Room for random numbers of visits is the mean plus this many standard deviations. A data set
@@ -62,7 +62,7 @@ class VisitScheme:
         return times.T, schedule.attended.T, schedule.followup
 
 
-def room(mean: float, variance: float) -> int:
+def enough_rows(mean: float, variance: float) -> int:
     return math.ceil(mean + SPARE * math.sqrt(variance)) + SPARE
 
 
@@ -114,8 +114,8 @@ class GridVisits(VisitScheme):
 
     def _checked(self) -> Array:
         attendance = 1 if self.attendance is None else self.attendance
-        sound = require((attendance > 0) & (attendance <= 1), "attendance must be in (0, 1].")
-        return sound & require(
+        valid = require((attendance > 0) & (attendance <= 1), "attendance must be in (0, 1].")
+        return valid & require(
             (self.dropout >= 0) & (self.dropout < 1), "dropout must be in [0, 1)."
         )
 
@@ -161,8 +161,8 @@ class ContinuousVisits(VisitScheme):
         self._checked()
 
     def _checked(self) -> Array:
-        sound = require((self.lower >= 0) & (self.upper > self.lower), "Need 0 <= lower < upper.")
-        return sound & require(self.power > -1, "power must be above -1.") & _fine(self.resolution)
+        valid = require((self.lower >= 0) & (self.upper > self.lower), "Need 0 <= lower < upper.")
+        return valid & require(self.power > -1, "power must be above -1.") & _fine(self.resolution)
 
     def draw(self, key: Array, n: int) -> Schedule:
         u = jax.random.uniform(key, (self.most + 2, n), minval=1e-300)
@@ -185,7 +185,9 @@ class ContinuousVisits(VisitScheme):
 
 def poisson_arrivals(key: Array, rate: Scalar, end: Array, expected: float) -> Schedule:
     """Poisson processes on (0, end), for subjects who expect at most `expected` arrivals."""
-    times = running_sum(jax.random.exponential(key, (room(expected, expected), len(end)))) / rate
+    times = (
+        running_sum(jax.random.exponential(key, (enough_rows(expected, expected), len(end)))) / rate
+    )
     return Schedule(jnp.minimum(times, end), times < end, end, (times[-1] < end).any())
 
 

@@ -7,14 +7,14 @@ from collections.abc import Callable, Sequence
 import jax
 import jax.numpy as jnp
 
-from pcjax._core.arrays import as_key, previous
 from pcjax._core.errors import check_choice
-from pcjax._core.running import running_sum
-from pcjax._core.samplers import frailty, poisson, positive_stable
 from pcjax._core.types import Array, Scalar
+from pcjax._numerics.arrays import as_key, previous
+from pcjax._numerics.running import running_sum
+from pcjax._numerics.samplers import frailty, poisson, positive_stable
 from pcjax.data import Column, PanelData
 from pcjax.designs import _assemble as assemble
-from pcjax.designs._schedules import poisson_arrivals, room
+from pcjax.designs._schedules import enough_rows, poisson_arrivals
 
 _EFFECT = 0.5  # of z on the log hazard of death given the frailty, and on the log visit rate
 _HAZARD = 0.2
@@ -110,7 +110,9 @@ class TerminalDesign:
             counts = poisson(count_key, jnp.where(attended, steps, 0))
 
             average = rate * (1 + math.exp(_EFFECT)) / 2 * (1 + _SHORTEST) / 2
-            rows = room(n * average, n * (average + (0.5 + 2 * self.visit_frailty) * average**2))
+            rows = enough_rows(
+                n * average, n * (average + (0.5 + 2 * self.visit_frailty) * average**2)
+            )
             types[f"type{index + 1}"], fitted = assemble.flatten(times, attended, counts, rows)
             valid, depth = valid & fitted & jnp.logical_not(overflow), max(depth, len(times))
         columns = {"z": Column(values=z, levels=(0, 1))}

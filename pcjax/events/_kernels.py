@@ -4,14 +4,15 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from pcjax._core.arrays import divide, lagged, slot_of
-from pcjax._core.batching import batch_width
-from pcjax._core.clusters import inflation
-from pcjax._core.draws import multipliers, over_draws
-from pcjax._core.kernels import kernel
-from pcjax._core.running import running_sum
+from pcjax._compiling.kernels import kernel
+from pcjax._compiling.staging import over_draws
 from pcjax._core.tree import Tree, namespace
 from pcjax._core.types import Array, ArrayLike, Seed
+from pcjax._numerics.arrays import divide, lagged, slot_of
+from pcjax._numerics.batching import batch_width
+from pcjax._numerics.clusters import inflation
+from pcjax._numerics.draws import multipliers
+from pcjax._numerics.running import running_sum
 from pcjax.basis import StepCurve
 from pcjax.data import Visits
 from pcjax.events._processes import Processes
@@ -90,7 +91,9 @@ def _between_clusters(inputs: Inputs, cluster: Array) -> Array:
     def add(code: Array, total: Array) -> Array:
         return total + respond(weights * (cluster == code)) ** 2
 
-    return lax.fori_loop(0, cluster.max() + 1, add, 0 * mean) * inflation(weights, cluster)
+    return lax.fori_loop(0, cluster.max() + 1, add, jnp.zeros_like(mean)) * inflation(
+        weights, cluster
+    )
 
 
 @kernel()

@@ -9,17 +9,16 @@ import jax
 import numpy as np
 import pandas as pd
 
-from pcjax._core.arrays import divide, safe_sqrt
-from pcjax._core.clusters import cluster_df
-from pcjax._core.distributions import as_t, normal_critical
 from pcjax._core.errors import DataError, check_choice, warn
 from pcjax._core.failure import nan_unless, require
 from pcjax._core.limits import TIE
-from pcjax._core.linalg import standard_errors
-from pcjax._core.records import element_names
-from pcjax._core.result import Result, Results, as_frame, draw, settled
+from pcjax._core.names import element_names
 from pcjax._core.tree import is_concrete, namespace, to_host, transient
 from pcjax._core.types import Array, ArrayLike, Axes, Flag, Seed
+from pcjax._numerics.arrays import divide, safe_sqrt
+from pcjax._numerics.clusters import cluster_df
+from pcjax._numerics.distributions import as_t, normal_critical
+from pcjax._numerics.linalg import standard_errors
 from pcjax.basis import StepCurve
 from pcjax.data import EventData, GapData
 from pcjax.events._kernels import (
@@ -32,6 +31,9 @@ from pcjax.events._kernels import (
     measures_with_cov,
 )
 from pcjax.inference import Coefficients, Derived
+from pcjax.results.base import Result, as_frame, draw, nan_if_failed
+from pcjax.results.by_label import Results
+from pcjax.results.estimates import Estimates, curve_times, only_variances, time_names
 from pcjax.survival import SurvivalCurve
 
 MEASURES = ("mean", "area", "while_alive", "time_alive", "survival")
@@ -107,8 +109,8 @@ class EventMean(Result):
 
     def _at(self, name: str, tau: ArrayLike) -> Array:
         values = np.ones(len(self.variance)) if self.survival is None else self.survival.survival
-        sound, alive = self._within(tau), self.curve._replace(values=values)
-        return nan_unless(sound, measure(name, self.curve, alive, tau))
+        valid, alive = self._within(tau), self.curve._replace(values=values)
+        return nan_unless(valid, measure(name, self.curve, alive, tau))
 
     def area(self, tau: ArrayLike) -> Array:
         """The area under the mean from 0 to tau, in events times time. Early events count more."""
@@ -123,19 +125,32 @@ class EventMean(Result):
         names = tuple(sorted({of} if isinstance(of, str) else set(of)))
         for name in names:
             check_choice("measure", name, MEASURES)
-        sound = self._within(tau)
+        valid = self._within(tau)
         values, cov = to_host(
             measures_with_cov(self._kept(), namespace(tau).asarray(tau, float), names)
         )
-        return settled(
-            Derived.of(dict(zip(names, values)), cov, self.converged, self.error_df), sound
+        return nan_if_failed(
+            Derived.of(dict(zip(names, values)), cov, self.converged, self.error_df), valid
         )
+
+    def estimates(self, times: ArrayLike | None = None) -> Estimates:
+        """The mean at these `times`, five by default."""
+        t, kept = curve_times(times, lambda: float(self.end)), self._inputs
+        cov = only_variances(self.stderr(t))
+        if kept is not None:
+            cov = to_host(joint_covariance(influences(kept, t, "mean"), kept.weights, kept.cluster))
+        found = Estimates(
+            names=time_names(t),
+            value=self(t),
+            cov=cov,
+            converged=self.converged,
+            error_df=self.error_df,
+        )
+        return found._with_interval(lambda level: self.band(t, level))
 
     def summary(self, times: ArrayLike | None = None, level: float = 0.95) -> pd.DataFrame:
         """The mean at `times` (five by default) with its interval, and survival beside it."""
-        t = np.atleast_1d(
-            np.linspace(0, self.end, 6)[1:] if times is None else np.asarray(times, float)
-        )
+        t = curve_times(times, lambda: float(self.end))
         lower, upper = self.band(t, level)
         columns = {"mean": self(t), "stderr": self.stderr(t), "lower": lower, "upper": upper}
         if self.survival is not None:
@@ -168,7 +183,7 @@ class EventMeans(Results[EventMean]):
         each = [fit._at(of, tau) for fit in self.members]
         xp, size, others = namespace(each), int(np.size(each[0])), len(each) - 1
         values = xp.stack(each).reshape(-1, size)
-        sound = require(not logarithms or values > 0, f"A group's {of} is 0, so it has no ratio.")
+        valid = require(not logarithms or values > 0, f"A group's {of} is 0, so it has no ratio.")
         kept = [fit._kept() for fit in self.members]
         weights, cluster = (
             functools.reduce(operator.add, (k.weights for k in kept)),
@@ -195,7 +210,7 @@ class EventMeans(Results[EventMean]):
             converged=self.converged,
             error_df=cluster_df(weights, cluster),
         )
-        return settled(result, sound)
+        return nan_if_failed(result, valid)
 
     def measures(self, tau: ArrayLike, of: Sequence[str] = MEASURES) -> Results[Derived]:
         """Each group's `EventMean.measures`."""
@@ -231,7 +246,7 @@ def fit_event_mean(
 
     def fit_one(part: EventData) -> EventMean:
         subjects = part.weights @ part.observed
-        sound = require(subjects > 0, "None of these subjects was ever at risk.")
+        valid = require(subjects > 0, "None of these subjects was ever at risk.")
         part.rows.warn_if_unobserved(part.weights)
         if is_concrete(subjects) and subjects < _FEW:
             warn(
@@ -255,9 +270,11 @@ def fit_event_mean(
             error_df=cluster_df(part.weights, codes),
             _inputs=inputs,
         )
-        return settled(fit, sound)
+        return nan_if_failed(fit, valid)
 
     if by is None:
         return fit_one(events)
     fits = events.by_group(by, fit_one)
-    return EventMeans(name=by, labels=fits.labels, members=fits.members)
+    return EventMeans(
+        name=by, labels=fits.labels, members=fits.members, _independent=cluster is None
+    )

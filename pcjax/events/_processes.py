@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 import numpy as np
 
-from pcjax._core.arrays import divide, lagged, sum_by, sums_within
-from pcjax._core.running import running_sum
 from pcjax._core.types import Array
+from pcjax._numerics.arrays import divide, lagged, sum_by, sums_within
+from pcjax._numerics.running import running_sum
 from pcjax.data import Visits
 from pcjax.survival import Stratum, at_risk, product_limit
 

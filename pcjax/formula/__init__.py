@@ -1,5 +1,6 @@
 """From a formula to a model matrix."""
 
+from pcjax._core.released import shown_names
 from pcjax.formula._adjusting import require_free_of_groups as require_free_of_groups
 from pcjax.formula._extras import Extras, formula_extras, stratum_of
 from pcjax.formula._matrix import (
@@ -22,3 +23,5 @@ __all__ = [
     "stratum_of",
     "uses_changing",
 ]
+
+__dir__ = shown_names(__name__)

@@ -61,6 +61,8 @@ def require_free_of_groups(data: Subjects, formula: str | Sequence[str], groups:
         if name == find_name(groups.name, data.columns):
             raise DataError(f"adjust= involves the groups, {name!r}. {_REMEDY}")
         column = data.column(name)
+        if column.values.ndim > 1:
+            continue
         message = f"adjust= involves {name!r}, which the groups of {groups.name!r} determine."
         valid = valid & require(
             ~_determined(column.values, groups, data.weights), f"{message} {_REMEDY}"

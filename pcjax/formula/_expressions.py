@@ -2,7 +2,6 @@
 
 import ast
 import operator
-import re
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -10,11 +9,14 @@ from jax import lax
 
 from pcjax._core.errors import DataError
 from pcjax._core.names import find_name, fold
+from pcjax._core.syntax import ORDERINGS
 from pcjax._core.tree import is_concrete, namespace
 from pcjax._core.types import Array
+from pcjax._numerics.arrays import weighted_quantile
 from pcjax.data import Column
 
 _FUNCTIONS = ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "minimum", "maximum")
+_MOST_COLUMNS = 10  # of a polynomial or a spline
 _OPERATORS: dict[type, Callable] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
@@ -22,29 +24,10 @@ _OPERATORS: dict[type, Callable] = {
     ast.Div: operator.truediv,
     ast.Pow: operator.pow,
     ast.USub: operator.neg,
-    ast.Lt: operator.lt,
-    ast.LtE: operator.le,
-    ast.Gt: operator.gt,
-    ast.GtE: operator.ge,
+    **ORDERINGS,
     ast.Eq: operator.eq,
     ast.NotEq: operator.ne,
 }
-
-
-def parse(expression: str) -> ast.expr:
-    """The syntax tree, in which a name in backticks is one name."""
-    quoted: dict[str, str] = {}
-
-    def placeholder(match: re.Match) -> str:
-        name = f"_quoted{len(quoted)}_"
-        quoted[name] = match[1]
-        return name
-
-    tree = ast.parse(re.sub("`([^`]*)`", placeholder, expression).strip(), mode="eval").body
-    for node in ast.walk(tree):
-        if isinstance(node, ast.Name):
-            node.id = quoted.get(node.id, node.id)
-    return tree
 
 
 def called(node: ast.expr) -> str | None:
@@ -58,7 +41,8 @@ def unsupported(node: ast.expr) -> DataError:
     return DataError(
         f"A formula cannot contain {ast.unparse(node)!r}. It takes columns (in backticks if the "
         "name is unusual), C(column) or C(column, 'reference'), arithmetic and comparisons in "
-        "I(...), center, scale, poly(x, degree), offset(x), strata(column) and "
+        "I(...), center, scale, poly(x, degree), ns(x, df), "
+        "offset(x), strata(column) and "
         f"{', '.join(_FUNCTIONS)}."
     )
 
@@ -80,8 +64,18 @@ class Evaluator:
     def mean(self, values: Array) -> Array:
         if self.weights is None:
             return next(self.replayed)
-        mean = self.weights @ values[: len(self.weights)] / self.weights.sum()
-        self.moments.append(mean if is_concrete(mean) else lax.stop_gradient(mean))
+        return self._learnt(self.weights @ values[: len(self.weights)] / self.weights.sum())
+
+    def quantiles(self, values: Array, probabilities: np.ndarray) -> Array:
+        if self.weights is None:
+            return next(self.replayed)
+        xp = namespace(values, self.weights)
+        order = xp.argsort(values[: len(self.weights)])
+        values, weights = xp.asarray(values)[order], xp.asarray(self.weights)[order]
+        return self._learnt(weighted_quantile(values, weights, probabilities))
+
+    def _learnt(self, figure: Array) -> Array:
+        self.moments.append(figure if is_concrete(figure) else lax.stop_gradient(figure))
         return self.moments[-1]
 
     def __call__(self, node: ast.expr) -> Array:
@@ -138,9 +132,25 @@ class Evaluator:
                 return x - self.mean(x)
             case "scale" | "standardize", []:
                 return self.orthonormal(x, 1)[:, 0]
-            case "poly", [ast.Constant(value=int() as degree)] if 1 <= degree <= 10:
+            case "poly", [ast.Constant(value=int() as degree)] if 1 <= degree <= _MOST_COLUMNS:
                 return self.orthonormal(x, degree)
+            case "ns", [ast.Constant(value=int() as df)] if 1 <= df <= _MOST_COLUMNS:
+                return self.natural_spline(x, df)
         raise unsupported(node)
+
+    def natural_spline(self, x: Array, df: int) -> Array:
+        """Cubic between knots at the quantiles, and straight beyond the least and greatest values.
+
+        It spans what R's ns does, in the truncated power basis.
+        """
+        knots = self.quantiles(x, np.linspace(0, 1, df + 1))
+        xp = namespace(x, knots)
+        if is_concrete(knots) and not (np.diff(knots) > 0).all():
+            raise DataError(f"The knots of ns(), {knots.tolist()}, are tied. Lower its df.")
+        x, knots = ((values - knots[0]) / (knots[-1] - knots[0]) for values in (x, knots))
+        cubes = xp.maximum(x[:, None] - knots, 0) ** 3
+        bent = (cubes[:, :-1] - cubes[:, -1:]) / (1 - knots[:-1])
+        return xp.column_stack([x, bent[:, :-1] - bent[:, -1:]])
 
     def orthonormal(self, x: Array, degree: int) -> Array:
         """Polynomials of mean 0 and mean square 1, by Gram-Schmidt."""

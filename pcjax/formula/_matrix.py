@@ -18,12 +18,13 @@ import pandas as pd
 
 from pcjax._core.errors import DataError
 from pcjax._core.limits import check_limit
-from pcjax._core.linalg import eliminate, unit_diagonal
 from pcjax._core.names import find_name, fold
+from pcjax._core.syntax import parse
 from pcjax._core.tree import Tree, is_concrete, namespace, static
 from pcjax._core.types import Array
+from pcjax._numerics.linalg import eliminate, unit_diagonal
 from pcjax.data import Column, EventData, PanelData, Subjects
-from pcjax.formula._expressions import Evaluator, called, parse, unsupported
+from pcjax.formula._expressions import Evaluator, called, unsupported
 from pcjax.formula._terms import parse_formula
 
 _FEWER = "Check for an id or a measurement that is being treated as categories."
@@ -103,7 +104,9 @@ def for_outcome(data: D, formula: str | Sequence[str]) -> D:
 
 def syntax_of(factor: tuple) -> ast.expr:
     text, is_name = factor
-    return ast.Name(id=text) if is_name else parse(text)
+    if (tree := ast.Name(id=text) if is_name else parse(text)) is None:
+        raise DataError(f"The term {text[:200]!r} of the formula cannot be read. Correct it.")
+    return tree
 
 
 def _categorical(node: ast.expr, evaluator: Evaluator, known: bool) -> tuple[str, object] | None:

@@ -1,5 +1,6 @@
 """Gap times of a renewal process (De Mel 2014)."""
 
+from pcjax._core.released import shown_names
 from pcjax.gaps._distribution import fit_gap_distribution
 from pcjax.gaps._efficiency import GapAlternative
 from pcjax.gaps._families import Family
@@ -21,3 +22,5 @@ __all__ = [
     "koziol_green_test",
     "warn_if_dependent",
 ]
+
+__dir__ = shown_names(__name__)

@@ -6,13 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from pcjax._core.arrays import lagged, slot_of, weighted_quantile
 from pcjax._core.failure import nan_unless, require
 from pcjax._core.limits import check_count, check_limit
-from pcjax._core.linalg import inverse
-from pcjax._core.running import running_sum
 from pcjax._core.tree import namespace
 from pcjax._core.types import Array
+from pcjax._numerics.arrays import lagged, slot_of, weighted_quantile
+from pcjax._numerics.linalg import inverse
+from pcjax._numerics.running import running_sum
 
 
 def checked_cuts(cells: int, cuts: Sequence[float] | None) -> Array | None:
@@ -22,9 +22,9 @@ def checked_cuts(cells: int, cuts: Sequence[float] | None) -> Array | None:
     values = namespace(cuts).asarray(cuts, float)
     message = f"cuts must be positive times in increasing order, not {cuts}."
     require(values.ndim == 1 and len(values) > 0, message, ValueError)
-    sound = require((values > lagged(values)) & (values < np.inf), message, ValueError)
+    valid = require((values > lagged(values)) & (values < np.inf), message, ValueError)
     check_limit("cells", len(values), "Give fewer cuts.")
-    return nan_unless(sound, values)
+    return nan_unless(valid, values)
 
 
 def quantile_cuts(grid: Array, events: Array, shares: Array) -> Array:

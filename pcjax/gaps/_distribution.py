@@ -2,10 +2,10 @@
 
 from typing import overload
 
-from pcjax._core.result import Results
 from pcjax._core.types import Array
 from pcjax.data import EventData, GapData
 from pcjax.gaps._renewal import as_gaps, warn_if_dependent
+from pcjax.results.by_label import Results
 from pcjax.survival import SurvivalCurve, kaplan_meier
 
 
@@ -26,7 +26,7 @@ def fit_gap_distribution(
 ) -> SurvivalCurve | Results[SurvivalCurve]:
     """The product-limit and Nelson-Aalen estimates from the pooled gaps.
 
-    Pena, Strawderman and Hollander (2001). They assume that all gaps are independent draws from
+    Peña, Strawderman and Hollander (2001). They assume that all gaps are independent draws from
     one distribution, which fails if some subjects are more prone to events than others.
 
     Args:
@@ -43,4 +43,6 @@ def fit_gap_distribution(
     """
     gaps = as_gaps(data) if cutoff is None else as_gaps(data).until(cutoff)
     warn_if_dependent([gaps] if by is None else gaps.split(gaps.groups(by)))
-    return gaps.by_group(by, lambda part: kaplan_meier(part.gap, part.event, part.gap_weights()))
+    return gaps.by_group(
+        by, lambda part: kaplan_meier(part.gap, part.event, part.gap_weights()), True
+    )

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy import special
 
-from pcjax._core.compiling import Recognised
+from pcjax._compiling.staging import Recognised
 from pcjax._core.errors import check_choice
 from pcjax._core.types import Array, Scalar
 

@@ -4,12 +4,14 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from pcjax._core.result import as_frame, draw
 from pcjax._core.tree import static, to_host, transient
 from pcjax._core.types import Array, ArrayLike, Axes
 from pcjax.data import GapData
 from pcjax.gaps._families import FAMILIES, Family
-from pcjax.inference import Coefficients, HypothesisTest
+from pcjax.gaps._tabled import TabledEstimates
+from pcjax.inference import HypothesisTest
+from pcjax.results.base import as_frame, draw
+from pcjax.results.estimates import Estimates
 
 
 class GapFitTest(HypothesisTest):
@@ -48,12 +50,11 @@ class GapFitTest(HypothesisTest):
         theta, t = jnp.asarray([self.params[name] for name in family.names]), jnp.asarray(t, float)
         return to_host(jnp.where(t <= 0, 1, family.survival(jnp.where(t <= 0, 1, t), theta)))
 
-    def estimates(self, level: float = 0.95) -> pd.DataFrame:
-        """The estimated parameters with their standard errors and Wald intervals."""
-        fields = {
-            name: getattr(self, name) for name in ("names", "coef", "stderr", "cov", "converged")
-        }
-        return Coefficients(**fields).summary(level).drop(columns=["z", "pvalue"])
+    def estimates(self, level: float = 0.95) -> Estimates:
+        """The estimated parameters. They also read as their table, with intervals at `level`."""
+        return TabledEstimates(
+            names=self.names, value=self.coef, cov=self.cov, converged=self.converged, _level=level
+        )
 
     def cells(self) -> pd.DataFrame:
         """The observed and expected probability of each cell."""
@@ -69,4 +70,4 @@ class GapFitTest(HypothesisTest):
         return f"Test of fit of the {self.family} family ({self.loss} estimates)"
 
     def _tables(self) -> dict[str, pd.DataFrame]:
-        return super()._tables() | ({"Estimates": self.estimates()} if self.names else {})
+        return super()._tables() | ({"Estimates": self.estimates().summary()} if self.names else {})

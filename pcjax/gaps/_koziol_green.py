@@ -8,17 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from pcjax._core.arrays import bucket, divide, pad
-from pcjax._core.distributions import normal_critical
+from pcjax._compiling.kernels import kernel
 from pcjax._core.errors import DataError, warn
-from pcjax._core.kernels import kernel
-from pcjax._core.result import Result, as_frame, draw, settled
-from pcjax._core.running import running_sum
 from pcjax._core.tree import Tree, is_concrete, namespace, to_host
 from pcjax._core.types import Array, Axes
+from pcjax._numerics.arrays import bucket, divide, pad
+from pcjax._numerics.distributions import normal_critical
+from pcjax._numerics.running import running_sum
 from pcjax.basis import StepCurve
 from pcjax.data import EventData, GapData
 from pcjax.gaps._renewal import as_gaps, warn_if_dependent
+from pcjax.results.base import Result, draw, nan_if_failed
+from pcjax.results.estimates import Estimates
 from pcjax.solvers import Problem, solve
 from pcjax.survival import Lifetimes
 
@@ -99,8 +100,16 @@ class KoziolGreenFit(Result):
 
     @property
     def estimate(self) -> Array:
-        """beta, under the name that a study's summary looks for."""
+        """The same as `beta`."""
         return self.beta
+
+    def estimates(self) -> Estimates:
+        """beta, with the interval of `interval`."""
+        beta, stderr = (namespace(self).asarray(x)[..., None] for x in (self.beta, self.stderr))
+        found = Estimates(
+            names=("beta",), value=beta, cov=stderr[..., None] ** 2, converged=self.converged
+        )
+        return found._with_interval(self._replace(beta=beta, stderr=stderr).interval)
 
     def interval(self, level: float = 0.95) -> tuple[Array, Array]:
         """(lower, upper) for beta, symmetric in its logarithm."""
@@ -109,12 +118,7 @@ class KoziolGreenFit(Result):
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """beta with its standard error and interval."""
-        values = self.beta, self.stderr, *self.interval(level)
-        return as_frame(
-            {n: [v] for n, v in zip(("estimate", "stderr", "lower", "upper"), values)},
-            ["beta"],
-            "term",
-        )
+        return self.estimates().summary(level)
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the two cumulative hazards, which agree if the model holds."""
@@ -147,7 +151,7 @@ def finished(fit: KoziolGreenFit, size: int) -> KoziolGreenFit:
             "beta has no finite estimate, as when every complete gap is shorter than every "
             "follow-up. The Koziol-Green model does not suit these data; use fit_gap_distribution."
         )
-    return settled(jax.tree.map(lambda x: x[:size] if np.ndim(x) else x, to_host(fit)))
+    return nan_if_failed(jax.tree.map(lambda x: x[:size] if np.ndim(x) else x, to_host(fit)))
 
 
 @kernel()
@@ -160,6 +164,12 @@ def fit_koziol_green(data: GapData | EventData) -> KoziolGreenFit:
 
     beta solves $\sum dC - p (dN + dC) = 0$, with $p = \beta Y_c / (Y + \beta Y_c)$. The variance of
     its logarithm is $1 / \sum p (1 - p) (dN + dC)$.
+
+    Args:
+        data: Gap or event data.
+
+    Returns:
+        A `KoziolGreenFit`.
 
     >>> import pcjax
     >>> round(fit_koziol_green(pcjax.datasets.bladder_gaps(first_four=True)).beta, 6)

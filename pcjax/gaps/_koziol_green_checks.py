@@ -7,18 +7,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pcjax._core.arrays import divide, slot_of
-from pcjax._core.batching import batch_width
-from pcjax._core.distributions import brownian_sup_sf, chi2_sf, kolmogorov_sf, resampled_pvalue
-from pcjax._core.draws import multipliers, over_draws
+from pcjax._compiling.kernels import kernel
+from pcjax._compiling.staging import over_draws
 from pcjax._core.errors import DataError, check_choice
-from pcjax._core.kernels import kernel
 from pcjax._core.limits import TIE
-from pcjax._core.linalg import quadratic_form
-from pcjax._core.result import settled
-from pcjax._core.running import running_sum
 from pcjax._core.tree import is_concrete, static, to_host, transient
 from pcjax._core.types import Array, Axes, Seed
+from pcjax._numerics.arrays import divide, slot_of
+from pcjax._numerics.batching import batch_width
+from pcjax._numerics.distributions import brownian_sup_sf, chi2_sf, kolmogorov_sf, resampled_pvalue
+from pcjax._numerics.draws import multipliers
+from pcjax._numerics.linalg import quadratic_form
+from pcjax._numerics.running import running_sum
 from pcjax.data import EventData, GapData
 from pcjax.gaps._cells import checked_cuts, quantile_cuts, upto, within
 from pcjax.gaps._koziol_green import (
@@ -31,6 +31,7 @@ from pcjax.gaps._koziol_green import (
 )
 from pcjax.gaps._renewal import as_gaps
 from pcjax.inference import HypothesisTest, sandwich
+from pcjax.results.base import nan_if_failed
 
 # The quantile of the complete gaps at which each version's last cell ends.
 _REACH = {"score": 1.0, "thesis": 1.0, "projected": 0.9, "influence": 0.9}
@@ -156,14 +157,17 @@ def koziol_green_test(
 
     Args:
         data: Gap data.
-        method: "score" weights the difference of the hazards by the number at risk. The others
-            take it as it is: "thesis" ignores the estimation of beta, "projected" allows for it,
-            and "influence" takes the sandwich covariance, which needs some hundred subjects.
+        method: "score" weights the difference of the hazards by the number at risk. The others take
+            it as it is: "thesis" ignores the estimation of beta, "projected" allows for it, and
+            "influence" takes the sandwich covariance, which needs some hundred subjects.
         form: "chi_square", over cells, or "supremum".
         cells: The number of cells, cut at quantiles of the complete gaps. Tied cuts are merged.
         cuts: The cells' right ends instead. The score test adds a last, open cell.
         draws: For the simulated suprema of "projected" and "influence".
         seed: For those: an integer or a JAX key.
+
+    Returns:
+        A `KoziolGreenTest`.
 
     >>> import pcjax
     >>> test = koziol_green_test(pcjax.datasets.bladder_gaps(first_four=True))
@@ -184,4 +188,4 @@ def koziol_green_test(
     test = KoziolGreenTest(
         method=method, form=form, beta=fit.beta, converged=fit.converged, fit=fit, **outcome
     )
-    return settled(test, test.pvalue >= 0, (test.cuts >= 0).all())
+    return nan_if_failed(test, test.pvalue >= 0, (test.cuts >= 0).all())

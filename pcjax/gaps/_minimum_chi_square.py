@@ -8,22 +8,22 @@ import numpy as np
 from jax import lax
 
 from pcjax import losses
-from pcjax._core.arrays import divide, lagged, slot_of
-from pcjax._core.compiling import Recognised
-from pcjax._core.distributions import chi2_sf
+from pcjax._compiling.kernels import kernel
+from pcjax._compiling.staging import Recognised
 from pcjax._core.errors import DataError, check_choice
-from pcjax._core.kernels import kernel
-from pcjax._core.linalg import standard_errors
-from pcjax._core.result import check_converged, settled
-from pcjax._core.running import running_max, running_sum
 from pcjax._core.tree import is_concrete, to_host
 from pcjax._core.types import Array
+from pcjax._numerics.arrays import divide, lagged, slot_of
+from pcjax._numerics.distributions import chi2_sf
+from pcjax._numerics.linalg import standard_errors
+from pcjax._numerics.running import running_max, running_sum
 from pcjax.data import EventData, GapData
 from pcjax.gaps._cells import checked_cuts, quantile_cuts, residual_form, upto, within
 from pcjax.gaps._families import Family, as_family, recognise_family, twice_differentiable
 from pcjax.gaps._fit_result import GapFitTest
 from pcjax.gaps._renewal import as_gaps, warn_if_dependent
 from pcjax.inference import covariance, linearize
+from pcjax.results.base import check_converged, nan_if_failed
 from pcjax.solvers import Problem, solve
 from pcjax.survival import Lifetimes, product_limit
 
@@ -144,8 +144,8 @@ def gap_fit_test(
 
     Args:
         data: Gap data.
-        family: "exponential", "weibull", "gamma", "lognormal", "loglogistic", a `Family`, or a
-            JAX survival function of (t, theta).
+        family: "exponential", "weibull", "gamma", "lognormal", "loglogistic", a `Family`, or a JAX
+            survival function of (t, theta).
         loss: "hellinger", "identity", "pearson", "generalised_inverse", or a function of the
             observed and the expected probabilities.
         variance: V from the product-limit estimate ("empirical") or the fitted "model".
@@ -155,6 +155,9 @@ def gap_fit_test(
         start: Starting values. A function's parameters, called theta0, theta1, ..., are kept
             positive if they start so.
 
+    Returns:
+        A `GapFitTest`, with the fitted parameters.
+
     >>> import pcjax
     >>> test = gap_fit_test(pcjax.datasets.bladder_gaps(first_four=True), cuts=[3, 6, 12, 24])
     >>> round(test.params["shape"], 5), round(test.statistic, 4), test.df
@@ -162,7 +165,7 @@ def gap_fit_test(
     """
     data = as_gaps(data)
     warn_if_dependent([data])
-    sound = data.require_events() & data.valid
+    valid = data.require_events() & data.valid
     name, chosen = as_family(family, start)
     if not callable(loss):
         check_choice("loss", loss, _LOSSES)
@@ -203,4 +206,4 @@ def gap_fit_test(
         data=data,
         **outcome,
     )
-    return settled(test, sound, test.pvalue >= 0)
+    return nan_if_failed(test, valid, test.pvalue >= 0)

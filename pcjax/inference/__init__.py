@@ -4,16 +4,17 @@ Weights are frequencies. The function should not change when all weights are sca
 estimator does not, or else be a sum of terms whose mean is 0, as a score is.
 """
 
+from pcjax._core.released import shown_names
 from pcjax.inference._bands import normal_band, subsample_band
 from pcjax.inference._coefficients import Coefficients
 from pcjax.inference._differences import curve_table, difference_band
 from pcjax.inference._estimate import estimate
 from pcjax.inference._estimates import Derived, Estimate
-from pcjax.inference._hypothesis import HypothesisTest, holm
 from pcjax.inference._independence import warn_if_visits_coupled as warn_if_visits_coupled
 from pcjax.inference._influence import covariance, effective_df, influence, linearize, sandwich
 from pcjax.inference._resampling import bootstrap, multiplier_bootstrap, subsample
 from pcjax.inference._scaling import Scaling, check_bounded, unbounded
+from pcjax.results.hypothesis import HypothesisTest, holm
 
 __all__ = [
     "Coefficients",
@@ -38,3 +39,5 @@ __all__ = [
     "subsample_band",
     "unbounded",
 ]
+
+__dir__ = shown_names(__name__)

@@ -10,14 +10,14 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.special import ndtri
 
-from pcjax._core.arrays import as_key, divide, safe_sqrt
-from pcjax._core.clusters import cluster_df
-from pcjax._core.distributions import as_t, normal_critical
-from pcjax._core.kernels import kernel
+from pcjax._compiling.kernels import kernel
 from pcjax._core.limits import check_count
-from pcjax._core.linalg import delta_stderr
 from pcjax._core.tree import namespace
 from pcjax._core.types import Array, Flag, Seed
+from pcjax._numerics.arrays import as_key, divide, safe_sqrt
+from pcjax._numerics.clusters import cluster_df
+from pcjax._numerics.distributions import as_t, normal_critical
+from pcjax._numerics.linalg import delta_stderr
 from pcjax.inference._resampling import by_cluster, subsampled
 
 

@@ -1,25 +1,14 @@
 """What all regression models return."""
 
-from collections.abc import Sequence
-
 import numpy as np
 import pandas as pd
 
-from pcjax._core.distributions import as_t, hotelling_sf, normal_critical
-from pcjax._core.errors import DataError
-from pcjax._core.failure import require
-from pcjax._core.kernels import kernel
-from pcjax._core.linalg import quadratic_form
-from pcjax._core.names import find_name
-from pcjax._core.result import Result, as_frame, draw
-from pcjax._core.tree import is_concrete, namespace, static, to_host, transient
+from pcjax._core.tree import namespace, static, transient
 from pcjax._core.types import Array, ArrayLike, Axes, Flag
-from pcjax.inference._hypothesis import HypothesisTest
-
-
-@kernel()
-def _wald_statistic(distance: Array, cov: Array) -> Array:
-    return quadratic_form(distance, cov)
+from pcjax.results.base import Result, as_frame
+from pcjax.results.estimates import Estimates
+from pcjax.results.hypothesis import HypothesisTest
+from pcjax.results.wald import Terms, combinations, wald_test
 
 
 class Coefficients(Result):
@@ -41,69 +30,45 @@ class Coefficients(Result):
     # By subject or cluster, scaled so that their squares are unbiased; and their weights.
     influences: tuple[Array, Array] | None = transient()
 
+    def estimates(self) -> Estimates:
+        """The coefficients, in the form that all results share."""
+        return Estimates(
+            names=self.names,
+            value=self.coef,
+            cov=self.cov,
+            converged=self.converged,
+            error_df=self.error_df,
+        )
+
     @property
     def pvalues(self) -> Array:
         """Two-sided Wald p-values for each coefficient being 0."""
-        return hotelling_sf((self.coef / self.stderr) ** 2, 1, self.error_df)
+        return self.estimates().pvalues
 
     def interval(self, level: float = 0.95) -> tuple[Array, Array]:
-        """(lower, upper) for each coefficient."""
-        margin = as_t(normal_critical(level), self.error_df) * self.stderr
-        return self.coef - margin, self.coef + margin
+        """(lower, upper) for each coefficient, at this `level`."""
+        return self.estimates().interval(level)
 
     def wald_test(
-        self,
-        terms: str | Sequence[str] | ArrayLike | None = None,
-        value: ArrayLike = 0.0,
-        *,
-        small_sample: bool = False,
+        self, terms: Terms = None, value: ArrayLike = 0.0, *, small_sample: bool = False
     ) -> HypothesisTest:
         """Test that coefficients, or combinations of them, equal `value`.
 
-        `terms` is a name or a list of names, where a factor's name stands for all its levels,
-        or a matrix with one row per combination. By default, all coefficients.
+        Args:
+            terms: A name or a list of names, where a factor's name stands for all its levels; or
+                a matrix with a row for each combination. By default, all coefficients.
+            value: What they are under the null.
+            small_sample: Whether to refer the test to Hotelling's law, with degrees of freedom
+                from how evenly the subjects share the variance (Tipton and Pustejovsky 2015).
 
-        `small_sample` refers it to Hotelling's law, with degrees of freedom from how evenly the
-        subjects share the variance (as in Tipton and Pustejovsky 2015).
+        Returns:
+            A `HypothesisTest`.
         """
-        rows = np.eye(len(self.names))
-        terms = [terms] if isinstance(terms, str) else terms
-        if isinstance(terms, list | tuple) and all(isinstance(term, str) for term in terms):
-            stems = [
-                ":".join(part.split("[")[0] for part in name.split(":")) for name in self.names
-            ]
-            known = list(dict.fromkeys([*self.names, *stems]))
-            wanted = [find_name(term, known, "term") for term in terms]
-            rows = rows[[name in wanted or stem in wanted for name, stem in zip(self.names, stems)]]
-        elif terms is not None:
-            rows = np.atleast_2d(np.asarray(terms, float))
-        if (
-            not len(rows)
-            or rows.shape[1] != len(self.names)
-            or np.linalg.matrix_rank(rows) < len(rows)
-        ):
-            raise ValueError(
-                f"terms needs independent rows with a column for each of {self.names}."
-            )
-        cov, df = (
-            self._small_sample(rows) if small_sample else (rows @ self.cov @ rows.T, self.error_df)
-        )
-        statistic = to_host(_wald_statistic(rows @ self.coef - np.asarray(value), cov))
-        if is_concrete(statistic) and np.isnan(statistic):
-            raise DataError("These coefficients have a singular covariance. Test fewer of them.")
-        if df is not None and np.ndim(df):
-            df = df[rows.any(0)].min()
-        if df is not None:
-            require(df > len(rows) - 1, "There are too few clusters to test so many terms at once.")
-        return to_host(
-            HypothesisTest(
-                method="wald",
-                statistic=statistic,
-                df=len(rows),
-                pvalue=hotelling_sf(statistic, len(rows), df),
-                converged=self.converged,
-            )
-        )
+        if not small_sample:
+            return self.estimates().wald_test(terms, value)
+        rows = combinations(self.names, terms)
+        distance = rows @ self.coef - np.asarray(value)
+        return wald_test(distance, *self._small_sample(rows), self.converged)
 
     def _small_sample(self, rows: np.ndarray) -> tuple[Array, Array]:
         """An unbiased sandwich, and the df of the Wishart law whose entries vary as much."""
@@ -128,7 +93,7 @@ class Coefficients(Result):
 
     def plot(self, ax: Axes | None = None, *, level: float = 0.95) -> Axes:
         """Draw the coefficients with their intervals."""
-        return draw("coefficients", self, ax, level=level)
+        return self.estimates().plot(ax, level=level)
 
     def _heading(self) -> str:
         return "Coefficients"

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from pcjax._core.limits import TIE
-from pcjax._core.result import as_frame
 from pcjax._core.tree import namespace
 from pcjax._core.types import Array, ArrayLike, PyTree
+from pcjax.results.base import as_frame
 
 Limits = tuple[Array, Array, Array]  # estimate, lower, upper
 
@@ -33,7 +33,17 @@ def difference_band(
 
     It is made from their own bands, which keeps their skewness (Zou and Donner 2008). With
     estimates $m$ and limits $(l, u)$, the lower end is
-    $m_1 - m_0 - \sqrt{(m_1 - l_1)^2 + (u_0 - m_0)^2}$. The options are those of their `band`.
+    $m_1 - m_0 - \sqrt{(m_1 - l_1)^2 + (u_0 - m_0)^2}$.
+
+    Args:
+        fit: A fitted curve.
+        reference: The curve to subtract.
+        t: The times.
+        level: The level of the intervals.
+        **options: Those of their `band`.
+
+    Returns:
+        (lower, upper), each shaped like `t`.
 
     >>> import pcjax
     >>> fits = pcjax.fit_mean(pcjax.datasets.infections(), by="treatment")
@@ -49,6 +59,15 @@ def curve_table(
     """A curve with its band; or each group's, with its `difference_band` against the first.
 
     A mean is left empty after its group's last visit or follow-up.
+
+    Args:
+        fits: A fitted curve, or the groups' curves.
+        times: The times of the rows.
+        level: The level of the intervals.
+        **options: Those of their `band`.
+
+    Returns:
+        A data frame, by group and time.
 
     >>> import pcjax
     >>> fits = pcjax.fit_mean(pcjax.datasets.infections(), by="treatment")

@@ -9,27 +9,27 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from pcjax._core.arrays import divide, lagged
-from pcjax._core.clusters import cluster_df
-from pcjax._core.compiling import Recognised
+from pcjax._compiling.kernels import kernel
+from pcjax._compiling.lifting import Lifted
+from pcjax._compiling.staging import Recognised
 from pcjax._core.corrections import corrected
-from pcjax._core.distributions import chi2_sf
 from pcjax._core.errors import warn
-from pcjax._core.kernels import kernel
-from pcjax._core.lifting import Lifted
 from pcjax._core.limits import check_limit
-from pcjax._core.linalg import hessian_diagonal, standard_errors
-from pcjax._core.result import check_converged, settled
 from pcjax._core.tree import is_concrete, namespace, to_host
 from pcjax._core.types import Array, PyTree, Scalar
+from pcjax._numerics.arrays import divide, lagged
+from pcjax._numerics.clusters import cluster_df
+from pcjax._numerics.distributions import chi2_sf
+from pcjax._numerics.linalg import hessian_diagonal, standard_errors
 from pcjax.data import GapData, Subjects
 from pcjax.inference._estimates import Estimate
-from pcjax.inference._hypothesis import HypothesisTest
 from pcjax.inference._independence import Faults, faults_of
 from pcjax.inference._influence import covariance, influence, linearize
 from pcjax.inference._moments import efficient_weighting
 from pcjax.inference._own_model import Form, OwnModel, objective_at, with_harmless_padding
 from pcjax.inference._unknowns import Unknowns, prepared
+from pcjax.results.base import check_converged, nan_if_failed
+from pcjax.results.hypothesis import HypothesisTest
 from pcjax.solvers import Problem, Solution, Solver, Status, Steps, recognise_solver, solve
 
 D = TypeVar("D", bound=Subjects)
@@ -156,7 +156,8 @@ def _overidentification(model: OwnModel, fitted: _Fitted) -> HypothesisTest | No
     if fitted.independent_moments is None:
         return None
     found, df = fitted.solution, fitted.independent_moments - (model.lower < model.upper).sum()
-    pvalue = namespace(found).where(df > 0, chi2_sf(abs(found.value), df + (df == 0)), 1.0)
+    xp = namespace(found)
+    pvalue = xp.where(df > 0, chi2_sf(xp.abs(found.value), xp.maximum(df, 1)), 1.0)
     return to_host(
         HypothesisTest(
             method="hansen", statistic=found.value, df=df, pvalue=pvalue, converged=found.converged
@@ -294,4 +295,4 @@ def estimate(
         overidentification=_overidentification(model, fitted),
         _objective=None if equations else functools.partial(objective_at, model),
     )
-    return settled(result)
+    return nan_if_failed(result)

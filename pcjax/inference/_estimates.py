@@ -6,15 +6,16 @@ import jax
 import jax.numpy as jnp
 import pandas as pd
 
-from pcjax._core.compiling import staged
+from pcjax._compiling.staging import staged
 from pcjax._core.failure import require
-from pcjax._core.linalg import standard_errors
-from pcjax._core.result import Result, settled
 from pcjax._core.tree import static, to_host, transient
 from pcjax._core.types import Array, Flag, PyTree
+from pcjax._numerics.linalg import standard_errors
 from pcjax.inference._coefficients import Coefficients
-from pcjax.inference._hypothesis import HypothesisTest
 from pcjax.inference._unknowns import Unknowns
+from pcjax.results.base import Result, nan_if_failed
+from pcjax.results.estimates import Estimates
+from pcjax.results.hypothesis import HypothesisTest
 from pcjax.solvers import Status
 
 
@@ -65,6 +66,10 @@ class Derived(Result):
         }
         return Coefficients(**fields, stderr=standard_errors(self.cov))
 
+    def estimates(self) -> Estimates:
+        """The flat estimates, in the form that all results share."""
+        return self.coefficients.estimates()
+
     def interval(self, level: float = 0.95) -> tuple[PyTree, PyTree]:
         """(lower, upper), each shaped like `stderr`: the estimates less and plus their margins."""
         lower, upper = map(Unknowns(self.params).figures, self.coefficients.interval(level))
@@ -80,14 +85,14 @@ class Derived(Result):
             return Unknowns(value).vector(), value
 
         slopes, value = to_host(staged(lambda: jax.jacrev(flat, has_aux=True)(x)))
-        sound = require(
+        valid = require(
             ~(abs(slopes[:, : unknowns.size]) > 0),
             "A step curve has no standard error, so nothing that uses it has one. Use a spline.",
             ValueError,
         )
         slopes = slopes[:, unknowns.size :]
-        return settled(
-            Derived.of(value, slopes @ self.cov @ slopes.T, self.converged, self.error_df), sound
+        return nan_if_failed(
+            Derived.of(value, slopes @ self.cov @ slopes.T, self.converged, self.error_df), valid
         )
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from pcjax._core.arrays import divide, sum_by
-from pcjax._core.samplers import poisson
 from pcjax._core.types import Array
+from pcjax._numerics.arrays import divide, sum_by
+from pcjax._numerics.samplers import poisson
 
 
 class _Drawing(NamedTuple):

@@ -14,10 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from pcjax._core.arrays import divide, like_rows
-from pcjax._core.compiling import staged
+from pcjax._compiling.staging import staged
 from pcjax._core.errors import warn
 from pcjax._core.types import Array, PyTree
+from pcjax._numerics.arrays import divide, like_rows
 from pcjax.data import Column, EventData, GapData, PanelData, Subjects, Visits
 from pcjax.inference._own_model import OwnModel
 

@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from pcjax._core.arrays import divide
-from pcjax._core.batching import batch_width, map_batched
-from pcjax._core.clusters import cluster_codes, cluster_sums, inflation
-from pcjax._core.compiling import staged
+from pcjax._compiling.staging import staged
 from pcjax._core.errors import DataError
 from pcjax._core.failure import nan_unless, require
 from pcjax._core.tree import namespace
 from pcjax._core.types import Array, PyTree
+from pcjax._numerics.arrays import divide
+from pcjax._numerics.batching import batch_width, map_batched
+from pcjax._numerics.clusters import cluster_codes, cluster_sums, inflation
 
 
 def checked_weights(weights: Array) -> Array:
@@ -63,6 +63,13 @@ def linearize(function: Callable, weights: Array, *, has_aux: bool = False) -> t
 def influence(function: Callable, weights: Array) -> Array:
     """d function / d $w_i$ for each subject i, along a new first axis (Jaeckel 1972).
 
+    Args:
+        function: Any JAX function of the weights.
+        weights: One frequency per subject.
+
+    Returns:
+        An array: subjects first, then the function's own axes.
+
     >>> import jax.numpy as jnp
     >>> x = jnp.array([1.0, 3.0])
     >>> influence(lambda w: w @ x / w.sum(), jnp.ones(2)).tolist()
@@ -75,6 +82,14 @@ def covariance(effects: Array, weights: Array, cluster: Array | None = None) -> 
     r"""$\sum_i w_i u_i u_i'$ for influences u, each flattened to a vector.
 
     Given the codes of `data.clusters`, it is over the G clusters' sums, times G / (G - 1).
+
+    Args:
+        effects: The influences, with a row per subject.
+        weights: One frequency per subject.
+        cluster: Each subject's cluster, numbered from 0.
+
+    Returns:
+        The matrix.
 
     >>> import jax.numpy as jnp
     >>> covariance(jnp.array([-0.5, 0.5]), jnp.ones(2)).tolist()
@@ -108,7 +123,13 @@ def effective_df(effects: Array, weights: Array, cluster: Array | None = None) -
 def sandwich(function: Callable, weights: Array, *, cluster: Array | None = None) -> Array:
     """The sandwich covariance of a function of the weights, through all of its stages.
 
-    `cluster` has one label per subject.
+    Args:
+        function: A JAX function from the weights to an array or any pytree.
+        weights: One frequency per subject.
+        cluster: One label per subject, if subjects with the same one are not independent.
+
+    Returns:
+        The covariance matrix of the function's leaves, flattened in order.
 
     >>> import pcjax
     >>> data = pcjax.datasets.bladder()
@@ -117,4 +138,8 @@ def sandwich(function: Callable, weights: Array, *, cluster: Array | None = None
     (1, 1)
     """
     codes = checked_clusters(cluster, weights)
-    return covariance(influence(function, weights), checked_weights(weights), codes)
+
+    def flat(w: Array) -> Array:
+        return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(function(w))])
+
+    return covariance(influence(flat, weights), checked_weights(weights), codes)

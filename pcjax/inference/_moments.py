@@ -6,9 +6,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from pcjax._core.arrays import divide
-from pcjax._core.linalg import unit_diagonal
 from pcjax._core.types import Array
+from pcjax._numerics.arrays import divide
+from pcjax._numerics.linalg import unit_diagonal
 
 _MOST_RESCALINGS, _STEADY = 20, 1e-7
 _REDUNDANT = 1e-10  # an eigenvalue of the equations' correlations

@@ -6,8 +6,8 @@ from typing import Literal, Self
 import jax
 import jax.numpy as jnp
 
-from pcjax._core.kernels import kernel
-from pcjax._core.lifting import Lifted, reads_input
+from pcjax._compiling.kernels import kernel
+from pcjax._compiling.lifting import Lifted, reads_input
 from pcjax._core.tree import Tree, static
 from pcjax._core.types import Array, PyTree
 from pcjax.data import GapData, Subjects

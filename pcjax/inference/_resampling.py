@@ -6,20 +6,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pcjax._core.arrays import sum_by
-from pcjax._core.batching import batch_width
-from pcjax._core.clusters import cluster_sums
-from pcjax._core.draws import (
-    by_kind_of_weights,
-    is_unweighted,
-    multipliers,
-    over_draws,
-    random_order,
-)
+from pcjax._compiling.staging import over_draws
 from pcjax._core.errors import DataError
 from pcjax._core.failure import nan_unless, require
 from pcjax._core.tree import is_concrete
 from pcjax._core.types import Array, PyTree, Seed
+from pcjax._numerics.arrays import sum_by
+from pcjax._numerics.batching import batch_width
+from pcjax._numerics.clusters import cluster_sums
+from pcjax._numerics.draws import by_kind_of_weights, is_unweighted, multipliers, random_order
 from pcjax.inference._frequencies import with_replacement, without_replacement
 from pcjax.inference._influence import checked_clusters, checked_weights, linearize
 
@@ -56,6 +51,9 @@ def bootstrap(
         batch_size: How many samples to vmap at once.
         unweighted: Whether traced weights are all 0 or 1, if you know. It spares compilation.
         cluster: One label per subject, to draw whole clusters. Each must lie in one stratum.
+
+    Returns:
+        The function's results, with the samples along a new first axis.
 
     >>> import jax.numpy as jnp
     >>> bootstrap(lambda w: w.sum(), jnp.ones(5), draws=3).tolist()
@@ -116,6 +114,18 @@ def subsample(
     this stays valid for estimators that converge at the cube root of n. Given a `cluster` for each
     subject, it draws `size` clusters.
 
+    Args:
+        function: Any JAX function of the weights.
+        weights: One frequency per subject.
+        size: The subjects, or clusters, in a sample.
+        draws: The number of samples.
+        seed: For the random draws: an integer or a JAX key.
+        batch_size: How many samples to vmap at once.
+        cluster: One label per subject, if subjects with the same one are not independent.
+
+    Returns:
+        The function's results, with the samples along a new first axis.
+
     >>> import jax.numpy as jnp
     >>> subsample(lambda w: w.sum(), jnp.ones(5), 2, draws=3).tolist()
     [2.0, 2.0, 2.0]
@@ -123,13 +133,13 @@ def subsample(
     weights = checked_weights(weights)
     if (codes := checked_clusters(cluster, weights)) is not None:
         function, weights = by_cluster(function, weights, codes)
-    sound = require(
+    valid = require(
         (size > 0) & (size <= weights.sum() * (1 + 1e-12)),
         "size must be positive, and at most the sum of the weights.",
         ValueError,
     )
     drawn = subsampled(function, weights, is_unweighted(weights), size, draws, seed, batch_size)
-    return nan_unless(sound, drawn)
+    return nan_unless(valid, drawn)
 
 
 def subsampled(
@@ -168,6 +178,16 @@ def multiplier_bootstrap(
     r"""Draws of value + $\sum_i e_i u_i$, with u the influence and e standard normal. No refits.
 
     Lin, Wei and Ying (1993). Subjects with one label in `cluster` share their e.
+
+    Args:
+        function: Any JAX function of the weights.
+        weights: One frequency per subject.
+        draws: The number of samples.
+        seed: For the random draws: an integer or a JAX key.
+        cluster: One label per subject, if subjects with the same one are not independent.
+
+    Returns:
+        The draws, along a new first axis.
 
     >>> import jax.numpy as jnp
     >>> x = jnp.array([1.0, 3.0])

@@ -8,9 +8,9 @@ import numpy as np
 from jax import lax
 
 from pcjax._core.errors import DataError
-from pcjax._core.linalg import inverse
 from pcjax._core.tree import is_concrete
 from pcjax._core.types import Array
+from pcjax._numerics.linalg import inverse
 
 
 class Scaling(NamedTuple):

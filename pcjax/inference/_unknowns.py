@@ -9,7 +9,7 @@ import numpy as np
 
 from pcjax._core.errors import suggestion
 from pcjax._core.failure import nan_unless, require
-from pcjax._core.records import element_names, leaves_by_name
+from pcjax._core.names import element_names
 from pcjax._core.tree import is_concrete, namespace
 from pcjax._core.types import Array, PyTree, Scalar
 from pcjax.basis import (
@@ -24,6 +24,7 @@ from pcjax.basis import (
 )
 from pcjax.data import PanelData, Subjects
 from pcjax.losses import NonNegative
+from pcjax.storage.records import leaves_by_name
 
 # The loss sees curves that always rise by a trace, so that 0 * log(increment) is finite.
 _TRACE = 1e-13
@@ -143,5 +144,5 @@ def prepared(
     if is_concrete(low, high) and np.isfinite([low[: unknowns.size], high[: unknowns.size]]).any():
         raise ValueError("A step curve takes no bounds. Name the other parameters alone.")
     low = namespace(low).maximum(low, np.where(unknowns.spread(floors), 0, -np.inf))
-    sound = require(low <= high, "Each lower bound must be at most its upper bound.", ValueError)
-    return nan_unless(sound, start), low, high
+    valid = require(low <= high, "Each lower bound must be at most its upper bound.", ValueError)
+    return nan_unless(valid, start), low, high

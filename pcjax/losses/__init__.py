@@ -1,5 +1,6 @@
 """Losses. A panel loss is `loss(mean, visits)` and returns one value per subject."""
 
+from pcjax._core.released import shown_names
 from pcjax.losses._cells import generalised_inverse_form, hellinger, identity_form, pearson_form
 from pcjax.losses._generalised import GeneralisedLeastSquares
 from pcjax.losses._panel import (
@@ -30,3 +31,5 @@ __all__ = [
     "reverse_least_squares",
     "xlogy",
 ]
+
+__dir__ = shown_names(__name__)

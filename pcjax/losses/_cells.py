@@ -2,13 +2,20 @@
 
 import jax.numpy as jnp
 
-from pcjax._core.arrays import divide, safe_sqrt
-from pcjax._core.linalg import inverse
 from pcjax._core.types import Array
+from pcjax._numerics.arrays import divide, safe_sqrt
+from pcjax._numerics.linalg import inverse
 
 
 def hellinger(observed: Array, expected: Array) -> Array:
     r"""$\sum (\sqrt{\text{observed}} - \sqrt{\text{expected}})^2$
+
+    Args:
+        observed: The observed probability of each cell.
+        expected: The expected ones.
+
+    Returns:
+        The distance, one number.
 
     >>> float(hellinger(jnp.array([1.0, 0.0]), jnp.array([0.0, 1.0])))
     2.0
@@ -22,6 +29,13 @@ def hellinger(observed: Array, expected: Array) -> Array:
 def identity_form(observed: Array, expected: Array) -> Array:
     r"""$\sum (\text{observed} - \text{expected})^2$
 
+    Args:
+        observed: The observed probability of each cell.
+        expected: The expected ones.
+
+    Returns:
+        The distance, one number.
+
     >>> float(identity_form(jnp.array([1.0, 0.0]), jnp.array([0.5, 0.5])))
     0.5
     """
@@ -31,6 +45,13 @@ def identity_form(observed: Array, expected: Array) -> Array:
 def pearson_form(observed: Array, expected: Array) -> Array:
     r"""$\sum (\text{observed} - \text{expected})^2 / \text{expected}$. A cell that is empty in both
     counts 0.
+
+    Args:
+        observed: The observed probability of each cell.
+        expected: The expected ones.
+
+    Returns:
+        The distance, one number.
 
     >>> float(pearson_form(jnp.array([1.0, 0.0]), jnp.array([0.5, 0.5])))
     1.0
@@ -42,6 +63,14 @@ def pearson_form(observed: Array, expected: Array) -> Array:
 def generalised_inverse_form(observed: Array, expected: Array, cov: Array) -> Array:
     r"""$u' \text{cov}^+ u$ for u = observed - expected, where the cells' sum is fixed and so has no
     variance.
+
+    Args:
+        observed: The observed probability of each cell.
+        expected: The expected ones.
+        cov: The covariance of the observed ones.
+
+    Returns:
+        The distance, one number.
 
     >>> cov = jnp.array([[1.0, -1.0], [-1.0, 1.0]])
     >>> round(float(generalised_inverse_form(jnp.array([1.0, 0.0]), jnp.array([0.5, 0.5]), cov)), 9)

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from pcjax._core.errors import DataError, check_choice
-from pcjax._core.linalg import eliminate
-from pcjax._core.running import running_sum
 from pcjax._core.tree import is_concrete
 from pcjax._core.types import Array
+from pcjax._numerics.linalg import eliminate
+from pcjax._numerics.running import running_sum
 from pcjax.data import Visits
 from pcjax.losses._panel import increments
 

@@ -1,13 +1,12 @@
 """The built-in losses for panel counts. Terms that do not involve the model are left out."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from pcjax._core.kernels import kernel
+from pcjax._compiling.kernels import kernel
 from pcjax._core.types import Array
 from pcjax.data import Visits
 
@@ -31,6 +30,13 @@ def xlogy(x: Array, y: Array) -> Array:
 
     Its derivative in x is log y there too, unless y is 0 as well; it is then taken as 0.
 
+    Args:
+        x: Counts, usually.
+        y: Their means.
+
+    Returns:
+        An array of their common shape.
+
     >>> float(xlogy(0.0, 0.0))
     0.0
     """
@@ -40,6 +46,13 @@ def xlogy(x: Array, y: Array) -> Array:
 
 def increments(mean: Callable, visits: Visits) -> Array:
     """The expected new events at each visit: mean(time) - mean(start).
+
+    Args:
+        mean: The mean function L, which takes an array of times.
+        visits: The `Visits`.
+
+    Returns:
+        One value per visit.
 
     >>> import pcjax
     >>> increments(lambda t: 2 * t, pcjax.datasets.bladder().visits)[:2].tolist()
@@ -55,6 +68,13 @@ def pseudo(mean: Callable, visits: Visits) -> Array:
 
     Sun and Kalbfleisch (1995); Wellner and Zhang (2000).
 
+    Args:
+        mean: The mean function L, which takes an array of times.
+        visits: The `Visits`.
+
+    Returns:
+        One value per subject.
+
     >>> import pcjax
     >>> pseudo(lambda t: t, pcjax.datasets.bladder().visits)[:2].tolist()
     [1.0, 4.0]
@@ -67,6 +87,13 @@ def likelihood(mean: Callable, visits: Visits) -> Array:
     r"""$\sum_j \Delta L_j - \Delta N_j \log \Delta L_j$: a Poisson process (Wellner and Zhang
     2000).
 
+    Args:
+        mean: The mean function L, which takes an array of times.
+        visits: The `Visits`.
+
+    Returns:
+        One value per subject.
+
     >>> import pcjax
     >>> likelihood(lambda t: t, pcjax.datasets.bladder().visits)[:2].tolist()
     [1.0, 4.0]
@@ -77,6 +104,13 @@ def likelihood(mean: Callable, visits: Visits) -> Array:
 
 def least_squares(mean: Callable, visits: Visits) -> Array:
     r"""$\sum_j (\Delta N_j - \Delta L_j)^2$.
+
+    Args:
+        mean: The mean function L, which takes an array of times.
+        visits: The `Visits`.
+
+    Returns:
+        One value per subject.
 
     >>> import pcjax
     >>> least_squares(lambda t: t, pcjax.datasets.bladder().visits)[:2].tolist()
@@ -90,6 +124,14 @@ def gamma_frailty(mean: Callable, visits: Visits, dispersion: Array) -> Array:
 
     $(N + 1/d) \log(1 + dL) - \sum_{k<N} \log(1 + kd) - \sum_j \Delta N_j \log \Delta L_j$, with N
     and L taken at the last visit (Zhang and Jamshidian 2003). At d = 0 it is `likelihood`.
+
+    Args:
+        mean: The mean function L, which takes an array of times.
+        visits: The `Visits`.
+        dispersion: The frailty's variance.
+
+    Returns:
+        One value per subject.
 
     >>> import pcjax
     >>> gamma_frailty(lambda t: t, pcjax.datasets.bladder().visits, 0.0)[:2].tolist()
@@ -130,7 +172,7 @@ def _log_rising(n: Array, d: Array) -> Array:
     def shifted(n: Array) -> Array:
         m = n + _SHIFT
         x = d / (1 + m * d)
-        series = x * functools.reduce(lambda total, term: total * x**2 + term, _STIRLING[::-1])
+        series = sum(term * x ** (2 * k + 1) for k, term in enumerate(_STIRLING))
         leading = ((m - 0.5) * d + 1) * m * _log1p_ratio(m * d) - m
         return leading + series - jnp.log(math.prod(1 + (n + k) * d for k in range(_SHIFT)))
 

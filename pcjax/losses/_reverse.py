@@ -17,6 +17,15 @@ def reverse_least_squares(
     L(s) is the mean number of events in the last s before death, and `probabilities` holds each
     subject's chance $W_k$ of dying at each of the `death_times` $u_k$.
 
+    Args:
+        mean: The mean function L, which takes an array of times.
+        visits: The `Visits`.
+        death_times: The possible times of death.
+        probabilities: A table of subjects by those times.
+
+    Returns:
+        One value per subject.
+
     >>> import pcjax
     >>> data = pcjax.datasets.bladder()
     >>> times, chances = pcjax.reverse.death_probabilities(data)

@@ -1,8 +1,14 @@
 """Mean functions: E N(t)."""
 
+from pcjax._core.released import shown_names
 from pcjax.mean._estimate import isotonic_mean, solve_mean
 from pcjax.mean._fit import fit_mean
 from pcjax.mean._knots import with_knots
+from pcjax.mean._likelihood import LIKELIHOODS as LIKELIHOODS
+from pcjax.mean._likelihood import LikelihoodFit as LikelihoodFit
+from pcjax.mean._likelihood import frailty_table as frailty_table
+from pcjax.mean._likelihood import log_factorials as log_factorials
+from pcjax.mean._likelihood import ratio_test as ratio_test
 from pcjax.mean._means import at_changing_rates
 from pcjax.mean._model import Loss, MeanModel, mean_model
 from pcjax.mean._power_law import trend_test
@@ -28,3 +34,5 @@ __all__ = [
     "trend_test",
     "with_knots",
 ]
+
+__dir__ = shown_names(__name__)

@@ -13,11 +13,11 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 
 from pcjax import losses
-from pcjax._core.arrays import divide, slot_of, sum_by
-from pcjax._core.compiling import Recognised
-from pcjax._core.linalg import hessian_diagonal
-from pcjax._core.running import running_sum
+from pcjax._compiling.staging import Recognised
 from pcjax._core.types import Array, Scalar
+from pcjax._numerics.arrays import divide, slot_of, sum_by
+from pcjax._numerics.linalg import hessian_diagonal
+from pcjax._numerics.running import running_sum
 from pcjax.basis import Curve, ISpline, PowerCurve, SplineCurve, StepCurve
 from pcjax.data import Changes, Visits
 from pcjax.mean._means import Mean, at_changing_rates, call_axes

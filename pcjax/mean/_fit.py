@@ -5,17 +5,18 @@ from typing import cast, overload
 
 import jax.numpy as jnp
 
-from pcjax._core.clusters import cluster_df
+from pcjax._compiling.kernels import kernel
 from pcjax._core.errors import check_choice, warn
 from pcjax._core.failure import require
-from pcjax._core.kernels import kernel
-from pcjax._core.result import Results, check_converged, settled
 from pcjax._core.tree import is_concrete, to_host
 from pcjax._core.types import Array, PyTree, Scalar
+from pcjax._numerics.clusters import cluster_df
+from pcjax._numerics.linalg import standard_errors
 from pcjax.basis import ISpline, PowerCurve, SmoothCurve, SplineCurve, starting_curve
 from pcjax.data import EventData, GapData, PanelData, Visits
 from pcjax.events import EventMean, EventMeans, fit_event_mean
 from pcjax.inference import covariance, linearize
+from pcjax.losses import gamma_frailty
 from pcjax.mean._estimate import solve_mean
 from pcjax.mean._knots import with_knots
 from pcjax.mean._model import Loss, MeanModel, mean_model
@@ -23,6 +24,8 @@ from pcjax.mean._penalised import fit_penalised, generous
 from pcjax.mean._refit import Refit
 from pcjax.mean._result import MeanFit, curve_df
 from pcjax.mean._solution import MeanSolution
+from pcjax.results.base import check_converged, nan_if_failed
+from pcjax.results.by_label import Results
 from pcjax.solvers import Solver
 
 _FEW = 30
@@ -31,18 +34,25 @@ _FEW = 30
 @kernel()
 def _fit(
     model: MeanModel, visits: Visits, weights: Array, cluster: Array | None
-) -> tuple[MeanSolution, Array | None, Array | None, Array]:
-    if model.basis is None:
+) -> tuple[MeanSolution, Array | None, Array | None, Array, dict[str, Array] | None]:
+    """The fit; its curve's covariance and df; if it converged; and the dispersion's error."""
+    smooth, frail = model.basis is not None, model.loss is gamma_frailty
+    if not (smooth or frail):
         fit = solve_mean(model, visits, weights)
-        return fit, None, None, fit.solution.converged
+        return fit, None, None, fit.solution.converged, None
 
     def coefficients(w: Array) -> tuple[Array, MeanSolution]:
         fit = solve_mean(model, visits, w)
-        return cast(SmoothCurve, fit.curve).coef, fit
+        curve = [cast(SmoothCurve, fit.curve).coef] if smooth else []
+        return jnp.hstack(curve + ([fit.params["dispersion"]] if frail else [])), fit
 
-    _, effects, fit = linearize(coefficients, weights, has_aux=True)
-    cov, df = covariance(effects, weights, cluster), curve_df(fit.curve, effects, weights, cluster)
-    return fit, cov, df, fit.solution.converged & jnp.isfinite(fit.curve.coef).all()
+    values, effects, fit = linearize(coefficients, weights, has_aux=True)
+    cov, size = covariance(effects, weights, cluster), len(values) - frail
+    errors = {"dispersion": standard_errors(cov)[-1]} if frail else None
+    if not smooth:
+        return fit, None, None, fit.solution.converged, errors
+    df = curve_df(fit.curve, effects[:, :size], weights, cluster)
+    return fit, cov[:size, :size], df, fit.solution.converged & jnp.isfinite(values).all(), errors
 
 
 @overload
@@ -134,7 +144,7 @@ def fit_mean(
     if penalty is not None and not isinstance(chosen.basis, ISpline):
         raise ValueError("A penalty applies to splines. Add basis='spline'.")
     weight = None if penalty is None or isinstance(penalty, str) else 1.0 * penalty
-    sound = require(weight is None or weight >= 0, "penalty must not be negative.", ValueError)
+    valid = require(weight is None or weight >= 0, "penalty must not be negative.", ValueError)
 
     def fit_one(part: PanelData) -> MeanFit:
         visits, extra = chosen.view(part.visits), {}
@@ -147,11 +157,11 @@ def fit_mean(
             model = chosen
             start = cast(SplineCurve, starting_curve(part, generous(chosen.basis, part)))
             fit, cov, extra["penalty"] = to_host(fit_penalised(model, part, start, weight, cluster))
-            converged, df = fit.solution.converged, cluster_df(weights, codes)
+            converged, df, errors = fit.solution.converged, cluster_df(weights, codes), None
         else:
             model = with_knots(chosen, part)
             found: PyTree = to_host(_fit(model, visits, weights, codes))
-            fit, cov, df, converged = found
+            fit, cov, df, converged, errors = found
         if isinstance(fit.curve, PowerCurve):
             extra = {"scale": fit.curve.scale, "shape": fit.curve.shape}
         check_converged(converged, "The mean function", fit.why_not())
@@ -168,12 +178,14 @@ def fit_mean(
             error_df=df,
             loglik=-fit.solution.value,
             params=extra | fit.params,
+            params_stderr=errors,
             converged=converged,
             residual=fit.solution.residual,
             iterations=fit.solution.iterations,
             last_visit=(part.visits.last * (part.weights > 0)).max(),
             refit=Refit(model=model, visits=visits, weights=weights, cluster=codes),
+            data=part,
         )
-        return settled(result, sound)
+        return nan_if_failed(result.of_data(part), valid)
 
-    return data.by_group(by, fit_one)
+    return data.by_group(by, fit_one, independent=cluster is None)

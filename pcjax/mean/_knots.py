@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from pcjax._compiling.kernels import kernel
 from pcjax._core.errors import DataError
-from pcjax._core.kernels import kernel
 from pcjax._core.tree import is_concrete
 from pcjax._core.types import Array
 from pcjax.basis import ISpline, place_knots

@@ -6,9 +6,9 @@ from collections.abc import Callable, Mapping, Sequence
 import jax
 import jax.numpy as jnp
 
-from pcjax._core.arrays import like_rows, sum_by
 from pcjax._core.errors import check_choice
 from pcjax._core.types import Array
+from pcjax._numerics.arrays import like_rows, sum_by
 from pcjax.data import Changes, Visits
 
 

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from pcjax._core.kernels import kernel
-from pcjax._core.linalg import inverse
+from pcjax._compiling.kernels import kernel
 from pcjax._core.types import Array, PyTree, Scalar
+from pcjax._numerics.linalg import inverse
 from pcjax.basis import ISpline, SplineCurve, place_knots
 from pcjax.data import PanelData
 from pcjax.inference import estimate

@@ -2,11 +2,10 @@
 
 import jax.numpy as jnp
 
-from pcjax._core.distributions import hotelling_sf
 from pcjax._core.failure import require
-from pcjax._core.result import settled
 from pcjax._core.tree import to_host
 from pcjax._core.types import Array, Flag, PyTree
+from pcjax._numerics.distributions import hotelling_sf
 from pcjax.basis import Curve, PowerCurve
 from pcjax.data import PanelData, Visits
 from pcjax.inference import Estimate, HypothesisTest, estimate
@@ -14,6 +13,7 @@ from pcjax.losses import NonNegative
 from pcjax.mean._means import Mean, call_axes
 from pcjax.mean._model import MeanModel
 from pcjax.mean._solution import MeanSolution
+from pcjax.results.base import nan_if_failed
 from pcjax.solvers import Solution
 
 
@@ -68,7 +68,7 @@ def trend_test(
     """
     if not isinstance(curve, PowerCurve) or len(curve.coef) < 2 or cov is None:
         raise ValueError("The test for trend needs a fit with basis='power'.")
-    sound = require(
+    valid = require(
         cov[-1, -1] > 1e-18,
         "The shape has no variance, which is estimated from how subjects differ. Give several.",
     )
@@ -80,4 +80,4 @@ def trend_test(
         pvalue=hotelling_sf(statistic, 1, df),
         converged=converged,
     )
-    return settled(to_host(test), sound)
+    return nan_if_failed(to_host(test), valid)

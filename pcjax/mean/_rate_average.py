@@ -4,16 +4,17 @@ from typing import overload
 
 import jax.numpy as jnp
 
-from pcjax._core.arrays import divide, lagged, sum_by
-from pcjax._core.kernels import kernel
-from pcjax._core.result import Results, settled
-from pcjax._core.running import running_sum
+from pcjax._compiling.kernels import kernel
 from pcjax._core.tree import to_host
 from pcjax._core.types import Array
+from pcjax._numerics.arrays import divide, lagged, sum_by
+from pcjax._numerics.running import running_sum
 from pcjax.basis import LinearCurve
 from pcjax.data import PanelData, Visits
 from pcjax.mean._refit import Refit
 from pcjax.mean._result import MeanFit
+from pcjax.results.base import nan_if_failed
+from pcjax.results.by_label import Results
 from pcjax.survival import at_risk
 
 
@@ -53,7 +54,15 @@ def fit_rate_average(
     """Integrate the average of dN / dt over the subjects under observation (Li 2013, 1.2.1).
 
     Each subject's rate is taken as constant between visits, so the estimate is biased where the
-    true rate changes within those intervals. Its bands resample any `cluster` whole.
+    true rate changes within those intervals.
+
+    Args:
+        data: Panel data.
+        by: The column of groups.
+        cluster: The column of clusters, if subjects within one are not independent.
+
+    Returns:
+        A `MeanFit`, or with `by` one for each group.
 
     >>> import pandas as pd, pcjax
     >>> rows = pd.DataFrame({"id": [1, 2], "time": [2, 4], "count": [2, 12]})
@@ -84,6 +93,6 @@ def fit_rate_average(
                 cluster=None if codes is None else part.pad(codes),
             ),
         )
-        return settled(result, part.valid, part.visits.visited(part.weights).any())
+        return nan_if_failed(result, part.valid, part.visits.visited(part.weights).any())
 
-    return data.by_group(by, fit_one)
+    return data.by_group(by, fit_one, independent=cluster is None)

@@ -3,14 +3,14 @@
 import jax.numpy as jnp
 from jax import lax
 
-from pcjax._core.arrays import as_key
-from pcjax._core.draws import is_unweighted
+from pcjax._compiling.kernels import kernel
 from pcjax._core.errors import ConvergenceWarning, check_probability, warn
 from pcjax._core.failure import nan_unless
-from pcjax._core.kernels import kernel
 from pcjax._core.limits import TIE
 from pcjax._core.tree import Tree, is_concrete, namespace, to_host
 from pcjax._core.types import Array, ArrayLike, Flag, Seed
+from pcjax._numerics.arrays import as_key
+from pcjax._numerics.draws import is_unweighted
 from pcjax.basis import Curve, LinearCurve
 from pcjax.data import Visits
 from pcjax.inference import subsample_band

@@ -7,14 +7,17 @@ import numpy as np
 import pandas as pd
 
 from pcjax._core.failure import nan_unless
-from pcjax._core.linalg import delta_stderr
-from pcjax._core.result import Result, draw
 from pcjax._core.tree import static, to_host, transient
 from pcjax._core.types import Array, ArrayLike, Axes, Flag, PyTree, Scalar, Seed
+from pcjax._numerics.linalg import delta_stderr
 from pcjax.basis import Curve, SmoothCurve
+from pcjax.data import PanelData
 from pcjax.inference import Derived, HypothesisTest, effective_df, normal_band
+from pcjax.mean._likelihood import LikelihoodFit
 from pcjax.mean._power_law import trend_test
 from pcjax.mean._refit import Refit
+from pcjax.results.base import Result, draw
+from pcjax.results.estimates import Estimates, curve_times, time_names
 
 
 def curve_df(curve: SmoothCurve, effects: Array, weights: Array, cluster: Array | None) -> Array:
@@ -78,11 +81,26 @@ class CurveFit(Result):
         options = level, simultaneous, draws, seed, self.error_df
         return to_host(normal_band(self(t), gradient, self.cov, *options))
 
+    def estimates(self, times: ArrayLike | None = None) -> Estimates:
+        """The curve at these `times`, five by default. A step function has no errors."""
+        t = curve_times(times, lambda: self.end)
+        cov: Array = np.full((len(t), len(t)), np.nan)
+        if isinstance(self.curve, SmoothCurve) and self.cov is not None:
+            cov = self.curve.gradient(t) @ self.cov @ self.curve.gradient(t).T
+        found = Estimates(
+            names=time_names(t),
+            value=self(t),
+            cov=cov,
+            converged=self.converged,
+            error_df=self.error_df,
+        )
+        if self.cov is None and self.refit is None:
+            return found
+        return found._with_interval(lambda level: self.band(t, level), costly=self.cov is None)
+
     def summary(self, times: ArrayLike | None = None, level: float = 0.95) -> pd.DataFrame:
         """The curve at `times` (five by default), with pointwise intervals for a spline."""
-        if times is None:
-            times = np.linspace(0, self.end, 6)[1:]
-        times = np.atleast_1d(np.asarray(times, float))
+        times = curve_times(times, lambda: self.end)
         table = pd.DataFrame({"mean": np.asarray(self(times))}, pd.Index(times, name="time"))
         if isinstance(self.curve, SmoothCurve):
             table["stderr"] = np.asarray(self.stderr(times))
@@ -96,7 +114,7 @@ class CurveFit(Result):
         return draw("curves", self, ax, band=band, level=level)
 
 
-class MeanFit(CurveFit):
+class MeanFit(CurveFit, LikelihoodFit):
     """An estimate of E N(t). Call it for its value at any times.
 
     Attributes:
@@ -106,6 +124,7 @@ class MeanFit(CurveFit):
         loglik: Minus the total loss: for a likelihood, its logarithm without factorial terms.
         params: The loss's own parameters by name, a power law's "scale" and "shape", and a
             spline's "penalty".
+        params_stderr: The standard error of a gamma frailty's "dispersion".
         last_visit: The last time with a visit, after which the curve is flat.
         converged: Whether the solver reached its tolerance.
         residual: The solver's KKT residual.
@@ -122,6 +141,15 @@ class MeanFit(CurveFit):
     params: dict[str, Array]
     residual: Scalar
     iterations: Array | int
+    data: PanelData | None = transient()
+
+    def _size(self) -> int | None:
+        smooth = isinstance(self.curve, SmoothCurve) and "penalty" not in self.params
+        return len(self.curve.coef) if smooth else None  # type: ignore[union-attr]
+
+    def _expected_counts(self) -> Array:
+        rows = self._fitted_data().rows
+        return self(rows.time) - self(rows.start)
 
     def _heading(self) -> str:
         return f"Mean function ({self.loss}, {self.basis} basis)"

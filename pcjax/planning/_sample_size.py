@@ -12,10 +12,9 @@ import pandas as pd
 
 from pcjax._core.errors import DataError, check_probability
 from pcjax._core.limits import check_count
-from pcjax._core.result import Result, draw
-from pcjax._core.samplers import frailty
 from pcjax._core.tree import static
 from pcjax._core.types import Array, Axes, Scalar
+from pcjax._numerics.samplers import frailty
 from pcjax.basis import Curve
 from pcjax.comparison import Contrast, Weight, compare
 from pcjax.data import PanelData
@@ -24,6 +23,7 @@ from pcjax.inference import HypothesisTest
 from pcjax.mean import fit_mean
 from pcjax.ratio import mean_ratio
 from pcjax.regression import fit_proportional_means
+from pcjax.results.base import Result, draw
 from pcjax.studies import Cluster, monte_carlo
 
 _FEWEST, _MOST = 10, 20_000
@@ -166,14 +166,20 @@ def sample_size(
         by: The pilot's column of two arms, control first, which then supplies the rate ratio too.
         power: The power to reach.
         alpha: The level of the two-sided test.
-        method: "mean_ratio", or as in `compare`, and likewise `weight`.
+        method: "mean_ratio", or a method of `compare`.
+        weight: That method's weight.
+        replicates: The simulated trials at each size.
+        seed: The study's seed.
+        client: A Dask client or address, as in `monte_carlo`.
+        progress: Whether to show a progress bar.
         test: In place of those, any function from data with a column "group" to a test. It must
             leave out the subjects of weight 0, as all of pcjax's do.
         allocation: Treated subjects for each control.
         cluster_size: The subjects in each randomised cluster, which is then the column "cluster".
         cluster_variance: The variance of the clusters' relative rates, on top of `overdispersion`.
 
-    The other options are those of `monte_carlo`.
+    Returns:
+        A `SampleSize`.
 
     >>> 15 < sample_size(0.5, visits=[3, 6, 12], rate=0.25, replicates=200).per_group < 30
     True
@@ -230,13 +236,15 @@ def sample_size(
                 f"This needs more than {_MOST:,} subjects an arm. Check the rate and its ratio."
             )
         sizes = np.round(max(guess, fewest / _SPREAD[0]) * _SPREAD / cluster_size) * cluster_size
-        most = int(sizes[-1]), _whole(allocation * sizes[-1], cluster_size)
-        design = PanelDesign(most, (mean, lambda t: rate_ratio * mean(t)), scheme, variance)
+        largest = int(sizes[-1]), _whole(allocation * sizes[-1], cluster_size)
+        design = PanelDesign(largest, (mean, lambda t: rate_ratio * mean(t)), scheme, variance)
         design = _in_clusters(design, cluster_size, cluster_variance) if cluster else design
 
-        def analysis(data: PanelData, n: Array, most: tuple[int, int] = most) -> HypothesisTest:
+        def analysis(
+            data: PanelData, n: Array, largest: tuple[int, int] = largest
+        ) -> HypothesisTest:
             # Weights of 0 turn the largest trial into the smaller ones, in one compiled program.
-            firsts = [np.arange(size) // cluster_size * cluster_size for size in most]
+            firsts = [np.arange(size) // cluster_size * cluster_size for size in largest]
             data = data.with_weights(jnp.append(firsts[0] < n, firsts[1] < allocation * n - 1e-9))
             if method == "mean_ratio":
                 return mean_ratio(data, "group", cluster=cluster, permutations=0)

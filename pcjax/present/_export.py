@@ -45,7 +45,14 @@ def flat(table: pd.DataFrame) -> pd.DataFrame:
 def to_json(result: object, **more: object) -> str:
     """A result as strict JSON whose keys are its attribute names; null stands for NaN or infinity.
 
-    `more` adds keys. This is for other programs to read; to reload a result, use `result.save`.
+    This is for other programs to read; to reload a result, use `result.save`.
+
+    Args:
+        result: Any result, table or dict.
+        **more: Further keys.
+
+    Returns:
+        The text.
 
     >>> to_json({"pvalue": float("nan")})
     '{"pvalue": null}'
@@ -55,6 +62,13 @@ def to_json(result: object, **more: object) -> str:
 
 def to_csv(table: pd.DataFrame, *, separator: str = ",") -> str:
     """A summary as CSV, with an apostrophe before any text that a spreadsheet would run.
+
+    Args:
+        table: A data frame, such as a result's `summary()`.
+        separator: What stands between cells.
+
+    Returns:
+        The text.
 
     >>> to_csv(pd.DataFrame({"term": ["=1+1"], "coef": [-1.5]})).split()
     ['term,coef', "'=1+1,-1.5"]
@@ -90,6 +104,10 @@ def _workbook(table: pd.DataFrame) -> bytes:
 def write_table(table: pd.DataFrame, path: FilePath) -> None:
     """Write a summary as an Excel workbook (.xlsx), with tabs (.tsv), or otherwise as CSV.
 
+    Args:
+        table: A data frame, such as a result's `summary()`.
+        path: The file to write.
+
     >>> import tempfile
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     write_table(pd.DataFrame({"term": ["=1+1"]}), f"{folder}/table.xlsx")
@@ -105,6 +123,10 @@ def write_table(table: pd.DataFrame, path: FilePath) -> None:
 
 def write_plot(draw: Callable[[Axes], object], path: FilePath) -> None:
     """Write what `draw(ax)` draws, in the format of the path's ending.
+
+    Args:
+        draw: A function that draws on axes, such as a result's `plot`.
+        path: The file to write.
 
     >>> import tempfile
     >>> with tempfile.TemporaryDirectory() as folder:

@@ -5,17 +5,17 @@ from typing import cast
 import numpy as np
 from matplotlib.lines import Line2D
 
-from pcjax._core.result import Results
 from pcjax._core.types import Axes, PyTree
 from pcjax.basis import Curve, LinearCurve, SmoothCurve, StepCurve
 from pcjax.current_status import OnsetDistribution
 from pcjax.events import EventMean
 from pcjax.gaps import GapFitTest, KoziolGreenFit, fit_gap_distribution
-from pcjax.inference import Coefficients
 from pcjax.mean import CurveFit
 from pcjax.planning import SampleSize
 from pcjax.present._drawing import GREY, labelled_axes, legend, literal
 from pcjax.regression import ResidualTest
+from pcjax.results.by_label import Results
+from pcjax.results.estimates import Estimates
 from pcjax.reverse import ReverseMeanFit
 from pcjax.survival import SurvivalCurve
 
@@ -75,12 +75,12 @@ def curves(
     return ax
 
 
-def coefficients(model: Coefficients, ax: Axes | None, level: float) -> Axes:
-    ax = labelled_axes(ax, f"Coefficient, with {level:.0%} interval", "")
+def coefficients(model: Estimates, ax: Axes | None, level: float) -> Axes:
+    ax = labelled_axes(ax, f"Estimate, with {level:.0%} interval", "")
     rows = np.arange(len(model.names))[::-1]
     ax.axvline(0, color=GREY, linewidth=1)
     ax.hlines(rows, *model.interval(level))
-    ax.plot(model.coef, rows, "o")
+    ax.plot(model.value, rows, "o")
     ax.set_yticks(rows, map(literal, model.names))
     ax.set_ylim(-0.6, len(rows) - 0.4)
     return ax

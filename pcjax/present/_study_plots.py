@@ -4,10 +4,10 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from pcjax._core.records import described
-from pcjax._core.storage import is_value
 from pcjax._core.types import Axes, PyTree
 from pcjax.present._drawing import GREY, labelled_axes, legend, literal
+from pcjax.storage.documents import is_value
+from pcjax.storage.records import described
 from pcjax.studies import Study
 
 

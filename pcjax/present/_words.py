@@ -96,10 +96,10 @@ def term_labels(data: PanelData | EventData, formula: str | Sequence[str]) -> di
     return labels
 
 
-def _shortened(text: object, most: int) -> str:
+def _shortened(text: object, width: int) -> str:
     """Labels often differ only at one end, so both are kept."""
     text = str(text)
-    return text if len(text) <= most else f"{text[: most // 2]}…{text[-(most // 2 - 1) :]}"
+    return text if len(text) <= width else f"{text[: width // 2]}…{text[-(width // 2 - 1) :]}"
 
 
 def brief_name(by: str | None, label: object) -> str:

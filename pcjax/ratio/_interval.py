@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from pcjax._core.kernels import kernel
+from pcjax._compiling.kernels import kernel
 from pcjax._core.types import Array
 from pcjax.ratio._kernels import Inputs, Pair
 from pcjax.ratio._score_test import score_test

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from pcjax._core.arrays import divide
-from pcjax._core.clusters import cluster_sums
-from pcjax._core.kernels import kernel
+from pcjax._compiling.kernels import kernel
 from pcjax._core.tree import Tree, static
-from pcjax._core.types import Array
+from pcjax._core.types import Array, Scalar
+from pcjax._numerics.arrays import divide
+from pcjax._numerics.clusters import cluster_sums
 from pcjax.ratio._rare_events import (
     design_effect,
     model_covariance,
@@ -67,7 +67,7 @@ class Pair(NamedTuple):
 
 
 def _errors(
-    model: WorkingModel, fit: Fit, overlap: Array, cluster: Array | None
+    model: WorkingModel, fit: Fit, overlap: Scalar, cluster: Array | None
 ) -> tuple[Array, Array, Array]:
     """The log ratio's standard error, and each subject's or cluster's influence and weight."""
     scores, weights = model.scores(fit), model.weights

@@ -7,17 +7,16 @@ from typing import TypeAlias, cast
 import jax
 import numpy as np
 
-from pcjax._core.arrays import as_key, bucket, divide, pad
-from pcjax._core.clusters import cluster_count
+from pcjax._compiling.threads import side_by_side
 from pcjax._core.corrections import corrected
 from pcjax._core.errors import warn
 from pcjax._core.failure import require
 from pcjax._core.limits import LIMITS, check_count, check_limit
 from pcjax._core.names import Label
-from pcjax._core.result import check_converged, settled
-from pcjax._core.threads import side_by_side
 from pcjax._core.tree import is_concrete, namespace, to_host
 from pcjax._core.types import Array, Flag, PyTree, Seed
+from pcjax._numerics.arrays import as_key, bucket, divide, pad
+from pcjax._numerics.clusters import cluster_count
 from pcjax.comparison import deaths_differ
 from pcjax.data import EventData, GapData, Groups, PanelData, Subjects
 from pcjax.formula import (
@@ -34,6 +33,7 @@ from pcjax.ratio._rare_events import LITTLE_OVERLAP
 from pcjax.ratio._result import Kept, MeanRatio
 from pcjax.ratio._score_test import MOST_SHUFFLED, Units
 from pcjax.ratio._working_model import MOST_PIECES, Trial, number_of_pieces
+from pcjax.results.base import check_converged, nan_if_failed
 
 Counts: TypeAlias = PanelData | EventData | GapData
 
@@ -44,7 +44,7 @@ def _covariates(
     adjust: str | Sequence[str] | None,
     strata: Sequence[str],
 ) -> tuple[Array, Extras, Array]:
-    """The standardised covariates and strata, the formula's extras, and if they are sound."""
+    """The standardised covariates and strata, the formula's extras, and if they are valid."""
     extras, weights = formula_extras(data, adjust or (), strata), data.weights
     xp, names = namespace(data, groups.codes), [f"{groups.name}[{g}]" for g in groups.labels[1:]]
     parts = [1.0 * (groups.codes[:, None] == np.arange(1, groups.size))]
@@ -62,9 +62,9 @@ def _covariates(
     size = len(names) - groups.size + 1
     if not size:
         return matrix[:, :0], extras, np.asarray(True)
-    sound = check_rank(names[groups.size - 1 :] + names[: groups.size - 1], matrix, weights)
+    valid = check_rank(names[groups.size - 1 :] + names[: groups.size - 1], matrix, weights)
     centred = matrix[:, :size] - weights @ matrix[:, :size] / weights.sum()
-    return divide(centred, xp.sqrt(weights @ centred**2 / weights.sum())), extras, sound
+    return divide(centred, xp.sqrt(weights @ centred**2 / weights.sum())), extras, valid
 
 
 def _are_matched_sets(data: Subjects, groups: Groups, strata: Sequence[str]) -> bool:
@@ -87,18 +87,18 @@ def _prepare(
     permutations: int | None,
     seed: Seed,
 ) -> tuple[Inputs, Groups, Array | None, Array]:
-    """Also returns the names of what is shuffled, and whether the data are sound."""
+    """Also returns the names of what is shuffled, and whether the data are valid."""
     data = for_outcome(data if isinstance(data, PanelData) else EventData.of(data), adjust or ())
     if permutations is not None:
         check_count("permutations", permutations, "draws", least=0)
     groups = (data if reference is None else data.with_reference(by, reference)).groups(by)
-    sound = data.require_groups(groups) & data.require_events() & data.valid
+    valid = data.require_groups(groups) & data.require_events() & data.valid
     data = data._replace(weights=data.weights * data.observed)
     listed = [strata] if isinstance(strata, str) else strata or ()
     if cluster is None and _are_matched_sets(data, groups, listed):
         cluster, listed = listed[0], ()
-    sound &= require_free_of_groups(data, adjust or (), groups)
-    covariates, extras, fine = _covariates(data, groups, adjust, listed)
+    valid &= require_free_of_groups(data, adjust or (), groups)
+    covariates, extras, valid_covariates = _covariates(data, groups, adjust, listed)
     rows, weights, clusters = (
         data.rows.padded,
         data.weights,
@@ -122,7 +122,7 @@ def _prepare(
         shuffled = int(weights.sum() if clusters is None else cluster_count(weights, clusters))
         shuffled *= shuffled <= MOST_SHUFFLED
     if clusters is not None:
-        sound &= _require_clusters(groups, weights, clusters)
+        valid &= _require_clusters(groups, weights, clusters)
     trial = Trial(
         rows=rows,
         with_events=counted,
@@ -134,7 +134,9 @@ def _prepare(
     )
     units = Units(
         cluster=None if clusters is None else rows.pad(clusters),
-        stratum=rows.pad(0 * groups.codes if extras.stratum is None else extras.stratum),
+        stratum=rows.pad(
+            np.zeros(data.n_subjects, int) if extras.stratum is None else extras.stratum
+        ),
         key=as_key(seed),
         strata=extras.strata,
         capacity=min(bucket(shuffled), MOST_SHUFFLED) if shuffled and permutations != 0 else 0,
@@ -148,7 +150,7 @@ def _prepare(
         null=np.zeros(()),
         n_groups=groups.size,
     )
-    return inputs, groups, names, sound & fine
+    return inputs, groups, names, valid & valid_covariates
 
 
 def _cluster_names(data: Subjects, name: str) -> Array | None:
@@ -172,6 +174,15 @@ def _require_clusters(groups: Groups, weights: Array, clusters: Array) -> Array:
 def _require_variance(pvalues: Array, converged: Flag, reason: str) -> Array:
     check_converged(converged, "The working model", "Adjust for fewer covariates or strata.")
     return require((pvalues >= 0) | ~namespace(converged).asarray(converged), reason)
+
+
+def _log_covariance(pairs: Pair) -> Array:
+    """The ratios are correlated through the reference group, and through any shared clusters."""
+    xp = namespace(pairs)
+    scaled = pairs.influences * xp.sqrt(pairs.weights)
+    scaled = divide(scaled, xp.sqrt((scaled**2).sum(1, keepdims=True)))
+    scaled = scaled * xp.where(xp.isfinite(pairs.stderr), pairs.stderr, 0)[:, None]
+    return xp.where(np.eye(len(scaled)) > 0, pairs.stderr**2, scaled @ scaled.T)
 
 
 def _warn_if_uninformative(pairs: Pair, groups: Groups) -> None:
@@ -216,12 +227,15 @@ def mean_ratio(
             over 2048 subjects or clusters, a normal law corrected for skewness takes their place.
         seed: For the shuffles: an integer or a JAX key.
 
+    Returns:
+        A `MeanRatio`.
+
     >>> import pcjax
     >>> effect = mean_ratio(pcjax.datasets.epilepsy(), "treatment", adjust="log(base)")
     >>> round(effect.ratio, 2), bool(effect.interval()[1] < 1) == (effect.pvalue < 0.05)
     (0.76, True)
     """
-    inputs, groups, names, sound = _prepare(
+    inputs, groups, names, valid = _prepare(
         data, by, adjust, strata, cluster, reference, permutations, seed
     )
     corrected("mean_ratio", (0, 3))
@@ -235,7 +249,7 @@ def mean_ratio(
     else:
         whole, fit = to_host(found[1])
         dispersion, converged = fit.dispersion, converged & fit.converged
-    sound &= _require_variance(
+    valid &= _require_variance(
         xp.append(each.pvalue, whole.pvalue),
         converged,
         "The counts do not vary within the groups, so the test has no variance. Check count=.",
@@ -255,10 +269,11 @@ def mean_ratio(
         by=by,
         groups=groups.labels,
         df=groups.size - 1,
+        _log_cov=_log_covariance(pairs),
         _kept=Kept(inputs, pairs, names),
         **to_host(figures | {"converged": converged, "permutations": whole.permutations}),
     )
-    return settled(result, sound)
+    return nan_if_failed(result, valid)
 
 
 def proportionality_test(
@@ -272,16 +287,25 @@ def proportionality_test(
     """Test that the mean ratio is steady, against one that rises or falls with time.
 
     It compares how late the groups' events come, given each subject's total. A small p-value means
-    that `mean_ratio` is an average over time, or that subjects leave because of their events. The
-    options are those of `mean_ratio`.
+    that `mean_ratio` is an average over time, or that subjects leave because of their events.
+
+    Args:
+        data: Panel, event or gap data.
+        by: The column of groups.
+        cluster: The column of clusters, if subjects within one are not independent.
+        permutations: The number of shuffles, as in `mean_ratio`.
+        seed: For the random draws: an integer or a JAX key.
+
+    Returns:
+        A `HypothesisTest`.
 
     >>> import pcjax
     >>> proportionality_test(pcjax.datasets.epilepsy(), "treatment").pvalue > 0.05
     True
     """
-    inputs, groups, _, sound = _prepare(data, by, None, None, cluster, None, permutations, seed)
+    inputs, groups, _, valid = _prepare(data, by, None, None, cluster, None, permutations, seed)
     outcome, fit = to_host(overall(inputs, timing=True))
-    sound &= _require_variance(
+    valid &= _require_variance(
         outcome.pvalue,
         fit.converged,
         "The data say nothing about when the events came. That takes 20 events, some in each "
@@ -294,4 +318,4 @@ def proportionality_test(
         pvalue=outcome.pvalue,
         converged=fit.converged,
     )
-    return settled(test, sound)
+    return nan_if_failed(test, valid)

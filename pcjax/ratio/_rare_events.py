@@ -10,11 +10,11 @@ import jax.numpy as jnp
 from jax import lax
 from jax.scipy.special import betainc, ndtri
 
-from pcjax._core.arrays import divide
-from pcjax._core.clusters import cluster_count, cluster_sums
-from pcjax._core.distributions import chi2_sf
-from pcjax._core.linalg import inverse
 from pcjax._core.types import Array
+from pcjax._numerics.arrays import divide
+from pcjax._numerics.clusters import cluster_count, cluster_sums
+from pcjax._numerics.distributions import chi2_sf
+from pcjax._numerics.linalg import inverse
 from pcjax.ratio._working_model import Scores
 
 # By the subjects with events in the poorest group: the conditional test up to the first number, the
@@ -81,7 +81,9 @@ def _binomial_probit(successes: Array, failures: Array, chance: Array) -> Array:
     return jnp.sign(upper - lower) * ndtri(jnp.minimum(lower, upper))
 
 
-def conditional_probit(scores: Scores, arms: Array, weights: Array, cluster: Array | None) -> Array:
+def conditional_probit(
+    scores: Scores, arms: Array, weights: Array, cluster: Array | None, dispersion: Array
+) -> Array:
     """For one arm against the first: positive if it has more events than expected.
 
     The arm's weighted events are binomial among those of both, with its expected share for the
@@ -89,15 +91,25 @@ def conditional_probit(scores: Scores, arms: Array, weights: Array, cluster: Arr
     """
     in_arm, kept = arms[:, 0], overlap(scores, arms, weights)
     chance = divide((weights * in_arm) @ scores.variance, weights @ scores.variance)
-    scale = jnp.where(kept > LEAST_OVERLAP, 1 / kept, 0) / design_effect(scores, weights, cluster)
-    events = scale * weights * scores.events
-    return _binomial_probit(events @ in_arm, events @ (1 - in_arm), chance)
+    informative, inflation = kept > LEAST_OVERLAP, design_effect(scores, weights, cluster)
+    groups = jnp.stack([in_arm, 1 - in_arm]) * weights
+    events = groups @ scores.events * jnp.where(informative, 1 / kept, 0) / inflation
+    probit = _binomial_probit(events[0], events[1], chance)
+    # A subject's weighted events cannot pass 1 / dispersion, so the binomial may never reject for a
+    # small group with none. The model's own chance of that does.
+    share = dispersion * scores.variance
+    log_chances = scores.variance * jnp.where(share > 0, divide(jnp.log1p(-share), share), -1)
+    chance_of_none = jnp.exp(groups @ log_chances * informative * kept / inflation)
+    bounds = jnp.where(events == 0, ndtri(jnp.maximum(chance_of_none / 2, _SMALLEST_TAIL)), jnp.inf)
+    return jnp.where(events.any(), jnp.clip(probit, -bounds[1], bounds[0]), 0)
 
 
-def model_probit(scores: Scores, arms: Array, weights: Array, cluster: Array | None) -> Array:
+def model_probit(
+    scores: Scores, arms: Array, weights: Array, cluster: Array | None, dispersion: Array
+) -> Array:
     """The same for one arm. For several, that of the model's chi-square score test."""
     if arms.shape[1] == 1:
-        return conditional_probit(scores, arms, weights, cluster)
+        return conditional_probit(scores, arms, weights, cluster, dispersion)
     total = (weights * scores.residual) @ arms
     statistic = total @ inverse(model_covariance(scores, arms, weights)) @ total
     statistic = jnp.maximum(statistic, 0) / design_effect(scores, weights, cluster)

@@ -5,18 +5,19 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from pcjax._core.arrays import divide
-from pcjax._core.distributions import normal_critical
 from pcjax._core.errors import check_probability
 from pcjax._core.failure import nan_unless, require
 from pcjax._core.files import FilePath
 from pcjax._core.names import Label
-from pcjax._core.result import Result, as_frame, check_converged
-from pcjax._core.tree import static, to_host, transient
+from pcjax._core.tree import namespace, static, to_host, transient
 from pcjax._core.types import Array
+from pcjax._numerics.arrays import divide
+from pcjax._numerics.distributions import normal_critical
 from pcjax.inference import HypothesisTest
 from pcjax.ratio._interval import limits
 from pcjax.ratio._kernels import Inputs, Pair
+from pcjax.results.base import Result, as_frame, check_converged
+from pcjax.results.estimates import Estimates, only_variances
 
 
 class Kept(NamedTuple):
@@ -52,6 +53,7 @@ class MeanRatio(HypothesisTest):
     dispersion: Array
     permutations: Array
     _saved_limits: Array | None = None
+    _log_cov: Array | None = None
     _kept: Kept | None = transient()
 
     def _data(self) -> Kept:
@@ -74,12 +76,39 @@ class MeanRatio(HypothesisTest):
             kept = self._data()
             draws = kept.pairs.outcome.permutations
             message = f"The shuffles are too few for a level of {level:g}. Raise permutations=."
-            sound = require((draws == 0) | ((1 - level) * (draws + 1) >= 2), message, ValueError)
+            valid = require((draws == 0) | ((1 - level) * (draws + 1) >= 2), message, ValueError)
             found = to_host(limits(kept.inputs, kept.pairs, np.asarray(normal_critical(level))))
             check_converged(found >= 0, "A fit behind the interval", "Adjust for less.")
-            found = nan_unless(sound & self.converged, found)
+            found = nan_unless(valid & self.converged, found)
         lower, upper = found[:, 0] if len(self.groups) == 2 else found
         return lower, upper
+
+    def estimates(self) -> Estimates:
+        """The logarithms of the ratios, with the interval that inverts the test.
+
+        A result that a study or `jit` returned keeps no data for that, and has Wald's interval.
+        To keep its own, call this within the function.
+        """
+        xp, size = namespace(self), len(self.groups) - 1
+
+        def logarithms(ratios: Array) -> Array:
+            with np.errstate(divide="ignore"):
+                return xp.log(xp.asarray(ratios)[..., None] if size == 1 else ratios)
+
+        def interval(level: float) -> tuple[Array, Array]:
+            lower, upper = self.interval(level)
+            return logarithms(lower), logarithms(upper)
+
+        value = logarithms(self.ratio)
+        found = Estimates(
+            names=tuple(f"log_ratio[{label}]" for label in self.groups[1:]),
+            value=value,
+            cov=only_variances(value * np.nan) if self._log_cov is None else self._log_cov,
+            converged=self.converged,
+        )
+        if self._kept is not None:
+            return found._with_interval(interval)
+        return found if self._saved_limits is None else found._replace(_limits=interval(0.95))
 
     def influence(self) -> pd.DataFrame:
         """Which subjects, or clusters, carry each ratio: largest first.

@@ -13,14 +13,14 @@ import jax.numpy as jnp
 from jax import lax
 from jax.scipy.special import ndtr, ndtri
 
-from pcjax._core.arrays import divide
-from pcjax._core.clusters import cluster_sums
-from pcjax._core.distributions import chi2_sf
 from pcjax._core.failure import nan_unless
-from pcjax._core.linalg import inverse, quadratic_form
-from pcjax._core.running import running_sum
 from pcjax._core.tree import Tree, static
 from pcjax._core.types import Array
+from pcjax._numerics.arrays import divide
+from pcjax._numerics.clusters import cluster_sums
+from pcjax._numerics.distributions import chi2_sf
+from pcjax._numerics.linalg import inverse, quadratic_form
+from pcjax._numerics.running import running_sum
 from pcjax.inference import covariance
 from pcjax.ratio._rare_events import (
     LEAST_OVERLAP,
@@ -183,7 +183,7 @@ def _by_shuffling(
 
     first = jnp.asarray(units.permutations or _USUAL) if wanted is None else wanted
     _, total, above = lax.while_loop(
-        lambda state: state[0] < state[1], block, (0 * first, first, jnp.zeros(()))
+        lambda state: state[0] < state[1], block, (jnp.zeros_like(first), first, jnp.zeros(()))
     )
     two_sided, upper = pvalue(above, total)
     return Outcome(statistic, two_sided, -ndtri(upper), total)
@@ -225,7 +225,7 @@ def score_test(
         shared = overlap(scores, arms, weights) if one_arm else robust.overlap
         # An unidentified ratio has a robust score of 0 / 0.
         reliance = jnp.where(shared > LEAST_OVERLAP, few, 1)
-        conditional = model_probit(scores, model.arms, model.weights, units.cluster)
+        conditional = model_probit(scores, model.arms, model.weights, units.cluster, fit.dispersion)
         usable = jnp.isfinite(robust.probit)
         probit = conditional + jnp.where(usable, (1 - reliance) * (robust.probit - conditional), 0)
         pvalue = 2 * ndtr(-jnp.abs(probit)) if one_arm else ndtr(-probit)

@@ -11,12 +11,12 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from pcjax._core.arrays import divide, sum_by
-from pcjax._core.batching import in_blocks
 from pcjax._core.limits import TIE
-from pcjax._core.running import running_sum
 from pcjax._core.tree import Tree, namespace, static
 from pcjax._core.types import Array, Flag, PyTree, Scalar
+from pcjax._numerics.arrays import divide, sum_by
+from pcjax._numerics.batching import in_blocks
+from pcjax._numerics.running import running_sum
 from pcjax.data import Visits
 from pcjax.losses import frailty_totals, xlogy
 from pcjax.solvers import Problem, solve

@@ -4,10 +4,11 @@ import importlib
 from typing import TYPE_CHECKING
 
 from pcjax._core.account import Reading
+from pcjax._core.released import shown_names
 
 if TYPE_CHECKING:
-    from pcjax.reading._checking import FileCheck, check
     from pcjax.reading._readers import read_events, read_gaps, read_panel
+    from pcjax.reading.checking._check import FileCheck, check
 
 __all__ = ["FileCheck", "Reading", "check", "read_events", "read_gaps", "read_panel"]
 
@@ -15,5 +16,8 @@ __all__ = ["FileCheck", "Reading", "check", "read_events", "read_gaps", "read_pa
 def __getattr__(name: str) -> object:
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    module = "_readers" if name.startswith("read_") else "_checking"
+    module = "_readers" if name.startswith("read_") else "checking._check"
     return getattr(importlib.import_module(f"{__name__}.{module}"), name)
+
+
+__dir__ = shown_names(__name__)

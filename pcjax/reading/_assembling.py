@@ -5,11 +5,11 @@ import numpy as np
 from pcjax._core.account import Reading
 from pcjax._core.limits import TIE
 from pcjax.data import Changes, Column, EventData, GapData, PanelData, Visits
-from pcjax.reading._covariates import Roster
-from pcjax.reading._event_records import EventRecords
-from pcjax.reading._gap_records import GapRecords
-from pcjax.reading._table import before
-from pcjax.reading._visit_records import VisitRecords
+from pcjax.reading.formats._table import before
+from pcjax.reading.layouts._covariates import Roster
+from pcjax.reading.layouts._event_records import EventRecords
+from pcjax.reading.layouts._gap_records import GapRecords
+from pcjax.reading.layouts._visit_records import VisitRecords
 
 
 def _columns(

@@ -5,11 +5,11 @@ from collections.abc import Mapping, Sequence
 
 from pcjax.data import EventData, GapData, PanelData
 from pcjax.reading._assembling import event_data, gap_data, panel_data
-from pcjax.reading._event_records import read_event_records
-from pcjax.reading._gap_records import read_gap_records
-from pcjax.reading._ledger import Ledger
-from pcjax.reading._options import Options, Role, Source, Where
-from pcjax.reading._visit_records import read_visits
+from pcjax.reading.formats._ledger import Ledger
+from pcjax.reading.formats._options import Options, Role, Source, Where
+from pcjax.reading.layouts._event_records import read_event_records
+from pcjax.reading.layouts._gap_records import read_gap_records
+from pcjax.reading.layouts._visit_records import read_visits
 
 
 def read_panel(
@@ -64,11 +64,12 @@ def read_panel(
             start late and have holes. Rows that end because an event came are for `read_events`.
         wide: For a column per visit: the stem before the time, a pattern such as "m{}_falls", or
             {column: time}. If the times have numbered columns too, `time` is their stem.
-        left: With `right`, the columns of current status as an interval, (0, t] or (t, infinity).
+        left: For current status as an interval, (0, t] or (t, infinity): the column of left ends.
+        right: That of right ends.
         tested: The column of the numbers examined, of whom `count` were positive.
-        missing: What an empty count means. "error"; "skip", the visit did not happen and the
-            next count covers both intervals, though the row's covariates are kept; "truncate",
-            the record ends; "zero", no new events.
+        missing: What an empty count means. "error"; "skip", the visit did not happen and the next
+            count covers both intervals, though the row's covariates are kept; "truncate", the
+            record ends; "zero", no new events.
         subjects: A table with a row per subject, joined by `id`.
         where: The rows to keep, as in "site != 3 and ABLFL != 'Y'", or {column: values}.
         weights: The column of frequencies.
@@ -77,14 +78,18 @@ def read_panel(
         time_unit: The unit for dates: "hours", "days", "weeks", "months" or "years".
         dayfirst: Whether 03/04/2020 is in April. Needed only if the dates do not show it.
         dates: For dates stored as numbers: "excel", "sas", "stata", "spss", "r", "unix", or the
-            order of their digits, such as "ddmmyyyy".
-            "none" says that numbers which look like dates are not.
+            order of their digits, such as "ddmmyyyy". "none" says that numbers which look like
+            dates are not.
         labels: For labels that differ only in letter case: "check", "merge" or "exact".
         decimal: The decimal mark, "." or ",". Needed only if the numbers do not show it.
         encoding: The code page of a text file that is not Unicode.
-        sheet: The Excel sheet or R data frame, if several hold such data. Likewise `subject_sheet`.
+        sheet: The Excel sheet or R data frame, if several hold such data.
+        subject_sheet: The same for `subjects`.
         header: The header's line, if what is above it looks like data.
         ragged: Whether lines may leave off their last cells.
+
+    Returns:
+        `PanelData`.
 
     Raises:
         DataError: For anything that cannot be read safely, with the column, row and remedy.
@@ -136,10 +141,25 @@ def read_events(
             may hold several. None, or no column "event", makes every row with a time an event.
         died: The role that marks a death: on the subject's last row, or on all of them.
         followup: The column with the end of follow-up, if no closing row gives it.
-        subjects: A table with a row per subject, which includes those with no events.
+        subjects: As in `read_panel`.
         wide: For a column per event: the stem before their numbers, or a list of them.
+        where: As in `read_panel`.
+        weights: As in `read_panel`.
+        drop_missing: As in `read_panel`.
+        baseline: As in `read_panel`.
+        time_unit: As in `read_panel`.
+        dayfirst: As in `read_panel`.
+        dates: As in `read_panel`.
+        labels: As in `read_panel`.
+        decimal: As in `read_panel`.
+        encoding: As in `read_panel`.
+        sheet: As in `read_panel`.
+        subject_sheet: As in `read_panel`.
+        header: As in `read_panel`.
+        ragged: As in `read_panel`.
 
-    The other options are those of `read_panel`.
+    Returns:
+        `EventData`.
 
     >>> rows = {"id": [1, 1, 2], "time": [4, 9, 6], "status": ["relapse", "death", "left"]}
     >>> read_events(rows, event=("status", "relapse"), died=("status", "death"))
@@ -186,8 +206,24 @@ def read_gaps(
             continues into the next.
         followup: The column with the end of the monitoring window. The time left after the last
             event is a censored gap. A subject with no event takes one row with an empty time.
+        subjects: As in `read_panel`.
+        where: As in `read_panel`.
+        weights: As in `read_panel`.
+        drop_missing: As in `read_panel`.
+        baseline: As in `read_panel`.
+        time_unit: As in `read_panel`.
+        dayfirst: As in `read_panel`.
+        dates: As in `read_panel`.
+        labels: As in `read_panel`.
+        decimal: As in `read_panel`.
+        encoding: As in `read_panel`.
+        sheet: As in `read_panel`.
+        subject_sheet: As in `read_panel`.
+        header: As in `read_panel`.
+        ragged: As in `read_panel`.
 
-    The other options are those of `read_panel`.
+    Returns:
+        `GapData`.
 
     >>> read_gaps({"id": [1, 1], "time": [2, 5], "end": 9},
     ...           time="time", event=None, followup="end").gap.tolist()

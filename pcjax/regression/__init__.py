@@ -1,5 +1,6 @@
 """Regression models for panel counts."""
 
+from pcjax._core.released import shown_names
 from pcjax.regression._accelerated import AcceleratedMeans, fit_accelerated_means
 from pcjax.regression._goodness_of_fit import ResidualTest
 from pcjax.regression._proportional import fit_proportional_means
@@ -22,3 +23,5 @@ __all__ = [
     "fit_proportional_rates",
     "fit_transformation",
 ]
+
+__dir__ = shown_names(__name__)

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pcjax._core.arrays import divide, slot_of
 from pcjax._core.errors import DataError
 from pcjax._core.tree import is_concrete
 from pcjax._core.types import Array
+from pcjax._numerics.arrays import divide, slot_of
 from pcjax.data import Changes, Visits
 
 

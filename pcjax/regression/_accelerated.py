@@ -7,18 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from pcjax._compiling.kernels import kernel
 from pcjax._core.errors import check_choice, warn
 from pcjax._core.failure import require
-from pcjax._core.kernels import kernel
-from pcjax._core.linalg import standard_errors
-from pcjax._core.result import settled
 from pcjax._core.tree import is_concrete, namespace, static, to_host
 from pcjax._core.types import Array, ArrayLike, PyTree
+from pcjax._numerics.linalg import standard_errors
 from pcjax.basis import ISpline, SplineCurve, starting_curve
 from pcjax.data import PanelData, Visits
 from pcjax.formula import ModelColumns, NewCovariates, check_rank, for_outcome, model_matrix
 from pcjax.inference import Coefficients, Estimate, Scaling, check_bounded, estimate, unbounded
 from pcjax.losses import likelihood, xlogy
+from pcjax.results.base import nan_if_failed
 from pcjax.solvers import Problem, solve
 
 
@@ -158,6 +158,9 @@ def fit_accelerated_means(
             and dropout depend on a frailty; or "likelihood", which does not, and varies less.
         cluster: The column of clusters, if subjects within one are not independent.
 
+    Returns:
+        `AcceleratedMeans`, in which exp(coef) is a ratio of speeds.
+
     >>> import pcjax
     >>> fit_accelerated_means(pcjax.datasets.bladder(), "number").names
     ('number',)
@@ -167,10 +170,10 @@ def fit_accelerated_means(
     data = for_outcome(data, formula)
     data = data.with_visits(data.visits)._replace(weights=data.weights * data.observed)
     design, matrix, _ = model_matrix(data, formula)
-    sound = data.require_events() & check_rank(design.names, matrix, data.weights)
+    valid = data.require_events() & check_rank(design.names, matrix, data.weights)
     with_events = data.weights * (data.events_by_subject() > 0)
     if estimator == "conditional":
-        sound &= require(
+        valid &= require(
             with_events[data.visits.subject]
             @ (data.visits.mask & (data.visits.time < data.visits.last[data.visits.subject]))
             > 0,
@@ -199,4 +202,4 @@ def fit_accelerated_means(
         _centre=scaling.centre,
         _design=design,
     )
-    return settled(result, sound, ~infinite.any())
+    return nan_if_failed(result, valid, ~infinite.any())

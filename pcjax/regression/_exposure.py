@@ -15,10 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from pcjax._core.arrays import slot_of
 from pcjax._core.limits import TIE
-from pcjax._core.running import running_max, running_sum
 from pcjax._core.types import Array, Flag
+from pcjax._numerics.arrays import slot_of
+from pcjax._numerics.running import running_max, running_sum
 from pcjax.regression._paths import Paths
 from pcjax.survival import Lifetimes, Stratum, at_risk
 

@@ -13,18 +13,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from pcjax._core.arrays import slot_of
-from pcjax._core.batching import batch_width, in_blocks, map_batched
-from pcjax._core.distributions import resampled_pvalue
-from pcjax._core.draws import multipliers, over_draws
-from pcjax._core.kernels import kernel
+from pcjax._compiling.kernels import kernel
+from pcjax._compiling.staging import over_draws
 from pcjax._core.limits import check_count
-from pcjax._core.result import draw, settled
-from pcjax._core.running import running_sum
 from pcjax._core.tree import is_concrete, to_host
 from pcjax._core.types import Array, Axes, Flag, Seed
+from pcjax._numerics.arrays import slot_of
+from pcjax._numerics.batching import batch_width, in_blocks, map_batched
+from pcjax._numerics.distributions import resampled_pvalue
+from pcjax._numerics.draws import multipliers
+from pcjax._numerics.running import running_sum
 from pcjax.inference import HypothesisTest
 from pcjax.regression._stages import Inputs, Parameters, Stages
+from pcjax.results.base import draw, nan_if_failed
 
 _SHOWN = 20
 _POINTS_PER_BLOCK = 16
@@ -72,17 +73,19 @@ def _model_rows(inputs: Inputs) -> tuple[Array, Array, Array]:
     return jnp.concatenate(rows), jnp.concatenate(at_risk), jnp.concatenate(visited)
 
 
-def _points(inputs: Inputs, most: int | None) -> Array:
+def _points(inputs: Inputs, most_points: int | None) -> Array:
     rows, at_risk, visited = to_host(_model_rows(inputs))
-    most = most or min(max((1 << 20) // len(rows), 16), 1024)
+    most_points = most_points or min(max((1 << 20) // len(rows), 16), 1024)
     if is_concrete(rows, at_risk):
         axes = [np.unique(column[at_risk]) for column in rows.T]
-        if math.prod(map(len, axes)) <= most:
+        if math.prod(map(len, axes)) <= most_points:
             return np.stack(np.meshgrid(*axes), -1).reshape(-1, len(axes))
     order = jnp.lexsort(rows.T)
     reached = jnp.cumsum(visited[order])
     return jnp.asarray(rows)[
-        order[jnp.searchsorted(reached, reached[-1] * (jnp.arange(most) + 0.5) / most)]
+        order[
+            jnp.searchsorted(reached, reached[-1] * (jnp.arange(most_points) + 0.5) / most_points)
+        ]
     ]
 
 
@@ -164,6 +167,6 @@ def residual_test(
     if points is not None:
         check_count("points", points, "draws")
     outcome = to_host(_test(fit, _points(fit.inputs, points), draws, seed))
-    return settled(
+    return nan_if_failed(
         ResidualTest(method="cumulative_residuals", df=None, converged=converged, **outcome)
     )

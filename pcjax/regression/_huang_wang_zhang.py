@@ -10,11 +10,11 @@ from typing import cast
 import jax.numpy as jnp
 from jax import lax
 
-from pcjax._core.arrays import divide, sum_by
 from pcjax._core.errors import warn
-from pcjax._core.running import running_sum
 from pcjax._core.tree import is_concrete
 from pcjax._core.types import Array
+from pcjax._numerics.arrays import divide, sum_by
+from pcjax._numerics.running import running_sum
 from pcjax.basis import Curve, ISpline, SplineCurve, StepCurve
 from pcjax.data import Visits
 from pcjax.losses import xlogy

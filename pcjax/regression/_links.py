@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from pcjax._core.arrays import divide
-from pcjax._core.batching import in_blocks, map_where
 from pcjax._core.errors import check_choice
 from pcjax._core.types import Array
+from pcjax._numerics.arrays import divide
+from pcjax._numerics.batching import in_blocks, map_where
 from pcjax.regression._exposure import Exposure
 from pcjax.solvers import Problem, solve
 from pcjax.survival import Stratum

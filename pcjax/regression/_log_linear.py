@@ -4,26 +4,36 @@ from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 
-from pcjax._core.arrays import divide
-from pcjax._core.clusters import cluster_codes, cluster_count, cluster_df, cluster_sums, inflation
-from pcjax._core.draws import is_unweighted
+from pcjax._compiling.kernels import kernel
 from pcjax._core.errors import ConvergenceWarning, check_choice, warn
 from pcjax._core.failure import require
-from pcjax._core.kernels import kernel
-from pcjax._core.linalg import inverse, standard_errors
-from pcjax._core.result import check_converged
 from pcjax._core.tree import is_concrete, namespace, to_host
 from pcjax._core.types import Array, Seed
-from pcjax.basis import Curve, PowerCurve, SmoothCurve
+from pcjax._numerics.arrays import divide
+from pcjax._numerics.clusters import (
+    cluster_codes,
+    cluster_count,
+    cluster_df,
+    cluster_sums,
+    inflation,
+)
+from pcjax._numerics.draws import is_unweighted
+from pcjax._numerics.linalg import inverse, standard_errors
+from pcjax.basis import Curve, PowerCurve, SmoothCurve, StepCurve
 from pcjax.data import EventData, PanelData
 from pcjax.formula import Extras, ModelColumns
 from pcjax.inference import Scaling, bootstrap, check_bounded, covariance, linearize, unbounded
-from pcjax.losses import gamma_frailty
-from pcjax.mean import MeanSolution, Refit, solve_mean
+from pcjax.losses import frailty_totals, gamma_frailty, xlogy
+from pcjax.mean import LIKELIHOODS, MeanSolution, Refit, solve_mean
+from pcjax.regression._information import model_covariance
 from pcjax.regression._proportional_result import ProportionalMeans
 from pcjax.regression._strata import Strata, small_strata_as_clusters
+from pcjax.results.base import check_converged
 
 R = TypeVar("R", bound=ProportionalMeans)
+
+
+_MOST_JUMPS = 256  # of a step baseline, for the model-based covariance
 
 
 class Regression(Refit):
@@ -34,6 +44,10 @@ class Regression(Refit):
     def solve(self, weights: Array, scaled: Array) -> MeanSolution:
         assert self.model is not None
         return solve_mean(self.model, self.visits, weights, scaled, offset=self.offset)
+
+    @property
+    def has_frailty(self) -> bool:
+        return self.model is not None and self.model.loss is gamma_frailty
 
     def by_row(self, by_subject: Array) -> Array:
         return by_subject
@@ -61,6 +75,20 @@ class Regression(Refit):
         )
         return fit._replace(coef=fit.coef / scaling.spread, solution=solution)
 
+    def model_covariance(self, fit: MeanSolution) -> Array:
+        """For a likelihood with covariates that do not change."""
+        scaling, scaled = self.scaled()
+        visits = self.visits.masked(self.visits.mask & (self.weights[self.visits.subject] > 0))
+
+        def total(curve: Curve, coef: Array, dispersion: Array) -> Array:
+            linear = scaled @ (coef * scaling.spread) + (0 if self.offset is None else self.offset)
+            at = curve.values if isinstance(curve, StepCurve) else curve(visits.distinct_times)
+            means = (at[visits.slot] - at[visits.start_slot]) * jnp.exp(linear)[visits.subject]
+            frail = frailty_totals(self.events(), visits.per_subject(means), dispersion)
+            return self.weights @ (frail - visits.per_subject(xlogy(visits.count, means)))
+
+        return model_covariance(fit, total, _MOST_JUMPS)
+
     def leverage(self, fit: MeanSolution) -> Array:
         """The share of its residual that a subject's fit, or its cluster's, absorbs.
 
@@ -69,7 +97,7 @@ class Regression(Refit):
         scaling, scaled = self.scaled()
         linear = scaled @ (fit.coef * scaling.spread) + (0 if self.offset is None else self.offset)
         information = self.exposure(fit.curve) * jnp.exp(linear)
-        if self.model is not None and self.model.loss is gamma_frailty:
+        if self.has_frailty:
             information /= 1 + fit.params["dispersion"] * information
         rows = jnp.column_stack([jnp.ones(len(scaled)), scaled])
         spread = inverse((rows.T * self.by_row(self.weights) * information) @ rows)
@@ -91,7 +119,7 @@ class Errors(NamedTuple):
     cluster: str | None
 
     def check(self) -> None:
-        check_choice("se", self.se, ("sandwich", "uncorrected", "bootstrap"))
+        check_choice("se", self.se, ("sandwich", "uncorrected", "bootstrap", "model"))
         if self.strata is not None and self.se != "bootstrap":
             raise ValueError("strata= applies to se='bootstrap' only.")
 
@@ -105,10 +133,11 @@ class _Fitted(NamedTuple):
     influence: tuple[Array, Array] | None
 
 
-@kernel("draws", "unweighted", refits="draws")
+@kernel("by_model", "draws", "unweighted", refits="draws")
 def _fit(
     inputs: Regression,
     corrected: bool,
+    by_model: bool,
     draws: int | None,
     seed: Seed,
     strata: Array | None,
@@ -117,13 +146,17 @@ def _fit(
     def parameters(weights: Array) -> tuple[Array, MeanSolution]:
         fit = inputs.fit(weights)
         smooth = [fit.curve.coef] if isinstance(fit.curve, SmoothCurve) else []
-        return jnp.concatenate([fit.coef, *smooth]), fit
+        frail = [fit.params["dispersion"]] if inputs.has_frailty else []
+        return jnp.hstack([fit.coef, *smooth, *frail]), fit
 
     def resampled(weights: Array) -> tuple[Array, Array]:
         values, fit = parameters(weights)
         return values, fit.solution.converged
 
-    if draws is None:
+    if by_model:
+        fit, influence, failed = inputs.fit(inputs.weights), None, jnp.asarray(0)
+        cov = inputs.model_covariance(fit)
+    elif draws is None:
         _, effects, fit = linearize(parameters, inputs.weights, has_aux=True)
         kept, weights = 1 - inputs.leverage(fit)[:, None], inputs.weights
         both: Array = jnp.stack(
@@ -191,7 +224,13 @@ def regress(
                 "A cluster lies in two strata. Leave strata= out.",
             )
     draws, unweighted = (errors.draws, is_unweighted(data.weights)) if resampled else (None, None)
-    fitted = _fit(inputs, errors.se == "sandwich", draws, errors.seed, codes, unweighted)
+    by_model = errors.se == "model"
+    if by_model and not (name in LIKELIHOODS and type(inputs) is Regression and clusters is None):
+        raise ValueError(
+            "se='model' needs a likelihood for panel counts, with covariates that do not change, "
+            "and no clusters or small strata. Leave it out."
+        )
+    fitted = _fit(inputs, errors.se == "sandwich", by_model, draws, errors.seed, codes, unweighted)
     fit, cov, failed, converged, centre, influence = to_host(fitted)
     check_bounded(fit.solution.params, design.names)
     if is_concrete(failed) and failed:
@@ -201,7 +240,9 @@ def regress(
             ConvergenceWarning,
         )
     check_converged(converged, "The regression", fit.why_not(design.names))
-    law = {}
+    law, own_errors = {}, None
+    if inputs.has_frailty:
+        own_errors, cov = {"dispersion": standard_errors(cov)[-1]}, cov[:-1, :-1]
     if isinstance(fit.curve, PowerCurve):
         law = {
             "scale": fit.curve.scale
@@ -210,7 +251,7 @@ def regress(
             ),
             "shape": fit.curve.shape,
         }
-    return result(
+    model = result(
         names=design.names,
         coef=fit.coef,
         stderr=standard_errors(cov)[:size],
@@ -235,4 +276,8 @@ def regress(
         _design=design,
         refit=inputs,
         data=data,
-    )
+        params_stderr=own_errors,
+    ).of_data(data)
+    if by_model:
+        model.warn_if_overdispersed("these errors are")
+    return model

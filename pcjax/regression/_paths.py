@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from pcjax._core.arrays import lagged
 from pcjax._core.limits import TIE
-from pcjax._core.running import running_max, running_sum
 from pcjax._core.types import Array
+from pcjax._numerics.arrays import lagged
+from pcjax._numerics.running import running_max, running_sum
 from pcjax.data import Visits
 
 

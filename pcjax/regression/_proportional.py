@@ -5,7 +5,6 @@ from typing import cast
 
 from pcjax._core.errors import check_choice
 from pcjax._core.failure import require
-from pcjax._core.result import settled
 from pcjax._core.tree import namespace, static
 from pcjax._core.types import Array, PyTree, Seed
 from pcjax.basis import ISpline
@@ -18,6 +17,7 @@ from pcjax.regression._log_linear import Errors, Regression, regress
 from pcjax.regression._proportional_result import ProportionalMeans
 from pcjax.regression._strata import end_to_end
 from pcjax.regression._visit_dependent import ESTIMATORS, solve_equations
+from pcjax.results.base import nan_if_failed
 from pcjax.solvers import Solver
 
 _TWO_STAGES = "huang_wang_zhang"
@@ -52,21 +52,25 @@ def fit_proportional_means(
 
     Args:
         data: Panel data.
-        formula: Such as "age + C(site) + treatment * log(size)", or a list of column names.
-            It may have offset() and strata().
+        formula: Such as "age + C(site) + treatment * log(size)", or a list of column names. It may
+            have offset() and strata().
         loss: As in `fit_mean`.
         basis: The baseline's, as in `fit_mean`.
         se: "sandwich", in which each subject's influence is divided by 1 - leverage (as in
-            MacKinnon and White 1985); "uncorrected", without that; or "bootstrap".
+            MacKinnon and White 1985); "uncorrected", without that; "bootstrap"; or "model", the
+            inverse of a likelihood's information, which trusts that likelihood.
         draws: The number of bootstrap samples.
         seed: For the bootstrap: an integer or a JAX key.
         strata: A column within whose groups to resample.
         estimator: In place of a loss, the estimating equations "sun_wei" (Sun and Wei 2000),
-            "hu_sun_wei" or "hu_sun_wei_conditional" (Hu, Sun and Wei 2003); or
-            "huang_wang_zhang" (2006), which lets visits and dropout depend on a frailty.
+            "hu_sun_wei" or "hu_sun_wei_conditional" (Hu, Sun and Wei 2003); or "huang_wang_zhang"
+            (2006), which lets visits and dropout depend on a frailty.
         params: Starting values for the loss's own parameters.
         solver: As in `pcjax.solvers.minimize`.
         cluster: The column of clusters, if subjects within one are not independent.
+
+    Returns:
+        `ProportionalMeans`, in which exp(coef) is a ratio of mean counts.
 
     >>> import pcjax
     >>> model = fit_proportional_means(pcjax.datasets.bladder(), "number + size + treatment")
@@ -81,12 +85,12 @@ def fit_proportional_means(
     if estimator and ((loss, params) != ("likelihood", None) or not (basis == "step" or smooth)):
         raise ValueError("An estimator= replaces the loss and the basis. Leave those out.")
     data = for_outcome(data, formula)
-    sound = data.require_events() & data.valid
+    valid = data.require_events() & data.valid
     (design, matrix, _), extras = (
         model_matrix(data, formula, extras=True),
         formula_extras(data, formula),
     )
-    sound &= check_rank(design.names, matrix, data.weights * (data.visits.last > 0))
+    valid &= check_rank(design.names, matrix, data.weights * (data.visits.last > 0))
     own, changes, strata_of = end_to_end(data.visits, Changes.none(), extras, data.weights)
     if strata_of:
         if (
@@ -115,7 +119,7 @@ def fit_proportional_means(
         if extras.offset is not None:
             raise ValueError("This estimator takes no offset(). Leave estimator= out.")
         if estimator == "hu_sun_wei_conditional":
-            sound &= _require_ties(data)
+            valid &= _require_ties(data)
         inputs = _ByEquations(
             model=None, estimator=cast(str, estimator), followup=visits.pad(data.followup), **shared
         )
@@ -123,7 +127,7 @@ def fit_proportional_means(
     result = regress(ProportionalMeans, name, data, design, inputs, errors, extras, strata_of)
     if estimator == _TWO_STAGES:
         warn_if_carried(result.params)
-    return settled(result, sound)
+    return nan_if_failed(result, valid)
 
 
 def _require_ties(data: PanelData) -> Array:

@@ -5,24 +5,25 @@ from typing import cast
 import numpy as np
 import pandas as pd
 
-from pcjax._core.arrays import divide
 from pcjax._core.failure import nan_unless
 from pcjax._core.tree import namespace, static, to_host, transient
 from pcjax._core.types import Array, ArrayLike, Scalar, Seed
+from pcjax._numerics.arrays import divide
 from pcjax.basis import Curve, SmoothCurve
 from pcjax.data import EventData, PanelData
 from pcjax.formula import ModelColumns, NewCovariates
 from pcjax.inference import Coefficients, HypothesisTest, normal_band
-from pcjax.mean import Refit, trend_test
+from pcjax.mean import LikelihoodFit, Refit, trend_test
 from pcjax.regression._strata import Strata
 
 
-class ProportionalMeans(Coefficients):
+class ProportionalMeans(Coefficients, LikelihoodFit):
     r"""$E N(t) = \text{baseline}(t) e^{\text{coef}'z}$.
 
     Attributes:
         loglik: Minus the total loss; None for an estimating equation.
         params: The loss's own parameters by name, and a power law's "scale" and "shape".
+        params_stderr: The standard error of a gamma frailty's "dispersion".
         residual: The solver's KKT residual.
         iterations: The solver's steps.
         failed_draws: Bootstrap samples that had no finite fit.
@@ -143,6 +144,12 @@ class ProportionalMeans(Coefficients):
     def _expected(self, refit: Refit) -> Array:
         rows, ratios = refit.visits, self._ratios(np.asarray(refit.covariates), refit.offset)
         return ratios[rows.subject] * (self._curve(rows.time) - self._curve(rows.start))
+
+    def _size(self) -> int | None:
+        return len(self._curve.coef) if isinstance(self._curve, SmoothCurve) else None
+
+    def _expected_counts(self) -> Array:
+        return self._expected(cast(Refit, self.refit))
 
     def residuals(self) -> pd.DataFrame:
         """Observed and expected new events at each visit, with raw and Pearson residuals.

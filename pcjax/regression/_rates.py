@@ -5,12 +5,11 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 import numpy as np
 
-from pcjax._core.arrays import pad, sum_by
 from pcjax._core.errors import DataError, check_choice
-from pcjax._core.result import settled
-from pcjax._core.running import running_sum
 from pcjax._core.tree import namespace, static
 from pcjax._core.types import Array, PyTree, Seed
+from pcjax._numerics.arrays import pad, sum_by
+from pcjax._numerics.running import running_sum
 from pcjax.basis import Curve, ISpline, StepCurve
 from pcjax.data import Changes, EventData, GapData, PanelData
 from pcjax.events import Processes
@@ -20,6 +19,7 @@ from pcjax.regression._absorbed import check_contrasts
 from pcjax.regression._log_linear import Errors, Regression, regress
 from pcjax.regression._proportional_result import ProportionalMeans
 from pcjax.regression._strata import end_to_end
+from pcjax.results.base import nan_if_failed
 from pcjax.survival import fit_rates
 
 
@@ -119,11 +119,18 @@ def fit_proportional_rates(
     Args:
         data: Event, gap or panel data. A row's covariates hold on the interval that it ends, so
             they must have been known at its start.
-        formula: As in `fit_proportional_means`, and likewise `se`, `draws`, `seed`, `strata`
-            and `cluster`. se="uncorrected" gives the plain robust errors, as R's coxph does.
+        formula: The covariates, as in `fit_proportional_means`.
         basis: For panel data, the baseline's: "step", "spline" or an `ISpline`.
+        se: As there. "uncorrected" gives the plain robust errors, as R's coxph does.
+        draws: The number of bootstrap samples.
+        seed: For the random draws: an integer or a JAX key.
+        strata: A column within whose groups to resample.
         estimator: For event data with deaths, "ghosh_lin" compares mean numbers of events (Ghosh
             and Lin 2002). By default deaths are censoring, and the rates are among survivors.
+        cluster: The column of clusters, if subjects within one are not independent.
+
+    Returns:
+        `ProportionalRates`, in which exp(coef) is a ratio of current rates.
 
     >>> import pcjax
     >>> model = fit_proportional_rates(pcjax.datasets.infections(), "treatment", se="uncorrected")
@@ -144,7 +151,7 @@ def fit_proportional_rates(
         )
     if not isinstance(basis, ISpline):
         check_choice("basis", basis, ("step", "spline"))
-    sound = data.require_events() & data.valid
+    valid = data.require_events() & data.valid
     design, by_subject, by_row = model_matrix(data, formula, may_vary=True, extras=True)
     extras, xp = formula_extras(data, formula, may_vary=True), namespace(data, by_subject)
     changes = data.changes if isinstance(data, PanelData) and by_row is not None else None
@@ -158,9 +165,9 @@ def fit_proportional_rates(
 
     counted = xp.asarray(data.weights)[owners] * xp.append(own.mask, np.ones(len(changes.time)))
     if by_row is None:
-        sound &= check_rank(design.names, by_subject, data.weights * data.observed)
+        valid &= check_rank(design.names, by_subject, data.weights * data.observed)
     else:
-        sound &= check_rank(design.names, by_row, counted)
+        valid &= check_rank(design.names, by_row, counted)
     if by_row is not None or strata_of:
         matrix = xp.asarray(by_subject)[owners] if by_row is None else by_row
         check_contrasts(design.names, matrix, counted, own, changes)
@@ -198,4 +205,4 @@ def fit_proportional_rates(
             (Regression if by_row is None else _ByInterval)(model=model, **shared),
         )
     result = regress(ProportionalRates, name, data, design, inputs, errors, extras, strata_of)
-    return settled(result, sound)
+    return nan_if_failed(result, valid)

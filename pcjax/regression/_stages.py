@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from pcjax._core.arrays import divide
-from pcjax._core.compiling import Recognised
+from pcjax._compiling.staging import Recognised
 from pcjax._core.tree import Tree, static
 from pcjax._core.types import Array
+from pcjax._numerics.arrays import divide
 from pcjax.data import Visits
 from pcjax.inference import Scaling
 from pcjax.regression._exposure import Exposure, death_stratum, mortality

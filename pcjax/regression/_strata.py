@@ -5,12 +5,12 @@ Each stratum's subjects then enter late, where the one before ends, and share no
 
 import numpy as np
 
-from pcjax._core.clusters import cluster_codes, cluster_count
 from pcjax._core.corrections import corrected
 from pcjax._core.failure import nan_unless, require
 from pcjax._core.limits import check_limit
 from pcjax._core.tree import Tree, is_concrete, namespace
 from pcjax._core.types import Array, ArrayLike
+from pcjax._numerics.clusters import cluster_codes, cluster_count
 from pcjax.basis import Curve
 from pcjax.data import Changes, Subjects, Visits
 from pcjax.formula import Extras, ModelColumns, NewCovariates, stratum_of
@@ -36,12 +36,12 @@ class Strata(Tree):
         """The baseline of each row's stratum: rows first, then times."""
         codes = stratum_of([columns.matrix(new) for columns in self.columns])
         xp = namespace(self, curve, codes, t)
-        sound = require(
+        valid = require(
             xp.asarray(self.seen)[codes], "No subject was in that stratum, so it has no baseline."
         )
         within = xp.clip(xp.asarray(t, float), 0, self.length)
         origin = (codes * self.length).reshape(-1, *(1,) * within.ndim)
-        return nan_unless(sound, curve(origin + within) - curve(origin))
+        return nan_unless(valid, curve(origin + within) - curve(origin))
 
 
 def end_to_end(
@@ -104,13 +104,13 @@ def small_strata_as_clusters(
     weights, known = data.weights * data.observed, is_concrete(data)
     xp, stratum = namespace(data), cluster_codes(extras.stratum)
     strata = cluster_count(weights, stratum) if known else extras.strata
-    most = strata * np.clip(strata, *_SMALL_STRATUM)
+    most_units = strata * np.clip(strata, *_SMALL_STRATUM)
     if clusters is not None:
         count = cluster_count(weights, clusters)
         nested = cluster_count(weights, cluster_codes(clusters * len(weights) + stratum)) == count
-        merged = nested & (count <= most) & (strata >= _FEWEST_STRATA)
+        merged = nested & (count <= most_units) & (strata >= _FEWEST_STRATA)
         return xp.where(merged, stratum, clusters)
-    if strata < _FEWEST_STRATA or (weights.sum() if known else data.n_subjects) > most:
+    if strata < _FEWEST_STRATA or (weights.sum() if known else data.n_subjects) > most_units:
         return None
     corrected("the regression with small strata", (0, 3))
     # The subjects of a large stratum among small ones stay apart.

@@ -6,123 +6,35 @@ from numbers import Real
 from typing import TypeAlias
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
-from pcjax._core.arrays import divide, pad, sum_by
-from pcjax._core.clusters import cluster_df
-from pcjax._core.compiling import Recognised, elementwise
+from pcjax._compiling.staging import Recognised, elementwise
 from pcjax._core.errors import DataError, check_choice, warn
-from pcjax._core.kernels import kernel
 from pcjax._core.limits import check_limit
-from pcjax._core.linalg import standard_errors
-from pcjax._core.result import check_converged, settled
 from pcjax._core.tree import is_concrete, to_host
 from pcjax._core.types import Array, Flag, PyTree
+from pcjax._numerics.arrays import pad
+from pcjax._numerics.clusters import cluster_df
+from pcjax._numerics.linalg import standard_errors
 from pcjax.basis import StepCurve
 from pcjax.data import PanelData
 from pcjax.formula import check_rank, for_outcome, model_matrix
 from pcjax.inference import (
     Coefficients,
     check_bounded,
-    covariance,
-    effective_df,
-    linearize,
-    unbounded,
 )
 from pcjax.regression._exposure import pieces_for
 from pcjax.regression._goodness_of_fit import Linearised
 from pcjax.regression._links import Link
-from pcjax.regression._stages import Inputs, Parameters, Stages
+from pcjax.regression._stages import Inputs, Parameters
+from pcjax.regression._transformation_fit import fit_stages, fit_with_few_deaths
 from pcjax.regression._transformation_result import TransformationModel
+from pcjax.results.base import check_converged, nan_if_failed
 from pcjax.solvers import Status
 from pcjax.survival import Lifetimes
 
 History: TypeAlias = str | float | Callable[[Array], Array] | None
 _FEW_SUBJECTS, _FEW_FOR_HISTORY = 200, 1000
-
-
-def _visit_dispersion(
-    stages: Stages, models: list, weights: Array, gamma: Array
-) -> tuple[Array, Array]:
-    """The moment estimate of a frailty's variance in the numbers of visits, and its z score."""
-    seen = expected = jnp.zeros(len(weights))
-    for stream, (_, stratum) in zip(stages.streams, models):
-        spent = stratum.integrals(stratum.baseline_jumps(gamma)) * jnp.exp(stream.z @ gamma)
-        expected += sum_by(stream.paths.subject, spent, len(weights))
-        seen += stream.visits.per_subject(1.0 * stream.visits.mask)
-    excess = (seen - expected) ** 2 - seen
-    return divide(weights @ excess, weights @ expected**2), divide(
-        weights @ excess, jnp.sqrt(weights @ excess**2)
-    )
-
-
-@kernel()
-def _fit(inputs: Inputs) -> dict:
-    stages, weights = Stages(inputs), inputs.weights
-
-    def parameters(w: Array) -> tuple[Array, tuple]:
-        solved, status = stages.solve(w)
-        return jnp.concatenate(solved), (solved, status)
-
-    _, effects, (solved, status) = linearize(parameters, weights, has_aux=True)
-    effects = Parameters(*jnp.split(effects, np.cumsum([len(p) for p in solved[:2]]), axis=1))
-    spreads = stages.spreads()
-    coef = Parameters(*(p / spread for p, spread in zip(solved, spreads)))
-
-    fixed_weights, fixed = lax.stop_gradient((weights, solved))
-    models = stages.visit_models(fixed_weights, fixed.death)
-    baselines = []
-    for index, (stream, model) in enumerate(zip(stages.streams, models)):
-        u, _ = stages.residuals(
-            stream, model, fixed_weights, fixed.visit, fixed.mean, stream.x[:, :1]
-        )
-        own = coef.mean.reshape(len(models), -1)[index] if inputs.by_type else coef.mean
-        u -= stages.scaling.centre @ own
-        values = jnp.where(
-            model.stratum.events > 0, u if inputs.link.value.kind == "log" else jnp.exp(u), 0
-        )
-        latest = lax.cummax(jnp.where(model.stratum.events > 0, jnp.arange(len(u)), 0))
-        baselines.append(StepCurve(times=stream.visits.distinct_times, values=values[latest]))
-
-    first = stages.streams[0]
-    with_events = weights[first.visits.subject] * (first.visits.total > 0)
-    infinite = Parameters(
-        death=jnp.zeros(0, bool)
-        if inputs.lives is None
-        else unbounded(first.z[first.paths.last], weights * inputs.lives.event, solved.death),
-        visit=jnp.zeros(0, bool),
-        mean=unbounded(first.x[first.paths.of_visit], with_events, solved.mean)
-        & (inputs.link.value.kind != "log"),
-    )
-    return {
-        "coef": coef,
-        "cov": Parameters(
-            *(
-                covariance(e / spread, weights, inputs.cluster)
-                for e, spread in zip(effects, spreads)
-            )
-        ),
-        "df": effective_df(effects.mean, weights, inputs.cluster),
-        "status": status,
-        "infinite": infinite,
-        "baselines": tuple(baselines),
-        "dispersion": _visit_dispersion(stages, models, fixed_weights, fixed.visit),
-        "linearised": (solved, effects),
-        "covered": jnp.array([model.exposure.covered for model in models]).all(),
-        "history_varies": stages.scaling.spread[stages.n_covariates :] > 0,
-    }
-
-
-def _fit_in_least_room(inputs: Inputs) -> dict:
-    """A trace keeps room for all to die. Mostly a third will do, and then is a third the work."""
-    lives, slots = inputs.lives, inputs.death_slots
-    if lives is None or slots is None or is_concrete(slots) or inputs.pieces or len(slots) < 192:
-        return _fit(inputs)
-    third = len(slots) // 3
-    few = inputs._replace(death_slots=slots[:third])
-    return lax.cond(slots[third] == len(lives.grid), lambda: _fit(few), lambda: _fit(inputs))
 
 
 def _count(past_visits: Array) -> Array:
@@ -155,7 +67,7 @@ def _fit_model(
     by_type: bool,
     cluster: str | None,
 ) -> TransformationModel:
-    sound = data.require_events() & data.valid
+    valid = data.require_events() & data.valid
     design, by_subject, by_visit = model_matrix(data, formula, may_vary=True)
     for visits in data.visits_by_type:
         visits.require_whole("This model")
@@ -167,9 +79,9 @@ def _fit_model(
                 "only; fit_proportional_rates uses those rows too."
             )
     if by_visit is None:
-        sound &= check_rank(design.names, by_subject, data.weights * (data.followup > 0))
+        valid &= check_rank(design.names, by_subject, data.weights * (data.followup > 0))
     else:
-        sound &= check_rank(design.names, by_visit, data.weights[data.visits.subject])
+        valid &= check_rank(design.names, by_visit, data.weights[data.visits.subject])
     listed: list[PyTree] = (
         list(history) if isinstance(history, list | tuple) else [history] * len(data.visits_by_type)
     )
@@ -211,12 +123,12 @@ def _fit_model(
         lives=lives,
         death_slots=None if lives is None else slots,
     )
-    fit = to_host(_fit_in_least_room(inputs))
+    fit = to_host(fit_with_few_deaths(inputs))
     while is_concrete(fit) and not fit["covered"] and fit["status"].death == Status.CONVERGED:
         # The subjects' hazards of death are very far apart.
         inputs = inputs._replace(pieces=pieces_for(len(slots), data.n_subjects, 4 * inputs.pieces))
-        fit = to_host(_fit(inputs))
-    sound &= fit["covered"]
+        fit = to_host(fit_stages(inputs))
+    valid &= fit["covered"]
     if is_concrete(fit):
         _review(fit, design.names, names, bool(history_names))
         _warn_if_few(float(data.weights.sum()), bool(history_names))
@@ -246,7 +158,7 @@ def _fit_model(
         _baselines=tuple(map(StepCurve.trimmed, fit["baselines"], data.visits_by_type)),
         _linearised=Linearised(inputs, *fit["linearised"]),
     )
-    return settled(result, sound, *bounded)
+    return nan_if_failed(result, valid, *bounded)
 
 
 def _warn_if_few(subjects: float, has_history: bool) -> None:
@@ -311,11 +223,14 @@ def fit_transformation(
         data: Panel data. A covariate that changes holds on the interval that its row ends.
         formula: As in `fit_proportional_means`.
         link: g: "identity", "power", "log", "box_cox", or an increasing JAX function.
-        history: h: "total" for the number of earlier visits; a width w for those in [t - w, t);
-            a JAX function of the number of earlier visits, giving one or more columns; or None.
+        history: h: "total" for the number of earlier visits; a width w for those in [t - w, t); a
+            JAX function of the number of earlier visits, giving one or more columns; or None.
         exponent: For "power", $x^a$, and "box_cox", $((1 + x)^a - 1)/a$.
         weight: A function W(t) that weights the estimating equation.
         cluster: The column of clusters, if subjects within one are not independent.
+
+    Returns:
+        A `TransformationModel`, with the models for visits and deaths.
 
     >>> import pcjax
     >>> data = pcjax.simulate.TerminalDesign(size=100, coef=0.5)(0)
@@ -340,8 +255,18 @@ def fit_additive(
     r"""Fit $E\{N_k(t) \mid \text{alive}, z, \text{past}\} = m_k(t) + b'z + a'h_k$ (Li 2013, chapter
     3).
 
-    Each event type k has its own baseline and history, and `history` may list a window for each.
-    `coefficients` is "common" or "by_type". The rest is as in `fit_transformation`.
+    Each event type k has its own baseline and history.
+
+    Args:
+        data: Panel data.
+        formula: The covariates, as in `fit_proportional_means`.
+        history: As in `fit_transformation`, or a list with a window for each event type.
+        coefficients: "common" to all event types, or "by_type".
+        weight: A function W(t) that weights the estimating equation.
+        cluster: The column of clusters, if subjects within one are not independent.
+
+    Returns:
+        A `TransformationModel`, in which a coefficient is a difference in events.
 
     >>> import pcjax
     >>> fit_additive(pcjax.datasets.epilepsy(), "age", history=None).names

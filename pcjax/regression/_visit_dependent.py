@@ -6,8 +6,8 @@ L(t) r(t) exp((b + g)'z). So b is a rate coefficient of those counts, less that 
 
 import jax.numpy as jnp
 
-from pcjax._core.arrays import slot_of
 from pcjax._core.types import Array
+from pcjax._numerics.arrays import slot_of
 from pcjax.basis import StepCurve
 from pcjax.data import Visits
 from pcjax.mean import MeanSolution, isotonic_mean

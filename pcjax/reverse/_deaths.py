@@ -5,13 +5,13 @@ from typing import Self, cast
 import jax.numpy as jnp
 import numpy as np
 
-from pcjax._core.arrays import divide, lagged
+from pcjax._compiling.kernels import kernel
 from pcjax._core.errors import DataError, check_choice, warn
 from pcjax._core.failure import nan_unless, require
-from pcjax._core.kernels import kernel
 from pcjax._core.limits import TIE
 from pcjax._core.tree import Tree, is_concrete, namespace, static, to_host
 from pcjax._core.types import Array
+from pcjax._numerics.arrays import divide, lagged
 from pcjax.basis import ISpline
 from pcjax.data import PanelData
 from pcjax.survival import Lifetimes, product_limit
@@ -59,22 +59,22 @@ class Deaths(Tree):
         counted = weights[visits.subject] * (visits.mask & (before > TIE * visits.time))
         order = xp.argsort(before)
         longest = (followup * (weights > 0)).max()
-        sound = require(
+        valid = require(
             weights @ data.died > 0,
             "No subject died, so time before death is undefined. Use fit_mean.",
         )
         if basis.knots is None and basis.placement == "quantile":
-            sound &= require(
+            valid &= require(
                 counted.any(), "Every visit is at the end of follow-up. Give the basis its knots."
             )
         if (upper := basis.upper) is not None:
-            sound &= require(
+            valid &= require(
                 upper >= longest * (1 - 1e-9),
                 lambda: (
                     f"The basis ends at {upper}, before follow-up does ({longest}). Raise upper."
                 ),
             )
-        basis = nan_unless(sound, basis.placed(before[order], counted[order], longest, 3))
+        basis = nan_unless(valid, basis.placed(before[order], counted[order], longest, 3))
         lives = Lifetimes.of_panel(data)
         return cls(
             lives=lives, slots=lives.event_slots(), end=cast(Array, basis.upper), tail=tail
@@ -103,6 +103,13 @@ def death_probabilities(data: PanelData, *, tail: str = "drop") -> tuple[Array, 
     """The times $u_k$, and $W_{ik}$: 1 at a subject's own death, or $p_k / S(Y_i)$ after censoring.
 
     The table is subjects by deaths, for use with `losses.reverse_least_squares` on small data.
+
+    Args:
+        data: Panel data with `followup` and `died`.
+        tail: As in `fit_reverse_mean`.
+
+    Returns:
+        (times, table).
 
     >>> import pcjax
     >>> times, chances = death_probabilities(pcjax.datasets.bladder(), tail="tau")

@@ -4,16 +4,17 @@ from typing import overload
 
 import jax.numpy as jnp
 
+from pcjax._compiling.kernels import kernel
 from pcjax._core.errors import warn
-from pcjax._core.kernels import kernel
-from pcjax._core.linalg import eliminate, unit_diagonal
-from pcjax._core.result import Results, check_converged, settled
 from pcjax._core.tree import is_concrete, static, to_host
 from pcjax._core.types import Array
+from pcjax._numerics.linalg import eliminate, unit_diagonal
 from pcjax.basis import ISpline, SplineCurve
 from pcjax.data import PanelData, Visits
 from pcjax.inference import covariance, linearize
 from pcjax.mean import CurveFit, curve_df
+from pcjax.results.base import check_converged, nan_if_failed
+from pcjax.results.by_label import Results
 from pcjax.reverse._deaths import Deaths
 from pcjax.reverse._moments import reverse_moments
 from pcjax.solvers import nonnegative_qp
@@ -112,6 +113,9 @@ def fit_reverse_mean(
         by: A column, to fit each of its groups with its own Kaplan-Meier estimate.
         cluster: The column of clusters, if subjects within one are not independent.
 
+    Returns:
+        A `ReverseMeanFit`, or with `by` one for each group.
+
     >>> import pcjax
     >>> data = pcjax.simulate.ReverseDesign(sizes=(400,), means=lambda s: s)(0)
     >>> round(float(fit_reverse_mean(data)(4.0)))
@@ -135,6 +139,6 @@ def fit_reverse_mean(
                     f"{placed.upper:g}. Read it only before that death, or use fewer knots."
                 )
         check_converged(fit.converged, "The reverse mean fit", "Use fewer knots.")
-        return settled(fit, part.valid)
+        return nan_if_failed(fit, part.valid)
 
-    return data.by_group(by, fit_one)
+    return data.by_group(by, fit_one, independent=cluster is None)

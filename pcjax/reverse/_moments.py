@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from pcjax._core.arrays import divide
-from pcjax._core.batching import in_blocks, map_where
 from pcjax._core.types import Array
+from pcjax._numerics.arrays import divide
+from pcjax._numerics.batching import in_blocks, map_where
 from pcjax.basis import ISpline
 from pcjax.data import Visits
 from pcjax.reverse._deaths import Deaths

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from pcjax._core.arrays import pad
 from pcjax._core.types import Array
+from pcjax._numerics.arrays import pad
 
 
 class RangeMoments(NamedTuple):

@@ -1,6 +1,7 @@
 """What a simulation needs, gathered from `designs`, `studies`, `planning` and `validation`."""
 
-from pcjax._core.samplers import gamma, poisson
+from pcjax._core.released import shown_names
+from pcjax._numerics.samplers import gamma, poisson
 from pcjax.designs import (
     ContinuousVisits,
     CurrentStatusDesign,
@@ -41,3 +42,5 @@ __all__ = [
     "scenarios",
     "weibull",
 ]
+
+__dir__ = shown_names(__name__)

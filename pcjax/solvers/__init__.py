@@ -1,5 +1,6 @@
 """Solvers for minima and roots, with or without bounds. Every solution is differentiable."""
 
+from pcjax._core.released import shown_names
 from pcjax.solvers._isotonic import isotonic, isotonic_step
 from pcjax.solvers._minimize import find_root, minimize
 from pcjax.solvers._npmle import npmle
@@ -23,3 +24,5 @@ __all__ = [
     "recognise_solver",
     "solve",
 ]
+
+__dir__ = shown_names(__name__)

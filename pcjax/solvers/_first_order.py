@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from pcjax._core.errors import missing_extra
-from pcjax._core.linalg import hessian_diagonal
 from pcjax._core.types import Array, PyTree
+from pcjax._numerics.linalg import hessian_diagonal
 from pcjax.solvers._newton import kkt_residual
 from pcjax.solvers._problem import Optimiser, Problem, Solver
 from pcjax.solvers._solution import Solution
@@ -17,20 +17,22 @@ from pcjax.solvers._solution import Solution
 JAXOPT_SOLVERS = ("lbfgsb", "projected_gradient")
 
 
-def first_order(problem: Problem, solver: Solver, tolerance: float, most: int) -> Solution:
+def first_order(
+    problem: Problem, solver: Solver, tolerance: float, max_iterations: int
+) -> Solution:
     lower, upper = problem.bounds()
     if isinstance(solver, str):
-        x, iterations = _jaxopt(problem, solver, most)
+        x, iterations = _jaxopt(problem, solver, max_iterations)
     elif callable(solver):
         x, iterations = solver(problem.value, problem.start, lower, upper), jnp.asarray(0)
     else:
-        x, iterations = _optax(problem, solver, tolerance / 10, most)
+        x, iterations = _optax(problem, solver, tolerance / 10, max_iterations)
     x = problem.project(x)
     value, gradient = jax.value_and_grad(problem.value)(x)
     residual = kkt_residual(problem, x, gradient, hessian_diagonal(problem.value, x))
     x = jnp.where(x - lower < jnp.minimum(tolerance, gradient), lower, x)
     x = jnp.where(upper - x < jnp.minimum(tolerance, -gradient), upper, x)
-    return Solution.stopped(x, value, residual, iterations, tolerance, most)
+    return Solution.stopped(x, value, residual, iterations, tolerance, max_iterations)
 
 
 class _Descent(NamedTuple):
@@ -40,7 +42,9 @@ class _Descent(NamedTuple):
     iterations: Array
 
 
-def _optax(problem: Problem, solver: Optimiser, tolerance: float, most: int) -> tuple[Array, Array]:
+def _optax(
+    problem: Problem, solver: Optimiser, tolerance: float, max_iterations: int
+) -> tuple[Array, Array]:
     import optax
 
     solver = optax.with_extra_args_support(solver)
@@ -64,14 +68,14 @@ def _optax(problem: Problem, solver: Optimiser, tolerance: float, most: int) -> 
         return _Descent(moved, memory, residual, state.iterations + 1)
 
     last = lax.while_loop(
-        lambda state: (state.residual > tolerance) & (state.iterations < most),
+        lambda state: (state.residual > tolerance) & (state.iterations < max_iterations),
         iterate,
         _Descent(start, solver.init(start), jnp.asarray(jnp.inf), jnp.asarray(0)),
     )
     return last.x, last.iterations
 
 
-def _jaxopt(problem: Problem, name: str, most: int) -> tuple[Array, Array]:
+def _jaxopt(problem: Problem, name: str, max_iterations: int) -> tuple[Array, Array]:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DeprecationWarning)  # it is no longer maintained
@@ -83,7 +87,7 @@ def _jaxopt(problem: Problem, name: str, most: int) -> tuple[Array, Array]:
         value = problem.value(x)
         return jnp.where(jnp.isfinite(value), value, 1e30)
 
-    options = {"maxiter": most, "tol": 1e-8, "implicit_diff": False, "unroll": False}
+    options = {"maxiter": max_iterations, "tol": 1e-8, "implicit_diff": False, "unroll": False}
     if name == "lbfgsb":
         run = jaxopt.LBFGSB(
             finite, linesearch="backtracking", stop_if_linesearch_fails=True, **options

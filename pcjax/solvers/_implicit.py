@@ -10,9 +10,9 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Jaxpr
 
-from pcjax._core.arrays import divide, lagged, piece_heads, sum_by
-from pcjax._core.linalg import inverse, solve_general
 from pcjax._core.types import Array
+from pcjax._numerics.arrays import divide, lagged, piece_heads, sum_by
+from pcjax._numerics.linalg import inverse, solve_general
 
 T = TypeVar("T")
 

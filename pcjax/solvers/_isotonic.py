@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import sequential_vmap
 
-from pcjax._core.arrays import divide, lagged, sum_by
-from pcjax._core.kernels import kernel
-from pcjax._core.platforms import by_platform
-from pcjax._core.running import running_sum
+from pcjax._compiling.kernels import kernel
 from pcjax._core.types import Array
+from pcjax._numerics.arrays import divide, lagged, sum_by
+from pcjax._numerics.platforms import by_platform
+from pcjax._numerics.running import running_sum
 from pcjax.solvers._solution import Solution, Status
 
 
@@ -134,6 +134,13 @@ def isotonic(y: Array, weights: Array | None = None) -> Solution:
     r"""Minimise $\sum w (y - f)^2$ over non-decreasing f, in linear time (Barlow et al. 1972).
 
     A point of weight 0 takes the value of the weighted point before it, or else of the first.
+
+    Args:
+        y: The values, in order.
+        weights: One for each.
+
+    Returns:
+        A `Solution`.
 
     >>> isotonic([1.0, 3.0, 2.0, 4.0]).params.tolist()
     [1.0, 2.5, 2.5, 4.0]

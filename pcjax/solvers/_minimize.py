@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from pcjax._core.compiling import staged
+from pcjax._compiling.staging import staged
 from pcjax._core.types import Array, PyTree
 from pcjax.solvers._problem import Problem, Solver
 from pcjax.solvers._solution import Solution
@@ -38,6 +38,9 @@ def minimize(
         tolerance: For the KKT residual. 1e-9 for Newton, 1e-5 for the others.
         max_iterations: 200 for Newton, 20,000 for the others.
         convex: A promise that lets Newton skip its repair of an indefinite Hessian.
+
+    Returns:
+        A `Solution`.
 
     >>> import jax.numpy as jnp
     >>> target = jnp.array([2.0, -1.0])
@@ -81,6 +84,15 @@ def find_root(
 
     The Jacobian may be any matrix that is not singular. The residual is the length of the last
     Newton step, relative to $1 + |x|$; the value is the equations' sum of squares.
+
+    Args:
+        equations: A JAX function that gives one value for each unknown.
+        start: The starting values.
+        tolerance: The residual at which to stop.
+        max_iterations: The most steps to take.
+
+    Returns:
+        A `Solution`.
 
     >>> import jax.numpy as jnp
     >>> round(float(find_root(lambda x: jnp.exp(x) - 2, jnp.zeros(1)).params[0]), 6)

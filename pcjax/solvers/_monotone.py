@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from pcjax._core.arrays import divide, lagged, piece_heads, sum_by
-from pcjax._core.running import running_max, running_sum
 from pcjax._core.types import Array
+from pcjax._numerics.arrays import divide, lagged, piece_heads, sum_by
+from pcjax._numerics.running import running_max, running_sum
 from pcjax.solvers._first_order import first_order
 from pcjax.solvers._implicit import conjugate_gradient, on_face
 from pcjax.solvers._isotonic import isotonic_step
@@ -29,7 +29,7 @@ class _Round(NamedTuple):
     number: Array
 
 
-def icm_newton(problem: Problem, steps: Steps, tolerance: float, most: int) -> Solution:
+def icm_newton(problem: Problem, steps: Steps, tolerance: float, max_iterations: int) -> Solution:
     size, allowed = len(steps.allowed), steps.allowed
     heads = piece_heads(allowed)
     lower, upper = problem.bounds()
@@ -81,17 +81,17 @@ def icm_newton(problem: Problem, steps: Steps, tolerance: float, most: int) -> S
         return _Round(x, residual, state.number + 1)
 
     x, residual, rounds = lax.while_loop(
-        lambda state: (state.residual > tolerance) & (state.number < most),
+        lambda state: (state.residual > tolerance) & (state.number < max_iterations),
         one_round,
         _Round(problem.project(tied(problem.start)), jnp.asarray(jnp.inf), jnp.asarray(0)),
     )
     jumps = x[:size] - lagged(x[:size])
     x = jnp.asarray(x).at[:size].set(running_sum(jnp.where(jumps > 1e-11 * x[size - 1], jumps, 0)))
-    return Solution.stopped(x, None, residual, rounds, tolerance, most)
+    return Solution.stopped(x, None, residual, rounds, tolerance, max_iterations)
 
 
 def on_jumps(
-    problem: Problem, steps: Steps, solver: Solver, tolerance: float, most: int
+    problem: Problem, steps: Steps, solver: Solver, tolerance: float, max_iterations: int
 ) -> Solution:
     """For the other solvers, which know bounds but not order."""
     size, (lower, upper) = len(steps.allowed), problem.bounds()
@@ -106,7 +106,7 @@ def on_jumps(
         lower=jnp.asarray(lower).at[:size].set(0),
         upper=upper,
     )
-    found = first_order(in_jumps, solver, tolerance, most)
+    found = first_order(in_jumps, solver, tolerance, max_iterations)
     return found._replace(params=expand(found.params))
 
 

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from pcjax._core.arrays import divide
-from pcjax._core.linalg import make_positive, solve_general
 from pcjax._core.types import Array
+from pcjax._numerics.arrays import divide
+from pcjax._numerics.linalg import make_positive, solve_general
 from pcjax.solvers._line_search import SHORTEST, falls_enough, rounding
 from pcjax.solvers._problem import Problem
 from pcjax.solvers._qp import bounded_step
@@ -37,7 +37,7 @@ class _State(NamedTuple):
 
 
 def newton(
-    model: Callable[[Array], Local], problem: Problem, tolerance: float, most: int
+    model: Callable[[Array], Local], problem: Problem, tolerance: float, max_iterations: int
 ) -> Solution:
     """Take each local model's step, halving it until the merit falls.
 
@@ -50,9 +50,9 @@ def newton(
 
     def unfinished(state: _State) -> Array:
         local = state.local
-        sound = jnp.isfinite(local.merit) & ~jnp.isnan(local.residual) & (state.length > SHORTEST)
-        allowed = (state.steps < most) | (local.residual <= tolerance)
-        return (state.steps < 0) | (sound & allowed & ~has_arrived(state))
+        healthy = jnp.isfinite(local.merit) & ~jnp.isnan(local.residual) & (state.length > SHORTEST)
+        allowed = (state.steps < max_iterations) | (local.residual <= tolerance)
+        return (state.steps < 0) | (healthy & allowed & ~has_arrived(state))
 
     def attempt(state: _State) -> _State:
         old, trial = state.local, problem.project(state.x + state.length * state.local.step)
@@ -78,8 +78,8 @@ def newton(
     )
     local = state.local
     x = jnp.where(has_arrived(state), problem.project(state.x + local.step), state.x)
-    steps = jnp.minimum(state.steps + (local.residual <= tolerance), most)
-    found = Solution.stopped(x, local.merit, local.residual, steps, tolerance, most)
+    steps = jnp.minimum(state.steps + (local.residual <= tolerance), max_iterations)
+    found = Solution.stopped(x, local.merit, local.residual, steps, tolerance, max_iterations)
     return found._replace(_hessian=local.matrix)
 
 
@@ -155,5 +155,7 @@ def toward_root(problem: Problem, tolerance: float, x: Array) -> Local:
     residual = jnp.max(lengths, initial=0)
     step /= jnp.maximum(lengths if problem.separate else residual, 1)
     # Within the tolerance the merit is all rounding. A singular point is no place to go on from.
-    merit = jnp.where(residual <= tolerance, 0, value @ value + 0 * residual)
+    merit = jnp.where(
+        residual <= tolerance, 0, jnp.where(jnp.isfinite(residual), value @ value, jnp.nan)
+    )
     return Local(merit, step, jnp.zeros(()), jnp.zeros(()), residual, jacobian)

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from pcjax._core.arrays import divide, lagged, piece_heads, sum_by
-from pcjax._core.kernels import kernel
-from pcjax._core.linalg import inverse
-from pcjax._core.running import running_sum
+from pcjax._compiling.kernels import kernel
 from pcjax._core.types import Array, Scalar
+from pcjax._numerics.arrays import divide, lagged, piece_heads, sum_by
+from pcjax._numerics.linalg import inverse
+from pcjax._numerics.running import running_sum
 from pcjax.data import Visits
 from pcjax.solvers._implicit import attach_step
 from pcjax.solvers._isotonic import isotonic_step

@@ -32,7 +32,7 @@ class Steps(NamedTuple):
     `allowed` says where it may jump. `curvature(x)` is positive, and approximates the diagonal
     of the Hessian, which is never formed.
 
-    >>> len(Steps(np.array([False, True]), lambda x: 1 + 0 * x).allowed)
+    >>> len(Steps(np.array([False, True]), np.ones_like).allowed)
     2
     """
 

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from pcjax._core.arrays import divide
-from pcjax._core.kernels import kernel
-from pcjax._core.linalg import eliminate, unit_diagonal
+from pcjax._compiling.kernels import kernel
 from pcjax._core.types import Array
+from pcjax._numerics.arrays import divide
+from pcjax._numerics.linalg import eliminate, unit_diagonal
 from pcjax.solvers._implicit import attach
 from pcjax.solvers._solution import Solution
 
@@ -75,6 +75,13 @@ def _solve(matrix: Array, vector: Array) -> Solution:
 
 def nonnegative_qp(matrix: Array, vector: Array) -> Solution:
     """Minimise $a'Ha - 2b'a$ over a >= 0 exactly, for a positive semidefinite H.
+
+    Args:
+        matrix: H.
+        vector: b.
+
+    Returns:
+        A `Solution`.
 
     >>> nonnegative_qp([[2.0, 0.0], [0.0, 1.0]], [1.0, -1.0]).params.round(9).tolist()
     [0.5, 0.0]

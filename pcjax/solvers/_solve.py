@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pcjax._core.compiling import Recognised
+from pcjax._compiling.staging import Recognised
 from pcjax._core.errors import check_choice
 from pcjax._core.limits import check_count
-from pcjax._core.linalg import eliminate, redundant, solve_general, unit_diagonal
 from pcjax._core.types import Array
+from pcjax._numerics.linalg import eliminate, redundant, solve_general, unit_diagonal
 from pcjax.solvers import _monotone
 from pcjax.solvers._first_order import JAXOPT_SOLVERS, first_order
 from pcjax.solvers._implicit import attach, attach_step, detached
@@ -42,16 +42,16 @@ def recognise_solver(solver: Solver) -> Recognised[Solver]:
 
 
 def _limits(
-    problem: Problem, by_newton: bool, tolerance: float | None, most: int | None
+    problem: Problem, by_newton: bool, tolerance: float | None, max_iterations: int | None
 ) -> tuple[float, int]:
     usual = (1e-5, 20_000)
     if by_newton:
         usual = (1e-8, 60) if problem.equations else (1e-9, 500 if problem.steps else 200)
     if isinstance(tolerance, Real) and not float(tolerance) >= 0:
         raise ValueError(f"tolerance must be positive, not {tolerance!r}.")
-    if isinstance(most, Real) and most:
-        check_count("max_iterations", int(float(most)), "replicates")
-    return tolerance or usual[0], most or usual[1]
+    if isinstance(max_iterations, Real) and max_iterations:
+        check_count("max_iterations", int(float(max_iterations)), "replicates")
+    return tolerance or usual[0], max_iterations or usual[1]
 
 
 def solve(
@@ -65,6 +65,15 @@ def solve(
 
     This is the part to build a method from: where it fails, `params` are where it stopped, and
     `Solution.checked` turns them to NaN.
+
+    Args:
+        problem: What to solve.
+        solver: As in `minimize`.
+        tolerance: The residual at which to stop.
+        max_iterations: The most steps to take.
+
+    Returns:
+        A `Solution`.
 
     >>> problem = Problem(start=jnp.ones(1), objective=lambda x: x[0], lower=jnp.zeros(1))
     >>> solve(problem).params.tolist()
@@ -86,7 +95,7 @@ def _root(
     equations: Callable[[Array], Array],
     solver: Solver | None,
     tolerance: float,
-    most: int,
+    max_iterations: int,
 ) -> Solution:
     shape = jax.eval_shape(equations, problem.start).shape
     if shape != problem.start.shape:
@@ -98,12 +107,17 @@ def _root(
 
     def run() -> Solution:
         if solver is None:
-            found = newton(model, problem, tolerance, most)
+            found = newton(model, problem, tolerance, max_iterations)
         else:
-            found = first_order(problem, solver, tolerance / 100, most)
+            found = first_order(problem, solver, tolerance / 100, max_iterations)
             local = model(found.params)
             found = Solution.stopped(
-                found.params, local.merit, local.residual, found.iterations, tolerance, most
+                found.params,
+                local.merit,
+                local.residual,
+                found.iterations,
+                tolerance,
+                max_iterations,
             )._replace(_hessian=local.matrix)
         if problem.separate:
             return found
@@ -122,12 +136,16 @@ def _root(
     return found._replace(params=x, value=problem.value(x), _hessian=None)
 
 
-def _minimum(problem: Problem, solver: Solver | None, tolerance: float, most: int) -> Solution:
+def _minimum(
+    problem: Problem, solver: Solver | None, tolerance: float, max_iterations: int
+) -> Solution:
     def run() -> Solution:
         if solver is None:
-            found = newton(functools.partial(toward_minimum, problem), problem, tolerance, most)
+            found = newton(
+                functools.partial(toward_minimum, problem), problem, tolerance, max_iterations
+            )
         else:
-            found = first_order(problem, solver, tolerance, most)
+            found = first_order(problem, solver, tolerance, max_iterations)
         if problem.identified is None:
             return found
         _, gradient, hessian = derivatives(problem, found.params)
@@ -143,16 +161,18 @@ def _minimum(problem: Problem, solver: Solver | None, tolerance: float, most: in
     return found._replace(params=x, value=problem.value(x), _hessian=None)
 
 
-def _step_minimum(problem: Problem, solver: Solver | None, tolerance: float, most: int) -> Solution:
+def _step_minimum(
+    problem: Problem, solver: Solver | None, tolerance: float, max_iterations: int
+) -> Solution:
     steps = problem.steps
     assert steps is not None
     size = len(steps.allowed)
 
     def run() -> tuple[Solution, Array]:
         if solver is None:
-            found = _monotone.icm_newton(problem, steps, tolerance, most)
+            found = _monotone.icm_newton(problem, steps, tolerance, max_iterations)
         else:
-            found = _monotone.on_jumps(problem, steps, solver, tolerance, most)
+            found = _monotone.on_jumps(problem, steps, solver, tolerance, max_iterations)
         x, curvature = found.params, steps.curvature(found.params)
         if problem.identified is None:
             return found, curvature

@@ -16,10 +16,10 @@ import numpy as np
 
 from pcjax._core.errors import DataError
 from pcjax._core.files import FilePath, write_atomically
-from pcjax._core.migrations import upgraded
-from pcjax._core.records import described, leaves_by_name, portable
-from pcjax._core.storage import decode, encode, read_document, write_document
 from pcjax._core.types import PyTree
+from pcjax.storage.documents import decode, encode, read_document, write_document
+from pcjax.storage.migrations import upgraded
+from pcjax.storage.records import described, leaves_by_name, portable
 from pcjax.studies._metrics import PARTS
 from pcjax.studies._program import Chunk, Stamp
 from pcjax.studies._study import Collector, Study
@@ -143,6 +143,12 @@ class Folder:
 
 def load_study(folder: FilePath) -> Study:
     """Open the `output` folder of a finished study, without its design or analysis.
+
+    Args:
+        folder: What `monte_carlo` was given as `output`.
+
+    Returns:
+        The `Study`.
 
     >>> import jax, pcjax, tempfile
     >>> with tempfile.TemporaryDirectory() as folder:

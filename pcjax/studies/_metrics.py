@@ -1,20 +1,24 @@
 """Size, power, bias and coverage from stacked results, each with its Monte Carlo error."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
 import jax
 import numpy as np
 
-from pcjax._core.distributions import as_t, normal_critical
-from pcjax._core.records import Record, element_names, leaves_by_name
+from pcjax._core.errors import DataWarning, warn
+from pcjax._core.names import element_names
 from pcjax._core.types import PyTree
+from pcjax._numerics.distributions import as_t, normal_critical
+from pcjax.results.base import Result
+from pcjax.results.estimates import Estimates
+from pcjax.storage.records import Record, leaves_by_name
 
 # What a summary reads from a result, if it has them.
 PARTS = ("pvalue", "coef", "estimate", "stderr", "lower", "upper", "converged", "names", "error_df")
 _TABLED = ("coef", "estimate", "ratio", "stderr", "lower", "upper", "pvalue")
 _ERRORS = frozenset({"stderr", "cov"})
-_UNBOUNDED = frozenset({"lower", "upper", "ratio"})
+_UNBOUNDED = frozenset({"lower", "upper", "ratio", "_log_cov"})
 
 
 def part(result: PyTree, name: str) -> PyTree:
@@ -48,6 +52,10 @@ def named_results(results: PyTree, name: str = "") -> Iterator[tuple[str, PyTree
         yield name, results
 
 
+def _is_estimates(node: object) -> bool:
+    return isinstance(node, Estimates)
+
+
 def _says_if_converged(results: PyTree, names: list[str]) -> bool:
     owner = names[: min(names.index(name) for name in _ERRORS & {*names})]
     return ".".join([*owner, "converged"]) in leaves_by_name(results)
@@ -55,7 +63,10 @@ def _says_if_converged(results: PyTree, names: list[str]) -> bool:
 
 def failed_replicates(results: PyTree, simulated: np.ndarray) -> np.ndarray:
     failed = ~simulated
-    for path, leaf in jax.tree.leaves_with_path(results):
+    for path, leaf in jax.tree.leaves_with_path(results, is_leaf=_is_estimates):
+        if _is_estimates(leaf):  # errors may be unknown, and a logarithm infinite
+            failed = failed | ~leaf.converged | np.isnan(leaf.value).all(1) & bool(leaf.names)
+            continue
         values = leaf.reshape(len(leaf), -1)
         names = jax.tree_util.keystr(path, simple=True, separator=".").split(".")
         good = values > 0 if names[-1] == "converged" else np.isfinite(values)
@@ -83,10 +94,52 @@ def _sd(values: np.ndarray) -> tuple[float, float]:
     return sd, _mean((values - values.mean()) ** 2)[1] / (2 * sd) if sd else 0.0
 
 
+def _rmse(errors: np.ndarray) -> tuple[float, float]:
+    square, error = _mean(errors**2)
+    return square**0.5, error / (2 * square**0.5) if square else 0.0
+
+
+def in_common_form(result: PyTree, level: float) -> PyTree:
+    """One of pcjax's results as the dict that a user's analysis may return for its own."""
+    if not (isinstance(result, Result) and hasattr(result, "estimates")):
+        return result
+    found = result.estimates()
+    lower, upper = found.interval(level)
+    columns = {"estimate": found.value, "stderr": found.stderr, "lower": lower, "upper": upper}
+    known = {name: x for name, x in columns.items() if name == "estimate" or not np.isnan(x).all()}
+    return known | {"names": found.names, "pvalue": part(result, "pvalue")}
+
+
+def _truths(truth: PyTree, names: Sequence[str]) -> np.ndarray:
+    """One for each name, and NaN where there is none."""
+    if isinstance(truth, Mapping):
+        flat = by_element(truth)
+        truth = [
+            flat.get(name, flat.get(re.sub(r"\.(\d+)$", r"[\1]", name), np.nan)) for name in names
+        ]
+    truth = np.ravel(np.nan if truth is None else truth)
+    if len(truth) not in (1, len(names)):
+        warn(f"truth has {len(truth)} values, for the terms {names}. It is left out.", DataWarning)
+        truth = np.array([np.nan])
+    return np.broadcast_to(truth, len(names))
+
+
+def _warn_if_not_a_logarithm(name: str, values: np.ndarray, truth: float) -> None:
+    middle = np.median(values)
+    if "log_" in name and truth > 0 and abs(middle - np.log(truth)) < abs(middle - truth) / 3:
+        warn(f"{name} is a logarithm. Should its truth be log({truth:g})?", DataWarning)
+
+
 def metrics(
     result: PyTree, kept: np.ndarray, truth: PyTree, alpha: float, level: float
 ) -> Iterator[tuple[str, str, float, float]]:
-    """(term, metric, value, Monte Carlo error) for one of the `named_results`."""
+    """(term, metric, value, Monte Carlo error) for one of the `named_results`.
+
+    The metrics and their errors are those of Morris, White and Crowther (2019).
+    """
+    # Without a truth, a test is summed up by its rejections alone.
+    only_test = truth is None and part(result, "coef") is None
+    result = in_common_form(result, level)
 
     def columns(name: str) -> np.ndarray | None:
         values = (
@@ -105,7 +158,7 @@ def metrics(
                 "rejection_rate",
                 *proportion(column <= alpha),
             )
-        if estimate is None:
+        if only_test or estimate is None and columns("estimate") is None:
             return
     estimate = columns("estimate") if estimate is None else estimate
     stderr, lower, upper = columns("stderr"), columns("lower"), columns("upper")
@@ -124,13 +177,7 @@ def metrics(
             )
         return
     names = part(result, "names") or [str(i) if len(shown) > 1 else "" for i in range(len(shown))]
-    if isinstance(truth, Mapping):
-        flat = by_element(truth)
-        truth = [
-            flat.get(name, flat.get(re.sub(r"\.(\d+)$", r"[\1]", name), np.nan)) for name in names
-        ]
-    truths = np.broadcast_to(np.ravel(np.nan if truth is None else truth), len(shown))
-    for i, (name, true) in enumerate(zip(names, truths)):
+    for i, (name, true) in enumerate(zip(names, _truths(truth, names))):
         if kept.sum() < 2:
             yield name, "mean", np.nan, np.nan
             continue
@@ -142,6 +189,9 @@ def metrics(
                 else (name, "bias", *_mean(values - true))
             )
             yield name, "sd", *_sd(values)
+            if not np.isnan(true):
+                _warn_if_not_a_logarithm(name, values, true)
+                yield name, "rmse", *_rmse(values - true)
         if stderr is not None:
             yield name, "mean_stderr", *_mean(stderr[i])
         if lower is not None and upper is not None and not np.isnan(true):
@@ -163,6 +213,10 @@ def by_replicate(name: str, result: PyTree) -> Iterator[tuple[str, np.ndarray]]:
         fields = {field: x for field, x in fields.items() if x is not None}
         fields |= {n: x for n, x in _figures(result).items() if n not in fields}
     terms = part(result, "names")
+    if fields.keys().isdisjoint({"", "coef", "estimate"}) and hasattr(result, "estimates"):
+        common = in_common_form(result, 0.95)
+        terms, own = common["names"], ("estimate", "stderr", "lower", "upper")
+        fields |= {name: common[name] for name in own if name in common and name not in fields}
     for field, values in fields.items():
         arrays = [x.reshape(len(x), -1) for x in jax.tree.leaves(values)]
         heading, columns = ".".join(filter(None, (name, field))) or "value", np.hstack(arrays).T

@@ -10,7 +10,7 @@ from tqdm import tqdm
 from pcjax._core.errors import ConvergenceWarning, warn
 from pcjax._core.files import FilePath
 from pcjax._core.limits import check_count
-from pcjax._core.platforms import accelerator_memory
+from pcjax._numerics.platforms import accelerator_memory
 from pcjax.studies._checkpoint import Folder
 from pcjax.studies._program import Chunk, Job
 from pcjax.studies._resume import resume
@@ -38,10 +38,10 @@ def monte_carlo(
     depend, beyond rounding, on the batch size or on where it runs.
 
     Args:
-        design: A function from a key to data. With `sweep`, a function of the swept parameters
-            that returns such a design.
-        analysis: A JAX function from data to any pytree. If it has further parameters named
-            `key` or after a swept parameter, it is given those too.
+        design: A function from a key to data. With `sweep`, a function of the swept parameters that
+            returns such a design.
+        analysis: A JAX function from data to any pytree. If it has further parameters named `key`
+            or after a swept parameter, it is given those too.
         replicates: The number of replicates in each setting.
         seed: An integer.
         sweep: {name: values}, for all combinations, or a list of settings. A parameter with any
@@ -52,6 +52,9 @@ def monte_carlo(
         progress: Whether to show a bar on stderr. By default, if that is a terminal.
         cache: False keeps the compiled study out of JAX's cache on disk, if you use one. It holds
             any data that the design or the analysis closes over.
+
+    Returns:
+        A `Study`, which holds the results of all replicates.
 
     >>> import pcjax
     >>> design = pcjax.simulate.PanelDesign(sizes=(30, 30), means=(lambda t: t, lambda t: 3 * t))

@@ -13,15 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from pcjax._core.batching import batch_width, width_within
-from pcjax._core.compiling import Recent, kept_off_disk
+from pcjax._compiling.kernels import FULL, compile_with
+from pcjax._compiling.outline import Outline, outline, without_addresses
+from pcjax._compiling.settings import current_settings, result_settings
+from pcjax._compiling.staging import Recent, kept_off_disk
 from pcjax._core.corrections import corrections_met
 from pcjax._core.installation import installation
-from pcjax._core.kernels import FULL, compile_with
-from pcjax._core.outline import Outline, outline, without_addresses
-from pcjax._core.platforms import accelerator_memory
-from pcjax._core.settings import current_settings, result_settings
 from pcjax._core.types import Array, PyTree, Seed
+from pcjax._numerics.batching import batch_width, width_within
+from pcjax._numerics.platforms import accelerator_memory
 
 _programs: Recent[Callable] = Recent(8)
 # The first two halve the compilation of a study on a CPU, which is most of a typical one's time.
@@ -30,6 +30,13 @@ _CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_
 
 def replicate_key(seed: Seed, index: Array) -> Array:
     """The key that a study gives its design for one replicate, to look at that data set again.
+
+    Args:
+        seed: The study's seed.
+        index: The replicate's number, from 0.
+
+    Returns:
+        A JAX key.
 
     >>> replicate_key(0, 5).shape
     ()

@@ -13,9 +13,9 @@ import numpy as np
 
 from pcjax._core.errors import DataWarning, warn
 from pcjax._core.installation import installation
-from pcjax._core.records import leaves_by_name, portable
-from pcjax._core.stored_forms import kind_of
 from pcjax._core.tree import field_names
+from pcjax.storage.records import leaves_by_name, portable
+from pcjax.storage.stored_forms import kind_of
 from pcjax.studies._checkpoint import Folder, numbered, shaped_like
 from pcjax.studies._metrics import PARTS, failed_replicates
 from pcjax.studies._program import Chunk, Job, Stamp

@@ -8,11 +8,11 @@ import pandas as pd
 
 from pcjax._core.errors import DataWarning, check_choice, check_probability, warn
 from pcjax._core.files import FilePath
-from pcjax._core.records import described, portable
-from pcjax._core.result import Result, draw
-from pcjax._core.storage import is_value
 from pcjax._core.tree import static
 from pcjax._core.types import Array, ArrayLike, Axes, PyTree
+from pcjax.results.base import Result, draw
+from pcjax.storage.documents import is_value
+from pcjax.storage.records import described, portable
 from pcjax.studies._curves import (
     as_estimates,
     curve_columns,
@@ -131,14 +131,15 @@ class Study(Result):
     ) -> pd.DataFrame:
         """One row per setting, result, term and metric, with its Monte Carlo error.
 
-        A test gives its rejection rate. A model, an array, or a dict with "estimate" and
-        "stderr" (or "lower" and "upper") gives bias, sd, mean_stderr and coverage. So does a
-        fitted curve, at `times`. A swept name that is also one of
-        the table's own columns gets an underscore, as in `value_`.
+        A test gives its rejection rate. Any result's `estimates()`, an array, or a dict with
+        "estimate" and "stderr" (or "lower" and "upper") gives bias, sd, rmse, mean_stderr and
+        coverage (Morris, White and Crowther 2019). So does a fitted curve, at `times`. A swept
+        name that is also one of the table's own columns gets an underscore, as in `value_`.
 
         Args:
             truth: The true values: an array, a dict by term or by result, or a function of the
                 swept parameters that returns one of those. Without it, means replace biases.
+                They are on the scale of `estimates()`, so for a ratio give its logarithm.
                 For a curve, a function of time, which may also name the swept parameters.
             null: The swept values at which the null holds, as in {"beta": 0}, or True or False.
                 The rejection rates are then labelled size and power.
@@ -175,6 +176,12 @@ class Study(Result):
                 used |= {term, term.partition(".")[0].partition("[")[0]}
                 figures = name, term, metric, value, error, kept.sum(), (~kept).sum()
                 rows.append(dict(zip((*headings, *_COLUMNS), (*setting.values(), *figures))))
+        scored = any(row["metric"] in ("bias", "coverage") for row in rows)
+        if truth is not None and not (scored or offered - used):
+            warn(
+                "truth= was not used, as the analysis returns no estimate that it fits.",
+                DataWarning,
+            )
         if offered - used:
             warn(
                 f"truth names {sorted(map(str, offered - used))}, but the results and terms are "

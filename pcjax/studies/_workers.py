@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, TypeAlias, Union
 
 import jax
 
-from pcjax._core.compiling import Recent
+from pcjax._compiling.staging import Recent
 from pcjax._core.errors import missing_extra
 from pcjax.studies._program import Chunk, Job, Program
 from pcjax.studies._sweep import Setting

@@ -1,5 +1,6 @@
 """Weighted, differentiable survival estimators, which the methods for deaths are built on."""
 
+from pcjax._core.released import shown_names
 from pcjax.survival._cox import RateModel, cox, visit_rate
 from pcjax.survival._kaplan_meier import SurvivalCurve, kaplan_meier, product_limit
 from pcjax.survival._logrank import logrank
@@ -19,3 +20,5 @@ __all__ = [
     "product_limit",
     "visit_rate",
 ]
+
+__dir__ = shown_names(__name__)

@@ -7,20 +7,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pcjax._core.arrays import pad, slot_of
-from pcjax._core.clusters import cluster_codes, cluster_df
-from pcjax._core.errors import DataError
+from pcjax._compiling.kernels import kernel
+from pcjax._core.errors import DataError, check_choice
 from pcjax._core.failure import require
-from pcjax._core.kernels import kernel
-from pcjax._core.linalg import standard_errors
-from pcjax._core.result import check_converged, settled
-from pcjax._core.running import running_sum
 from pcjax._core.tree import is_concrete, namespace, static, to_host
 from pcjax._core.types import Array
+from pcjax._numerics.arrays import pad, slot_of
+from pcjax._numerics.clusters import cluster_codes, cluster_df
+from pcjax._numerics.linalg import inverse, standard_errors
+from pcjax._numerics.running import running_sum
 from pcjax.basis import StepCurve
 from pcjax.data import PanelData, Visits
 from pcjax.formula import check_rank, for_outcome, model_matrix
 from pcjax.inference import Coefficients, Scaling, check_bounded, covariance, linearize, unbounded
+from pcjax.results.base import check_converged, nan_if_failed
 from pcjax.solvers import Solution
 from pcjax.survival._rates import Stratum, fit_rates
 from pcjax.survival._risk_sets import Lifetimes, at_risk, warn_if_misaligned
@@ -47,6 +47,7 @@ def _fit(
     covariates: Array,
     events: Array,
     cluster: Array | None,
+    by_model: bool = False,
 ) -> tuple:
     scaling = Scaling.of(covariates, weights)
     scaled = scaling(covariates, weights)
@@ -60,6 +61,9 @@ def _fit(
     baseline = StepCurve(times=grid, values=running_sum(jumps) * jnp.exp(-scaling.centre @ coef))
     infinite = unbounded(scaled, weights * events, found.params)
     errors = covariance(effects, weights, cluster), cluster_df(weights, cluster)
+    if by_model:
+        information = -stratum(weights, scaled).score_and_slope(found.params)[1]
+        errors = inverse(information) / scaling.spread / scaling.spread[:, None], None
     return coef, errors, baseline, found.converged & ~infinite.any(), infinite
 
 
@@ -79,13 +83,13 @@ def _result(outcome: str, names: Sequence[str], size: int, fitted: tuple) -> Rat
     )
 
 
-@kernel()
-def _cox(data: Lifetimes, covariates: Array, cluster: Array | None) -> tuple:
+@kernel("by_model")
+def _cox(data: Lifetimes, covariates: Array, cluster: Array | None, by_model: bool) -> tuple:
     def stratum(w: Array, z: Array) -> Stratum:
         sums = functools.partial(at_risk, last=data.slot, size=len(data.grid))
         return Stratum(sums, w, z, data._replace(weights=w).counts()[0], (w * data.event) @ z)
 
-    return _fit(stratum, data.grid, data.weights, covariates, data.event, cluster)
+    return _fit(stratum, data.grid, data.weights, covariates, data.event, cluster, by_model)
 
 
 def cox(
@@ -96,14 +100,26 @@ def cox(
     *,
     names: Sequence[str] | None = None,
     cluster: Array | None = None,
+    se: str = "sandwich",
 ) -> RateModel:
     """Fit the hazard $h(t) e^{b'z}$ of Cox (1972), with Breslow's ties and sandwich errors.
 
-    `cluster` has one label for each time.
+    Args:
+        time: One time per subject.
+        event: 1 where it is that of an event, and 0 where it is censored.
+        covariates: A vector, or a matrix or data frame with a row per subject.
+        weights: One frequency per subject.
+        names: The covariates' names.
+        cluster: One label per subject, if subjects with the same one are not independent.
+        se: "sandwich", or "model" for the inverse information, which R's coxph reports.
+
+    Returns:
+        A `RateModel`, in which exp(coef) is a hazard ratio.
 
     >>> cox([1, 2, 3, 4], [1, 1, 1, 0], [0, 1, 0, 1]).coef.round(4).tolist()
     [-0.9406]
     """
+    check_choice("se", se, ("sandwich", "model") if cluster is None else ("sandwich",))
     warn_if_misaligned(time, event, covariates, weights)
     data, size = Lifetimes.of(time, event, weights)
     names = list(getattr(covariates, "columns", [])) if names is None else names
@@ -114,16 +130,18 @@ def cox(
     if is_concrete(matrix) and not np.isfinite(matrix).all():
         row = np.argwhere(~np.isfinite(matrix))[0, 0]
         raise DataError(f"A covariate is missing or infinite at position {row}. Correct it.")
-    sound = require(
+    valid = require(
         data.weights @ data.event > 0, "There are no events, so the Cox model has nothing to fit."
     )
     names = names or [f"x{index}" for index in range(matrix.shape[1])]
     matrix = pad(matrix, len(data.slot))
-    sound &= check_rank(names, matrix, data.weights)
+    valid &= check_rank(names, matrix, data.weights)
     if cluster is not None and np.shape(cluster) != np.shape(time):
         raise DataError("cluster needs one label for each time.")
     codes = None if cluster is None else pad(cluster_codes(cluster), len(data.slot))
-    return settled(_result("deaths", names, size, _cox(data, matrix, codes)), sound)
+    return nan_if_failed(
+        _result("deaths", names, size, _cox(data, matrix, codes, se == "model")), valid
+    )
 
 
 @kernel()
@@ -143,7 +161,13 @@ def visit_rate(
 ) -> RateModel:
     """Fit the rate $r(t) e^{g'z}$ of visits during follow-up (Lin, Wei, Yang and Ying 2000).
 
-    `cluster` names a column, as in `fit_proportional_means`.
+    Args:
+        data: Panel data.
+        formula: The covariates, as in `fit_proportional_means`.
+        cluster: The column of clusters, if subjects within one are not independent.
+
+    Returns:
+        A `RateModel`.
 
     >>> import pcjax
     >>> visit_rate(pcjax.datasets.bladder(), "number").names
@@ -153,9 +177,11 @@ def visit_rate(
     data = for_outcome(data, formula)
     data.visits.require_whole("The model for visits")
     design, matrix, _ = model_matrix(data, formula)
-    sound = check_rank(design.names, matrix, data.weights)
+    valid = check_rank(design.names, matrix, data.weights)
     weights, rows, followup = map(data.pad, (data.weights, matrix, data.followup))
     codes = data.clusters(cluster)
     codes = None if codes is None else data.pad(codes)
     fitted = _visit_rate(data.visits.padded, weights, rows, followup, codes)
-    return settled(_result("visits", design.names, len(data.visits.distinct_times), fitted), sound)
+    return nan_if_failed(
+        _result("visits", design.names, len(data.visits.distinct_times), fitted), valid
+    )

@@ -9,15 +9,16 @@ import numpy as np
 import pandas as pd
 from jax import lax
 
-from pcjax._core.arrays import divide, safe_sqrt
-from pcjax._core.distributions import normal_critical
-from pcjax._core.kernels import kernel
-from pcjax._core.platforms import by_platform
-from pcjax._core.result import Result, as_frame, draw, settled
-from pcjax._core.running import running_sum
+from pcjax._compiling.kernels import kernel
 from pcjax._core.tree import namespace, to_host
 from pcjax._core.types import Array, ArrayLike, Axes
+from pcjax._numerics.arrays import divide, safe_sqrt
+from pcjax._numerics.distributions import normal_critical
+from pcjax._numerics.platforms import by_platform
+from pcjax._numerics.running import running_sum
 from pcjax.basis import StepCurve
+from pcjax.results.base import Result, as_frame, draw, nan_if_failed
+from pcjax.results.estimates import Estimates, curve_times, time_names
 from pcjax.survival._risk_sets import Lifetimes, warn_if_misaligned
 
 
@@ -88,11 +89,17 @@ class SurvivalCurve(Result):
         lower, upper = (xp.minimum.accumulate(edge) for edge in self.band(self.times, level))
         return self._first_below(lower, p), self._first_below(upper, p)
 
+    def estimates(self, times: ArrayLike | None = None) -> Estimates:
+        """S at these `times`, five by default, with Greenwood's covariance."""
+        t = curve_times(times, lambda: float(self.times[-1]))
+        survival, of_logs = self(t), self._at(self.greenwood, t)
+        cov = survival * survival[:, None] * namespace(self, t).minimum(of_logs, of_logs[:, None])
+        found = Estimates(names=time_names(t), value=survival, cov=cov)
+        return found._with_interval(lambda level: self.band(t, level))
+
     def summary(self, times: ArrayLike | None = None, level: float = 0.95) -> pd.DataFrame:
         """Both estimates at `times` (five by default), with an interval for S."""
-        if times is None:
-            times = np.linspace(0, float(self.times[-1]), 6)[1:]
-        times = np.atleast_1d(np.asarray(times, float))
+        times = curve_times(times, lambda: float(self.times[-1]))
         lower, upper = self.band(times, level)
         columns = {"survival": self(times), "stderr": self.stderr(times), "lower": lower}
         columns |= {"upper": upper, "cumulative_hazard": self.cumulative_hazard(times)}
@@ -150,9 +157,17 @@ def _curve(data: Lifetimes) -> SurvivalCurve:
 def kaplan_meier(time: Array, event: Array, weights: Array | None = None) -> SurvivalCurve:
     """Estimate a survival function from right-censored times (Kaplan and Meier 1958).
 
+    Args:
+        time: One time per subject.
+        event: 1 where it is that of an event, and 0 where it is censored.
+        weights: One frequency per subject.
+
+    Returns:
+        A `SurvivalCurve`.
+
     >>> float(kaplan_meier([1, 2, 3, 4], [1, 1, 1, 0]).quantile(0.5))
     2.0
     """
     warn_if_misaligned(time, event, weights)
     data, size = Lifetimes.of(time, event, weights)
-    return settled(jax.tree.map(lambda x: x[:size], to_host(_curve(data))), data.valid)
+    return nan_if_failed(jax.tree.map(lambda x: x[:size], to_host(_curve(data))), data.valid)

@@ -4,16 +4,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pcjax._core.arrays import divide, pad
-from pcjax._core.distributions import chi2_sf
+from pcjax._compiling.kernels import kernel
 from pcjax._core.errors import DataError
-from pcjax._core.kernels import kernel
 from pcjax._core.limits import check_limit
-from pcjax._core.linalg import quadratic_form
-from pcjax._core.result import settled
 from pcjax._core.tree import is_concrete, to_host
 from pcjax._core.types import Array
+from pcjax._numerics.arrays import divide, pad
+from pcjax._numerics.distributions import chi2_sf
+from pcjax._numerics.linalg import quadratic_form
 from pcjax.inference import HypothesisTest
+from pcjax.results.base import nan_if_failed
 from pcjax.survival._risk_sets import Lifetimes, warn_if_misaligned
 
 
@@ -38,6 +38,16 @@ def logrank(
 
     Traced groups must be numbered from 0, and their number given as `k`.
 
+    Args:
+        time: One time per subject.
+        event: 1 where it is that of an event, and 0 where it is censored.
+        group: One label per subject.
+        weights: One frequency per subject.
+        k: The number of groups, if they are traced.
+
+    Returns:
+        A `HypothesisTest`.
+
     >>> round(logrank([1, 2, 3, 4], [1, 1, 1, 1], ["a", "a", "b", "b"]).statistic, 4)
     2.8824
     """
@@ -58,4 +68,4 @@ def logrank(
         method="logrank", statistic=statistic, df=k - 1, pvalue=pvalue, converged=True
     )
     numbered = (group[:, None] == np.arange(k)).any(1).all()
-    return settled(test, numbered, pvalue >= 0)
+    return nan_if_failed(test, numbered, pvalue >= 0)

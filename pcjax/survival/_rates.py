@@ -7,8 +7,8 @@ from typing import NamedTuple, Self
 import jax
 import jax.numpy as jnp
 
-from pcjax._core.arrays import divide
 from pcjax._core.types import Array, Scalar
+from pcjax._numerics.arrays import divide
 from pcjax.data import Visits
 from pcjax.solvers import Problem, Solution, solve
 from pcjax.survival._risk_sets import at_risk

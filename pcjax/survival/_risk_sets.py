@@ -6,12 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from pcjax._core.arrays import bucket, index_times, pad, slot_of, sum_by
 from pcjax._core.errors import DataError, DataWarning, warn
 from pcjax._core.failure import nan_unless, require
-from pcjax._core.running import running_sum
 from pcjax._core.tree import is_concrete, namespace
 from pcjax._core.types import Array
+from pcjax._numerics.arrays import bucket, index_times, pad, slot_of, sum_by
+from pcjax._numerics.running import running_sum
 from pcjax.data import PanelData
 
 
@@ -67,13 +67,13 @@ class Lifetimes(NamedTuple):
         )
         if time.ndim != 1 or not len(time) or not time.shape == event.shape == weights.shape:
             raise DataError("time, event and weights must be vectors of the same length.")
-        sound = _require("time", time, (time >= 0) & (time < np.inf), "finite and not negative")
-        sound &= _require("event", event, (event == 0) | (event == 1), "0 or 1")
-        sound &= _require(
+        valid = _require("time", time, (time >= 0) & (time < np.inf), "finite and not negative")
+        valid &= _require("event", event, (event == 0) | (event == 1), "0 or 1")
+        valid &= _require(
             "weights", weights, (weights >= 0) & (weights < np.inf), "finite and not negative"
         )
-        sound &= require(weights.any(), "All weights are 0. Give some row a positive weight.")
-        weights = nan_unless(sound, weights)
+        valid &= require(weights.any(), "All weights are 0. Give some row a positive weight.")
+        weights = nan_unless(valid, weights)
         grid, slot = index_times(time)
         if not is_concrete(time):
             return cls(grid, slot, event, weights), len(grid)

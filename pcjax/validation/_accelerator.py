@@ -87,6 +87,9 @@ def check_accelerator(work: Sequence[str] | None = None, *, replicates: int = 51
         work: Which studies to run; an unknown name lists them. All, by default.
         replicates: For each study.
 
+    Returns:
+        A data frame: whether the answers agree, and the times.
+
     >>> check_accelerator(["gaps"], replicates=8).agrees.tolist()
     [True]
     """

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from pcjax._core.errors import ConvergenceWarning, check_choice
+from pcjax._core.errors import ConvergenceWarning, check_choice, held_warnings
 from pcjax._core.files import FilePath
 from pcjax.studies import Cluster, monte_carlo
 from pcjax.validation._event_parts import EVENT_PARTS
@@ -33,8 +33,13 @@ def calibrate(
         parts: Which parts to run; an unknown name lists them. All, by default.
         sizes: The numbers of subjects a group.
         replicates: By default 2000, and fewer for the slow parts.
+        seed: The study's seed.
+        output: A folder for checkpoints, with a subfolder for each part and size.
+        client: A Dask client or address, as in `monte_carlo`.
+        progress: Whether to show a progress bar.
 
-    The other options are those of `monte_carlo`; `output` gets a subfolder per part and size.
+    Returns:
+        A data frame with a row for each figure, and its Monte Carlo error.
 
     >>> calibrate(["current_status"], sizes=[30], replicates=20).metric.tolist()
     ['size', 'size']
@@ -56,7 +61,12 @@ def calibrate(
                 client=client,
                 progress=progress,
             )
-        table = study.summary(0.0, null=True)
+        with held_warnings():  # tests have no use for the truth
+            table = study.summary(0.0, null=True)
+        tests = table.result[table.metric == "size"]
+        table = table[
+            (table.metric == "size") | ~table.result.isin(tests) & (table.metric != "rmse")
+        ]
         design = table[list(part.sweep)].apply(
             lambda row: ", ".join(f"{k}={v}" for k, v in row.items()), axis=1
         )

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 import numpy as np
 
-from pcjax._core.linalg import standard_errors
 from pcjax._core.types import Array
+from pcjax._numerics.linalg import standard_errors
 from pcjax.comparison import compare, compare_gaps
 from pcjax.current_status import behrens_fisher_test
 from pcjax.data import EventData, GapData

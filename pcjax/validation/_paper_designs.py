@@ -125,13 +125,13 @@ def _reverse(
 
 
 def _gaps(
-    n: int, shape: Array, rate: Array, beta: Array, window: Array, room: int | None = None
+    n: int, shape: Array, rate: Array, beta: Array, window: Array, rows: int | None = None
 ) -> GapDesign:
     """Follow-up is uniform up to `window`, else Koziol-Green with `beta`, else exponential."""
-    xp = jnp if room else np  # the room is worked out from known values
+    xp = jnp if rows else np  # the rows are worked out from known values
     law = weibull(xp.where(beta > 0, shape, 1), xp.where(beta > 0, rate * beta ** (1 / shape), 1))
     return GapDesign(
-        n, weibull(shape, rate), lambda u: xp.where(window > 0, window * u, law(u)), room
+        n, weibull(shape, rate), lambda u: xp.where(window > 0, window * u, law(u)), rows
     )
 
 

@@ -38,6 +38,9 @@ def _catalogue() -> dict[str, dict]:
 def scenarios() -> pd.DataFrame:
     """The scenarios that `reproduce` knows: their source, and the data file if they need one.
 
+    Returns:
+        A data frame, by name.
+
     >>> scenarios().loc["zhao-4.1", "source"]
     'Zhao (2008), Table 4.1'
     """
@@ -65,9 +68,9 @@ def _simulated(
     rows = [spec["rows"][index] for index in spec["quick"]] if quick else spec["rows"]
     settings = [spec.get("fixed", {}) | dict(zip(names, row)) for row in rows]
     design = DESIGNS[spec["design"]]
-    if spec["design"] == "gaps":  # swept distributions need their room from the start
+    if spec["design"] == "gaps":  # swept distributions need their rows from the start
         needs = [(s["n"], math.ceil(design(**s).rows / s["n"])) for s in settings]
-        settings = [s | {"room": max(r for n, r in needs if n == s["n"])} for s in settings]
+        settings = [s | {"rows": max(r for n, r in needs if n == s["n"])} for s in settings]
 
     def analysis(data: Subjects, key: jax.Array) -> dict:
         seeded: dict = {"seed": key}
@@ -156,8 +159,13 @@ def reproduce(
         replicates: By default, as many as the paper used.
         quick: Run only a null and an alternative row.
         data: The folder with the real data sets that pcjax does not ship.
+        seed: The study's seed.
+        output: A folder for checkpoints, to resume from.
+        client: A Dask client or address, as in `monte_carlo`.
+        progress: Whether to show a progress bar.
 
-    The other options are those of `monte_carlo`.
+    Returns:
+        That data frame.
 
     >>> reproduce("zhang-2006-bladder").agrees.tolist()
     [True, True, True]

@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from pcjax._core.distributions import normal_critical
-from pcjax._core.result import Results
 from pcjax._core.types import Array, PyTree, Scalar
+from pcjax._numerics.distributions import normal_critical
 from pcjax.gaps import GapFitTest, KoziolGreenFit
 from pcjax.inference import Coefficients, difference_band
 from pcjax.mean import CurveFit
+from pcjax.results.by_label import Results
 
 
 class Part(NamedTuple):

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pcjax._core.arrays import lagged
-from pcjax._core.samplers import frailty, poisson
 from pcjax._core.types import Array
+from pcjax._numerics.arrays import lagged
+from pcjax._numerics.samplers import frailty, poisson
 from pcjax.comparison import compare, dropout_test, visit_test
 from pcjax.data import PanelData
 from pcjax.designs import ContinuousVisits, GridVisits, PanelDesign

@@ -5,7 +5,7 @@ from scipy import stats
 from support import close
 
 from pcjax import inference, solvers
-from pcjax._core import distributions
+from pcjax._numerics import distributions
 
 RNG = np.random.default_rng(0)
 X = np.column_stack([np.ones(60), RNG.normal(size=60)])

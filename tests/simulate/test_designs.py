@@ -7,7 +7,7 @@ from support import close
 
 import pcjax
 from pcjax import simulate
-from pcjax._core.samplers import positive_stable
+from pcjax._numerics.samplers import positive_stable
 
 KEY, DRAWS = jax.random.key(0), 200_000
 

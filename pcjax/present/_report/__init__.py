@@ -44,7 +44,10 @@ def report(
         title: The page's heading.
         options: Further settings to list, such as how the file was read.
         notes: Further warnings to show.
-        reference: As in `mean_ratio`, and likewise `adjust`, `strata` and `cluster`.
+        reference: The group to compare with. By default the first.
+        adjust: Covariates for the main analysis, as in `mean_ratio`.
+        strata: The columns within whose groups the subjects were randomised.
+        cluster: The column of clusters, if subjects within one are not independent.
         unit: The unit of time, such as "months", if the data do not know it.
         source: The Python expression that gives `data`, to open the page's code. It is not run.
 

@@ -4,9 +4,9 @@ from typing import cast
 
 import numpy as np
 
-from pcjax._core.arrays import weighted_quantile
-from pcjax._core.draws import is_unweighted
 from pcjax._core.types import PyTree
+from pcjax._numerics.arrays import weighted_quantile
+from pcjax._numerics.draws import is_unweighted
 from pcjax.data import EventData, GapData, PanelData
 from pcjax.events import fit_event_mean
 from pcjax.formula import uses_changing

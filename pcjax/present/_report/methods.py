@@ -1,6 +1,8 @@
 """The methods in a paragraph, with their sources."""
 
 import importlib
+import re
+from importlib import resources
 
 from pcjax.present._report import html
 from pcjax.present._report.analysis import regression_kind
@@ -9,70 +11,6 @@ from pcjax.present._report.request import Request
 from pcjax.present._report.script import Script
 from pcjax.present._words import count, listed
 
-# As the paragraph cites each, and its title and place.
-_SOURCES = {
-    "Ayer et al. 1955": (
-        "An empirical distribution function for sampling with incomplete information. Annals of "
-        "Mathematical Statistics"
-    ),
-    "Ghosh and Lin 2000": "Nonparametric analysis of recurrent events and death. Biometrics",
-    "Ghosh and Lin 2002": (
-        "Marginal regression models for recurrent and terminal events. Statistica Sinica"
-    ),
-    "Hall 1992": (
-        "On the removal of skewness by transformation. Journal of the Royal Statistical Society B"
-    ),
-    "Holm 1979": (
-        "A simple sequentially rejective multiple test procedure. Scandinavian Journal of "
-        "Statistics"
-    ),
-    "Huang, Wang and Zhang 2006": (
-        "Analysing panel count data with informative observation times. Biometrika"
-    ),
-    "Kaplan and Meier 1958": (
-        "Nonparametric estimation from incomplete observations. Journal of the American "
-        "Statistical Association"
-    ),
-    "Lawless 1987": (
-        "Regression methods for Poisson process data. Journal of the American Statistical "
-        "Association"
-    ),
-    "Lawless and Nadeau 1995": (
-        "Some simple robust methods for the analysis of recurrent events. Technometrics"
-    ),
-    "Lin, Wei, Yang and Ying 2000": (
-        "Semiparametric regression for the mean and rate functions of recurrent events. Journal "
-        "of the Royal Statistical Society B"
-    ),
-    "Lu, Zhang and Huang 2007": (
-        "Estimation of the mean function with panel count data using monotone polynomial "
-        "splines. Biometrika"
-    ),
-    "Peña, Strawderman and Hollander 2001": (
-        "Nonparametric estimation with recurrent event data. Journal of the American Statistical "
-        "Association"
-    ),
-    "Politis and Romano 1994": (
-        "Large sample confidence regions based on subsamples under minimal assumptions. Annals "
-        "of Statistics"
-    ),
-    "Wellner and Zhang 2000": (
-        "Two estimators of the mean of a counting process with panel count data. Annals of "
-        "Statistics"
-    ),
-    "Wellner and Zhang 2007": (
-        "Two likelihood-based semiparametric estimation methods for panel count data with "
-        "covariates. Annals of Statistics"
-    ),
-    "Zhao and Sun 2011": (
-        "Nonparametric comparison for panel count data with unequal observation processes. "
-        "Biometrics"
-    ),
-    "Zou and Donner 2008": (
-        "Construction of confidence limits about effect measures: a general approach. Statistics "
-        "in Medicine"
-    ),
-}
 _REGRESSIONS = {
     "means": "a proportional means model with a step baseline (Wellner and Zhang 2007)",
     "rates": "a proportional rates model with a step baseline, by the Poisson likelihood",
@@ -180,5 +118,7 @@ def _sentences(asked: Request, script: Script) -> list[str]:
 
 def methods_section(asked: Request, script: Script) -> str:
     text = " ".join(_sentences(asked, script))
-    cited = (f"{name[:-5]} ({name[-4:]}). {_SOURCES[name]}." for name in _SOURCES if name in text)
+    bibliography = resources.files("pcjax").joinpath("references.md").read_text("utf-8")
+    entries = re.finditer(r"- ((.*?) \((\d{4})\).*)", bibliography)
+    cited = (entry[1] for entry in entries if f"({entry[2]} {entry[3]}" in text)
     return html.paragraph(text) + html.items(cited, "references")

@@ -6,8 +6,8 @@ from collections.abc import Mapping, Sequence
 from html import escape
 from importlib import resources
 
+from pcjax._compiling.kernels import collector_paused
 from pcjax._core.errors import warn
-from pcjax._core.kernels import collector_paused
 from pcjax._core.progress import working
 from pcjax._core.terminal import printable
 from pcjax.present._report import html

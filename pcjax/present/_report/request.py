@@ -7,8 +7,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pcjax._core.arrays import weighted_quantile
 from pcjax._core.names import Label
+from pcjax._numerics.arrays import weighted_quantile
 from pcjax.comparison import Weight
 from pcjax.data import EventData, GapData, PanelData
 

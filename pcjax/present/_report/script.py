@@ -5,9 +5,9 @@ import threading
 from collections.abc import Callable
 from typing import NamedTuple
 
+from pcjax._compiling.kernels import one_off
+from pcjax._compiling.threads import side_by_side
 from pcjax._core.errors import DataError, held_warnings
-from pcjax._core.kernels import one_off
-from pcjax._core.threads import side_by_side
 from pcjax._core.types import PyTree
 
 

@@ -1,0 +1,195 @@
+"""Compiling each of the library's programs with the effort that its work repays.
+
+For a small file, compiling is nearly all of a first answer. So such a program is compiled quickly,
+and again in full once it has been used much. Under a trace, or off the CPU, this is `jax.jit`.
+"""
+
+import contextlib
+import functools
+import gc
+import importlib
+import inspect
+import os
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
+from typing import Generic, ParamSpec, TypeVar, cast
+
+import jax
+import numpy as np
+from jax.extend import core
+from jax.stages import Compiled, Lowered
+
+from pcjax._compiling import code_space, program_store
+from pcjax._compiling.settings import current_settings
+from pcjax._core.errors import check_choice
+from pcjax._core.progress import working
+
+A = ParamSpec("A")
+R = TypeVar("R")
+
+# XLA's library kernels for sums are several times slower than its own on narrow arrays.
+FULL: dict[str, object] = {
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
+}
+QUICK = FULL | {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_backend_optimization_level": 0,
+    "xla_cpu_parallel_codegen_split_count": 2,
+    "xla_llvm_disable_expensive_passes": True,
+}
+_SMALL = 1 << 14  # elements in the largest argument
+_FEW_REFITS = 1 << 19  # those elements, times the refits
+_OFTEN, _LONG = 10, 1.0  # calls, and seconds in all
+_counting = ContextVar("counting", default=True)
+with jax.ensure_compile_time_eval():  # a module may first be imported under a trace
+    _UNTRACED = core.get_opaque_trace_state()
+
+
+def compile_with(lowered: Lowered, options: dict) -> Compiled:
+    """An option that this JAX does not know is left out, which costs only time."""
+    code_space.free_if_crowded()
+    while True:
+        try:
+            return lowered.compile(options or None)
+        except jax.errors.JaxRuntimeError as error:
+            if not options:
+                raise
+            known = {name: value for name, value in options.items() if name not in str(error)}
+            options = known if known != options else {}
+
+
+@contextlib.contextmanager
+def one_off() -> Iterator[None]:
+    """These calls are one piece of work, such as a fit of each group, and no sign of a loop."""
+    token = _counting.set(False)
+    try:
+        yield
+    finally:
+        _counting.reset(token)
+
+
+@contextlib.contextmanager
+def collector_paused() -> Iterator[None]:
+    """Tracing makes many objects and little garbage, and searching them takes a fifth of it."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
+def runs_directly() -> bool:
+    """Whether a call goes straight to the one CPU: no trace, no debugging, no choice of device."""
+    debugging = "jax_disable_jit", "jax_debug_nans", "jax_debug_infs"
+    return (
+        core.get_opaque_trace_state() == _UNTRACED
+        and not any(getattr(jax.config, name) for name in debugging)
+        and jax.default_backend() == "cpu"
+        and jax.device_count() == 1
+    )
+
+
+def _form(leaf: object) -> object:
+    if isinstance(leaf, np.ndarray | np.generic | jax.Array):
+        return leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False)
+    return type(leaf)
+
+
+class _Program:
+    """A kernel for one form of its arguments."""
+
+    def __init__(self) -> None:
+        self.lock, self.calls, self.seconds = threading.Lock(), 0, 0.0
+        self.provisional = False  # compiled quickly, until use shows that more would pay
+        self.compiled: Compiled | None = None
+        self.brief = False  # too brief to show progress
+
+    @property
+    def much_used(self) -> bool:
+        return self.calls >= _OFTEN or self.seconds > _LONG
+
+
+class Kernel(Generic[A, R]):
+    def __init__(self, function: Callable[A, R], static: tuple[str, ...], refits: str) -> None:
+        functools.update_wrapper(self, function)
+        self.name, self.static = f"{function.__module__}.{function.__name__}", static
+        self.signature, self.refits = inspect.signature(function), refits
+        self.jitted = jax.jit(function, static_argnames=static)
+        self.programs: dict[tuple, _Program] = {}
+        _kernels[self.name] = self
+        code_space.RELEASES.extend([self.programs.clear, self.jitted.clear_cache])  # type: ignore[attr-defined]
+
+    def __reduce__(self) -> tuple:
+        return _by_name, (self.name,)
+
+    def __call__(self, *args: A.args, **kwargs: A.kwargs) -> R:
+        if not runs_directly():
+            return self.jitted(*args, **kwargs)
+        arguments = self.signature.bind(*args, **kwargs).arguments
+        fixed = {name: arguments.pop(name) for name in self.static if name in arguments}
+        leaves, structure = jax.tree.flatten(arguments)
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+            return self.jitted(*args, **kwargs)
+        identity, forms = (tuple(fixed.items()), structure), tuple(map(_form, leaves))
+        key = identity, forms, current_settings()
+        program = self.programs.get(key) or self.programs.setdefault(key, _Program())
+        with program.lock:
+            program.calls += _counting.get()
+            if program.compiled is None or program.provisional and program.much_used:
+                effort = _effort()
+                program.provisional = (
+                    effort == "auto"
+                    and not program.much_used
+                    and _is_light(leaves, fixed.get(self.refits) or 1)
+                )
+                quick = program.provisional or effort == "quick"
+                place = program_store.place_of(self.name, *identity, str(forms), quick)
+                if (loaded := program_store.load_and_run(place, arguments)) is not None:
+                    program.compiled, result = loaded
+                    return cast(R, result)
+                with working("Compiling"):
+                    with collector_paused():
+                        lowered = self.jitted.lower(**fixed, **arguments)
+                    options = QUICK if quick else FULL
+                    program.compiled = program_store.kept(
+                        place, lambda: compile_with(lowered, options)
+                    )
+        if program.brief:
+            return program.compiled(**arguments)
+        start = time.monotonic()
+        with working("Computing"):
+            result = jax.block_until_ready(program.compiled(**arguments))
+        seconds = time.monotonic() - start
+        program.brief, program.seconds = seconds < 0.2, program.seconds + seconds
+        return cast(R, result)
+
+
+_kernels: dict[str, Kernel] = {}
+
+
+def _by_name(name: str) -> Kernel:
+    importlib.import_module(name.rpartition(".")[0])
+    return _kernels[name]
+
+
+def _effort() -> str:
+    effort = os.environ.get("PCJAX_COMPILE") or "auto"
+    check_choice("PCJAX_COMPILE", effort, ("auto", "quick", "full"))
+    return effort
+
+
+def _is_light(leaves: list, refits: int) -> bool:
+    size = max(map(np.size, leaves), default=0)
+    return size <= _SMALL and size * refits <= _FEW_REFITS
+
+
+def kernel(*static: str, refits: str = "") -> Callable[[Callable[A, R]], Kernel[A, R]]:
+    """In place of `jax.jit`, for a function that closes over no data. It names static arguments.
+
+    `refits` is the one among them that says how often the data are resampled and fitted again.
+    """
+    return lambda function: Kernel(function, static, refits)

@@ -1,0 +1,1 @@
+"""Arrays, linear algebra, distributions and random draws. Nothing here is public."""

@@ -1,0 +1,37 @@
+"""Clusters of subjects, given as one code per subject that is less than the number of subjects."""
+
+import jax.numpy as jnp
+import numpy as np
+
+from pcjax._core.tree import is_concrete
+from pcjax._core.types import Array
+from pcjax._numerics.arrays import like_rows, sum_by
+
+
+def cluster_codes(labels: Array) -> Array:
+    if is_concrete(labels):
+        return np.unique(np.asarray(labels), return_inverse=True)[1]
+    return jnp.unique(labels, return_inverse=True, size=len(labels))[1]
+
+
+def cluster_sums(values: Array, weights: Array, cluster: Array) -> Array:
+    """The weighted sums of the rows of `values`. Codes that no cluster has get zeros."""
+    own = like_rows(jnp.asarray(weights), values)
+    return sum_by(cluster, jnp.where(own == 0, 0, own * values), len(weights))
+
+
+def cluster_count(weights: Array, cluster: Array) -> Array:
+    if is_concrete(weights, cluster):
+        return np.asarray(1.0 * np.count_nonzero(np.bincount(cluster, weights)))
+    return jnp.sum(1.0 * (sum_by(cluster, jnp.asarray(weights), len(weights)) > 0))
+
+
+def cluster_df(weights: Array, cluster: Array | None) -> Array | None:
+    """The degrees of freedom of a variance between clusters."""
+    return None if cluster is None else cluster_count(weights, cluster) - 1
+
+
+def inflation(weights: Array, cluster: Array) -> Array:
+    """G / (G - 1), as G clusters' sums are taken about their own mean. NaN if G is 1."""
+    count = cluster_count(weights, cluster)
+    return count / jnp.where(count > 1, count - 1, jnp.nan)

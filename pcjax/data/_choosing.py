@@ -1,0 +1,101 @@
+"""Choosing subjects: by their ids, by a mask or by a condition."""
+
+import dataclasses
+import importlib
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, TypeVar, cast
+
+import numpy as np
+import pandas as pd
+
+from pcjax._core.errors import DataError, DataWarning, warn
+from pcjax._core.names import Label, as_label, fold
+from pcjax._core.tree import is_concrete, namespace
+from pcjax._core.types import ArrayLike
+
+if TYPE_CHECKING:
+    from pcjax.data._subjects import Subjects
+
+D = TypeVar("D", bound="Subjects")
+
+
+def by_id(data: "Subjects", values: ArrayLike | Mapping[Label, float]) -> ArrayLike:
+    """Values that are labelled by id, in the order of the subjects."""
+    if not isinstance(values, pd.Series | Mapping):
+        return values
+    ids = [str(i) for i in (range(data.n_subjects) if data.ids is None else data.ids)]
+    labels = [as_label(label).strip() for label in values.keys()]  # noqa: SIM118
+    found = dict(zip(labels, (value for _, value in values.items())))
+    if len(found) == len(labels) and found.keys() == set(ids):
+        return [found[subject] for subject in ids]
+    remedy = "Index it by id, as in frame.groupby('id')['n'].first(), or pass .to_numpy()"
+    if isinstance(values, pd.Series) and values.index.equals(pd.RangeIndex(len(ids))):
+        warn(
+            "The Series is numbered by row and not by id, so it was taken in the order of "
+            f"data.ids, which need not be the file's. {remedy} if that order is right.",
+            DataWarning,
+        )
+        return values.to_numpy()
+    faults = (
+        *(f"has no entry for subject {i!r}" for i in ids if i not in found),
+        *(f"names {i!r}, which is no subject" for i in found.keys() - set(ids)),
+        *(f"names subject {i!r} twice" for i, n in Counter(labels).items() if n > 1),
+    )
+    raise DataError(f"The index of the weights {faults[0]}. {remedy} in the order of data.ids.")
+
+
+def _is_mask_by_id(keep: str | Mapping, columns: Sequence[str]) -> bool:
+    named = {fold(name) for name in ("id", "followup", "died", *columns)}
+    return (
+        isinstance(keep, Mapping)
+        and all(isinstance(value, bool | np.bool_) for value in keep.values())
+        and not named.issuperset(map(fold, keep))
+    )
+
+
+def _meeting(data: "Subjects", condition: str | Mapping) -> np.ndarray:
+    everyone = np.arange(data.n_subjects)
+    table = {"id": everyone if data.ids is None else data.ids}
+    for name in ("followup", "died"):
+        if name not in data._columns and (values := getattr(data, name, None)) is not None:
+            table[name] = values
+    remedy = "so it cannot choose among them. To choose rows, read the data with where=."
+    changing = {
+        name: f"Column {name!r} changes within subjects, {remedy}"
+        for name, column in data._columns.items()
+        if column.varies
+    }
+    for name, column in data._columns.items():
+        if column.values.ndim == 1:
+            fixed = column._replace(per_visit=None, listed=None, varies=None)
+            table[name] = cast(np.ndarray, fixed.shown(everyone))
+    # By name, as reading sits above the data types.
+    return importlib.import_module("pcjax.reading.layouts._opening").rows_where(
+        table, condition, changing
+    )
+
+
+def subset_of(data: D, keep: ArrayLike | str | Mapping[Label, object]) -> D:
+    if isinstance(keep, str | Mapping) and not _is_mask_by_id(keep, data.columns):
+        keep = _meeting(data, keep)
+    keep = by_id(data, cast(ArrayLike, keep))
+    mask = namespace(keep).asarray(keep)
+    if mask.dtype != bool or mask.shape != data.weights.shape:
+        raise DataError(
+            f"Give a condition, or True or False for each of the {data.n_subjects} subjects, "
+            f"not {mask.dtype} of shape {mask.shape}. To choose by id, use {{'id': [...]}}."
+        )
+    if not is_concrete(data, mask):
+        return data.with_weights(data.weights * mask)
+    if not (data.weights * mask) @ data.observed > 0:
+        raise DataError("This keeps no subject who was observed. Widen the condition.")
+    ids, reading = np.arange(data.n_subjects) if data.ids is None else data.ids, data.reading
+    if reading is not None:
+        note = f"After reading, a subset kept {mask.sum():,} of {len(mask):,} subjects."
+        reading = dataclasses.replace(reading, notes=[*reading.notes, note])
+    rest, rows, changes = data._only(mask)
+    columns = {name: c.only(mask, rows, changes) for name, c in data._columns.items()}
+    return rest._replace(
+        weights=data.weights[mask], ids=ids[mask], reading=reading, _columns=columns
+    )

@@ -1,0 +1,1 @@
+"""What a table seems to hold, and the evidence for it."""

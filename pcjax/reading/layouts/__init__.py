@@ -1,0 +1,1 @@
+"""From a table to subjects, and their visits, events or gaps."""

@@ -1,0 +1,124 @@
+"""The checked rows of a table of gap times."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pcjax._core.errors import DataError
+from pcjax._core.limits import TIE
+from pcjax.reading.formats._ledger import Ledger
+from pcjax.reading.formats._options import Options, Role, listed
+from pcjax.reading.formats._table import Table, before
+from pcjax.reading.layouts._covariates import Roster, read_covariates
+from pcjax.reading.layouts._opening import opened, read_weights
+from pcjax.reading.layouts._roles import blank_is_no, column_of, read_role
+from pcjax.reading.layouts._subjects import warn_if_ids_restart
+from pcjax.reading.layouts._times import Clock, read_followup
+
+
+class GapRecords(NamedTuple):
+    roster: Roster
+    gaps: dict[str, np.ndarray]
+    origin: np.ndarray  # the table's row behind each
+    in_order: bool
+
+
+def read_gap_records(options: Options, ledger: Ledger) -> GapRecords:
+    if options.time is None and (options.start is not None or options.baseline is not None):
+        raise ValueError("start= and baseline= need time=, the column of calendar times.")
+    if options.time and options.gap != "gap":
+        ledger.no_effect("gap=", "time= gives the gaps")
+    own = [options.time or options.gap, options.start, options.event and column_of(options.event)]
+    with opened(options, own, ledger) as table:
+        records = _read(table, options)
+    gaps = records.gaps
+    ledger.reading.totals = records.roster.totals(
+        gaps["subject"], gaps=gaps["mask"], events=gaps["event"]
+    )
+    return records
+
+
+def _ended(table: Table, name: str, role: Role | None, untimed: np.ndarray) -> np.ndarray:
+    """Which rows end in an event."""
+    eventless = (
+        untimed & (np.bincount(table.subject)[table.subject] == 1) & bool(table.options.followup)
+    )
+    table.refuse(name, untimed & ~eventless, "Every row needs its time. Fill it in.")
+    if role is None:
+        return ~untimed
+    flags = blank_is_no(read_role(table, "event", role))
+    table.refuse(
+        table.find(column_of(role)), np.isnan(flags) & ~untimed, "Say whether this row is an event."
+    )
+    table.refuse(name, eventless & (flags > 0), "An event needs its time. Fill it in.")
+    return flags > 0
+
+
+def _read(table: Table, options: Options) -> GapRecords:
+    timed = bool(options.time)
+    name = table.claim(options.time or options.gap, "time" if timed else "gap")
+    event = options.event and table.claim(column_of(options.event), "event")
+    start = options.start and table.claim(options.start, "start")
+    followup = options.followup and table.claim(options.followup, "end of follow-up")
+    roles = [*map(table.find, listed(options.id)), *filter(None, (name, event, start))]
+    if len(set(roles)) < len(roles):
+        raise DataError("Give id=, gap= or time=, event= and start= different columns.")
+    clock = Clock(table, [name, followup, start])
+    read = {column: clock.read(column) for column in clock.timed}
+    ended = _ended(table, name, options.event, np.isnan(read[name]))
+    times = np.nan_to_num(read[name])
+    order = table.sort(times, ~ended) if timed else table.sort(~ended)
+    times, ended, opens, closes = times[order], ended[order], table.opens, table.closes
+    in_order = timed or not (~opens & (table.place < np.roll(table.place, 1))).any()
+    stops = times if timed else pd.Series(times).groupby(table.subject).cumsum().to_numpy()
+    warn_if_ids_restart(table, roles, stops)
+
+    if start:
+        table.refuse(
+            start,
+            ~np.isclose(read[start][order], before(times, opens), rtol=1e-9, atol=0) & (times > 0),
+            "Each interval must start where the subject's previous one stopped, and the first at "
+            "0. Correct any overlap. For late entry or time off risk, use read_events.",
+        )
+    elif event:
+        reason = "Only a subject's last gap can be censored. Correct the row, or check the ids."
+        table.refuse(event, ~ended & ~closes, reason)
+    table.refuse(
+        name,
+        ended & (times - before(times, opens) <= TIE * times if timed else times == 0),
+        "That gives an event after a gap of 0. Give finer times, or use read_events, whose methods "
+        "take several events at one time.",
+    )
+    ends = stops[closes]
+    if followup:
+        window = read_followup(table, followup, read[followup][order], stops * (1 - 1e-9))
+        early = closes & ~ended & (stops > 0) & (stops < window[table.subject] * (1 - 1e-9))
+        table.refuse(followup, early, "The censored gap ends before that. Correct one of the two.")
+        ends = np.where(window > ends * (1 + 1e-9), window, ends)
+    roster = Roster(
+        table.ids, read_weights(table), ends, None, read_covariates(table, [name, event, start])
+    )
+    return GapRecords(roster, *_gaps(table, stops, None if timed else times, ended, ends), in_order)
+
+
+def _gaps(
+    table: Table, stops: np.ndarray, typed: np.ndarray | None, ended: np.ndarray, ends: np.ndarray
+) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """Every subject's complete gaps, and then whatever time is left."""
+    owner, reached, last = table.subject[ended], stops[ended], np.flatnonzero(table.closes)
+    began, latest = before(reached, np.diff(owner, prepend=-1) != 0), np.zeros(len(ends))
+    np.maximum.at(latest, owner, reached)
+    lengths, left = reached - began, ends - latest
+    if typed is not None:  # keep a gap as typed, so that it ties with equal ones exactly
+        lengths, left = typed[ended], np.where(~ended[last] & (typed[last] > 0), typed[last], left)
+    censored = np.flatnonzero(left > 0)
+    rows = np.argsort(np.concatenate([owner, censored]), kind="stable")
+    gaps = {
+        "gap": np.concatenate([lengths, left[censored]])[rows],
+        "event": 1.0 * (rows < len(owner)),
+        "start": np.concatenate([began, latest[censored]])[rows],
+        "subject": np.concatenate([owner, censored])[rows].astype(np.int32),
+        "mask": np.ones(len(rows), bool),
+    }
+    return gaps, np.concatenate([np.flatnonzero(ended), last[censored]])[rows]

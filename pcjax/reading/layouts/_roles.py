@@ -1,0 +1,142 @@
+"""Columns that say yes or no, and which of their values mean yes."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from pcjax._core.errors import suggestion
+from pcjax._core.limits import TIE
+from pcjax._core.names import as_label, fold
+from pcjax.reading.formats._options import Role
+from pcjax.reading.formats._table import Table
+from pcjax.reading.layouts._subjects import first_rows
+from pcjax.reading.values._cells import Cells
+from pcjax.reading.values._numbers import parse_numbers
+
+_YES = frozenset({"1", "yes", "y", "true", "t"})
+_NO = frozenset({"0", "no", "n", "false", "f"})
+_DEATHS = frozenset({"dead", "died", "death"})
+_EVENTS = frozenset({"event", "positive"})
+_NOTHING = frozenset({"alive", "censored", "negative"})
+# In a column of such a name, yes often means that the thing did not happen.
+INVERTED = re.compile(
+    r"cnsr|(?<![a-z])cens(?!us)|censor|alive|surviv|[a-z_ -]free\b|^no[_ ]|negative"
+)
+COUNTED = re.compile(r"count|^n$|^n[_ .]|^num|events")
+
+
+def column_of(role: Role) -> str:
+    return role if isinstance(role, str) else role[0]
+
+
+def spelled(cell: object, exact: bool = False) -> str:
+    text = "" if cell is None else as_label(cell) if exact else fold(as_label(cell))
+    return {"true": "1", "false": "0"}.get(text.lower(), text)
+
+
+def matching(table: Table, name: str, values: Sequence[object], option: str | None) -> np.ndarray:
+    """The rows that hold one of the values, by label or by code. Absent ones blame the `option`."""
+    cells, exact = table.columns[name].compact(), table.options.labels == "exact"
+    each = Cells(np.arange(len(cells.distinct)), cells.distinct).values()
+    words = [[spelled(c, exact) for c in part] for part in (each, cells.stored) if part is not None]
+    wanted = {spelled(value, exact) for value in values}
+    if not cells.has_leading_zeros():  # 1 and 1.00 are one value
+        numbers = {float(value): value for value in wanted if re.fullmatch(r"-?\d+\.?\d*", value)}
+        words.append(
+            [numbers.get(x, "\0") for x in parse_numbers(each, table.options.decimal or ".")]
+        )
+    present = {word for part in words for word in part}
+    for value in sorted(wanted - present - {""}) if option else ():
+        hopeless = option in ("event", "count") and not wanted & present
+        (table.ledger.refuse if hopeless else table.ledger.warn)(
+            f"Column {name!r} never holds {value!r}, which {option}= names. "
+            + suggestion(value, sorted(words[0]))
+        )
+    hits = np.array([not wanted.isdisjoint(forms) for forms in zip(*words)] + ["" in wanted])
+    return hits[cells.codes]
+
+
+def _plain_flags(table: Table, option: str, name: str) -> np.ndarray:
+    cells = table.columns[name].compact()
+    words = [spelled(cell) for cell in cells.distinct]
+    if cells.stored is not None and not set(words) <= _YES | _NO | _DEATHS | _EVENTS | _NOTHING:
+        words = [f"{spelled(code)}: {word}" for code, word in zip(cells.stored, words)]
+    present = sorted(set(words))
+    remedy = f"Say which values mean yes, as in {option}=({name!r}, VALUE); it holds {present[:8]}."
+    if INVERTED.search(fold(name)) and set(words) & (_YES | _NO):
+        table.ledger.refuse(
+            f"In a column called {name!r}, yes may mean that nothing happened. {remedy}"
+        )
+    if set(words) & _DEATHS and set(words) & (
+        _EVENTS | (_YES if option != "died" else frozenset())
+    ):
+        deaths = cells.holds(lambda cell: spelled(cell) in _DEATHS)
+        table.refuse(name, deaths, f"The column marks both events and deaths. {remedy}")
+    yes, no = _YES | _DEATHS | _EVENTS, _NO | _NOTHING
+    flags = cells.spread([1 if word in yes else 0 if word in no else np.nan for word in words])
+    if option == "event":
+        remedy += " If these are numbers of events, call the column 'count'."
+    table.refuse(name, np.isnan(flags) & (cells.codes >= 0), f"That is not yes or no. {remedy}")
+    return flags
+
+
+def read_role(table: Table, option: str, role: Role) -> np.ndarray:
+    """1, 0 or NaN by row."""
+    name = table.find(column_of(role))
+    if isinstance(role, str):
+        flags = _plain_flags(table, option, name)
+    else:
+        values = role[1] if isinstance(role[1], list | tuple | set | np.ndarray) else [role[1]]
+        yes = matching(table, name, list(values), option)
+        flags = np.where(yes | (table.columns[name].codes >= 0), yes, np.nan)
+    return flags
+
+
+def blank_is_no(flags: np.ndarray) -> np.ndarray:
+    """In a column that says yes and never no, an empty cell does."""
+    return np.nan_to_num(flags) if (flags == 1).any() and not (flags == 0).any() else flags
+
+
+def read_counts(table: Table, name: str) -> np.ndarray:
+    counts = table.numbers(name)
+    table.refuse(name, counts < 0, "Counts cannot be negative. Correct the cell.")
+    whole = np.isnan(counts) | ((counts == np.round(counts)) & (counts < 2.0**53))
+    table.refuse(name, ~whole, "Counts must be finite whole numbers. Correct the cell.")
+    return counts
+
+
+def says_yes_or_no(table: Table, name: str) -> bool:
+    """Whether a column of counts is one of words, or has a name under which 1 may mean none."""
+    cells = table.columns[name]
+    words = {spelled(c) for c in cells.compact().distinct[:20]} if cells.is_text else set()
+    known = _YES | _NO | _DEATHS | _EVENTS | _NOTHING
+    if bool(words - {"0", "1"}) and words <= known:
+        return True
+    return bool(INVERTED.search(fold(name))) and not (table.loose_numbers(name)[0] > 1).any()
+
+
+def read_deaths(table: Table, role: Role, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """By subject: whether it died, and whether its last row alone says so. Rows are sorted."""
+    name = table.claim(column_of(role), "died")
+    flags, subject = read_role(table, "died", role), table.subject
+    if isinstance(role, str) and (flags == 0).any():  # otherwise an empty cell is how no is said
+        remedy = (
+            f"Say whether this subject died, or name the values that mean so: died=({name!r}, "
+            "VALUE)."
+        )
+        table.refuse(name, ~table.any_by_subject(~np.isnan(flags))[subject], remedy)
+    if np.isnan(flags).all():
+        table.ledger.warn(f"Column {name!r} is empty, so nobody is taken to have died.")
+    yes, denied = flags == 1, table.any_by_subject(flags == 0)
+    ends = np.zeros(len(table.ids))
+    np.fmax.at(ends, subject, times)
+    earlier = times < ends[subject] * (1 - TIE)
+    on_first = table.any_by_subject(yes & first_rows(table))
+    table.refuse(
+        name,
+        yes & earlier & (denied | ~on_first)[subject],
+        "The subject has later rows. Mark a death on its last row, or on all of them.",
+    )
+    died = table.any_by_subject(yes)
+    return 1.0 * died, died & ~table.any_by_subject(yes & earlier)

@@ -1,0 +1,1 @@
+"""What every result shares. Its public names are `pcjax.Estimates` and `pcjax.Results`."""

@@ -1,0 +1,88 @@
+"""What all results share: a table, a readable repr, a plot and a saved form."""
+
+import functools
+import importlib
+from collections.abc import Mapping, Sequence
+from typing import TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from pcjax._core.errors import ConvergenceWarning, warn
+from pcjax._core.failure import nan_unless
+from pcjax._core.files import FilePath
+from pcjax._core.terminal import printable
+from pcjax._core.tree import Tree, field_names, is_concrete
+from pcjax._core.types import Array, ArrayLike, Axes, Flag
+from pcjax.results.notebook import html_tables
+
+T = TypeVar("T", bound="Result")
+
+
+class Result(Tree):
+    """The base of every fit and test."""
+
+    def summary(self) -> pd.DataFrame:
+        """The result as a data frame."""
+        raise NotImplementedError
+
+    def save(self, path: FilePath) -> None:
+        """Write the result as versioned JSON, which `pcjax.load` reads back."""
+        importlib.import_module("pcjax.storage.documents").save(self, path)
+
+    def _heading(self) -> str:
+        return type(self).__name__
+
+    def _is_single(self) -> bool:
+        """False for the stack of results that vmap or a study returns."""
+        return np.ndim(getattr(self, "converged", True)) == 0
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        """What is shown, by heading."""
+        failed = "" if getattr(self, "converged", True) else "  [DID NOT CONVERGE]"
+        return {f"{self._heading()}{failed}": self.summary()}
+
+    def __repr__(self) -> str:
+        if not (is_concrete(self) and self._is_single()):
+            return Tree.__repr__(self)
+        parts = (
+            f"{heading}\n{table.to_string(float_format='{:.6g}'.format, na_rep='')}"
+            if len(table)
+            else heading
+            for heading, table in self._tables().items()
+        )
+        return printable("\n\n".join(parts))
+
+    def _repr_html_(self) -> str | None:
+        return html_tables(self._tables()) if is_concrete(self) and self._is_single() else None
+
+
+def nan_if_failed(result: T, *valid: Flag) -> T:
+    """Under a trace, NaN throughout if the result did not converge or an input is not `valid`."""
+    if is_concrete(result, valid):
+        return result
+    ok = functools.reduce(jnp.logical_and, valid, getattr(result, "converged", True))
+    fields = nan_unless(ok, {name: getattr(result, name) for name in field_names(result, None)})
+    return result._replace(**fields | ({"converged": ok} if "converged" in fields else {}))
+
+
+def as_frame(
+    columns: Mapping[str, ArrayLike], index: Sequence[object] | Array, name: str
+) -> pd.DataFrame:
+    return pd.DataFrame(
+        {key: np.asarray(x) for key, x in columns.items()}, pd.Index(index, name=name)
+    )
+
+
+def draw(plot: str, result: object, ax: Axes | None, **options: object) -> Axes:
+    """Hand a result to the presentation layer, which loads matplotlib on first use."""
+    module, _, name = plot.rpartition(".")
+    drawing = getattr(importlib.import_module(f"pcjax.present._{module or 'plots'}"), name)
+    return drawing(result, ax, **options)
+
+
+def check_converged(converged: Flag, what: str, remedy: str) -> None:
+    if is_concrete(converged) and not np.all(converged):
+        message = f"{what} did not converge, so do not rely on the result. {remedy}"
+        warn(message, ConvergenceWarning)

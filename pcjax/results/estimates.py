@@ -1,0 +1,229 @@
+"""The one form in which every result gives what it estimates."""
+
+import functools
+import operator
+from collections.abc import Callable, Mapping
+from typing import Self, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from pcjax._compiling.staging import staged
+from pcjax._core.files import FilePath
+from pcjax._core.names import Label, element_names
+from pcjax._core.tree import is_concrete, namespace, static, to_host, transient
+from pcjax._core.types import Array, ArrayLike, Axes, Flag, PyTree
+from pcjax._numerics.arrays import safe_sqrt
+from pcjax._numerics.distributions import as_t, hotelling_sf, normal_critical
+from pcjax.results.base import Result, as_frame, draw
+from pcjax.results.hypothesis import HypothesisTest
+from pcjax.results.wald import Terms, combinations, wald_test
+
+Interval: TypeAlias = Callable[[float], tuple[Array, Array]]
+USUAL_LEVEL = 0.95
+_DEFAULT_TIMES = 5
+
+
+def carried(slopes: Array, cov: Array) -> Array:
+    """slopes cov slopes', which is NaN only where it draws on an unknown covariance."""
+    xp = namespace(slopes, cov)
+    known, used = xp.isfinite(cov), 1.0 * (slopes != 0)
+    unknown = used @ (1.0 - known) @ used.T > 0
+    return xp.where(unknown, np.nan, slopes @ xp.where(known, cov, 0) @ slopes.T)
+
+
+def only_variances(stderr: Array) -> Array:
+    """The covariance matrix of which only the diagonal is known."""
+    return namespace(stderr).where(np.eye(stderr.shape[-1]) > 0, stderr[..., None] ** 2, np.nan)
+
+
+class Estimates(Result):
+    """What a result estimates, as a flat list, on the scale where the normal law is used.
+
+    So ratios and rates are logarithms, and their names say so. Every result gives this from
+    `estimates()`, also under `jit` and `vmap`.
+
+    Attributes:
+        names: One for each value.
+        value: The estimates.
+        cov: Their covariance, with NaN where it is not known.
+        converged: Whether the fit behind them converged.
+        error_df: The degrees of freedom of the errors, if intervals refer to Student's t.
+
+    >>> import pcjax
+    >>> estimates = pcjax.fit_proportional_means(pcjax.datasets.epilepsy(), "age").estimates()
+    >>> estimates.names, estimates.cov.shape
+    (('age',), (1, 1))
+    >>> per_decade = estimates.derived(lambda value: jnp.exp(10 * value))
+    >>> list(per_decade.summary())
+    ['estimate', 'stderr', 'lower', 'upper']
+    """
+
+    names: tuple[str, ...] = static()
+    value: Array
+    cov: Array
+    converged: Flag = True
+    error_df: Array | None = None
+    _limits: tuple[Array, Array] | None = None  # the result's own, at the usual level
+    _own_interval: Interval | None = transient()
+
+    def _with_interval(self, interval: Interval, costly: bool = False) -> Self:
+        """With the result's own interval. A trace keeps no function, so it keeps the 95% limits."""
+        limits = None if costly or is_concrete(self) else interval(USUAL_LEVEL)
+        return self._replace(_own_interval=interval, _limits=limits)
+
+    @property
+    def stderr(self) -> Array:
+        """The standard errors."""
+        return safe_sqrt(namespace(self.cov).diagonal(self.cov, axis1=-2, axis2=-1))
+
+    def _df(self) -> Array | None:
+        """Shaped to go with `value`, also in a stack of results."""
+        df = self.error_df
+        return df if df is None or np.ndim(df) in (0, np.ndim(self.value)) else df[..., None]
+
+    @property
+    def pvalues(self) -> Array:
+        """Two-sided Wald p-values for each value being 0."""
+        with np.errstate(invalid="ignore", divide="ignore"):
+            return hotelling_sf((self.value / self.stderr) ** 2, 1, self._df())
+
+    def estimates(self) -> Self:
+        """The same object, so that it can stand wherever a result can."""
+        return self
+
+    def interval(self, level: float = USUAL_LEVEL) -> tuple[Array, Array]:
+        """The result's own interval where it has a better one than Wald's.
+
+        Once saved, or returned from `jit` or a study, it keeps its own at 95% only.
+
+        Args:
+            level: The share of such intervals that hold the truth.
+
+        Returns:
+            (lower, upper), each shaped like `value`.
+        """
+        if self._limits is not None and level == USUAL_LEVEL:
+            return self._limits
+        if self._own_interval is not None:
+            return self._own_interval(level)
+        margin = as_t(normal_critical(level), self._df()) * self.stderr
+        centre = namespace(self).where(margin == np.inf, 0, self.value)
+        return centre - margin, centre + margin
+
+    def wald_test(self, terms: Terms = None, value: ArrayLike = 0.0) -> HypothesisTest:
+        """Test that some of the values, or combinations of them, equal `value`.
+
+        Args:
+            terms: A name or a list of names, where a factor's name stands for all its levels; or
+                a matrix with a row for each combination. By default, all.
+            value: What they are under the null.
+
+        Returns:
+            A `HypothesisTest`.
+        """
+        rows, df, xp = combinations(self.names, terms), self.error_df, namespace(self)
+        if df is not None and np.ndim(df):
+            df = df[rows.any(0)].min()
+        distance = rows @ xp.where(rows.any(0), self.value, 0) - np.asarray(value)
+        return wald_test(distance, carried(rows, self.cov), df, self.converged)
+
+    def derived(self, function: Callable[[Array], PyTree]) -> "Estimates":
+        """A function of the values, with its errors by the delta method.
+
+        Args:
+            function: A JAX function of the vector `value`. It returns a number, a vector, or a
+                dict of those, whose keys become the names.
+
+        Returns:
+            New `Estimates`.
+        """
+
+        def flat(x: Array) -> tuple[Array, PyTree]:
+            found = jax.tree.map(lambda y: jnp.asarray(y, float), function(x))
+            return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(found)]), found
+
+        slopes, found = to_host(staged(lambda: jax.jacfwd(flat, has_aux=True)(self.value)))
+        leaves, df = jax.tree.leaves_with_path(found), self.error_df
+        names = (
+            element_names(jax.tree_util.keystr(path, simple=True, separator=".") or "value", shape)
+            for path, shape in ((path, np.shape(leaf)) for path, leaf in leaves)
+        )
+        xp = namespace(found)
+        return Estimates(
+            names=tuple(name for group in names for name in group),
+            value=xp.concatenate([xp.ravel(leaf) for _, leaf in leaves]),
+            cov=carried(slopes, self.cov),
+            converged=self.converged,
+            error_df=df if df is None or not np.ndim(df) else df.min(),
+        )
+
+    def summary(self, level: float = USUAL_LEVEL) -> pd.DataFrame:
+        """A row for each name, with its estimate, standard error and interval at this `level`."""
+        lower, upper = self.interval(level)
+        columns = {"estimate": self.value, "stderr": self.stderr, "lower": lower, "upper": upper}
+        return as_frame(columns, self.names, "term")
+
+    def plot(self, ax: Axes | None = None, *, level: float = USUAL_LEVEL) -> Axes:
+        """Draw a forest plot on `ax`, with intervals at this `level`."""
+        return draw("coefficients", self, ax, level=level)
+
+    def save(self, path: FilePath) -> None:
+        """Write them to `path`, as for any result, with the 95% interval."""
+        fields = {name: getattr(self, name) for name in ("names", "value", "cov", "converged")}
+        plain = Estimates(**fields, error_df=self.error_df, _limits=tuple(self.interval()))  # type: ignore[arg-type]
+        Result.save(plain, path)
+
+    def _is_single(self) -> bool:
+        return np.ndim(self.value) == 1
+
+    def _heading(self) -> str:
+        return "Estimates"
+
+
+def curve_times(times: ArrayLike | None, end: Callable[[], float]) -> Array:
+    """These times as a vector; or by default five, up to the `end` of the data."""
+    if times is None:
+        return np.linspace(0, end(), _DEFAULT_TIMES + 1)[1:]
+    xp = namespace(times)
+    return xp.ravel(xp.asarray(times, float))
+
+
+def time_names(times: Array) -> tuple[str, ...]:
+    if is_concrete(times):
+        return tuple(f"t={t:g}" for t in np.asarray(times))
+    return tuple(element_names("t", times.shape))
+
+
+def joined(parts: Mapping[Label, Estimates], independent: bool) -> Estimates:
+    """Several results' estimates, by label. Between them the covariance is 0 or unknown."""
+    members = list(parts.values())
+    xp, sizes = namespace(members), [len(part.names) for part in members]
+    between, stack = 0.0 if independent else np.nan, np.shape(members[0].value)[:-1]
+    blocks = [
+        [
+            part.cov if i == j else xp.full((*stack, sizes[i], size), between)
+            for j, size in enumerate(sizes)
+        ]
+        for i, part in enumerate(members)
+    ]
+    dfs = [part._df() for part in members]
+
+    def interval(level: float) -> tuple[Array, Array]:
+        lower, upper = zip(*(part.interval(level) for part in members))
+        return xp.concatenate(lower, -1), xp.concatenate(upper, -1)
+
+    whole = Estimates(
+        names=tuple(f"{label}: {name}" for label, part in parts.items() for name in part.names),
+        value=xp.concatenate([part.value for part in members], -1),
+        cov=xp.block(blocks),
+        converged=functools.reduce(operator.and_, (part.converged for part in members)),
+        error_df=None
+        if any(df is None for df in dfs)
+        else xp.concatenate(
+            [xp.broadcast_to(df, p.value.shape) for df, p in zip(dfs, members)], -1
+        ),
+    )
+    return whole._with_interval(interval, costly=any(part._limits is None for part in members))

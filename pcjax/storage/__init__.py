@@ -1,0 +1,1 @@
+"""Saved forms and their migrations. Its one public name is `pcjax.load`."""
