@@ -55,6 +55,7 @@ from .reading import check as check
 from .reading import read_events as read_events
 from .reading import read_gaps as read_gaps
 from .reading import read_panel as read_panel
+from .reading import read_totals as read_totals
 from .regression import fit_accelerated_means as fit_accelerated_means
 from .regression import fit_additive as fit_additive
 from .regression import fit_proportional_means as fit_proportional_means

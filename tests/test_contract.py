@@ -86,8 +86,10 @@ def test_a_curves_covariance_and_a_ratios_interval_are_their_own():
 def test_the_gap_fits_estimates_still_read_as_a_table():
     test = pcjax.gap_fit_test(data_for("gap_fit_test"))
     table = test.estimates(0.9)
-    close(table.loc["rate", "upper"], test.coef[0] + 1.644854 * table.stderr["rate"])
-    assert list(table) == ["coef", "stderr", "lower", "upper"] and len(table["coef"]) == 1
+    close(table.loc["rate", "upper"], test.coef[-1] + 1.644854 * table.stderr["rate"])
+    assert list(table) == ["coef", "stderr", "lower", "upper"] and len(table["coef"]) == len(
+        test.coef
+    )
 
 
 @pytest.mark.thorough

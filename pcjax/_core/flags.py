@@ -22,4 +22,6 @@ def flags_for(name: str, value: object) -> list[str]:
             if name == "wide"
             else [p for item in value for p in (flag, item)]
         )
+    if value == "none" and name in ("id", "event"):  # a column of that name, in another case
+        return [flag, "NONE"]
     return [flag, "none" if value is None else str(value)]

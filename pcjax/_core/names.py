@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import TypeAlias, TypeVar
 
 from pcjax._core.errors import DataError, suggestion
+from pcjax._core.terminal import printable
 
 T = TypeVar("T")
 Label: TypeAlias = str | float
@@ -26,7 +27,7 @@ def find_name(name: object, known: Sequence[T], what: str = "column") -> T:
     """The known name that `name` means, ignoring letter case and stray spaces."""
     if name in known:
         return known[known.index(name)]
-    matches = [item for item in known if fold(item) == fold(name)]
+    matches = [item for item in known if fold(name) in (fold(item), fold(printable(item)))]
     if len(matches) == 1:
         return matches[0]
     if matches:

@@ -117,10 +117,6 @@ PLOT_OUTPUT = OUTPUT | {
 }
 
 
-def _is_curve(result: "PyTree") -> bool:
-    return callable(next(iter(getattr(result, "members", ())), result))
-
-
 def emit(
     result: "PyTree",
     output: dict,
@@ -140,7 +136,7 @@ def emit(
     if output.get("json"):
         if table is not None and table is not result:
             extra["summary"] = table
-        if hasattr(result, "estimates") and not _is_curve(result):
+        if hasattr(result, "estimates") and not (callable(result) or hasattr(result, "members")):
             extra["estimates"] = result.estimates().summary()
         say(to_json(result, **extra))
         return

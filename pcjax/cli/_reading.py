@@ -24,13 +24,14 @@ _FILE = {
         help="Column of subject ids, or 'none'; may be repeated.",
     ),
     "subjects": option("--subjects", metavar="FILE", help="A second file, with a row per subject."),
+    "subject_id": option("--subject-id", help="Its column of ids, if that has another name."),
     "where": option("--where", help="The rows to keep, as in \"site != 3 and arm in ['a', 'b']\"."),
     "weights": option("--weights", help="Column of frequencies."),
     "drop_missing": option(
         "--drop-missing", multiple=True, help="Leave out subjects who lack this covariate."
     ),
     "start": option("--start", help="Column of interval starts, for (start, stop) rows."),
-    "followup": option("--followup", help="Column with the end of follow-up."),
+    "followup": option("--followup", help="Column with the end of follow-up, or one end for all."),
     "baseline": option("--baseline", help="Column with each subject's first date, or one date."),
     "time_unit": option(
         "--time-unit", default="days", help="For dates: hours, days, weeks, months or years."
@@ -69,6 +70,13 @@ PANEL = {
     "left": option("--left", help="Current status as an interval: the column of left ends."),
     "right": option("--right", help="And that of right ends."),
     "tested": option("--tested", help="Column of numbers tested, of whom --count were positive."),
+    "exposure": option("--exposure", help="For a row per subject: the column of times at risk."),
+    "death_time": option("--death-time", help="Column of times or dates of death."),
+    "inclusive": option("--inclusive", is_flag=True, help="Both ends count; baseline is day 1."),
+    "diary": option("--diary", type=float, help="An entry's length. Other time was not observed."),
+    "end": option("--end", help="With --event: the column of the episodes' ends."),
+    "refractory": option("--refractory", type=float, help="Time off risk after each episode."),
+    "at_zero": option("--at-zero", help="Events at time 0: error (the default), keep or drop."),
     "missing": option(
         "--missing", default="error", help="An empty count: error, skip, truncate or zero."
     ),
@@ -134,13 +142,28 @@ def read_data(file: str, reading: dict, output: dict, gaps: bool = False) -> "Py
     options = stated(reading)
     for path in (file, options.get("subjects", file)):
         check_not_input(path, *output.values())
-    if gaps:
-        return pcjax.read_gaps(file, **options)
-    if "event" not in options:
-        return pcjax.read_panel(file, **options)
-    panel = ("count", "cumulative", "event_type", "missing", "left", "right", "tested")
-    only_for(False, "visits, without --event", **{name: name in options for name in panel})
-    return pcjax.read_events(file, **options)
+    reader = "gaps" if gaps else reader_for(options)
+    of_visits = (
+        "cumulative",
+        "event_type",
+        "missing",
+        "left",
+        "right",
+        "tested",
+        "diary",
+        "exposure",
+    )
+    only_for(reader != "events", "visits, without --event", **{n: n in options for n in of_visits})
+    of_events = ("end", "refractory", "at_zero")
+    only_for(
+        reader == "events", "event times, with --event", **{n: n in options for n in of_events}
+    )
+    return getattr(pcjax, f"read_{reader}")(file, **options)
+
+
+def reader_for(options: Mapping[str, object]) -> str:
+    marks = {"gap": "gaps", "event": "events", "exposure": "totals"}
+    return next((reader for flag, reader in marks.items() if flag in options), "panel")
 
 
 @click.command()
@@ -156,6 +179,8 @@ def check(ctx: click.Context, file: str, reading: dict) -> None:
         [*map(advice, found.reading.notes)],
     )
     found.reading.columns = {name: advice(use) for name, use in found.reading.columns.items()}
+    for other in found.alternatives:
+        other.problems = [*map(advice, other.problems)]
     say(repr(found))
     ctx.exit(1 if found.problems else 0)
 

@@ -8,7 +8,7 @@ import click
 
 import pcjax
 from pcjax.cli._options import CLUSTER, NAMES, SEED, Writable, gather, only_for, option
-from pcjax.cli._reading import GAPS, PANEL, read_data, stated
+from pcjax.cli._reading import GAPS, PANEL, read_data, reader_for, stated
 from pcjax.cli._shell import say
 
 if TYPE_CHECKING:
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 def _as_python(file: str, options: dict) -> str:
     """The call that reads the file from its own folder, so that the page names no other."""
-    reader = "gaps" if "gap" in options else "events" if "event" in options else "panel"
+    reader = reader_for(options)
     arguments = [repr(Path(file).name), *(f"{name}={value!r}" for name, value in options.items())]
     return f"pcjax.read_{reader}({', '.join(arguments)})"
 

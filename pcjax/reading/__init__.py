@@ -7,10 +7,10 @@ from pcjax._core.account import Reading
 from pcjax._core.released import shown_names
 
 if TYPE_CHECKING:
-    from pcjax.reading._readers import read_events, read_gaps, read_panel
+    from pcjax.reading._readers import read_events, read_gaps, read_panel, read_totals
     from pcjax.reading.checking._check import FileCheck, check
 
-__all__ = ["FileCheck", "Reading", "check", "read_events", "read_gaps", "read_panel"]
+__all__ = ["FileCheck", "Reading", "check", "read_events", "read_gaps", "read_panel", "read_totals"]
 
 
 def __getattr__(name: str) -> object:

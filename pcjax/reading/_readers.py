@@ -3,6 +3,7 @@
 import datetime
 from collections.abc import Mapping, Sequence
 
+from pcjax._core.types import PyTree
 from pcjax.data import EventData, GapData, PanelData
 from pcjax.reading._assembling import event_data, gap_data, panel_data
 from pcjax.reading.formats._ledger import Ledger
@@ -18,7 +19,7 @@ def read_panel(
     time: str = "time",
     count: Role | Sequence[str] = "count",
     cumulative: bool = False,
-    followup: str | None = None,
+    followup: str | float | None = None,
     died: Role | None = None,
     *,
     event_type: str | None = None,
@@ -43,6 +44,10 @@ def read_panel(
     subject_sheet: str | None = None,
     header: int | None = None,
     ragged: bool = False,
+    subject_id: str | Sequence[str] | None = None,
+    death_time: str | None = None,
+    inclusive: bool = False,
+    diary: float = 0,
 ) -> PanelData:
     """Read one row per visit, in any order. All other columns become covariates.
 
@@ -56,8 +61,8 @@ def read_panel(
         time: The column of visit times, or of dates if `baseline` is given.
         count: The column of counts, one column per event type, or a role.
         cumulative: Whether counts are running totals rather than new events.
-        followup: The column with the end of follow-up. A subject who had no visit takes one row
-            with an empty time and count.
+        followup: The column with the end of follow-up, or one end for all. A subject who had no
+            visit takes one row with an empty time and count.
         died: The role that marks a death: on the subject's first row, its last, or all of them.
         event_type: The column that names each row's event type, if types have their own visits.
         start: The column with the start of each interval, for (start, stop) rows. Observation may
@@ -87,6 +92,11 @@ def read_panel(
         subject_sheet: The same for `subjects`.
         header: The header's line, if what is above it looks like data.
         ragged: Whether lines may leave off their last cells.
+        subject_id: The subject table's column of ids, if it has another name there.
+        death_time: In place of `died`, the column of times or dates of death, empty for the living.
+        inclusive: Whether times are days that each count whole: both ends of a range belong to
+            it, and the day of the baseline is day 1.
+        diary: The length of a diary's entry, such as 1. Time with no entry was then not observed.
 
     Returns:
         `PanelData`.
@@ -108,7 +118,7 @@ def read_events(
     start: str | None = None,
     event: Role | None = "event",
     died: Role | None = None,
-    followup: str | None = None,
+    followup: str | float | None = None,
     subjects: Source | None = None,
     *,
     wide: str | Sequence[str] | None = None,
@@ -126,6 +136,13 @@ def read_events(
     subject_sheet: str | None = None,
     header: int | None = None,
     ragged: bool = False,
+    subject_id: str | Sequence[str] | None = None,
+    death_time: str | None = None,
+    inclusive: bool = False,
+    count: str = "",
+    end: str | None = None,
+    refractory: float = 0,
+    at_zero: str = "error",
 ) -> EventData:
     """Read exact event times, in rows of any order. All other columns become covariates.
 
@@ -140,7 +157,7 @@ def read_events(
         event: The role that marks the rows which end in an event. A column whose name has "count"
             may hold several. None, or no column "event", makes every row with a time an event.
         died: The role that marks a death: on the subject's last row, or on all of them.
-        followup: The column with the end of follow-up, if no closing row gives it.
+        followup: Unless closing rows give it, the end of follow-up: a column, or one for all.
         subjects: As in `read_panel`.
         wide: For a column per event: the stem before their numbers, or a list of them.
         where: As in `read_panel`.
@@ -157,6 +174,15 @@ def read_events(
         subject_sheet: As in `read_panel`.
         header: As in `read_panel`.
         ragged: As in `read_panel`.
+        subject_id: As in `read_panel`.
+        death_time: As in `read_panel`.
+        inclusive: As in `read_panel`.
+        count: The column with the number of events in each row, if there may be several.
+        end: The column of the episodes' ends. A subject is not at risk during an episode.
+        refractory: For how long after an episode it is not at risk either. An event within that
+            time, or within the episode, is merged with it.
+        at_zero: For events at time 0: "error"; "keep", at half of the earliest other time or of
+            one unit; or "drop".
 
     Returns:
         `EventData`.
@@ -177,7 +203,7 @@ def read_gaps(
     *,
     time: str | None = None,
     start: str | None = None,
-    followup: str | None = None,
+    followup: str | float | None = None,
     subjects: Source | None = None,
     where: Where | None = None,
     weights: str | None = None,
@@ -193,6 +219,7 @@ def read_gaps(
     subject_sheet: str | None = None,
     header: int | None = None,
     ragged: bool = False,
+    subject_id: str | Sequence[str] | None = None,
 ) -> GapData:
     """Read one row per gap or event. All other columns become covariates.
 
@@ -221,6 +248,7 @@ def read_gaps(
         subject_sheet: As in `read_panel`.
         header: As in `read_panel`.
         ragged: As in `read_panel`.
+        subject_id: As in `read_panel`.
 
     Returns:
         `GapData`.
@@ -231,3 +259,27 @@ def read_gaps(
     """
     options, ledger = Options(**locals()), Ledger()
     return gap_data(read_gap_records(options, ledger), ledger.reading)
+
+
+def read_totals(
+    source: Source, count: str = "count", exposure: str = "exposure", **options: PyTree
+) -> PanelData:
+    """Read one row per subject, with its total events and its time at risk.
+
+    The table says nothing of when the events came, so use `event_rates` or `mean_ratio`. A curve
+    fitted to it takes each exposure as the time from 0.
+
+    Args:
+        source: A path or a data frame, as in `read_panel`.
+        count: The column of totals.
+        exposure: The column of times at risk.
+        **options: Those of `read_panel`. Without a column "id", each row is a subject.
+
+    Returns:
+        `PanelData`, with one visit a subject.
+
+    >>> read_totals({"events": [0, 3], "years": [1.5, 2.0]}, count="events", exposure="years")
+    PanelData(subjects=2, visits=2, events=3, columns=[])
+    """
+    chosen, ledger = Options(source, count=count, exposure=exposure, **options), Ledger()
+    return panel_data(read_visits(chosen, ledger), ledger.reading)

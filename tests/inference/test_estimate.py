@@ -68,7 +68,7 @@ def test_solver_options():
 
     exact = fit()
     assert fit(tolerance=0.5).iterations < exact.iterations < fit(solver=optax.sgd(0.01)).iterations
-    assert fit(errors=False).stderr == 0
+    assert np.isnan(fit(errors=False).stderr)
     with pytest.warns(pcjax.ConvergenceWarning, match="ran out of steps"):
         assert fit(max_iterations=1).status is Status.STEP_LIMIT
 

@@ -1,142 +1,51 @@
-"""What a table looks like. This proposes a reading to the user, and no analysis relies on it."""
+"""The ways in which a table could be read, the likeliest first. No analysis relies on this."""
 
 import dataclasses
-import re
-from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
 from pcjax._core.errors import DataError
 from pcjax._core.names import fold
-from pcjax._core.patterns import rows_end_at_events
-from pcjax.reading.formats._options import Options
-from pcjax.reading.formats._table import Table, before
-from pcjax.reading.layouts._calendar import Calendar
-from pcjax.reading.layouts._roles import COUNTED, INVERTED, column_of, says_yes_or_no, spelled
+from pcjax.reading.checking._candidates import Candidate, role
+from pcjax.reading.checking._ids import groupings
+from pcjax.reading.checking._long import long_readings
+from pcjax.reading.checking._profile import Profile
+from pcjax.reading.checking._single import single_readings
+from pcjax.reading.formats._options import Options, listed
+from pcjax.reading.formats._table import Table
+from pcjax.reading.layouts._roles import column_of
 from pcjax.reading.layouts._times import DATED, unit_in
 from pcjax.reading.layouts._wide import family, holds_event_times, paired_times, stems
-from pcjax.reading.values._numbers import parse_numbers
 
-KNOWN_NAMES = ("id", "usubjid", "time", "count", "event", "status", "stop", "gap", "left", "tested")
-# For each role, patterns of names from the likeliest down.
-_NAMES = {
-    "id": (
-        "id|usubjid",
-        r"(subj|subject|patient|record|participant|unit|system|pat|pt)[\W_]?(id|no|number)?",
-        r".*[_. ]id|serial.*|machine|engine|aircraft",
-    ),
-    "left": ("left|l|lower",),
-    "right": ("right|r|u|upper",),
-    "tested": ("(n.?)?(tested|examined|tot|total)",),
-    "start": (r"t?[\W_]?start|time\W?[01]|t0|begin",),
-    "gap": (r"gap.*|interarrival.*|tbf",),
-    "time": (
-        r"time|t?[\W_]?stop|time\W?2",
-        "ady|astdy|adt|astdt",
-        r"(visit|event|obs|exam).?(time|date|day)|t|days?|weeks?|months?|years?|hours?|date",
-        "visit",
-        r"(?!follow|fu|end|entry|base|rand|start|birth).*(time|date|day|week|month).*",
-    ),
-    "followup": (
-        r"follow.?up.*|fu(time|.?days?)?|end(.?(date|time|day))?|last.?(seen|contact)",
-        "trtdurd|eos(dy|dt)|trtedt",
-    ),
-    "baseline": (r"baseline.*|entry.*|enrol.*|rand.*|trtsdt|rfstdtc|start.?date|b",),
-    "count": (r"counts?|n.?events|events|(n.?)?positive|pos", r".*count|count[_ .].*|cum.*|aval"),
-    "event": (r"event|status|delta|fail(ure|ed)?", r"cnsr|cens(?!us).*"),
-    "died": (r"died|dead|death|dthfl",),
-    "weights": (r"n|freq(uency)?",),
-}
+_MOST_COLUMNS = 40
+_ROLES = (
+    "id",
+    "time",
+    "gap",
+    "exposure",
+    "start",
+    "end",
+    "count",
+    "event",
+    "died",
+    "followup",
+    "baseline",
+    "weights",
+)
+_DEFAULTS = {field.name: field.default for field in dataclasses.fields(Options)} | {"time": "time"}
+_BY_NAME = "so its name says"
 
 
-class Proposal(NamedTuple):
-    kind: str
-    reader: str
-    options: dict[str, object]
-    doubts: list[str]
-
-
-class _Guesses:
-    """The user's options, filled out from the columns' names."""
-
-    def __init__(self, table: Table, given: Mapping[str, object]) -> None:
-        self.table, self.given, self.found = table, given, dict(given)
-        self.doubts: list[str] = []
-        self.calendar = Calendar(table, [])
-
-    def free(self) -> list[str]:
-        taken = {fold(column_of(v)) for v in self.found.values() if isinstance(v, str | tuple)}
-        return [name for name in self.table.columns if fold(name) not in taken]
-
-    def named(self, role: str, fits: Callable[[str], bool] = bool) -> str | None:
-        if (given := self.found.get(role)) is not None:
-            name = given[0] if isinstance(given, tuple | list) else given
-            return self.table.find(str(name)) if self.table.has(name) else None
-        names = (
-            n for p in _NAMES[role] for n in self.free() if re.fullmatch(p, fold(n)) and fits(n)
-        )
-        return next(names, None)
-
-    def take(self, role: str, fits: Callable[[str], bool] = bool) -> str | None:
-        if (name := self.named(role, fits)) and role not in self.found:
-            self.found[role] = name
-        return name
-
-    def numbers(self, name: str) -> np.ndarray:
-        cells = self.table.columns[name].unlabelled()
-        if cells.distinct.dtype.kind in "mM":
-            return np.full(len(self.table), np.nan)
-        point, comma = (parse_numbers(cells.distinct, mark) for mark in ".,")
-        return cells.spread(np.where(np.isnan(point), comma, point))
-
-    def is_timed(self, name: str) -> bool:
-        numeric = 2 * np.sum(self.numbers(name) > -np.inf) > np.sum(
-            self.table.columns[name].codes >= 0
-        )
-        return bool(
-            numeric or self.is_dated(name) or self.table.columns[name].distinct.dtype.kind == "m"
-        )
-
-    def is_dated(self, name: str) -> bool:
-        values = self.numbers(name)
-        values = values[~np.isnan(values)]
-        return self.calendar.holds_dates(name) or bool(len(values) and values.min() > 10_000)
-
-    def is_counted(self, name: str) -> bool:
-        values = self.numbers(name)
-        return bool(
-            2 * np.sum((values >= 0) & (values % 1 == 0))
-            > np.sum(self.table.columns[name].codes >= 0)
-            or says_yes_or_no(self.table, name)
-        )
-
-    def words(self, name: str) -> set[str]:
-        return set(map(spelled, self.table.columns[name].compact().distinct[:20]))
-
-
-def _status_roles(guess: _Guesses, name: str) -> None:
-    """Say which values mean an event and a death, where the reader would have to ask."""
-    words, found = guess.words(name), guess.found
-    if not isinstance(found["event"], str):
-        return
-    if INVERTED.search(fold(name)) and words & {"0", "no", "n"}:
-        found["event"] = name, sorted(words & {"0", "no", "n"})
-    elif "event" in words and words & {"death", "dead", "died"}:
-        found["event"], deaths = (name, ["event"]), sorted(words & {"death", "dead", "died"})
-        found.setdefault("died", (name, deaths))
-    elif "1" in words and words - {"0", "1"} and not COUNTED.search(fold(name)):
-        found["event"] = name, ["1"]
-        found.setdefault("died", (name, sorted(words - {"0", "1"})))
-    else:
-        return
-    guess.doubts.append(
-        f"Column {name!r} holds {sorted(words)}. Check what the command takes each to mean."
+def _named(columns: Sequence[Profile], option: str) -> Profile | None:
+    return max(
+        (c for c in columns if c.named(option) > 0), key=lambda c: c.named(option), default=None
     )
 
 
-def _wide(guess: _Guesses) -> tuple[str, str] | None:
-    table, found = guess.table, guess.found
+def _wide(table: Table, columns: Sequence[Profile]) -> Candidate | None:
+    """Numbered columns with one stem. If all are so named, the stem says nothing."""
+    timed = {column.name for column in columns if column.timed or not column.distinct}
     for stem in sorted(
         stems(table), key=lambda s: bool(unit_in(s) or DATED.search(s) or "time" in fold(s))
     ):
@@ -144,143 +53,164 @@ def _wide(guess: _Guesses) -> tuple[str, str] | None:
             members = family(table, stem)
         except DataError:
             continue
-        if all(map(guess.is_timed, members)):
-            found["wide"] = stem
+        if members.keys() <= timed and (len(members) < len(table.columns) or unit_in(stem + "_")):
+            found = role("wide", stem, 0, f"{len(members)} columns are named so, with a number")
             if other := paired_times(table, stem, members):
-                found["time"] = other
+                found = found.plus(role("time", other, 0, "its columns pair off with those"))
             elif holds_event_times(table, members):
-                found["event"] = None
-                return "event times, wide: a column per event", "events"
-            return "wide: a column per visit", "panel"
+                found = found.plus(role("event", None, 0, "they rise along each row"))
+                return found._replace(kind="event times, wide: a column per event", reader="events")
+            elif len(stem) < 2 and not unit_in(stem):
+                found = found._replace(doubts=(f"The columns of {stem!r} may be covariates.",))
+            return found._replace(kind="wide: a column per visit", reader="panel")
     return None
 
 
-def _long(guess: _Guesses, subject: np.ndarray) -> tuple[str, str]:
-    table, found, single = guess.table, guess.found, len(np.unique(subject)) == len(subject)
-    guess.take("start", lambda name: guess.is_timed(name) and not guess.is_dated(name))
-    if "time" not in found and guess.take("gap", guess.is_timed):
-        if status := guess.take("event"):
-            _status_roles(guess, status)
-        found.setdefault("event", None)
-        return "gaps between events", "gaps"
-    time = guess.take("time", guess.is_timed)
-    by_status = "count" not in found and (
-        "event" in found
-        or not guess.named("count", guess.is_counted)
-        or (guess.named("event") and not time)
+def _by_names(
+    table: Table, columns: Sequence[Profile], given: Mapping[str, object]
+) -> Candidate | None:
+    """The layouts that only names can show."""
+
+    def roles(*options: str) -> Candidate | None:
+        found = Candidate()
+        for option in options:
+            if option not in given and not (column := _named(columns, option)):
+                return None
+            found = (
+                found
+                if option in given
+                else found.plus(role(option, column and column.name, 0, _BY_NAME))
+            )
+        return found
+
+    subject = _named(columns, "id")
+    subjects = role(
+        "id", subject and subject.name, 0, _BY_NAME if subject else "each row is a subject"
     )
-    if by_status and (status := guess.take("event")):
-        _status_roles(guess, status)
-        if not time and table.has("aval"):
-            found["time"] = table.find("aval")
-        return "event times", "events"
-    count = None if "event" in found else guess.take("count", guess.is_counted)
-    if (
-        count is None
-        and "event" not in found
-        and not guess.named("followup")
-        and "subjects" not in found
-    ):
-        varying = (
-            n
-            for n in guess.free()
-            if guess.is_counted(n)
-            and (
-                single
-                or len(np.unique([subject, table.columns[n].compact().codes], axis=1).T)
-                > len(np.unique(subject))
-            )
-        )
-        if count := next(varying, None):
-            found["count"] = count
-            guess.doubts.append(
-                f"No column is named as counts are. Check that {count!r} holds them."
-            )
-    if count is None:
-        found.setdefault("event", None)
-        return "event times, with a row for each event", "events"
-    if not time and (time := next(filter(guess.is_timed, guess.free()), None)):
-        found["time"] = time
-        guess.doubts.append(f"No column is named as times are. Check that {time!r} holds them.")
-    counts = guess.numbers(count)
-    if single and not (counts > 1).any():
-        guess.take("weights", guess.is_counted)
-        return "current status", "panel"
-    times = guess.numbers(time) if time else counts
-    order = np.lexsort((np.nan_to_num(times), subject))
-    subject, counts = subject[order], counts[order]
-    if (
-        "count" not in guess.given
-        and rows_end_at_events(subject, times[order], counts)
-        and counts.max() == 1
-    ):
-        found["event"] = found.pop("count")
-        return "event times", "events"
-    earlier = before(counts, np.diff(subject, prepend=-1) != 0)
-    if (
-        found.get("cumulative")
-        or np.sum(earlier > 0) >= 5 - 4 * fold(count).startswith("cum")
-        and not (counts < earlier).any()
-    ):
-        found["cumulative"] = True
-        return "running totals at visits", "panel"
-    return "counts at visits", "panel"
-
-
-def _shape(guess: _Guesses) -> tuple[str, str]:
-    table, found = guess.table, guess.found
-    name = guess.take("id")
-    if guess.named("left", guess.is_timed) and guess.named("right"):
-        guess.take("left"), guess.take("right")
-        return "current status, as intervals", "panel"
-    if (
-        (not name or "tested" in found)
-        and guess.take("tested", guess.is_counted)
-        and guess.take("count")
-    ):
-        found.setdefault(
-            "time", guess.named("time") or next(filter(guess.is_timed, guess.free()), "time")
-        )
-        return "current status, as numbers tested and positive", "panel"
-    if "tested" not in guess.given:
-        found.pop("tested", None)
-    if name is None and "id" not in found:
-        found["id"] = None
-        guess.doubts.append("No column is named as ids are, so each row is taken as a subject.")
-    if "wide" in found:
-        return (
+    one_row_each = subject is None or subject.distinct == len(table)
+    if found := one_row_each and roles("left", "right"):
+        return subjects.plus(found)._replace(kind="current status, as intervals", reader="panel")
+    if found := (subject is None or "tested" in given) and roles("tested", "count"):
+        others = [c for c in columns if c.timed and c.name not in found.options.values()]
+        time = _named(others, "time") or next(iter(others), None)
+        found = found.plus(role("time", time.name if time else "time", 0))
+        return found._replace(kind="current status, as numbers tested and positive", reader="panel")
+    if "wide" in given:
+        kind = (
             ("event times, wide", "events")
-            if "event" in found
+            if "event" in given
             else ("wide: a column per visit", "panel")
         )
-    subject = table.columns[name].compact().codes if name else np.arange(len(table))
-    if (
-        len(np.unique(subject)) == len(subject)
-        and not guess.named("count")
-        and (wide := _wide(guess))
-    ):
-        return wide
-    return _long(guess, subject)
+        return subjects._replace(kind=kind[0], reader=kind[1])
+    if one_row_each and not (given.keys() & {"time", "count", "gap"} or _named(columns, "count")):
+        wide = _wide(table, columns)
+        return wide and subjects.plus(wide)
+    return None
 
 
-def propose(table: Table, subjects: Table | None, given: Mapping[str, object]) -> Proposal:
-    guess = _Guesses(table, given)
-    kind, reader = _shape(guess)
-    found, timed = guess.found, [n for n in table.columns if n == guess.found.get("time")]
-    for each in [guess, *([_Guesses(subjects, {})] if subjects else [])]:
-        each.found = found
-        followup = each.take("followup", each.is_timed)
-        if any(map(guess.is_dated, timed)) or followup and each.is_dated(followup):
-            each.take("baseline", each.is_dated)
-        if reader != "gaps":
-            each.take("died")
-    if reader == "gaps":
-        found.pop("died", None)
-    defaults = {f.name: f.default for f in dataclasses.fields(Options)} | {"time": "time"}
-    # On the command line it is this option that says that rows are events.
-    stated = {
-        n: v
-        for n, v in found.items()
-        if n == "event" and reader == "events" or n in ("source", "subjects") or v != defaults[n]
-    }
-    return Proposal(kind, reader, stated, guess.doubts)
+def _of_subjects(reading: Candidate, columns: Sequence[Profile], dated: bool) -> Candidate:
+    """What the names say of columns that describe a whole subject."""
+    for option in ("followup", "baseline", "died", "death_time", "weights"):
+        taken = reading.options.values()
+        column = _named([c for c in columns if c.name not in taken], option)
+        dead = option in ("died", "death_time")
+        if (
+            column is None
+            or option in reading.options
+            or dead
+            and reading.options.keys() & {"died", "death_time", "gap"}
+        ):
+            continue
+        if {
+            "followup": column.timed,
+            "baseline": column.dated and (dated or "followup" in reading.options),
+            "weights": column.whole and reading.kind == "current status",
+        }.get(option, True):
+            reading = reading.plus(role(option, column.name, 0, _BY_NAME))
+    return reading
+
+
+def _shared_ids(columns: Sequence[Profile], subjects: Table, given: Mapping[str, object]) -> dict:
+    """The options that join the two tables: the columns that hold the same ids."""
+    if not isinstance(given.get("id", ""), str) or "subject_id" in given:
+        return {}
+    keys = {name: set(cells.values()) for name, cells in subjects.columns.items()}
+    keys = {name: ids for name, ids in keys.items() if len(ids) >= 0.9 * len(subjects)}
+    pairs = []
+    for column in columns:
+        if fold(given.get("id", column.name)) == fold(column.name):
+            own = set(column.cells.take(np.arange(min(100, len(column.codes)))).values())
+            pairs += [
+                (
+                    len(own & ids) / len(own),
+                    column.named("id"),
+                    fold(key) == fold(column.name),
+                    column.name,
+                    key,
+                )
+                for key, ids in keys.items()
+            ]
+    share, _, same, name, key = max(pairs, default=(0, 0, False, "", ""))
+    return (
+        {"id": name} | ({} if same or subjects.has(name) else {"subject_id": key})
+        if share > 0.5
+        else {}
+    )
+
+
+def _readings(
+    table: Table, columns: Sequence[Profile], given: Mapping[str, object], has_subjects: bool
+) -> Iterator[Candidate]:
+    by_name = {column.name: column for column in columns}
+
+    def profiles(value: object) -> list[Profile]:
+        names = (
+            [column_of(value)]
+            if isinstance(value, tuple)
+            else listed(value)
+            if isinstance(value, str | list)
+            else []
+        )
+        return [by_name[table.find(n)] for n in names if table.has(n) and table.find(n) in by_name]
+
+    stated = {option: own[-1] for option in _ROLES if (own := profiles(given.get(option)))}
+    ids, ends_elsewhere = profiles(given.get("id")), has_subjects or "followup" in given
+    if given.get("id", "") is not None:
+        for grouping in groupings(columns, ids):
+            if not ids or has_subjects or len(grouping.rows) > grouping.subject.max() + 1:
+                yield from long_readings(grouping, columns, stated, ends_elsewhere)
+    if len(ids) < 2 and not (ids and ids[0].distinct < len(table)):
+        dated = any(column.dated for column in columns)
+        yield from (_of_subjects(r, columns, dated) for r in single_readings(columns, stated))
+
+
+def propose(table: Table, subjects: Table | None, given: Mapping[str, object]) -> list[Candidate]:
+    """Each has the `given` options, and of its own only those that are not the default."""
+    columns = [Profile(table, name) for name in table.columns]
+    columns.sort(key=lambda column: -max(column.named(option) for option in _ROLES))
+    columns, dated = columns[:_MOST_COLUMNS], any(column.dated for column in columns)
+    given = {**(_shared_ids(columns, subjects, given) if subjects else {}), **given}
+    if special := _by_names(table, columns, given):
+        readings = [_of_subjects(special, columns, dated)]
+    else:
+        readings = list(_readings(table, columns, given, subjects is not None))
+    if "event" in given or "gap" in given:
+        readings = [r for r in readings if r.reader == ("gaps" if "gap" in given else "events")]
+    fallback = Candidate(
+        kind="no layout that pcjax knows", reader="events" if "event" in given else "panel"
+    )
+    readings = sorted(readings, key=lambda reading: -reading.points)[:30] or [fallback]
+    if subjects is not None:
+        theirs = [Profile(subjects, name) for name in subjects.columns]
+        readings = [_of_subjects(reading, theirs, dated) for reading in readings]
+
+    def stated(reading: Candidate) -> Candidate:
+        # On the command line, these are what choose the reader.
+        telling = {"events": ("event", "count"), "totals": ("exposure",)}.get(reading.reader, ())
+        options = reading.options | dict(given)
+        kept = {
+            n: v for n, v in options.items() if n in ("subjects", *telling) or v != _DEFAULTS[n]
+        }
+        return reading._replace(options=kept)
+
+    return list(map(stated, readings))

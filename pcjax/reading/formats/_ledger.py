@@ -14,6 +14,7 @@ class Ledger:
     def __init__(self, problems: list[str] | None = None) -> None:
         self.reading, self.problems, self.parent = Reading(), problems, self
         self.mends: dict[str, object] = {}
+        self.doubts: list[str] = []
 
     def for_subjects(self) -> "Ledger":
         other = Ledger(self.problems)
@@ -43,6 +44,11 @@ class Ledger:
         self.parent.mends |= mends
         if self.note(message) and self.problems is None:
             warn(message, DataWarning)
+
+    def doubt(self, message: str) -> None:
+        """A warning that the table may mean something else, which a check counts as a problem."""
+        self.parent.doubts.append(message)
+        self.warn(message)
 
     def no_effect(self, option: str, reason: str) -> None:
         self.warn(f"{option} has no effect, as {reason}.")

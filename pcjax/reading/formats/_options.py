@@ -24,7 +24,7 @@ class Options:
     id: str | Sequence[str] | None = "id"
     time: str | None = None
     start: str | None = None
-    followup: str | None = None
+    followup: str | float | None = None
     count: Role | Sequence[str] = "count"
     cumulative: bool = False
     missing: str = "error"
@@ -51,6 +51,19 @@ class Options:
     subject_sheet: str | None = None
     header: int | None = None
     ragged: bool = False
+    subject_id: str | Sequence[str] | None = None
+    death_time: str | None = None
+    inclusive: bool = False
+    diary: float = 0
+    exposure: str | None = None
+    end: str | None = None
+    refractory: float = 0
+    at_zero: str = "error"
+
+    @property
+    def followup_column(self) -> str | None:
+        """Once the table is open, where one end for all has become a column."""
+        return None if self.followup is None else str(self.followup)
 
 
 def listed(names: str | Sequence[str] | None) -> list[str]:

@@ -87,7 +87,8 @@ def load_statistical(content: bytes, suffix: str, request: Request) -> Sheet:
     frame, meta = read(
         io.BytesIO(content), row_limit=LIMITS["rows"] + 1, disable_datetime_conversion=True
     )
-    sheet = sheet_of(frame, request, numbered=True)
+    singles = [name for name, own in meta.readstat_variable_types.items() if own == "float"]
+    sheet = sheet_of(frame.astype(dict.fromkeys(singles, np.float32)), request, numbered=True)
     for index, name in enumerate(sheet.names):
         style = meta.original_variable_types.get(name) or ""
         clocks = _CLOCKS.get(kind, _CLOCKS["xport"]) * (frame[name].dtype != object)
@@ -101,6 +102,27 @@ def load_statistical(content: bytes, suffix: str, request: Request) -> Sheet:
     return sheet
 
 
+def _integer64(values: np.ndarray, _: Mapping) -> object:
+    """bit64 keeps its integers in the bits of doubles, with the least of them for NA."""
+    numbers = np.ascontiguousarray(np.ma.getdata(values), float).view(np.int64)
+    return pd.arrays.IntegerArray(numbers, numbers == np.iinfo(np.int64).min)
+
+
+def _data_frame(columns: Mapping, given: Mapping) -> pd.DataFrame:
+    """A matrix within it, such as a Surv, gives a column for each of its own, as in s.time."""
+    import rdata
+
+    plain = {}
+    for name, values in columns.items():
+        if np.ndim(values) != 2:
+            plain[name] = values
+            continue
+        labels = getattr(values, "coords", {}).get(getattr(values, "dims", "  ")[1])
+        own = range(1, values.shape[1] + 1) if labels is None else np.asarray(labels)
+        plain |= {f"{name}.{label}": x for label, x in zip(own, np.asarray(values).T)}
+    return rdata.conversion.DEFAULT_CLASS_MAP["data.frame"](plain, given)
+
+
 def load_r(content: bytes, suffix: str, request: Request) -> Sheet:
     try:
         import rdata
@@ -112,9 +134,15 @@ def load_r(content: bytes, suffix: str, request: Request) -> Sheet:
     def moments(values: np.ndarray, origin: str | None, unit: float) -> pd.Index:
         return pd.Index(_moments(np.ma.filled(np.ma.asarray(values, float), np.nan), origin, unit))
 
+    def zoned(values: np.ndarray, given: Mapping) -> pd.Index:
+        stamps, zone = moments(values, "1970-01-01", 1), str(np.ravel(given.get("tzone", ""))[0])
+        return stamps.tz_localize("UTC").tz_convert(zone) if zone else stamps
+
     classes = rdata.conversion.DEFAULT_CLASS_MAP | {
         "Date": lambda values, _: moments(values, "1970-01-01", 86400),
-        "POSIXct": lambda values, _: moments(values, "1970-01-01", 1),
+        "POSIXct": zoned,
+        "integer64": _integer64,
+        "data.frame": _data_frame,
         "difftime": lambda values, given: moments(values, None, seconds[given["units"][0]]),
     }
     with warnings.catch_warnings():

@@ -8,6 +8,7 @@ import numpy as np
 from pcjax._core.account import RECORD
 from pcjax._core.errors import DataError
 from pcjax._core.names import as_label, find_name, fold
+from pcjax._core.terminal import printable
 from pcjax.reading.formats._ledger import Ledger
 from pcjax.reading.formats._options import Options
 from pcjax.reading.formats._sheet import Sheet
@@ -99,7 +100,7 @@ class Table:
             lines |= {fate: np.sort(rows) for fate, rows in lines.items() if fate != RECORD}
 
     def has(self, name: object) -> bool:
-        return fold(name) in map(fold, self.columns)
+        return any(fold(name) in (fold(own), fold(printable(own))) for own in self.columns)
 
     def find(self, name: str) -> str:
         name = find_name(name, list(self.columns))
@@ -148,6 +149,9 @@ class Table:
         cell = f"Column {name!r} has {self.shown(name, rows[0])} in {self.where(rows[0])}."
         return f"{cell} {reason}{others}"
 
+    def forget_faults(self) -> None:
+        self._blamed = {}
+
     def refuse(self, name: str, bad: np.ndarray, reason: str) -> None:
         """A check that lists all problems blames each cell once."""
         if np.any(bad):
@@ -195,6 +199,16 @@ class Table:
         numbers = cells.spread(parse_numbers(cells.distinct, self._decimal_mark(name, cells)))
         other = np.isnan(numbers) & (cells.codes >= 0)
         return numbers, other & ~cells.holds(MISSING.__contains__) if other.any() else other
+
+    def quiet_numbers(self, name: str) -> np.ndarray:
+        """The column as floats where it can be, for a look that must raise nothing."""
+        cells = self.columns[name].unlabelled()
+        if cells.distinct.dtype.kind in "mM":
+            return np.full(len(self), np.nan)
+        numbers = parse_numbers(cells.distinct, self.options.decimal or ".")
+        if cells.is_text and (other := np.isnan(numbers)).any():
+            numbers[other] = parse_numbers(cells.distinct[other], ",")
+        return cells.spread(numbers)
 
     def numbers(self, name: str) -> np.ndarray:
         """The column as floats, with NaN only where a value is missing."""

@@ -12,6 +12,11 @@ from pcjax.reading.values._numbers import is_number
 _TOTALS = re.compile(
     r"(\W*(sum|overall|gesamt|summe)|(.* |\W*)(grand|sub)?\W?totals?)(\W+(\w\W*=.*|all.*))?\W*"
 )
+_UNIT = re.compile(
+    r"[(\[].*[)\]]|[-#%]|n|no\.?|count|number|events|text|[dh]|hrs?|(hour|day|week|month|year)s?"
+    r"|[kmc]?[gml](/\w+)?|mmhg|yrs?|[ymd]{2,4}([-/.][ymd]{2,4}){2}",
+    re.IGNORECASE,
+)
 _EVERYONE = re.compile(r"all( \w+)?\W*")
 _SUMMARY = re.compile(r"\W*(mean|average|median)\W*")
 
@@ -53,6 +58,16 @@ def _pass_headers(table: Table) -> None:
         table.pass_over(again, "the header again")
 
 
+def _pass_units(table: Table) -> None:
+    """A first row that holds units alone, above columns of numbers."""
+    first = {n: c.distinct[c.codes[0]] for n, c in table.columns.items() if c.codes[0] >= 0}
+    if len(table) < 2 or not all(isinstance(c, str) and _UNIT.fullmatch(c) for c in first.values()):
+        return
+    below = (table.columns[name].take(np.arange(1, 2)).values()[0] for name in first)
+    if any(map(is_number, below)):
+        table.pass_over(np.arange(len(table)) == 0, "the columns' units")
+
+
 def _pass_totals(table: Table) -> None:
     """A last row that says it is the totals, or has no label, and whose numbers are the sums."""
     if len(table) < 3 or table.options.labels == "exact":
@@ -88,7 +103,7 @@ def tidy(table: Table) -> None:
     if table.columns:
         table.pass_over(np.all([cells.codes < 0 for cells in table.columns.values()], 0), "blank")
     if len(table) and table.columns:
-        for step in (_pass_headers, _pass_footnotes, _pass_totals):
+        for step in (_pass_headers, _pass_units, _pass_footnotes, _pass_totals):
             step(table)
     if not (len(table) and table.columns):
         raise DataError("The table has no rows of data. It needs one row per record.")

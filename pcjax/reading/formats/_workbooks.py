@@ -1,5 +1,6 @@
 """Tables in Excel workbooks."""
 
+import datetime
 import functools
 import io
 import itertools
@@ -45,6 +46,13 @@ def _with_errors(number: int, row: list[object], errors: list[int]) -> list[obje
     return row
 
 
+def _as_duration(value: object) -> object:
+    """Excel shows a duration of less than a day as a time of day."""
+    if isinstance(value, datetime.time):
+        return datetime.datetime.combine(datetime.date.min, value) - datetime.datetime.min
+    return value
+
+
 def _new_sheets(content: bytes) -> dict[str, Callable[[], Rows]]:
     import openpyxl
 
@@ -63,7 +71,7 @@ def _new_sheets(content: bytes) -> dict[str, Callable[[], Rows]]:
             book[name].reset_dimensions()
         for number, both in enumerate(zip(*(book[name].iter_rows() for book in books)), 1):
             if cells := both[0]:
-                row = [cell.value for cell in cells]
+                row = [_as_duration(cell.value) for cell in cells]
                 for column, (cell, formula) in enumerate(zip(cells, both[-1])):
                     if formula.data_type == "f" and cell.value is None and cell.data_type != "str":
                         row[column] = Faulty.because(
@@ -109,9 +117,18 @@ def _filled_rows(rows: Rows) -> Rows:
             yield number, row
 
 
+def _counts_from_1904(content: bytes) -> bool:
+    if not content.startswith(b"PK"):
+        return False
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        return bool(re.search(rb'date1904="(1|true)"', archive.read("xl/workbook.xml")))
+
+
 def load_workbook(content: bytes, request: Request) -> Sheet:
     ledger, depth = request.ledger, HEADER_SEARCH + (request.options.header or 0)
     ledger.reading.form += "Excel"
+    if request.options.dates == "excel" and _counts_from_1904(content):
+        ledger.refuse("This workbook counts its days from 1904. Give dates='excel1904'.")
     sheets = _new_sheets(content) if content.startswith(b"PK") else _old_sheets(content)
     headers = {
         name: find_header(dict(itertools.islice(sheets[name](), depth)), request)

@@ -1,11 +1,14 @@
 """A table's columns of dates, as moments."""
 
+import copy
 import datetime
+import functools
 import re
 
 import numpy as np
 import pandas as pd
 
+from pcjax.reading.formats._ledger import Ledger
 from pcjax.reading.formats._table import Table
 from pcjax.reading.values._dates import (
     DAY_MONTH,
@@ -18,6 +21,7 @@ from pcjax.reading.values._dates import (
     YEAR_FIRST,
     from_numbers,
     full_year,
+    has_zone,
     is_date,
     moment_of,
 )
@@ -57,10 +61,13 @@ class Calendar:
             self.dayfirst = day_first
         return self.dayfirst
 
+    def _moment(self, cell: str | datetime.date | np.datetime64) -> float:
+        return moment_of(cell, self.on_wall_clock)
+
     def _parse(self, name: str, cell: object, styles: set[str]) -> float:
         if not isinstance(cell, str):
             styles.add("stored as dates")
-            return moment_of(cell) if isinstance(cell, datetime.date | np.datetime64) else np.nan
+            return self._moment(cell) if isinstance(cell, datetime.date | np.datetime64) else np.nan
         if match := YEAR_FIRST.fullmatch(cell):
             (year, month, day, rest), style = match.groups(), "year, month, day"
         elif match := DAY_MONTH.fullmatch(cell):
@@ -74,12 +81,12 @@ class Calendar:
             (month, day, year, rest), style = match.groups(), "month's name, day, year"
         else:
             styles.add("in words")
-            return moment_of(cell) if WORDY.fullmatch(cell) else np.nan
+            return self._moment(cell) if WORDY.fullmatch(cell) else np.nan
         styles.add(style + " in two digits, from 1969 to 2068" * (len(year) == 2))
         if not month.isdigit():
-            return moment_of(f"{day} {month} {full_year(year)} {rest}")
+            return self._moment(f"{day} {month} {full_year(year)} {rest}")
         try:
-            return moment_of(
+            return self._moment(
                 f"{datetime.date(full_year(year), int(month), int(day)).isoformat()}{rest}"
             )
         except ValueError:
@@ -88,7 +95,11 @@ class Calendar:
     def _written(self, name: str) -> tuple[np.ndarray, str]:
         cells = self.table.columns[name]
         if not cells.is_text:
-            moments = cells.spread(cells.distinct.astype("datetime64[us]").astype(np.int64))
+            stamps = cells.distinct
+            if cells.zone and self.on_wall_clock:
+                local = pd.DatetimeIndex(stamps, tz="UTC").tz_convert(cells.zone)
+                stamps = local.tz_localize(None).to_numpy()
+            moments = cells.spread(stamps.astype("datetime64[us]").astype(np.int64))
             return moments, f"stored as dates{f' ({cells.scale})' if cells.scale else ''}"
         cells, styles = cells.compact(), set[str]()
         text = pd.Series(cells.distinct).astype(str)
@@ -107,6 +118,22 @@ class Calendar:
         remedy = "That date is partial. Give its day, as your analysis plan imputes it."
         self.table.refuse(name, partial & np.isnan(moments), remedy)
         return moments, "; ".join(sorted(styles))
+
+    def quietly(self, name: str) -> np.ndarray:
+        """The moments that can be read, for a look that must raise and record nothing."""
+        scratch = copy.copy(self.table)
+        scratch.ledger = Ledger([])
+        scratch.forget_faults()
+        return Calendar(scratch, self.names).moments(name)
+
+    def _has_zone(self, name: str) -> bool:
+        cells = self.table.columns[name]
+        return bool(cells.zone) or cells.is_text and any(map(has_zone, cells.distinct[:20]))
+
+    @functools.cached_property
+    def on_wall_clock(self) -> bool:
+        """A plain date is a local one, so beside it a time with a zone is taken as local too."""
+        return not all(self._has_zone(name) for name in self.names if self.holds_dates(name))
 
     def moments(self, name: str, scheme: str | None = None) -> np.ndarray:
         """With NaN where a date is missing. A `scheme` says how numbers stand for dates."""

@@ -1,5 +1,6 @@
 """The columns of a table that describe subjects."""
 
+import re
 from collections.abc import Collection
 from typing import NamedTuple
 
@@ -11,6 +12,11 @@ from pcjax.reading.formats._table import Table
 from pcjax.reading.layouts._subjects import first_rows, must_not_change
 from pcjax.reading.values._labels import labels_of
 from pcjax.reading.values._numbers import is_number
+
+_MEASURED = re.compile(
+    r"([$\u20ac\u00a3]) ?[\d.,]+|[<>]?-?\d[\d.,]* ?([^\W\d_][\w/^]{0,9}|[%\u00b0]\w?)"
+)
+_FEW_DOSES = 6
 
 
 class Covariate(NamedTuple):
@@ -28,6 +34,19 @@ def _coded(codes: np.ndarray, labels: list[str], **faults: str | None) -> Covari
     return Covariate(np.where(codes < 0, np.nan, codes), labels=tuple(labels), **faults)  # type: ignore[arg-type]
 
 
+def _with_a_unit(table: Table, name: str) -> str | None:
+    """Why measurements such as 70.5 kg are no categories. A few, such as doses, may well be."""
+    cells = table.columns[name].distinct[:1000]
+    matches = [match for cell in cells if (match := _MEASURED.fullmatch(str(cell)))]
+    if len(matches) <= _FEW_DOSES or len(matches) < 0.8 * len(cells):
+        return None
+    unit = matches[0][1] or matches[0][2]
+    return (
+        f"Column {name!r} holds numbers with a unit, as in {matches[0][0]!r}, so it was read as "
+        f"text. Take {unit!r} out of its cells, or write C({name}) to treat them as categories."
+    )
+
+
 def _typed(table: Table, name: str) -> Covariate:
     """The column with one value per row."""
     cells = table.columns[table.find(name)]
@@ -38,7 +57,7 @@ def _typed(table: Table, name: str) -> Covariate:
         and len(cells.distinct) > 1000
         and not any(map(is_number, cells.distinct[:1000]))
     ):
-        return _coded(*table.text(name))
+        return _coded(*table.text(name), doubtful=_with_a_unit(table, name))
     numbers, other = table.loose_numbers(name)
     if not (other.any() or cells.has_leading_zeros()):
         table.refuse(name, np.isinf(numbers), "Covariates must be finite. Correct the cell.")
@@ -51,7 +70,7 @@ def _typed(table: Table, name: str) -> Covariate:
             f"{table.shown(name, row)}. Make every cell a plain number, or write C({name}) "
             "to treat the values as categories."
         )
-    return _coded(*table.text(name), doubtful=doubtful)
+    return _coded(*table.text(name), doubtful=doubtful or _with_a_unit(table, name))
 
 
 def _filled(table: Table, name: str, values: np.ndarray) -> tuple[np.ndarray, str | None]:
@@ -107,7 +126,7 @@ def _covariate(table: Table, name: str) -> Covariate:
 
 def read_covariates(table: Table, used: Collection[str | None]) -> dict[str, Covariate]:
     """Every column of the source that is not `used` otherwise. The rows are sorted."""
-    made = ("(time)", "(count)", "(baseline)")
+    made = ("(time)", "(count)", "(baseline)", "(follow-up)", "(died)", "(wanted)")
     ids = [table.find(name) for name in listed(table.options.id)]
     passed = {*used, *made, *(ids if len(ids) == 1 else ())}
     return {name: _covariate(table, name) for name in table.columns if name not in passed}

@@ -5,13 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcjax._core.errors import DataError
+from pcjax._core.errors import DataError, check_choice
 from pcjax._core.limits import TIE
 from pcjax._core.names import fold
 from pcjax.reading.formats._ledger import Ledger
 from pcjax.reading.formats._options import Options, Role, listed
 from pcjax.reading.formats._table import Table, before
 from pcjax.reading.layouts._covariates import Roster, read_covariates
+from pcjax.reading.layouts._doubts import doubt_covariates, doubt_gaps
+from pcjax.reading.layouts._ends import clock_with_deaths
+from pcjax.reading.layouts._episodes import back_at_risk
 from pcjax.reading.layouts._opening import opened, read_weights
 from pcjax.reading.layouts._roles import (
     COUNTED,
@@ -23,10 +26,11 @@ from pcjax.reading.layouts._roles import (
     says_yes_or_no,
 )
 from pcjax.reading.layouts._subjects import warn_if_ids_restart
-from pcjax.reading.layouts._times import Clock, interval_starts, read_followup
+from pcjax.reading.layouts._times import interval_starts, read_followup
 from pcjax.reading.layouts._wide import lengthen_events
 
-_STARTS = ("start", "tstart", "t.start", "time0", "t0", "begin")
+_HALF_A_UNIT = 0.5
+_MOSTLY_UNCLOSED = 0.7  # some follow-up does end at an event, as at the last one counted
 _STATUSES = re.compile(r"status|cnsr|cens|^event|^delta$")
 
 
@@ -50,8 +54,9 @@ def read_event_records(options: Options, ledger: Ledger) -> EventRecords:
     if options.wide is not None and options.start is not None:
         raise ValueError("wide= has a row per subject, so it takes no start=.")
     own = [options.time, options.start, options.event and column_of(options.event)]
-    with opened(options, own, ledger) as table:
-        records = _read(table, options)
+    check_choice("at_zero", options.at_zero, ("error", "keep", "drop"))
+    with opened(options, [*own, options.end, _multiplicity(options)], ledger, True) as table:
+        records = _read(table, table.options)
     ledger.reading.totals = records.roster.totals(records.rows.subject, events=records.rows.events)
     return records
 
@@ -66,30 +71,47 @@ def _read(table: Table, options: Options) -> EventRecords:
     roles = [*map(table.find, listed(options.id)), *filter(None, (time, start, flag))]
     if len(set(roles)) < len(roles):
         raise DataError("Give id=, time=, start= and event= different columns.")
-    followup = options.followup and table.claim(options.followup, "end of follow-up")
-    clock = Clock(table, [time, followup, start])
+    end = options.end and table.claim(options.end, "end of episode")
+    counted = (name := _multiplicity(options)) and table.claim(name, "count")
 
-    stops = clock.read(time, signed=not start)
+    clock, followup = clock_with_deaths(table, time, start, end)
+    options, stops = table.options, clock.read(time, signed=not start)
     events = 1.0 * ~np.isnan(stops) if event is None else _events(table, event, stops)
-    _check_cells(table, time, flag, stops, events)
-    stops, events = _from_entry(table, time, stops, events)
+    _check_cells(table, time, flag, stops, events, bool(followup))
+    if counted:
+        events = _times_counts(table, counted, events, flag is not None)
+    if "(wanted)" in table.columns:
+        events = events * table.numbers("(wanted)")
+    onsets = np.where(events > 0, stops, np.nan)
     starts = clock.read(start) if start else np.zeros(len(stops))
-    given_ends = clock.read(followup) if followup else starts
+    stops, events = _from_entry(table, time, stops, events)
     order = table.sort(stops, np.nan_to_num(starts))
     rows = Intervals(table.subject, starts[order], stops[order], events[order])
-    warn_if_ids_restart(table, roles, np.where(rows.stop > 0, rows.stop, np.nan))
+    # A closing row may be repeated, as where everyone has a row for each possible event.
+    repeated = (rows.events == 0) & (rows.stop == before(rows.stop, table.opens))
+    warn_if_ids_restart(table, roles, np.where((rows.stop > 0) & ~repeated, rows.stop, np.nan))
     if start:
-        rows = rows._replace(
-            start=interval_starts(table, start, rows.start, rows.stop, table.opens)
-        )
+        starts = interval_starts(table, start, rows.start, rows.stop, table.opens, clock.day)
     else:
-        rows = rows._replace(start=before(rows.stop, table.opens))
-        _warn_if_starts_ignored(table, rows)
-
-    ends = read_followup(table, followup, given_ends[order], rows.stop) if followup else None
+        starts = before(rows.stop, table.opens)
+        if "(wanted)" not in table.columns:
+            doubt_gaps(table, time, rows.stop, rows.events)
+    rows, resumes = rows._replace(start=starts), np.zeros(len(starts))
+    doubt_covariates(table, clock, rows.stop, rows.events)
+    ends = (
+        read_followup(table, followup, clock.times[followup][order], rows.stop)
+        if followup
+        else None
+    )
     died = read_deaths(table, options.died, rows.stop)[0] if options.died else None
-    _check_closed(table, time, rows, died)
-    rows, origin = _at_risk(table, time, rows, ends)
+    if not options.followup:
+        _check_closed(table, time, rows, died)
+    if end or options.refractory:
+        lasting = clock.times[end] if end else onsets
+        resumes = back_at_risk(table, end, onsets[order], lasting[order])
+        rows = _outside_episodes(table, rows, resumes, ends, died)
+
+    rows, origin = _at_risk(table, time, rows, ends, resumes)
     ends = np.zeros(len(table.ids))
     ends[rows.subject] = rows.stop
     if (unseen := ends == 0).any():
@@ -97,10 +119,44 @@ def _read(table: Table, options: Options) -> EventRecords:
             f"{unseen.sum():,} subjects, such as {table.ids[unseen.argmax()]!r}, were never at "
             "risk. They add nothing to any estimate, nor do their deaths."
         )
-    used = [time, start, flag, options.died and table.find(column_of(options.died))]
+    used = [time, start, flag, end, counted, options.died and table.find(column_of(options.died))]
     died = None if died is None else died * ~unseen
     roster = Roster(table.ids, read_weights(table), ends, died, read_covariates(table, used))
     return EventRecords(roster, rows, origin, flag or "event")
+
+
+def _multiplicity(options: Options) -> str | None:
+    """`read_events` has no count by default, and so gives an empty one."""
+    return options.count if isinstance(options.count, str) and options.count else None
+
+
+def _times_counts(table: Table, name: str, events: np.ndarray, flagged: bool) -> np.ndarray:
+    counts = read_counts(table, name)
+    table.refuse(name, (events > 0) & np.isnan(counts), "Say how many events this row has.")
+    disagrees = flagged & ((events > 0) != (counts > 0)) & ~np.isnan(counts)
+    table.refuse(name, disagrees & (events > 0), "The row is marked as an event. Correct one.")
+    return np.where(events > 0, np.nan_to_num(counts), events)
+
+
+def _outside_episodes(
+    table: Table,
+    rows: Intervals,
+    resumes: np.ndarray,
+    ends: np.ndarray | None,
+    died: np.ndarray | None,
+) -> Intervals:
+    """An event that comes before risk has resumed belongs to the episode before."""
+    earlier = np.where(table.opens, -np.inf, np.roll(resumes, 1))
+    merged = (rows.events > 0) & (rows.stop <= earlier)
+    table.set_aside(merged, "merged with the episode before")
+    last = rows.stop[table.closes] if ends is None else ends
+    if died is not None and (within := (died > 0) & (resumes[table.closes] >= last)).any():
+        table.ledger.warn(
+            f"{within.sum():,} subjects, such as {table.ids[within.argmax()]!r}, died during an "
+            "episode. Their deaths are placed at its onset, where their time at risk ends."
+        )
+    start = np.minimum(np.maximum(rows.start, earlier), rows.stop)
+    return rows._replace(start=start, events=np.minimum(rows.events, 1) * ~merged)
 
 
 def _events(table: Table, role: Role, stops: np.ndarray) -> np.ndarray:
@@ -116,6 +172,10 @@ def _events(table: Table, role: Role, stops: np.ndarray) -> np.ndarray:
 
 def _event_role(table: Table, options: Options) -> Role | None:
     event, is_wide = options.event, options.wide is not None
+    if _multiplicity(options) and (
+        event in (None, options.count) or event == "event" and not table.has("event")
+    ):
+        return None
     if event == "event" and (is_wide or options.followup and not table.has("event")):
         for name in () if is_wide else table.positions:
             ends = table.columns[name].holds(lambda cell: fold(cell) in ("censored", "death")).any()
@@ -136,7 +196,7 @@ def _event_role(table: Table, options: Options) -> Role | None:
 
 
 def _check_cells(
-    table: Table, time: str, flag: str | None, stops: np.ndarray, events: np.ndarray
+    table: Table, time: str, flag: str | None, stops: np.ndarray, events: np.ndarray, has_ends: bool
 ) -> None:
     untimed = np.isnan(stops)
     undated = untimed & (events > 0)
@@ -147,7 +207,7 @@ def _check_cells(
     table.refuse(time, undated, "An event needs its time. Fill it in.")
     table.refuse(
         time,
-        untimed & (table.options.followup is None) & (table.remark == 0),
+        untimed & (not has_ends) & (table.remark == 0),
         "Every row needs its time. Fill it in. (With followup=, a subject with no events may have "
         "a row with none.)",
     )
@@ -169,47 +229,47 @@ def _from_entry(
             f"{events[early].sum():,.0f} events came before time 0, the first in "
             f"{table.where(int(early.argmax()))}. They were left out."
         )
+    at_entry, rule = (stops == 0) & (events > 0), table.options.at_zero
+    if rule == "drop":
+        table.set_aside(at_entry, "an event at time 0, by at_zero='drop'")
+        events = np.where(at_entry, 0, events)
+    elif rule == "keep" and at_entry.any():
+        moved = stops[stops > 0].min(initial=2 * _HALF_A_UNIT) / 2
+        table.ledger.note(f"{at_entry.sum():,} rows with an event at time 0 were put at {moved:g}.")
+        stops = np.where(at_entry, moved, stops)
     kept = stops >= 0
     return np.where(kept, stops, 0), np.where(kept, np.nan_to_num(events), 0)
 
 
-def _warn_if_starts_ignored(table: Table, rows: Intervals) -> None:
-    for name in table.columns:
-        if (
-            fold(name) in _STARTS
-            and (np.abs(table.loose_numbers(name)[0] - rows.start) > 1e-9 * rows.stop).any()
-        ):
-            table.ledger.warn(
-                f"Everyone is taken to be at risk from time 0 without a break. If column {name!r} "
-                f"says otherwise, give start={name!r}."
-            )
-
-
 def _check_closed(table: Table, time: str, rows: Intervals, died: np.ndarray | None) -> None:
     """Follow-up that ends at the last event hides the quiet time after it."""
-    if table.options.followup:
-        return
     timed = table.any_by_subject(table.columns[time].codes >= 0)
     remedy = "name the column with the end of follow-up with followup=."
     table.refuse(time, ~timed[rows.subject], f"The subject has no time, so {remedy}")
     closing = (rows.events == 0) & (rows.stop == rows.stop[table.closes][rows.subject])
-    if not (closing.any() or died is not None and died.any()):
-        table.ledger.warn(
-            "Every subject's last row is an event, so follow-up is taken to end there, and the "
+    unclosed = ~table.any_by_subject(closing) & (True if died is None else died == 0)
+    if "(wanted)" not in table.columns and unclosed.mean() > _MOSTLY_UNCLOSED:
+        whose = (
+            "Every subject's"
+            if unclosed.all()
+            else f"For {unclosed.sum():,} of {len(unclosed):,} subjects the"
+        )
+        table.ledger.doubt(
+            f"{whose} last row is an event, so follow-up is taken to end there, and the "
             f"rates come out too high if it went on. Add a closing row for each, or {remedy}"
         )
 
 
 def _at_risk(
-    table: Table, time: str, rows: Intervals, ends: np.ndarray | None
+    table: Table, time: str, rows: Intervals, ends: np.ndarray | None, resumes: np.ndarray
 ) -> tuple[Intervals, np.ndarray]:
     """The intervals that have a length, up to the end of follow-up, and the row behind each."""
     origin = np.arange(len(rows.stop))
     if ends is not None:
         last = origin[table.closes]
-        closing = Intervals(
-            rows.subject[last], rows.stop[last], np.fmax(ends, rows.stop[last]), 0 * last
-        )
+        stop = np.fmax(ends, rows.stop[last])
+        start = np.clip(resumes[last], rows.stop[last], stop)
+        closing = Intervals(rows.subject[last], start, stop, np.zeros(len(last)))
         rows = Intervals(*(np.insert(a, last + 1, b) for a, b in zip(rows, closing)))
         origin = np.insert(origin, last + 1, last)
     lasts = rows.stop - rows.start > TIE * rows.stop
@@ -225,8 +285,8 @@ def _at_risk(
     table.refuse(
         time,
         np.bincount(origin, (rows.events > 0) & ~joins) > 0,
-        "That event comes when the subject is not yet at risk. Give it a later time, such as half "
-        "a day for an event on the day of entry.",
+        "That event comes when the subject is not yet at risk. Give it a later time; or for "
+        "events at time 0, give at_zero='keep' to count them or at_zero='drop' to leave them out.",
     )
     rows = rows._replace(events=np.bincount(owner, rows.events, len(lasts)))
     return Intervals(*(column[lasts] for column in rows)), origin[lasts]

@@ -31,7 +31,7 @@ def read_gap_records(options: Options, ledger: Ledger) -> GapRecords:
         ledger.no_effect("gap=", "time= gives the gaps")
     own = [options.time or options.gap, options.start, options.event and column_of(options.event)]
     with opened(options, own, ledger) as table:
-        records = _read(table, options)
+        records = _read(table, table.options)
     gaps = records.gaps
     ledger.reading.totals = records.roster.totals(
         gaps["subject"], gaps=gaps["mask"], events=gaps["event"]
@@ -60,7 +60,7 @@ def _read(table: Table, options: Options) -> GapRecords:
     name = table.claim(options.time or options.gap, "time" if timed else "gap")
     event = options.event and table.claim(column_of(options.event), "event")
     start = options.start and table.claim(options.start, "start")
-    followup = options.followup and table.claim(options.followup, "end of follow-up")
+    followup = options.followup_column and table.claim(options.followup_column, "end of follow-up")
     roles = [*map(table.find, listed(options.id)), *filter(None, (name, event, start))]
     if len(set(roles)) < len(roles):
         raise DataError("Give id=, gap= or time=, event= and start= different columns.")

@@ -9,12 +9,15 @@ import pandas as pd
 
 from pcjax._core.errors import DataError, check_choice
 from pcjax._core.limits import check_count
+from pcjax._core.names import fold
 from pcjax.reading.formats._ledger import Ledger
 from pcjax.reading.formats._options import Options, Source, Where, listed
 from pcjax.reading.formats._sheet import Request
 from pcjax.reading.formats._sources import load_sheet
 from pcjax.reading.formats._table import Table
 from pcjax.reading.formats._tidying import tidy
+from pcjax.reading.layouts._ends import as_columns
+from pcjax.reading.layouts._roles import as_meant, column_of, says_no_event
 from pcjax.reading.layouts._subjects import (
     id_columns,
     identify,
@@ -22,7 +25,8 @@ from pcjax.reading.layouts._subjects import (
     keep_subjects,
     one_per_subject,
 )
-from pcjax.reading.layouts._where import Condition
+from pcjax.reading.layouts._where import Condition, columns_in
+from pcjax.reading.values._cells import cells_of
 from pcjax.reading.values._labels import labels_of
 
 _FILTERED = "left out by where="
@@ -36,7 +40,7 @@ def load_table(source: Source, options: Options, expected: Sequence[str], ledger
     return Table(load_sheet(source, Request(options, expected, ledger)), options, ledger)
 
 
-def _filter(table: Table, where: Where, elsewhere: Collection[str] = ()) -> None:
+def filter_rows(table: Table, where: Where, elsewhere: Collection[str] = ()) -> None:
     condition = Condition(table, elsewhere)
     truth = condition(where)
     if not elsewhere:
@@ -44,12 +48,58 @@ def _filter(table: Table, where: Where, elsewhere: Collection[str] = ()) -> None
     table.pass_over(truth == 0, _FILTERED)
 
 
-def _filter_alone(table: Table, ids: list[str], where: Where) -> None:
-    """With no subject table, a subject whose rows are all left out is gone."""
+def _provisional_subjects(table: Table, ids: list[str]) -> np.ndarray:
     keys = [labels_of(table.columns[name].unlabelled(), True)[0] for name in ids]
-    subject = np.unique(keys, axis=1, return_inverse=True)[1] if keys else np.arange(len(table))
+    return np.unique(keys, axis=1, return_inverse=True)[1] if keys else np.arange(len(table))
+
+
+def _traits_of_events(table: Table, ids: list[str]) -> list[str]:
+    """The columns in where= that describe events, such as their grade, and not time at risk."""
+    options = table.options
+    flagged = options.event is not None and table.has(column_of(options.event))
+    if (
+        not options.where
+        or options.wide is not None
+        or options.subjects is not None
+        and not flagged
+    ):
+        return []
+    quiet = (
+        says_no_event(table, options.event)
+        if options.event and flagged
+        else np.zeros(len(table), bool)
+    )
+    timed = {fold(name) for name in (options.time, options.start, options.followup, options.end)}
+    subject, traits = _provisional_subjects(table, ids), []
+    for name in [
+        table.find(n) for n in columns_in(options.where) if table.has(n) and fold(n) not in timed
+    ]:
+        codes = table.columns[name].compact().codes
+        varies = len(np.unique([subject, codes], axis=1).T) > len(np.unique(subject))
+        # Rows of no event leave such a column empty, or have a value of their own in it.
+        apart = (codes[quiet] < 0) | ~np.isin(codes[quiet], codes[~quiet])
+        if varies and 2 * apart.sum() >= len(apart):
+            traits.append(name)
+    return traits
+
+
+def _mark_wanted(table: Table, where: Where) -> None:
+    """Leaves the column (wanted), which says whose events count. The rows stay, as time at risk."""
+    options, condition = table.options, Condition(table, quiet=True)
+    truth, quiet = condition(where), table.remark > 0
+    if options.event is not None and table.has(column_of(options.event)):
+        quiet |= says_no_event(table, options.event)
+    quiet |= table.columns[table.find(options.time or "time")].codes < 0
+    condition.refuse_unknown(np.where(quiet, 1, truth))
+    table.set_aside(~quiet & (truth == 0), "an event left out by where=, whose time at risk stays")
+    table.columns["(wanted)"] = cells_of(1.0 * (truth > 0))
+
+
+def _filter_alone(table: Table, ids: list[str], where: Where, traits: Collection[str]) -> None:
+    """With no subject table, a subject whose rows are all left out is gone."""
+    subject = _provisional_subjects(table, ids)
     places = table.place
-    _filter(table, where)
+    filter_rows(table, where, traits)
     kept = np.bincount(subject, np.isin(places, table.place))
     if not len(table):
         raise DataError(f"No row meets where={where!r}. Check its values.")
@@ -61,7 +111,9 @@ def _filter_alone(table: Table, ids: list[str], where: Where) -> None:
         )
 
 
-def _with_subjects(table: Table, subjects: Table, ids: list[str], own: Collection[str]) -> None:
+def _with_subjects(
+    table: Table, subjects: Table, ids: list[str], own: Collection[str], traits: Collection[str]
+) -> None:
     where, keys = table.options.where, id_columns(subjects)
     if not keys:
         raise ValueError("subjects= needs id=, the column that the two tables share.")
@@ -71,11 +123,15 @@ def _with_subjects(table: Table, subjects: Table, ids: list[str], own: Collectio
         [n for n in table.columns if not subjects.has(n) or n in own],
     )
     if where:
-        _filter(subjects, where, recorded)
+        filter_rows(subjects, where, recorded)
         keep_subjects(subjects, subjects.any_by_subject(np.ones(len(subjects), bool)), _FILTERED)
         if not len(subjects):
             raise DataError(f"No subject meets where={where!r}. Check its values.")
-        _filter(table, where, [n for n in subjects.columns if n not in own and n not in keys])
+        filter_rows(
+            table,
+            where,
+            [*traits, *(n for n in subjects.columns if n not in own and n not in keys)],
+        )
     identify(table, ids)
     join_subjects(
         table,
@@ -85,9 +141,9 @@ def _with_subjects(table: Table, subjects: Table, ids: list[str], own: Collectio
         np.setdiff1d(listed_ids, subjects.ids) if where else listed_ids[:0],
     )
     if where:  # the two passes leave undecided only what mixes the tables, or is missing
-        condition, real = Condition(table, quiet=True), table.remark == 0
+        condition, real = Condition(table, traits, quiet=True), table.remark == 0
         truth = condition(where)
-        condition.refuse_unknown(np.where(real, truth, 1))
+        condition.refuse_unknown(np.where(real & (not traits), truth, 1))
         table.set_aside(real & (truth == 0), _FILTERED)
         for name in recorded:
             cells = table.columns[name]
@@ -112,7 +168,9 @@ def _drop_missing(table: Table, name: str) -> None:
 
 
 @contextlib.contextmanager
-def opened(options: Options, own: Sequence[str | None], ledger: Ledger) -> Iterator[Table]:
+def opened(
+    options: Options, own: Sequence[str | None], ledger: Ledger, of_events: bool = False
+) -> Iterator[Table]:
     """The table, with its subjects known. `own` names the columns that belong to the records."""
     names, tables = [name for name in own if name], []
     try:
@@ -120,21 +178,36 @@ def opened(options: Options, own: Sequence[str | None], ledger: Ledger) -> Itera
             table := load_table(options.source, options, [*listed(options.id), *names], ledger)
         )
         tidy(table)
-        if (options.left or options.tested) and options.id == "id" and not table.has("id"):
-            table.options = dataclasses.replace(options, id=None)
+        roles = {n: getattr(options, n) for n in ("event", "died", "count")}
+        meant = {
+            n: as_meant(table, r)
+            for n, r in roles.items()
+            if isinstance(r, str) or isinstance(r, tuple) and len(r) == 2
+        }
+        table.options = dataclasses.replace(options, **meant)  # type: ignore[arg-type]
+        one_row_each = options.left or options.tested or options.exposure
+        if one_row_each and options.id == "id" and not table.has("id"):
+            table.options = dataclasses.replace(table.options, id=None)
         ids = id_columns(table)
+        traits = _traits_of_events(table, ids) if of_events else []
         if options.subjects is not None:
-            theirs = dataclasses.replace(options, sheet=options.subject_sheet, header=None)
-            expected = [*ids, *filter(None, [options.followup, options.weights])]
+            key = options.subject_id or options.id
+            theirs = dataclasses.replace(options, sheet=options.subject_sheet, header=None, id=key)
+            expected = [*listed(key), *filter(None, [options.followup_column, options.weights])]
             tables.append(load_table(options.subjects, theirs, expected, ledger.for_subjects()))
             tidy(tables[1])
-            _with_subjects(table, tables[1], ids, [table.find(n) for n in names if table.has(n)])
+            recorded = [table.find(n) for n in names if table.has(n)]
+            _with_subjects(table, tables[1], ids, recorded, traits)
         else:
-            if options.subject_sheet:
-                ledger.no_effect("subject_sheet=", "there is no subjects=")
+            for option in ("subject_sheet", "subject_id"):
+                if getattr(options, option):
+                    ledger.no_effect(f"{option}=", "there is no subjects=")
             if options.where:
-                _filter_alone(table, ids, options.where)
+                _filter_alone(table, ids, options.where, traits)
             identify(table, ids)
+        if traits and options.where:
+            _mark_wanted(table, options.where)
+        as_columns(table)
         for name in listed(options.drop_missing):
             _drop_missing(table, name)
         yield table

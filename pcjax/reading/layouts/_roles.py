@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 
 from pcjax._core.errors import suggestion
 from pcjax._core.limits import TIE
@@ -19,11 +20,12 @@ _NO = frozenset({"0", "no", "n", "false", "f"})
 _DEATHS = frozenset({"dead", "died", "death"})
 _EVENTS = frozenset({"event", "positive"})
 _NOTHING = frozenset({"alive", "censored", "negative"})
+YES_EVENT, NO_EVENT = _YES | _EVENTS, _NO | _NOTHING
 # In a column of such a name, yes often means that the thing did not happen.
 INVERTED = re.compile(
     r"cnsr|(?<![a-z])cens(?!us)|censor|alive|surviv|[a-z_ -]free\b|^no[_ ]|negative"
 )
-COUNTED = re.compile(r"count|^n$|^n[_ .]|^num|events")
+COUNTED = re.compile(r"(?<!en)(?<!ac)(?<!dis)count(?!r?y|ies|er)|^n$|^n[_ .]|^num|events")
 
 
 def column_of(role: Role) -> str:
@@ -76,7 +78,7 @@ def _plain_flags(table: Table, option: str, name: str) -> np.ndarray:
     yes, no = _YES | _DEATHS | _EVENTS, _NO | _NOTHING
     flags = cells.spread([1 if word in yes else 0 if word in no else np.nan for word in words])
     if option == "event":
-        remedy += " If these are numbers of events, call the column 'count'."
+        remedy += f" If these are numbers of events, give count={name!r}."
     table.refuse(name, np.isnan(flags) & (cells.codes >= 0), f"That is not yes or no. {remedy}")
     return flags
 
@@ -87,10 +89,47 @@ def read_role(table: Table, option: str, role: Role) -> np.ndarray:
     if isinstance(role, str):
         flags = _plain_flags(table, option, name)
     else:
-        values = role[1] if isinstance(role[1], list | tuple | set | np.ndarray) else [role[1]]
-        yes = matching(table, name, list(values), option)
+        yes = matching(table, name, _values_of(role), option)
         flags = np.where(yes | (table.columns[name].codes >= 0), yes, np.nan)
     return flags
+
+
+def yes_rows(table: Table, name: str, size: int | None = None) -> np.ndarray | None:
+    """Which of the first rows say yes, or None if the column holds more than yes and no."""
+    cells = table.columns[name]
+    cells = cells._replace(codes=cells.codes[:size])
+    if len(pd.unique(cells.distinct[cells.codes[cells.codes >= 0][:100]])) > 2:
+        return None
+    cells = cells.compact()
+    words = [spelled(cell) for cell in cells.distinct[:4]]
+    return (
+        cells.spread([w in _YES for w in words]) == 1
+        if set(words) <= _YES | _NO and len(words) < 4
+        else None
+    )
+
+
+def says_no_event(table: Table, role: Role) -> np.ndarray:
+    """The rows that surely are no event. It raises nothing, as a filter has yet to run."""
+    name = table.find(column_of(role))
+    if not isinstance(role, str):
+        return ~matching(table, name, _values_of(role), None)
+    return matching(table, name, [None, *_NO, *_NOTHING, *_DEATHS], None)
+
+
+def _values_of(role: tuple) -> list:
+    return list(role[1]) if isinstance(role[1], list | tuple | set | np.ndarray) else [role[1]]
+
+
+def as_meant(table: Table, role: Role) -> Role:
+    """On the command line, an equals sign may be part of a column's name, or may follow it."""
+    if table.has(column_of(role)):
+        return role
+    if isinstance(role, str):
+        column, _, values = role.rpartition("=")
+        return (column, values.split(",")) if column and table.has(column) else role
+    whole = f"{role[0]}={','.join(map(str, _values_of(role)))}"
+    return whole if table.has(whole) else role
 
 
 def blank_is_no(flags: np.ndarray) -> np.ndarray:

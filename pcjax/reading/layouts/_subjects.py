@@ -24,6 +24,8 @@ def id_columns(table: Table) -> list[str]:
         if all(map(table.has, listed(table.options.id))):
             raise
         remedy = "Name the column of subjects with id=, or give id=None if each row is a subject."
+        if table.ledger.parent is not table.ledger:
+            remedy = "Name the subject table's column of ids with subject_id=."
         raise DataError(f"{error} {remedy}") from None
 
 
@@ -48,7 +50,11 @@ def identify(table: Table, names: list[str]) -> None:
         return
     for name in names:
         table.as_typed(name)
-        unnamed = table.columns[name].codes < 0
+        cells = table.columns[name]
+        if cells.distinct.dtype.kind == "f":
+            remedy = "It is too long for a number to hold exactly. Store the ids as text."
+            table.refuse(name, np.abs(cells.spread(cells.distinct)) >= 2.0**53, remedy)
+        unnamed = cells.codes < 0
         table.refuse(name, unnamed, "Every row needs its subject's id. Fill it in.")
         table.pass_over(unnamed, "no id")
     parts = [table.text(name, labelled=False) for name in names]
@@ -105,6 +111,8 @@ def join_subjects(
     for name, cells in subjects.columns.items():
         shared = next((n for n in table.columns if fold(n) == fold(name)), name)
         theirs = cells.take(row_of[table.subject])
+        if name in keys and shared not in ids:
+            continue
         if fold(name) in map(fold, own):
             subjects.uses[name] = "passed over: the records have a column of this name"
             continue

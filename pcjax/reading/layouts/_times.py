@@ -67,7 +67,10 @@ class Clock:
         self.numbers = {n: table.numbers(n) for n in every if n not in self.dated | self.lasting}
         self.schemes = self._schemes()
         self.dated |= self.schemes.keys()
+        self.origin = np.zeros(len(table.ids))  # by subject
         self.times = self._read_all()
+        if options.inclusive:
+            self._count_both_ends()
         self._review()
 
     def _holds_durations(self, name: str) -> bool:
@@ -122,6 +125,9 @@ class Clock:
                 one_per_subject(table, self.baseline, origin, "its baseline")[table.subject],
                 origin,
             )
+        if self.baseline and fold(self.baseline) == fold(table.options.start):  # the first start
+            origin = pd.Series(origin).groupby(table.subject).transform("min").to_numpy()
+        self.origin[table.subject] = origin
         times, dated_origin = {}, self.baseline in self.dated
         for name in self.timed:
             if name in self.dated and not dated_origin:
@@ -138,6 +144,34 @@ class Clock:
                 "in dates='excel'."
             )
         return times
+
+    @property
+    def day(self) -> float:
+        """One day among dates, and one unit among numbers."""
+        return DAY / self.unit if self.dated else 1.0
+
+    def _count_both_ends(self) -> None:
+        """A day has its whole length: a start is its beginning, and any other time its end."""
+        options = self.table.options
+        start = options.start and self.table.find(options.start)
+        from_zero = (self.times[start or self.timed[0]] == 0).any()
+        for name in self.times:
+            counts_from_one = name not in self.dated and not (
+                from_zero or self.baseline in self.numbers.keys() - self.dated
+            )
+            self.times[name] = self.times[name] + self.day * ((name != start) - counts_from_one)
+
+    def as_times(self, name: str) -> np.ndarray | None:
+        """Any other column on the times' scale, or None if it is of another kind. Sorted or not."""
+        table, origin = self.table, self.origin[self.table.subject]
+        if self.timed[0] in self.dated - self.schemes.keys():
+            if not self.calendar.holds_dates(name):
+                return None
+            return (Calendar(table, [name]).quietly(name) - origin) / self.unit
+        cells = table.columns[name]
+        if self.dated or cells.is_text and not any(map(is_number, cells.distinct[:5])):
+            return None
+        return table.quiet_numbers(name) - origin
 
     def _lacks_origin(self, name: str) -> str:
         if self.baseline:
@@ -237,7 +271,7 @@ class Clock:
 
 
 def interval_starts(
-    table: Table, name: str, starts: np.ndarray, stops: np.ndarray, opens: np.ndarray
+    table: Table, name: str, starts: np.ndarray, stops: np.ndarray, opens: np.ndarray, day: float
 ) -> np.ndarray:
     """The starts of (start, stop) rows, which may leave holes but not overlap."""
     previous = before(stops, opens)
@@ -256,6 +290,13 @@ def interval_starts(
         "The interval starts before the subject's previous one stopped. Correct the overlap; if "
         "each row restarts at 0, these are gaps, which read_gaps reads.",
     )
+    inner = ~opens & (stops > 0)
+    skipped = inner & np.isclose(starts - previous, day)
+    if not table.options.inclusive and skipped.sum() >= max(2, 0.7 * inner.sum()):
+        table.ledger.doubt(
+            f"Each interval in column {name!r} starts a day after the one before stops, so a day "
+            "between them is not counted. If both ends belong to it, give inclusive=True."
+        )
     return starts
 
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple, cast
 
 import numpy as np
+import pandas as pd
 
 from pcjax._core.errors import DataError, check_choice
 from pcjax._core.limits import TIE, check_limit
@@ -14,6 +15,8 @@ from pcjax.reading.formats._ledger import Ledger
 from pcjax.reading.formats._options import Options, Role, listed
 from pcjax.reading.formats._table import Table, before
 from pcjax.reading.layouts._covariates import Roster, read_covariates
+from pcjax.reading.layouts._doubts import doubt_covariates, doubt_diary, doubt_totals
+from pcjax.reading.layouts._ends import clock_with_deaths
 from pcjax.reading.layouts._opening import opened, read_weights
 from pcjax.reading.layouts._roles import (
     column_of,
@@ -24,7 +27,7 @@ from pcjax.reading.layouts._roles import (
 )
 from pcjax.reading.layouts._status_layouts import from_groups, from_interval
 from pcjax.reading.layouts._subjects import dividing_column, warn_if_ids_restart
-from pcjax.reading.layouts._times import Clock, interval_starts, read_followup
+from pcjax.reading.layouts._times import interval_starts, read_followup
 from pcjax.reading.layouts._wide import lengthen_visits
 
 _MISSING_RULES = {
@@ -61,7 +64,11 @@ def _count_roles(options: Options, table: Table | None = None) -> list[Role]:
 
 def _reshape(table: Table, options: Options) -> tuple[str, list[Role], np.ndarray | None]:
     """The column of times, those of counts, and any weights that the layout gives."""
-    counts, time = _count_roles(options, table), options.time or "time"
+    counts, time = _count_roles(options, table), options.exposure or options.time or "time"
+    if options.exposure:
+        again = pd.Series(table.subject).duplicated().to_numpy()
+        remedy = "That is the subject's second row, and totals have one each. Check id=."
+        table.refuse(table.find(time), again, remedy)
     layouts = [n for n in ("wide", "left", "tested") if getattr(options, n) is not None]
     if len(layouts) > 1 or bool(options.left) != bool(options.right):
         raise ValueError("Give one layout: wide=, or left= with right=, or tested=.")
@@ -90,9 +97,14 @@ def _counts(table: Table, role: Role) -> np.ndarray:
 
 def read_visits(options: Options, ledger: Ledger) -> VisitRecords:
     check_choice("missing", options.missing, _MISSING_RULES)
-    own = [options.time, *map(column_of, _count_roles(options)), options.start, options.event_type]
+    own = [
+        options.exposure or options.time,
+        *map(column_of, _count_roles(options)),
+        options.start,
+        options.event_type,
+    ]
     with opened(options, [*own, options.left, options.right, options.tested], ledger) as table:
-        records = _read(table, options)
+        records = _read(table, table.options)
     counted = records.visited & (records.times > 0)
     ledger.reading.totals = records.roster.totals(
         records.subject, visits=counted, events=records.new.sum(1)
@@ -106,10 +118,9 @@ def _read(table: Table, options: Options) -> VisitRecords:
         table.claim(time, "time"),
         [table.claim(column_of(c), "count") for c in count_roles],
     )
-    followup, event_type, start = (
+    event_type, start = (
         name and table.claim(name, role)
         for name, role in (
-            (options.followup, "end of follow-up"),
             (options.event_type, "event type"),
             (options.start, "start"),
         )
@@ -121,7 +132,8 @@ def _read(table: Table, options: Options) -> VisitRecords:
             f"The columns {named} do not fit their roles. Give id=, time= and count= different "
             "columns, and only one count column with event_type=."
         )
-    clock = Clock(table, [time, followup, start])
+    clock, followup = clock_with_deaths(table, time, start)
+    options = table.options
     kind, types = _event_types(table, event_type, counts)
     read = {name: clock.read(name) for name in clock.timed}
     order = table.sort(kind, read[time])
@@ -131,11 +143,17 @@ def _read(table: Table, options: Options) -> VisitRecords:
 
     values = np.column_stack([_counts(table, role) for role in count_roles])
     _check_times(table, time, named, times, opens, np.isnan(values).all(1))
-    starts = _starts(table, start, read[start], times, opens) if start else None
+    starts = _starts(table, start, read[start], times, opens, clock.day) if start else None
+    if options.diary:
+        starts = _diary_starts(table, time, times, opens)
     new, visited = _new_counts(table, counts, values, times, opens)
     if not visited.any():
         table.ledger.stop(f"Column {time!r} has no visit after time 0. Check that time= is right.")
     _warn_of_other_meanings(table, counts, kind, times, new, visited)
+    if not (event_type or options.wide or frequencies is not None):
+        doubt_covariates(table, clock, times)
+    if starts is None and not options.cumulative:
+        doubt_diary(table, (times - before(times, opens))[visited], new.sum(1)[visited])
 
     ends, died = np.zeros(len(table.ids)), None
     np.maximum.at(ends, table.subject[visited], times[visited])
@@ -205,9 +223,9 @@ def _check_times(
 
 
 def _starts(
-    table: Table, name: str, given: np.ndarray, times: np.ndarray, opens: np.ndarray
+    table: Table, name: str, given: np.ndarray, times: np.ndarray, opens: np.ndarray, day: float
 ) -> np.ndarray:
-    starts = interval_starts(table, name, given, times, opens)
+    starts = interval_starts(table, name, given, times, opens, day)
     table.refuse(
         name, (starts == times) & (times > 0), "The interval has no length. Delete the row."
     )
@@ -217,6 +235,18 @@ def _starts(
         "Observation starts late or has a hole here, and a running total does not say which "
         "events fell in it. Give new events instead.",
     )
+    return starts
+
+
+def _diary_starts(table: Table, time: str, times: np.ndarray, opens: np.ndarray) -> np.ndarray:
+    """Each row covers one period, which ends at its time. Periods with no row were not observed."""
+    options, previous = table.options, before(times, opens)
+    if options.start or options.cumulative or not options.diary > 0:
+        raise ValueError("diary= is the length of an entry, and takes no start= or cumulative=.")
+    starts = np.maximum(times - options.diary, 0)
+    starts = np.where(np.isclose(starts, previous, rtol=1e-9, atol=0), previous, starts)
+    remedy = f"That is less than {options.diary:g} after the entry before. Check diary=."
+    table.refuse(time, starts < previous, remedy)
     return starts
 
 
@@ -264,7 +294,8 @@ def _new_counts(
             name,
             (times == 0) & (column > 0),
             "Events are counted from time 0, so the count at time 0 must be 0. Move a baseline "
-            "count to a column of its own, or leave these rows out with where=.",
+            "count to a column of its own, or leave these rows out with where=. If time 0 is the "
+            "first day, give inclusive=True.",
         )
         rows = np.flatnonzero(visited & ~np.isnan(column))
         given = column[rows]
@@ -276,12 +307,8 @@ def _new_counts(
             "The cumulative count falls below that of the previous visit. Correct it, or leave "
             "cumulative= off if the column holds new events.",
         )
-        # New counts that follow a positive one fall about half the time.
-        if not cumulative and np.sum(earlier > 0) >= 5 and (given >= earlier).all():
-            table.ledger.warn(
-                f"Column {name!r} never falls within any subject, so it probably holds cumulative "
-                "counts. It was read as new events; if that is wrong, pass cumulative=True."
-            )
+        if not cumulative and len(rows):
+            doubt_totals(table, name, record[rows], given, rows)
     return new, visited
 
 
@@ -304,7 +331,7 @@ def _warn_of_other_meanings(
             )
             inner = time[np.diff(subject, append=-1) == 0] if flagged else time[:0]
             if rows_end_at_events(subject, time, column) or 2 * len(np.unique(inner)) > len(inner):
-                table.ledger.warn(
+                table.ledger.doubt(
                     f"The rows look like exact event times: column {name!r} marks one event at the "
                     "end of each. Read as visits, the events move earlier, and curves and tests "
                     f"are wrong. Use read_events, with event={name!r} in place of count=."

@@ -36,6 +36,11 @@ def _parse(where: Where) -> ast.expr:
     return tree
 
 
+def columns_in(where: Where) -> list[str]:
+    """The names in a condition, among which are its columns."""
+    return list(dict.fromkeys(n.id for n in ast.walk(_parse(where)) if isinstance(n, ast.Name)))
+
+
 class Condition:
     """Columns that are `elsewhere`, in the other table, make a comparison unknown."""
 

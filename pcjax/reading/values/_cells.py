@@ -1,5 +1,6 @@
 """A column of a source, held as its distinct values so that each is parsed once."""
 
+import datetime
 import re
 import unicodedata
 from collections.abc import Callable, Sequence
@@ -32,6 +33,7 @@ class Cells(NamedTuple):
     categorical: bool = False  # `distinct` is then in the categories' order
     stored: np.ndarray | None = None  # the codes behind a statistical file's value labels
     scale: str | None = None  # such as Stata's months since 1960
+    zone: datetime.tzinfo | None = None  # of moments, which are held in UTC
 
     @property
     def is_text(self) -> bool:
@@ -109,9 +111,12 @@ def _cleaned(values: np.ndarray, missing: frozenset[str]) -> np.ndarray:
 def cells_of(column: pd.Series | np.ndarray, missing: frozenset[str] = MISSING) -> Cells:
     series = pd.Series(column, dtype=object if column.dtype == object else None, copy=False)
     if isinstance(series.dtype, pd.DatetimeTZDtype):
-        series = series.dt.tz_convert(None)
+        return cells_of(series.dt.tz_convert(None))._replace(zone=series.dt.tz)
     if isinstance(series.dtype, np.dtype) and series.dtype.kind in "iufmM":
         values = series.to_numpy()
+        if values.dtype == np.float32:  # 0.1 as it was typed, to tie with a double's 0.1
+            codes, distinct = pd.factorize(values)
+            return Cells(codes, distinct.astype(str).astype(float))
         return Cells(np.where(pd.isna(values), -1, np.arange(len(values))), values)
     if categorical := isinstance(series.dtype, pd.CategoricalDtype):
         codes, distinct = series.cat.codes.to_numpy(np.intp), series.cat.categories

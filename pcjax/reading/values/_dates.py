@@ -20,6 +20,7 @@ PARTIAL = re.compile(
 # The origin, and the microseconds in a unit.
 _COUNTED = {
     "excel": ("1899-12-30", DAY),
+    "excel1904": ("1904-01-01", DAY),
     "sas": ("1960-01-01", DAY),
     "stata": ("1960-01-01", DAY),
     "r": ("1970-01-01", DAY),
@@ -39,13 +40,20 @@ def is_date(cell: object) -> bool:
     return isinstance(cell, datetime.date | np.datetime64)
 
 
+def has_zone(cell: object) -> bool:
+    if isinstance(cell, str):
+        return bool(re.search(r":\d\d(\.\d+)? ?(Z|UTC|GMT|[+-]\d\d(:?\d\d)?)$", cell))
+    return getattr(cell, "tzinfo", None) is not None
+
+
 def full_year(digits: str) -> int:
     return int(digits) + (0 if len(digits) == 4 else 2000 if int(digits) < 69 else 1900)
 
 
-def moment_of(cell: str | datetime.date | np.datetime64) -> float:
+def moment_of(cell: str | datetime.date | np.datetime64, on_wall_clock: bool) -> float:
     try:
         stamp = pd.Timestamp(cell)
+        stamp = stamp.tz_localize(None) if on_wall_clock else stamp
     except (ValueError, OverflowError):
         return np.nan
     return np.nan if pd.isna(stamp) else float(stamp.as_unit("us").asm8.astype(np.int64))
