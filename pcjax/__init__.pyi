@@ -20,6 +20,7 @@ from . import simulate as simulate
 from . import solvers as solvers
 from . import studies as studies
 from . import survival as survival
+from . import trials as trials
 from . import validation as validation
 from ._core.errors import AssumptionWarning as AssumptionWarning
 from ._core.errors import ConvergenceWarning as ConvergenceWarning
@@ -58,6 +59,7 @@ from .reading import read_panel as read_panel
 from .reading import read_totals as read_totals
 from .regression import fit_accelerated_means as fit_accelerated_means
 from .regression import fit_additive as fit_additive
+from .regression import fit_event_order as fit_event_order
 from .regression import fit_proportional_means as fit_proportional_means
 from .regression import fit_proportional_rates as fit_proportional_rates
 from .regression import fit_transformation as fit_transformation
@@ -67,5 +69,9 @@ from .reverse import fit_reverse_mean as fit_reverse_mean
 from .storage.documents import load as load
 from .studies import load_study as load_study
 from .studies import monte_carlo as monte_carlo
+from .trials import event_rates as event_rates
+from .trials import impute_dropouts as impute_dropouts
+from .trials import responders as responders
+from .trials import subgroups as subgroups
 
 __version__: str

@@ -61,6 +61,12 @@ def model(function, *arguments, **options):
     return test(function, *arguments, names=("coef", "stderr"), **options)
 
 
+def estimates(function, *arguments, **options):
+    return lambda data, unit: numbers(
+        function(data, *arguments, **options).estimates(), "value", "stderr"
+    )
+
+
 def comparison(method, **options):
     return test(pcjax.compare, "treatment", method, **options)
 
@@ -102,6 +108,22 @@ METHODS = {
     "fit_mean power": Method(curve(pcjax.fit_mean, basis="power")),
     "fit_mean penalised": Method(curve(spline, penalty=0.1), heavy=True),
     "fit_mean chosen penalty": Method(curve(spline, penalty="auto"), heavy=True, slow=True),
+    "MeanFit.likelihood_ratio_test": Method(
+        test(
+            lambda data: pcjax.fit_mean(data, basis="power").likelihood_ratio_test(
+                pcjax.fit_mean(data, basis="linear")
+            )
+        ),
+        heavy=True,
+    ),
+    "ProportionalMeans.likelihood_ratio_test": Method(
+        test(
+            lambda data: pcjax.fit_proportional_means(data, "number + size").likelihood_ratio_test(
+                pcjax.fit_proportional_means(data, "number")
+            )
+        ),
+        heavy=True,
+    ),
     "MeanFit.trend_test": Method(
         test(lambda data: pcjax.fit_mean(data, basis="power").trend_test()), heavy=True
     ),
@@ -215,6 +237,35 @@ METHODS = {
     "proportionality_test": Method(
         test(pcjax.proportionality_test, "treatment", permutations=0), heavy=True
     ),
+    "event_rates": Method(
+        lambda data, unit: numbers(
+            pcjax.event_rates(data, "treatment", "size", per=12 * unit).estimates(), "value", "cov"
+        ),
+        named_groups=True,
+    ),
+    "subgroups": Method(
+        estimates(pcjax.subgroups, "treatment", "many"),
+        lambda frame: read(frame.assign(many=frame.number > 1)),
+        named_groups=True,
+        heavy=True,
+    ),
+    "impute_dropouts": Method(
+        lambda data, unit: (
+            pcjax.impute_dropouts(data, "treatment", 64 * unit, imputations=200).ratios.stderr
+        ),
+        rtol=0.05,
+        named_groups=True,
+        weighted=False,
+        heavy=True,
+    ),
+    "responders": Method(
+        lambda data, unit: (
+            pcjax.responders(data, "treatment", "number", 12.5 * unit).estimates().value
+        ),
+        named_groups=True,
+        heavy=True,
+    ),
+    "fit_event_order": Method(model(pcjax.fit_event_order, "number"), events, heavy=True),
     "dropout_test": Method(test(pcjax.dropout_test, "treatment")),
     "visit_test": Method(test(pcjax.visit_test, "treatment")),
     "fit_proportional_means huang_wang_zhang": Method(

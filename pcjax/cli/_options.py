@@ -69,6 +69,11 @@ NUMBERS, NAMES = Listed(float, "number"), Listed(str, "name")
 SEED = option("--seed", type=int, default=0, help="Seed for anything random.")
 ORDER = option("--order", type=NAMES, help="The groups in order, if not sorted.")
 CLUSTER = option("--cluster", help="Column of clusters, within which subjects are not independent.")
+BY = option("--by", required=True, help="Column of groups.")
+REFERENCE = option("--reference", help="The group to compare with, if not the first.")
+ADJUST = option("--adjust", help="Covariates, as in 'age + log(baseline)'.")
+MARGIN = option("--margin", type=float, help="The ratio under the null, if not 1.")
+ALTERNATIVE = option("--alternative", help="two-sided (the default), less or greater.")
 TIMES = option("--times", type=NUMBERS, help="Times at which to print the curves.")
 
 
@@ -93,6 +98,14 @@ def given(**options: object) -> dict:
     return {name: value for name, value in options.items() if value is not None}
 
 
+def number_or_name(text: str) -> float | str:
+    """For an option that takes one value for all, or a column."""
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
 def only_for(condition: bool, purpose: str, **options: object) -> None:
     for name, value in options.items():
         if value not in (None, False, ()) and not condition:
@@ -105,8 +118,8 @@ TABLE_OUTPUT = {
     ),
     "csv": option(
         "--csv",
-        type=Writable(".csv, .tsv or .xlsx"),
-        help="Write the table to this .csv, .tsv or .xlsx file.",
+        type=Writable(".csv, .tsv, .xlsx or .docx"),
+        help="Write the table to this .csv, .tsv, .xlsx or .docx file.",
     ),
 }
 OUTPUT = TABLE_OUTPUT | {

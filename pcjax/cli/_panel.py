@@ -7,12 +7,17 @@ import click
 
 import pcjax
 from pcjax.cli._options import (
+    ADJUST,
+    ALTERNATIVE,
+    BY,
     CLUSTER,
+    MARGIN,
     NAMES,
     NUMBERS,
     ORDER,
     OUTPUT,
     PLOT_OUTPUT,
+    REFERENCE,
     SEED,
     TIMES,
     Writable,
@@ -158,9 +163,11 @@ def compare(
 
 @click.command()
 @click.argument("file")
-@option("--by", required=True, help="Column of groups.")
-@option("--reference", help="The group to compare with, if not the first.")
-@option("--adjust", help="Covariates, as in 'age + log(baseline)'.")
+@BY
+@REFERENCE
+@ADJUST
+@MARGIN
+@ALTERNATIVE
 @option("--strata", type=NAMES, help="Columns within whose groups subjects were randomised.")
 @CLUSTER
 @option("--permutations", type=int, help="Shuffles; by default 999, or 9999 near p = 0.05.")

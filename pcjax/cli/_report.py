@@ -7,7 +7,18 @@ from typing import TYPE_CHECKING
 import click
 
 import pcjax
-from pcjax.cli._options import CLUSTER, NAMES, SEED, Writable, gather, only_for, option
+from pcjax.cli._options import (
+    ALTERNATIVE,
+    CLUSTER,
+    MARGIN,
+    NAMES,
+    SEED,
+    Writable,
+    gather,
+    number_or_name,
+    only_for,
+    option,
+)
 from pcjax.cli._reading import GAPS, PANEL, read_data, reader_for, stated
 from pcjax.cli._shell import say
 
@@ -41,6 +52,12 @@ def _seen_from(folder: Path, file: str) -> str:
 @option(
     "--weight", default="constant", help="Its weight: constant, early, late, product or adaptive."
 )
+@option("--per", type=float, help="The time to give rates for; a year, if the unit is known.")
+@option("--subgroups", type=NAMES, help="Add the effect within the levels of these columns.")
+@MARGIN
+@ALTERNATIVE
+@option("--planned", type=number_or_name, help="Add a dropout analysis up to this follow-up.")
+@option("--tables", type=Writable(".csv or .docx"), help="Write its tables to a .csv or .docx too.")
 @option("--unit", help="The unit of times that are numbers, for the labels.")
 @option("--title", help="The page's heading.")
 @option(
@@ -64,7 +81,9 @@ def report(
     output = output or f"{'input' if file == '-' else Path(file).stem}-report.html"
     given = stated(reading)
     only_for("gap" not in given, "files without --gap", **dict.fromkeys(given.keys() - GAPS, True))
-    data = read_data(file, reading, {"output": output}, gaps="gap" in given)
+    data = read_data(
+        file, reading, {"output": output, "tables": options["tables"]}, gaps="gap" in given
+    )
     say(f"Read {data.n_subjects:,} subjects. Analysing...", err=True)
     if "subjects" in given:
         given["subjects"] = _seen_from(Path(file).absolute().parent, given["subjects"])
@@ -75,7 +94,7 @@ def report(
         options={"file": Path(file).name} | given,
         notes=list(ctx.meta["warnings"]),
         source=_as_python(file, given),
-        **options,
+        **{name: value for name, value in options.items() if value is not None},
     )
     say(f"{opening}\nWrote {output}")
 

@@ -7,6 +7,8 @@ import click
 
 import pcjax
 from pcjax.cli._options import (
+    ALTERNATIVE,
+    MARGIN,
     NUMBERS,
     PLOT_OUTPUT,
     SEED,
@@ -46,9 +48,15 @@ _CHECKPOINTS = option(
 @option("--pilot", metavar="FILE", help="Take the visits, rate and overdispersion from this file.")
 @option("--by", help="The pilot's column of two arms, control first, to take the rate ratio too.")
 @option("--power", default=0.8, help="The power to reach.")
-@option("--alpha", default=0.05, help="The level of the two-sided test.")
-@option("--method", default="unequal_visits", help="mean_ratio, or a test of pcjax compare.")
+@option("--alpha", default=0.05, help="The level of the test.")
+@option(
+    "--method",
+    default="unequal_visits",
+    help="mean_ratio, event_rates, or a test of pcjax compare.",
+)
 @option("--weight", default="constant", help="Its weight.")
+@MARGIN
+@ALTERNATIVE
 @option("--allocation", default=1.0, help="Treated subjects for each control.")
 @option("--cluster-size", default=1, help="Subjects in each randomised cluster.")
 @option("--cluster-variance", default=0.0, help="The variance of the clusters' relative rates.")
@@ -59,7 +67,7 @@ def power(pilot: str | None, run: dict, output: dict, reading: dict, **options: 
     """Find the subjects needed for a two-arm trial."""
     keep_compiled_studies()
     data = read_data(pilot, reading, output) if pilot else None
-    emit(pcjax.sample_size(pilot=data, **options, **given(**run)), output)
+    emit(pcjax.sample_size(pilot=data, **given(**options), **given(**run)), output)
 
 
 @click.command()

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 from pcjax._core.released import moved_names, shown_names
 from pcjax.data._columns import Changes, Column, Groups
-from pcjax.data._events import EventData
+from pcjax.data._events import EventData, FirstEvents
 from pcjax.data._gaps import GapData
 from pcjax.data._likelihood_rows import EventIntervals
 from pcjax.data._panel import PanelData
@@ -19,6 +19,7 @@ __all__ = [
     "Column",
     "EventData",
     "EventIntervals",
+    "FirstEvents",
     "GapData",
     "Groups",
     "PanelData",

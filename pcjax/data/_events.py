@@ -38,8 +38,8 @@ class EventData(Subjects):
 
     _READ_BY = "event data", "read_events"
     _INSTEAD = (
-        "For exact event times use fit_mean, compare or fit_proportional_rates, or count them at "
-        "visits with at_visits."
+        "For exact event times use fit_mean, compare, fit_proportional_rates or fit_event_order, "
+        "or count them at visits with at_visits."
     )
 
     rows: Visits
@@ -179,8 +179,8 @@ class EventData(Subjects):
                 ~(bad & mask),
                 lambda: (
                     f"The gaps of {self.describe(subject[(bad & mask).argmax()])} are not all "
-                    f"known: {fault}. Use fit_mean, compare or fit_proportional_rates, which allow "
-                    "for that."
+                    f"known: {fault}. Use fit_mean, compare, fit_proportional_rates or "
+                    "fit_event_order, which allow for that."
                 ),
             )
 
@@ -200,6 +200,31 @@ class EventData(Subjects):
         data = GapData.from_rows(gaps, nan_unless(valid, self.weights), self.followup, ids=self.ids)
         return data.with_covariates(self._fixed_columns())
 
+    def first_event(self) -> "FirstEvents":
+        """The data up to each subject's first event, for Kaplan-Meier and Cox.
+
+        >>> import pcjax
+        >>> first = pcjax.datasets.infections().first_event()
+        >>> round(float(pcjax.survival.kaplan_meier(first.time, first.event)(200)), 3)
+        0.795
+        """
+        rows, xp = self.rows, namespace(self)
+        kept = rows.mask & (rows.events_before() == 0)
+        first = Visits.from_intervals(
+            rows.subject, rows.start, rows.time, xp.minimum(rows.count, 1), kept, self.n_subjects
+        )
+        everyone = np.ones(self.n_subjects, bool)
+        return FirstEvents(
+            rows=first._replace(whole=first.whole and (xp is np or rows.whole)),
+            weights=self.weights,
+            died=None if self.died is None else self.died * (first.events_by_subject() == 0),
+            ids=self.ids,
+            event_types=self.event_types,
+            _columns={
+                n: c.only(everyone, kept, None) if xp is np else c for n, c in self._columns.items()
+            },
+        )
+
     def to_frame(self) -> pd.DataFrame:
         """One row per interval, with id, start, stop, event, died and every covariate."""
         rows = to_host(self.rows)
@@ -217,3 +242,27 @@ class EventData(Subjects):
         return (
             f"EventData(subjects={self.n_subjects}, {events}{deaths}columns={list(self.columns)})"
         )
+
+
+class FirstEvents(EventData):
+    """Event data that end at each subject's first event. `fit_proportional_rates` is then Cox's.
+
+    >>> import pcjax
+    >>> int(pcjax.datasets.infections().first_event().event.sum())
+    44
+    """
+
+    @property
+    def time(self) -> Array:
+        """Each subject's time to its first event, or to the end of its follow-up."""
+        if not self.rows.whole:
+            raise DataError(
+                "Some subjects enter late or have time off risk, which one time cannot show. Give "
+                "these data to fit_proportional_rates or fit_mean."
+            )
+        return self.followup
+
+    @property
+    def event(self) -> Array:
+        """1 for the subjects who had an event, and 0 for the others."""
+        return self.events_by_subject()

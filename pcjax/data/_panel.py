@@ -3,7 +3,7 @@
 import functools
 import operator
 from collections.abc import Mapping, Sequence
-from typing import Self
+from typing import NoReturn, Self
 
 import numpy as np
 import pandas as pd
@@ -180,6 +180,13 @@ class PanelData(Subjects):
     def rows(self) -> Visits:
         """The intervals on which a covariate that changes is constant: here, the visits."""
         return self.visits
+
+    def first_event(self) -> NoReturn:
+        """Visits do not give the time of the first event, so this raises a `DataError`."""
+        raise DataError(
+            "At visits the first event is known only to lie between two of them. Analyse all "
+            "events with event_rates or mean_ratio, or read exact times with read_events."
+        )
 
     def select_type(self, name: str) -> "PanelData":
         """The data of one event type."""

@@ -6,13 +6,14 @@ from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 
 from pcjax._core.errors import DataError, warn
 from pcjax._core.failure import nan_unless, require
 from pcjax._core.patterns import rows_end_at_events
 from pcjax._core.tree import Tree, is_concrete, namespace, static
 from pcjax._core.types import Array, ArrayLike
-from pcjax._numerics.arrays import bucket, index_times, like_rows, pad, sum_by
+from pcjax._numerics.arrays import bucket, index_times, like_rows, pad, sum_by, sums_within
 from pcjax.data._flatten import flatten, from_flat
 from pcjax.data._likelihood_rows import EventIntervals
 
@@ -61,6 +62,21 @@ class Visits(Tree):
         if is_concrete(self.subject, self.count):
             return np.bincount(self.subject, self.count, self.n_subjects)
         return self.per_subject(self.count)
+
+    def events_before(self) -> Array:
+        """By row, the subject's events in its earlier rows."""
+        counts = self.count * self.mask
+        if is_concrete(self):
+            return pd.Series(counts).groupby(np.asarray(self.subject)).cumsum().to_numpy() - counts
+        return sums_within(jnp.asarray(self.subject), counts) - counts
+
+    def time_at_risk(self) -> Array:
+        """Each subject's time under observation, without any holes."""
+        if self.whole:
+            return self.last
+        if is_concrete(self):
+            return np.bincount(self.subject, (self.time - self.start) * self.mask, self.n_subjects)
+        return self.per_subject(self.time - self.start)
 
     def per_subject(self, values: Array) -> Array:
         """Sum one value per visit over each subject's visits."""

@@ -13,7 +13,7 @@ import pandas as pd
 from pcjax._core.errors import DataError, check_probability
 from pcjax._core.limits import check_count
 from pcjax._core.tree import static
-from pcjax._core.types import Array, Axes, Scalar
+from pcjax._core.types import Array, Axes, PyTree, Scalar
 from pcjax._numerics.samplers import frailty
 from pcjax.basis import Curve
 from pcjax.comparison import Contrast, Weight, compare
@@ -24,7 +24,9 @@ from pcjax.mean import fit_mean
 from pcjax.ratio import mean_ratio
 from pcjax.regression import fit_proportional_means
 from pcjax.results.base import Result, draw
+from pcjax.results.margins import log_margin
 from pcjax.studies import Cluster, monte_carlo
+from pcjax.trials import event_rates
 
 _FEWEST, _MOST = 10, 20_000
 _SPREAD = np.array([0.7, 0.85, 1.0, 1.2, 1.4])
@@ -60,6 +62,8 @@ class SampleSize(Result):
     replicates: int
     allocation: float = 1.0
     cluster_size: int = 1
+    margin: float = 1.0
+    alternative: str = static("two-sided")
 
     @property
     def treated(self) -> int:
@@ -81,6 +85,7 @@ class SampleSize(Result):
             "alpha",
             "rate_ratio",
             "overdispersion",
+            *["margin", "alternative"] * ((self.margin, self.alternative) != (1, "two-sided")),
         )
         return pd.DataFrame(
             {n: getattr(self, n) for n in names}, pd.Index([self.method], name="method")
@@ -149,6 +154,8 @@ def sample_size(
     allocation: float = 1.0,
     cluster_size: int = 1,
     cluster_variance: float = 0.0,
+    margin: float = 1.0,
+    alternative: str = "two-sided",
 ) -> SampleSize:
     """The subjects per arm at which a test reaches this power, by simulating the trial.
 
@@ -165,8 +172,8 @@ def sample_size(
         pilot: Data that supply whichever of visits, rate and overdispersion are left out.
         by: The pilot's column of two arms, control first, which then supplies the rate ratio too.
         power: The power to reach.
-        alpha: The level of the two-sided test.
-        method: "mean_ratio", or a method of `compare`.
+        alpha: The level of the test. For a one-sided one, 0.025 is usual.
+        method: "mean_ratio", "event_rates", or a method of `compare`.
         weight: That method's weight.
         replicates: The simulated trials at each size.
         seed: The study's seed.
@@ -177,6 +184,8 @@ def sample_size(
         allocation: Treated subjects for each control.
         cluster_size: The subjects in each randomised cluster, which is then the column "cluster".
         cluster_variance: The variance of the clusters' relative rates, on top of `overdispersion`.
+        margin: The ratio under the null, for "mean_ratio" and "event_rates".
+        alternative: "two-sided", "less" or "greater", for the same two.
 
     Returns:
         A `SampleSize`.
@@ -197,8 +206,11 @@ def sample_size(
         raise ValueError(
             "allocation must lie from 0.01 to 100, and cluster_variance= needs cluster_size=."
         )
-    if method == "mean_ratio" and weight != "constant":
-        raise ValueError("mean_ratio takes no weight=. Leave it out.")
+    of_ratio, null = method in ("mean_ratio", "event_rates"), float(log_margin(margin, alternative))
+    if of_ratio and weight != "constant":
+        raise ValueError(f"{method} takes no weight=. Leave it out.")
+    if not of_ratio and (margin, alternative) != (1, "two-sided"):
+        raise ValueError("margin= and alternative= need method='mean_ratio' or 'event_rates'.")
     cluster = "cluster" if cluster_size > 1 else None
     fewest = max(_FEWEST, 4 * cluster_size) / min(allocation, 1)
     scheme = visits if callable(visits) else None
@@ -213,10 +225,18 @@ def sample_size(
         rate_ratio = ratio if rate_ratio is None else rate_ratio
     if scheme is None or rate is None or rate_ratio is None:
         raise ValueError("Give rate_ratio=, and either visits= with rate=, or pilot=.")
-    if not rate_ratio > 0 or rate_ratio == 1 or power <= alpha or not (callable(rate) or rate > 0):
+    if (
+        not rate_ratio > 0
+        or rate_ratio == margin
+        or power <= alpha
+        or not (callable(rate) or rate > 0)
+    ):
         raise ValueError(
-            "Need a positive rate, a positive rate ratio other than 1, and power above alpha."
+            f"Need a positive rate, a positive rate ratio other than {margin:g}, and power above "
+            "alpha."
         )
+    if alternative == ("less" if rate_ratio > margin else "greater"):
+        raise ValueError(f"A rate ratio of {rate_ratio:g} is not {alternative} than the margin.")
     mean, variance = rate if callable(rate) else lambda t: rate * t, float(overdispersion or 0)
 
     key = jax.random.key(seed)
@@ -226,10 +246,12 @@ def sample_size(
     else:
         last = PanelDesign((1000,), mean, scheme)(key).visits.last
     events = float(np.mean(mean(last)))
-    quantiles = NormalDist().inv_cdf(1 - alpha / 2) + NormalDist().inv_cdf(power)
+    quantiles = NormalDist().inv_cdf(
+        1 - alpha / (2 if alternative == "two-sided" else 1)
+    ) + NormalDist().inv_cdf(power)
     shared = variance + cluster_variance * (variance + cluster_size)
     spread = (1 + 1 / rate_ratio / allocation) / max(events, 1e-12) + (1 + 1 / allocation) * shared
-    guess = 1.1 * spread * (quantiles / math.log(rate_ratio)) ** 2
+    guess = 1.1 * spread * (quantiles / (math.log(rate_ratio) - null)) ** 2
     for _ in range(6):
         if guess > _MOST:
             raise DataError(
@@ -246,8 +268,15 @@ def sample_size(
             # Weights of 0 turn the largest trial into the smaller ones, in one compiled program.
             firsts = [np.arange(size) // cluster_size * cluster_size for size in largest]
             data = data.with_weights(jnp.append(firsts[0] < n, firsts[1] < allocation * n - 1e-9))
+            options: dict[str, PyTree] = {
+                "cluster": cluster,
+                "margin": margin,
+                "alternative": alternative,
+            }
             if method == "mean_ratio":
-                return mean_ratio(data, "group", cluster=cluster, permutations=0)
+                return mean_ratio(data, "group", permutations=0, **options)
+            if method == "event_rates":
+                return event_rates(data, "group", **options)
             return test(data) if test else compare(data, "group", method, weight, cluster=cluster)
 
         study = monte_carlo(
@@ -293,4 +322,6 @@ def sample_size(
         replicates=replicates,
         allocation=allocation,
         cluster_size=cluster_size,
+        margin=margin,
+        alternative=alternative,
     )

@@ -3,12 +3,13 @@
 import io
 import json
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
+from pcjax._core.errors import missing_extra
 from pcjax._core.files import FilePath, check_text_name, write_atomically
 from pcjax._core.terminal import printable
 from pcjax._core.tree import Tree, field_names
@@ -101,8 +102,42 @@ def _workbook(table: pd.DataFrame) -> bytes:
     return content.getvalue()
 
 
+def word_document(tables: Mapping[str, Sequence[Sequence[str]]]) -> bytes:
+    """Each table under its caption. Its first row is its head."""
+    try:
+        import docx
+    except ImportError:
+        raise missing_extra("Writing Word files", "word") from None
+    document, content = docx.Document(), io.BytesIO()
+    for caption, rows in tables.items():
+        if caption:
+            document.add_paragraph(printable(caption), "Caption")
+        table = document.add_table(len(rows), len(rows[0]), "Light List")
+        for row, texts in zip(table.rows, rows):
+            for cell, text in zip(row.cells, texts):
+                cell.text = printable(text)
+        document.add_paragraph()
+    document.save(content)
+    return content.getvalue()
+
+
+def write_tables(tables: Mapping[str, Sequence[Sequence[str]]], path: FilePath) -> None:
+    """Tables of text, as a Word file or one after another in a CSV file."""
+    if Path(path).suffix.lower() == ".docx":
+        return write_atomically(path, word_document(tables))
+    check_text_name(path, ".csv or .docx")
+    lines = [line for caption, rows in tables.items() for line in ([caption], *rows, [])]
+    write_atomically(path, to_csv(pd.DataFrame(lines)).partition("\n")[2])
+
+
+def _as_text(cell: object) -> str:
+    if isinstance(cell, float):
+        return "" if math.isnan(cell) else f"{cell:.0f}" if cell.is_integer() else f"{cell:.4g}"
+    return str(cell)
+
+
 def write_table(table: pd.DataFrame, path: FilePath) -> None:
-    """Write a summary as an Excel workbook (.xlsx), with tabs (.tsv), or otherwise as CSV.
+    """Write a summary for Excel (.xlsx) or Word (.docx), with tabs (.tsv), or otherwise as CSV.
 
     Args:
         table: A data frame, such as a result's `summary()`.
@@ -117,7 +152,10 @@ def write_table(table: pd.DataFrame, path: FilePath) -> None:
     suffix = Path(path).suffix.lower()
     if suffix == ".xlsx":
         return write_atomically(path, _workbook(table))
-    check_text_name(path, ".csv, .tsv or .xlsx")
+    if suffix == ".docx":
+        rows = [flat(table).columns, *flat(table).itertuples(index=False)]
+        return write_tables({"": [list(map(_as_text, row)) for row in rows]}, path)
+    check_text_name(path, ".csv, .tsv, .xlsx or .docx")
     write_atomically(path, to_csv(table, separator="\t" if suffix == ".tsv" else ","))
 
 

@@ -14,7 +14,7 @@ from pcjax._core.failure import require
 from pcjax._core.limits import LIMITS, check_count, check_limit
 from pcjax._core.names import Label
 from pcjax._core.tree import is_concrete, namespace, to_host
-from pcjax._core.types import Array, Flag, PyTree, Seed
+from pcjax._core.types import Array, Flag, PyTree, Scalar, Seed
 from pcjax._numerics.arrays import as_key, bucket, divide, pad
 from pcjax._numerics.clusters import cluster_count
 from pcjax.comparison import deaths_differ
@@ -34,6 +34,7 @@ from pcjax.ratio._result import Kept, MeanRatio
 from pcjax.ratio._score_test import MOST_SHUFFLED, Units
 from pcjax.ratio._working_model import MOST_PIECES, Trial, number_of_pieces
 from pcjax.results.base import check_converged, nan_if_failed
+from pcjax.results.margins import log_margin, sided
 
 Counts: TypeAlias = PanelData | EventData | GapData
 
@@ -210,6 +211,8 @@ def mean_ratio(
     reference: Label | None = None,
     permutations: int | None = None,
     seed: Seed = 0,
+    margin: Scalar = 1.0,
+    alternative: str = "two-sided",
 ) -> MeanRatio:
     """The ratio of each group's mean number of events to the reference's, with interval and test.
 
@@ -226,6 +229,9 @@ def mean_ratio(
         permutations: By default 999 shuffles, and 9999 if the p-value is near 0.05. With 0, or with
             over 2048 subjects or clusters, a normal law corrected for skewness takes their place.
         seed: For the shuffles: an integer or a JAX key.
+        margin: The ratio under the null, such as 1.2 for non-inferiority.
+        alternative: "two-sided"; or "less" or "greater", for a ratio below or above the margin.
+            The interval stays two-sided, so a 95% one goes with a one-sided test at 2.5%.
 
     Returns:
         A `MeanRatio`.
@@ -238,6 +244,7 @@ def mean_ratio(
     inputs, groups, names, valid = _prepare(
         data, by, adjust, strata, cluster, reference, permutations, seed
     )
+    inputs = inputs._replace(null=log_margin(margin, alternative))
     corrected("mean_ratio", (0, 3))
     kernels: list[Callable] = [against_first, overall] if groups.size > 2 else [against_first]
     found: list[PyTree] = side_by_side(*(functools.partial(one, inputs) for one in kernels))
@@ -256,6 +263,9 @@ def mean_ratio(
     )
     if is_concrete(pairs):
         _warn_if_uninformative(pairs, groups)
+    each = each._replace(pvalue=sided(each.pvalue, each.probit, alternative))
+    if alternative != "two-sided":  # is any group on that side?
+        whole = whole._replace(pvalue=holm(each.pvalue).min())
     by_arm = {
         "ratio": xp.exp(pairs.log_ratio),
         "z": each.statistic,
@@ -269,6 +279,8 @@ def mean_ratio(
         by=by,
         groups=groups.labels,
         df=groups.size - 1,
+        alternative=alternative,
+        margin=margin,
         _log_cov=_log_covariance(pairs),
         _kept=Kept(inputs, pairs, names),
         **to_host(figures | {"converged": converged, "permutations": whole.permutations}),

@@ -9,8 +9,8 @@ from pcjax._core.errors import check_probability
 from pcjax._core.failure import nan_unless, require
 from pcjax._core.files import FilePath
 from pcjax._core.names import Label
-from pcjax._core.tree import namespace, static, to_host, transient
-from pcjax._core.types import Array
+from pcjax._core.tree import is_concrete, namespace, static, to_host, transient
+from pcjax._core.types import Array, Scalar
 from pcjax._numerics.arrays import divide
 from pcjax._numerics.distributions import normal_critical
 from pcjax.inference import HypothesisTest
@@ -18,6 +18,7 @@ from pcjax.ratio._interval import limits
 from pcjax.ratio._kernels import Inputs, Pair
 from pcjax.results.base import Result, as_frame, check_converged
 from pcjax.results.estimates import Estimates, only_variances
+from pcjax.results.margins import hypothesis
 
 
 class Kept(NamedTuple):
@@ -33,7 +34,7 @@ class MeanRatio(HypothesisTest):
 
     Attributes:
         ratio: The estimates. 0 or infinity if a group had no events.
-        pvalue: For the test that all groups are alike.
+        pvalue: For the test that all groups are alike; or if one-sided, that any passes `margin`.
         pvalues: For each group against the first, and `adjusted_pvalues` after Holm's correction.
         z: Their studentised scores, positive for more events than in the first group.
         dispersion: The working model's frailty variance under the null.
@@ -52,6 +53,8 @@ class MeanRatio(HypothesisTest):
     z: Array
     dispersion: Array
     permutations: Array
+    margin: Scalar = 1.0
+    alternative: str = static("two-sided")
     _saved_limits: Array | None = None
     _log_cov: Array | None = None
     _kept: Kept | None = transient()
@@ -107,7 +110,7 @@ class MeanRatio(HypothesisTest):
             converged=self.converged,
         )
         if self._kept is not None:
-            return found._with_interval(interval)
+            return found._with_interval(interval, costly=is_concrete(self))
         return found if self._saved_limits is None else found._replace(_limits=interval(0.95))
 
     def influence(self) -> pd.DataFrame:
@@ -144,9 +147,10 @@ class MeanRatio(HypothesisTest):
         Result.save(self._replace(_saved_limits=known), path)
 
     def _heading(self) -> str:
-        heading = f"Mean ratio against {self.by} {self.groups[0]}"
+        test = hypothesis(self.margin, self.alternative)
+        heading = f"Mean ratio against {self.by} {self.groups[0]}{test}"
         if len(self.groups) > 2:
-            heading += f"; all groups alike: p = {self.pvalue:.3g}"
+            heading += f"; {'overall' if test else 'all groups alike'}: p = {self.pvalue:.3g}"
         if not self.permutations:
             return heading
         least = np.min([self.pvalue, *np.ravel(self.pvalues)]) <= 1.001 / (self.permutations + 1)

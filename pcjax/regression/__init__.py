@@ -2,6 +2,7 @@
 
 from pcjax._core.released import shown_names
 from pcjax.regression._accelerated import AcceleratedMeans, fit_accelerated_means
+from pcjax.regression._event_order import EventOrderModel, fit_event_order
 from pcjax.regression._goodness_of_fit import ResidualTest
 from pcjax.regression._proportional import fit_proportional_means
 from pcjax.regression._proportional_result import ProportionalMeans
@@ -12,6 +13,7 @@ from pcjax.regression._transformation_result import TransformationModel
 
 __all__ = [
     "AcceleratedMeans",
+    "EventOrderModel",
     "ProportionalMeans",
     "ProportionalRates",
     "ResidualTest",
@@ -19,6 +21,7 @@ __all__ = [
     "TransformationModel",
     "fit_accelerated_means",
     "fit_additive",
+    "fit_event_order",
     "fit_proportional_means",
     "fit_proportional_rates",
     "fit_transformation",

@@ -70,8 +70,11 @@ class Estimates(Result):
     _own_interval: Interval | None = transient()
 
     def _with_interval(self, interval: Interval, costly: bool = False) -> Self:
-        """With the result's own interval. A trace keeps no function, so it keeps the 95% limits."""
-        limits = None if costly or is_concrete(self) else interval(USUAL_LEVEL)
+        """With the result's own interval. A file or a trace keeps no function, but the 95% limits.
+
+        Those that are `costly` are left until they are asked for.
+        """
+        limits = None if costly else interval(USUAL_LEVEL)
         return self._replace(_own_interval=interval, _limits=limits)
 
     @property
@@ -226,4 +229,6 @@ def joined(parts: Mapping[Label, Estimates], independent: bool) -> Estimates:
             [xp.broadcast_to(df, p.value.shape) for df, p in zip(dfs, members)], -1
         ),
     )
-    return whole._with_interval(interval, costly=any(part._limits is None for part in members))
+    return whole._with_interval(
+        interval, costly=any(p._own_interval and not p._limits for p in members)
+    )

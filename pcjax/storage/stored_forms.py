@@ -11,6 +11,7 @@ import importlib
 _CURVE_FIT = "curve cov converged last_visit error_df"
 _COEFFICIENTS = "names coef stderr cov converged error_df"
 _TEST = "method statistic df pvalue converged"
+_RATIO_TEST = f"{_TEST} by groups alternative margin ratios pvalues"
 _SUBJECTS = "weights columns=_columns"
 _PROPORTIONAL = (
     f"{_COEFFICIENTS} loss basis se loglik params residual iterations failed_draws "
@@ -74,8 +75,31 @@ FORMS = {
     "mean_ratio": (
         "ratio.MeanRatio",
         f"{_TEST} by groups ratio pvalues adjusted_pvalues z dispersion permutations "
-        "limits=_saved_limits log_cov=_log_cov",
+        "limits=_saved_limits log_cov=_log_cov margin alternative",
     ),
+    "event_rates": (
+        "trials.EventRates",
+        f"{_RATIO_TEST} se per rates differences dispersion dispersion_stderr loglik subjects "
+        "events time_at_risk",
+    ),
+    "imputed_rates": (
+        "trials.ImputedRates",
+        f"{_RATIO_TEST} imputations dropouts time_imputed missing_information",
+    ),
+    "tipping_point": (
+        "trials.TippingPoint",
+        "groups alternative reference_factors factors ratios pvalues converged",
+    ),
+    "subgroups": (
+        "trials.Subgroups",
+        "method by groups levels overall effects interaction subjects events converged",
+    ),
+    "responders": (
+        "trials.Responders",
+        "by groups reduction subjects medians shares differences converged",
+    ),
+    "event_order": ("regression.EventOrderModel", f"{_COEFFICIENTS} clock"),
+    "first_events": ("data.FirstEvents", f"{_SUBJECTS} rows died event_types"),
     "strata": ("regression.Strata", "columns length seen"),
     "pairwise_tests": (
         "comparison.PairwiseTests",
@@ -109,7 +133,7 @@ FORMS = {
     "sample_size": (
         "planning.SampleSize",
         "method per_group lower upper power alpha rate_ratio overdispersion sizes powers "
-        "replicates allocation cluster_size",
+        "replicates allocation cluster_size margin alternative",
     ),
     "study": (
         "studies.Study",

@@ -11,11 +11,12 @@ from pcjax._core.types import Array
 from pcjax._numerics.arrays import lagged
 from pcjax._numerics.samplers import frailty, poisson
 from pcjax.comparison import compare, dropout_test, visit_test
-from pcjax.data import PanelData
+from pcjax.data import Column, PanelData
 from pcjax.designs import ContinuousVisits, GridVisits, PanelDesign
 from pcjax.mean import fit_mean
 from pcjax.ratio import mean_ratio, proportionality_test
 from pcjax.regression import fit_proportional_means
+from pcjax.trials import event_rates, impute_dropouts, responders, subgroups
 from pcjax.validation._scoring import Part, coefficients_of, interval
 
 _VISITS = np.arange(1.0, 7.0)
@@ -90,6 +91,37 @@ def _ratio_interval(data: PanelData, key: Array) -> dict[str, object]:
     return {"mean_ratio": interval(mean_ratio(data, "group", seed=key).interval(), _RATIO)}
 
 
+def _analysis_plan(data: PanelData, key: Array) -> dict[str, object]:
+    """With no effect, so an interval's coverage is 1 less the size of its test."""
+    keys, size = jax.random.split(key), data.n_subjects
+    extra = {
+        "sex": Column(values=np.arange(size) % 2, levels=(0, 1)),
+        "base": 1 + poisson(keys[0], jnp.full(size, 2.0)),
+    }
+    data = data.with_covariates(extra)
+    changes = responders(data, "group", "base", 6.0).differences
+    found = {
+        "event_rates": event_rates(data, "group"),
+        "event_rates, robust": event_rates(data, "group", se="robust"),
+        "subgroups": subgroups(data, "group", "sex").interaction["sex"],
+        "impute_dropouts": impute_dropouts(data, "group", 6.0, imputations=20, seed=keys[1]),
+    }
+    tests = {name: {"pvalue": test.pvalue} for name, test in found.items()}
+    return tests | {"responders": interval(changes.interval(), 0.0)}
+
+
+def _few_events(n: int, expected: Array, ratio: Array) -> PanelDesign:
+    """The first group expects so many events in all."""
+    means = (lambda t: expected / n * t / 6, lambda t: ratio * expected / n * t / 6)
+    return PanelDesign((n, n), means, GridVisits(_VISITS, 1.0, 0.15), 1.0)
+
+
+def _tails(data: PanelData, key: Array, ratio: Array) -> dict[str, object]:
+    return {
+        "mean_ratio, few events": interval(mean_ratio(data, "group", seed=key).interval(), ratio)
+    }
+
+
 def _sites(n: int, randomised: str) -> Callable[[Array], PanelData]:
     """Sites of ten, whose rates vary. Either they are randomised, or the subjects within them."""
 
@@ -145,6 +177,10 @@ TRIAL_PARTS = {
         {"trial": np.arange(10.0)},
         (500, 500, 200),
         TRIALS,
+    ),
+    "analysis_plan": Part(_trial, _analysis_plan, {"trial": np.arange(10.0)}, (1000,) * 3, TRIALS),
+    "few_events": Part(
+        _few_events, _tails, {"expected": [3.0, 10.0, 30.0], "ratio": [1.0, 0.2]}, (500,) * 3
     ),
     "sites": Part(_sites, _by_site, {"randomised": ["sites", "subjects"]}, (2000, 2000, 500)),
     "checks": Part(_unequal_rates, _checks, {"visits": ["grid", "continuous"]}, (2000, 2000, 500)),

@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING
 from pcjax._core.files import FilePath, check_text_name, write_atomically
 from pcjax._core.names import Label, find_name
 from pcjax.data import EventData, GapData, PanelData
+from pcjax.present._export import write_tables
+from pcjax.present._report import html
 
 if TYPE_CHECKING:
     from pcjax.comparison import Weight
@@ -29,6 +31,12 @@ def report(
     cluster: str | None = None,
     unit: str | None = None,
     source: str | None = None,
+    per: float | None = None,
+    subgroups: str | Sequence[str] = (),
+    margin: float | None = None,
+    alternative: str = "less",
+    planned: float | str | None = None,
+    tables: FilePath | None = None,
 ) -> str:
     """Write an HTML page with the mean ratio, curves, checks, methods and the code behind them.
 
@@ -50,6 +58,12 @@ def report(
         cluster: The column of clusters, if subjects within one are not independent.
         unit: The unit of time, such as "months", if the data do not know it.
         source: The Python expression that gives `data`, to open the page's code. It is not run.
+        per: The time to give rates for. By default a year if the unit is known, and otherwise 1.
+        subgroups: Columns within whose levels to give the effect.
+        margin: A ratio to test against as well, such as 1.2 for non-inferiority.
+        alternative: That test's: "less", "greater" or "two-sided".
+        planned: The planned follow-up, a time or a column, to add an analysis of dropout.
+        tables: A .docx or .csv file to write the page's tables to as well.
 
     Returns:
         The page's opening, as text.
@@ -68,6 +82,10 @@ def report(
     check_text_name(path, ".html")
     if by is None and (reference is not None or adjust or strata):
         raise ValueError("reference=, adjust= and strata= need groups. Name their column with by=.")
+    if by is None and (subgroups or margin is not None or planned is not None):
+        raise ValueError(
+            "subgroups=, margin= and planned= need groups. Name their column with by=."
+        )
     if isinstance(adjust, str) and "~" in adjust:
         raise ValueError("For one event type, use data.select_type, and leave ~ out of adjust=.")
     if by is not None:
@@ -75,8 +93,26 @@ def report(
         data.require_groups(data.groups(by))
         data.require_events()
     asked = Request(
-        data, by, formula, method, weight, seed, reference, adjust, strata, cluster, unit
+        data,
+        by,
+        formula,
+        method,
+        weight,
+        seed,
+        reference,
+        adjust,
+        strata,
+        cluster,
+        unit,
+        per,
+        subgroups,
+        margin,
+        alternative,
+        planned,
     )
-    page, opening = write_page(asked, title, source, options or {}, notes)
+    with html.tables_kept() as kept:
+        page, opening = write_page(asked, title, source, options or {}, notes)
+    if tables is not None:
+        write_tables(kept, tables)
     write_atomically(path, page)
     return opening

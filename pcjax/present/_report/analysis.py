@@ -19,12 +19,20 @@ _POINTS = 161
 MEASURES = ("area", "time_alive", "while_alive")
 
 
+ASSUMPTIONS = {
+    "missing_at_random": "They go on like those in their group who stayed",
+    "jump_to_reference": "They go on at the reference group's rate",
+    "copy_reference": "They were like the reference group all along",
+}
+
+
 def analyse(asked: Request) -> Script:
     script, by = Script(), asked.by
     data = trial = Code("data", lambda: asked.data)
     if by is not None:
         trial = script.let("trial", data.with_reference(by, label=asked.reference), True)
         _effect(script, asked, trial)
+        _plan(script, asked, trial)
     if asked.formula is not None:
         _regression(script, asked, trial if codes_as_trial(asked) else data)
     script.let("reading", data.reading)
@@ -38,7 +46,7 @@ def analyse(asked: Request) -> Script:
     return script
 
 
-def _ratio(asked: Request, data: Code) -> Code:
+def _ratio(asked: Request, data: Code, **options: object) -> Code:
     return pcjax.mean_ratio(
         data,
         by=asked.by,
@@ -46,6 +54,7 @@ def _ratio(asked: Request, data: Code) -> Code:
         strata=asked.strata,
         cluster=asked.cluster,
         seed=asked.seed,
+        **options,
     )
 
 
@@ -82,6 +91,34 @@ def _effect(script: Script, asked: Request, trial: Code) -> None:
             trial, by=asked.by, method=asked.method, weight=weight, cluster=asked.cluster
         )
     script.let("test", test, True)
+
+
+def _plan(script: Script, asked: Request, trial: Code) -> None:
+    """The rate table, and whichever of the margin, subgroups and dropout were asked for."""
+    shared = {"by": asked.by, "adjust": asked.covariates}
+    sides = (
+        {} if asked.margin is None else {"margin": asked.margin, "alternative": asked.alternative}
+    )
+    if asked.margin is not None:
+        script.let("margin", _ratio(asked, trial, **sides), True)
+    if asked.kind != "status":
+        rates = pcjax.event_rates(trial, **shared, per=asked.period[0], cluster=asked.cluster)
+        script.let("rate_table", script.let("rates", rates).summary())
+    if asked.cluster and (asked.subgroups or asked.planned is not None):
+        raise ValueError("The analyses of subgroups and of dropout do not allow for cluster=.")
+    if asked.subgroups:
+        found = script.let(
+            "subgroups", pcjax.subgroups(trial, **shared, factors=asked.subgroups), True
+        )
+        script.let("subgroup_table", found.summary(), True)
+    if asked.planned is not None:
+        options = shared | sides | {"planned": asked.planned, "seed": asked.seed}
+        imputed = [
+            script.let(name, pcjax.impute_dropouts(trial, assumption=name, **options), True)
+            for name in ASSUMPTIONS
+        ]
+        if asked.data.groups(str(asked.by)).size == 2:
+            script.let("tipping_point", imputed[0].tipping_point(), True)
 
 
 def codes_as_trial(asked: Request) -> bool:

@@ -10,14 +10,15 @@ import matplotlib
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
 
 from pcjax._core.types import Axes, PyTree
-from pcjax.present._drawing import GREY, labelled_axes, legend, literal
+from pcjax.present._drawing import GREY, draw_ratio, labelled_axes, legend, literal, ratio_axis
+from pcjax.present._report import html
 from pcjax.present._subject_plot import subjects
 from pcjax.present._words import brief_name, count, ratio, with_interval
 
 _WIDTH = 5.4
+_MOST_ROWS = 30
 # Okabe and Ito's colours, with dashes so that the groups differ on paper too.
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
 _DASHES = ("-", "--", "-.", ":")
@@ -128,41 +129,27 @@ def differences(lines: Lines, ylabel: str) -> bytes:
 
 
 def forest(rows: Sequence[tuple[str, float, float, float]], xlabel: str) -> bytes:
-    """Each label stands above its interval. An end that is open, or far off, is an arrow."""
+    """Each label stands above its interval."""
     values = np.array([row[1:] for row in rows], float)
-    finite = np.append(values[np.isfinite(values) & (values > 0)], [0.9, 1.1]).clip(1e-3, 1e3)
-    margin = (finite.max() / finite.min()) ** 0.06
-    low, high = finite.min() / margin, finite.max() * margin
     labels = [textwrap.wrap(row[0], 40, max_lines=3, placeholder="...") or [""] for row in rows]
     places = np.cumsum([1.3 + len(lines) for lines in labels])
 
     def draw(figure: Figure) -> None:
         ax = labelled_axes(figure.subplots(), xlabel, "")
-        ax.spines["left"].set_visible(False)
-        ax.set(xscale="log", xlim=(low, high), ylim=(places[-1] + 0.8, 0.2), yticks=[])
-        decades = np.log10(high / low)
-        steps = (
-            (1, 1.25, 1.5, 2, 3, 4, 5, 6, 8)
-            if decades < 0.9
-            else (1, 2, 5)
-            if decades < 2.5
-            else (1,)
+        limits = ratio_axis(ax, values)
+        ax.set_ylim(places[-1] + 0.8, 0.2)
+        # In pieces, so that it passes through no text.
+        ax.vlines(
+            np.ones(len(places)), places - 0.4, places + 0.7, color=GREY, linewidth=1, zorder=0
         )
-        ax.xaxis.set(major_locator=LogLocator(subs=steps), minor_locator=NullLocator())
-        ax.xaxis.set_major_formatter(FuncFormatter(lambda x, _: f"{x:g}"))
-        ax.axvline(1, color=GREY, linewidth=1, zorder=0)
         words: PyTree = {"transform": ax.get_yaxis_transform(), "va": "bottom", "fontsize": 10}
-        words |= {"bbox": {"color": "w", "pad": 0.5}, "in_layout": False}
+        words |= {"in_layout": False}
         for lines, place, (value, lower, upper) in zip(labels, places, values):
             ax.text(0, place - 0.45, "\n".join(map(literal, lines)), **words)
             ax.text(
                 1, place - 0.45, with_interval((value, lower, upper), ratio), ha="right", **words
             )
-            ax.hlines(place, *np.clip([lower, upper], low, high), color="C0", linewidth=1.8)
-            ends = (lower < low, low, "<"), (upper > high, high, ">")
-            for shown, x, marker in ((low <= value <= high, value, "s"), *ends):
-                if shown:
-                    ax.plot(x, place, marker, color="C0", markersize=6, clip_on=False)
+            draw_ratio(ax, place, (value, lower, upper), limits)
 
     return _picture(0.7 + 0.19 * places[-1], draw)
 
@@ -172,3 +159,15 @@ def records(data: PyTree, by: str | None, xlabel: str) -> bytes:
     return _picture(
         4.6 + 0.2 * size, lambda f: subjects(data, f.subplots(), by).set_xlabel(literal(xlabel))
     )
+
+
+def of_result(plot: Callable[[Axes], object], height: float = 3.6) -> bytes:
+    """What a result's own `plot` draws."""
+    return _picture(height, lambda figure: plot(figure.subplots()))
+
+
+def forest_figure(rows: list[tuple[str, float, float, float]], what: str, caption: str) -> str:
+    if not 0 < len(rows) <= _MOST_ROWS:
+        return html.paragraph(caption)
+    words = "; ".join(f"{label}: {with_interval(figures, ratio)}" for label, *figures in rows)
+    return html.figure(forest(rows, what), f"{what}. {words}.", caption)

@@ -1,8 +1,23 @@
 """Pieces of a page. They take plain text and escape it."""
 
 import base64
-from collections.abc import Iterable, Sequence
+import contextlib
+from collections.abc import Iterable, Iterator, Sequence
+from contextvars import ContextVar
 from html import escape
+
+_kept: ContextVar[dict[str, list[Sequence[str]]] | None] = ContextVar("tables", default=None)
+
+
+@contextlib.contextmanager
+def tables_kept() -> Iterator[dict[str, list[Sequence[str]]]]:
+    """The text of the tables that are made within this block, by caption."""
+    kept: dict[str, list[Sequence[str]]] = {}
+    token = _kept.set(kept)
+    try:
+        yield kept
+    finally:
+        _kept.reset(token)
 
 
 def paragraph(text: str, style: str = "") -> str:
@@ -16,6 +31,9 @@ def items(texts: Iterable[str], style: str = "") -> str:
 
 def table(caption: str, head: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     """On a narrow screen each row becomes a block, whose cells carry their headings."""
+    rows = list(rows)
+    if (kept := _kept.get()) is not None:
+        kept[caption + " " * sum(name.rstrip() == caption for name in kept)] = [head, *rows]
 
     def row(cells: Sequence[str]) -> str:
         rest = "".join(

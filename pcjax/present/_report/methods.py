@@ -77,6 +77,20 @@ def _curves(asked: Request) -> str:
 
 def _sentences(asked: Request, script: Script) -> list[str]:
     sentences = _effect(asked, script) if asked.by else []
+    if _ran(script, "rates"):
+        sentences.append(
+            "The rate table is a negative binomial regression of the totals (Lawless 1987)."
+        )
+    if asked.subgroups:
+        sentences.append(
+            "For each subgroup it was refitted with the factor and its interaction with the groups."
+        )
+    if asked.planned is not None:
+        sentences.append(
+            "Events after withdrawal were imputed 1,000 times (Keene, Roger, Hartley and Kenward "
+            "2014) and the fits combined (Rubin 1987), which is conservative where the reference "
+            "group's rate is used."
+        )
     if _ran(script, "curves"):
         sentences.append(_curves(asked))
         if asked.by:
@@ -113,7 +127,7 @@ def _sentences(asked: Request, script: Script) -> list[str]:
     if asked.cluster:
         sentences.append(f"Variances allow for the clusters of {asked.cluster}.")
     version = importlib.import_module("pcjax").__version__
-    return [*sentences, f"Tests are two-sided. The analysis used pcjax {version}."]
+    return [*sentences, f"Tests are two-sided unless stated. The analysis used pcjax {version}."]
 
 
 def methods_section(asked: Request, script: Script) -> str:

@@ -9,7 +9,6 @@ from pcjax.present._report.request import Request
 from pcjax.present._report.script import Script
 from pcjax.present._words import count, p_value, ratio, term_labels, with_interval
 
-_MOST_ROWS = 30
 _RATIOS = {
     "means": "Ratio of mean numbers of events",
     "rates": "Ratio of rates",
@@ -35,13 +34,6 @@ _OTHERS = {
 }
 
 
-def _forest(rows: list[tuple[str, float, float, float]], what: str, caption: str) -> str:
-    if not 0 < len(rows) <= _MOST_ROWS:
-        return html.paragraph(caption)
-    words = "; ".join(f"{label}: {with_interval(figures_, ratio)}" for label, *figures_ in rows)
-    return html.figure(figures.forest(rows, what), f"{what}. {words}.", caption)
-
-
 def regression_section(asked: Request, script: Script) -> str:
     if not script["model"].value.converged:
         return html.paragraph("The regression did not converge, so it is not shown.", "warning")
@@ -59,7 +51,7 @@ def regression_section(asked: Request, script: Script) -> str:
         [row[0], with_interval(row[1:], ratio), p_value(p)] for row, p in zip(rows, table.pvalue)
     ]
     head = ["Term", "Ratio (95% interval)", "p-value"]
-    return _forest(rows, what, caption) + html.table(what, head, cells)
+    return figures.forest_figure(rows, what, caption) + html.table(what, head, cells)
 
 
 def _remarks(script: Script, name: str) -> list[str]:
@@ -122,7 +114,7 @@ def sensitivity_section(asked: Request, script: Script) -> str:
         "What it changes",
     ]
     picture = (
-        _forest(rows, "Ratio, with 95% interval", caption)
+        figures.forest_figure(rows, "Ratio, with 95% interval", caption)
         if len(rows) > len(by_group)
         else html.paragraph(caption)
     )

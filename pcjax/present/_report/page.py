@@ -23,13 +23,19 @@ _MAIN = ("effect", "ratios", "test", "model", "fits", "curves", "survival")
 
 
 def _sections(asked: Request, script: Script) -> dict[str, str]:
-    from pcjax.present._report import account, curves, models
+    from pcjax.present._report import account, curves, models, plan
 
     sections = {
         "Onsets over time" if asked.kind == "status" else "Events over time": curves.mean_section(
             asked, script
         )
     }
+    if "rates" in script:
+        sections["Rates of events"] = plan.rates_section(asked, script)
+    if asked.subgroups:
+        sections["Subgroups"] = plan.subgroups_section(asked, script)
+    if asked.planned is not None:
+        sections["Those who left early"] = plan.dropout_section(asked, script)
     if asked.has_deaths:
         sections["Deaths"] = curves.deaths_section(asked, script)
     if asked.kind == "gaps":
@@ -61,6 +67,8 @@ def _repeating(
             "method",
             "weight",
             "seed",
+            "margin",
+            "planned",
         )
     }
     rows = [
@@ -96,7 +104,9 @@ def write_page(
         for c in all_checks(asked, script)
         if c.state == "doubt"
     ]
-    opening = finding(asked, script)
+    from pcjax.present._report.plan import margin_sentence
+
+    opening = finding(asked, script) + margin_sentence(asked, script)
     body = [
         f'<div class="lead">{"".join(map(html.paragraph, opening))}</div>',
         html.items(dict.fromkeys([*notes, *raised, *doubts]), "warning"),

@@ -11,7 +11,9 @@ from pcjax._core.names import Label
 from pcjax._numerics.arrays import weighted_quantile
 from pcjax.comparison import Weight
 from pcjax.data import EventData, GapData, PanelData
+from pcjax.present._words import time_unit
 
+_IN_A_YEAR = {"hours": 8766, "days": 365.25, "weeks": 365.25 / 7, "months": 12, "years": 1}
 _FEW_TIMES, _MOST_TICKS = 12, 7
 
 
@@ -37,6 +39,30 @@ class Request:
     strata: str | Sequence[str] | None
     cluster: str | None
     unit: str | None
+    per: float | None
+    subgroups: str | Sequence[str]
+    margin: float | None
+    alternative: str
+    planned: float | str | None
+
+    @functools.cached_property
+    def period(self) -> tuple[float, str]:
+        """The time that rates are given for, and its name."""
+        unit = time_unit(self.data, self.unit)
+        if self.per is None and unit in _IN_A_YEAR:
+            return _IN_A_YEAR[unit], "year"
+        return self.per or 1, f"{self.per or 1:g} {unit}" if self.per else unit.replace(
+            "units", "unit", 1
+        )
+
+    @property
+    def covariates(self) -> str | None:
+        """What the rate table is adjusted for: the strata too."""
+        strata = [self.strata] if isinstance(self.strata, str) else self.strata or ()
+        terms = (
+            [self.adjust] if isinstance(self.adjust, str) else [f"`{n}`" for n in self.adjust or ()]
+        )
+        return " + ".join([*terms, *(f"C(`{name}`)" for name in strata)]) or None
 
     @functools.cached_property
     def timed(self) -> PanelData | EventData:

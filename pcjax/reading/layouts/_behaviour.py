@@ -10,7 +10,7 @@ from pcjax._core.limits import TIE
 
 MOSTLY = 0.9
 UNLIKELY = 0.02  # a pattern with less chance than this is taken as no accident
-_SLIPS = 0.05  # the share of a running total's changes that may be mistyped
+_SLIPS = 0.05  # the share of a pattern's cells that may be mistyped
 DEATH_WORDS = re.compile(r"death|dead|died|deceased|fatal|dth|scrapped")
 LEAVING_WORDS = re.compile(r"drop|withdr|lost|cens|cnsr|discont|complet|final|last|clos")
 
@@ -42,7 +42,8 @@ class Histories:
         """In how many rows it equals the stop of the row before, plus `lag`, if it mostly does."""
         inner = ~self.first & (self.time > self.previous)
         same = np.isclose(values[inner], self.previous[inner] + lag, rtol=1e-9, atol=0)
-        inside = not (values > self.time).any() and not (values[inner] < self.previous[inner]).any()
+        outside = np.sum(values > self.time) + np.sum(values[inner] < self.previous[inner])
+        inside = outside <= (same.sum() >= 5) * max(1, _SLIPS * same.sum())  # a bad cell or so
         return int(same.sum()) if inside and same.sum() >= 0.5 * inner.sum() else 0
 
     def chance_of_only_last(self, marked: np.ndarray) -> float:

@@ -1,0 +1,133 @@
+"""Negative binomial regression of the totals (Lawless 1987).
+
+Subject i has the mean m_i = exposure_i exp(level of its cell + b'x_i), and the variance
+m_i + k m_i^2. That is the gamma frailty's likelihood, at a constant rate.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from pcjax._core.types import Array
+from pcjax._numerics.arrays import divide
+from pcjax._numerics.linalg import inverse
+from pcjax.inference import covariance
+from pcjax.losses import frailty_totals
+from pcjax.solvers import Problem, solve
+from pcjax.trials._totals import Totals
+
+ERRORS = ("model", "observed", "robust")
+# Keeps finite the coefficient of a covariate's level that has no events.
+_RIDGE = 1e-9
+_TOLERANCE = 1e-7  # the step that is then taken squares it
+
+
+class Fit(NamedTuple):
+    coef: Array  # the log rate in each cell, which is 0 if it is empty; and then b
+    dispersion: Array
+    empty: Array  # by cell: whether it has no events
+    converged: Array
+
+
+class Model:
+    """A cell with no events has a rate of 0 and says nothing of the rest, so it is left out."""
+
+    def __init__(self, totals: Totals) -> None:
+        self.totals, self.events = totals, totals.events
+        self.empty = totals.by_cell(totals.events) == 0
+        self.weights = totals.weights * ~jnp.asarray(self.empty)[totals.cell]
+        self.x = jnp.hstack([totals.indicators(), totals.covariates])
+        self.ridge = jnp.append(1.0 * self.empty, jnp.full(totals.covariates.shape[1], _RIDGE))
+
+    def means(self, coef: Array) -> Array:
+        return self.totals.exposure * jnp.exp(self.x @ coef)
+
+    def _objective(self, params: Array) -> Array:
+        """Minus the log-likelihood in (coef, dispersion), less the terms that have neither."""
+        coef = params[:-1]
+        terms = frailty_totals(self.events, self.means(coef), params[-1]) - self.events * (
+            self.x @ coef
+        )
+        return self.weights @ terms + self.ridge @ coef**2 / 2
+
+    def derivatives(self, params: Array) -> tuple[Array, Array, Array]:
+        """That value, with its gradient and Hessian."""
+        coef, k, n, x = params[:-1], params[-1], self.events, self.x
+        mean = self.means(coef)
+
+        def in_dispersion(k: Array) -> tuple[Array, Array]:
+            return jax.jvp(lambda k: self.weights @ frailty_totals(n, mean, k), (k,), (1.0,))
+
+        (frail, slope), (_, curvature) = jax.jvp(in_dispersion, (k,), (1.0,))
+        shrink = 1 / (1 + k * mean)
+        residual = self.weights * (n - mean) * shrink
+        cross = (residual * mean * shrink) @ x
+        inner = (x.T * self.weights * (1 + k * n) * mean * shrink**2) @ x + jnp.diag(self.ridge)
+        return (
+            frail - (self.weights * n) @ x @ coef + self.ridge @ coef**2 / 2,
+            jnp.append(self.ridge * coef - residual @ x, slope),
+            jnp.vstack([jnp.column_stack([inner, cross]), jnp.append(cross, curvature)]),
+        )
+
+    def _start(self) -> Array:
+        """The crude rates, and the moment estimate of the dispersion."""
+        totals = self.totals
+        crude = divide(totals.by_cell(totals.events), totals.by_cell(totals.exposure))
+        coef = jnp.append(
+            jnp.log(jnp.where(self.empty, 1, crude)), jnp.zeros(totals.covariates.shape[1])
+        )
+        mean = self.means(coef)
+        excess = self.weights @ ((self.events - mean) ** 2 - self.events) / (self.weights @ mean**2)
+        return lax.stop_gradient(jnp.append(coef, jnp.clip(excess, 0, 2)))
+
+    def fit(self, poisson: Array | bool = False) -> Fit:
+        free, most = jnp.full(self.x.shape[1], jnp.inf), jnp.where(poisson, 0, jnp.inf)
+        problem = Problem(
+            start=jnp.minimum(self._start(), jnp.append(free, most)),
+            objective=self._objective,
+            derivatives=self.derivatives,
+            lower=jnp.append(-free, 0),
+            upper=jnp.append(free, most),
+        )
+        found = solve(problem, tolerance=_TOLERANCE)
+        return Fit(found.params[:-1], found.params[-1], self.empty, found.converged)
+
+    def joint_covariance(self, fit: Fit) -> Array:
+        """Of (coef, dispersion), from the observed information. A dispersion of 0 is held there."""
+        hessian = self.derivatives(jnp.append(fit.coef, fit.dispersion))[2]
+        free = jnp.append(jnp.ones(len(fit.coef), bool), fit.dispersion > 0)
+        return inverse(jnp.where(free & free[:, None], hessian, jnp.eye(len(free)))) * free
+
+    def covariance(self, fit: Fit, errors: str) -> Array:
+        """Of the coefficients. "model" and "robust" hold the dispersion fixed, as R does."""
+        if errors == "observed":
+            return self.joint_covariance(fit)[:-1, :-1]
+        mean = self.means(fit.coef)
+        shrink = 1 / (1 + fit.dispersion * mean)
+        bread = inverse((self.x.T * self.weights * mean * shrink) @ self.x + jnp.diag(self.ridge))
+        if errors == "model":
+            return bread
+        scores = self.x * ((self.events - mean) * shrink)[:, None]
+        return covariance(scores @ bread, self.weights, self.totals.cluster)
+
+
+def log_ratios(fit: Fit, cov: Array, contrasts: Array) -> tuple[Array, Array]:
+    """These differences of the cells' log rates, and their covariance.
+
+    One that takes in an empty cell is infinite, or NaN if both are empty, and has no error.
+    """
+    size = contrasts.shape[1]
+    above, below = (contrasts > 0) @ fit.empty, (contrasts < 0) @ fit.empty
+    value = jnp.select(
+        [above & below, above, below], [jnp.nan, -jnp.inf, jnp.inf], contrasts @ fit.coef[:size]
+    )
+    unknown = above | below
+    return value, jnp.where(
+        unknown | unknown[:, None], jnp.nan, contrasts @ cov[:size, :size] @ contrasts.T
+    )
+
+
+def against_first(size: int) -> Array:
+    return jnp.eye(size)[1:] - jnp.eye(size)[0]

@@ -1,0 +1,249 @@
+"""The rate table: each arm's rate of events, with rate ratios and rate differences."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax.scipy.special import gammaln
+
+from pcjax._compiling.kernels import kernel
+from pcjax._core.errors import DataError, check_choice, warn
+from pcjax._core.names import Label
+from pcjax._core.tree import is_concrete, namespace, static, to_host
+from pcjax._core.types import Array, Scalar
+from pcjax._numerics.clusters import cluster_df
+from pcjax._numerics.linalg import standard_errors
+from pcjax.inference import unbounded
+from pcjax.losses import frailty_totals, xlogy
+from pcjax.results.base import as_frame, check_converged, nan_if_failed
+from pcjax.results.estimates import Estimates
+from pcjax.results.margins import hypothesis
+from pcjax.trials._negative_binomial import ERRORS, Fit, Model, against_first, log_ratios
+from pcjax.trials._tests import RatioTest, tested
+from pcjax.trials._totals import Counts, Formula, Totals, Trial, as_trial
+from pcjax.trials._warnings import warn_if_unreliable
+
+MODELS = ("negative_binomial", "poisson")
+
+
+class EventRates(RatioTest):
+    """The rate table. Rates are per `per` units of the data's time.
+
+    Attributes:
+        rates: The logarithms of the groups' adjusted rates, as `Estimates`.
+        ratios: Those of each group's rate over the first group's.
+        differences: Each group's rate less the first group's.
+        pvalues: For each ratio, Wald's test against the `margin`.
+        dispersion: k, in the variance m + k m^2 of a count of mean m. R's theta is 1 / k.
+        dispersion_stderr: Its error, from the observed information.
+        loglik: The log-likelihood, whole.
+        subjects: The number in each group.
+        events: Their events.
+        time_at_risk: Their time at risk, in the data's unit.
+
+    >>> import pcjax
+    >>> table = event_rates(pcjax.datasets.infections(), "treatment")
+    >>> np.exp(table.rates.value).round(2).tolist(), round(table.dispersion, 3)
+    ([1.07, 0.38], 0.913)
+    """
+
+    se: str = static()
+    per: Scalar
+    rates: Estimates
+    differences: Estimates
+    dispersion: Array
+    dispersion_stderr: Array
+    loglik: Array
+    subjects: Array
+    events: Array
+    time_at_risk: Array
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """A row for each group, with intervals at this `level`. Time is in units of `per`."""
+        time = self.time_at_risk / self.per
+        columns = {"subjects": self.subjects, "events": self.events, "time_at_risk": time}
+        rates = np.exp([self.rates.value, *self.rates.interval(level)])
+        columns |= dict(
+            zip(("crude_rate", "rate", "rate_lower", "rate_upper"), (self.events / time, *rates))
+        )
+        ratios = self._ratio_table(level).rename(
+            columns={"lower": "ratio_lower", "upper": "ratio_upper"}
+        )
+        differences = self.differences.value, *self.differences.interval(level)
+        names = "difference", "difference_lower", "difference_upper"
+        return as_frame(columns, self.groups, self.by).join(
+            ratios.assign(**dict(zip(names, differences)))
+        )
+
+    def _heading(self) -> str:
+        model = f"negative binomial, dispersion {self.dispersion:.4g}"
+        if not self.dispersion:
+            model = "Poisson" + ", as the dispersion is 0" * (self.method != "poisson")
+        test = hypothesis(self.margin, self.alternative)
+        return f"Events per {self.per:g} units of time ({model}; {self.se} errors){test}"
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        ((heading, table),) = super()._tables().items()
+        return {
+            heading: table.loc[:, :"rate_upper"],
+            f"Against {self.by} {self.groups[0]}": table.loc[:, "ratio":].iloc[1:],
+        }
+
+
+class _Table(NamedTuple):
+    fit: Fit
+    log_rates: tuple[Array, Array]  # each with its covariance
+    log_ratios: tuple[Array, Array]
+    differences: tuple[Array, Array]
+    robust_stderr: Array  # of the log ratios
+    dispersion_stderr: Array
+    loglik: Array
+    infinite: Array  # by covariate
+
+
+@kernel("errors")
+def _fit(totals: Totals, profile: Array | None, poisson: bool, errors: str) -> _Table:
+    """Rates are those at the covariates' `profile`, or if that is None their mean over subjects."""
+    model, size = Model(totals), totals.n_cells
+    fit, contrasts = model.fit(poisson), against_first(size)
+    cov = model.covariance(fit, errors)
+
+    def log_rates(coef: Array) -> Array:
+        if profile is not None:
+            return coef[:size] + profile @ coef[size:]
+        relative = totals.weights @ jnp.exp(totals.covariates @ coef[size:]) / totals.weights.sum()
+        return coef[:size] + jnp.log(relative)
+
+    slopes, unknown = jax.jacfwd(log_rates)(fit.coef), fit.empty | fit.empty[:, None]
+    logs, of_logs = jnp.where(fit.empty, -jnp.inf, log_rates(fit.coef)), slopes @ cov @ slopes.T
+    ratios, rates = log_ratios(fit, cov, contrasts), jnp.exp(logs)
+    of_differences = (contrasts * rates) @ of_logs @ (contrasts * rates).T
+    mean, n = model.means(fit.coef), totals.events
+    terms = xlogy(n, mean) - frailty_totals(n, mean, fit.dispersion) - gammaln(n + 1)
+    with_events = model.weights * (n > 0)
+    return _Table(
+        fit=fit,
+        log_rates=(logs, jnp.where(unknown, jnp.nan, of_logs)),
+        log_ratios=ratios,
+        differences=(contrasts @ rates, jnp.where(jnp.isnan(ratios[1]), jnp.nan, of_differences)),
+        robust_stderr=standard_errors(
+            log_ratios(fit, model.covariance(fit, "robust"), contrasts)[1]
+        ),
+        dispersion_stderr=standard_errors(model.joint_covariance(fit))[-1],
+        loglik=model.weights @ terms,
+        infinite=unbounded(totals.covariates, with_events, fit.coef[size:])
+        if len(fit.coef) > size
+        else jnp.zeros(0, bool),
+    )
+
+
+def _profile(trial: Trial, average: str) -> Array | None:
+    """The scaled covariates at which rates are given."""
+    if average != "balanced" or trial.columns is None:
+        return None if average == "subjects" else np.zeros(len(trial.centre))
+    columns = trial.columns
+    factors = dict(columns.levels)
+    if any(len(term) > 1 and any(text in factors for text, _ in term) for term in columns.terms):
+        raise DataError("average='balanced' takes no interaction with a factor. Use 'means'.")
+    shares = {f"{name}[T.{level}]": 1 / len(own) for name, own in factors.items() for level in own}
+    at = np.array([shares.get(name, np.nan) for name in columns.names])
+    return namespace(trial.centre).where(
+        np.isnan(at), 0, (np.nan_to_num(at) - trial.centre) / trial.spread
+    )
+
+
+def _review(trial: Trial, table: _Table, model: str, se: str) -> None:
+    check_converged(table.fit.converged, "The negative binomial model", "Adjust for less.")
+    if model != "poisson" and table.fit.dispersion == 0:
+        warn("The dispersion is estimated as 0, so this is a Poisson model.")
+    if table.infinite.any() and trial.columns is not None:
+        names = [name for name, flag in zip(trial.columns.names, table.infinite) if flag]
+        warn(f"A level of {names} has no events, so rates at the covariates' means are near 0.")
+    own = None if se == "robust" else standard_errors(table.log_ratios[1])
+    warn_if_unreliable(trial, own, table.robust_stderr)
+
+
+def event_rates(
+    data: Counts,
+    by: str,
+    adjust: Formula = None,
+    *,
+    per: float = 365.25,
+    reference: Label | None = None,
+    model: str = "negative_binomial",
+    average: str = "subjects",
+    se: str = "model",
+    margin: Scalar = 1.0,
+    alternative: str = "two-sided",
+    cluster: str | None = None,
+) -> EventRates:
+    r"""The rate table of a trial, by negative binomial regression of the totals (Lawless 1987).
+
+    A subject's count has the mean $m = t e^{b'x}$ over its time at risk t, and the variance
+    $m + k m^2$. It assumes that rates are constant; `mean_ratio` does not.
+
+    Args:
+        data: Panel, event or gap data.
+        by: The column of groups.
+        adjust: Covariates that do not change, as a formula of `fit_proportional_means`.
+        per: The time to give rates for, in the data's unit. The default is a year of days.
+        reference: The group to compare with. By default the first.
+        model: "negative_binomial" or "poisson".
+        average: Where adjusted rates are taken. "subjects" is their mean over all subjects;
+            "means" is at the covariates' means, as LS-means with observed margins are; and
+            "balanced" is the same with each factor's levels weighted equally.
+        se: "model", from the expected information with k held fixed, as in R's glm.nb;
+            "observed", from the observed information in b and k together; or "robust".
+        margin: The ratio under the null, such as 1.2 for non-inferiority.
+        alternative: "two-sided"; or "less" or "greater", for a ratio below or above the margin.
+        cluster: The column of clusters, if subjects within one are not independent. The errors
+            are then robust.
+
+    Returns:
+        `EventRates`.
+
+    >>> import pcjax
+    >>> table = event_rates(pcjax.datasets.infections(), "treatment", adjust="sex + age")
+    >>> table.summary()[["events", "crude_rate", "rate", "ratio"]].round(3).values.tolist()
+    [[56.0, 1.104, 1.079, nan], [20.0, 0.385, 0.38, 0.352]]
+    """
+    check_choice("model", model, MODELS)
+    check_choice("average", average, ("subjects", "means", "balanced"))
+    check_choice("se", se, ERRORS)
+    if not 0 < per < np.inf:
+        raise ValueError(f"per must be a length of time, not {per!r}.")
+    trial, se = as_trial(data, by, adjust, reference, cluster), se if cluster is None else "robust"
+    totals, labels = trial.totals, trial.groups.labels
+    in_units = totals._replace(exposure=totals.exposure / per)
+    table = to_host(_fit(in_units, _profile(trial, average), model == "poisson", se))
+    if is_concrete(table):
+        _review(trial, table, model, se)
+    estimates = functools.partial(
+        Estimates,
+        converged=table.fit.converged,
+        error_df=cluster_df(totals.weights, totals.cluster),
+    )
+
+    def named(what: str, groups: tuple, pair: tuple[Array, Array]) -> Estimates:
+        return estimates(names=tuple(f"{what}[{g}]" for g in groups), value=pair[0], cov=pair[1])
+
+    result = EventRates(
+        method=model,
+        by=by,
+        groups=labels,
+        se=se,
+        per=per,
+        rates=named("log_rate", labels, table.log_rates),
+        differences=named("difference", labels[1:], table.differences),
+        dispersion=table.fit.dispersion,
+        dispersion_stderr=table.dispersion_stderr,
+        loglik=table.loglik,
+        subjects=totals.by_cell(1.0),
+        events=totals.by_cell(totals.events),
+        time_at_risk=totals.by_cell(totals.exposure),
+        **tested(named("log_ratio", labels[1:], table.log_ratios), margin, alternative),
+    )
+    return nan_if_failed(result, trial.valid)

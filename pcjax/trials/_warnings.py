@@ -1,0 +1,46 @@
+"""Where the rate table's test is known to fail, and the mean ratio's is not."""
+
+import numpy as np
+
+from pcjax._core.errors import warn
+from pcjax._core.types import Array
+from pcjax.comparison import deaths_differ, nested_column
+from pcjax.trials._totals import Trial
+
+_APART = 1.25  # a ratio of the two standard errors
+_CLEAR = 3.0  # a z score
+_FEW_WITH_EVENTS = 10
+
+
+def _followup_differs(trial: Trial) -> bool:
+    totals = trial.totals
+    sizes = totals.by_cell(1.0)
+    means = totals.by_cell(totals.exposure) / sizes
+    variances = totals.by_cell((totals.exposure - means[totals.cell]) ** 2) / sizes**2
+    gaps = np.abs(means - means[0])
+    return bool(
+        ((gaps > _CLEAR * np.sqrt(variances + variances[0])) & (gaps > 0.05 * means[0])).any()
+    )
+
+
+def _doubt(trial: Trial, model_based: Array | None, robust: Array) -> str | None:
+    data, groups, totals = trial.data, trial.groups, trial.totals
+    with_events = totals.by_cell(totals.events > 0)
+    if with_events.min() < _FEW_WITH_EVENTS:
+        label = groups.labels[with_events.argmin()]
+        return f"Only {with_events.min():g} subjects in group {label!r} have events"
+    if totals.cluster is None and (name := nested_column(data, groups)):
+        return f"Each value of {name!r} lies in one group, as if those were randomised (cluster=)"
+    if model_based is not None and (np.abs(np.log(robust / model_based)) > np.log(_APART)).any():
+        return "The counts are not negative binomial: the robust error is far from the model's"
+    if deaths_differ(data, groups):
+        return "The groups differ in their deaths"
+    if _followup_differs(trial):
+        return "The groups differ in follow-up, which matters unless rates are constant"
+    return None
+
+
+def warn_if_unreliable(trial: Trial, model_based: Array | None, robust: Array) -> None:
+    """The two are the standard errors of the log ratios."""
+    if doubt := _doubt(trial, model_based, robust):
+        warn(f"{doubt}. The rate table's tests and intervals can then mislead. Use mean_ratio.")
