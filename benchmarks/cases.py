@@ -309,3 +309,82 @@ def second_file():
         return sum("backend_compile" in name for name in events)
 
     return lambda: analyse(visits(300)), compilations
+
+
+def study(analysis, count):
+    """Replicates of 200 subjects at ten shared visits, each with the drawing of its data."""
+    import pcjax
+
+    means = (lambda t: t, lambda t: 1.1 * t)
+    design = pcjax.simulate.PanelDesign((100, 100), means, pcjax.simulate.GridVisits(range(1, 11)))
+    if analysis == "statsmodels":
+        frames = [design(seed).to_frame() for seed in range(count)]
+        return lambda: [_negative_binomial(_totals(frame)) for frame in frames], None
+    one = {
+        "rate test": lambda d: pcjax.compare(d, "group", "rate"),
+        "mean_ratio": lambda d: pcjax.mean_ratio(d, "group", permutations=0),
+        "fit_proportional_means": lambda d: pcjax.fit_proportional_means(d, "group"),
+        "event_rates": lambda d: pcjax.event_rates(d, "group"),
+    }[analysis]
+    return lambda: pcjax.monte_carlo(design, one, count), None
+
+
+def _totals(frame):
+    by_id = frame.groupby("id")
+    return by_id["count"].sum().values, by_id.group.first().values, by_id.time.max().values
+
+
+def _negative_binomial(totals):
+    from statsmodels.discrete.discrete_model import NegativeBinomial
+
+    events, group, time = totals
+    fit = NegativeBinomial(events, np.c_[np.ones(len(group)), group], exposure=time).fit(disp=0)
+    return fit.params[1], fit.bse[1]
+
+
+def imputations(count, peer=False):
+    """500 subjects. The peer only fits, to data that were completed beforehand."""
+    import pcjax
+
+    frame = visits(500)
+    if not peer:
+        data = pcjax.read_panel(frame)
+        return lambda: pcjax.impute_dropouts(data, "group", 10, imputations=count), None
+    (events, group, time), rng = _totals(frame), np.random.default_rng(0)
+    later = rng.poisson(rng.gamma(4 + events, 1 / (4 + time), (count, 500)) * (10 - time))
+    return lambda: [_negative_binomial((events + n, group, np.full(500, 10))) for n in later], None
+
+
+def power_law(n, peer=False):
+    """The answer is the shape."""
+    frame = event_rows(n)
+    if not peer:
+        import pcjax
+
+        data = pcjax.read_events(frame)
+        return lambda: pcjax.fit_process(data), lambda fit: np.exp(fit.coef[1])
+    from surpyval.recurrent import CrowAMSAA
+
+    rows = {"x": frame.time.values, "i": frame["id"].values, "c": 1 - frame.event.values}
+    return lambda: CrowAMSAA.fit(**rows), lambda model: model.params[1]
+
+
+def forecast(n):
+    import pcjax
+
+    data = pcjax.read_events(event_rows(n))
+    return lambda: pcjax.fit_process(data, "x", frailty=True).forecast(1), None
+
+
+def check(n, peer=False):
+    """The peer is pcjax's own reading of the file."""
+    from click.testing import CliRunner
+
+    import pcjax
+    from pcjax.cli import main
+
+    folder = tempfile.TemporaryDirectory()
+    visits(n).to_csv(f"{folder.name}/visits.csv", index=False)
+    if peer:
+        return lambda: pcjax.read_panel(f"{folder.name}/visits.csv"), None
+    return lambda: CliRunner().invoke(main, ["check", f"{folder.name}/visits.csv"]), None

@@ -264,6 +264,37 @@ def ratios(skin):
     scaling(skin, {"mean_ratio": 100_000})
 
 
+def replicates(_):
+    header("One replicate of", "Cold, for 4000", "Warm", "Against", "Its time", "Ratio", "Aim")
+    base = measure("study", analysis="rate test", count=4000)["warm"] / 4000
+    peer = measure("study", analysis="statsmodels", count=100)["warm"] / 100
+    for name, against, theirs, aim in (
+        ("mean_ratio", "the rate test", base, 3),
+        ("fit_proportional_means", "the rate test", base, 2.5),
+        ("event_rates", "statsmodels", peer, 0.033),
+    ):
+        ours = measure("study", analysis=name, count=4000)
+        times = seconds(ours["cold"]), seconds(ours["warm"] / 4000), against, seconds(theirs)
+        row(f"`{name}`", *times, three_digits(ours["warm"] / 4000 / theirs), aim)
+
+
+def trials_and_fleets(_):
+    header("Work", "Cold", "Warm", "Memory", "Against", "Its time", "Ratio", "Aim")
+    for label, against, aim, name, options in (
+        ("1000 imputations of 500 subjects", "statsmodels", 0.1, "imputations", {"count": 1000}),
+        ("Power law, 10,000 units", "surpyval", 0.1, "power_law", {"n": 10_000}),
+        ("`check`, a million rows", "reading them", 3, "check", {"n": 286_000}),
+    ):
+        ours, peer = (measure(name, peer=side, **options) for side in (False, True))
+        if ours["answer"] and abs(ours["answer"] / peer["answer"] - 1) > 1e-5:
+            raise SystemExit(f"{label}: the answers differ, {ours['answer']} and {peer['answer']}")
+        cells = seconds(ours["cold"]), seconds(ours["warm"]), f"{ours['memory']:.2f} GB", against
+        row(label, *cells, seconds(peer["warm"]), three_digits(ours["warm"] / peer["warm"]), aim)
+    ours = measure("forecast", n=100_000)
+    cells = seconds(ours["cold"]), seconds(ours["warm"]), f"{ours['memory']:.2f} GB"
+    row("Fit and forecast, 100,000 units", *cells, "", "", "", "2 GB")
+
+
 def deaths(skin):
     for sizes in DEATH_SIZES:
         scaling(skin, sizes)
@@ -277,6 +308,8 @@ if __name__ == "__main__":
             large,
             events,
             ratios,
+            replicates,
+            trials_and_fleets,
             reading,
             processes,
             first_calls,

@@ -12,6 +12,7 @@ from . import losses as losses
 from . import mean as mean
 from . import planning as planning
 from . import present as present
+from . import processes as processes
 from . import ratio as ratio
 from . import reading as reading
 from . import regression as regression
@@ -50,6 +51,8 @@ from .mean import fit_mean as fit_mean
 from .mean import fit_rate_average as fit_rate_average
 from .planning import sample_size as sample_size
 from .present import report as report
+from .processes import fit_process as fit_process
+from .processes import trend_test as trend_test
 from .ratio import mean_ratio as mean_ratio
 from .ratio import proportionality_test as proportionality_test
 from .reading import check as check
@@ -66,6 +69,7 @@ from .regression import fit_transformation as fit_transformation
 from .results.by_label import Results as Results
 from .results.estimates import Estimates as Estimates
 from .reverse import fit_reverse_mean as fit_reverse_mean
+from .reverse import fit_reverse_means as fit_reverse_means
 from .storage.documents import load as load
 from .studies import load_study as load_study
 from .studies import monte_carlo as monte_carlo

@@ -90,6 +90,10 @@ def regression(data):
     return pcjax.fit_proportional_means(data, FORMULA, basis="spline")
 
 
+def process(data):
+    return pcjax.fit_process(data, "number", frailty=True)
+
+
 def transformation(data, unit):
     return pcjax.fit_transformation(data, "number", history=6 * unit)
 
@@ -201,6 +205,12 @@ METHODS = {
         heavy=True,
     ),
     "fit_event_mean": Method(curve(pcjax.fit_mean), events),
+    "CostMean.band": Method(
+        band(functools.partial(pcjax.fit_mean, cost=True)),
+        lambda frame: pcjax.read_events(
+            frame.assign(cost=frame["count"] * frame["size"]), event="count", cost="cost"
+        ),
+    ),
     "EventMean.band": Method(band(pcjax.fit_mean), events, heavy=True),
     "EventMeans.log_ratio": Method(
         lambda data, unit: numbers(
@@ -266,6 +276,18 @@ METHODS = {
         heavy=True,
     ),
     "fit_event_order": Method(model(pcjax.fit_event_order, "number"), events, heavy=True),
+    "fit_process": Method(lambda data, unit: process(data)(unit * TIMES, {"number": 2})),
+    "fit_process forecast": Method(
+        lambda data, unit: process(data).forecast(12 * unit).total, events, heavy=True
+    ),
+    "ProcessFit.goodness_of_fit": Method(
+        test(lambda data: process(data).goodness_of_fit()), events, heavy=True
+    ),
+    "trend_test": Method(test(pcjax.trend_test)),
+    "trend_test lewis_robinson": Method(test(pcjax.trend_test, "lewis_robinson"), events),
+    "fit_reverse_means": Method(
+        model(pcjax.fit_reverse_means, "number", pcjax.ISpline(n_knots=0, degree=2)), heavy=True
+    ),
     "dropout_test": Method(test(pcjax.dropout_test, "treatment")),
     "visit_test": Method(test(pcjax.visit_test, "treatment")),
     "fit_proportional_means huang_wang_zhang": Method(

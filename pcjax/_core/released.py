@@ -32,7 +32,7 @@ PLUMBING_MEMBERS = str.split(
     "active check column clusters describe event_intervals from_intervals from_rows from_table "
     "from_visits masked only pad padded require_events require_groups require_whole tabulate valid "
     "visited warn_if_unobserved with_groups with_visits end_at_events figures "
-    "of_data warn_if_overdispersed"
+    "as_costs turned of_data warn_if_overdispersed"
 )
 
 

@@ -11,6 +11,8 @@ from pcjax._core.errors import check_probability
 from pcjax._core.tree import is_concrete, namespace
 from pcjax._core.types import Array, Scalar
 
+_QUANTILE_STEPS = 6
+
 
 def chi2_sf(statistic: Array, df: Array | int) -> Array:
     if is_concrete(statistic, df):
@@ -22,6 +24,20 @@ def chi2_sf(statistic: Array, df: Array | int) -> Array:
     if isinstance(df, int) and df == 2:
         return jnp.exp(-statistic / 2)
     return special.gammaincc(df / 2, statistic / 2)
+
+
+def chi2_quantile(probability: float, df: Array) -> Array:
+    """By Newton's method in log x, from the approximation of Wilson and Hilferty (1931)."""
+    from scipy.special import chdtri, ndtri
+
+    if is_concrete(df):
+        return chdtri(df, 1 - probability)
+    half, ninth = df / 2, 2 / (9 * df)
+    x = half * jnp.maximum(1 - ninth + ndtri(probability) * ninth**0.5, 0.1) ** 3
+    for _ in range(_QUANTILE_STEPS):
+        slope = jnp.exp(half * jnp.log(x) - x - special.gammaln(half))
+        x *= jnp.exp(jnp.clip((probability - special.gammainc(half, x)) / slope, -2, 2))
+    return 2 * x
 
 
 def normal_critical(level: float) -> float:

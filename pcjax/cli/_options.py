@@ -68,6 +68,7 @@ class Writable(click.Path):
 NUMBERS, NAMES = Listed(float, "number"), Listed(str, "name")
 SEED = option("--seed", type=int, default=0, help="Seed for anything random.")
 ORDER = option("--order", type=NAMES, help="The groups in order, if not sorted.")
+IN_SERVICE = option("--in-service", help="Which units still run, as in 'retired == 0'.")
 CLUSTER = option("--cluster", help="Column of clusters, within which subjects are not independent.")
 BY = option("--by", required=True, help="Column of groups.")
 REFERENCE = option("--reference", help="The group to compare with, if not the first.")

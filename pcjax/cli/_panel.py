@@ -93,7 +93,13 @@ def fit(
     result = function(
         read_data(file, reading, output),
         by=by,
-        **given(loss=loss, basis=_basis(**basis), tail=tail, cluster=cluster),
+        **given(
+            loss=loss,
+            basis=_basis(**basis),
+            tail=tail,
+            cluster=cluster,
+            cost=bool(reading["cost"]) or None,
+        ),
     )
     measures = {} if horizon is None else {"measures": result.measures(horizon)}
     emit(result, output, result.summary(times) if times else None, **measures)
@@ -149,6 +155,7 @@ def compare(
         **options,
         basis=_basis(**basis),
         weight=weights,
+        cost=bool(reading["cost"]) or None,
         method=None if method in special else method,
     )
     only_for(
@@ -209,9 +216,9 @@ def _history(text: str | None) -> dict:
 @option("--formula", help="The covariates, as in 'age + treatment', if not given after the file.")
 @option(
     "--model",
-    type=click.Choice(["proportional", "rates", "transformation", "additive"]),
+    type=click.Choice(["proportional", "rates", "transformation", "additive", "reverse"]),
     default="proportional",
-    help="Event times take rates.",
+    help="Event times take rates. reverse is in time before death.",
 )
 @gather(
     "proportional",
@@ -256,10 +263,12 @@ def regress(
         raise click.UsageError("Give one formula, as in: pcjax regress FILE 'age + treatment'")
     model = "rates" if reading["event"] and model == "proportional" else model
     log_linear = model in ("proportional", "rates")
-    only_for(log_linear, "--model proportional or rates", **proportional, **basis)
+    only_for(log_linear, "--model proportional or rates", **proportional)
+    only_for(log_linear or model == "reverse", "--model proportional, rates or reverse", **basis)
+    only_for(model != "reverse", "the other models", draws=draws)
     only_for(model == "proportional", "--model proportional", loss=proportional["loss"])
     only_for(
-        not log_linear,
+        model in ("transformation", "additive"),
         "--model transformation or additive",
         history=history,
         goodness_of_fit=goodness_of_fit,
@@ -272,6 +281,9 @@ def regress(
     )
     only_for(model == "additive", "--model additive", coefficients=options["coefficients"])
     data, resampling = read_data(file, reading, output), given(draws=draws, seed=seed)
+    if model == "reverse":
+        chosen = given(basis=_basis(**basis), cluster=options["cluster"])
+        return emit(pcjax.fit_reverse_means(data, terms or formula, **chosen), output)
     if log_linear:
         function = getattr(pcjax, f"fit_proportional_{'rates' if model == 'rates' else 'means'}")
         chosen = given(**proportional, basis=_basis(**basis), cluster=options["cluster"])

@@ -76,6 +76,7 @@ PANEL = {
     "diary": option("--diary", type=float, help="An entry's length. Other time was not observed."),
     "end": option("--end", help="With --event: the column of the episodes' ends."),
     "refractory": option("--refractory", type=float, help="Time off risk after each episode."),
+    "cost": option("--cost", help="With --event: the column of the events' costs."),
     "at_zero": option("--at-zero", help="Events at time 0: error (the default), keep or drop."),
     "missing": option(
         "--missing", default="error", help="An empty count: error, skip, truncate or zero."
@@ -154,7 +155,7 @@ def read_data(file: str, reading: dict, output: dict, gaps: bool = False) -> "Py
         "exposure",
     )
     only_for(reader != "events", "visits, without --event", **{n: n in options for n in of_visits})
-    of_events = ("end", "refractory", "at_zero")
+    of_events = ("end", "refractory", "at_zero", "cost")
     only_for(
         reader == "events", "event times, with --event", **{n: n in options for n in of_events}
     )

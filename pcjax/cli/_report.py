@@ -10,6 +10,7 @@ import pcjax
 from pcjax.cli._options import (
     ALTERNATIVE,
     CLUSTER,
+    IN_SERVICE,
     MARGIN,
     NAMES,
     SEED,
@@ -57,6 +58,8 @@ def _seen_from(folder: Path, file: str) -> str:
 @MARGIN
 @ALTERNATIVE
 @option("--planned", type=number_or_name, help="Add a dropout analysis up to this follow-up.")
+@option("--horizon", type=float, help="Without --by: how far ahead to forecast.")
+@IN_SERVICE
 @option("--tables", type=Writable(".csv or .docx"), help="Write its tables to a .csv or .docx too.")
 @option("--unit", help="The unit of times that are numbers, for the labels.")
 @option("--title", help="The page's heading.")

@@ -64,6 +64,7 @@ def compare(
     permutations: int = ...,
     seed: Seed = ...,
     cluster: str | None = ...,
+    cost: bool = ...,
 ) -> Comparison: ...
 
 
@@ -85,6 +86,7 @@ def compare(
     permutations: int = ...,
     seed: Seed = ...,
     cluster: str | None = ...,
+    cost: bool = ...,
 ) -> Results[Comparison]: ...
 
 
@@ -105,6 +107,7 @@ def compare(
     permutations: int = 0,
     seed: Seed = 0,
     cluster: str | None = None,
+    cost: bool = False,
 ) -> Comparison | Results[Comparison]:
     """Test that two or more groups have the same mean function.
 
@@ -135,6 +138,7 @@ def compare(
         permutations: How many permutations of the labels to base the p-value on, if any.
         seed: For the permutations: an integer or a JAX key.
         cluster: The column of clusters, if subjects within one are not independent.
+        cost: For events that were read with costs, whether to compare their mean cumulative costs.
 
     Returns:
         A `Comparison`, or for a list of weights a mapping from their names to one each.
@@ -146,6 +150,10 @@ def compare(
     """
     given = {"form": form, "variance": variance, "basis": basis, "loss": loss}
     options = {n: v for n, v in (given | {"tail": tail, "bins": bins}).items() if v is not None}
+    if cost:
+        if isinstance(data, PanelData) or method not in ("unequal_visits", "robust"):
+            raise DataError("Costs are compared by the robust test, on events read with cost=.")
+        data = EventData.of(data).as_costs()
     if callable(method):
         if options or weight != "constant" or contrast is not None:
             raise ValueError("A contrast of your own takes no options of the methods.")

@@ -3,6 +3,8 @@
 from typing import TYPE_CHECKING
 
 from pcjax._core.released import moved_names, shown_names
+from pcjax.data._choosing import by_id as by_id
+from pcjax.data._choosing import chosen as chosen
 from pcjax.data._columns import Changes, Column, Groups
 from pcjax.data._events import EventData, FirstEvents
 from pcjax.data._gaps import GapData

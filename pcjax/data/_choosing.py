@@ -12,7 +12,7 @@ import pandas as pd
 from pcjax._core.errors import DataError, DataWarning, warn
 from pcjax._core.names import Label, as_label, fold
 from pcjax._core.tree import is_concrete, namespace
-from pcjax._core.types import ArrayLike
+from pcjax._core.types import Array, ArrayLike
 
 if TYPE_CHECKING:
     from pcjax.data._subjects import Subjects
@@ -76,7 +76,8 @@ def _meeting(data: "Subjects", condition: str | Mapping) -> np.ndarray:
     )
 
 
-def subset_of(data: D, keep: ArrayLike | str | Mapping[Label, object]) -> D:
+def chosen(data: "Subjects", keep: ArrayLike | str | Mapping[Label, object]) -> Array:
+    """Which subjects a condition, or a mask, keeps."""
     if isinstance(keep, str | Mapping) and not _is_mask_by_id(keep, data.columns):
         keep = _meeting(data, keep)
     keep = by_id(data, cast(ArrayLike, keep))
@@ -86,6 +87,11 @@ def subset_of(data: D, keep: ArrayLike | str | Mapping[Label, object]) -> D:
             f"Give a condition, or True or False for each of the {data.n_subjects} subjects, "
             f"not {mask.dtype} of shape {mask.shape}. To choose by id, use {{'id': [...]}}."
         )
+    return mask
+
+
+def subset_of(data: D, keep: ArrayLike | str | Mapping[Label, object]) -> D:
+    mask = chosen(data, keep)
     if not is_concrete(data, mask):
         return data.with_weights(data.weights * mask)
     if not (data.weights * mask) @ data.observed > 0:
@@ -94,7 +100,7 @@ def subset_of(data: D, keep: ArrayLike | str | Mapping[Label, object]) -> D:
     if reading is not None:
         note = f"After reading, a subset kept {mask.sum():,} of {len(mask):,} subjects."
         reading = dataclasses.replace(reading, notes=[*reading.notes, note])
-    rest, rows, changes = data._only(mask)
+    rest, rows, changes = data._only(np.asarray(mask))
     columns = {name: c.only(mask, rows, changes) for name, c in data._columns.items()}
     return rest._replace(
         weights=data.weights[mask], ids=ids[mask], reading=reading, _columns=columns

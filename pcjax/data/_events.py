@@ -15,7 +15,6 @@ from pcjax._core.tree import is_concrete, namespace, static, to_host
 from pcjax._core.types import Array, ArrayLike
 from pcjax._numerics.arrays import lagged, previous
 from pcjax.data._arrays import covariate_columns, death_flags, event_tables, visit_tables
-from pcjax.data._columns import Column
 from pcjax.data._describing import event_tallies
 from pcjax.data._gaps import GapData
 from pcjax.data._panel import PanelData
@@ -30,6 +29,7 @@ class EventData(Subjects):
         rows: The intervals (start, time] at risk, each with the `count` of events at its end.
         followup: The end of each subject's last interval.
         died: 1 where that was a death, or None if deaths were not given.
+        cost: The cost of each row's events, or None if costs were not given.
 
     >>> import pcjax
     >>> pcjax.datasets.infections()
@@ -44,6 +44,7 @@ class EventData(Subjects):
 
     rows: Visits
     died: Array | None = None
+    cost: Array | None = None
     event_types: tuple[str, ...] = static(("event",))
 
     @classmethod
@@ -62,10 +63,12 @@ class EventData(Subjects):
         covariates: Mapping[str, ArrayLike] | None = None,
         levels: Mapping[str, Sequence[Label]] | None = None,
         died: ArrayLike | None = None,
+        cost: ArrayLike | None = None,
     ) -> Self:
         """Event data from increasing times by (subject, event). It runs under a trace too.
 
-        `mask` is False in spare cells. The rest is as in `PanelData.from_arrays`.
+        `mask` is False in spare cells, and `cost` is shaped like `time`. The rest is as in
+        `PanelData.from_arrays`.
 
         >>> EventData.from_arrays([[1, 4], [2, 9]], followup=5, mask=[[1, 1], [1, 0]])
         EventData(subjects=2, events=3, columns=[])
@@ -80,8 +83,17 @@ class EventData(Subjects):
         rows = Visits.from_intervals(subject, start.ravel(), table.ravel(), count, kept.ravel(), n)
         columns, valid_covariates = covariate_columns(covariates, levels, n)
         deaths, plain = death_flags(died, n)
+        costs = None
+        if cost is not None:
+            xp = namespace(kept, cost)
+            costs = xp.pad(xp.broadcast_to(xp.asarray(cost, float), (n, depth)), ((0, 0), (0, 1)))
+            costs = xp.where(kept, costs, 0).ravel()
+            valid &= require(
+                (costs >= 0) & (costs < np.inf), "Each event needs a cost of 0 or more."
+            )
+            costs = costs[np.asarray(kept).ravel()] if is_concrete(rows) else costs
         weights = nan_unless(valid & valid_covariates & plain, np.ones(n))
-        return cls.from_rows(rows, weights, deaths).with_covariates(columns)
+        return cls.from_rows(rows, weights, deaths)._replace(cost=costs).with_covariates(columns)
 
     @classmethod
     def of(cls, data: "EventData | GapData") -> "EventData":
@@ -112,7 +124,8 @@ class EventData(Subjects):
     def _only(self, mask: np.ndarray) -> tuple[Self, np.ndarray, None]:
         rows, kept = self.rows.only(mask)
         died = None if self.died is None else self.died[mask]
-        return self._replace(rows=rows, died=died), kept, None
+        cost = None if self.cost is None else self.cost[kept]
+        return self._replace(rows=rows, died=died, cost=cost), kept, None
 
     def _intervals(self) -> tuple[Array, Array, Array, Array]:
         return self.rows.subject, self.rows.start, self.rows.time, self.rows.mask
@@ -130,11 +143,14 @@ class EventData(Subjects):
         """Each subject's events."""
         return self.rows.events_by_subject()
 
-    def _fixed_columns(self) -> dict[str, Column]:
-        return {
-            name: column._replace(per_visit=None, listed=None)
-            for name, column in self._columns.items()
-        }
+    def as_costs(self) -> Self:
+        """With each event counted as its cost, which only methods that assume no law may take."""
+        if self.cost is None:
+            raise DataError(
+                "These events have no costs. Give their column to read_events as cost=."
+            )
+        rows = self.rows._replace(count=self.cost * self.rows.mask)
+        return self._replace(rows=rows, cost=None)
 
     def at_visits(self, times: ArrayLike, mask: ArrayLike | None = None) -> PanelData:
         """The panel data that visits would give: at one row of times, or a row for each subject.
@@ -229,6 +245,8 @@ class EventData(Subjects):
         """One row per interval, with id, start, stop, event, died and every covariate."""
         rows = to_host(self.rows)
         own = {"start": rows.start, "stop": rows.time, "event": rows.count.astype(int)}
+        if self.cost is not None:
+            own["cost"] = self.cost
         if self.died is not None:
             own["died"] = (self.died[rows.subject] * (rows.time == rows.last[rows.subject])).astype(
                 int

@@ -122,6 +122,30 @@ class PanelData(Subjects):
             _columns={},
         )
 
+    def before_death(self) -> Self:
+        """The counts of the subjects whose deaths were seen, in time before death.
+
+        A count in (a, b] becomes one in (u - b, u - a], for a death at u. The living get weight 0.
+
+        >>> import pcjax
+        >>> int(pcjax.datasets.bladder().before_death().weights.sum())
+        28
+        """
+        if self.died is None:
+            raise DataError("This needs deaths. Read the data with died= and followup=.")
+        weights = self.weights * self.died
+        valid = require(weights @ self.observed > 0, "No subject with a visit was seen to die.")
+        types = [v.turned(self.followup, weights > 0) for v in (self.visits, *self.visits_by_type)]
+        data = self.from_visits(
+            dict(zip(self.event_types, types[1:])),
+            self.most_visits,
+            nan_unless(valid, weights),
+            self.followup,
+            ids=self.ids,
+            summed=types[0] if len(types) > 2 else None,
+        )
+        return data.with_covariates(self._fixed_columns())
+
     def with_visits(self, visits: Visits, name: str | None = None) -> Self:
         """The same subjects with these visits, as one event type."""
         name = name or "+".join(self.event_types)

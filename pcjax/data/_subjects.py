@@ -188,6 +188,12 @@ class Subjects(Tree):
                 )
         return self._replace(_columns=(self._columns if keep is None else kept) | new)
 
+    def _fixed_columns(self) -> dict[str, Column]:
+        return {
+            name: column._replace(per_visit=None, listed=None)
+            for name, column in self._columns.items()
+        }
+
     def indicator(self, name: str, label: object) -> Array:
         """1 for the subjects with this label and 0 for the others, also under a trace."""
         column = self.column(name)

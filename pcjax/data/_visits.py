@@ -118,6 +118,35 @@ class Visits(Tree):
         time, count, start = (np.asarray(x)[rows] for x in (self.time, self.count, self.start))
         return self.from_rows(number, time, count, int(subjects.sum()), start), rows
 
+    def turned(self, origin: Array, subjects: Array) -> "Visits":
+        """These subjects' visits, in time before each one's `origin`."""
+        xp, n = namespace(self, origin, subjects), self.n_subjects
+        order = xp.lexsort((-self.time, self.subject))
+        subject, count, mask = (xp.asarray(x)[order] for x in (self.subject, self.count, self.mask))
+        mask, end = mask & xp.asarray(subjects)[subject], xp.asarray(origin)[subject]
+        start, time = (
+            xp.maximum(end - xp.asarray(x)[order], 0) * mask for x in (self.time, self.start)
+        )
+        if xp is np:
+            return self.from_rows(subject[mask], time[mask], count[mask], n, start[mask])
+        grid, slots = index_times(jnp.concatenate([time, start]))
+        slot, start_slot = jnp.split(slots, 2)
+        last_slot = jnp.zeros(n, slot.dtype).at[subject].max(slot)
+        return Visits(
+            time=grid[slot],
+            start=grid[start_slot],
+            count=count,
+            total=jnp.nan * count,
+            subject=subject,
+            mask=mask,
+            last=grid[last_slot],
+            distinct_times=grid,
+            slot=slot,
+            start_slot=start_slot,
+            last_slot=last_slot,
+            whole=False,
+        ).masked(mask)
+
     def event_intervals(self) -> EventIntervals:
         """The intervals in which events were seen, which is all that a likelihood needs."""
         if self._events is not None:

@@ -167,6 +167,19 @@ class EventMean(Result):
         return "Mean number of events, allowing for deaths (Ghosh-Lin)"
 
 
+class CostMean(EventMean):
+    """The mean cumulative cost by each time.
+
+    >>> import pcjax
+    >>> data = pcjax.EventData.from_arrays([[1.0, 2.0]] * 10, 3.0, cost=[5, 20])
+    >>> float(pcjax.fit_mean(data, cost=True)(2))
+    25.0
+    """
+
+    def _heading(self) -> str:
+        return "Mean cumulative cost" + ", allowing for deaths" * (self.survival is not None)
+
+
 class EventMeans(Results[EventMean]):
     """The groups' means, with contrasts of each against the first.
 
@@ -227,20 +240,25 @@ class EventMeans(Results[EventMean]):
 
 
 def fit_event_mean(
-    data: EventData | GapData, *, by: str | None = None, cluster: str | None = None
+    data: EventData | GapData,
+    *,
+    by: str | None = None,
+    cluster: str | None = None,
+    cost: bool = False,
 ) -> EventMean | EventMeans:
     r"""The mean cumulative function, $\sum dN / Y$, with its robust error (Lawless and Nadeau
     1995).
 
     If the data have deaths it is $\sum S(t-) dN / Y$, the mean when no events follow death (Ghosh
     and Lin 2000). `fit_mean` calls this for event and gap data. Errors allow for any `cluster`.
+    With `cost`, each event counts as its cost.
 
     >>> import pcjax
     >>> fit = fit_event_mean(pcjax.datasets.infections(), by="treatment")["interferon"]
     >>> round(float(fit(100)), 6), round(float(fit.stderr(100)), 6)
     (0.031746, 0.022089)
     """
-    events = EventData.of(data)
+    events = EventData.of(data).as_costs() if cost else EventData.of(data)
     rows, size = events.rows.padded, len(events.rows.distinct_times)
     died = None if events.died is None else rows.pad(events.died)
 
@@ -261,7 +279,7 @@ def fit_event_mean(
         )
         curve, variance, survival = jax.tree.map(lambda x: x[:size], to_host(fit_curves(inputs)))
         end = (part.followup * (part.weights > 0)).max()
-        fit = EventMean(
+        fit = (CostMean if cost else EventMean)(
             curve=curve,
             variance=variance,
             survival=survival,

@@ -6,7 +6,7 @@ from typing import cast, overload
 import jax.numpy as jnp
 
 from pcjax._compiling.kernels import kernel
-from pcjax._core.errors import check_choice, warn
+from pcjax._core.errors import DataError, check_choice, warn
 from pcjax._core.failure import require
 from pcjax._core.tree import is_concrete, to_host
 from pcjax._core.types import Array, PyTree, Scalar
@@ -85,12 +85,14 @@ def fit_mean(
 
 @overload
 def fit_mean(
-    data: EventData | GapData, *, by: None = ..., cluster: str | None = ...
+    data: EventData | GapData, *, by: None = ..., cluster: str | None = ..., cost: bool = ...
 ) -> EventMean: ...
 
 
 @overload
-def fit_mean(data: EventData | GapData, *, by: str, cluster: str | None = ...) -> EventMeans: ...
+def fit_mean(
+    data: EventData | GapData, *, by: str, cluster: str | None = ..., cost: bool = ...
+) -> EventMeans: ...
 
 
 def fit_mean(
@@ -103,6 +105,7 @@ def fit_mean(
     solver: Solver = "newton",
     penalty: Scalar | str | None = None,
     cluster: str | None = None,
+    cost: bool = False,
 ) -> MeanFit | Results[MeanFit] | EventMean | EventMeans:
     r"""Estimate the mean function E N(t) by minimising $\sum_i w_i \text{loss}_i$.
 
@@ -120,6 +123,7 @@ def fit_mean(
         penalty: For a spline, a multiple of the integral of the squared second derivative of its
             rate to add to the loss, or "auto" to choose it by approximate cross-validation.
         cluster: The column of clusters, if subjects within one are not independent.
+        cost: For events that were read with costs, whether to estimate the mean cumulative cost.
 
     Returns:
         A `MeanFit`, or with `by` a mapping from group to `MeanFit`.
@@ -135,7 +139,9 @@ def fit_mean(
                 "Exact event times have one estimate of the mean, so only by= and cluster= apply. "
                 "For a smooth curve, count them on a fine grid with at_visits."
             )
-        return fit_event_mean(data, by=by, cluster=cluster)
+        return fit_event_mean(data, by=by, cluster=cluster, cost=cost)
+    if cost:
+        raise DataError("Costs belong to exact events. Read them with read_events and cost=.")
     PanelData.check(data)
     chosen = mean_model(data, loss, basis, params, solver)
 

@@ -8,7 +8,7 @@ from matplotlib.lines import Line2D
 from pcjax._core.types import Axes, PyTree
 from pcjax.basis import Curve, LinearCurve, SmoothCurve, StepCurve
 from pcjax.current_status import OnsetDistribution
-from pcjax.events import EventMean
+from pcjax.events import CostMean, EventMean
 from pcjax.gaps import GapFitTest, KoziolGreenFit, fit_gap_distribution
 from pcjax.mean import CurveFit
 from pcjax.planning import SampleSize
@@ -60,6 +60,7 @@ def curves(
         ReverseMeanFit: ("Time before death", "Mean number of events"),
         OnsetDistribution: ("Time", "Probability of onset"),
         CurveFit: ("Time", "Mean number of events"),
+        CostMean: ("Time", "Mean cumulative cost"),
         EventMean: ("Time", "Mean number of events"),
     }
     first = next(iter(fits.values()))

@@ -75,7 +75,7 @@ def tipping_point(found: TippingPoint, ax: Axes | None, level: float) -> Axes:
     )
     ratios = np.exp(found.ratios.value).reshape(found.pvalues.shape)
     for (row, column), pvalue in np.ndenumerate(found.pvalues):
-        text = f"{ratio(ratios[row, column])}\n{p_value(float(pvalue))}"
+        text = f"{ratio(float(ratios[row, column]))}\n{p_value(float(pvalue))}"
         ax.text(column, row, text, ha="center", va="center", fontsize=8)
     ax.set_xticks(range(len(found.factors)), map(count, found.factors))
     ax.set_yticks(range(len(found.reference_factors)), map(count, found.reference_factors))

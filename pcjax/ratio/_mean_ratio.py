@@ -131,7 +131,7 @@ def _prepare(
         covariates=rows.pad(covariates),
         offset=rows.pad(np.zeros(data.n_subjects) if extras.offset is None else extras.offset),
         exact=isinstance(data, EventData),
-        most_pieces=most_pieces,
+        most_pieces=min(most_pieces, len(rows.distinct_times) - 1),
     )
     units = Units(
         cluster=None if clusters is None else rows.pad(clusters),

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from pcjax._core.limits import TIE
@@ -92,9 +93,24 @@ class WorkingModel:
         own = [rows.start * rows.mask, rows.time * rows.mask, rows.count * rows.mask, rows.subject]
         self.blocks = _blocks([jnp.take(x, trial.with_events, fill_value=0) for x in own])
         self.all_blocks = _blocks(own)
-        self.exposure = self._by_subject(
-            lambda start, time, _: self._spent(start, time), self.all_blocks
+        self.tabled = self._tabled()
+        if rows.whole:
+            self.exposure = self._spent(0 * rows.last, rows.last)
+        else:
+            self.exposure = self._by_subject(lambda s, t, _: self._spent(s, t), self.all_blocks)
+
+    def _tabled(self) -> list[Array]:
+        """Blocks of (start, time, weighted count). With few times, like rows are summed."""
+        rows, times = self.trial.rows, jnp.asarray(self.trial.rows.distinct_times)
+        start, time, count, subject = self.blocks
+        if len(times) ** 2 > count.size:
+            return [start, time, self.weights[subject] * count]
+        cells, (first, last) = (
+            rows.start_slot * len(times) + rows.slot,
+            np.triu_indices(len(times), 1),
         )
+        table = sum_by(cells, self.weights[rows.subject] * rows.count * rows.mask, len(times) ** 2)
+        return _blocks([times[first], times[last], table[first * len(times) + last]])
 
     def _edges(self) -> Array:
         """Quantiles of the rows' times, weighted by their counts.
@@ -102,7 +118,7 @@ class WorkingModel:
         If the arms' follow-up differs, a rate that is not flat within a piece would pass for an
         effect. So the pieces are then also cut where follow-up ends.
         """
-        rows, cut = self.trial.rows, jnp.arange(self.trial.most_pieces + 1)
+        rows, cut = self.trial.rows, jnp.arange(MOST_PIECES + 1)
         reached = running_sum(rows.per_time(self.weights[rows.subject] * rows.count))
         centred = self.arms - divide(self.weights @ self.arms, self.weights.sum())
         each = self.weights[:, None] * jnp.column_stack([jnp.ones(len(centred)), centred])
@@ -115,7 +131,9 @@ class WorkingModel:
         shares = (cut - pieces + 1) / (_EXITS + 1)
         by_exits = jnp.searchsorted(left[:, 0], left[-1, 0] * shares * (1 - TIE))
         places = jnp.select([cut < pieces, unequal & (shares < 1)], [by_events, by_exits], last)
-        return jnp.asarray(rows.distinct_times)[jnp.sort(places)]
+        repeated = (places[:, None] == places) & (cut[:, None] > cut)
+        places = jnp.sort(jnp.where(repeated.any(1), last, places))
+        return jnp.asarray(rows.distinct_times)[places[: self.trial.most_pieces + 1]]
 
     def _spent(self, start: Array, time: Array) -> Array:
         inside = jnp.clip(jnp.stack([start, time])[..., None], self.edges[:-1], self.edges[1:])
@@ -138,8 +156,8 @@ class WorkingModel:
     def _counted(self, rates: Array) -> tuple[Array, Array, Array]:
         """sum y log(rate), its gradient, and minus its Hessian."""
 
-        def step(sums: tuple, start: Array, time: Array, count: Array, subject: Array) -> tuple:
-            (rate, slopes), y = self._shares(start, time, rates), self.weights[subject] * count
+        def step(sums: tuple, start: Array, time: Array, y: Array) -> tuple:
+            rate, slopes = self._shares(start, time, rates)
             return (
                 sums[0] + xlogy(y, rate).sum(),
                 sums[1] + y @ slopes,
@@ -147,7 +165,7 @@ class WorkingModel:
             )
 
         size = len(rates)
-        return _fold(step, (jnp.zeros(()), jnp.zeros(size), jnp.zeros((size, size))), self.blocks)
+        return _fold(step, (jnp.zeros(()), jnp.zeros(size), jnp.zeros((size, size))), self.tabled)
 
     def _linear(self, coef: Array) -> Array:
         return jnp.where(self.weights > 0, self.columns @ coef + self.trial.offset, 0)

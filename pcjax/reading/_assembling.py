@@ -91,6 +91,7 @@ def event_data(records: EventRecords, has_starts: bool, reading: Reading) -> Eve
     intervals = Visits.from_rows(rows.subject, rows.stop, rows.events, len(roster.ids), rows.start)
     data = EventData.from_rows(intervals, roster.weights, roster.died, ids=roster.ids)
     columns = _columns(roster, records.origin, has_starts)
+    data = data._replace(cost=rows.cost if records.has_costs else None)
     return data._replace(event_types=(records.name,), reading=reading).with_covariates(columns)
 
 

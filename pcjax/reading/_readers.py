@@ -143,6 +143,7 @@ def read_events(
     end: str | None = None,
     refractory: float = 0,
     at_zero: str = "error",
+    cost: str | None = None,
 ) -> EventData:
     """Read exact event times, in rows of any order. All other columns become covariates.
 
@@ -183,6 +184,7 @@ def read_events(
             time, or within the episode, is merged with it.
         at_zero: For events at time 0: "error"; "keep", at half of the earliest other time or of
             one unit; or "drop".
+        cost: The column with the cost of each row's events.
 
     Returns:
         `EventData`.

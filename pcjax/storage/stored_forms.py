@@ -11,6 +11,10 @@ import importlib
 _CURVE_FIT = "curve cov converged last_visit error_df"
 _COEFFICIENTS = "names coef stderr cov converged error_df"
 _TEST = "method statistic df pvalue converged"
+_FORECAST = (
+    "total by_subject cost beyond converged shape=_shape ids=_ids variance=_variance age=_age "
+    "past_events=_past_events totals=_totals costs=_costs"
+)
 _RATIO_TEST = f"{_TEST} by groups alternative margin ratios pvalues"
 _SUBJECTS = "weights columns=_columns"
 _PROPORTIONAL = (
@@ -77,6 +81,15 @@ FORMS = {
         f"{_TEST} by groups ratio pvalues adjusted_pvalues z dispersion permutations "
         "limits=_saved_limits log_cov=_log_cov margin alternative",
     ),
+    "cost_mean": ("events.CostMean", "curve variance survival end converged error_df"),
+    "baseline": ("processes.Baseline", "shape oldest spline"),
+    "process": (
+        "processes.ProcessFit",
+        f"{_COEFFICIENTS} se loglik events baseline=_baseline design=_design "
+        "log_average=_log_average log_rate=_log_rate pivot_df=_pivot_df",
+    ),
+    "forecast": ("processes.Forecast", _FORECAST),
+    "backtest": ("processes.Backtest", f"{_FORECAST} observed"),
     "event_rates": (
         "trials.EventRates",
         f"{_RATIO_TEST} se per rates differences dispersion dispersion_stderr loglik subjects "

@@ -18,6 +18,7 @@ from pcjax.results.base import Result, check_converged, draw, nan_if_failed
 from pcjax.results.estimates import Estimates, only_variances
 from pcjax.results.margins import hypothesis
 from pcjax.trials._imputing import Dropouts, impute
+from pcjax.trials._rates import warn_as_the_table_would
 from pcjax.trials._tests import RatioTest, tested
 from pcjax.trials._totals import Counts, Formula, Trial, as_trial
 
@@ -272,6 +273,7 @@ def impute_dropouts(
         > _MOSTLY_IMPUTED
     ):
         warn(f"{share:.0%} of all time is imputed. Check that planned= is in the data's unit.")
+    warn_as_the_table_would(trial, "model")
     pooled = to_host(impute(inputs, np.ones((1, totals.n_cells)), imputations))
     value, cov, df, missing, converged = jax.tree.map(lambda x: x[0], pooled)
     check_converged(converged, "A fit to the completed data", "Adjust for less.")

@@ -166,6 +166,14 @@ def _review(trial: Trial, table: _Table, model: str, se: str) -> None:
     warn_if_unreliable(trial, own, table.robust_stderr)
 
 
+def warn_as_the_table_would(trial: Trial, se: str) -> None:
+    """For the analyses that rest on the same model."""
+    if is_concrete(trial.totals):
+        table = to_host(_fit(trial.totals, None, False, se))
+        own = None if se == "robust" else standard_errors(table.log_ratios[1])
+        warn_if_unreliable(trial, own, table.robust_stderr)
+
+
 def event_rates(
     data: Counts,
     by: str,

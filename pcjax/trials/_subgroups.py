@@ -23,6 +23,7 @@ from pcjax.results.by_label import Results
 from pcjax.results.estimates import Estimates, joined
 from pcjax.results.hypothesis import HypothesisTest
 from pcjax.trials._negative_binomial import ERRORS, Model, against_first, log_ratios
+from pcjax.trials._rates import warn_as_the_table_would
 from pcjax.trials._totals import Counts, Formula, Totals, Trial, as_trial
 
 _EVERYONE = "All subjects"
@@ -241,6 +242,8 @@ def subgroups(
                 f"A group has {table.min():g} events at one level of {name!r}, so that ratio and "
                 "the test of interaction say little. Merge small levels."
             )
+    if method == "event_rates":
+        warn_as_the_table_would(trial, se)
     result = Subgroups(
         method=method,
         by=by,

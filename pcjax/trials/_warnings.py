@@ -7,7 +7,7 @@ from pcjax._core.types import Array
 from pcjax.comparison import deaths_differ, nested_column
 from pcjax.trials._totals import Trial
 
-_APART = 1.25  # a ratio of the two standard errors
+_LOWEST, _HIGHEST = 0.8, 1.1  # the robust standard error over the model's
 _CLEAR = 3.0  # a z score
 _FEW_WITH_EVENTS = 10
 
@@ -31,7 +31,8 @@ def _doubt(trial: Trial, model_based: Array | None, robust: Array) -> str | None
         return f"Only {with_events.min():g} subjects in group {label!r} have events"
     if totals.cluster is None and (name := nested_column(data, groups)):
         return f"Each value of {name!r} lies in one group, as if those were randomised (cluster=)"
-    if model_based is not None and (np.abs(np.log(robust / model_based)) > np.log(_APART)).any():
+    ratios = np.ones(1) if model_based is None else robust / model_based
+    if ((ratios < _LOWEST) | (ratios > _HIGHEST)).any():
         return "The counts are not negative binomial: the robust error is far from the model's"
     if deaths_differ(data, groups):
         return "The groups differ in their deaths"
@@ -43,4 +44,4 @@ def _doubt(trial: Trial, model_based: Array | None, robust: Array) -> str | None
 def warn_if_unreliable(trial: Trial, model_based: Array | None, robust: Array) -> None:
     """The two are the standard errors of the log ratios."""
     if doubt := _doubt(trial, model_based, robust):
-        warn(f"{doubt}. The rate table's tests and intervals can then mislead. Use mean_ratio.")
+        warn(f"{doubt}. Tests of constant rates can then mislead. Use mean_ratio.")

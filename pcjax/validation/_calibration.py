@@ -11,10 +11,11 @@ from pcjax._core.errors import ConvergenceWarning, check_choice, held_warnings
 from pcjax._core.files import FilePath
 from pcjax.studies import Cluster, monte_carlo
 from pcjax.validation._event_parts import EVENT_PARTS
+from pcjax.validation._fleet_parts import FLEET_PARTS
 from pcjax.validation._panel_parts import PANEL_PARTS
 from pcjax.validation._trial_parts import TRIAL_PARTS
 
-PARTS = TRIAL_PARTS | PANEL_PARTS | EVENT_PARTS
+PARTS = TRIAL_PARTS | PANEL_PARTS | EVENT_PARTS | FLEET_PARTS
 
 
 def calibrate(

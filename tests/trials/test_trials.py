@@ -65,8 +65,10 @@ def test_poisson_by_choice_or_for_want_of_dispersion():
     (lambda f: f.assign(count=f["count"] * (f.treatment == "placebo")), "Only 0 subjects"),
 ])  # fmt: skip
 def test_it_names_the_mean_ratio_where_it_fails(change, message):
-    with pytest.warns(AssumptionWarning, match=f"{message}.*mean_ratio"):
-        event_rates(pcjax.read_panel(change(EPILEPSY.to_frame())), "treatment")
+    data = pcjax.read_panel(change(EPILEPSY.to_frame().assign(old=lambda f: f.age > 28)))
+    for method in (event_rates, lambda *given: subgroups(*given, "old")):
+        with pytest.warns(AssumptionWarning, match=f"{message}.*mean_ratio"):
+            method(data, "treatment")
 
 
 def test_clusters_give_the_sandwich_of_their_sums():

@@ -37,6 +37,8 @@ def report(
     alternative: str = "less",
     planned: float | str | None = None,
     tables: FilePath | None = None,
+    horizon: float | None = None,
+    in_service: str | None = None,
 ) -> str:
     """Write an HTML page with the mean ratio, curves, checks, methods and the code behind them.
 
@@ -64,14 +66,16 @@ def report(
         alternative: That test's: "less", "greater" or "two-sided".
         planned: The planned follow-up, a time or a column, to add an analysis of dropout.
         tables: A .docx or .csv file to write the page's tables to as well.
+        horizon: Without `by`, how far ahead to forecast. By default a year, if the data span one.
+        in_service: For that forecast, a condition that says which subjects still run.
 
     Returns:
         The page's opening, as text.
 
     >>> import pcjax, tempfile
     >>> with tempfile.TemporaryDirectory() as folder:
-    ...     report(pcjax.datasets.bladder(), f"{folder}/report.html")
-    '116 subjects had 574 events.'
+    ...     report(pcjax.datasets.bladder(), f"{folder}/report.html").split(". ")[0]
+    '116 subjects had 574 events'
     """
     # These load every method, which the other exports do not need.
     from pcjax.present._report.page import write_page
@@ -86,6 +90,8 @@ def report(
         raise ValueError(
             "subgroups=, margin= and planned= need groups. Name their column with by=."
         )
+    if by is not None and (horizon is not None or in_service is not None):
+        raise ValueError("horizon= and in_service= are for a fleet's forecast. Leave out by=.")
     if isinstance(adjust, str) and "~" in adjust:
         raise ValueError("For one event type, use data.select_type, and leave ~ out of adjust=.")
     if by is not None:
@@ -109,6 +115,8 @@ def report(
         margin,
         alternative,
         planned,
+        horizon,
+        in_service,
     )
     with html.tables_kept() as kept:
         page, opening = write_page(asked, title, source, options or {}, notes)

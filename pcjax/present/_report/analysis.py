@@ -16,6 +16,7 @@ from pcjax.survival import SurvivalCurve, kaplan_meier
 
 pcjax, numpy = module("pcjax"), module("numpy")
 _POINTS = 161
+_FEWEST_FOR_FRAILTY = 5
 MEASURES = ("area", "time_alive", "while_alive")
 
 
@@ -33,6 +34,8 @@ def analyse(asked: Request) -> Script:
         trial = script.let("trial", data.with_reference(by, label=asked.reference), True)
         _effect(script, asked, trial)
         _plan(script, asked, trial)
+    elif asked.kind != "status":
+        _fleet(script, asked, data)
     if asked.formula is not None:
         _regression(script, asked, trial if codes_as_trial(asked) else data)
     script.let("reading", data.reading)
@@ -119,6 +122,19 @@ def _plan(script: Script, asked: Request, trial: Code) -> None:
         ]
         if asked.data.groups(str(asked.by)).size == 2:
             script.let("tipping_point", imputed[0].tipping_point(), True)
+
+
+def _fleet(script: Script, asked: Request, data: Code) -> None:
+    script.let("trend", pcjax.trend_test(data, cluster=asked.cluster))
+    several = bool(asked.data.weights.sum() >= _FEWEST_FOR_FRAILTY)
+    fit = script.let("process", pcjax.fit_process(data, frailty=several, cluster=asked.cluster))
+    script.let("now", fit.current())
+    script.let("shape_test", fit.goodness_of_fit())
+    ahead = fit.forecast(asked.ahead, in_service=asked.in_service, seed=asked.seed)
+    script.let(
+        "most_at_risk", script.let("forecast", ahead, asked.in_service is not None).most_at_risk()
+    )
+    script.let("backtest", fit.backtest(last=asked.ahead, seed=asked.seed))
 
 
 def codes_as_trial(asked: Request) -> bool:

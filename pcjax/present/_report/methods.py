@@ -77,6 +77,13 @@ def _curves(asked: Request) -> str:
 
 def _sentences(asked: Request, script: Script) -> list[str]:
     sentences = _effect(asked, script) if asked.by else []
+    if _ran(script, "process"):
+        sentences.append(
+            "The forecast is from a power law (Crow 1974), in which several units have a gamma "
+            "frailty (Lawless 1987). Its interval draws the parameters from their normal law. The "
+            "test for trend compares each unit with itself (Lawless and Nadeau 1995), by way of "
+            "its gaps if there are few units with exact times (Lewis and Robinson 1974)."
+        )
     if _ran(script, "rates"):
         sentences.append(
             "The rate table is a negative binomial regression of the totals (Lawless 1987)."

@@ -23,13 +23,16 @@ _MAIN = ("effect", "ratios", "test", "model", "fits", "curves", "survival")
 
 
 def _sections(asked: Request, script: Script) -> dict[str, str]:
-    from pcjax.present._report import account, curves, models, plan
+    from pcjax.present._report import account, curves, fleet, models, plan
 
     sections = {
         "Onsets over time" if asked.kind == "status" else "Events over time": curves.mean_section(
             asked, script
         )
     }
+    if "forecast" in script:
+        sections["Are events speeding up?"] = fleet.trend_section(asked, script)
+        sections["How many will come?"] = fleet.forecast_section(asked, script)
     if "rates" in script:
         sections["Rates of events"] = plan.rates_section(asked, script)
     if asked.subgroups:
@@ -104,9 +107,10 @@ def write_page(
         for c in all_checks(asked, script)
         if c.state == "doubt"
     ]
+    from pcjax.present._report.fleet import answers
     from pcjax.present._report.plan import margin_sentence
 
-    opening = finding(asked, script) + margin_sentence(asked, script)
+    opening = finding(asked, script) + margin_sentence(asked, script) + answers(asked, script)
     body = [
         f'<div class="lead">{"".join(map(html.paragraph, opening))}</div>',
         html.items(dict.fromkeys([*notes, *raised, *doubts]), "warning"),

@@ -44,6 +44,17 @@ class Request:
     margin: float | None
     alternative: str
     planned: float | str | None
+    horizon: float | None
+    in_service: str | None
+
+    @functools.cached_property
+    def ahead(self) -> float:
+        """The horizon: by default a year, or if that is unknown or too long, a round time."""
+        oldest, year = (
+            float(self.timed.rows.last.max()),
+            _IN_A_YEAR.get(time_unit(self.data, self.unit), np.inf),
+        )
+        return self.horizon or (year if year <= oldest else round_times(oldest)[1])
 
     @functools.cached_property
     def period(self) -> tuple[float, str]:

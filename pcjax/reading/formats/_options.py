@@ -59,6 +59,7 @@ class Options:
     end: str | None = None
     refractory: float = 0
     at_zero: str = "error"
+    cost: str | None = None
 
     @property
     def followup_column(self) -> str | None:

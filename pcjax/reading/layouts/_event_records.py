@@ -41,6 +41,7 @@ class Intervals(NamedTuple):
     start: np.ndarray
     stop: np.ndarray
     events: np.ndarray
+    cost: np.ndarray
 
 
 class EventRecords(NamedTuple):
@@ -48,6 +49,7 @@ class EventRecords(NamedTuple):
     rows: Intervals
     origin: np.ndarray  # the table's row behind each
     name: str
+    has_costs: bool
 
 
 def read_event_records(options: Options, ledger: Ledger) -> EventRecords:
@@ -55,7 +57,9 @@ def read_event_records(options: Options, ledger: Ledger) -> EventRecords:
         raise ValueError("wide= has a row per subject, so it takes no start=.")
     own = [options.time, options.start, options.event and column_of(options.event)]
     check_choice("at_zero", options.at_zero, ("error", "keep", "drop"))
-    with opened(options, [*own, options.end, _multiplicity(options)], ledger, True) as table:
+    with opened(
+        options, [*own, options.end, options.cost, _multiplicity(options)], ledger, True
+    ) as table:
         records = _read(table, table.options)
     ledger.reading.totals = records.roster.totals(records.rows.subject, events=records.rows.events)
     return records
@@ -82,11 +86,15 @@ def _read(table: Table, options: Options) -> EventRecords:
         events = _times_counts(table, counted, events, flag is not None)
     if "(wanted)" in table.columns:
         events = events * table.numbers("(wanted)")
+    priced = options.cost and table.claim(options.cost, "cost")
+    costs = _costs(table, priced, events) if priced else np.zeros(len(events))
     onsets = np.where(events > 0, stops, np.nan)
     starts = clock.read(start) if start else np.zeros(len(stops))
     stops, events = _from_entry(table, time, stops, events)
     order = table.sort(stops, np.nan_to_num(starts))
-    rows = Intervals(table.subject, starts[order], stops[order], events[order])
+    rows = Intervals(
+        table.subject, starts[order], stops[order], events[order], (costs * (events > 0))[order]
+    )
     # A closing row may be repeated, as where everyone has a row for each possible event.
     repeated = (rows.events == 0) & (rows.stop == before(rows.stop, table.opens))
     warn_if_ids_restart(table, roles, np.where((rows.stop > 0) & ~repeated, rows.stop, np.nan))
@@ -119,10 +127,30 @@ def _read(table: Table, options: Options) -> EventRecords:
             f"{unseen.sum():,} subjects, such as {table.ids[unseen.argmax()]!r}, were never at "
             "risk. They add nothing to any estimate, nor do their deaths."
         )
-    used = [time, start, flag, end, counted, options.died and table.find(column_of(options.died))]
+    used = [
+        time,
+        start,
+        flag,
+        end,
+        counted,
+        priced,
+        options.died and table.find(column_of(options.died)),
+    ]
     died = None if died is None else died * ~unseen
     roster = Roster(table.ids, read_weights(table), ends, died, read_covariates(table, used))
-    return EventRecords(roster, rows, origin, flag or "event")
+    return EventRecords(roster, rows, origin, flag or "event", bool(priced))
+
+
+def _costs(table: Table, name: str, events: np.ndarray) -> np.ndarray:
+    if table.options.end or table.options.refractory or table.options.wide is not None:
+        raise ValueError("cost= needs a row for each event, with no wide=, end= or refractory=.")
+    costs = table.numbers(name)
+    unpriced = (events > 0) & ~((costs >= 0) & (costs < np.inf))
+    table.refuse(name, unpriced, "An event needs its cost, of 0 or more. Fill it in.")
+    if "(wanted)" not in table.columns:
+        idle = ~(events > 0) & (np.nan_to_num(costs) != 0)
+        table.refuse(name, idle, "This row has no event. Empty its cost, or mark it as one.")
+    return np.where(events > 0, costs, 0)
 
 
 def _multiplicity(options: Options) -> str | None:
@@ -269,7 +297,7 @@ def _at_risk(
         last = origin[table.closes]
         stop = np.fmax(ends, rows.stop[last])
         start = np.clip(resumes[last], rows.stop[last], stop)
-        closing = Intervals(rows.subject[last], start, stop, np.zeros(len(last)))
+        closing = Intervals(rows.subject[last], start, stop, *np.zeros((2, len(last))))
         rows = Intervals(*(np.insert(a, last + 1, b) for a, b in zip(rows, closing)))
         origin = np.insert(origin, last + 1, last)
     lasts = rows.stop - rows.start > TIE * rows.stop
@@ -288,5 +316,8 @@ def _at_risk(
         "That event comes when the subject is not yet at risk. Give it a later time; or for "
         "events at time 0, give at_zero='keep' to count them or at_zero='drop' to leave them out.",
     )
-    rows = rows._replace(events=np.bincount(owner, rows.events, len(lasts)))
+    rows = rows._replace(
+        events=np.bincount(owner, rows.events, len(lasts)),
+        cost=np.bincount(owner, rows.cost, len(lasts)),
+    )
     return Intervals(*(column[lasts] for column in rows)), origin[lasts]

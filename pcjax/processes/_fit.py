@@ -1,0 +1,178 @@
+"""Fitting a parametric process to exact times or panel counts."""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from pcjax._compiling.kernels import kernel
+from pcjax._core.errors import check_choice, warn
+from pcjax._core.failure import require
+from pcjax._core.tree import is_concrete, namespace, to_host
+from pcjax._core.types import Array
+from pcjax._numerics.arrays import divide, pad
+from pcjax._numerics.clusters import cluster_df
+from pcjax._numerics.linalg import standard_errors
+from pcjax.basis import ISpline, place_knots
+from pcjax.data import EventData, GapData, PanelData
+from pcjax.formula import check_rank, for_outcome, model_matrix
+from pcjax.inference import check_bounded
+from pcjax.processes._history import History, Spells
+from pcjax.processes._model import Findings, Model, findings
+from pcjax.processes._result import Kept, ProcessFit
+from pcjax.processes._shapes import SHAPES, Baseline
+from pcjax.results.base import check_converged, nan_if_failed
+
+_FEWEST_FOR_SANDWICH = 10
+_CLEAR_EXCESS = 2.33  # one-sided, at 1%
+
+
+def _history(data: PanelData | EventData, covariates: Array, cluster: Array | None) -> History:
+    rows, exact = data.rows.padded, isinstance(data, EventData)
+    cost = data.cost if isinstance(data, EventData) else None
+    return History(
+        rows=Spells(
+            subject=rows.subject,
+            start=rows.start * rows.mask,
+            stop=rows.time * rows.mask,
+            count=rows.count * rows.mask,
+        ),
+        age=rows.last,
+        events=rows.pad(data.events_by_subject()),
+        weights=rows.pad(data.weights),
+        covariates=rows.pad(covariates),
+        cluster=None if cluster is None else rows.pad(cluster),
+        cost=None if cost is None else pad(cost, len(rows.time)),
+        exact=exact,
+        whole=rows.whole,
+    )
+
+
+@kernel()
+def _fit(model: Model, alive: Array, centre: Array, spread: Array) -> tuple[Findings, Array, Array]:
+    """Also the estimates and their covariance, in the data's own units."""
+    found = findings(model, alive)
+
+    def reported(params: Array) -> Array:
+        own, coef, dispersion = model.parts(params)
+        own = model.baseline.on_own_clock(own, -(coef / spread) @ centre)
+        return jnp.concatenate([own, coef / spread, jnp.full(int(model.frailty), dispersion)])
+
+    slopes = jax.jacfwd(reported)(found.fitted.params)
+    return found, reported(found.fitted.params), slopes @ found.fitted.cov @ slopes.T
+
+
+def _review(found: Findings, model: Model) -> None:
+    remedy = "The data may have too few distinct times or events for this shape. Try a simpler one."
+    check_converged(found.fitted.converged, "The process model", remedy)
+    if found.overdispersion > _CLEAR_EXCESS and not model.frailty and not model.robust:
+        warn(
+            "The subjects differ more than a Poisson process allows, so the errors and forecasts "
+            "are too narrow. Add frailty=True."
+        )
+
+
+def _pivot_df(model: Model) -> Array | None:
+    """For one system, 2 n shape / its estimate is chi-square on these degrees of freedom."""
+    history, rows = model.history, model.history.rows
+    plain = history.exact and history.whole and not (model.frailty or history.covariates.size)
+    if not plain or model.baseline.shape != "power":
+        return None
+    ends_in_failure = (rows.count * (rows.stop == model.baseline.oldest)).max() > 0
+    return 2 * (history.weights @ history.events - ends_in_failure) * (history.weights.sum() == 1)
+
+
+def fit_process(
+    data: PanelData | EventData | GapData,
+    formula: str | Sequence[str] | None = None,
+    shape: str | ISpline = "power",
+    frailty: bool = False,
+    *,
+    se: str = "model",
+    cluster: str | None = None,
+) -> ProcessFit:
+    r"""Fit the mean $u e^{b'z} M(t)$ by maximum likelihood (Crow 1974; Lawless 1987).
+
+    Given its frailty u, a subject's events are a Poisson process. Late entry and holes are allowed
+    for, and deaths end observation.
+
+    Args:
+        data: Event, gap or panel data, of one system or many.
+        formula: Covariates that do not change, as in `fit_proportional_means`.
+        shape: "power", for M = scale $t^{shape}$, the Crow-AMSAA model; "constant"; "loglinear",
+            for the rate scale $e^{slope \cdot t}$; "spline", or an `ISpline`.
+        frailty: Whether u is gamma, with mean 1 and a variance, the dispersion, that is fitted.
+            Otherwise it is 1.
+        se: "model", from the observed information; or "robust", which needs many subjects.
+        cluster: The column of clusters, if subjects within one are not independent. The errors
+            are then robust.
+
+    Returns:
+        A `ProcessFit`.
+
+    >>> import pcjax
+    >>> fit = fit_process(pcjax.datasets.infections(), "treatment", frailty=True)
+    >>> fit.names
+    ('log_scale', 'log_shape', 'treatment[T.interferon]', 'dispersion')
+    """
+    spline = shape if isinstance(shape, ISpline) else ISpline() if shape == "spline" else None
+    name = "spline" if spline is not None else str(shape)
+    check_choice("shape", name, SHAPES)
+    check_choice("se", se, ("model", "robust"))
+    data = for_outcome(data if isinstance(data, PanelData) else EventData.of(data), formula or ())
+    xp, weights, robust = (
+        namespace(data),
+        data.weights * data.observed,
+        se == "robust" or bool(cluster),
+    )
+    valid = data.require_events() & data.valid
+    valid &= require(
+        weights.sum() >= (_FEWEST_FOR_SANDWICH if robust else 2 if frailty else 1),
+        "Robust errors and a frailty come from how subjects differ, and these are too few. Leave "
+        "out se=, cluster= and frailty=.",
+    )
+    columns, matrix = None, np.zeros((data.n_subjects, 0))
+    if formula:
+        columns, matrix, _ = model_matrix(data, formula)  # type: ignore[assignment]
+        valid &= check_rank(columns.names, matrix, weights)
+    centre = weights @ matrix / weights.sum()
+    spread = xp.sqrt(weights @ (matrix - centre) ** 2 / weights.sum())
+    clusters, oldest = data.clusters(cluster), (data.rows.last * (weights > 0)).max()
+    if spline is not None:
+        spline = place_knots(spline, data)
+    history = _history(data, divide(matrix - centre, spread) * (weights[:, None] > 0), clusters)
+    model = Model(
+        baseline=Baseline(shape=name, oldest=oldest, spline=spline),
+        history=history,
+        frailty=bool(frailty),
+        robust=robust,
+    )
+    alive = pad(np.ones(data.n_subjects) if data.died is None else 1.0 - data.died, history.size)
+    found, coef, cov = to_host(_fit(model, alive, centre, spread))
+    terms = () if columns is None else columns.names
+    check_bounded(found.infinite, terms)
+    if is_concrete(found):
+        _review(found, model)
+    result = ProcessFit(
+        names=(*model.baseline.names, *terms, *["dispersion"] * model.frailty),
+        coef=coef,
+        stderr=standard_errors(cov),
+        cov=cov,
+        converged=found.fitted.converged & ~found.infinite.any(),
+        error_df=cluster_df(weights, clusters),
+        se="robust" if robust else "model",
+        loglik=found.loglik,
+        events=data.weights @ data.events_by_subject(),
+        _baseline=model.baseline,
+        _design=columns,
+        _log_average=xp.log(
+            weights
+            @ xp.exp(matrix @ coef[len(model.baseline.names) :][: len(terms)])
+            / weights.sum()
+        ),
+        _log_rate=found.log_rate,
+        _pivot_df=_pivot_df(model),
+        _kept=Kept(data=data, model=model, params=found.fitted.params, cov=found.fitted.cov),
+    )
+    return nan_if_failed(result, valid)

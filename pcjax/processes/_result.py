@@ -1,0 +1,336 @@
+"""A fitted process, and what can be asked of it."""
+
+from collections.abc import Mapping
+from typing import TypeAlias, TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from pcjax._core.errors import DataError, warn
+from pcjax._core.failure import require
+from pcjax._core.names import Label
+from pcjax._core.tree import Tree, is_concrete, namespace, static, to_host, transient
+from pcjax._core.types import Array, ArrayLike, Axes, PyTree, Scalar, Seed
+from pcjax._numerics.arrays import pad
+from pcjax._numerics.distributions import as_t, chi2_quantile, chi2_sf, normal_critical
+from pcjax.data import EventData, PanelData, by_id, chosen
+from pcjax.formula import ModelColumns, NewCovariates
+from pcjax.inference import Coefficients
+from pcjax.processes._fit_check import score_test
+from pcjax.processes._forecast import Prediction, backtest, predict, waiting_times
+from pcjax.processes._forecast_result import Backtest, Forecast, central
+from pcjax.processes._model import Model
+from pcjax.processes._shapes import Baseline
+from pcjax.results.base import as_frame, check_converged, draw, nan_if_failed
+from pcjax.results.estimates import Estimates, only_variances
+from pcjax.results.hypothesis import HypothesisTest
+
+Choice: TypeAlias = ArrayLike | str | Mapping[Label, object] | None
+F = TypeVar("F", bound=Forecast)
+_FAR_BEYOND = 0.1  # as a share of the forecast
+_CLEAR_TREND = 2.58  # two-sided, at 1%
+
+
+class Kept(Tree):
+    """The data, with the estimates on the scale on which they were fitted."""
+
+    data: PanelData | EventData
+    model: Model
+    params: Array
+    cov: Array
+
+
+class ProcessFit(Coefficients):
+    """A parametric process. Call it for the mean number of events by any ages.
+
+    `coef` has the parameters of M(t), the covariates' coefficients, and then any dispersion.
+
+    Attributes:
+        se: "model" or "robust".
+        loglik: The log-likelihood, whole.
+        events: The number in the data.
+
+    >>> import pcjax
+    >>> fit = pcjax.fit_process(pcjax.datasets.infections(), shape="constant", se="robust")
+    >>> round(float(fit.mtbf)), round(float(fit(365)), 2)
+    (493, 0.74)
+    """
+
+    se: str = static()
+    loglik: Array
+    events: Array
+    _baseline: Baseline
+    _design: ModelColumns | None
+    _log_average: Array  # of exp(b'z) over the subjects
+    _log_rate: tuple[Array, Array]  # the current one, with its error
+    _pivot_df: Array | None  # 0 unless the data are of one system
+    _kept: Kept | None = transient()
+
+    @property
+    def shape(self) -> str:
+        """ "power", "constant", "loglinear" or "spline"."""
+        return self._baseline.shape
+
+    @property
+    def rate(self) -> Array:
+        """The current rate: its mean over the living subjects, each at its own age."""
+        return namespace(self).exp(self._log_rate[0])
+
+    @property
+    def mtbf(self) -> Array:
+        """The current mean time between failures, 1 / `rate`."""
+        return 1 / self.rate
+
+    def __call__(self, t: ArrayLike, covariates: NewCovariates | None = None) -> Array:
+        """The mean at ages t: over the data's subjects, or for each row of `covariates`."""
+        xp, size = namespace(self, t), len(self._baseline.names)
+        own = (
+            self._baseline._replace(oldest=np.ones(()))
+            if self.shape != "spline"
+            else self._baseline
+        )
+        mean = own.mean(self.coef[:size], xp.asarray(t, float))
+        if covariates is None:
+            return mean * xp.exp(self._log_average)
+        if self._design is None:
+            raise ValueError("This model has no covariates, so leave them out.")
+        matrix = self._design.matrix(covariates)
+        return xp.multiply.outer(xp.exp(matrix @ self.coef[size:][: matrix.shape[1]]), mean)
+
+    def estimates(self) -> Estimates:
+        """The parameters. One system's shape has its exact interval (Crow 1974)."""
+        plain, df, xp = super().estimates(), self._pivot_df, namespace(self)
+
+        def interval(level: float) -> tuple[Array, Array]:
+            lower, upper = plain.interval(level)
+            if self.names[-1] == "dispersion":
+                lower = xp.where(
+                    np.arange(len(self.names)) == len(self.names) - 1, xp.maximum(lower, 0), lower
+                )
+            if df is None or (is_concrete(df) and not np.any(df)):
+                return lower, upper
+            tail, exact = (1 - level) / 2, (df > 0)[..., None] & (np.arange(2) == 1)
+            ends = (
+                xp.log(chi2_quantile(p, xp.maximum(df, 1)) / (2 * self.events))
+                for p in (tail, 1 - tail)
+            )
+            below, above = (self.coef + end[..., None] for end in ends)
+            return xp.where(exact, below, lower), xp.where(exact, above, upper)
+
+        return plain._with_interval(interval)
+
+    def current(self, level: float = 0.95) -> pd.DataFrame:
+        """The current `rate` and `mtbf`, with intervals at this `level`."""
+        margin = as_t(normal_critical(level), self.error_df) * self._log_rate[1]
+        values = np.array([self.rate, self.mtbf])
+        columns = {
+            "estimate": values,
+            "lower": values / np.exp(margin),
+            "upper": values * np.exp(margin),
+        }
+        return as_frame(columns, ("rate", "mtbf"), "now")
+
+    def _with_data(self) -> Kept:
+        if self._kept is None:
+            raise ValueError(
+                "This needs the data, which a saved fit, or one returned from jit, does not keep. "
+                "Fit again."
+            )
+        check_converged(self.converged, "The process model", "Try a simpler shape.")
+        return self._kept
+
+    def _in_service(self, choice: Choice) -> Array:
+        data, size = self._with_data().data, self._with_data().model.history.size
+        if choice is not None:
+            return pad(1.0 * chosen(data, choice), size)
+        if data.died is None:
+            return pad(np.ones(data.n_subjects), size)
+        if is_concrete(data) and data.weights @ data.died > 0:
+            warn(
+                "The dead add nothing to the forecast, but it assumes that nobody else dies or is "
+                "retired. To accept that, name those who are left with in_service=."
+            )
+        return pad(1.0 - data.died, size)
+
+    def _by_subject(self, name: str, values: PyTree) -> tuple[Array, Array]:
+        """Lengths of time, padded, and whether they are valid."""
+        kept = self._with_data()
+        values = kept.data[values] if isinstance(values, str) else by_id(kept.data, values)
+        xp, size = namespace(values), kept.data.n_subjects
+        values = xp.asarray(values, float)
+        message = f"{name} must be a length of time, or one for each of the {size} subjects."
+        require(values.shape in ((), (size,)), message, ValueError)
+        valid = require((values >= 0) & (values < np.inf), message, ValueError)
+        return pad(xp.broadcast_to(values, size), kept.model.history.size), valid
+
+    def _as_result(self, kind: type[F], found: Prediction, past: Array, **more: PyTree) -> F:
+        data = self._with_data().data
+        return kind(
+            total=found.total,
+            by_subject=found.by_subject[: data.n_subjects],
+            beyond=found.beyond,
+            _shape=self.shape,
+            _ids=tuple(np.asarray(data.ids).tolist()) if data.ids is not None else None,
+            _variance=found.variance[: data.n_subjects],
+            _past_events=past[: data.n_subjects],
+            _totals=found.totals,
+            **more,
+        )
+
+    def forecast(
+        self,
+        horizon: ArrayLike | str | Mapping[Label, float],
+        *,
+        in_service: Choice = None,
+        draws: int = 1000,
+        seed: Seed = 0,
+    ) -> Forecast:
+        """The events to come, from each subject's own age and history.
+
+        A subject's age is that of its last observation: in panel data, its last visit. Future
+        costs are taken to be like past ones, whatever the age or the subject.
+
+        Args:
+            horizon: How much longer the subjects run: one time, one for each, or their column.
+            in_service: Which are still in service, as in `data.subset`. By default the living.
+            draws: How many times to draw the parameters from their normal law.
+            seed: For those draws.
+
+        Returns:
+            A `Forecast`.
+        """
+        kept, (lengths, valid) = self._with_data(), self._by_subject("horizon", horizon)
+        ahead = kept.model.history.ahead(lengths * self._in_service(in_service))
+        found = to_host(predict(kept.model, kept.params, kept.cov, ahead, draws, seed))
+        if is_concrete(found) and found.beyond > _FAR_BEYOND:
+            how = "the spline's last rate" if self.shape == "spline" else f"the {self.shape} shape"
+            warn(
+                f"{found.beyond:.0%} of the forecast is past the oldest age seen, "
+                f"{self._baseline.oldest:g}. It rests on {how} holding there, which the data "
+                "cannot check and the interval does not allow for."
+            )
+        if (
+            is_concrete(found)
+            and found.cost_trend is not None
+            and np.abs(found.cost_trend) > _CLEAR_TREND
+        ):
+            warn("An event's cost changes with age, but the forecast uses the mean of past costs.")
+        result = self._as_result(
+            Forecast,
+            found,
+            kept.model.history.events,
+            cost=found.cost,
+            _costs=found.costs,
+            _age=kept.data.rows.last,
+            converged=self.converged,
+        )
+        return nan_if_failed(result, valid)
+
+    def time_to(
+        self, events: Scalar, *, in_service: Choice = None, draws: int = 1000, seed: Seed = 0
+    ) -> Estimates:
+        """How long until the fleet has had so many more events.
+
+        Args:
+            events: The number, beyond those in the data.
+            in_service: As in `forecast`.
+            draws: As in `forecast`.
+            seed: As in `forecast`.
+
+        Returns:
+            `Estimates` of the time, with its prediction interval. Infinity means never.
+        """
+        kept, number = self._with_data(), namespace(events).asarray(events, float)
+        valid = require((number >= 1) & (number < np.inf), "events must be 1 or more.", ValueError)
+        serving = self._in_service(in_service)
+        typical, times = to_host(
+            waiting_times(kept.model, kept.params, kept.cov, serving, number, draws, seed)
+        )
+        if is_concrete(typical) and typical > _FAR_BEYOND * self._baseline.oldest:
+            warn("By then the oldest subjects are past the ages seen, where the shape is a guess.")
+        found = Estimates(
+            names=("time",),
+            value=namespace(typical).atleast_1d(typical),
+            cov=only_variances(np.full(1, np.nan)),
+            converged=self.converged,
+        )
+        return nan_if_failed(found._with_interval(lambda level: central(times[None], level)), valid)
+
+    def backtest(
+        self,
+        cutoff: ArrayLike | str | None = None,
+        *,
+        last: ArrayLike | str | None = None,
+        draws: int = 1000,
+        seed: Seed = 0,
+    ) -> Backtest:
+        """Fit the earlier data alone, and compare their forecast with what followed.
+
+        Args:
+            cutoff: The age up to which to fit: one, one for each subject, or their column.
+            last: Or how much of the end of each subject's time to hold back, as a date would.
+            draws: As in `forecast`.
+            seed: As in `forecast`.
+
+        Returns:
+            A `Backtest`.
+        """
+        if (cutoff is None) == (last is None):
+            raise ValueError("Give either cutoff=, an age, or last=, a length of time.")
+        kept, history = self._with_data(), self._with_data().model.history
+        ages, valid = self._by_subject(*(("cutoff", cutoff) if last is None else ("last", last)))
+        ages = ages if last is None else history.age - ages
+        fitted, found, before, after = to_host(backtest(kept.model, ages, draws, seed))
+        valid &= require(history.weights @ before > 0, "No event comes before that. Cut later.")
+        valid &= require(found.total != 0, "Nothing was observed after that. Cut earlier.")
+        check_converged(fitted.converged, "The fit to the earlier data", "Cut later.")
+        result = self._as_result(
+            Backtest,
+            found,
+            before,
+            cost=None,
+            _costs=None,
+            _age=namespace(ages, history).clip(ages, 0, history.age)[: kept.data.n_subjects],
+            converged=fitted.converged,
+            observed=history.weights @ after,
+        )
+        return nan_if_failed(result, valid)
+
+    def goodness_of_fit(self) -> HypothesisTest:
+        """Test the shape, against a mean that may depart from it in five stretches of age."""
+        kept = self._with_data()
+        statistic, df = to_host(score_test(kept.model, kept.params))
+        if is_concrete(df) and df == 0:
+            raise DataError("This shape can fit any counts at so few times, so there is no test.")
+        test = HypothesisTest(
+            method=f"fit of the {self.shape} shape",
+            statistic=statistic,
+            df=df,
+            pvalue=chi2_sf(statistic, df),
+            converged=self.converged,
+        )
+        return nan_if_failed(test, jnp.asarray(df > 0) if not is_concrete(df) else True)
+
+    def plot(self, ax: Axes | None = None, *, level: float = 0.95, duane: bool = False) -> Axes:
+        """Draw the mean over the estimate that assumes no shape.
+
+        Args:
+            ax: Where to draw.
+            level: That of the latter's band, for exact times of many subjects.
+            duane: Whether to draw t / M(t) on logarithmic axes, where a power law is a line.
+
+        Returns:
+            The axes.
+        """
+        data, oldest = self._with_data().data, float(self._baseline.oldest)
+        return draw(
+            "process_plots.fit", self, ax, data=data, oldest=oldest, level=level, duane=duane
+        )
+
+    def _heading(self) -> str:
+        frailty = " with a gamma frailty" * (self.names[-1] == "dispersion")
+        return f"Poisson process of {self.shape} shape{frailty} ({self.se} errors)"
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        return super()._tables() | {"Rate, and mean time between failures": self.current()}
