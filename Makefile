@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest -n logical --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test test-thorough test-slow test-parallel test-options lint docs figures benchmark
+.PHONY: demo test test-thorough test-slow test-parallel test-newest test-lowest test-options lint docs figures benchmark
 
 demo: $(VENV)/.core
 	$(BIN)/pcjax demo
@@ -19,6 +19,14 @@ test-slow: $(VENV)/.dev
 
 test-parallel: $(VENV)/.dev
 	PCJAX_PARALLEL=1 $(PYTEST)
+
+# The two ends of the versions that pyproject.toml allows. These need uv.
+test-newest: VERSIONS := 3.14 highest
+test-lowest: VERSIONS := 3.11 lowest-direct
+test-newest test-lowest:
+	uv venv --clear --python $(firstword $(VERSIONS)) build/$@
+	uv pip install --python build/$@ --resolution $(lastword $(VERSIONS)) --editable '.[dev]'
+	build/$@/bin/pytest -n logical --maxprocesses 4 --dist loadfile -m 'not slow'
 
 test-options: $(VENV)/.dev
 	PYTHONPATH=tests $(BIN)/pytest -p ignore_options -m 'slow or not slow' tests --ignore tests/test_docs.py --ignore tests/test_public_api.py

@@ -1,5 +1,7 @@
 """Under a trace, what would raise or warn must give NaN."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -64,3 +66,17 @@ def test_a_study_counts_designs_whose_swept_parameter_is_out_of_range():
             design, lambda d: d.visits.count.sum(), 3, sweep={"attendance": [0.5, 1.5]}
         )
     assert study.failed.sum(1).tolist() == [0, 3]
+
+
+def test_quadratic_options_warn_before_a_long_run(monkeypatch):
+    data = pcjax.datasets.bladder()
+    model = pcjax.fit_transformation(data, "number")
+    monkeypatch.setattr("pcjax._core.limits._MINUTE_OF_WORK", 1e4)
+    for call in (
+        lambda: pcjax.fit_transformation(data, "number", link="box_cox", exponent=0.5),
+        model.goodness_of_fit,
+        lambda: pcjax.compare(data, "treatment", "reverse", "visits"),
+    ):
+        with warnings.catch_warnings(), pytest.raises(UserWarning, match="may take a minute"):
+            warnings.filterwarnings("error", ".*may take a minute")
+            call()

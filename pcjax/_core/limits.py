@@ -2,8 +2,9 @@
 
 from numbers import Integral
 
-from pcjax._core.errors import DataError
+from pcjax._core.errors import DataError, warn
 
+_MINUTE_OF_WORK = 1e10
 # Times closer than this, relatively, are ties that rounding has split.
 TIE = 1e-12
 LIMITS = {
@@ -34,3 +35,9 @@ def check_count(option: str, number: object, what: str, least: int = 1) -> None:
     if isinstance(number, bool) or not isinstance(number, Integral) or int(number) < least:
         raise ValueError(f"{option} must be a whole number, at least {least}, not {number!r}.")
     check_limit(what, int(number), f"Lower {option}.")
+
+
+def warn_if_long(work: float, what: str, remedy: str) -> None:
+    """Before a method whose `work`, in arithmetic steps, grows faster than its data."""
+    if work > _MINUTE_OF_WORK:
+        warn(f"{what}, so this may take a minute, or far longer. {remedy}", UserWarning)

@@ -14,7 +14,7 @@ from jax import lax
 
 from pcjax._compiling.staging import elementwise
 from pcjax._core.errors import check_choice, chosen, warn
-from pcjax._core.limits import check_count
+from pcjax._core.limits import check_count, warn_if_long
 from pcjax._core.tree import Tree, is_concrete, static
 from pcjax._core.types import Array
 from pcjax._numerics.arrays import divide, slot_of, sum_by
@@ -26,6 +26,7 @@ from pcjax.inference import influence
 from pcjax.reverse import Deaths, reverse_moments
 from pcjax.solvers import nonnegative_qp
 
+_STEPS_PER_PAIR = 70  # of a visit and a time of death
 _WEIGHTS = {"constant": "constant", "visits": "visits", "mean": "mean"}
 _WEIGHTS |= {"h1": "constant", "h2": "visits", "h3": "mean"}
 
@@ -214,5 +215,12 @@ def reverse(
     )
     if is_concrete(request.data, placed):
         _review(request, settings, shared)
+        if set(settings.weights) - {"constant", "mean"}:
+            data = request.data
+            warn_if_long(
+                _STEPS_PER_PAIR * len(data.visits.time) * len(np.unique(data.followup)),
+                "This weight sums over every pair of a visit and a time of death",
+                "Use weight='constant' or 'mean', round the times, or use fit_reverse_means.",
+            )
     sample = request.sample([request.data.visits.padded], None, settings)
     return Plan(_shared if shared else contrasts, sample)

@@ -15,7 +15,7 @@ from jax import lax
 
 from pcjax._compiling.kernels import kernel
 from pcjax._compiling.staging import over_draws
-from pcjax._core.limits import check_count
+from pcjax._core.limits import check_count, warn_if_long
 from pcjax._core.tree import is_concrete, to_host
 from pcjax._core.types import Array, Axes, Flag, Seed
 from pcjax._numerics.arrays import slot_of
@@ -35,6 +35,9 @@ class Linearised(NamedTuple):
     inputs: Inputs
     solved: Parameters
     effects: Parameters
+
+
+_STEPS_PER_VISIT = 20  # for each point and draw
 
 
 class ResidualTest(HypothesisTest):
@@ -166,7 +169,14 @@ def residual_test(
 ) -> ResidualTest:
     if points is not None:
         check_count("points", points, "draws")
-    outcome = to_host(_test(fit, _points(fit.inputs, points), draws, seed))
+    chosen, visits = _points(fit.inputs, points), sum(len(v.time) for v in fit.inputs.types)
+    if is_concrete(chosen):
+        warn_if_long(
+            _STEPS_PER_VISIT * visits * len(chosen) * draws,
+            f"The test simulates {draws:,} processes at each of {len(chosen):,} points",
+            "Lower draws= or points=.",
+        )
+    outcome = to_host(_test(fit, chosen, draws, seed))
     return nan_if_failed(
         ResidualTest(method="cumulative_residuals", df=None, converged=converged, **outcome)
     )

@@ -10,7 +10,7 @@ import numpy as np
 
 from pcjax._compiling.staging import Recognised, elementwise
 from pcjax._core.errors import DataError, check_choice, warn
-from pcjax._core.limits import check_limit
+from pcjax._core.limits import check_limit, warn_if_long
 from pcjax._core.tree import is_concrete, to_host
 from pcjax._core.types import Array, Flag, PyTree
 from pcjax._numerics.arrays import pad
@@ -35,6 +35,8 @@ from pcjax.survival import Lifetimes
 
 History: TypeAlias = str | float | Callable[[Array], Array] | None
 _FEW_SUBJECTS, _FEW_FOR_HISTORY = 200, 1000
+
+_STEPS_PER_PAIR = 700  # of a subject and a time, over all the iterations
 
 
 def _count(past_visits: Array) -> Array:
@@ -123,6 +125,12 @@ def _fit_model(
         lives=lives,
         death_slots=None if lives is None else slots,
     )
+    if is_concrete(data) and link.kind not in ("log", "identity", "power"):
+        warn_if_long(
+            _STEPS_PER_PAIR * data.n_subjects * sum(len(v.distinct_times) for v in types),
+            "This link solves an equation over all subjects at each distinct time",
+            "Round the times, or use the identity, power or log link.",
+        )
     fit = to_host(fit_with_few_deaths(inputs))
     while is_concrete(fit) and not fit["covered"] and fit["status"].death == Status.CONVERGED:
         # The subjects' hazards of death are very far apart.

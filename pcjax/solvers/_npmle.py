@@ -4,6 +4,7 @@ import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from pcjax._compiling.kernels import kernel
@@ -69,6 +70,14 @@ class _Intervals(NamedTuple):
     def table(self, size: int) -> Array:
         """The counts by (start, end)."""
         return sum_by(self.start * size + self.end, self.counts, size**2).reshape(size, size)
+
+    def merged(self, size: int) -> "_Intervals":
+        """With few times, one interval for each (start, end)."""
+        if size**2 > len(self.counts):
+            return self
+        start, end = np.triu_indices(size, 1)
+        cells = jnp.asarray(start, np.int32), jnp.asarray(end, np.int32)
+        return self._replace(start=cells[0], end=cells[1], counts=self.table(size)[cells])
 
     def objective_by_table(self, values: Array) -> Array:
         """With few times and no covariates, a logarithm for each cell and not for each visit."""
@@ -298,8 +307,9 @@ def _solve(
     if offset is not None and of_visits is not None:
         data = data._replace(weights=data.weights * jnp.exp(offset))
         known = (weights[visits.subject] * visits.count) @ of_visits
-    fixed = lax.stop_gradient(data)
     tabled = size <= _TABLE_POINTS and covariates.shape[1] == 0 and data.first is None
+    data = data if tabled else data.merged(size)
+    fixed = lax.stop_gradient(data)
     found = (_newton_on_table if tabled else _em_icm)(fixed, size)
     values, coef = found.params
     x = attach_step(

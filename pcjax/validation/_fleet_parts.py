@@ -93,14 +93,14 @@ FLEET_PARTS = {
         _fleet, _forecasts, {"times": ["exact", "panel"], "dispersion": [0.05, 1.0]}, (1000,) * 3
     ),
     "event_order": Part(
-        lambda n: _steady(2 * n, "many", "Poisson"),
+        lambda n, gaps: _steady(2 * n, "many", gaps),
         lambda data: {
             f"fit_event_order, {clock}": coefficients_of(
                 fit_event_order(data, "group", clock), np.zeros(1)
             )
             for clock in ("total", "gap")
         },
-        {"clock": ["both"]},
+        {"gaps": ["Poisson"]},
         (1000,) * 3,
     ),
     "reverse_means": Part(
