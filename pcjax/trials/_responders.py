@@ -3,17 +3,18 @@
 import numpy as np
 import pandas as pd
 
-from pcjax._core.errors import DataError, check_probability
+from pcjax._core.errors import DataError, check_probability, warn
 from pcjax._core.failure import require
 from pcjax._core.limits import TIE
 from pcjax._core.names import Label
-from pcjax._core.tree import namespace, static
+from pcjax._core.tree import is_concrete, namespace, static
 from pcjax._core.types import Array, Axes, Flag, Scalar
 from pcjax._numerics.arrays import divide, weighted_quantile
 from pcjax._numerics.distributions import normal_critical
 from pcjax.results.base import Result, as_frame, nan_if_failed
 from pcjax.results.estimates import USUAL_LEVEL, Estimates, joined
 from pcjax.trials._totals import Counts, as_trial
+from pcjax.trials._warnings import followup_differs
 
 
 class Responders(Result):
@@ -165,6 +166,11 @@ def responders(
         share * (1 - share) / size,
         (upper - lower) / 2 / normal_critical(USUAL_LEVEL),
     )
+    if is_concrete(trial.totals) and followup_differs(trial):
+        warn(
+            "The groups differ in follow-up. Shorter follow-up gives more extreme changes by "
+            "chance, so they may differ with no effect. Use mean_ratio."
+        )
     result = Responders(
         by=by,
         groups=labels,

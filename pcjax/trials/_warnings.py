@@ -12,7 +12,7 @@ _CLEAR = 3.0  # a z score
 _FEW_WITH_EVENTS = 10
 
 
-def _followup_differs(trial: Trial) -> bool:
+def followup_differs(trial: Trial) -> bool:
     totals = trial.totals
     sizes = totals.by_cell(1.0)
     means = totals.by_cell(totals.exposure) / sizes
@@ -36,7 +36,7 @@ def _doubt(trial: Trial, model_based: Array | None, robust: Array) -> str | None
         return "The counts are not negative binomial: the robust error is far from the model's"
     if deaths_differ(data, groups):
         return "The groups differ in their deaths"
-    if _followup_differs(trial):
+    if followup_differs(trial):
         return "The groups differ in follow-up, which matters unless rates are constant"
     return None
 

@@ -199,6 +199,9 @@ def test_responders_against_pandas_and_scipy():
         table.loc["progabide", ["median_change_lower", "median_change_upper"]],
         stats.quantile_test(treated).confidence_interval(),
     )
+    cut = EPILEPSY.to_frame().query("treatment == 'placebo' or time < 5")
+    with pytest.warns(AssumptionWarning, match="differ in follow-up"):
+        pcjax.responders(pcjax.read_panel(cut), "treatment", "base", 8)
     with pytest.raises(DataError, match="no percentage change"):
         pcjax.responders(
             EPILEPSY.with_covariates({"base": np.arange(59.0)}), "treatment", "base", 8

@@ -19,7 +19,9 @@ def _value(script: Script, step: str) -> PyTree:
 
 
 def _ahead(asked: Request) -> str:
-    return f"{number(asked.ahead, 4)} {time_unit(asked.data, asked.unit)}"
+    if (asked.ahead, "year") == asked.period:
+        return "year"
+    return f"{asked.ahead:g} {time_unit(asked.data, asked.unit)}"
 
 
 def _trend(script: Script) -> str:
@@ -96,7 +98,9 @@ def forecast_section(asked: Request, script: Script) -> str:
         ]
         for name, row in script["most_at_risk"].value.iterrows()
     ]
-    text = f"Each unit is taken to run for {_ahead(asked)} more, from when it was last observed."
+    text = (
+        f"Each unit is taken to run for the next {_ahead(asked)}, from when it was last observed."
+    )
     if (past := _value(script, "backtest")) is not None:
         lower, upper = map(count, past.interval())
         text += (
