@@ -10,6 +10,7 @@ from pcjax.validation._reproduce import _catalogue
 
 HERE = Path(__file__).parent
 ONE_SCHEDULE = ("integrated", "score", "likelihood_score", "rate", "compare_visits")
+NEGATIVE_BINOMIAL = ("plain", "allocation 1:9", "rare events")
 
 
 def markdown(table):
@@ -44,6 +45,8 @@ def calibration():
     )
     informative = found.design.isin(["leaving after events", "unequal deaths"])
     outside |= informative & (method == "unequal_visits, in trials")
+    outside |= (found.part == "analysis_plan") & ~found.design.isin(NEGATIVE_BINOMIAL)
+    outside |= found.result.str.contains("(?:laplace|mil_hdbk_189).*bursts")
     found = found.assign(Assumptions=outside.map({False: "hold", True: "broken"}))
     found = found[~(outside & (method == "compare_visits"))]
     rows = []

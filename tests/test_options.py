@@ -216,7 +216,7 @@ DATA_LIKE_MODEL = pcjax.read_gaps(simulate.GapDesign.koziol_green(60, 0.5)(0).to
 
 
 def flat(result):
-    values = result.select_dtypes("number") if isinstance(result, pd.DataFrame) else result
+    values = result.select_dtypes("number") if hasattr(result, "select_dtypes") else result
     return np.concatenate([np.ravel(x) for x in jax.tree.leaves(values)]).astype(float)
 
 

@@ -7,7 +7,7 @@ import jax
 from jax.extend import core
 from jax.interpreters import partial_eval
 
-from pcjax._compiling.outline import outline
+from pcjax._compiling.outline import evaluate, outline, without_constants
 from pcjax._core.tree import Tree, static
 from pcjax._core.types import Array, PyTree
 
@@ -37,10 +37,12 @@ class Lifted(Tree):
         # A fresh lambda, as JAX would remember the function's trace and miss a changed closure.
         program, shapes = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*inputs)
         code = getattr(function, "__code__", type(function))
-        return cls(trace=_Trace(code, program.jaxpr, shapes), constants=list(program.consts))
+        return cls(
+            trace=_Trace(code, without_constants(program), shapes), constants=list(program.consts)
+        )
 
     def __call__(self, *inputs: PyTree) -> PyTree:
-        outputs = jax.core.eval_jaxpr(self.trace.jaxpr, self.constants, *jax.tree.leaves(inputs))
+        outputs = evaluate(self.trace.jaxpr, self.constants, *jax.tree.leaves(inputs))
         return jax.tree.unflatten(self.trace.structure, outputs)
 
 

@@ -7,12 +7,13 @@ import os
 import re
 import uuid
 import weakref
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
+from jax.interpreters import partial_eval
 
 # Python functions, which cannot be compared. See `Outline.before_derivatives`.
 _DERIVATIVE_RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
@@ -132,3 +133,15 @@ def outline(program: core.Jaxpr | core.ClosedJaxpr) -> Outline:
     parts.append(tuple(names(jaxpr.outvars)))
     _known[program] = Outline(tuple(parts), largest, work, uneven, own_rules)
     return _known[program]
+
+
+def without_constants(program: core.ClosedJaxpr) -> core.Jaxpr:
+    """From JAX 0.11 on, `program.jaxpr` still holds their values, which may be traced or large."""
+    holds = getattr(program.jaxpr, "consts", ())
+    return partial_eval.convert_constvars_jaxpr(program) if holds else program.jaxpr  # type: ignore[attr-defined]
+
+
+def evaluate(jaxpr: core.Jaxpr, constants: Sequence, *inputs: object) -> list:
+    """Run what `without_constants` returned."""
+    values, size = [*constants, *inputs], len(jaxpr.constvars)
+    return jax.core.eval_jaxpr(jaxpr, values[:size], *values[size:])

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from pcjax._compiling import code_space
-from pcjax._compiling.outline import Outline, outline
+from pcjax._compiling.outline import Outline, evaluate, outline, without_constants
 from pcjax._core.limits import check_count
 from pcjax._core.progress import working
 from pcjax._core.tree import is_concrete
@@ -60,9 +60,10 @@ def staged(work: Callable[[], T]) -> T:
         program, shapes = jax.make_jaxpr(lambda: work(), return_shape=True)()
     except TypeError:  # it branches on a value, or returns what is not an array
         return work()
-    run = functools.partial(jax.core.eval_jaxpr, program.jaxpr)
+    jaxpr = without_constants(program)
+    run = functools.partial(evaluate, jaxpr)
     if is_concrete(program.consts):  # an outline does not tell derivative rules apart
-        run = _staged.get(outline(program.jaxpr), lambda: _jitted(run))  # type: ignore[assignment]
+        run = _staged.get(outline(jaxpr), lambda: _jitted(run))  # type: ignore[assignment]
     with working("Computing"):
         leaves = jax.block_until_ready(run(program.consts))
     return jax.tree.unflatten(jax.tree.structure(shapes), leaves)

@@ -10,6 +10,7 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Jaxpr
 
+from pcjax._compiling.outline import evaluate, without_constants
 from pcjax._core.types import Array
 from pcjax._numerics.arrays import divide, lagged, piece_heads, sum_by
 from pcjax._numerics.linalg import inverse, solve_general
@@ -37,7 +38,9 @@ def attach(
     or exactly diagonal.
     """
     program = jax.make_jaxpr(lambda x: equations(x))(root)
-    return _attached(program.jaxpr, symmetric, root, free, jacobian, list(program.consts))
+    return _attached(
+        without_constants(program), symmetric, root, free, jacobian, list(program.consts)
+    )
 
 
 # `lax.custom_root` would trace the derivative even where nothing asks for it.
@@ -57,7 +60,7 @@ def _root_moves(
 
     def conditions(y: Array, moved: dict[int, Array]) -> Array:
         given = [moved.get(i, value) for i, value in enumerate(inputs)]
-        return jnp.where(free, jax.core.eval_jaxpr(program, given, jnp.where(free, y, x))[0], y)
+        return jnp.where(free, evaluate(program, given, jnp.where(free, y, x))[0], y)
 
     def solve(apply: Callable[[Array], Array], right: Array, transposed: bool = False) -> Array:
         if jacobian is None:

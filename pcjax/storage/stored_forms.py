@@ -49,7 +49,7 @@ FORMS = {
         "most_visits",
     ),
     "changes": ("data.Changes", "start time visit"),
-    "event_data": ("data.EventData", f"{_SUBJECTS} rows died event_types"),
+    "event_data": ("data.EventData", f"{_SUBJECTS} rows died cost event_types"),
     "gap_data": (
         "data.GapData",
         f"{_SUBJECTS} gap event start subject mask followup in_order=_in_order",

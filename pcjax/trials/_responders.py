@@ -140,7 +140,7 @@ def responders(
     def quantiles(shares: Array) -> Array:
         return xp.stack(
             [
-                weighted_quantile(change[order], own, p)
+                weighted_quantile(xp.asarray(change)[order], own, p)
                 for own, p in zip(members, xp.clip(shares, 0, 1))
             ]
         )

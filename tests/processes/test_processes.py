@@ -112,6 +112,11 @@ def test_one_system(end, df):
         fit_process(system(end), se="robust")
 
 
+def test_one_systems_log_with_no_id_is_doubted():
+    with pytest.warns(pcjax.DataWarning, match="failures of one system"):
+        pcjax.read_events({"time": TIMES}, id=None, followup=300)
+
+
 def test_trend_tests():
     found = [trend_test(VALVES, m) for m in ("laplace", None, "mil_hdbk_189")]
     close([test.statistic for test in found], [2.378693, 2.150696, 66.14835])

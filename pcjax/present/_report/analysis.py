@@ -128,13 +128,16 @@ def _fleet(script: Script, asked: Request, data: Code) -> None:
     script.let("trend", pcjax.trend_test(data, cluster=asked.cluster))
     several = bool(asked.data.weights.sum() >= _FEWEST_FOR_FRAILTY)
     fit = script.let("process", pcjax.fit_process(data, frailty=several, cluster=asked.cluster))
-    script.let("now", fit.current())
+    script.let("shape", numpy.exp(fit.summary().loc["log_shape"][["coef", "lower", "upper"]]))
+    script.let("rate_now", script.let("now", fit.current()).loc["rate"].mul(asked.period[0]))
     script.let("shape_test", fit.goodness_of_fit())
-    ahead = fit.forecast(asked.ahead, in_service=asked.in_service, seed=asked.seed)
-    script.let(
-        "most_at_risk", script.let("forecast", ahead, asked.in_service is not None).most_at_risk()
-    )
-    script.let("backtest", fit.backtest(last=asked.ahead, seed=asked.seed))
+    horizon = script.let("ahead", asked.ahead)
+    ahead = fit.forecast(horizon, in_service=asked.in_service, seed=asked.seed)
+    ahead = script.let("forecast", ahead, asked.in_service is not None)
+    script.let("forecast_table", ahead.summary())
+    script.let("most_at_risk", ahead.most_at_risk())
+    past = script.let("backtest", fit.backtest(last=horizon, seed=asked.seed))
+    script.let("backtest_table", past.summary())
 
 
 def codes_as_trial(asked: Request) -> bool:

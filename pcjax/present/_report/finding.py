@@ -84,7 +84,7 @@ def finding(asked: Request, script: Script) -> list[str]:
         what = f"had {count(row.events)} events"
         if asked.kind == "status":
             what = f"were examined once, and {count(row.events)} had had the onset"
-        return [f"{count(row.subjects)} subjects {what}."]
+        return [f"{count(row.subjects)} subject{'s' * int(row.subjects != 1)} {what}."]
     return [_effect(asked, script)] + ([_deaths(asked, script)] if asked.has_deaths else [])
 
 

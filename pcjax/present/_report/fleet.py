@@ -2,8 +2,6 @@
 
 import functools
 
-import numpy as np
-
 from pcjax._core.types import PyTree
 from pcjax.present._report import figures, html
 from pcjax.present._report.request import Request
@@ -60,13 +58,12 @@ def trend_section(asked: Request, script: Script) -> str:
     if (fit := _value(script, "process")) is None:
         reason = script["process"].reason or "It did not converge."
         return html.paragraph(f"{_trend(script)} No power law could be fitted. {reason}")
-    shape = np.exp(fit.summary().loc["log_shape", ["coef", "lower", "upper"]])
     now, unit = script["now"].value, time_unit(asked.data, asked.unit)
     rows = [
-        ["Shape: above 1 is wear, and below 1 improvement", with_interval(shape)],
+        ["Shape: above 1 is wear, and below 1 improvement", with_interval(script["shape"].value)],
         [
             f"Events per unit per {asked.period[1]}, now",
-            with_interval(now.loc["rate"] * asked.period[0]),
+            with_interval(script["rate_now"].value),
         ],
         [f"Mean time between events, now, in {unit}", with_interval(now.loc["mtbf"])],
     ]
@@ -94,7 +91,7 @@ def forecast_section(asked: Request, script: Script) -> str:
             number(row.age, 4),
             count(row.events),
             number(row.expected),
-            f"{row.chance:.0%}",
+            number(row.chance, 2),
         ]
         for name, row in script["most_at_risk"].value.iterrows()
     ]
@@ -112,7 +109,7 @@ def forecast_section(asked: Request, script: Script) -> str:
         + html.items(dict.fromkeys(message for message, _ in script["forecast"].warnings))
         + html.figure(
             figures.of_result(found.plot, 2.8),
-            "The chance of each total.",
+            "A bar for the chance of each total, with the interval marked.",
             "The totals that may come, allowing for chance and for the error of the fit.",
         )
         + html.table(

@@ -82,6 +82,11 @@ def _read(table: Table, options: Options) -> EventRecords:
     options, stops = table.options, clock.read(time, signed=not start)
     events = 1.0 * ~np.isnan(stops) if event is None else _events(table, event, stops)
     _check_cells(table, time, flag, stops, events, bool(followup))
+    if options.id is None and len(events) > 1 and (events > 0).all():
+        table.ledger.doubt(
+            "With id=None each row is a subject, and here each has one event. If these are the "
+            "failures of one system, add a column that names it, and give that as id=."
+        )
     if counted:
         events = _times_counts(table, counted, events, flag is not None)
     if "(wanted)" in table.columns:
