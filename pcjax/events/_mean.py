@@ -37,7 +37,7 @@ from pcjax.results.estimates import Estimates, curve_times, only_variances, time
 from pcjax.survival import SurvivalCurve
 
 MEASURES = ("mean", "area", "while_alive", "time_alive", "survival")
-_FEW = 10
+_FEW, _FEW_FOR_COSTS = 10, 100
 
 
 class EventMean(Result):
@@ -270,6 +270,8 @@ def fit_event_mean(
             warn(
                 f"The errors come from how subjects differ, so with {subjects:g} they are too low."
             )
+        elif cost and is_concrete(subjects) and subjects < _FEW_FOR_COSTS:
+            warn(f"Costs are skewed, so with {subjects:g} subjects their band is a little narrow.")
         codes = part.clusters(cluster)
         inputs = Inputs(
             rows=rows,

@@ -222,7 +222,8 @@ def test_the_check_of_a_constant_rate_is_pearsons():
 
 def test_costs_equal_events_that_are_repeated():
     repeated = pcjax.read_events(FRAME.assign(count=FRAME.price.fillna(0)), event="count")
-    ours, other = pcjax.fit_mean(VALVES, cost=True), pcjax.fit_mean(repeated)
+    with pytest.warns(AssumptionWarning, match="41 subjects their band is a little narrow"):
+        ours, other = pcjax.fit_mean(VALVES, cost=True), pcjax.fit_mean(repeated)
     close([ours(600), *ours.band(600)], [other(600), *other.band(600)])
     close(pcjax.compare(VALVES, "make", cost=True).pvalue, pcjax.compare(repeated, "make").pvalue)
     close(VALVES.subset("make == 1").to_frame().cost.sum(), FRAME.price[FRAME.make == 1].sum())
