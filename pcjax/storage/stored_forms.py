@@ -112,7 +112,7 @@ FORMS = {
         "by groups reduction subjects medians shares differences converged",
     ),
     "event_order": ("regression.EventOrderModel", f"{_COEFFICIENTS} clock"),
-    "first_events": ("data.FirstEvents", f"{_SUBJECTS} rows died event_types"),
+    "first_events": ("data.FirstEvents", f"{_SUBJECTS} rows died cost event_types"),
     "strata": ("regression.Strata", "columns length seen"),
     "pairwise_tests": (
         "comparison.PairwiseTests",

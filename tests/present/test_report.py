@@ -155,8 +155,9 @@ def test_the_test_of_curves_keeps_to_the_times_that_groups_share():
 
 def figures_of(value):
     """What a reader would find on printing it."""
-    if isinstance(value, pd.DataFrame):
-        return value.to_numpy(float).ravel()
+    if isinstance(value, pd.DataFrame | pd.Series):
+        ids = value.index.astype(float) if value.index.name == "id" else []
+        return np.append(value.to_numpy(float), ids)
     if hasattr(value, "pvalue"):
         names = ("pvalue", "dispersion", "permutations", "effect")
         ends = value.interval() if hasattr(value, "effect") else ()
