@@ -316,7 +316,10 @@ def study(analysis, count):
     import pcjax
 
     means = (lambda t: t, lambda t: 1.1 * t)
-    design = pcjax.simulate.PanelDesign((100, 100), means, pcjax.simulate.GridVisits(range(1, 11)))
+    # With no frailty the negative binomial fit is on its boundary, where the peer is slow.
+    frailty = 0.5 * (analysis in ("statsmodels", "event_rates"))
+    scheme = pcjax.simulate.GridVisits(range(1, 11))
+    design = pcjax.simulate.PanelDesign((100, 100), means, scheme, frailty)
     if analysis == "statsmodels":
         frames = [design(seed).to_frame() for seed in range(count)]
         return lambda: [_negative_binomial(_totals(frame)) for frame in frames], None
