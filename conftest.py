@@ -64,11 +64,28 @@ THOROUGH = (
     "tests/test_examples",
     "tests/test_options",
 )
+# The costliest of those that repeat a method which other tests run. `make test-slow` has them.
+SLOW = (
+    "test_a_reports_script_runs_and_a_narrow_console_copes",
+    "test_article[",
+    "test_estimates_can_be_traced[fit_accelerated_means]",
+    "test_minimum_chi_square_is_gmm_and_holds_its_size",
+    "test_page[deaths]",
+    "test_page[mean-ratio]",
+    "test_page[results]",
+    "test_page[simulation]",
+    "test_page[forecasts]",
+    "test_page[trials]",
+    "test_pearson_residuals_allow_for_a_fitted_frailty",
+    "test_several_groups_and_another_reference",
+    "test_the_size_with_matched_pairs",
+)
 SLOW_EXAMPLES = ("calibrate", "check_accelerator")
 
 
 def pytest_itemcollected(item):
     if item.nodeid.startswith(THOROUGH):
         item.add_marker("thorough")
-    if item.name.startswith("pcjax.") and item.name.endswith(SLOW_EXAMPLES):
+    is_example = item.name.startswith("pcjax.")
+    if item.name.startswith(SLOW) or (is_example and item.name.endswith(SLOW_EXAMPLES)):
         item.add_marker("slow")
