@@ -12,7 +12,6 @@ from pcjax._core.errors import check_choice, warn
 from pcjax._core.failure import require
 from pcjax._core.tree import is_concrete, namespace, static, to_host
 from pcjax._core.types import Array, ArrayLike, PyTree
-from pcjax._numerics.arrays import bucket
 from pcjax._numerics.linalg import standard_errors
 from pcjax.basis import ISpline, SplineCurve, starting_curve
 from pcjax.data import PanelData, Visits
@@ -184,16 +183,9 @@ def fit_accelerated_means(
     scaling, scaled = to_host(_standardised(matrix, data.weights))
     start = cast(SplineCurve, starting_curve(data, basis or "spline"))
     codes = data.clusters(cluster, warn_if_few=False)
-    # Padded, so that files of like size share a program.
-    padded = PanelData.from_visits(
-        {"count": data.visits.padded},
-        bucket(data.most_visits),
-        data.pad(data.weights),
-        data.pad(data.followup),
-        ids=data.ids,
+    data = data.with_covariates(
+        {"z": scaled} | ({} if codes is None else {"clusters": codes}), keep=()
     )
-    columns = {"z": scaled} | ({} if codes is None else {"clusters": codes})
-    data = padded.with_covariates({name: data.pad(x) for name, x in columns.items()})
     fit, coef, curve = _ESTIMATORS[estimator](data, start, cluster and "clusters")
     infinite = to_host(_unbounded(scaled, with_events, coef))
     check_bounded(infinite, design.names)
