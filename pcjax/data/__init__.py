@@ -12,6 +12,7 @@ from pcjax.data._likelihood_rows import EventIntervals
 from pcjax.data._panel import PanelData
 from pcjax.data._subjects import Subjects
 from pcjax.data._visits import Visits
+from pcjax.data._visits import moved_visits as moved_visits
 
 if TYPE_CHECKING:
     from pcjax.reading import read_gaps, read_panel

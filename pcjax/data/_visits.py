@@ -1,6 +1,6 @@
 """Visits as flat arrays with a subject index, so that memory follows the visits."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Self
 
@@ -132,20 +132,7 @@ class Visits(Tree):
         grid, slots = index_times(jnp.concatenate([time, start]))
         slot, start_slot = jnp.split(slots, 2)
         last_slot = jnp.zeros(n, slot.dtype).at[subject].max(slot)
-        return Visits(
-            time=grid[slot],
-            start=grid[start_slot],
-            count=count,
-            total=jnp.nan * count,
-            subject=subject,
-            mask=mask,
-            last=grid[last_slot],
-            distinct_times=grid,
-            slot=slot,
-            start_slot=start_slot,
-            last_slot=last_slot,
-            whole=False,
-        ).masked(mask)
+        return moved_visits(grid, (slot, start_slot, last_slot), subject, count, mask)
 
     def event_intervals(self) -> EventIntervals:
         """The intervals in which events were seen, which is all that a likelihood needs."""
@@ -309,6 +296,30 @@ class Visits(Tree):
         )
         values = xp.concatenate([xp.zeros(1), values])
         return nan_unless(valid, pad(values, len(self.padded.distinct_times), values[-1]))
+
+
+def moved_visits(
+    grid: Array, slots: Sequence[Array], subject: Array, count: Array, mask: Array
+) -> Visits:
+    """Rows that were moved to another clock, on which their running totals are unknown.
+
+    `slots` are the places on the `grid` of their times, their starts, and each subject's last.
+    """
+    slot, start_slot, last_slot = (each.astype(np.int32) for each in slots)
+    return Visits(
+        time=grid[slot],
+        start=grid[start_slot],
+        count=count,
+        total=count * np.nan,
+        subject=subject,
+        mask=mask,
+        last=grid[last_slot],
+        distinct_times=grid,
+        slot=slot,
+        start_slot=start_slot,
+        last_slot=last_slot,
+        whole=False,
+    ).masked(mask)
 
 
 def _compress(visits: Visits) -> EventIntervals:

@@ -12,7 +12,7 @@ from pcjax._core.tree import Tree, is_concrete, namespace
 from pcjax._core.types import Array, ArrayLike
 from pcjax._numerics.clusters import cluster_codes, cluster_count
 from pcjax.basis import Curve
-from pcjax.data import Changes, Subjects, Visits
+from pcjax.data import Changes, Subjects, Visits, moved_visits
 from pcjax.formula import Extras, ModelColumns, NewCovariates, stratum_of
 
 _SMALL_STRATUM = 5, 25
@@ -65,26 +65,12 @@ def end_to_end(
         kept = xp.arange(extras.strata * size + 1)
     earlier = xp.maximum(kept - 1, 0) // size
     grid = earlier * length + xp.asarray(rows.distinct_times)[kept - earlier * size]
-    slot, start_slot, last_slot = (each.astype(np.int32) for each in slots)
-    moved = Visits(
-        time=grid[slot],
-        start=grid[start_slot],
-        count=rows.count,
-        total=rows.count * np.nan,
-        subject=rows.subject,
-        mask=rows.mask,
-        last=grid[last_slot],
-        distinct_times=grid,
-        slot=slot,
-        start_slot=start_slot,
-        last_slot=last_slot,
-        whole=False,
-    )
+    moved = moved_visits(grid, slots, rows.subject, rows.count, rows.mask)
     shift = own[changes.visit] * length
     changes = changes._replace(start=changes.start + shift, time=changes.time + shift)
     seen = (weights * (rows.last > 0)) @ (stratum[:, None] == np.arange(extras.strata)) > 0
     return (
-        moved.masked(rows.mask),
+        moved,
         changes,
         Strata(columns=extras.strata_columns, length=length, seen=seen),
     )
