@@ -8,6 +8,8 @@ from support import close
 
 import pcjax
 from pcjax import inference, mean, solvers, survival
+from pcjax._numerics import batching
+from pcjax._numerics.intervals import intervals_of
 from pcjax.data import Changes
 
 DATA = pcjax.datasets.epilepsy()
@@ -83,3 +85,27 @@ def test_a_direction_of_departure_matters_to_efficiency():
         < 1
         < alternative.pitman_efficiency(early, late, np.array([0, 1.0]))
     )
+
+
+def test_seldom_skips_its_work_for_a_batch_in_which_none_needs_it():
+    runs = []
+
+    def one(x):
+        def work():
+            jax.debug.callback(lambda: runs.append(1))
+            return -x
+
+        return batching.seldom(x > 2, work, x)
+
+    batch = jax.jit(jax.vmap(jax.vmap(one)))
+    assert batch(np.array([[0, 1], [2, 1]])).tolist() == [[0, 1], [2, 1]] and not runs
+    assert batch(np.array([[0, 1], [3, 1]])).tolist() == [[0, 1], [-3, 1]] and runs
+
+
+@pytest.mark.parametrize("times", [2, 7, 30])
+def test_rows_are_given_their_own_intervals(times):
+    start, end = np.sort(np.random.default_rng(0).integers(0, times, (2, 200)), axis=0)
+    like = intervals_of(start, end, times)
+    assert (len(like.start) < 200) == (times < 30)
+    assert (like.by_row(like.start) == start).all() and (like.by_row(like.end) == end).all()
+    assert like.sums(np.ones(200)) @ (like.end - like.start) == (end - start).sum()

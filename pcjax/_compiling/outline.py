@@ -15,6 +15,8 @@ import numpy as np
 from jax.extend import core
 from jax.interpreters import partial_eval
 
+from pcjax._numerics.batching import anywhere
+
 # Python functions, which cannot be compared. See `Outline.before_derivatives`.
 _DERIVATIVE_RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
 _LIBRARIES = tuple(
@@ -29,7 +31,7 @@ class Outline:
     """`largest` is the size of the largest array, and `work` the total over all operations.
 
     `uneven` says that there is a heavy branch, or a heavy loop of no fixed length, and `own_rules`
-    that the user has defined a derivative.
+    that the user has defined a derivative. A branch of `seldom` counts in `work` alone.
     """
 
     def __init__(
@@ -102,11 +104,20 @@ def _has_own_rule(eqn: core.JaxprEqn) -> bool:
     return not all(str(source).partition(" at ")[2].startswith(_LIBRARIES) for source in sources)
 
 
+def _is_agreed(eqn: core.JaxprEqn, agreed: set) -> bool:
+    """Whether it makes, or branches on, a flag from `anywhere`, which is one for a whole batch."""
+    if eqn.primitive.name == "custom_vmap_call":
+        return eqn.params["rule"].rule is anywhere.vmap_rule
+    follows = eqn.primitive.name in ("convert_element_type", "cond")
+    return follows and not isinstance(eqn.invars[0], core.Literal) and eqn.invars[0] in agreed
+
+
 def outline(program: core.Jaxpr | core.ClosedJaxpr) -> Outline:
     if program in _known:
         return _known[program]
     jaxpr = program.jaxpr if isinstance(program, core.ClosedJaxpr) else program
     numbers: dict = {}
+    agreed: set = set()
 
     def names(variables: list) -> Iterator:
         for v in variables:
@@ -125,11 +136,14 @@ def outline(program: core.Jaxpr | core.ClosedJaxpr) -> Outline:
         sizes = [math.prod(getattr(v.aval, "shape", ())) for v in eqn.outvars]
         if platforms := eqn.params.get("branches_platforms"):  # only one of these is compiled
             inner = inner[:1] if jax.default_backend() in (platforms[0] or ()) else inner[-1:]
-        inside = sum(part.work for part in inner)
-        largest = max([largest, *sizes, *(part.largest for part in inner)])
+        inside, branches = sum(part.work for part in inner), eqn.primitive.name in ("while", "cond")
         work += sum(sizes) + inside
         uneven |= any(part.uneven for part in inner)
-        uneven |= eqn.primitive.name in ("while", "cond") and not platforms and inside > _HEAVY_LOOP
+        if not _is_agreed(eqn, agreed):
+            largest = max([largest, *sizes, *(part.largest for part in inner)])
+            uneven |= branches and not platforms and inside > _HEAVY_LOOP
+        elif not branches:
+            agreed.update(eqn.outvars)
     parts.append(tuple(names(jaxpr.outvars)))
     _known[program] = Outline(tuple(parts), largest, work, uneven, own_rules)
     return _known[program]

@@ -1,14 +1,18 @@
 """Mapping a function over many inputs in bounded memory."""
 
 from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.custom_batching import custom_vmap
 
 from pcjax._core.types import Array, Flag, PyTree, Scalar
 from pcjax._numerics.arrays import pad
 from pcjax._numerics.platforms import accelerator_memory
+
+T = TypeVar("T")
 
 # On a CPU, vectorising pays while a batch's arrays stay within the processor's cache.
 _BATCH_ELEMENTS = 1 << 15
@@ -60,3 +64,23 @@ def map_batched(function: Callable, items: Array, width: int) -> PyTree:
     index = jnp.minimum(jnp.arange(batches * width), count - 1).reshape(batches, width)
     mapped = lax.map(jax.vmap(function), items[index])
     return jax.tree.map(lambda x: x.reshape(batches * width, *x.shape[2:])[:count], mapped)
+
+
+@custom_vmap
+def anywhere(flags: Array) -> Array:
+    """Whether any is true, here or in another member of a `vmap`.
+
+    A loop or branch on this stays one for the whole batch, where JAX would mask all that it holds.
+    """
+    return jnp.any(flags)
+
+
+@anywhere.def_vmap
+def _anywhere_in_batch(_size: int, _batched: list[bool], flags: Array) -> tuple[Array, bool]:
+    return anywhere(flags), False
+
+
+def seldom(needed: Flag, work: Callable[[], T], otherwise: T) -> T:
+    """`work()` if needed. Under `vmap` it is skipped unless some member needs it."""
+    found = lax.cond(anywhere(needed), work, lambda: otherwise)
+    return jax.tree.map(lambda new, old: jnp.where(needed, new, old), found, otherwise)

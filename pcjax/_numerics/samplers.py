@@ -7,11 +7,15 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.custom_batching import sequential_vmap
 
 from pcjax._core.types import Array, Scalar
+from pcjax._numerics.batching import anywhere
+from pcjax._numerics.platforms import accelerator_memory
 
 _LARGE_MEAN = 30.0
 _TERMS_PER_PASS = 8
+_WORTH_A_LOOP = 256  # elements
 
 
 class _Rejection(NamedTuple):
@@ -32,7 +36,7 @@ def _by_rejection(
         return _Rejection(draws, state.pending & ~accepted, state.number + 1)
 
     start = _Rejection(jnp.zeros(wanted.shape), wanted, 1)
-    return lax.while_loop(lambda state: state.pending.any(), attempt, start).draws
+    return lax.while_loop(lambda state: anywhere(state.pending), attempt, start).draws
 
 
 class _Inversion(NamedTuple):
@@ -54,10 +58,10 @@ def _poisson_by_inversion(u: Array, mean: Array) -> Array:
     first = jnp.exp(-mean)
     # Past 120 terms, only rounding keeps anything left.
     return lax.while_loop(
-        lambda state: (state.left > 0).any() & (state.k < 120),
+        lambda state: anywhere(state.left > 0) & (state.k < 120),
         several_terms,
-        _Inversion(u - first, first, jnp.zeros_like(u), 0.0),
-    ).passed
+        _Inversion(u - first, first, jnp.zeros(u.shape, int), 0.0),
+    ).passed.astype(float)
 
 
 def _transformed_rejection(mean: Array, pending: Array, u: Array, v: Array) -> tuple[Array, Array]:
@@ -71,6 +75,10 @@ def _transformed_rejection(mean: Array, pending: Array, u: Array, v: Array) -> t
     hat = jnp.log(v * (1.1239 + 1.1328 / (b - 3.4)) / (a / edge**2 + b))
     possible = (k >= 0) & ((edge >= 0.013) | (v <= edge))
     return k, possible & (hat <= k * jnp.log(mean) - mean - lax.lgamma(k + 1))
+
+
+def _poisson_by_rejection(key: Array, mean: Array, wanted: Array) -> Array:
+    return _by_rejection(key, functools.partial(_transformed_rejection, mean), wanted)
 
 
 @jax.jit
@@ -96,7 +104,10 @@ def poisson(key: Array, mean: Array) -> Array:
     small = _poisson_by_inversion(
         jax.random.uniform(key, mean.shape), jnp.where(valid & ~large, mean, 0)
     )
-    rejected = _by_rejection(key, functools.partial(_transformed_rejection, mean), large)
+    # A large mean in one data set of a batch must not cost all the others a pass.
+    apart = mean.size >= _WORTH_A_LOOP and not accelerator_memory()
+    draw = sequential_vmap(_poisson_by_rejection) if apart else _poisson_by_rejection
+    rejected = draw(key, lax.stop_gradient(mean), large)
     return jnp.where(large, rejected, jnp.where(valid, small, jnp.nan))
 
 

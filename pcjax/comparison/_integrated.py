@@ -16,7 +16,14 @@ from pcjax._core.types import Array
 from pcjax.basis import ISpline
 from pcjax.comparison._checks import warn_if_visits_close
 from pcjax.comparison._curves import CurveSample, curve_plan, curves
-from pcjax.comparison._residuals import level_residuals, level_size, rate_residuals, relative, rises
+from pcjax.comparison._residuals import (
+    level_residuals,
+    level_size,
+    per_rise,
+    rate_residuals,
+    rises,
+    visit_intervals,
+)
 from pcjax.comparison._sample import Contrasts, Plan, Request, Rerun, rows_for
 from pcjax.comparison._weights import weight_table
 from pcjax.data import PanelData, Visits
@@ -31,9 +38,10 @@ def level_summaries(visits: Visits, weights: Array, weight: Array, curves: Array
 
 def _rate_summaries(visits: Visits, weights: Array, weight: Array, curves: Array) -> Array:
     """sum d(WL) dL_g / dL over all visits; the pooled fit's own ratio is 1."""
-    ratios = jnp.asarray(relative(visits, rises(visits, curves), curves[0])).at[:, 0].set(1)
-    counted = ratios * (weights[visits.subject] * visits.mask)[:, None]
-    return jnp.einsum("vjl,vg->jlg", rises(visits, weight * curves[0]), counted) / weights.sum()
+    like = visit_intervals(visits)
+    ratios = jnp.asarray(rises(like, curves) * per_rise(like, curves[0])[:, None]).at[:, 0].set(1)
+    counted = ratios * like.sums(weights[visits.subject] * visits.mask)[:, None]
+    return jnp.einsum("vjl,vg->jlg", rises(like, weight * curves[0]), counted) / weights.sum()
 
 
 class _Form(NamedTuple):

@@ -20,7 +20,7 @@ def flatten(
     counts = jnp.where(attended, counts, 0)
     subject = jnp.repeat(jnp.arange(n, dtype=jnp.int32), depth)
     time, mask, count, total = (x.T.ravel() for x in (times, attended, counts, running_sum(counts)))
-    valid = jnp.isfinite(count).all()
+    valid = jnp.isfinite(counts).all()
     if grid is not None and slots is not None:
         slot, start_slot = slots.T.ravel(), previous(slots, attended).T.ravel()
         last_slot = (slots * attended).max(0)

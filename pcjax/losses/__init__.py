@@ -2,10 +2,11 @@
 
 from pcjax._core.released import shown_names
 from pcjax.losses._cells import generalised_inverse_form, hellinger, identity_form, pearson_form
+from pcjax.losses._frailty import frailty_derivatives as frailty_derivatives
+from pcjax.losses._frailty import frailty_totals
 from pcjax.losses._generalised import GeneralisedLeastSquares
 from pcjax.losses._panel import (
     NonNegative,
-    frailty_totals,
     gamma_frailty,
     increments,
     least_squares,

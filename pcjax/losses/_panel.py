@@ -1,18 +1,15 @@
 """The built-in losses for panel counts. Terms that do not involve the model are left out."""
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from pcjax._compiling.kernels import kernel
 from pcjax._core.types import Array
 from pcjax.data import Visits
+from pcjax.losses._frailty import frailty_totals
 
 _NEGLIGIBLE = 1e-60  # below this, the higher derivatives of a logarithm would overflow
-_SHIFT = 8  # from here on, these terms of Stirling's series for log gamma are right to 1e-12
-_STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188)
 
 
 class NonNegative(NamedTuple):
@@ -141,39 +138,3 @@ def gamma_frailty(mean: Callable, visits: Visits, dispersion: Array) -> Array:
     events, total = visits.per_subject(visits.count), visits.per_subject(expected)
     counted = visits.per_subject(xlogy(visits.count, expected))
     return frailty_totals(events, total, dispersion) - counted
-
-
-def frailty_totals(events: Array, expected: Array, dispersion: Array) -> Array:
-    r"""The part of `gamma_frailty` in the totals:
-    $(N + 1/d) \log(1 + dL) - \sum_{k<N} \log(1 + kd)$.
-
-    >>> frailty_totals(jnp.array([3.0]), jnp.array([2.0]), 0.0).tolist()
-    [2.0]
-    """
-    exposure = (1 + events * dispersion) * expected * _log1p_ratio(dispersion * expected)
-    return exposure - _log_rising(events, dispersion)
-
-
-@kernel()
-def _log1p_ratio(x: Array) -> Array:
-    """log(1 + x) / x, smooth through 0."""
-    small = jnp.abs(x) < 1e-4
-    safe = jnp.where(small, 1, x)
-    return jnp.where(small, 1 - x / 2 + x**2 / 3 - x**3 / 4, jnp.log1p(safe) / safe)
-
-
-def _log_rising(n: Array, d: Array) -> Array:
-    """sum_{k<n} log(1 + k d), which is log gamma(n + 1/d) - log gamma(1/d) + n log d.
-
-    Those terms would cancel as d goes to 0. This form is smooth there, and in n. It shifts n up by
-    the gamma function's recurrence, to where Stirling's series holds.
-    """
-
-    def shifted(n: Array) -> Array:
-        m = n + _SHIFT
-        x = d / (1 + m * d)
-        series = sum(term * x ** (2 * k + 1) for k, term in enumerate(_STIRLING))
-        leading = ((m - 0.5) * d + 1) * m * _log1p_ratio(m * d) - m
-        return leading + series - jnp.log(math.prod(1 + (n + k) * d for k in range(_SHIFT)))
-
-    return shifted(n) - shifted(jnp.zeros(()))

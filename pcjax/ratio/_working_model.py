@@ -7,9 +7,7 @@ import copy
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
 from pcjax._core.limits import TIE
@@ -17,13 +15,15 @@ from pcjax._core.tree import Tree, namespace, static
 from pcjax._core.types import Array, Flag, PyTree, Scalar
 from pcjax._numerics.arrays import divide, sum_by
 from pcjax._numerics.batching import in_blocks
+from pcjax._numerics.intervals import intervals_of
 from pcjax._numerics.running import running_sum
 from pcjax.data import Visits
-from pcjax.losses import frailty_totals, xlogy
+from pcjax.losses import frailty_derivatives, frailty_totals, xlogy
 from pcjax.solvers import Problem, solve
 
 MOST_PIECES = 30
 _BLOCK = 8192
+_CELLS_A_ROW = 8  # up to this, a product with a table beats a pass over the rows
 _EXITS = 7  # further cuts. With 9 pieces by events, they make the 16 of a small file.
 _KOLMOGOROV = 1.36  # the 5% point
 # Keeps finite the coefficient of a stratum or an arm that has no events.
@@ -93,24 +93,28 @@ class WorkingModel:
         own = [rows.start * rows.mask, rows.time * rows.mask, rows.count * rows.mask, rows.subject]
         self.blocks = _blocks([jnp.take(x, trial.with_events, fill_value=0) for x in own])
         self.all_blocks = _blocks(own)
-        self.tabled = self._tabled()
+        self.tabled, self.counts = self._tabled()
         if rows.whole:
             self.exposure = self._spent(0 * rows.last, rows.last)
         else:
             self.exposure = self._by_subject(lambda s, t, _: self._spent(s, t), self.all_blocks)
 
-    def _tabled(self) -> list[Array]:
-        """Blocks of (start, time, weighted count). With few times, like rows are summed."""
+    def _tabled(self) -> tuple[list[Array], Array | None]:
+        """Blocks of (start, time, weighted count). With few times, like rows are summed.
+
+        With very few, also the counts by subject and interval.
+        """
         rows, times = self.trial.rows, jnp.asarray(self.trial.rows.distinct_times)
         start, time, count, subject = self.blocks
         if len(times) ** 2 > count.size:
-            return [start, time, self.weights[subject] * count]
-        cells, (first, last) = (
-            rows.start_slot * len(times) + rows.slot,
-            np.triu_indices(len(times), 1),
-        )
-        table = sum_by(cells, self.weights[rows.subject] * rows.count * rows.mask, len(times) ** 2)
-        return _blocks([times[first], times[last], table[first * len(times) + last]])
+            return [start, time, self.weights[subject] * count], None
+        like, count = intervals_of(rows.start_slot, rows.slot, len(times)), rows.count * rows.mask
+        ends, size = [times[like.start], times[like.end]], len(like.start)
+        if like.of_row is None or size * rows.n_subjects > _CELLS_A_ROW * len(count):
+            return _blocks([*ends, like.sums(self.weights[rows.subject] * count)]), None
+        table = sum_by(rows.subject * size + like.of_row, count, rows.n_subjects * size)
+        table = table.reshape(rows.n_subjects, size)
+        return [column[None] for column in (*ends, self.weights @ table)], table
 
     def _edges(self) -> Array:
         """Quantiles of the rows' times, weighted by their counts.
@@ -153,6 +157,12 @@ class WorkingModel:
         empty = jnp.zeros((len(self.weights), self.trial.most_pieces))
         return _fold(lambda sums, *row: sums.at[row[3]].add(terms(*row[:3])), empty, blocks)
 
+    def _over_events(self, terms: Callable[[Array, Array], Array]) -> Array:
+        """By subject, the sum over its events of `terms(start, time)` of their rows."""
+        if self.counts is not None:
+            return self.counts @ terms(self.tabled[0][0], self.tabled[1][0])
+        return self._by_subject(lambda s, t, y: terms(s, t) * y[:, None], self.blocks)
+
     def _counted(self, rates: Array) -> tuple[Array, Array, Array]:
         """sum y log(rate), its gradient, and minus its Hessian."""
 
@@ -186,11 +196,7 @@ class WorkingModel:
         mean = exposure @ rates
         w = 1 / (1 + dispersion * mean)
         u, mixed = (1 + dispersion * n) * w, weights * (n - mean) * w**2
-
-        def in_dispersion(d: Array) -> tuple[Array, Array]:
-            return jax.jvp(lambda d: weights @ frailty_totals(n, mean, d), (d,), (1.0,))
-
-        (frail, slope), (_, curvature) = jax.jvp(in_dispersion, (dispersion,), (1.0,))
+        frail, slope, curvature = frailty_derivatives(n, mean, dispersion, weights)
         counted, pull, spread = self._counted(rates)
         value = frail - counted - (weights * n) @ linear + _RIDGE * coef @ coef / 2
         gradient = [
@@ -260,9 +266,7 @@ class WorkingModel:
 
     def _attributed(self, fit: Fit) -> tuple[Array, Array, Array]:
         """By subject and piece, the events seen and expected; and sum y p p' for their shares p."""
-        seen = self._by_subject(
-            lambda s, t, y: self._shares(s, t, fit.rates)[1] * y[:, None], self.blocks
-        )
+        seen = self._over_events(lambda start, time: self._shares(start, time, fit.rates)[1])
         expected = self.exposure * fit.rates * jnp.exp(self._linear(fit.coef))[:, None]
         return (
             seen * fit.rates,
@@ -306,12 +310,12 @@ class WorkingModel:
         shares, everyone = divide(expected, expected.sum(1, keepdims=True)), self.weights @ seen
         lateness = (running_sum(everyone) - everyone / 2) / everyone.sum() - 0.5
 
-        def towards(start: Array, time: Array, count: Array) -> Array:
+        def towards(start: Array, time: Array) -> Array:
             own = self._shares(start, time, fit.rates)[1] * fit.rates
-            return own * (count * (own @ lateness))[:, None]
+            return own * (own @ lateness)[:, None]
 
         score = seen - n[:, None] * shares
-        slope = self._by_subject(towards, self.blocks) - (n * (shares @ lateness))[:, None] * shares
+        slope = self._over_events(towards) - (n * (shares @ lateness))[:, None] * shares
         # The scores say nothing of the level, which the last term pins.
         level = everyone[:, None] * everyone / everyone.sum()
         information = spread - (shares.T * self.weights * n) @ shares + level

@@ -4,12 +4,12 @@ import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
 from pcjax._compiling.kernels import kernel
 from pcjax._core.types import Array, Scalar
 from pcjax._numerics.arrays import divide, lagged, piece_heads, sum_by
+from pcjax._numerics.intervals import intervals_of
 from pcjax._numerics.linalg import inverse
 from pcjax._numerics.running import running_sum
 from pcjax.data import Visits
@@ -73,11 +73,8 @@ class _Intervals(NamedTuple):
 
     def merged(self, size: int) -> "_Intervals":
         """With few times, one interval for each (start, end)."""
-        if size**2 > len(self.counts):
-            return self
-        start, end = np.triu_indices(size, 1)
-        cells = jnp.asarray(start, np.int32), jnp.asarray(end, np.int32)
-        return self._replace(start=cells[0], end=cells[1], counts=self.table(size)[cells])
+        like = intervals_of(self.start, self.end, size)
+        return self._replace(start=like.start, end=like.end, counts=like.sums(self.counts))
 
     def objective_by_table(self, values: Array) -> Array:
         """With few times and no covariates, a logarithm for each cell and not for each visit."""

@@ -6,7 +6,6 @@ m_i + k m_i^2. That is the gamma frailty's likelihood, at a constant rate.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 
@@ -14,7 +13,7 @@ from pcjax._core.types import Array
 from pcjax._numerics.arrays import divide
 from pcjax._numerics.linalg import inverse
 from pcjax.inference import covariance
-from pcjax.losses import frailty_totals
+from pcjax.losses import frailty_derivatives, frailty_totals
 from pcjax.solvers import Problem, solve
 from pcjax.trials._totals import Totals
 
@@ -56,11 +55,7 @@ class Model:
         """That value, with its gradient and Hessian."""
         coef, k, n, x = params[:-1], params[-1], self.events, self.x
         mean = self.means(coef)
-
-        def in_dispersion(k: Array) -> tuple[Array, Array]:
-            return jax.jvp(lambda k: self.weights @ frailty_totals(n, mean, k), (k,), (1.0,))
-
-        (frail, slope), (_, curvature) = jax.jvp(in_dispersion, (k,), (1.0,))
+        frail, slope, curvature = frailty_derivatives(n, mean, k, self.weights)
         shrink = 1 / (1 + k * mean)
         residual = self.weights * (n - mean) * shrink
         cross = (residual * mean * shrink) @ x

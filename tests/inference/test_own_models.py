@@ -186,6 +186,22 @@ def test_the_frailty_totals_and_their_slopes_against_gamma_functions(d):
     close(at_zero, -((n - 2) ** 2 - n).sum() / 2, 1e-9)
 
 
+@pytest.mark.parametrize("d", [0.0, 1e-7, 1e-5, 1e-3, 0.7, 40.0])
+def test_the_frailty_derivatives_against_plain_sums(d):
+    n, mean = np.array([0, 1, 7, 30, 300]), np.array([0.1, 2, 2, 9, 250])
+    weights = np.array([1, 2, 0, 0.5, 3])
+
+    def plain(d):  # (1/d) log(1 + d m) is the integral of 1 / (1 + d s) up to m
+        nodes, masses = np.polynomial.legendre.leggauss(600)
+        share, masses = ((nodes + 1) / 2) ** 4, masses * 2 * ((nodes + 1) / 2) ** 3
+        whole = (1 + n * d) * mean * ((1 / (1 + d * mean[:, None] * share)) @ masses)
+        k = np.arange(300)
+        return weights @ (whole - (jnp.log1p(k * d) * (k < n[:, None])).sum(1))
+
+    expected = [plain(d), jax.grad(plain)(d), jax.grad(jax.grad(plain))(d)]
+    close(np.array(losses.frailty_derivatives(1.0 * n, mean, d, weights)), expected, 1e-7, 1e-7)
+
+
 @pytest.mark.parametrize("distance", [losses.hellinger, losses.pearson_form])
 def test_an_empty_cell_keeps_its_slope(distance):
     cells = jnp.array([1.0, 0.0])
