@@ -38,7 +38,7 @@ class Method(NamedTuple):
     named_groups: bool = False  # the numbers depend on which group is first
     weighted: bool = True  # a permutation refuses frequencies
     heavy: bool = False  # compiling it a second time, under vmap, is left to the slow tests
-    slow: bool = False  # a costly variant, or one that compiles again for each data set
+    slow: bool = False  # a costly variant
 
 
 def numbers(result, *names):

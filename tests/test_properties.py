@@ -1,5 +1,6 @@
 """What must change nothing, for every method in the catalogue."""
 
+import contextlib
 import inspect
 
 import api_listing
@@ -24,6 +25,8 @@ PARTS = (
     "as_gaps at_changing_rates warn_if_dependent curve_df nested_column deaths_differ "
     "Estimates.wald_test"
 )
+
+SEE_THE_DATA_AS_GIVEN = ("estimate", "contrast_test")  # so each size has its own program
 
 
 def test_the_catalogue_is_complete():
@@ -66,10 +69,11 @@ def test_invariances(name):
     same(method.load(relabelled))
 
     unit = 0.1 / 3
-    same(method.load(frame.assign(time=frame.time * unit, followup=frame.followup * unit)), unit)
-
+    rescaled = method.load(frame.assign(time=frame.time * unit, followup=frame.followup * unit))
     longer = method.load(pd.concat([frame, frame[frame["id"] == 9].assign(id=999)]))
-    same(longer.with_weights(longer.ids != "999"))
+    with contextlib.nullcontext() if name in SEE_THE_DATA_AS_GIVEN else compiles_nothing():
+        same(rescaled, unit)
+        same(longer.with_weights(longer.ids != "999"))
     doubled = data.with_weights(1 + (data.ids == "9"))
     if method.weighted:
         same(doubled, expected=method.analysis(longer, 1.0))

@@ -10,6 +10,7 @@ from pcjax.data._events import EventData, FirstEvents
 from pcjax.data._gaps import GapData
 from pcjax.data._likelihood_rows import EventIntervals
 from pcjax.data._panel import PanelData
+from pcjax.data._panel import padded_panel as padded_panel
 from pcjax.data._subjects import Subjects
 from pcjax.data._visits import Visits
 from pcjax.data._visits import moved_visits as moved_visits

@@ -14,7 +14,7 @@ from pcjax._core.limits import TIE
 from pcjax._core.names import Label, find_name
 from pcjax._core.tree import is_concrete, namespace, static
 from pcjax._core.types import Array, ArrayLike
-from pcjax._numerics.arrays import pad
+from pcjax._numerics.arrays import bucket, pad
 from pcjax.data._arrays import covariate_columns, death_flags, one_each, require_cells, visit_tables
 from pcjax.data._columns import Changes
 from pcjax.data._describing import event_tallies
@@ -267,3 +267,15 @@ class PanelData(Subjects):
             f"visits={sum(int(np.sum(visits.mask)) for visits in streams)}, "
             f"events={int(self.events_by_subject().sum())}, columns={list(self.columns)})"
         )
+
+
+def padded_panel(data: PanelData, columns: Mapping[str, Array | None]) -> PanelData:
+    """The counts and these columns alone, padded so that files of like size share a program."""
+    padded = PanelData.from_visits(
+        {"count": data.visits.padded},
+        bucket(data.most_visits),
+        data.pad(data.weights),
+        data.pad(data.followup),
+        ids=data.ids,
+    )
+    return padded.with_covariates({n: data.pad(x) for n, x in columns.items() if x is not None})

@@ -13,7 +13,7 @@ from pcjax._core.types import Array, PyTree, Scalar
 from pcjax._numerics.clusters import cluster_df
 from pcjax._numerics.linalg import standard_errors
 from pcjax.basis import ISpline, PowerCurve, SmoothCurve, SplineCurve, starting_curve
-from pcjax.data import EventData, GapData, PanelData, Visits
+from pcjax.data import EventData, GapData, PanelData, Visits, padded_panel
 from pcjax.events import EventMean, EventMeans, fit_event_mean
 from pcjax.inference import covariance, linearize
 from pcjax.losses import gamma_frailty
@@ -162,7 +162,8 @@ def fit_mean(
             part.require_events()
             model = chosen
             start = cast(SplineCurve, starting_curve(part, generous(chosen.basis, part)))
-            fit, cov, extra["penalty"] = to_host(fit_penalised(model, part, start, weight, cluster))
+            padded, named = padded_panel(part, {"clusters": codes}), cluster and "clusters"
+            fit, cov, extra["penalty"] = to_host(fit_penalised(model, padded, start, weight, named))
             converged, df, errors = fit.solution.converged, cluster_df(weights, codes), None
         else:
             model = with_knots(chosen, part)

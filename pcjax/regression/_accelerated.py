@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import cast
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -14,7 +15,7 @@ from pcjax._core.tree import is_concrete, namespace, static, to_host
 from pcjax._core.types import Array, ArrayLike, PyTree
 from pcjax._numerics.linalg import standard_errors
 from pcjax.basis import ISpline, SplineCurve, starting_curve
-from pcjax.data import PanelData, Visits
+from pcjax.data import PanelData, Visits, padded_panel
 from pcjax.formula import ModelColumns, NewCovariates, check_rank, for_outcome, model_matrix
 from pcjax.inference import Coefficients, Estimate, Scaling, check_bounded, estimate, unbounded
 from pcjax.losses import likelihood, xlogy
@@ -180,14 +181,14 @@ def fit_accelerated_means(
             "No subject with events has two visits, so the counts say nothing about the curve's "
             "shape given their totals. Use estimator='likelihood'.",
         )
-    scaling, scaled = to_host(_standardised(matrix, data.weights))
-    start = cast(SplineCurve, starting_curve(data, basis or "spline"))
+    # As JAX's arrays, since a plain number, such as the last time, is built into a program.
+    start = cast(SplineCurve, jax.device_put(starting_curve(data, basis or "spline")))
     codes = data.clusters(cluster, warn_if_few=False)
-    data = data.with_covariates(
-        {"z": scaled} | ({} if codes is None else {"clusters": codes}), keep=()
-    )
+    data = padded_panel(data, {"clusters": codes})
+    scaling, scaled = to_host(_standardised(data.pad(matrix), data.weights))
+    data = data.with_covariates({"z": scaled})
     fit, coef, curve = _ESTIMATORS[estimator](data, start, cluster and "clusters")
-    infinite = to_host(_unbounded(scaled, with_events, coef))
+    infinite = to_host(_unbounded(scaled, data.pad(with_events), coef))
     check_bounded(infinite, design.names)
     cov = fit.cov[: len(coef), : len(coef)] / scaling.spread / scaling.spread[:, None]
     result = AcceleratedMeans(
