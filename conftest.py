@@ -67,6 +67,7 @@ THOROUGH = (
 # The costliest of those that repeat a method which other tests run. `make test-slow` has them.
 SLOW = (
     "test_a_reports_script_runs_and_a_narrow_console_copes",
+    "test_a_study_on_a_grid_runs_side_by_side",
     "test_article[",
     "test_estimates_can_be_traced[fit_accelerated_means]",
     "test_minimum_chi_square_is_gmm_and_holds_its_size",

@@ -3,6 +3,7 @@
 from numbers import Integral
 
 from pcjax._core.errors import DataError, warn
+from pcjax._core.types import Scalar
 
 _MINUTE_OF_WORK = 1e10
 # Times closer than this, relatively, are ties that rounding has split.
@@ -41,3 +42,12 @@ def warn_if_long(work: float, what: str, remedy: str) -> None:
     """Before a method whose `work`, in arithmetic steps, grows faster than its data."""
     if work > _MINUTE_OF_WORK:
         warn(f"{what}, so this may take a minute, or far longer. {remedy}", UserWarning)
+
+
+def warn_if_few_subjects(subjects: Scalar, fewest: int) -> None:
+    """`fewest` is where a method's intervals reach their level in the calibration."""
+    if subjects < fewest:
+        warn(
+            f"The errors come from how subjects differ. With only {subjects:g}, intervals cover "
+            "too seldom."
+        )

@@ -31,7 +31,7 @@ from pcjax.events._kernels import (
     measures_with_cov,
 )
 from pcjax.inference import Coefficients, Derived
-from pcjax.results.base import Result, as_frame, draw, nan_if_failed
+from pcjax.results.base import Result, as_frame, draw, kept_data, nan_if_failed
 from pcjax.results.by_label import Results
 from pcjax.results.estimates import Estimates, curve_times, only_variances, time_names
 from pcjax.survival import SurvivalCurve
@@ -93,12 +93,7 @@ class EventMean(Result):
         return mean / factor, mean * factor
 
     def _kept(self) -> Inputs:
-        if self._inputs is None:
-            raise ValueError(
-                "This needs the data, which a saved fit, or one returned from jit, does not keep. "
-                "Fit again."
-            )
-        return self._inputs
+        return kept_data(self._inputs)
 
     def _within(self, tau: ArrayLike) -> Array:
         horizon = namespace(tau).asarray(tau, float)

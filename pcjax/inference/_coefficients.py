@@ -3,12 +3,15 @@
 import numpy as np
 import pandas as pd
 
-from pcjax._core.tree import namespace, static, transient
+from pcjax._core.errors import warn
+from pcjax._core.tree import is_concrete, namespace, static, transient
 from pcjax._core.types import Array, ArrayLike, Axes, Flag
 from pcjax.results.base import Result, as_frame
 from pcjax.results.estimates import Estimates
 from pcjax.results.hypothesis import HypothesisTest
 from pcjax.results.wald import Terms, combinations, wald_test
+
+_PER_TERM = 20  # subjects, for a joint test to hold its size
 
 
 class Coefficients(Result):
@@ -64,11 +67,21 @@ class Coefficients(Result):
         Returns:
             A `HypothesisTest`.
         """
-        if not small_sample:
-            return self.estimates().wald_test(terms, value)
         rows = combinations(self.names, terms)
+        if not small_sample:
+            self._warn_if_many_terms(len(rows))
+            return self.estimates().wald_test(terms, value)
         distance = rows @ self.coef - np.asarray(value)
         return wald_test(distance, *self._small_sample(rows), self.converged)
+
+    def _warn_if_many_terms(self, size: int) -> None:
+        if size == 1 or self.influences is None or self.error_df is not None:
+            return
+        if is_concrete(self.influences) and (n := self.influences[1].sum()) < _PER_TERM * size:
+            warn(
+                f"With {size} terms and only {n:g} subjects, this test rejects too often. Give "
+                "wald_test small_sample=True."
+            )
 
     def _small_sample(self, rows: np.ndarray) -> tuple[Array, Array]:
         """An unbiased sandwich, and the df of the Wishart law whose entries vary as much."""

@@ -59,8 +59,8 @@ def frailty_derivatives(events: Array, expected: Array, d: Array, weights: Array
     # The last entry is the `shifted(0)` of `_log_rising`, which every subject shares.
     n, each = jnp.append(events, 0), jnp.append(weights, -weights.sum())
     m = n + _SHIFT
-    parts = _leading(m - 0.5, m, d), _series(m, d), _recurrence(n, d), (m, 0, 0)
-    rising = [leading + series - steps - linear for leading, series, steps, linear in zip(*parts)]
+    parts = zip(_leading(m - 0.5, m, d), _series(m, d), _recurrence(n, d), [m, 0 * m, 0 * m])
+    rising = [leading + series - steps - linear for leading, series, steps, linear in parts]
     return [weights @ a - each @ b for a, b in zip(_leading(events, expected, d), rising)]
 
 

@@ -6,8 +6,9 @@ from typing import cast, overload
 import jax.numpy as jnp
 
 from pcjax._compiling.kernels import kernel
-from pcjax._core.errors import DataError, check_choice, warn
+from pcjax._core.errors import DataError, check_choice
 from pcjax._core.failure import require
+from pcjax._core.limits import warn_if_few_subjects
 from pcjax._core.tree import is_concrete, to_host
 from pcjax._core.types import Array, PyTree, Scalar
 from pcjax._numerics.clusters import cluster_df
@@ -172,11 +173,8 @@ def fit_mean(
         if isinstance(fit.curve, PowerCurve):
             extra = {"scale": fit.curve.scale, "shape": fit.curve.shape}
         check_converged(converged, "The mean function", fit.why_not())
-        if is_concrete(part) and cov is not None and (n := part.weights @ part.observed) < _FEW:
-            warn(
-                f"The errors come from how subjects differ. With only {n:g}, intervals cover too "
-                "seldom."
-            )
+        if is_concrete(part) and cov is not None:
+            warn_if_few_subjects(part.weights @ part.observed, _FEW)
         result = MeanFit(
             loss=model.loss_name,
             basis=model.basis_name,

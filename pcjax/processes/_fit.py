@@ -9,6 +9,7 @@ import numpy as np
 from pcjax._compiling.kernels import kernel
 from pcjax._core.errors import check_choice, warn
 from pcjax._core.failure import require
+from pcjax._core.limits import warn_if_few_subjects
 from pcjax._core.tree import is_concrete, namespace, to_host
 from pcjax._core.types import Array
 from pcjax._numerics.arrays import divide, pad
@@ -25,6 +26,7 @@ from pcjax.processes._shapes import SHAPES, Baseline
 from pcjax.results.base import check_converged, nan_if_failed
 
 _FEWEST_FOR_SANDWICH = 10
+_FEW, _MUCH_DISPERSION = 50, 0.3
 _CLEAR_EXCESS = 2.33  # one-sided, at 1%
 
 
@@ -71,6 +73,8 @@ def _review(found: Findings, model: Model) -> None:
             "The subjects differ more than a Poisson process allows, so the errors and forecasts "
             "are too narrow. Add frailty=True."
         )
+    if model.frailty and found.fitted.params[-1] > _MUCH_DISPERSION:
+        warn_if_few_subjects(model.history.weights.sum(), _FEW)
 
 
 def _pivot_df(model: Model) -> Array | None:

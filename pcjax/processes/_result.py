@@ -22,7 +22,7 @@ from pcjax.processes._forecast import Prediction, backtest, predict, waiting_tim
 from pcjax.processes._forecast_result import Backtest, Forecast, central
 from pcjax.processes._model import Model
 from pcjax.processes._shapes import Baseline
-from pcjax.results.base import as_frame, check_converged, draw, nan_if_failed
+from pcjax.results.base import as_frame, check_converged, draw, kept_data, nan_if_failed
 from pcjax.results.estimates import Estimates, only_variances
 from pcjax.results.hypothesis import HypothesisTest
 
@@ -132,13 +132,9 @@ class ProcessFit(Coefficients):
         return as_frame(columns, ("rate", "mtbf"), "now")
 
     def _with_data(self) -> Kept:
-        if self._kept is None:
-            raise ValueError(
-                "This needs the data, which a saved fit, or one returned from jit, does not keep. "
-                "Fit again."
-            )
+        kept = kept_data(self._kept)
         check_converged(self.converged, "The process model", "Try a simpler shape.")
-        return self._kept
+        return kept
 
     def _in_service(self, choice: Choice) -> Array:
         data, size = self._with_data().data, self._with_data().model.history.size

@@ -8,7 +8,7 @@ import numpy as np
 
 from pcjax._compiling.kernels import kernel
 from pcjax._core.errors import check_choice, warn
-from pcjax._core.limits import check_count
+from pcjax._core.limits import check_count, warn_if_few_subjects
 from pcjax._core.tree import is_concrete, namespace, static, to_host
 from pcjax._core.types import Array
 from pcjax._numerics.arrays import index_times, lagged, pad, sum_by
@@ -21,6 +21,8 @@ from pcjax.inference import Coefficients, Scaling, check_bounded, covariance, li
 from pcjax.results.base import check_converged, nan_if_failed
 from pcjax.solvers import Solution
 from pcjax.survival import Stratum, at_risk, fit_rates
+
+_FEW = 50  # subjects
 
 
 class EventOrderModel(Coefficients):
@@ -147,6 +149,8 @@ def fit_event_order(
     )
     check_bounded(infinite, design.names)
     check_converged(converged, "The model by event order", "Pool later events with pool_from=.")
+    if se == "robust" and clusters is None and is_concrete(data):
+        warn_if_few_subjects(data.weights.sum(), _FEW)
     model = EventOrderModel(
         names=design.names,
         coef=coef,

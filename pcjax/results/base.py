@@ -18,6 +18,7 @@ from pcjax._core.types import Array, ArrayLike, Axes, Flag
 from pcjax.results.notebook import html_tables
 
 T = TypeVar("T", bound="Result")
+D = TypeVar("D")
 
 
 class Result(Tree):
@@ -86,3 +87,13 @@ def check_converged(converged: Flag, what: str, remedy: str) -> None:
     if is_concrete(converged) and not np.all(converged):
         message = f"{what} did not converge, so do not rely on the result. {remedy}"
         warn(message, ConvergenceWarning)
+
+
+def kept_data(kept: D | None) -> D:
+    """What a result holds of its data, for a method that reads them again."""
+    if kept is None:
+        raise ValueError(
+            "This needs the data, which a saved fit, or one returned from jit, does not keep. "
+            "Fit again."
+        )
+    return kept

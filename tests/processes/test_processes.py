@@ -4,6 +4,8 @@ valve_seats.csv is from Nelson (1995), Technometrics 37, as in R's survival pack
 """
 
 import json
+import warnings
+from importlib import resources
 from pathlib import Path
 
 import jax
@@ -270,3 +272,25 @@ def test_the_commands_and_the_report(tmp_path, monkeypatch):
     opening = run("report --cost price --unit days --horizon 365")
     assert "Events are speeding up" in opening and "about 45 more in the next 365 days" in opening
     assert "They will cost about" in opening
+
+
+def test_few_units_that_differ_much_are_warned_of():
+    many = pcjax.datasets.infections()
+    few = many.with_weights(1.0 * (np.arange(many.n_subjects) < 40))
+    for fit in (
+        lambda data: fit_process(data, frailty=True),
+        lambda data: pcjax.fit_event_order(data, "treatment"),
+    ):
+        with pytest.warns(AssumptionWarning, match="With only 40,"):
+            fit(few)
+        with warnings.catch_warnings():
+            warnings.simplefilter("error")
+            fit(many)
+
+
+def test_the_reverse_regression_from_the_command_line():
+    path = str(resources.files("pcjax") / "datasets" / "bladder.csv")
+    flags = "number --model reverse --died died --followup followup --json"
+    shown = CliRunner().invoke(main, ["regress", path, *flags.split()])
+    expected = pcjax.fit_reverse_means(pcjax.datasets.bladder(), "number")
+    close(json.loads(shown.stdout)["coef"], expected.coef)

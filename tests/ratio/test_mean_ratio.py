@@ -11,6 +11,7 @@ from support import close, quiet, real, within_error
 
 import pcjax
 from pcjax import DataError, mean_ratio, read_panel
+from pcjax.studies import _program
 
 
 def trial(seed=0, sizes=(40, 40), ratio=0.6, late=1.0):
@@ -338,3 +339,17 @@ def test_a_steep_rise_after_one_arm_has_stopped_is_no_effect():
     design = pcjax.simulate.PanelDesign((100, 100), lambda t: 3 * (t / 6) ** 4, visits, 0.5)
     study = pcjax.monte_carlo(design, lambda d: mean_ratio(d, "group", permutations=0), 1000)
     within_error(study.rejection_rate(), 0.05, 1000)
+
+
+def test_a_study_on_a_grid_runs_side_by_side_and_equals_single_calls():
+    """Under a trace the counts are one table by subject and interval."""
+    design = pcjax.simulate.PanelDesign((40, 40), lambda t: 0.1 * t, frailty=1.0)
+
+    def analysis(data):
+        steady = pcjax.proportionality_test(data, "group", permutations=0)
+        return pcjax.mean_ratio(data, "group", permutations=0).pvalue, steady.pvalue
+
+    program = _program.Program(_program.Job(design, analysis, 0, None, False, True, "grid"), {})
+    assert program.width > 1
+    singly = [analysis(design(pcjax.studies.replicate_key(0, index))) for index in range(4)]
+    close(np.transpose(program.run({}, 0, 4).results), singly, 1e-6)

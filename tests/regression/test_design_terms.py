@@ -201,6 +201,9 @@ def test_the_small_sample_wald_test_has_a_wider_reference():
     model = fit_proportional_means(DATA, "treatment")
     plain, small = model.wald_test(), model.wald_test(small_sample=True)
     assert small.pvalue > stats.chi2.sf(small.statistic, 2) and small.statistic > plain.statistic
+    few = fit_proportional_means(DATA.with_weights(1.0 * (np.arange(116) % 3 == 0)), "treatment")
+    with pytest.warns(pcjax.AssumptionWarning, match="2 terms and only 39 subjects"):
+        few.wald_test()
 
 
 def test_a_step_band_spans_the_visits_on_either_side():

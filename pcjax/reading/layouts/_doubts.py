@@ -1,9 +1,13 @@
 """Warnings that a table may mean something other than what the call says."""
 
+import re
+from typing import cast
+
 import numpy as np
 
 from pcjax._core.errors import DataError
 from pcjax._core.names import fold
+from pcjax._core.patterns import rows_end_at_events
 from pcjax.reading.formats._table import Table
 from pcjax.reading.layouts._behaviour import DEATH_WORDS, LEAVING_WORDS, Histories
 from pcjax.reading.layouts._roles import spelled, yes_rows
@@ -15,6 +19,7 @@ _MOST_LABELS = 20
 _SAMPLE = 50_000  # rows, past which the first subjects speak for all
 _REGULAR = 0.7  # the share of a diary's rows that follow the one before at the usual step
 _DIARY_ENTRIES = 7  # a subject, on average
+_BEFORE_TRIAL, _FLAGGED = re.compile(r"baseline|screening|run.?in"), re.compile("y")
 
 
 def _numbers(clock: Clock, name: str) -> np.ndarray | None:
@@ -140,3 +145,51 @@ def doubt_diary(table: Table, lengths: np.ndarray, counts: np.ndarray) -> None:
             f"break. Their counts are too low to cover it, but were taken to. If a day with no "
             f"entry was not observed, give diary={step:g}."
         )
+
+
+def doubt_counts(
+    table: Table,
+    counts: list[str],
+    kind: np.ndarray,
+    times: np.ndarray,
+    new: np.ndarray,
+    visited: np.ndarray,
+) -> None:
+    """Rows may be exact events and not visits, and a count may be from before the trial."""
+    for code in range(kind.max() + 1):
+        rows = visited & (kind == code)
+        subject, time = table.subject[rows], times[rows]
+        for name, column in zip(counts, new[rows].T):
+            flagged = (
+                table.options.start
+                and fold(name) in ("event", "status")
+                and column.max(initial=0) == 1
+            )
+            inner = time[np.diff(subject, append=-1) == 0] if flagged else time[:0]
+            if rows_end_at_events(subject, time, column) or 2 * len(np.unique(inner)) > len(inner):
+                table.ledger.doubt(
+                    f"The rows look like exact event times: column {name!r} marks one event at the "
+                    "end of each. Read as visits, the events move earlier, and curves and tests "
+                    f"are wrong. Use read_events, with event={name!r} in place of count=."
+                )
+    for name, cells in table.columns.items():
+        if (
+            cells.is_text
+            and len(cells.distinct) < 200
+            and re.search("visit|ablfl|period|epoch|phase", fold(name))
+        ):
+            words = _FLAGGED if fold(name) == "ablfl" else _BEFORE_TRIAL
+            early = cells.spread([bool(words.fullmatch(fold(c))) for c in cells.distinct]) == 1
+            if (rows := early & (new.sum(1) > 0)).any():
+                column = name if name.isidentifier() else f"`{name}`"
+                where = f"{column} != {table.shown(name, int(rows.argmax()))}"
+                where = (
+                    f"({given}) and {where}"
+                    if isinstance(given := table.options.where, str)
+                    else where
+                )
+                remedy = (
+                    "Its count was read as events after time 0. If it is not, give "
+                    f"where={where!r}."
+                )
+                return table.ledger.warn(cast(str, table.fault(name, rows, remedy)), where=where)

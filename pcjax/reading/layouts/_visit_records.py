@@ -1,6 +1,5 @@
 """The checked rows of a table of visits."""
 
-import re
 from collections.abc import Sequence
 from typing import NamedTuple, cast
 
@@ -9,13 +8,11 @@ import pandas as pd
 
 from pcjax._core.errors import DataError, check_choice
 from pcjax._core.limits import TIE, check_limit
-from pcjax._core.names import fold
-from pcjax._core.patterns import rows_end_at_events
 from pcjax.reading.formats._ledger import Ledger
 from pcjax.reading.formats._options import Options, Role, listed
 from pcjax.reading.formats._table import Table, before
 from pcjax.reading.layouts._covariates import Roster, read_covariates
-from pcjax.reading.layouts._doubts import doubt_covariates, doubt_diary, doubt_totals
+from pcjax.reading.layouts._doubts import doubt_counts, doubt_covariates, doubt_diary, doubt_totals
 from pcjax.reading.layouts._ends import clock_with_deaths
 from pcjax.reading.layouts._opening import opened, read_weights
 from pcjax.reading.layouts._roles import (
@@ -36,7 +33,6 @@ _MISSING_RULES = {
     "truncate": "ended their subjects' records",
     "zero": "were taken as no new events",
 }
-_BEFORE_TRIAL, _FLAGGED = re.compile(r"baseline|screening|run.?in"), re.compile("y")
 
 
 class VisitRecords(NamedTuple):
@@ -149,7 +145,7 @@ def _read(table: Table, options: Options) -> VisitRecords:
     new, visited = _new_counts(table, counts, values, times, opens)
     if not visited.any():
         table.ledger.stop(f"Column {time!r} has no visit after time 0. Check that time= is right.")
-    _warn_of_other_meanings(table, counts, kind, times, new, visited)
+    doubt_counts(table, counts, kind, times, new, visited)
     if not (event_type or options.wide or frequencies is not None):
         doubt_covariates(table, clock, times)
     if starts is None and not options.cumulative:
@@ -310,50 +306,3 @@ def _new_counts(
         if not cumulative and len(rows):
             doubt_totals(table, name, record[rows], given, rows)
     return new, visited
-
-
-def _warn_of_other_meanings(
-    table: Table,
-    counts: list[str],
-    kind: np.ndarray,
-    times: np.ndarray,
-    new: np.ndarray,
-    visited: np.ndarray,
-) -> None:
-    for code in range(kind.max() + 1):
-        rows = visited & (kind == code)
-        subject, time = table.subject[rows], times[rows]
-        for name, column in zip(counts, new[rows].T):
-            flagged = (
-                table.options.start
-                and fold(name) in ("event", "status")
-                and column.max(initial=0) == 1
-            )
-            inner = time[np.diff(subject, append=-1) == 0] if flagged else time[:0]
-            if rows_end_at_events(subject, time, column) or 2 * len(np.unique(inner)) > len(inner):
-                table.ledger.doubt(
-                    f"The rows look like exact event times: column {name!r} marks one event at the "
-                    "end of each. Read as visits, the events move earlier, and curves and tests "
-                    f"are wrong. Use read_events, with event={name!r} in place of count=."
-                )
-    for name, cells in table.columns.items():
-        if (
-            cells.is_text
-            and len(cells.distinct) < 200
-            and re.search("visit|ablfl|period|epoch|phase", fold(name))
-        ):
-            words = _FLAGGED if fold(name) == "ablfl" else _BEFORE_TRIAL
-            early = cells.spread([bool(words.fullmatch(fold(c))) for c in cells.distinct]) == 1
-            if (rows := early & (new.sum(1) > 0)).any():
-                column = name if name.isidentifier() else f"`{name}`"
-                where = f"{column} != {table.shown(name, int(rows.argmax()))}"
-                where = (
-                    f"({given}) and {where}"
-                    if isinstance(given := table.options.where, str)
-                    else where
-                )
-                remedy = (
-                    "Its count was read as events after time 0. If it is not, give "
-                    f"where={where!r}."
-                )
-                return table.ledger.warn(cast(str, table.fault(name, rows, remedy)), where=where)
