@@ -21,6 +21,7 @@ from cases import FORMULAS
 
 HERE = Path(__file__).parent
 BLADDER = str(resources.files("pcjax") / "datasets" / "bladder.csv")
+NEWEST = HERE.parent / "build/test-newest/bin/python"  # left by `make test-newest`
 SIZES = {
     "fit_mean": 10_000,
     "compare": 10_000,
@@ -119,9 +120,9 @@ def against_peer(label, target, name, counts=None, peer=None, **options):
 
 def peers(skin):
     header("Work", "Cold", "Warm", "Memory", "Cores busy", "Peer", "Faster by", "Aim")
-    against_peer("Replicate, 10 times", 40, "replicate", (10_000, 100), times="grid")
+    against_peer("Replicate, 10 times", 50, "replicate", (10_000, 100), times="grid")
     label = "The same, against the peer's median replicate"
-    against_peer(label, 40, "replicate", (10_000, 100), times="grid", typical=True)
+    against_peer(label, 50, "replicate", (10_000, 100), times="grid", typical=True)
     against_peer("Replicate, continuous times", 5, "replicate", (512, 20), times="continuous")
     against_peer("Spline fit, each of 1000 (SciPy)", 10, "spline_fits", (1000, 1000))
     for path in filter(None, (BLADDER, skin)):
@@ -149,11 +150,11 @@ def large(_):
     against_peer("NPMLE, 100,000 subjects", 40, "npmle", n=100_000)
 
 
-def wall(*arguments, cache=None):
+def wall(*arguments, cache=None, python=sys.executable):
     """The seconds that a whole process takes, by default with an empty cache."""
     with tempfile.TemporaryDirectory() as empty:
         start = time.perf_counter()
-        command, environment = [sys.executable, *arguments], caching_in(cache or empty)
+        command, environment = [python, *arguments], caching_in(cache or empty)
         subprocess.run(command, check=True, capture_output=True, cwd=HERE, env=environment)
         return time.perf_counter() - start
 
@@ -177,6 +178,13 @@ def processes(skin):
         ):
             ours, base = min(wall(*command, cache=cache) for _ in range(3)), importing()
             row(label, seconds(ours), seconds(base), f"{ours / base:.2f}", aim)
+        if NEWEST.exists():
+            header("Whole command", "With the newest JAX", "With this one", "Ratio", "Aim")
+            new, ours = (
+                min(wall(*report, python=python) for _ in range(2))
+                for python in (NEWEST, sys.executable)
+            )
+            row("`report`, empty cache", seconds(new), seconds(ours), f"{new / ours:.2f}", 1.2)
 
 
 def first_calls(_):
