@@ -1,5 +1,7 @@
 """Every public fit gives `Estimates`, and a likelihood gives what is expected of one."""
 
+import pickle
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -95,6 +97,11 @@ def test_the_gap_fits_estimates_still_read_as_a_table():
     assert list(table) == ["coef", "stderr", "lower", "upper"] and len(table["coef"]) == len(
         test.coef
     )
+    assert isinstance(table, pd.DataFrame) and len(pd.concat([table, table])) == 2 * len(table)
+    close((2 * table).coef, 2 * test.coef)
+    table["family"] = "weibull"
+    close(pickle.loads(pickle.dumps(table)).cov, test.cov)
+    assert "family" in repr(table)
 
 
 @pytest.mark.thorough

@@ -1,10 +1,12 @@
 """The outcome of a test of fit for the gaps."""
 
+from typing import cast
+
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from pcjax._core.tree import static, to_host, transient
+from pcjax._core.tree import is_concrete, static, to_host, transient
 from pcjax._core.types import Array, ArrayLike, Axes
 from pcjax.data import GapData
 from pcjax.gaps._families import FAMILIES, Family
@@ -51,10 +53,14 @@ class GapFitTest(HypothesisTest):
         return to_host(jnp.where(t <= 0, 1, family.survival(jnp.where(t <= 0, 1, t), theta)))
 
     def estimates(self, level: float = 0.95) -> Estimates:
-        """The estimated parameters. They also read as their table, with intervals at `level`."""
-        return TabledEstimates(
-            names=self.names, value=self.coef, cov=self.cov, converged=self.converged, _level=level
-        )
+        """The estimated parameters.
+
+        Outside `jit` and `vmap` they are also a data frame, with intervals at `level`.
+        """
+        found = Estimates(names=self.names, value=self.coef, cov=self.cov, converged=self.converged)
+        if not (is_concrete(self) and self._is_single()):
+            return found
+        return cast(Estimates, TabledEstimates.of(found, level))
 
     def cells(self) -> pd.DataFrame:
         """The observed and expected probability of each cell."""

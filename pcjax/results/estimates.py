@@ -1,5 +1,6 @@
 """The one form in which every result gives what it estimates."""
 
+import abc
 import functools
 import operator
 from collections.abc import Callable, Mapping
@@ -39,7 +40,7 @@ def only_variances(stderr: Array) -> Array:
     return namespace(stderr).where(np.eye(stderr.shape[-1]) > 0, stderr[..., None] ** 2, np.nan)
 
 
-class Estimates(Result):
+class Estimates(Result, metaclass=abc.ABCMeta):
     """What a result estimates, as a flat list, on the scale where the normal law is used.
 
     So ratios and rates are logarithms, and their names say so. Every result gives this from

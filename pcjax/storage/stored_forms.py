@@ -163,8 +163,6 @@ def class_of(kind: str) -> type:
 
 
 def kind_of(value: object) -> str | None:
-    if type(value).__name__ == "TabledEstimates":  # stored as the plain ones that they are
-        return "estimates"
     kind = _KINDS.get(type(value).__name__)
     return kind if kind and class_of(kind) is type(value) else None
 
