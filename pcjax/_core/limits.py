@@ -3,7 +3,6 @@
 from numbers import Integral
 
 from pcjax._core.errors import DataError, warn
-from pcjax._core.types import Scalar
 
 _MINUTE_OF_WORK = 1e10
 # Times closer than this, relatively, are ties that rounding has split.
@@ -44,7 +43,7 @@ def warn_if_long(work: float, what: str, remedy: str) -> None:
         warn(f"{what}, so this may take a minute, or far longer. {remedy}", UserWarning)
 
 
-def warn_if_few_subjects(subjects: Scalar, fewest: int) -> None:
+def warn_if_few_subjects(subjects: float, fewest: int) -> None:
     """`fewest` is where a method's intervals reach their level in the calibration."""
     if subjects < fewest:
         warn(

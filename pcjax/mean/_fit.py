@@ -174,7 +174,7 @@ def fit_mean(
             extra = {"scale": fit.curve.scale, "shape": fit.curve.shape}
         check_converged(converged, "The mean function", fit.why_not())
         if is_concrete(part) and cov is not None:
-            warn_if_few_subjects(part.weights @ part.observed, _FEW)
+            warn_if_few_subjects(float(part.weights @ part.observed), _FEW)
         result = MeanFit(
             loss=model.loss_name,
             basis=model.basis_name,

@@ -74,7 +74,7 @@ def _review(found: Findings, model: Model) -> None:
             "are too narrow. Add frailty=True."
         )
     if model.frailty and found.fitted.params[-1] > _MUCH_DISPERSION:
-        warn_if_few_subjects(model.history.weights.sum(), _FEW)
+        warn_if_few_subjects(float(model.history.weights.sum()), _FEW)
 
 
 def _pivot_df(model: Model) -> Array | None:

@@ -150,7 +150,7 @@ def fit_event_order(
     check_bounded(infinite, design.names)
     check_converged(converged, "The model by event order", "Pool later events with pool_from=.")
     if se == "robust" and clusters is None and is_concrete(data):
-        warn_if_few_subjects(data.weights.sum(), _FEW)
+        warn_if_few_subjects(float(data.weights.sum()), _FEW)
     model = EventOrderModel(
         names=design.names,
         coef=coef,
