@@ -38,9 +38,11 @@ DEATH_SIZES = [
 
 
 def _wants_another(times, peer):
-    if len(times) == 1 and not peer:  # after minutes of work, compilation hardly counts
-        return times[0] < 120
-    if len(times) == 2 and times[1] < 15:  # a slow first call makes the second compile in full
+    if len(times) == 1:  # after long work, imports and compilation hardly count
+        return times[0] < (15 if peer else 120)
+    if (
+        len(times) == 2 and times[1] < 15 and not peer
+    ):  # a slow first call makes the second compile in full
         return True
     if len(times) < 13 and min(times) < 0.5 and not peer:  # the tenth call compiles in full
         return True
