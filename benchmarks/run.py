@@ -40,9 +40,7 @@ DEATH_SIZES = [
 def _wants_another(times, peer):
     if len(times) == 1:  # after long work, imports and compilation hardly count
         return times[0] < (15 if peer else 120)
-    if (
-        len(times) == 2 and times[1] < 15 and not peer
-    ):  # a slow first call makes the second compile in full
+    if len(times) == 2 and times[1] < 15 and not peer:  # the second may compile in full
         return True
     if len(times) < 13 and min(times) < 0.5 and not peer:  # the tenth call compiles in full
         return True
