@@ -64,7 +64,7 @@ THOROUGH = (
     "tests/test_examples",
     "tests/test_options",
 )
-# The costliest of those that repeat a method which other tests run. `make test-slow` has them.
+# The costliest tests of methods that other tests also run. `make test-slow` has them.
 SLOW = (
     "test_a_backtest_equals_a_fit_to_the_cut_file",
     "test_a_frailty_likelihood_against_scipy[step]",

@@ -44,7 +44,7 @@ def warn_if_long(work: float, what: str, remedy: str) -> None:
 
 
 def warn_if_few_subjects(subjects: float, fewest: int) -> None:
-    """`fewest` is where a method's intervals reach their level in the calibration."""
+    """For a method whose intervals the calibration finds narrow in small samples."""
     if subjects < fewest:
         warn(
             f"The errors come from how subjects differ. With only {subjects:g}, intervals cover "

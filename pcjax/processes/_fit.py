@@ -26,7 +26,8 @@ from pcjax.processes._shapes import SHAPES, Baseline
 from pcjax.results.base import check_converged, nan_if_failed
 
 _FEWEST_FOR_SANDWICH = 10
-_FEW, _MUCH_DISPERSION = 50, 0.3
+_FEW = 50  # units
+_MUCH_DISPERSION = 0.3  # the frailty's variance, above which few units give narrow intervals
 _CLEAR_EXCESS = 2.33  # one-sided, at 1%
 
 

@@ -40,7 +40,7 @@ def only_variances(stderr: Array) -> Array:
     return namespace(stderr).where(np.eye(stderr.shape[-1]) > 0, stderr[..., None] ** 2, np.nan)
 
 
-class Estimates(Result, metaclass=abc.ABCMeta):
+class Estimates(Result, metaclass=abc.ABCMeta):  # so that the gap fit's table can register as one
     """What a result estimates, as a flat list, on the scale where the normal law is used.
 
     So ratios and rates are logarithms, and their names say so. Every result gives this from
