@@ -9,7 +9,7 @@ from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextvars import ContextVar
 from typing import TypeVar
 
-from pcjax._core.terminal import printable
+from pcjax._core.terminal import command_line, printable
 
 T = TypeVar("T")
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
@@ -82,7 +82,7 @@ def check_probability(option: str, value: float) -> None:
 def missing_extra(purpose: str, extra: str) -> ImportError:
     return ImportError(
         f"{purpose} needs the {extra!r} extra of pcjax. "
-        f"In the pcjax folder, run: pip install '.[{extra}]'"
+        f"In the pcjax folder, run: {command_line(['pip', 'install', f'.[{extra}]'])}"
     )
 
 

@@ -1,6 +1,10 @@
-"""Users' text, made safe to show."""
+"""Users' text, made safe to show, and to paste into their shell."""
 
+import os
 import re
+import shlex
+import sys
+from collections.abc import Iterable
 
 # Control characters but the line feed, and the marks that reorder a line or break it.
 _ACTIVE = re.compile("[\x00-\x09\x0b-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
@@ -9,3 +13,23 @@ _ACTIVE = re.compile("[\x00-\x09\x0b-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
 def printable(text: object) -> str:
     """The text with whatever a terminal would act on spelled out, as in \\x1b."""
     return _ACTIVE.sub(lambda match: match[0].encode("unicode_escape").decode(), str(text))
+
+
+def _quoted_for_windows(word: str) -> str:
+    """Double quotes serve cmd.exe, PowerShell and Git Bash alike, but for a few characters."""
+    if re.fullmatch(r"\w[\w.:/-]*|--?[\w-]*|\./[\w./-]+", word):
+        return word
+    if re.search(r'["$`%]|\\\\|\\$', word):
+        if "MSYSTEM" in os.environ:  # Git Bash
+            return shlex.quote(word)
+        if "PROMPT" not in os.environ:  # which cmd.exe sets, and PowerShell does not
+            return "'" + word.replace("'", "''") + "'"
+    # A program reads backslashes before a quote in pairs, and a doubled quote as one. No quotes
+    # stop cmd.exe from expanding %NAME%, but a caret outside them does.
+    pieces = (re.sub(r'(\\+)(?="|$)', r"\1\1", piece) for piece in word.split("%"))
+    return "^%".join('"' + piece.replace('"', '""') + '"' for piece in pieces)
+
+
+def command_line(words: Iterable[str]) -> str:
+    """The words, quoted as the user's shell needs them."""
+    return " ".join(map(_quoted_for_windows if sys.platform == "win32" else shlex.quote, words))

@@ -17,7 +17,7 @@ _COVARIATES = ("treatment", "number", "size")
 
 
 def _frame(name: str) -> pd.DataFrame:
-    with resources.files(__name__).joinpath(f"{name}.csv").open() as stream:
+    with resources.files(__name__).joinpath(f"{name}.csv").open(encoding="utf-8") as stream:
         return pd.read_csv(stream)
 
 

@@ -4,7 +4,6 @@ import dataclasses
 import importlib
 import io
 import os
-import shlex
 import sys
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, NamedTuple, cast
@@ -14,7 +13,7 @@ import numpy as np
 from pcjax._core.account import Reading
 from pcjax._core.errors import DataError
 from pcjax._core.flags import flags_for
-from pcjax._core.terminal import printable
+from pcjax._core.terminal import command_line, printable
 from pcjax.reading.checking._account import Understood, understood
 from pcjax.reading.checking._candidates import Candidate
 from pcjax.reading.checking._names import KNOWN_NAMES
@@ -125,7 +124,9 @@ def _command(file: str, candidate: Candidate) -> str:
     file = f"./{file}" if file.startswith("-") and file != "-" else file
     words = ["pcjax", "gaps" if candidate.reader == "gaps" else "fit", file]
     words += [word for name, value in candidate.options.items() for word in flags_for(name, value)]
-    return shlex.join(words + ["--model", "current_status"] * candidate.kind.startswith("current"))
+    if candidate.kind.startswith("current"):
+        words += ["--model", "current_status"]
+    return command_line(words)
 
 
 class _Tried(NamedTuple):
