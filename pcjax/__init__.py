@@ -12,9 +12,8 @@ from pcjax._core import installation as _installation  # noqa: F401  (notes the 
 
 __version__ = "0.3.0"
 
+os.environ["JAX_ENABLE_X64"] = "1"  # for a JAX that is yet to load, here or in a child process
 if "jax" in sys.modules:
     sys.modules["jax"].config.update("jax_enable_x64", True)
-else:
-    os.environ["JAX_ENABLE_X64"] = "1"
 
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

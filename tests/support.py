@@ -15,6 +15,13 @@ import pcjax
 ROOT = Path(__file__).parent.parent
 REAL_DATA = Path(os.environ.get("PCJAX_DATA", ROOT.parent / "shared" / "data"))
 quiet = pytest.mark.filterwarnings("ignore::pcjax.AssumptionWarning")
+posix_only = pytest.mark.skipif(os.name != "posix", reason="it needs POSIX's files or signals")
+
+
+def users_environment(**settings):
+    """For a new process, without the settings that make the tests compile faster."""
+    ours = ("JAX_", "XLA_", "TF_", "PCJAX_", "MPLBACKEND")
+    return {k: v for k, v in os.environ.items() if not k.startswith(ours)} | settings
 
 
 def real(name):

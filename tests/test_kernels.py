@@ -2,22 +2,24 @@
 
 import io
 import os
+import pickle
 import subprocess
 import sys
 import time
 import warnings
+import zlib
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import close, compiles_nothing
+from support import close, compiles_nothing, posix_only
 
 import pcjax
 from pcjax import solvers
-from pcjax._compiling import kernels, program_store
+from pcjax._compiling import eviction, kernels, program_store
 from pcjax._compiling.threads import side_by_side
-from pcjax._core import installation, progress
+from pcjax._core import installation, jax_internals, progress
 from pcjax._core.errors import warn
 from pcjax._numerics.arrays import as_key
 from pcjax.solvers._isotonic import _solve
@@ -31,13 +33,13 @@ def efforts(tmp_path, monkeypatch):
     monkeypatch.setenv("PCJAX_CACHE", str(tmp_path))
     monkeypatch.setenv("PCJAX_COMPILE", "auto")
     _solve.programs.clear()
-    seen, compile_with = [], kernels.compile_with
+    seen, compile_with = [], jax_internals.compile_with
 
     def noting(lowered, options):
         seen.append("quick" if options is kernels.QUICK else "full")
         return compile_with(lowered, options)
 
-    monkeypatch.setattr(kernels, "compile_with", noting)
+    monkeypatch.setattr(jax_internals, "compile_with", noting)
     with pcjax._compiling.staging.kept_off_disk():
         yield seen
     _solve.programs.clear()
@@ -87,7 +89,7 @@ def test_a_stored_program_is_not_traced_and_a_damaged_one_is_replaced(efforts, t
     secret = RISING + 0.123456789
     fit(secret)
     (entry,) = tmp_path.glob("programs/*")
-    assert secret[0].tobytes() not in program_store.zlib.decompress(entry.read_bytes())
+    assert secret[0].tobytes() not in zlib.decompress(entry.read_bytes())
     _solve.programs.clear()
     with compiles_nothing():
         fit(2 * RISING)
@@ -102,6 +104,7 @@ def test_a_stored_program_is_not_traced_and_a_damaged_one_is_replaced(efforts, t
     assert len(efforts) == 2
 
 
+@posix_only
 def test_a_folder_that_others_can_write_is_not_used(tmp_path):
     (tmp_path / "programs").mkdir()
     (tmp_path / "programs").chmod(0o777)
@@ -113,7 +116,7 @@ def test_the_store_is_bounded(tmp_path, monkeypatch):
     fit()
     (first,) = tmp_path.glob("programs/*")
     os.utime(first, (0, 0))
-    monkeypatch.setattr(program_store, "_MOST_BYTES", 1.5 * first.stat().st_size)
+    monkeypatch.setattr(eviction, "_MOST_BYTES", 1.5 * first.stat().st_size)
     fit(np.arange(6.0))
     assert len(list(tmp_path.glob("programs/*"))) == 1 and not first.exists()
 
@@ -192,9 +195,54 @@ def test_the_store_deletes_only_its_own_files(tmp_path, monkeypatch):
     theirs = [tmp_path / "programs" / name for name in ("notes.txt", "a" * 64)]
     for file in theirs:
         file.write_text("mine")
-    monkeypatch.setattr(program_store, "_MOST_BYTES", 0)
+    monkeypatch.setattr(eviction, "_MOST_BYTES", 0)
     fit()
     assert sorted(tmp_path.glob("programs/*")) == sorted(theirs)
+
+
+def test_what_older_releases_left_counts_and_goes_first(tmp_path, monkeypatch):
+    fit()
+    (current,) = tmp_path.glob("programs/*")
+    saved = pickle.loads(zlib.decompress(current.read_bytes()))
+    as_it_was = zlib.compress(pickle.dumps((saved.code, saved.outputs)), 1)
+    (tmp_path / "studies").mkdir()
+    programs = [tmp_path / "programs" / ("b" * 64), tmp_path / f"studies/jit_f-{'c' * 64}-cache"]
+    unfinished = [current.with_name(n) for n in ("tmpk3_x9a1z", f".{current.name}.0a1b.partial")]
+    for file in programs + unfinished:
+        file.write_bytes(as_it_was)
+        os.utime(file, (0, 0))
+    fit(np.arange(6.0))
+    assert all(f.exists() for f in programs) and not any(f.exists() for f in unfinished)
+    monkeypatch.setattr(eviction, "_MOST_BYTES", 3.5 * len(as_it_was))
+    fit(np.arange(5.0))
+    assert current.exists() and not any(file.exists() for file in programs)
+
+
+def test_a_failed_write_leaves_nothing(tmp_path, monkeypatch):
+    def full(descriptor):
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr(os, "fsync", full)
+    fit()
+    assert not list(tmp_path.glob("programs/*"))
+
+
+def test_a_program_that_calls_python_is_not_stored(tmp_path):
+    """Only lowering keeps the callback alive, so its address would mean nothing elsewhere."""
+    lowered = jax.jit(lambda x: jax.pure_callback(np.sin, x, x)).lower(RISING)
+    assert jax_internals.saved(lowered, jax_internals.compile_with(lowered, {})) is None
+
+
+def test_a_stored_program_that_raises_is_compiled_afresh(efforts, monkeypatch):
+    def broken(**arguments):
+        raise jax.errors.JaxRuntimeError("Symbols not found")
+
+    fit()
+    _solve.programs.clear()
+    monkeypatch.setattr(jax_internals, "loaded", lambda *_: broken)
+    fit()
+    fit()
+    assert len(efforts) == 2
 
 
 def test_a_programs_name_covers_jaxs_settings_and_the_source_at_import(monkeypatch):

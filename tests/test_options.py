@@ -387,14 +387,14 @@ def test_reproduce_reads_the_given_folder(tmp_path):
 
 
 def test_the_runners_own_options(monkeypatch, capsys):
-    widths, thresholds, compile = [], [], _program._compile
+    widths, thresholds, compile = [], [], _program.Program._compile
 
-    def watched(jaxpr, width, *rest):
-        widths.append(width)
+    def watched(program):
+        widths.append(program.width)
         thresholds.append(jax.config.jax_persistent_cache_min_compile_time_secs)
-        return compile(jaxpr, width, *rest)
+        return compile(program)
 
-    monkeypatch.setattr(_program, "_compile", watched)
+    monkeypatch.setattr(_program.Program, "_compile", watched)
     _program._programs.kept.clear()
     pcjax.monte_carlo(jax.random.normal, jnp.sin, 9, batch_size=3, progress=True, cache=False)
     assert (widths, thresholds) == ([3], [np.inf]) and "0/9" in capsys.readouterr().err

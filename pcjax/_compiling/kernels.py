@@ -1,7 +1,8 @@
 """Compiling each of the library's programs with the effort that its work repays.
 
 For a small file, compiling is nearly all of a first answer. So such a program is compiled quickly,
-and again in full once it has been used much. Under a trace, or off the CPU, this is `jax.jit`.
+and again in full once it has been used much. Under a trace, off the CPU, or with a JAX that is not
+known, this is `jax.jit`.
 """
 
 import contextlib
@@ -18,46 +19,24 @@ from typing import Generic, ParamSpec, TypeVar, cast
 
 import jax
 import numpy as np
-from jax.extend import core
-from jax.stages import Compiled, Lowered
+from jax.stages import Lowered
 
-from pcjax._compiling import code_space, program_store
-from pcjax._compiling.settings import current_settings
+from pcjax._compiling import code_space
+from pcjax._compiling.program_store import StoredProgram, place_of
+from pcjax._compiling.settings import require_64_bits
+from pcjax._core import jax_internals
 from pcjax._core.errors import check_choice
+from pcjax._core.jax_internals import FULL, QUICK, current_settings, is_tracer
 from pcjax._core.progress import working
 
 A = ParamSpec("A")
 R = TypeVar("R")
 
-# XLA's library kernels for sums are several times slower than its own on narrow arrays.
-FULL: dict[str, object] = {
-    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
-}
-QUICK = FULL | {
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_backend_optimization_level": 0,
-    "xla_cpu_parallel_codegen_split_count": 2,
-    "xla_llvm_disable_expensive_passes": True,
-}
 _SMALL = 1 << 14  # elements in the largest argument
 _FEW_REFITS = 1 << 19  # those elements, times the refits
 _OFTEN, _LONG = 10, 1.0  # calls, and seconds in all
 _counting = ContextVar("counting", default=True)
-with jax.ensure_compile_time_eval():  # a module may first be imported under a trace
-    _UNTRACED = core.get_opaque_trace_state()
-
-
-def compile_with(lowered: Lowered, options: dict) -> Compiled:
-    """An option that this JAX does not know is left out, which costs only time."""
-    code_space.free_if_crowded()
-    while True:
-        try:
-            return lowered.compile(options or None)
-        except jax.errors.JaxRuntimeError as error:
-            if not options:
-                raise
-            known = {name: value for name, value in options.items() if name not in str(error)}
-            options = known if known != options else {}
+_BRIEF = 0.2  # seconds
 
 
 @contextlib.contextmanager
@@ -86,7 +65,7 @@ def runs_directly() -> bool:
     """Whether a call goes straight to the one CPU: no trace, no debugging, no choice of device."""
     debugging = "jax_disable_jit", "jax_debug_nans", "jax_debug_infs"
     return (
-        core.get_opaque_trace_state() == _UNTRACED
+        jax_internals.surely_untraced()
         and not any(getattr(jax.config, name) for name in debugging)
         and jax.default_backend() == "cpu"
         and jax.device_count() == 1
@@ -105,7 +84,7 @@ class _Program:
     def __init__(self) -> None:
         self.lock, self.calls, self.seconds = threading.Lock(), 0, 0.0
         self.provisional = False  # compiled quickly, until use shows that more would pay
-        self.compiled: Compiled | None = None
+        self.compiled: StoredProgram | None = None
         self.brief = False  # too brief to show progress
 
     @property
@@ -126,13 +105,20 @@ class Kernel(Generic[A, R]):
     def __reduce__(self) -> tuple:
         return _by_name, (self.name,)
 
+    def _lower(self, /, **arguments: object) -> Lowered:
+        with collector_paused():
+            return self.jitted.lower(**arguments)
+
     def __call__(self, *args: A.args, **kwargs: A.kwargs) -> R:
+        require_64_bits()
         if not runs_directly():
+            if not jax_internals.KNOWN:  # any call may then add a program
+                code_space.free_if_crowded()
             return self.jitted(*args, **kwargs)
         arguments = self.signature.bind(*args, **kwargs).arguments
         fixed = {name: arguments.pop(name) for name in self.static if name in arguments}
         leaves, structure = jax.tree.flatten(arguments)
-        if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+        if any(map(is_tracer, leaves)):
             return self.jitted(*args, **kwargs)
         identity, forms = (tuple(fixed.items()), structure), tuple(map(_form, leaves))
         key = identity, forms, current_settings()
@@ -147,24 +133,20 @@ class Kernel(Generic[A, R]):
                     and _is_light(leaves, fixed.get(self.refits) or 1)
                 )
                 quick = program.provisional or effort == "quick"
-                place = program_store.place_of(self.name, *identity, str(forms), quick)
-                if (loaded := program_store.load_and_run(place, arguments)) is not None:
-                    program.compiled, result = loaded
-                    return cast(R, result)
-                with working("Compiling"):
-                    with collector_paused():
-                        lowered = self.jitted.lower(**fixed, **arguments)
-                    options = QUICK if quick else FULL
-                    program.compiled = program_store.kept(
-                        place, lambda: compile_with(lowered, options)
-                    )
+                compiled = StoredProgram(
+                    place_of(self.name, *identity, str(forms), quick),
+                    functools.partial(self._lower, **fixed),
+                    QUICK if quick else FULL,
+                )
+                compiled.prepare(**arguments)
+                program.compiled = compiled
         if program.brief:
             return program.compiled(**arguments)
         start = time.monotonic()
         with working("Computing"):
             result = jax.block_until_ready(program.compiled(**arguments))
         seconds = time.monotonic() - start
-        program.brief, program.seconds = seconds < 0.2, program.seconds + seconds
+        program.brief, program.seconds = seconds < _BRIEF, program.seconds + seconds
         return cast(R, result)
 
 

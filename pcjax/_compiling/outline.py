@@ -1,44 +1,48 @@
 """What a traced program computes, as a hashable value, so that equal programs compile once."""
 
+import dataclasses
 import functools
 import hashlib
 import math
 import os
 import re
+import sys
 import uuid
 import weakref
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend import core
-from jax.interpreters import partial_eval
 
+from pcjax._core import jax_internals
+from pcjax._core.jax_internals import Operation, Program, Value
+from pcjax._core.tree import is_concrete
+from pcjax._core.types import PyTree
 from pcjax._numerics.batching import anywhere
 
-# Python functions, which cannot be compared. See `Outline.before_derivatives`.
-_DERIVATIVE_RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
 _LIBRARIES = tuple(
     folder + os.sep
     for folder in (os.path.dirname(jax.__file__), os.path.dirname(os.path.dirname(__file__)))
 )
-_HEAVY_LOOP = 400_000
+_HEAVY_LOOP = 400_000  # elements written in one round
 _known: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
 
 
+@dataclasses.dataclass(eq=False)
 class Outline:
-    """`largest` is the size of the largest array, and `work` the total over all operations.
+    """The defaults assume the worst, for a program that cannot be read."""
 
-    `uneven` says that there is a heavy branch, or a heavy loop of no fixed length, and `own_rules`
-    that the user has defined a derivative. A branch of `seldom` counts in `work` alone.
-    """
+    parts: tuple
+    largest: int = sys.maxsize  # the size of the largest array
+    work: int = sys.maxsize  # the total size over all operations
+    # A heavy branch, or a heavy loop of no fixed length. One of `seldom` counts in `work` alone.
+    uneven: bool = True
+    own_rules: bool = True  # the user has defined a derivative
+    calls_python: bool = False
 
-    def __init__(
-        self, parts: tuple, largest: int, work: int, uneven: bool, own_rules: bool
-    ) -> None:
-        self.parts, self.code = parts, hash(parts)
-        self.largest, self.work, self.uneven, self.own_rules = largest, work, uneven, own_rules
+    def __post_init__(self) -> None:
+        self.code = hash(self.parts)
 
     def before_derivatives(self) -> Hashable:
         """The identity of a program that is yet to be differentiated.
@@ -56,7 +60,8 @@ class Outline:
     @functools.cached_property
     def digest(self) -> str:
         """The same in every process for the same program. A host callback equals nothing."""
-        return hashlib.sha256(_spelled(self.parts).encode()).hexdigest()
+        text = _spelled(object() if self.calls_python else self.parts)
+        return hashlib.sha256(text.encode()).hexdigest()
 
 
 def without_addresses(text: str) -> str:
@@ -70,92 +75,85 @@ def _spelled(part: object) -> str:
         return f"({','.join(map(_spelled, part))})"
     if isinstance(part, bytes):
         return hashlib.sha256(part).hexdigest()
-    if type(part) is object or (isinstance(part, core.Primitive) and "callback" in part.name):
+    if type(part) is object:
         return uuid.uuid4().hex
     return without_addresses(repr(part))
 
 
-def _value_key(value: object) -> Hashable:
+def _array_key(value: object) -> Hashable:
     if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
         value = jax.random.key_data(value)
     array = np.asarray(value)
     return array.dtype.str, array.shape, array.tobytes()
 
 
-def _param_key(param: object, inner: list[Outline]) -> Hashable:
-    if isinstance(param, core.ClosedJaxpr | core.Jaxpr):
-        inner.append(outline(param))
+def _option_key(option: object, inner: list[Outline]) -> Hashable:
+    if jax_internals.is_program(option):
+        inner.append(outline(option))  # type: ignore[arg-type]
         return inner[-1]
-    if isinstance(param, tuple | list):
-        return tuple(_param_key(item, inner) for item in param)
-    param = getattr(param, "rule", param)  # custom_vmap wraps its rule afresh in every trace
+    if isinstance(option, tuple | list):
+        return tuple(_option_key(item, inner) for item in option)
     try:
-        hash(param)
+        hash(option)
     except TypeError:
         return object()  # equal to nothing, so the program is compiled afresh
-    return param
+    return option
 
 
-def _has_own_rule(eqn: core.JaxprEqn) -> bool:
-    if _DERIVATIVE_RULES.isdisjoint(eqn.params):
-        return False
-    functions = (eqn.params[n] for n in ("call_jaxpr", "jvp_jaxpr_fun", "bwd") if n in eqn.params)
-    sources = (getattr(getattr(f, "debug_info", None), "func_src_info", "") for f in functions)
-    return not all(str(source).partition(" at ")[2].startswith(_LIBRARIES) for source in sources)
-
-
-def _is_agreed(eqn: core.JaxprEqn, agreed: set) -> bool:
+def _is_agreed(operation: Operation, agreed: set) -> bool:
     """Whether it makes, or branches on, a flag from `anywhere`, which is one for a whole batch."""
-    if eqn.primitive.name == "custom_vmap_call":
-        return eqn.params["rule"].rule is anywhere.vmap_rule
-    follows = eqn.primitive.name in ("convert_element_type", "cond")
-    return follows and not isinstance(eqn.invars[0], core.Literal) and eqn.invars[0] in agreed
+    if operation.batching_rule:
+        return operation.batching_rule is anywhere.vmap_rule
+    return operation.passes_flag_on and operation.inputs[0].variable in agreed
 
 
-def outline(program: core.Jaxpr | core.ClosedJaxpr) -> Outline:
+def outline(program: "Program | None") -> Outline:
+    if program is None:
+        return Outline((object(),))
     if program in _known:
         return _known[program]
-    jaxpr = program.jaxpr if isinstance(program, core.ClosedJaxpr) else program
     numbers: dict = {}
     agreed: set = set()
 
-    def names(variables: list) -> Iterator:
-        for v in variables:
-            literal = isinstance(v, core.Literal)
-            yield (_value_key(v.val) if literal else numbers.setdefault(v, len(numbers))), v.aval
+    def names(values: list[Value]) -> Iterator:
+        for variable, number, form in values:
+            if variable is None:
+                yield _array_key(number), form
+            else:
+                yield numbers.setdefault(variable, len(numbers)), form
 
-    constants = map(_value_key, getattr(program, "consts", ()))
-    parts: list[tuple] = [(*constants, *names([*jaxpr.constvars, *jaxpr.invars]))]
-    largest, work, uneven, own_rules = 1, 0, False, False
-    for eqn in jaxpr.eqns:
+    constants, inputs, outputs = jax_internals.ends_of(program)
+    parts: list[tuple] = [(*map(_array_key, constants), *names(inputs))]
+    largest, work, uneven, own_rules, calls_python = 1, 0, False, False, False
+    for operation in jax_internals.operations_of(program):
         inner: list[Outline] = []
-        params = ((n, p) for n, p in eqn.params.items() if n not in _DERIVATIVE_RULES)
-        keys = tuple((name, _param_key(param, inner)) for name, param in params)
-        parts.append((eqn.primitive, keys, *names([*eqn.invars, *eqn.outvars])))
-        own_rules |= _has_own_rule(eqn) or any(part.own_rules for part in inner)
-        sizes = [math.prod(getattr(v.aval, "shape", ())) for v in eqn.outvars]
-        if platforms := eqn.params.get("branches_platforms"):  # only one of these is compiled
+        keys = tuple((name, _option_key(value, inner)) for name, value in operation.options.items())
+        parts.append((operation.primitive, keys, *names(operation.inputs + operation.outputs)))
+        own_rules |= not all(file.startswith(_LIBRARIES) for file in operation.rule_files)
+        own_rules |= any(part.own_rules for part in inner)
+        calls_python |= operation.calls_python
+        sizes = [math.prod(getattr(value.form, "shape", ())) for value in operation.outputs]
+        if platforms := operation.platforms:
             inner = inner[:1] if jax.default_backend() in (platforms[0] or ()) else inner[-1:]
-        inside, branches = sum(part.work for part in inner), eqn.primitive.name in ("while", "cond")
+        inside = sum(part.work for part in inner)
         work += sum(sizes) + inside
         uneven |= any(part.uneven for part in inner)
-        if not _is_agreed(eqn, agreed):
+        if not _is_agreed(operation, agreed):
             largest = max([largest, *sizes, *(part.largest for part in inner)])
-            uneven |= branches and not platforms and inside > _HEAVY_LOOP
-        elif not branches:
-            agreed.update(eqn.outvars)
-    parts.append(tuple(names(jaxpr.outvars)))
-    _known[program] = Outline(tuple(parts), largest, work, uneven, own_rules)
+            uneven |= operation.is_loop_or_branch and not platforms and inside > _HEAVY_LOOP
+        elif not operation.is_loop_or_branch:
+            agreed.update(value.variable for value in operation.outputs)
+    parts.append(tuple(names(outputs)))
+    _known[program] = Outline(tuple(parts), largest, work, uneven, own_rules, calls_python)
     return _known[program]
 
 
-def without_constants(program: core.ClosedJaxpr) -> core.Jaxpr:
-    """From JAX 0.11 on, `program.jaxpr` still holds their values, which may be traced or large."""
-    holds = getattr(program.jaxpr, "consts", ())
-    return partial_eval.convert_constvars_jaxpr(program) if holds else program.jaxpr  # type: ignore[attr-defined]
-
-
-def evaluate(jaxpr: core.Jaxpr, constants: Sequence, *inputs: object) -> list:
-    """Run what `without_constants` returned."""
-    values, size = [*constants, *inputs], len(jaxpr.constvars)
-    return jax.core.eval_jaxpr(jaxpr, values[:size], *values[size:])
+def outline_with_constants(function: Callable[..., PyTree], *inputs: PyTree) -> Outline | None:
+    """It covers the values of the arrays that the function closes over. None if they are traced."""
+    if not jax_internals.KNOWN:  # the text is slow to make, but still shows a changed closure
+        return Outline((jax.jit(lambda *x: function(*x)).lower(*inputs).as_text(),))
+    traced = jax_internals.trace(function, *inputs)
+    if not is_concrete(traced.constants):
+        return None
+    found = outline(traced.program)
+    return dataclasses.replace(found, parts=(found, *map(_array_key, traced.constants)))

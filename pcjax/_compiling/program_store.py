@@ -1,7 +1,7 @@
 """Compiled programs on disk, so that a later process neither traces nor compiles them.
 
 A program holds no data. Its name covers everything that went into it, so none is ever stale, and
-any failure here costs only a compilation.
+any failure here costs only a compilation. One in which a process has died is not loaded again.
 """
 
 import contextlib
@@ -13,40 +13,41 @@ import pickle
 import platform
 import re
 import sys
-import tempfile
 import threading
+import time
 import zlib
 from collections.abc import Callable
 from pathlib import Path
 
 import jax
-import jaxlib
 import numpy as np
-from jax.stages import Compiled
+from jax.stages import Compiled, Lowered
 
-from pcjax._compiling import code_space
+from pcjax._compiling import code_space, crashes, eviction
 from pcjax._compiling.settings import all_settings
-from pcjax._core.files import cache_folder
+from pcjax._core import jax_internals
+from pcjax._core.files import cache_folder, write_atomically
 from pcjax._core.installation import installation, source_changed
 from pcjax._core.progress import working
+from pcjax._core.types import PyTree
 from pcjax._numerics.platforms import FORCED_PARALLEL
 
-_MOST_BYTES = 256 << 20
-# The folder is the user's choice, and may hold anything. Only files of this name are ever deleted.
-_SUFFIX = ".pcjax-program"
-_OWN_NAME = re.compile("[0-9a-f]{64}" + re.escape(_SUFFIX))
-_this_thread = threading.local()
+_PROGRAM, _CRASHED = ".pcjax-program", ".pcjax-crashed"
+# The process may only have been killed from outside, so its program is not barred for ever.
+_BARRED_FOR = 7 * 24 * 3600  # seconds
+_journals: dict[Path, crashes.Journal] = {}
+_opening = threading.Lock()
 
 
 @functools.cache
 def _machine() -> str:
     """A shared home may serve processors with other instructions."""
     try:
-        with open("/proc/cpuinfo") as lines:
+        with open("/proc/cpuinfo", encoding="utf-8") as lines:
             processor = next(line for line in lines if line.startswith(("flags", "Features")))
     except (OSError, StopIteration):
         processor = platform.node()
-    versions = sys.version, jaxlib.__version__, np.__version__
+    versions = sys.version, jax_internals.compiler_version(), np.__version__
     return repr((processor, versions, os.environ.get("XLA_FLAGS"), FORCED_PARALLEL))
 
 
@@ -79,58 +80,77 @@ def place_of(*identity: object) -> Path | None:
     except TypeError:
         return None
     folder = None if source_changed() else cache_folder("programs")
-    return folder and folder / (hashlib.sha256(text.encode()).hexdigest() + _SUFFIX)
+    return folder and folder / (hashlib.sha256(text.encode()).hexdigest() + _PROGRAM)
 
 
-def load_and_run(place: Path | None, arguments: dict) -> tuple[Compiled, object] | None:
-    """The stored program and its result. Only running it shows that it is whole."""
-    if place is None:
-        return None
-    from jax.experimental.serialize_executable import deserialize_and_load
+def _journal(programs: Path) -> crashes.Journal:
+    """Opening it first bars the programs that earlier processes died in."""
+    with _opening:
+        if programs not in _journals:
+            if (folder := cache_folder("running")) is None:
+                raise OSError("A death in a stored program would go unnoticed.")
+            for name in crashes.died_in(folder):
+                if re.fullmatch("[0-9a-f]{64}", name):
+                    (programs / (name + _PROGRAM)).unlink(missing_ok=True)
+                    (programs / (name + _CRASHED)).touch()
+            _journals[programs] = crashes.Journal(folder)
+        return _journals[programs]
 
+
+def _is_barred(place: Path) -> bool:
     try:
-        program, outputs = pickle.loads(zlib.decompress(place.read_bytes()))  # it has a checksum
+        return time.time() < place.with_suffix(_CRASHED).stat().st_mtime + _BARRED_FOR
+    except OSError:
+        return False
+
+
+class StoredProgram:
+    """A program that is loaded from its place, or else compiled and put there.
+
+    `lower` takes the arguments of a call. Without a place, the program is only compiled.
+    """
+
+    def __init__(
+        self, place: Path | None, lower: Callable[..., Lowered], options: dict[str, object]
+    ) -> None:
+        self.place, self.lower, self.options = place, lower, options
+        self.compiled: Compiled | None = None
+        self.watch: Callable[[], contextlib.AbstractContextManager] | None = None  # if loaded
+
+    def prepare(self, *args: PyTree, **kwargs: PyTree) -> None:
         code_space.free_if_crowded()
-        loaded = deserialize_and_load(program, jax.tree.structure(((), arguments)), outputs)
-        with working("Computing"):
-            result = jax.block_until_ready(loaded(**arguments))
-    except Exception:
-        return None
-    with contextlib.suppress(OSError):
-        place.touch()
-    return loaded, result
+        if self.place is not None:
+            with contextlib.suppress(Exception):
+                return self._load(self.place, jax.tree.structure((args, kwargs)))
+        self._compile(*args, **kwargs)
 
+    def _load(self, place: Path, inputs: jax.tree_util.PyTreeDef) -> None:
+        if not place.exists():
+            raise FileNotFoundError(place)
+        watch = functools.partial(_journal(place.parent).running, place.stem)
+        with watch():
+            program = pickle.loads(zlib.decompress(place.read_bytes()))  # zlib has a checksum
+            self.compiled, self.watch = jax_internals.loaded(program, inputs), watch
+        with contextlib.suppress(OSError):
+            os.utime(place)
 
-def _note_event(event: str, **_: object) -> None:
-    if event.endswith("cache_hits"):
-        _this_thread.reused = True
+    def _compile(self, *args: PyTree, **kwargs: PyTree) -> None:
+        with working("Compiling"):
+            lowered = self.lower(*args, **kwargs)
+            self.compiled = jax_internals.compile_with(lowered, self.options)
+            self.watch = None
+        if self.place is None or _is_barred(self.place):
+            return
+        with contextlib.suppress(Exception):
+            if program := jax_internals.saved(lowered, self.compiled):
+                write_atomically(self.place, zlib.compress(pickle.dumps(program), 1))
+                eviction.make_room(self.place.parent)
 
-
-jax.monitoring.register_event_listener(_note_event)
-
-
-def kept(place: Path | None, make: Callable[[], Compiled]) -> Compiled:
-    """`make()`, stored unless it came from JAX's own cache, which would save it without code."""
-    _this_thread.reused = False
-    compiled = make()
-    if place is None or _this_thread.reused:
-        return compiled
-    from jax.experimental.serialize_executable import serialize
-
-    with contextlib.suppress(Exception):
-        program, _, outputs = serialize(compiled)
-        content = zlib.compress(pickle.dumps((program, outputs)), 1)
-        with tempfile.NamedTemporaryFile(dir=place.parent, delete=False) as file:
-            file.write(content)
-        os.replace(file.name, place)
-        _discard_oldest(place.parent)
-    return compiled
-
-
-def _discard_oldest(folder: Path) -> None:
-    own = [entry for entry in os.scandir(folder) if _OWN_NAME.fullmatch(entry.name)]
-    total = 0
-    for entry in sorted(own, key=lambda entry: -entry.stat().st_mtime):
-        total += entry.stat().st_size
-        if total > _MOST_BYTES:
-            os.unlink(entry)
+    def __call__(self, *args: PyTree, **kwargs: PyTree) -> PyTree:
+        assert self.compiled is not None
+        if watch := self.watch:
+            # Only running shows that it is whole, and any call may be the first to take a branch.
+            with contextlib.suppress(Exception), watch():
+                return jax.block_until_ready(self.compiled(*args, **kwargs))
+            self._compile(*args, **kwargs)
+        return self.compiled(*args, **kwargs)

@@ -1,9 +1,6 @@
 """JAX's settings, which change a compiled program without showing in its trace."""
 
-from collections.abc import Hashable
-
 import jax
-from jax._src.config import trace_context
 
 # Those that change the numbers, and so must travel with a study.
 _OF_RESULTS = (
@@ -16,9 +13,13 @@ _OF_RESULTS = (
 _OF_BOOKKEEPING = ("cache", "log", "dump", "traceback")
 
 
-def current_settings() -> Hashable:
-    """What JAX's own `jit` tells programs apart by. A `with` block holds in its thread alone."""
-    return trace_context()
+def require_64_bits() -> None:
+    if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+        raise RuntimeError(
+            "JAX's 64-bit mode is off, and pcjax's tolerances cannot be met in 32 bits. Turn it "
+            "on again with jax.config.update('jax_enable_x64', True), or call pcjax within "
+            "`with jax.enable_x64(True):`."
+        )
 
 
 def all_settings() -> str:

@@ -16,7 +16,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from pcjax._compiling import code_space
-from pcjax._compiling.outline import Outline, evaluate, outline, without_constants
+from pcjax._compiling.outline import Outline, outline, outline_with_constants
+from pcjax._compiling.settings import require_64_bits
+from pcjax._core import jax_internals
 from pcjax._core.limits import check_count
 from pcjax._core.progress import working
 from pcjax._core.tree import is_concrete
@@ -54,18 +56,17 @@ def _jitted(function: Callable) -> Callable:
 
 def staged(work: Callable[[], T]) -> T:
     """`work()`, traced afresh, and compiled only if the trace is new. Its arrays may change."""
+    require_64_bits()
     if not is_concrete(jnp.add(0, 0)):  # an outer jit is collecting a program already
         return work()
     try:
-        program, shapes = jax.make_jaxpr(lambda: work(), return_shape=True)()
+        program, run, constants, shapes = jax_internals.trace(work)
     except TypeError:  # it branches on a value, or returns what is not an array
         return work()
-    jaxpr = without_constants(program)
-    run = functools.partial(evaluate, jaxpr)
-    if is_concrete(program.consts):  # an outline does not tell derivative rules apart
-        run = _staged.get(outline(jaxpr), lambda: _jitted(run))  # type: ignore[assignment]
+    if is_concrete(constants):  # an outline does not tell derivative rules apart
+        run = _staged.get(outline(program), functools.partial(_jitted, run))
     with working("Computing"):
-        leaves = jax.block_until_ready(run(program.consts))
+        leaves = jax.block_until_ready(run(constants))
     return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
 
 
@@ -97,9 +98,7 @@ class Recognised(Generic[F]):
     def _trace(self) -> Outline | None:
         """None if it fails. The real call is then compiled afresh, or raises the better error."""
         with contextlib.suppress(Exception):
-            program = jax.make_jaxpr(lambda *inputs: self.trial(*inputs))(*self.inputs)
-            if is_concrete(program.consts):
-                return outline(program)
+            return outline_with_constants(self.trial, *self.inputs)
         return None
 
     def require_unchanged(self) -> None:

@@ -6,8 +6,8 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
 from pcjax._compiling.kernels import runs_directly
-from pcjax._compiling.settings import current_settings
 from pcjax._core.errors import held_warnings, warn
+from pcjax._core.jax_internals import current_settings
 
 T = TypeVar("T")
 _MOST = 4

@@ -6,6 +6,7 @@ import re
 import secrets
 import shutil
 import sys
+from contextvars import ContextVar
 from pathlib import Path
 from typing import TypeAlias
 
@@ -16,6 +17,9 @@ _BINARY = (
     ".xlsx .xlsm .xlsb .xls .ods .docx .doc .pptx .parquet .pq .feather .sav .zsav .dta .sas7bdat "
     ".xpt .rds .rda .rdata .npz .npy .pkl .gz .bz2 .xz .zst .zip .pdf .png .jpg .jpeg"
 )
+# A compiled study holds whatever it closes over. So only the commands, whose studies are pcjax's
+# own, keep theirs in the cache.
+STORING_STUDIES = ContextVar("storing_studies", default=False)
 
 
 def check_text_name(path: str | os.PathLike, instead: str) -> None:

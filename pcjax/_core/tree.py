@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from pcjax._core.jax_internals import is_tracer
 from pcjax._core.released import PLUMBING_MEMBERS
 from pcjax._core.types import PyTree
 
@@ -67,7 +68,7 @@ class Tree:
 
 def is_concrete(*trees: object) -> bool:
     """Whether the values are known now, and so can be checked."""
-    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+    return not any(map(is_tracer, jax.tree.leaves(trees)))
 
 
 def namespace(*trees: object) -> ModuleType:
@@ -79,7 +80,7 @@ def to_host(tree: T) -> T:
     """Known arrays as read-only NumPy arrays and Python scalars; tracers as they are."""
 
     def convert(leaf: object) -> object:
-        if isinstance(leaf, jax.core.Tracer):
+        if is_tracer(leaf):
             return leaf
         array = np.asarray(leaf).view()
         array.flags.writeable = False

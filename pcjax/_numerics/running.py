@@ -3,7 +3,6 @@
 They are primitives, so that tracing and differentiating one costs no more than an addition does.
 """
 
-import functools
 import math
 from collections.abc import Callable
 
@@ -11,11 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend import core
-from jax.interpreters import ad, batching, mlir
 
+from pcjax._core.jax_internals import along_first_axis
 from pcjax._core.types import Array
-from pcjax._numerics.platforms import FORCED_PARALLEL
+from pcjax._numerics.platforms import FORCED_PARALLEL, by_platform
 
 
 def _sum_in_order(x: jax.Array, reverse: bool) -> jax.Array:
@@ -50,40 +48,22 @@ def _max_in_order(x: jax.Array) -> jax.Array:
     return lax.scan(lambda top, row: (lax.max(top, row),) * 2, x[0], x)[1]
 
 
-def _along_first_axis(name: str, serial: Callable, parallel: Callable) -> core.Primitive:
-    primitive = core.Primitive(name)
+def _operation(name: str, serial: Callable, parallel: Callable, linear: bool = False) -> Callable:
+    def plain(x: jax.Array, **options: bool) -> jax.Array:
+        return by_platform(lambda x: serial(x, **options), lambda x: parallel(x, **options), x)
 
-    def batched(inputs: tuple, axes: tuple, **options: bool) -> tuple[jax.Array, int]:
-        axis = axes[0] or 1
-        return primitive.bind(jnp.moveaxis(inputs[0], axes[0], axis), **options), axis
-
-    @functools.partial(jax.jit, static_argnames="reverse")
-    def compiled(x: jax.Array, **options: bool) -> jax.Array:
-        return primitive.bind(x, **options)
-
-    def eager(x: jax.Array, **options: bool) -> jax.Array:
-        with jax.disable_jit(False):
-            return compiled(x, **options)
-
-    primitive.def_abstract_eval(lambda x, **_: x)
-    primitive.def_impl(eager)
-    batching.primitive_batchers[primitive] = batched
-    mlir.register_lowering(primitive, mlir.lower_fun(parallel, multiple_results=False))
-    if not FORCED_PARALLEL:
-        mlir.register_lowering(primitive, mlir.lower_fun(serial, multiple_results=False), "cpu")
-    return primitive
+    return along_first_axis(name, plain, None if FORCED_PARALLEL else serial, parallel, linear)
 
 
-_sum = _along_first_axis("running_sum", _sum_in_order, _sum_by_tree)
-_max = _along_first_axis("running_max", _max_in_order, lax.cummax)
-ad.deflinear2(_sum, lambda cotangent, _, reverse: [_sum.bind(cotangent, reverse=not reverse)])
+_sum = _operation("running_sum", _sum_in_order, _sum_by_tree, linear=True)
+_max = _operation("running_max", _max_in_order, lax.cummax)
 
 
 def running_sum(x: Array, reverse: bool = False) -> Array:
     """Cumulative sums along the first axis. A run of zeros stays exactly flat."""
-    return _sum.bind(jnp.asarray(x), reverse=reverse)
+    return _sum(jnp.asarray(x), reverse=reverse)
 
 
 def running_max(x: Array) -> Array:
     """Cumulative maxima along the first axis, which have no derivative."""
-    return _max.bind(lax.stop_gradient(jnp.asarray(x)))
+    return _max(lax.stop_gradient(jnp.asarray(x)))

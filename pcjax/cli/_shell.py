@@ -1,49 +1,30 @@
-"""What every command does alike: one-line errors and warnings, and the compilation cache."""
+"""What every command does alike: its arguments, and one-line errors and warnings."""
 
 import ast
 import atexit
-import contextlib
+import functools
 import gc
 import io
 import os
 import re
-import shlex
 import sys
 import warnings
-from pathlib import Path
+from collections.abc import Sequence
 
 import click
 
-from pcjax._core.files import cache_folder
+from pcjax._core.files import STORING_STUDIES
 from pcjax._core.flags import flags_for
-from pcjax._core.terminal import printable
+from pcjax._core.terminal import command_line, printable
 
 _QUOTED = "'[^']*'|\"[^\"]*\""
 _ARGUMENT = re.compile(
     rf"(?<![\w'\"-])([a-z_]+)=({_QUOTED}|\('[^']*', [^)]*\)|\['.*?'\]|\{{'.*?\}}|\w+)?"
 )
-_UNREADABLE = re.compile(r"Error reading persistent compilation cache entry for '([\w.<>-]+)'")
 
 
 def say(text: str, err: bool = False) -> None:
     click.echo(printable(text), err=err)
-
-
-def _discard_compiled(program: str) -> None:
-    """JAX is about to compile it again, but would not overwrite the damaged entry."""
-    with contextlib.suppress(OSError):
-        for entry in Path(sys.modules["jax"].config.jax_compilation_cache_dir).glob("*-cache"):
-            if entry.name.startswith(f"{program}-"):
-                entry.unlink()
-
-
-def keep_compiled_studies() -> None:
-    """A study is traced on every run, but JAX's own cache can save compiling it again."""
-    if "jax" in sys.modules:
-        return
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ and (folder := cache_folder("studies")):
-        os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
-    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 
 
 def as_flags(message: str, command: click.Command | None) -> str:
@@ -57,12 +38,20 @@ def as_flags(message: str, command: click.Command | None) -> str:
             value = ast.literal_eval((match[2] or "True").replace(", VALUE)", ", ['VALUE'])"))
         except (ValueError, SyntaxError):
             return f"{flag} {match[2]}"
-        return shlex.join(flags_for(match[1], value)) or match[0]
+        return command_line(flags_for(match[1], value)) or match[0]
 
     return _ARGUMENT.sub(respell, message)
 
 
 class Shell(click.Group):
+    def main(self, args: Sequence[str] | None = None, *more: object, **options: object) -> object:  # type: ignore[override]
+        """On Windows click would expand ~, * and $ in every argument, and formulas have them."""
+        if args is None:
+            args = sys.argv[1:]
+            if sys.platform == "win32":  # whose shells leave a path's ~ to the program
+                args = [os.path.expanduser(a) if a.startswith(("~/", "~\\")) else a for a in args]
+        return super().main(args, *more, **options)  # type: ignore[call-overload]
+
     def invoke(self, ctx: click.Context) -> None:
         os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
         if "jax" not in sys.modules:  # importing and tracing make many objects and little garbage
@@ -71,14 +60,13 @@ class Shell(click.Group):
         for stream in (sys.stdout, sys.stderr):  # a console may lack some characters
             if isinstance(stream, io.TextIOWrapper):
                 stream.reconfigure(errors="backslashreplace")
+        ctx.call_on_close(functools.partial(STORING_STUDIES.reset, STORING_STUDIES.set(True)))
         shown = ctx.meta.setdefault("warnings", [])
 
         def spelled(message: object) -> str:
             return as_flags(str(message), self.commands.get(ctx.invoked_subcommand or ""))
 
         def show(message: object, category: type[Warning], *_: object, **__: object) -> None:
-            if damaged := _UNREADABLE.match(str(message)):
-                return _discard_compiled(damaged[1])
             ctx.meta["unconverged"] = ctx.meta.get("unconverged") or "did not converge," in str(
                 message
             )

@@ -20,7 +20,7 @@ from pcjax.cli._options import (
     option,
 )
 from pcjax.cli._reading import PANEL, read_data
-from pcjax.cli._shell import keep_compiled_studies, say
+from pcjax.cli._shell import say
 
 if TYPE_CHECKING:
     from pcjax._core.types import PyTree
@@ -65,7 +65,6 @@ _CHECKPOINTS = option(
 @gather("reading", PANEL)
 def power(pilot: str | None, run: dict, output: dict, reading: dict, **options: "PyTree") -> None:
     """Find the subjects needed for a two-arm trial."""
-    keep_compiled_studies()
     data = read_data(pilot, reading, output) if pilot else None
     emit(pcjax.sample_size(pilot=data, **given(**options), **given(**run)), output)
 
@@ -94,7 +93,6 @@ def reproduce(
     """Rerun the papers' tables beside their printed figures. Without NAMES, list them."""
     import pandas as pd
 
-    keep_compiled_studies()
     known = pcjax.simulate.scenarios().drop(columns="note")
     if listing or not (names or everything):
         return emit(known, output, known)
@@ -122,7 +120,6 @@ def reproduce(
 @gather("output", TABLE_OUTPUT)
 def calibrate(parts: tuple, sizes: list, folder: str, run: dict, output: dict) -> None:
     """Simulate the size of the default tests and the coverage of the default intervals."""
-    keep_compiled_studies()
     table = pcjax.simulate.calibrate(parts, sizes=sizes, output=folder, **given(**run))
     emit(table, output, table)
 

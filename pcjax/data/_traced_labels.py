@@ -10,6 +10,7 @@ from collections.abc import Callable
 import jax
 
 from pcjax._core.errors import DataError
+from pcjax._core.jax_internals import is_tracer
 from pcjax._core.names import find_name
 from pcjax._core.types import Array, PyTree
 
@@ -47,6 +48,6 @@ def _knowing(tracer: PyTree, name: str, labels: tuple[str, ...] | None) -> type:
 def with_labels(values: Array, name: str, labels: tuple[str, ...] | None) -> Array:
     """The same values, whose codes stand for these labels. None is for a column of numbers."""
     fresh = values + 0  # the data's own tracer must stay as it is
-    if isinstance(fresh, jax.core.Tracer):
-        fresh.__class__ = _knowing(type(fresh), name, labels)
+    if is_tracer(fresh):
+        fresh.__class__ = _knowing(type(fresh), name, labels)  # type: ignore[arg-type]
     return fresh

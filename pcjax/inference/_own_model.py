@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 
 from pcjax._compiling.kernels import kernel
-from pcjax._compiling.lifting import Lifted, reads_input
+from pcjax._compiling.lifting import Lifted
+from pcjax._core.jax_internals import reads_input
 from pcjax._core.tree import Tree, static
 from pcjax._core.types import Array, PyTree
 from pcjax.data import GapData, Subjects

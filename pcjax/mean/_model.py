@@ -5,9 +5,9 @@ from collections.abc import Callable, Mapping
 from typing import TypeAlias, cast
 
 from pcjax import losses
-from pcjax._compiling.lifting import reads_input
 from pcjax._compiling.staging import Recognised
 from pcjax._core.errors import check_choice
+from pcjax._core.jax_internals import reads_input
 from pcjax._core.tree import Tree, is_concrete, namespace, static
 from pcjax._core.types import Array, PyTree
 from pcjax.basis import ISpline, PowerCurve, starting_curve

@@ -8,9 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
-from jax.extend.core import Jaxpr
 
-from pcjax._compiling.outline import evaluate, without_constants
+from pcjax._core import jax_internals
 from pcjax._core.types import Array
 from pcjax._numerics.arrays import divide, lagged, piece_heads, sum_by
 from pcjax._numerics.linalg import inverse, solve_general
@@ -37,36 +36,56 @@ def attach(
     passing only its approximate diagonal means that it is never formed. Any other is either whole
     or exactly diagonal.
     """
-    program = jax.make_jaxpr(lambda x: equations(x))(root)
-    return _attached(
-        without_constants(program), symmetric, root, free, jacobian, list(program.consts)
+    if jax_internals.KNOWN:
+        traced = jax_internals.trace(equations, root)
+        return _attached(traced.run, symmetric, root, free, jacobian, traced.constants)
+    held = lax.stop_gradient(root)
+    return lax.custom_root(
+        lambda y: jnp.where(free, equations(jnp.where(free, y, held)), y - held),
+        held,
+        lambda _, found: found,
+        functools.partial(_solve_linearised, free, jacobian, symmetric),
     )
 
 
-# `lax.custom_root` would trace the derivative even where nothing asks for it.
+# `lax.custom_root` traces the derivative even where nothing asks for it, and this does not.
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _attached(
-    program: Jaxpr, symmetric: bool, root: Array, free: Array, jacobian: Array | None, inputs: list
+    run: Callable, symmetric: bool, root: Array, free: Array, jacobian: Array | None, inputs: list
 ) -> Array:
     return root
 
 
 @functools.partial(_attached.defjvp, symbolic_zeros=True)
 def _root_moves(
-    program: Jaxpr, symmetric: bool, primals: tuple, tangents: tuple
+    run: Callable, symmetric: bool, primals: tuple, tangents: tuple
 ) -> tuple[Array, Array]:
-    x, (_, free, jacobian, inputs) = _attached(program, symmetric, *primals), primals
+    x, (_, free, jacobian, inputs) = _attached(run, symmetric, *primals), primals
     moving = {i: t for i, t in enumerate(tangents[-1]) if not isinstance(t, SymbolicZero)}
 
     def conditions(y: Array, moved: dict[int, Array]) -> Array:
         given = [moved.get(i, value) for i, value in enumerate(inputs)]
-        return jnp.where(free, evaluate(program, given, jnp.where(free, y, x))[0], y)
+        return jnp.where(free, run(given, jnp.where(free, y, x))[0], y)
 
+    _, push = jax.jvp(
+        functools.partial(conditions, x), ({i: inputs[i] for i in moving},), (moving,)
+    )
+    _, apply = jax.linearize(lambda y: conditions(y, {}), x)
+    return x, -_solve_linearised(free, jacobian, symmetric, apply, push)
+
+
+def _solve_linearised(
+    free: Array,
+    jacobian: Array | None,
+    symmetric: bool,
+    linearised: Callable[[Array], Array],
+    push: Array,
+) -> Array:
     def solve(apply: Callable[[Array], Array], right: Array, transposed: bool = False) -> Array:
         if jacobian is None:
-            return inverse(jax.jacfwd(apply)(jnp.zeros_like(x))) @ right
+            return inverse(jax.jacfwd(apply)(jnp.zeros_like(right))) @ right
         if jacobian.ndim == 2:
-            identity = jnp.eye(len(x))
+            identity = jnp.eye(len(right))
             matrix = jnp.where(free & free[:, None], jacobian, identity)
             inverted = inverse(matrix) if symmetric else solve_general(matrix, identity)[0]
             return (inverted.T if transposed else inverted) @ right
@@ -75,12 +94,8 @@ def _root_moves(
         y, remaining = conjugate_gradient(apply, right, jnp.where(free, jacobian, 1), 1e-11, 5000)
         return jnp.where(remaining < 1e-6, y, jnp.nan)
 
-    push = jax.jvp(functools.partial(conditions, x), ({i: inputs[i] for i in moving},), (moving,))[
-        1
-    ]
-    apply = jax.linearize(lambda y: conditions(y, {}), x)[1]
     backwards = None if symmetric else functools.partial(solve, transposed=True)
-    return x, -lax.custom_linear_solve(apply, push, solve, backwards, symmetric=symmetric)
+    return lax.custom_linear_solve(linearised, push, solve, backwards, symmetric=symmetric)
 
 
 def on_face(x: Array, others_free: Array, curvature: Array) -> tuple[Array, Array, Array]:

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from pcjax._compiling.settings import require_64_bits
 from pcjax._compiling.staging import Recognised
 from pcjax._core.errors import check_choice
 from pcjax._core.limits import check_count
@@ -79,6 +80,7 @@ def solve(
     >>> solve(problem).params.tolist()
     [0.0]
     """
+    require_64_bits()
     check_solver(solver)
     by_newton = isinstance(solver, str) and solver == "newton"
     if by_newton and problem.special is not None:

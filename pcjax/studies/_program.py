@@ -11,21 +11,21 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend import core
 
-from pcjax._compiling.kernels import FULL, compile_with
+from pcjax._compiling.kernels import runs_directly
 from pcjax._compiling.outline import Outline, outline, without_addresses
-from pcjax._compiling.settings import current_settings, result_settings
+from pcjax._compiling.program_store import StoredProgram, place_of
+from pcjax._compiling.settings import require_64_bits, result_settings
 from pcjax._compiling.staging import Recent, kept_off_disk
 from pcjax._core.corrections import corrections_met
+from pcjax._core.files import STORING_STUDIES
 from pcjax._core.installation import installation
+from pcjax._core.jax_internals import FOR_STUDIES, current_settings, trace_whole
 from pcjax._core.types import Array, PyTree, Seed
 from pcjax._numerics.batching import batch_width, width_within
 from pcjax._numerics.platforms import accelerator_memory
 
 _programs: Recent[Callable] = Recent(8)
-# The first two halve the compilation of a study on a CPU, which is most of a typical one's time.
-_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1} | FULL
 
 
 def replicate_key(seed: Seed, index: Array) -> Array:
@@ -112,16 +112,16 @@ class Program:
 
     def __init__(self, job: Job, settings: dict) -> None:
         """Floats are arguments of the program; any other setting is built into it."""
+        require_64_bits()
         self.job, self.seed = job, np.int64(job.seed)
         self.names = sorted(name for name, value in settings.items() if isinstance(value, float))
         fixed = {name: value for name, value in settings.items() if name not in self.names}
         self.arguments = np.uint32(0), self.seed, dict.fromkeys(self.names, np.float64(0))
         with corrections_met() as self.corrections:
-            traced = jax.jit(functools.partial(_replicate, job, fixed)).trace(*self.arguments)
-        # High-level primitives hold Python closures, which never compare equal, so expand them.
-        self.jaxpr = traced.lojax.jaxpr
-        self.shapes: Chunk = traced.out_info
-        self.structure, self.outline = jax.tree.structure(self.shapes), outline(self.jaxpr)
+            traced = trace_whole(functools.partial(_replicate, job, fixed), *self.arguments)
+        self.replicate = functools.partial(traced.run, traced.constants)
+        self.shapes: Chunk = traced.shapes
+        self.structure, self.outline = jax.tree.structure(self.shapes), outline(traced.program)
         self.devices = tuple(jax.local_devices())
         self.width = job.batch_size or _width(self.outline, -(-job.chunk // len(self.devices)))
         self.batch = self.width * len(self.devices)
@@ -130,9 +130,20 @@ class Program:
     def compiled(self) -> Callable:
         def make() -> Callable:
             with contextlib.nullcontext() if self.job.cache else kept_off_disk():
-                return _compile(self.jaxpr, self.width, self.devices, self.arguments)
+                return self._compile()
 
         return _programs.get((self.outline, self.width, self.devices, current_settings()), make)
+
+    def _compile(self) -> Callable:
+        arguments = np.zeros(self.batch, np.uint32), *jax.tree.leaves(self.arguments)[1:]
+        batch = _in_batches(self.replicate, self.width, self.devices, len(arguments) - 1)
+        lowered, place = jax.jit(batch).lower(*arguments), None
+        if self.job.cache and STORING_STUDIES.get() and runs_directly():
+            place = place_of("study", lowered.as_text())
+        on_cpu = self.devices[0].platform == "cpu"
+        program = StoredProgram(place, lambda *_: lowered, FOR_STUDIES if on_cpu else {})
+        program.prepare(*arguments)
+        return program
 
     def ready(self) -> "Program":
         """Compile it now, in this thread."""
@@ -159,24 +170,21 @@ class Program:
         return chunk._replace(stamp=self.stamp(settings)) if self.job.checksums else chunk
 
 
-def _compile(jaxpr: core.ClosedJaxpr, width: int, devices: tuple, arguments: tuple) -> Callable:
-    one = core.jaxpr_as_fun(jaxpr)
-    shared = jax.tree.leaves(arguments)[1:]
+def _in_batches(one: Callable, width: int, devices: tuple, shared: int) -> Callable:
+    """`one(index, ...)` for many indices, `width` on each device. `shared` counts the others."""
 
     def batch(indices: Array, *rest: Array) -> list:
         if width == 1:  # without vmap, a loop or branch does only this replicate's work
             return [jnp.asarray(x)[None] for x in one(indices[0], *rest)]
         return jax.vmap(lambda index: one(index, *rest))(indices)
 
-    program: Callable = batch
-    if len(devices) > 1:
-        split, whole = jax.sharding.PartitionSpec("replicate"), jax.sharding.PartitionSpec()
-        program = jax.shard_map(
-            batch,
-            mesh=jax.sharding.Mesh(devices, ("replicate",)),
-            in_specs=(split, *[whole] * len(shared)),
-            out_specs=split,
-            check_vma=False,
-        )
-    lowered = jax.jit(program).lower(np.zeros(width * len(devices), np.uint32), *shared)
-    return compile_with(lowered, _CPU_OPTIONS if devices[0].platform == "cpu" else {})
+    if len(devices) == 1:
+        return batch
+    split, whole = jax.sharding.PartitionSpec("replicate"), jax.sharding.PartitionSpec()
+    return jax.shard_map(
+        batch,
+        mesh=jax.sharding.Mesh(devices, ("replicate",)),
+        in_specs=(split, *[whole] * shared),
+        out_specs=split,
+        check_vma=False,
+    )

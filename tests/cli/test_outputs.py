@@ -11,8 +11,7 @@ import openpyxl
 import pandas as pd
 import pytest
 from click.testing import CliRunner
-from jax._src.compilation_cache import decompress_executable
-from support import bladder_frame, close
+from support import bladder_frame, close, posix_only, users_environment
 
 import pcjax
 from pcjax.cli import main
@@ -29,17 +28,12 @@ def run(line):
 
 
 def process(line, **options):
-    environment = os.environ | {"XDG_CACHE_HOME": os.path.abspath("cache")}
-    for name in (
-        "JAX_COMPILATION_CACHE_DIR",
-        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS",
-        "PCJAX_CACHE",
-    ):
-        del environment[name]
+    environment = users_environment(XDG_CACHE_HOME=os.path.abspath("cache"))
     command = [sys.executable, "-m", "pcjax", *line.split()]
     return subprocess.run(command, env=environment, check=True, stderr=subprocess.PIPE, **options)
 
 
+@posix_only
 def test_a_log_grows_and_a_damaged_cache_entry_is_replaced(tmp_path):
     log = tmp_path / "log"
     log.write_text("earlier\n")
@@ -59,10 +53,7 @@ def test_the_cache_holds_none_of_a_pilots_times(tmp_path):
     frame = bladder_frame().assign(time=lambda f: f.time + 0.123456789)
     frame.to_csv("p.csv", index=False)
     process("power --rate-ratio 0.3 --pilot p.csv --replicates 64", stdout=subprocess.PIPE)
-    cache = b"".join(
-        (zlib.decompress if f.parent.name == "programs" else decompress_executable)(f.read_bytes())
-        for f in tmp_path.glob("cache/pcjax/*/*")
-    )
+    cache = b"".join(zlib.decompress(f.read_bytes()) for f in tmp_path.glob("cache/pcjax/*/*"))
     assert cache and not any(time.tobytes() in cache for time in frame.time.unique())
 
 

@@ -233,7 +233,8 @@ def browser():
         "headless disable-gpu disable-dev-shm-usage disable-background-networking "
         "disable-component-update"
     )
-    for flag in flags.split() + ["no-sandbox"] * (os.getuid() == 0):  # Chromium's rule for root
+    as_root = hasattr(os, "geteuid") and os.geteuid() == 0
+    for flag in flags.split() + ["no-sandbox"] * as_root:  # Chromium's rule for root
         options.add_argument(f"--{flag}")
     options.set_capability("goog:loggingPrefs", {"browser": "ALL"})
     with webdriver.Chrome(options, webdriver.ChromeService(driver)) as running:
