@@ -1,15 +1,20 @@
-"""Every public fit, test and band, as a function from data and a time unit to its numbers."""
+"""Every public fit, test and band, as a function from data and a time unit to its numbers.
+
+And every command, as a line to run.
+"""
 
 import functools
+import shutil
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from support import bladder_frame, read
+from support import ROOT, bladder_frame, read
 
 import pcjax
 from pcjax import survival
+from pcjax._core.tree import namespace
 
 FORMULA, TIMES = "number + size + treatment", np.array([12.0, 24, 36])
 
@@ -42,7 +47,9 @@ class Method(NamedTuple):
 
 
 def numbers(result, *names):
-    return jnp.hstack([jnp.ravel(getattr(result, name)) for name in names])
+    parts = [getattr(result, name) for name in names]
+    arrays = namespace(parts)  # NumPy where it can be, which spares a compilation for each shape
+    return arrays.hstack([arrays.ravel(part) for part in parts])
 
 
 def curve(fit, **options):
@@ -109,6 +116,7 @@ METHODS = {
         band(functools.partial(pcjax.fit_mean, loss="pseudo")), rtol=0.08, heavy=True
     ),
     "MeanFit.band spline": Method(band(spline), heavy=True),
+    "MeanFit.band simultaneous": Method(band(spline, simultaneous=True), rtol=0.02, heavy=True),
     "fit_mean power": Method(curve(pcjax.fit_mean, basis="power")),
     "fit_mean penalised": Method(curve(spline, penalty=0.1), heavy=True),
     "fit_mean chosen penalty": Method(curve(spline, penalty="auto"), heavy=True, slow=True),
@@ -159,6 +167,7 @@ METHODS = {
         f"compare {name}": Method(comparison(name), heavy=True)
         for name in ("integrated", "score", "likelihood_score", "rate")
     },
+    "compare adaptive": Method(comparison("unequal_visits", weight="adaptive"), heavy=True),
     "compare reverse": Method(comparison("reverse"), heavy=True),
     "compare_pairs": Method(
         test(pcjax.compare_pairs, "treatment", names=["adjusted_pvalue"]),
@@ -316,6 +325,42 @@ METHODS = {
     ),
     "visit_rate": Method(model(survival.visit_rate, "number")),
 }
+
+
+VALVES = "valves.csv --event status"
+BLADDER = "visits.csv --followup followup --died died"
+# A key is a command, and then any words that tell its entries apart. See `write_files`.
+COMMANDS = {
+    "check": "visits.csv",
+    "demo": "",
+    "fit": f"{BLADDER} --by treatment --basis spline --times 12,24 --json",
+    "ratio": f"{BLADDER} --by treatment --checks --json",
+    "compare": f"{BLADDER} --by treatment --weight adaptive --json",
+    "regress": f"{BLADDER} '{FORMULA}' --json",
+    "rates": f"{BLADDER} --by treatment --per 12 --json",
+    "subgroups": f"{BLADDER} --by treatment --factors many --json",
+    "dropouts": f"{BLADDER} --by treatment --planned 64 --imputations 200 --json",
+    "responders": f"{BLADDER} --by treatment --baseline-count number --period 12 --json",
+    "order": "visits.csv number --event count --died died --json",
+    "process": f"{VALVES} --goodness-of-fit --json",
+    "trend": f"{VALVES} --json",
+    "forecast": f"{VALVES} --horizon 365 --until 5 --json",
+    "forecast backtest": f"{VALVES} --horizon 200 --backtest --json",
+    "gaps": "gaps.csv --koziol-green --json",
+    "report": f"{BLADDER} --by treatment --planned 64",
+    "report fleet": f"{VALVES} --horizon 365",
+    "power": "--rate-ratio 0.5 --visits 1,2 --rate 1 --overdispersion 0.5 --replicates 64 --json",
+    "reproduce": "li-4.1 --quick --replicates 16 --json",
+    "calibrate": "events --sizes 30 --replicates 16 --json",
+    "accelerator": "gaps --replicates 8 --json",
+}
+
+
+def write_files(folder):
+    frame = bladder_frame()
+    frame.assign(many=frame.number > 1).to_csv(folder / "visits.csv", index=False)
+    pcjax.datasets.bladder_gaps(first_four=True).to_frame().to_csv(folder / "gaps.csv", index=False)
+    shutil.copy(ROOT / "tests/processes/valve_seats.csv", folder / "valves.csv")
 
 
 @functools.cache
