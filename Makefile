@@ -29,7 +29,7 @@ test-newest test-lowest:
 	build/$@/bin/pytest -n logical --maxprocesses 4 --dist loadfile -m 'not slow'
 
 test-options: $(VENV)/.dev
-	PYTHONPATH=tests $(BIN)/pytest -p ignore_options -m 'slow or not slow' tests --ignore tests/test_docs.py --ignore tests/test_public_api.py
+	PYTHONPATH=tests $(BIN)/pytest -p ignore_options -m 'slow or not slow' tests --ignore tests/test_docs.py --ignore tests/test_public_api.py --ignore tests/test_new_processes.py
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -42,7 +42,7 @@ docs: $(VENV)/.dev
 	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs build/site
 
 figures: $(VENV)/.dev
-	PCJAX_FIGURES=1 $(BIN)/pytest -m 'slow or not slow' tests/test_docs.py -k article
+	PCJAX_FIGURES=1 $(BIN)/pytest tests/test_docs.py -k article
 
 benchmark: $(VENV)/.benchmark
 	$(BIN)/python benchmarks/run.py $(ARGS)

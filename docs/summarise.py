@@ -19,7 +19,7 @@ def markdown(table):
 
 
 def replace(page, table):
-    text = (HERE / page).read_text()
+    text = (HERE / page).read_text("utf-8")
     pattern = re.compile("(?<=<!-- table -->\n).*(?=<!-- end -->)", re.DOTALL)
     (HERE / page).write_text(pattern.sub(lambda _: markdown(table), text))
 

@@ -42,8 +42,6 @@ class Method(NamedTuple):
     rtol: float = 1e-6  # the Monte Carlo error, where the draws follow the order of the subjects
     named_groups: bool = False  # the numbers depend on which group is first
     weighted: bool = True  # a permutation refuses frequencies
-    heavy: bool = False  # compiling it a second time, under vmap, is left to the slow tests
-    slow: bool = False  # a costly variant
 
 
 def numbers(result, *names):
@@ -112,36 +110,31 @@ product_limit = lifetimes(survival.kaplan_meier)
 METHODS = {
     "fit_mean step": Method(curve(pcjax.fit_mean)),
     "fit_mean spline": Method(curve(spline)),
-    "MeanFit.band step": Method(
-        band(functools.partial(pcjax.fit_mean, loss="pseudo")), rtol=0.08, heavy=True
-    ),
-    "MeanFit.band spline": Method(band(spline), heavy=True),
-    "MeanFit.band simultaneous": Method(band(spline, simultaneous=True), rtol=0.02, heavy=True),
+    "MeanFit.band step": Method(band(functools.partial(pcjax.fit_mean, loss="pseudo")), rtol=0.08),
+    "MeanFit.band spline": Method(band(spline)),
+    "MeanFit.band simultaneous": Method(band(spline, simultaneous=True), rtol=0.02),
     "fit_mean power": Method(curve(pcjax.fit_mean, basis="power")),
-    "fit_mean penalised": Method(curve(spline, penalty=0.1), heavy=True),
-    "fit_mean chosen penalty": Method(curve(spline, penalty="auto"), heavy=True, slow=True),
+    "fit_mean penalised": Method(curve(spline, penalty=0.1)),
+    "fit_mean chosen penalty": Method(curve(spline, penalty="auto")),
     "MeanFit.likelihood_ratio_test": Method(
         test(
             lambda data: pcjax.fit_mean(data, basis="power").likelihood_ratio_test(
                 pcjax.fit_mean(data, basis="linear")
             )
-        ),
-        heavy=True,
+        )
     ),
     "ProportionalMeans.likelihood_ratio_test": Method(
         test(
             lambda data: pcjax.fit_proportional_means(data, "number + size").likelihood_ratio_test(
                 pcjax.fit_proportional_means(data, "number")
             )
-        ),
-        heavy=True,
+        )
     ),
     "MeanFit.trend_test": Method(
-        test(lambda data: pcjax.fit_mean(data, basis="power").trend_test()), heavy=True
+        test(lambda data: pcjax.fit_mean(data, basis="power").trend_test())
     ),
     "ProportionalMeans.trend_test": Method(
-        test(lambda data: pcjax.fit_proportional_means(data, "number", basis="power").trend_test()),
-        heavy=True,
+        test(lambda data: pcjax.fit_proportional_means(data, "number", basis="power").trend_test())
     ),
     "fit_accelerated_means": Method(
         model(
@@ -149,13 +142,9 @@ METHODS = {
             "number",
             pcjax.ISpline(n_knots=0, degree=2),
             estimator="likelihood",
-        ),
-        heavy=True,
-        slow=True,
+        )
     ),
-    "fit_accelerated_means conditional": Method(
-        model(pcjax.fit_accelerated_means, "number"), heavy=True, slow=True
-    ),
+    "fit_accelerated_means conditional": Method(model(pcjax.fit_accelerated_means, "number")),
     "estimate": Method(
         lambda data, unit: numbers(pcjax.estimate(data, 0.0, loss=mean_count), "coef", "stderr")
     ),
@@ -164,15 +153,13 @@ METHODS = {
     "compare unequal_visits": Method(comparison("unequal_visits")),
     "compare visit_adjusted": Method(comparison("visit_adjusted")),
     **{
-        f"compare {name}": Method(comparison(name), heavy=True)
+        f"compare {name}": Method(comparison(name))
         for name in ("integrated", "score", "likelihood_score", "rate")
     },
-    "compare adaptive": Method(comparison("unequal_visits", weight="adaptive"), heavy=True),
-    "compare reverse": Method(comparison("reverse"), heavy=True),
+    "compare adaptive": Method(comparison("unequal_visits", weight="adaptive")),
+    "compare reverse": Method(comparison("reverse")),
     "compare_pairs": Method(
-        test(pcjax.compare_pairs, "treatment", names=["adjusted_pvalue"]),
-        named_groups=True,
-        heavy=True,
+        test(pcjax.compare_pairs, "treatment", names=["adjusted_pvalue"]), named_groups=True
     ),
     "compare_visits": Method(
         test(pcjax.compare_visits, "treatment", names=["statistic"]), weighted=False
@@ -185,33 +172,24 @@ METHODS = {
             regression(data).band({"number": 1, "size": 1, "treatment": "placebo"}, unit * TIMES)
         ),
         named_groups=True,
-        heavy=True,
     ),
-    "Coefficients.wald_test": Method(
-        test(lambda data: regression(data).wald_test("treatment")), heavy=True
-    ),
+    "Coefficients.wald_test": Method(test(lambda data: regression(data).wald_test("treatment"))),
     "fit_transformation": Method(
-        lambda data, unit: numbers(transformation(data, unit), "coef", "stderr"), heavy=True
+        lambda data, unit: numbers(transformation(data, unit), "coef", "stderr")
     ),
     "TransformationModel.goodness_of_fit": Method(
-        lambda data, unit: transformation(data, unit).goodness_of_fit(draws=50).statistic,
-        heavy=True,
+        lambda data, unit: transformation(data, unit).goodness_of_fit(draws=50).statistic
     ),
     "fit_additive": Method(
         model(lambda data: pcjax.fit_additive(data, "number")),
         functools.partial(pcjax.read_panel, followup="followup"),
-        heavy=True,
     ),
     "fit_reverse_mean": Method(curve(pcjax.fit_reverse_mean)),
-    "ReverseMeanFit.band": Method(band(pcjax.fit_reverse_mean), heavy=True),
+    "ReverseMeanFit.band": Method(band(pcjax.fit_reverse_mean)),
     "fit_current_status": Method(curve(pcjax.fit_current_status), one_examination),
-    "OnsetDistribution.band": Method(
-        band(pcjax.fit_current_status), one_examination, rtol=0.2, heavy=True
-    ),
+    "OnsetDistribution.band": Method(band(pcjax.fit_current_status), one_examination, rtol=0.2),
     "behrens_fisher_test": Method(
-        test(pcjax.behrens_fisher_test, "many", names=["effect"], draws=50),
-        one_examination,
-        heavy=True,
+        test(pcjax.behrens_fisher_test, "many", names=["effect"], draws=50), one_examination
     ),
     "fit_event_mean": Method(curve(pcjax.fit_mean), events),
     "CostMean.band": Method(
@@ -220,14 +198,13 @@ METHODS = {
             frame.assign(cost=frame["count"] * frame["size"]), event="count", cost="cost"
         ),
     ),
-    "EventMean.band": Method(band(pcjax.fit_mean), events, heavy=True),
+    "EventMean.band": Method(band(pcjax.fit_mean), events),
     "EventMeans.log_ratio": Method(
         lambda data, unit: numbers(
             pcjax.fit_mean(data, by="treatment").log_ratio(30 * unit, "while_alive"), "coef", "cov"
         ),
         events,
         named_groups=True,
-        heavy=True,
     ),
     "difference_band": Method(
         lambda data, unit: jnp.hstack(
@@ -239,23 +216,19 @@ METHODS = {
         named_groups=True,
     ),
     "compare robust": Method(comparison("robust"), events),
-    "compare_gaps": Method(test(pcjax.compare_gaps, "treatment"), gaps, heavy=True),
+    "compare_gaps": Method(test(pcjax.compare_gaps, "treatment"), gaps),
     "fit_proportional_rates events": Method(
         model(pcjax.fit_proportional_rates, "number", estimator="ghosh_lin"), events
     ),
     "fit_proportional_rates panel": Method(
         model(pcjax.fit_proportional_rates, "late"),
         lambda frame: read(frame.assign(late=frame["size"] * (frame.time > frame.time.max() / 5))),
-        heavy=True,
     ),
     "mean_ratio": Method(
         test(pcjax.mean_ratio, "treatment", names=("ratio", "pvalue"), permutations=0),
         named_groups=True,
-        heavy=True,
     ),
-    "proportionality_test": Method(
-        test(pcjax.proportionality_test, "treatment", permutations=0), heavy=True
-    ),
+    "proportionality_test": Method(test(pcjax.proportionality_test, "treatment", permutations=0)),
     "event_rates": Method(
         lambda data, unit: numbers(
             pcjax.event_rates(data, "treatment", "size", per=12 * unit).estimates(), "value", "cov"
@@ -266,7 +239,6 @@ METHODS = {
         estimates(pcjax.subgroups, "treatment", "many"),
         lambda frame: read(frame.assign(many=frame.number > 1)),
         named_groups=True,
-        heavy=True,
     ),
     "impute_dropouts": Method(
         lambda data, unit: (
@@ -275,36 +247,33 @@ METHODS = {
         rtol=0.05,
         named_groups=True,
         weighted=False,
-        heavy=True,
     ),
     "responders": Method(
         lambda data, unit: (
             pcjax.responders(data, "treatment", "number", 12.5 * unit).estimates().value
         ),
         named_groups=True,
-        heavy=True,
     ),
-    "fit_event_order": Method(model(pcjax.fit_event_order, "number"), events, heavy=True),
+    "fit_event_order": Method(model(pcjax.fit_event_order, "number"), events),
     "fit_process": Method(lambda data, unit: process(data)(unit * TIMES, {"number": 2})),
     "fit_process forecast": Method(
-        lambda data, unit: process(data).forecast(12 * unit).total, events, heavy=True
+        lambda data, unit: process(data).forecast(12 * unit).total, events
     ),
     "ProcessFit.goodness_of_fit": Method(
-        test(lambda data: process(data).goodness_of_fit()), events, heavy=True
+        test(lambda data: process(data).goodness_of_fit()), events
     ),
     "trend_test": Method(test(pcjax.trend_test)),
     "trend_test lewis_robinson": Method(test(pcjax.trend_test, "lewis_robinson"), events),
     "fit_reverse_means": Method(
-        model(pcjax.fit_reverse_means, "number", pcjax.ISpline(n_knots=0, degree=2)), heavy=True
+        model(pcjax.fit_reverse_means, "number", pcjax.ISpline(n_knots=0, degree=2))
     ),
     "dropout_test": Method(test(pcjax.dropout_test, "treatment")),
     "visit_test": Method(test(pcjax.visit_test, "treatment")),
     "fit_proportional_means huang_wang_zhang": Method(
-        model(pcjax.fit_proportional_means, "number", estimator="huang_wang_zhang"), heavy=True
+        model(pcjax.fit_proportional_means, "number", estimator="huang_wang_zhang")
     ),
     "fit_proportional_means strata": Method(
-        model(pcjax.fit_proportional_means, "number + strata(treatment) + offset(size / 9)"),
-        heavy=True,
+        model(pcjax.fit_proportional_means, "number + strata(treatment) + offset(size / 9)")
     ),
     "fit_gap_distribution": Method(curve(pcjax.fit_gap_distribution), gaps),
     "fit_koziol_green": Method(test(pcjax.fit_koziol_green, names=("beta", "stderr")), gaps),

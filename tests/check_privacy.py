@@ -27,7 +27,7 @@ def members(tree):
 
 def faults(root):
     trees = {
-        path: ast.parse(path.read_text())
+        path: ast.parse(path.read_text("utf-8"))
         for path in sorted(root.rglob("*.py*"))
         if path.suffix != ".pyc"
     }

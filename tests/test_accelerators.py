@@ -22,8 +22,7 @@ from pcjax.studies import _program
 from pcjax.survival import _kaplan_meier
 from pcjax.validation import _accelerator
 
-pytestmark = quiet
-SAMPLE = "fit_mean step", "fit_proportional_means", "mean_ratio", "kaplan_meier"
+pytestmark = [pytest.mark.thorough, quiet]
 RANDOM = np.random.default_rng(0)
 
 
@@ -73,17 +72,13 @@ def for_cuda(function, *arguments):
     return text
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=[pytest.mark.slow] * (n not in SAMPLE)) for n in METHODS]
-)
+@pytest.mark.parametrize("name", METHODS)
 def test_every_method_lowers_for_cuda(name):
     data = data_for(name)
     for_cuda(lambda w: METHODS[name].analysis(data.with_weights(w), 1.0), data.weights)
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=[pytest.mark.slow] * (n != "gaps")) for n in _accelerator._WORK]
-)
+@pytest.mark.parametrize("name", _accelerator._WORK)
 def test_a_batch_of_replicates_lowers_for_cuda(name):
     design, analysis = _accelerator._WORK[name]
     replicate = jax.vmap(lambda i: analysis(design(simulate.replicate_key(0, i))))

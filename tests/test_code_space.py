@@ -5,6 +5,8 @@ import pytest
 import pcjax
 from pcjax._compiling import code_space
 
+pytestmark = pytest.mark.thorough
+
 
 @pytest.mark.skipif(not code_space._LIMIT.exists(), reason="only Linux limits mappings")
 def test_programs_are_released_when_mappings_run_short(monkeypatch):

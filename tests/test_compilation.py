@@ -10,6 +10,7 @@ from support import close, compiles_nothing, quiet
 import pcjax
 from pcjax import inference, losses, simulate, solvers
 
+pytestmark = pytest.mark.thorough
 DATA, GAPS = pcjax.datasets.bladder(), pcjax.datasets.bladder_gaps(first_four=True)
 X = np.linspace(1, 2, 9)
 
@@ -54,9 +55,7 @@ CALLS = {
 
 
 @quiet
-@pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=[pytest.mark.slow] * (n == "link")) for n in CALLS]
-)
+@pytest.mark.parametrize("name", CALLS)
 def test_a_function_is_known_by_what_it_computes(name):
     first = CALLS[name](1.0)
     with compiles_nothing():

@@ -12,20 +12,19 @@ from support import ROOT, bladder_frame, quiet
 
 from pcjax.cli import main
 
+pytestmark = pytest.mark.thorough
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 ARTICLES = sorted((ROOT / "docs" / "articles").glob("*.md"))
-COSTLY = ("events", "regression")
 
 
 def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+    return re.findall(
+        rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE
+    )
 
 
 @quiet
-@pytest.mark.parametrize(
-    "page",
-    [pytest.param(p, id=p.stem, marks=[pytest.mark.slow] * (p.stem in COSTLY)) for p in PAGES],
-)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_page(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     bladder_frame().to_csv("visits.csv", index=False)
@@ -47,7 +46,7 @@ def test_article(page, tmp_path, monkeypatch):
     pyplot.close("all")
     assert outcome.attempted and not outcome.failed
     drawn = {picture.name for picture in tmp_path.glob("*.png")}
-    assert drawn and drawn == set(re.findall(r"\]\((\S+\.png)\)", page.read_text()))
+    assert drawn and drawn == set(re.findall(r"\]\((\S+\.png)\)", page.read_text("utf-8")))
     for name in drawn if os.environ.get("PCJAX_FIGURES") else ():
         shutil.copy(name, page.parent)
     check_commands_and_links(page)
@@ -59,6 +58,6 @@ def check_commands_and_links(page):
         if line.startswith("pcjax "):
             _, name, *arguments = shlex.split(line, comments=True)
             assert main.commands[name].make_context(name, arguments).params
-    prose = re.sub(r"^```.*?^```", "", page.read_text(), flags=re.DOTALL | re.MULTILINE)
+    prose = re.sub(r"^```.*?^```", "", page.read_text("utf-8"), flags=re.DOTALL | re.MULTILINE)
     for link in re.findall(r"\]\(([^)#:]+)(?:#[^)]*)?\)", prose):
         assert (page.parent / link).exists(), link

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 from support import ROOT, close, within_error
 
+pytestmark = pytest.mark.thorough
 EXAMPLES = sorted((ROOT / "examples").glob("*.py"))
-COSTLY = ("new_contrast", "new_loss", "varying_coefficient", "sampler")
 
 
 def near(fit, truth):
@@ -44,9 +44,6 @@ CHECKS = {
 }
 
 
-@pytest.mark.parametrize(
-    "path",
-    [pytest.param(p, id=p.stem, marks=[pytest.mark.slow] * (p.stem in COSTLY)) for p in EXAMPLES],
-)
+@pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)
 def test_example(path, capsys):
     CHECKS[path.stem](runpy.run_path(str(path)), capsys.readouterr().out)

@@ -11,11 +11,11 @@ from support import bladder_frame, quiet, read
 import pcjax
 from pcjax import ISpline, simulate, solvers, survival
 
+pytestmark = pytest.mark.thorough
 DATA = read(bladder_frame().assign(twice=lambda f: 2 * f.number))
 GAPS = pcjax.datasets.bladder_gaps(first_four=True)
 TWICE = DATA.with_weights(np.full(116, 2))
 ONE_ARM = DATA.with_weights(DATA["treatment"] != "thiotepa")
-heavy = pytest.mark.slow
 
 
 def regress(formula):
@@ -40,9 +40,9 @@ def regress(formula):
         (lambda w: solvers.isotonic(jnp.ones(2), w).params, np.array([1.0, -1.0])),
         (lambda x: solvers.find_root(jnp.exp, x).params, np.zeros(1)),
         (lambda x: solvers.minimize(jnp.cos, x).params, 0.0),
-        pytest.param(lambda d: pcjax.compare(d, "treatment").pvalue, ONE_ARM, marks=heavy),
-        pytest.param(lambda d: pcjax.fit_reverse_mean(d, ISpline(upper=40))(5), DATA, marks=heavy),
-        pytest.param(lambda d: pcjax.fit_additive(d, "number + twice").coef, DATA, marks=heavy),
+        (lambda d: pcjax.compare(d, "treatment").pvalue, ONE_ARM),
+        (lambda d: pcjax.fit_reverse_mean(d, ISpline(upper=40))(5), DATA),
+        (lambda d: pcjax.fit_additive(d, "number + twice").coef, DATA),
     ],
 )
 def test_invalid_input_gives_nan(analysis, argument):

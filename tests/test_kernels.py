@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.experimental.compilation_cache import compilation_cache
 from support import close, compiles_nothing, posix_only
 
 import pcjax
@@ -29,7 +30,7 @@ RISING = np.arange(7.0)
 
 @pytest.fixture(autouse=True)
 def efforts(tmp_path, monkeypatch):
-    """The effort of each compilation, from an empty store and with JAX's own cache unwritten."""
+    """The effort of each compilation, from an empty store and without JAX's own cache."""
     monkeypatch.setenv("PCJAX_CACHE", str(tmp_path))
     monkeypatch.setenv("PCJAX_COMPILE", "auto")
     _solve.programs.clear()
@@ -40,8 +41,11 @@ def efforts(tmp_path, monkeypatch):
         return compile_with(lowered, options)
 
     monkeypatch.setattr(jax_internals, "compile_with", noting)
-    with pcjax._compiling.staging.kept_off_disk():
-        yield seen
+    jax.config.update("jax_enable_compilation_cache", False)
+    compilation_cache.reset_cache()
+    yield seen
+    jax.config.update("jax_enable_compilation_cache", True)
+    compilation_cache.reset_cache()
     _solve.programs.clear()
 
 

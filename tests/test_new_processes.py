@@ -38,7 +38,7 @@ def run(tmp_path_factory):
         done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
         if done.returncode:
             return dict.fromkeys(names, {"error": f"{done.returncode}: {done.stderr[-3000:]}"})
-        return json.loads((folder / "found.json").read_text())
+        return json.loads((folder / "found.json").read_text("utf-8"))
 
     @functools.cache
     def by_role(role):

@@ -19,7 +19,7 @@ import pcjax
 from pcjax import inference, losses, simulate, solvers, survival
 from pcjax.studies import _program
 
-pytestmark = quiet
+pytestmark = [pytest.mark.thorough, quiet]
 DATA, GAPS = pcjax.datasets.bladder(), pcjax.datasets.bladder_gaps(first_four=True)
 STATUS, TIMES, X = data_for("fit_current_status"), np.array([12.0, 24]), np.linspace(1, 2, 9)
 NEW = {"number": 1, "size": 1, "treatment": "placebo"}
@@ -220,28 +220,9 @@ def flat(result):
     return np.concatenate([np.ravel(x) for x in jax.tree.leaves(values)]).astype(float)
 
 
-COSTLY = (
-    "behrens_fisher",
-    "cells",
-    "compare splines",
-    "koziol_green supremum",
-    "onset band",
-    "regression's solver",
-    "reverse design",
-    "sample_size",
-    "step band",
-    "tail",
-    "terminal design",
-)
-
-
 @pytest.mark.parametrize(
     "name, option",
-    [
-        pytest.param(name, option, marks=[pytest.mark.slow] * (name in COSTLY))
-        for name, (_, options) in CHANGES.items()
-        for option in options
-    ],
+    [(name, option) for name, (_, options) in CHANGES.items() for option in options],
 )
 def test_an_option_changes_the_result(name, option):
     call, options = CHANGES[name]
@@ -282,7 +263,6 @@ def test_more_plots_and_summaries():
     close(study.summary(0.0, level=0.5).query("metric == 'coverage'").value, 0.5, 0.07)
 
 
-@pytest.mark.slow
 def test_names_starts_and_bounds():
     assert survival.cox(DATA.followup, DATA.died, DATA["size"], names=["s"]).names == ("s",)
     assert pcjax.gaps.Family(np.exp, ["a"], [1.0], positive=[False]).positive == (False,)

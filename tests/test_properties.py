@@ -47,11 +47,7 @@ def test_the_catalogue_is_complete():
     assert not left_out
 
 
-def marks(method):
-    return [pytest.mark.slow] * method.slow + [pytest.mark.thorough] * method.heavy
-
-
-@pytest.mark.parametrize("name", [pytest.param(n, marks=marks(m)) for n, m in METHODS.items()])
+@pytest.mark.parametrize("name", METHODS)
 def test_invariances(name):
     frame, method, data = bladder_frame(), METHODS[name], data_for(name)
     expected = method.analysis(data, 1.0)
@@ -83,9 +79,7 @@ def test_invariances(name):
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=[pytest.mark.slow] * m.heavy) for n, m in METHODS.items()]
-)
+@pytest.mark.parametrize("name", METHODS)
 def test_vmap_under_jit_equals_a_loop_and_a_negative_weight_gives_nan(name):
     method, data = METHODS[name], data_for(name)
     choices = [1.0, 2.0] if method.weighted else [0.0, 1.0, 1.0]
@@ -97,13 +91,6 @@ def test_vmap_under_jit_equals_a_loop_and_a_negative_weight_gives_nan(name):
     looped = [method.analysis(data.with_weights(w), 1.0) for w in weights[:2]]
     close(mapped[:2], looped, method.rtol, 1e-9)
     assert np.isnan(mapped[2]).all()
-
-
-@pytest.mark.thorough
-@pytest.mark.parametrize("name", [name for name, method in METHODS.items() if method.heavy])
-def test_a_method_that_is_costly_to_compile_can_be_traced(name):
-    data = data_for(name)
-    assert jax.eval_shape(lambda d: METHODS[name].analysis(d, 1.0), data).size
 
 
 def test_a_second_file_of_similar_size_compiles_nothing():

@@ -9,7 +9,7 @@ import api_listing
 
 import pcjax
 
-PINNED = json.loads(api_listing.PIN.read_text())
+PINNED = json.loads(api_listing.PIN.read_text("utf-8"))
 
 
 def positional(signature):
@@ -37,7 +37,9 @@ def test_public_functions_have_an_example():
 
 
 def test_the_citation_names_this_version():
-    assert f"\nversion: {pcjax.__version__}\n" in (api_listing.ROOT / "CITATION.cff").read_text()
+    assert f"\nversion: {pcjax.__version__}\n" in (api_listing.ROOT / "CITATION.cff").read_text(
+        "utf-8"
+    )
 
 
 def shown_functions():

@@ -38,7 +38,7 @@ def test_version_1_results_open_whole(path, tmp_path):
     assert repr(result) and (len(result.summary()) or result.results[0].visits.count.any())
     result.save(tmp_path / "again.json")
     old, new = (
-        json.loads(file.read_text(), object_hook=unordered)
+        json.loads(file.read_text("utf-8"), object_hook=unordered)
         for file in (path, tmp_path / "again.json")
     )
     assert (old["version"], new["version"]) == (1, 2)
@@ -122,7 +122,7 @@ def test_version_2_results_open_whole(path, tmp_path):
     assert len(result.summary())
     result.save(tmp_path / "again.json")
     old, new = (
-        json.loads(file.read_text(), object_hook=unordered)
+        json.loads(file.read_text("utf-8"), object_hook=unordered)
         for file in (path, tmp_path / "again.json")
     )
     assert values_in(old["content"]).items() <= values_in(new["content"]).items()

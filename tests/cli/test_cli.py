@@ -79,6 +79,7 @@ def test_reproduce_and_power():
     assert plan["total"] == 2 * plan["per_group"] > 30
 
 
+@pytest.mark.thorough
 def test_a_messy_spreadsheet_becomes_a_report(tmp_path):
     frame = bladder_frame()
     entry = pd.Timestamp("2001-01-13") + pd.to_timedelta(frame["id"], "D")
@@ -93,7 +94,7 @@ def test_a_messy_spreadsheet_becomes_a_report(tmp_path):
         messy.sample(frac=1, random_state=0).to_excel(book, startrow=2, index=False)
         book.sheets["Sheet1"]["A1"] = "Bladder trial"
     line = "report trial.xlsx --by arm --id patient --baseline entry --time"
-    result, page = run(line, "visit date"), (tmp_path / "trial-report.html").read_text()
+    result, page = run(line, "visit date"), (tmp_path / "trial-report.html").read_text("utf-8")
     names = {}
     exec(html.unescape(page.partition("<code>")[2].partition("</code>")[0]), names)
     assert names["curves_test"].pvalue == pytest.approx(0.07197, abs=1e-5) and "p = 0.072" in page
@@ -125,4 +126,4 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
     (tmp_path / "f.json").write_text("old")
     monkeypatch.setattr("os.fsync", full)
     assert run("fit b.csv --save f.json").exit_code == 1
-    assert (tmp_path / "f.json").read_text() == "old" and not list(tmp_path.glob(".*"))
+    assert (tmp_path / "f.json").read_text("utf-8") == "old" and not list(tmp_path.glob(".*"))

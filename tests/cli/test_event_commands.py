@@ -40,7 +40,7 @@ def test_advice_is_spelled_as_flags(run):
     assert "only to visits" in run("fit", "rows.csv", *ROLES, "--cumulative").output
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_the_ratio_command(run):
     flags = (
         "--by treatment --reference thiotepa --adjust size --permutations 199 --seed 2 --level 0.8"

@@ -42,13 +42,13 @@ def test_a_log_grows_and_a_damaged_cache_entry_is_replaced(tmp_path):
             entry.write_bytes(b"damaged")
         with log.open("a") as stream:
             assert not process(f"fit b.csv --loss pseudo --csv {target}", stdout=stream).stderr
-    text, entries = log.read_text(), list(tmp_path.glob("cache/pcjax/*/*"))
+    text, entries = log.read_text("utf-8"), list(tmp_path.glob("cache/pcjax/*/*"))
     assert text.startswith("earlier\ntime,mean")
     assert text.count("time,mean") == text.count("Mean function") == 2
     assert entries and all(entry.read_bytes() != b"damaged" for entry in entries)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_the_cache_holds_none_of_a_pilots_times(tmp_path):
     frame = bladder_frame().assign(time=lambda f: f.time + 0.123456789)
     frame.to_csv("p.csv", index=False)

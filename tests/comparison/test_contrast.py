@@ -33,7 +33,7 @@ def test_a_difference_of_means_is_welchs_and_permutes_as_scipy_does():
     assert pcjax.compare(two, "treatment", difference, **options).pvalue == test.pvalue
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_a_contrast_of_fits_by_the_column_equals_one_by_the_groups():
     def by_column(data, groups):
         fits = pcjax.fit_rate_average(data, by="treatment")
@@ -62,7 +62,7 @@ def test_a_contrast_that_ignores_the_weights_is_refused(contrast):
         contrast_test(DATA, "treatment", contrast)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_a_contrast_and_a_scheme_of_ones_own_plan_a_trial():
     def log_ratio(data, groups):
         events = data.visits.per_subject(data.visits.count)

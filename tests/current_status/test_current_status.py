@@ -6,6 +6,8 @@ from support import close, real
 import pcjax
 from pcjax import behrens_fisher_test
 
+pytestmark = pytest.mark.thorough
+
 
 @pytest.fixture
 def mice():

@@ -41,6 +41,7 @@ def verdicts(names, repeats, seed=0):
     return found
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("names, aim", [("ordinary", 0.9), ("meaningless", 0.7), ("foreign", 0.7)])
 def test_generated_files(names, aim):
     found = verdicts(names, 3)

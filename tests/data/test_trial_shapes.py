@@ -241,6 +241,7 @@ CALLS = [
 ]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("seed", range(3))
 def test_fuzzed_files(seed):
     rng = random.Random(seed)

@@ -9,6 +9,7 @@ from support import bladder_frame, close, quiet, weight_derivative
 import pcjax
 from pcjax import DataError, compare, fit_mean, read_events, simulate
 
+pytestmark = pytest.mark.thorough
 CGD = pcjax.datasets.infections()
 BLADDER = pcjax.datasets.bladder_events()
 TWO_ARMS = BLADDER.with_weights(BLADDER["treatment"] != "pyridoxine")
@@ -191,7 +192,6 @@ def test_events_are_counted_at_visits():
     assert skipped.to_frame()["count"].tolist() == [3, 1]
 
 
-@pytest.mark.slow
 def test_a_study_can_ask_what_the_visits_cost():
     design = simulate.EventDesign((40, 40), [lambda t: t, lambda t: 1.5 * t], (1, 4), frailty=0.3)
 

@@ -8,6 +8,7 @@ from support import close, real
 import pcjax
 from pcjax import gap_fit_test, koziol_green_test
 
+pytestmark = pytest.mark.thorough
 DATA, TIMES = pcjax.datasets.bladder_gaps(first_four=True), [3, 6, 12, 24]
 
 

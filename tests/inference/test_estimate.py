@@ -9,6 +9,7 @@ import pcjax
 from pcjax import estimate, losses
 from pcjax.solvers import Status
 
+pytestmark = pytest.mark.thorough
 DATA, TIMES = pcjax.datasets.bladder(), np.array([6.0, 24, 48])
 X, Y = np.column_stack([np.ones(116), DATA["number"]]), DATA["size"]
 
@@ -123,7 +124,6 @@ def test_misuse_is_explained(options, message):
         estimate(DATA, 0.0, **options)
 
 
-@pytest.mark.slow
 def test_a_study_takes_the_truth_nested_as_the_parameters_are():
     def loss(p, data):
         return losses.likelihood(lambda t: p["law"][0] * t ** p["law"][1], data.visits)

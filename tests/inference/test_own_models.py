@@ -95,6 +95,7 @@ def test_two_step_gmm_and_hansens_test():
         close(fit.stderr, (slope @ matrix @ slope) ** -0.5, 0.1)
 
 
+@pytest.mark.thorough
 def test_minimum_chi_square_is_gmm_and_holds_its_size():
     def design(key):
         return pcjax.PanelData.from_arrays([1.0], jax.random.poisson(key, 1.5, (300, 1)))
@@ -208,6 +209,7 @@ def test_an_empty_cell_keeps_its_slope(distance):
     close(jax.grad(distance, 1)(cells, cells), [0, 1])
 
 
+@pytest.mark.thorough
 def test_pearson_residuals_allow_for_a_fitted_frailty():
     fit = pcjax.fit_proportional_means(pcjax.datasets.epilepsy(), "treatment", "gamma_frailty")
     table = fit.residuals()

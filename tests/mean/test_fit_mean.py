@@ -142,7 +142,7 @@ def test_rate_is_the_derivative():
     close(fit.rate(TIMES[:-1]), (fit(TIMES[:-1] + 1e-5) - fit(TIMES[:-1] - 1e-5)) / 2e-5)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_cross_validation_sees_a_bend():
     design = pcjax.simulate.PanelDesign(
         (100,), lambda t: t + 9 * jnp.clip(t - 4, 0, 2), pcjax.simulate.GridVisits(range(1, 8))
@@ -159,7 +159,7 @@ def test_rate_average_matches_its_definition():
     close([fit(t + 0.5), fit.rate(t)], [average.cumsum(), average], atol=1e-9)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_spline_fits_converge_with_fewer_events_than_coefficients():
     design = pcjax.simulate.PanelDesign((6,), lambda t: 0.1 * t, pcjax.simulate.ContinuousVisits())
     basis = pcjax.ISpline(knots=[2, 3.25, 5.5, 7.75, 9], upper=10)
@@ -167,7 +167,7 @@ def test_spline_fits_converge_with_fewer_events_than_coefficients():
     assert study.results.all()
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_a_step_band_takes_weights_as_copies():
     frame = bladder_frame()
     copies = read(pd.concat([frame.assign(id=frame["id"] + 1000 * k) for k in range(4)]))

@@ -8,6 +8,7 @@ from support import bladder_frame, close, read, weight_derivative
 import pcjax
 from pcjax import fit_accelerated_means, fit_mean
 
+pytestmark = pytest.mark.thorough
 DATA, TIMES = pcjax.datasets.bladder(), np.array([6.0, 24, 48])
 VISITS, Z = DATA.visits, DATA["number"]
 TOTALS = np.bincount(VISITS.subject, VISITS.count)
@@ -68,7 +69,6 @@ def test_a_penalty_runs_from_the_plain_spline_to_a_linear_rate():
         fit_mean(DATA, penalty=1.0)
 
 
-@pytest.mark.slow
 def test_the_data_choose_a_heavier_penalty_for_a_straighter_curve():
     def chosen(wave):
         rises = 2 * np.diff(VISITS_AT + wave * np.sin(VISITS_AT))
@@ -86,7 +86,6 @@ VISITS_AT = np.arange(17.0) * 0.75
 
 
 @pytest.mark.parametrize("estimator", ["conditional", "likelihood"])
-@pytest.mark.slow
 def test_on_a_straight_line_time_and_rate_speed_up_alike(estimator):
     """With L(t) = c t, both estimators are Poisson regressions, of the rates or of the totals."""
     line = pcjax.ISpline(n_knots=0, degree=1)

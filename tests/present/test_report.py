@@ -18,8 +18,7 @@ import pcjax
 from pcjax import datasets
 from pcjax.present import _words
 
-pytestmark = quiet
-slow = pytest.mark.slow
+pytestmark = [pytest.mark.thorough, quiet]
 HOSTILE = ["<script>alert(1)</script>", r"$\nosuchcommand$ 薬", "_=it's"]
 FOLDER = tempfile.TemporaryDirectory()
 
@@ -57,12 +56,11 @@ CASES = {
     ),
     "one group": (datasets.infections, {}),
 }
-KINDS = [pytest.param(n, marks=[slow] * (n in ("deaths", "clustered"))) for n in CASES]
 
 
 def written(name, data, **options):
     path = Path(FOLDER.name, f"{name}.html")
-    return pcjax.report(data, path, **options), path.read_text()
+    return pcjax.report(data, path, **options), path.read_text("utf-8")
 
 
 @functools.cache
@@ -129,7 +127,6 @@ def test_it_says_what_was_left_out_and_what_was_not_checked():
     assert "Not checked.</strong> Every interval" in page and "valid" not in page
 
 
-@slow
 def test_the_design_reaches_the_ratio_and_an_ignored_one_is_pointed_out():
     data, opening, _ = case("clustered")
     effect = pcjax.mean_ratio(data, "treatment", "base", strata="old", cluster="site", seed=3)
@@ -165,7 +162,7 @@ def figures_of(value):
     return np.ravel(value) if isinstance(value, list | float) else []
 
 
-@pytest.mark.parametrize("name", KINDS)
+@pytest.mark.parametrize("name", CASES)
 def test_its_code_gives_every_number(name, recwarn):
     data, _, page = case(name)
     code = html.unescape(re.search("<code>(.*)</code>", page, re.DOTALL)[1])
@@ -252,7 +249,7 @@ return {
 }"""
 
 
-@pytest.mark.parametrize("name", KINDS)
+@pytest.mark.parametrize("name", CASES)
 def test_in_a_browser(name, browser):
     case(name)
     browser.get(Path(FOLDER.name, f"{name}.html").as_uri())

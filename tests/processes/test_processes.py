@@ -55,6 +55,7 @@ MEANS = {
 }
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "shape, exact", [("power", False), ("loglinear", True), ("constant", False)]
 )

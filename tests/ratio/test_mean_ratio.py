@@ -99,7 +99,7 @@ def studentised(terms):
     ("skin.csv", "dfmo", [1.427, -1.804, 0.727]),
     ("bladder_visits.csv", "thiotepa", [3.067, -1.235, 0.639]),
 ])  # fmt: skip
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_reference_values(name, by, expected):
     effect = mean_ratio(read_panel(real(name)), by)
     close([effect.dispersion, effect.z, effect.ratio], expected, 0, 1e-3)
@@ -167,6 +167,7 @@ def test_event_times():
     close([effect.ratio, effect.z], [np.exp(beta), studentised(terms())], 1e-5)
 
 
+@pytest.mark.thorough
 def test_several_groups_and_another_reference(tmp_path):
     frame = trial(1, (30, 25, 25))
     effect = mean_ratio(read_panel(frame), "arm", reference=2)
@@ -228,7 +229,7 @@ def test_a_ratio_that_changes_with_time_is_found():
     assert pcjax.proportionality_test(read_panel(trial(late=2.0)), "arm").pvalue < 0.01
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_the_options_of_the_test_of_proportionality():
     options = [{}, {"cluster": "ward"}, {"permutations": 0}, {"seed": 1}]
     assert len({pcjax.proportionality_test(DATA, "arm", **o).pvalue for o in options}) == 4
@@ -281,7 +282,7 @@ def test_the_default_test_is_quiet_on_a_plain_trial():
 
 
 @quiet
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_a_planned_cluster_trial_with_unequal_arms_has_its_power():
     options = {
         "visits": [1, 2],
@@ -333,7 +334,7 @@ def test_unequal_follow_up_adds_pieces():
     close(mean_ratio(read_panel(frame), "arm").ratio, np.exp(slow(frame)[0]), 1e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_a_steep_rise_after_one_arm_has_stopped_is_no_effect():
     visits = [pcjax.simulate.GridVisits(range(1, last + 1), 1.0) for last in (6, 3)]
     design = pcjax.simulate.PanelDesign((100, 100), lambda t: 3 * (t / 6) ** 4, visits, 0.5)
@@ -341,6 +342,7 @@ def test_a_steep_rise_after_one_arm_has_stopped_is_no_effect():
     within_error(study.rejection_rate(), 0.05, 1000)
 
 
+@pytest.mark.thorough
 def test_a_study_on_a_grid_runs_side_by_side_and_equals_single_calls():
     """Under a trace the counts are one table by subject and interval."""
     design = pcjax.simulate.PanelDesign((40, 40), lambda t: 0.1 * t, frailty=1.0)

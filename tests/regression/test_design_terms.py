@@ -9,7 +9,7 @@ from support import bladder_frame, close, quiet, read, real, weight_derivative
 import pcjax
 from pcjax import DataError, fit_proportional_means, fit_proportional_rates, inference, survival
 
-pytestmark = quiet
+pytestmark = [pytest.mark.thorough, quiet]
 FRAME = bladder_frame().assign(site=lambda f: f.id % 12)
 DATA, CGD = read(FRAME), pcjax.datasets.infections()
 PLAIN = {"se": "uncorrected"}
@@ -108,7 +108,6 @@ def test_the_two_stage_estimator_matches_its_fixed_point_and_finite_differences(
     close([smooth.coef, smooth.stderr], [model.coef, model.stderr])
 
 
-@pytest.mark.slow
 def test_the_two_stage_estimator_matches_spef():
     data = pcjax.read_panel(real("bladder_visits.csv"))
     model = fit_proportional_means(data, "thiotepa + number + size", estimator="huang_wang_zhang")
@@ -139,7 +138,7 @@ def own(data, cluster):
 
 
 # Each gives a standard error, or the width of a band.
-QUICK = {
+SPREADS = {
     "spline": lambda d, **o: pcjax.fit_mean(d, basis="power", **o).stderr(24),
     "step": lambda d, **o: width(pcjax.fit_mean(d, "pseudo", **o).band(24)),
     "rate average": lambda d, **o: width(pcjax.fit_rate_average(d, **o).band(24)),
@@ -167,8 +166,6 @@ QUICK = {
     ).std(),
     "cox": lambda d, cluster: survival.cox(d.followup, d.died, d["size"], **own(d, cluster)).stderr,
     "visit rate": lambda d, **o: survival.visit_rate(d, "size", **o).stderr,
-}
-SLOW = {
     "bootstrapped regression": lambda d, **o: (
         fit_proportional_means(d, "size", "pseudo", se="bootstrap", draws=1000, **o).stderr
     ),
@@ -188,12 +185,12 @@ def last_look(data):
     return pcjax.read_panel(rows.assign(count=rows["size"] > 1, many=rows.number > 1))
 
 
-@pytest.mark.parametrize("name", [*QUICK, *(pytest.param(n, marks=pytest.mark.slow) for n in SLOW)])
+@pytest.mark.parametrize("name", SPREADS)
 def test_copies_in_a_cluster_add_no_information(name):
     copies = read(
         pd.concat([FRAME.assign(family=FRAME.id, id=FRAME.id + 1000 * k) for k in range(3)])
     )
-    spread = (QUICK | SLOW)[name]
+    spread = SPREADS[name]
     close(spread(copies, cluster="family"), spread(DATA, cluster=None), 0.12)
 
 

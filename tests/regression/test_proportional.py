@@ -27,7 +27,7 @@ def test_reference_values(loss, bladder):
         ("likelihood", [-0.198457, 0.077920, 0.215332, 0.005976]),
     ],
 )
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_skin_reference_values(loss, coef):
     skin = pcjax.read_panel(real("skin.csv"))
     close(fit(skin, "dfmo + prior + male + age", loss).coef, coef, 0, 1e-6)
@@ -38,7 +38,7 @@ def test_skin_reference_values(loss, coef):
     [
         {},
         {"basis": "spline"},
-        pytest.param({"loss": "gamma_frailty"}, marks=pytest.mark.slow),
+        pytest.param({"loss": "gamma_frailty"}, marks=pytest.mark.thorough),
         {"estimator": "hu_sun_wei"},
     ],
 )
@@ -55,13 +55,13 @@ def test_the_correction_brings_the_sandwich_near_the_jackknife():
     close(fit(DATA, FORMULA).stderr, np.sqrt(115) * left_out.std(0), 0.05)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_bootstrap_matches_the_peers():
     model = fit(DATA, FORMULA, se="bootstrap", draws=300, strata="treatment")
     close(model.stderr, [0.080, 0.079, 0.414, 0.349], 0.2)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_bootstrap_errors_are_the_spread_of_refits():
     options = {"draws": 300, "seed": 4}
     model = fit(DATA, FORMULA, se="bootstrap", strata="treatment", **options)

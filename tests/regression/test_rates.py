@@ -9,6 +9,7 @@ from support import bladder_frame, close, quiet, read, weight_derivative
 import pcjax
 from pcjax import DataError, fit_proportional_rates, read_events, read_panel
 
+pytestmark = pytest.mark.thorough
 CGD = pcjax.datasets.infections()
 BLADDER = bladder_frame().query("treatment != 'pyridoxine'").assign(event=lambda f: f["count"] > 0)
 BLADDER["start"] = BLADDER.groupby("id").time.shift(fill_value=0)
@@ -174,7 +175,6 @@ def test_methods_that_read_totals_refuse_holes(analysis):
         analysis(read_panel(holey().assign(died=1), start="start", died="died"))
 
 
-@pytest.mark.slow
 def test_the_reverse_mean_allows_for_late_entry():
     frame = pcjax.simulate.ReverseDesign(sizes=(3000,), means=lambda s: s)(0).to_frame()
     frame["start"] = frame.groupby("id").time.shift(fill_value=0)

@@ -8,8 +8,7 @@ import pcjax
 from pcjax import fit_additive, fit_transformation
 from pcjax.regression import _transformation
 
-pytestmark = quiet
-slow = pytest.mark.slow
+pytestmark = [pytest.mark.thorough, quiet]
 TOTAL = [-1.85561, 0.298555, 0.0401789], [0.348980, 0.0625222, 0.0248952]
 
 
@@ -17,35 +16,22 @@ TOTAL = [-1.85561, 0.298555, 0.0401789], [0.348980, 0.0625222, 0.0248952]
     "options, coef, stderr",
     [
         ({}, *TOTAL),
-        pytest.param(
+        (
             {"link": "log", "history": 6},
             [-4.02996, 0.860257, 0.216871],
             [0.891146, 0.220803, 0.148115],
-            marks=slow,
         ),
-        pytest.param(
+        (
             {"link": "box_cox", "exponent": 0.5},
             [-2.69171, 0.456077, 0.0544655],
             [0.501597, 0.0939273, 0.0374001],
-            marks=slow,
         ),
-        pytest.param({"link": "power", "exponent": 2}, *np.divide(TOTAL, 2), marks=slow),
-        pytest.param({"link": lambda x: x, "history": lambda n: n}, *TOTAL, marks=slow),
-        pytest.param(
-            {"history": 6},
-            [-1.63470, 0.292793, 0.0760347],
-            [0.322039, 0.0597589, 0.0729544],
-            marks=slow,
-        ),
-        pytest.param(
-            {"link": "log"},
-            [-3.96186, 0.857980, 0.0380465],
-            [0.836517, 0.224580, 0.0811702],
-            marks=slow,
-        ),
+        ({"link": "power", "exponent": 2}, *np.divide(TOTAL, 2)),
+        ({"link": lambda x: x, "history": lambda n: n}, *TOTAL),
+        ({"history": 6}, [-1.63470, 0.292793, 0.0760347], [0.322039, 0.0597589, 0.0729544]),
+        ({"link": "log"}, [-3.96186, 0.857980, 0.0380465], [0.836517, 0.224580, 0.0811702]),
     ],
 )
-@pytest.mark.slow
 def test_reference_values(options, coef, stderr):
     with (
         pytest.warns(pcjax.AssumptionWarning, match="fewer than 200 subjects"),
@@ -67,7 +53,6 @@ def test_reference_values(options, coef, stderr):
         close(test.pvalue, 0.39, 0, 0.05)
 
 
-@pytest.mark.slow
 def test_additive_reference_values():
     skin = pcjax.read_panel(real("skin.csv"), count=["basal", "squamous"])
     model = fit_additive(skin, "dfmo + prior")
@@ -78,7 +63,6 @@ def test_additive_reference_values():
     assert model.death_model is None
 
 
-@slow
 def test_coefficients_by_type_equal_separate_fits():
     skin = pcjax.read_panel(real("skin.csv"), count=["basal", "squamous"])
     both = fit_additive(skin, "dfmo + prior", coefficients="by_type")
@@ -192,7 +176,6 @@ def test_additive_model_matches_a_dense_version(coefficients):
     close(model.baseline(12, "other"), level)
 
 
-@pytest.mark.slow
 def test_box_cox_link_and_its_residual_process_match_a_dense_version():
     frame = bladder_frame()
     data, (visit, total, _) = pcjax.read_panel(frame, followup="followup"), dense(frame)
@@ -221,7 +204,7 @@ def test_box_cox_link_and_its_residual_process_match_a_dense_version():
     assert not np.allclose(model.goodness_of_fit(draws=50, seed=1).simulated, test.simulated)
 
 
-@pytest.mark.parametrize("effect, first", [(0.5, 9), pytest.param(2.5, 2, marks=slow)])
+@pytest.mark.parametrize("effect, first", [(0.5, 9), (2.5, 2)])
 def test_interpolated_survival_weights_equal_the_sums_over_deaths(effect, first, monkeypatch):
     """With the strong effect, hazards differ so much that the first pieces are too few."""
     rng, n = np.random.default_rng(0), 150

@@ -8,7 +8,7 @@ import pcjax
 from pcjax import compare, fit_reverse_mean
 from pcjax.reverse._deaths import Deaths
 
-pytestmark = quiet
+pytestmark = [pytest.mark.thorough, quiet]
 BLADDER = pcjax.datasets.bladder()
 DATA = BLADDER.with_weights(BLADDER["treatment"] != "pyridoxine")
 BASIS = pcjax.ISpline(knots=[10.5, 17, 30.5], upper=64)
@@ -66,17 +66,12 @@ HISTOGRAM = {"variance": "histogram", "bins": [0, 16, 32, 48, 64]}
         ({"form": "shared"}, [141.576, 2.40725, 6.56655], [71.3918, 1.19307, 3.53122]),
         ({}, SEPARATE["drop"], [424.414, 7.15956, 81.4461]),
         (HISTOGRAM | {"tail": "tau"}, SEPARATE["tau"], [132.067, 2.29101, 6.28195]),
-        pytest.param(
-            HISTOGRAM, SEPARATE["drop"], [55.5502, 0.918045, 5.22973], marks=pytest.mark.slow
-        ),
-        pytest.param(
-            {"tail": "tau"}, SEPARATE["tau"], [117.924, 1.93659, 5.74363], marks=pytest.mark.slow
-        ),
-        pytest.param(
+        (HISTOGRAM, SEPARATE["drop"], [55.5502, 0.918045, 5.22973]),
+        ({"tail": "tau"}, SEPARATE["tau"], [117.924, 1.93659, 5.74363]),
+        (
             {"form": "shared", "tail": "tau"},
             [294.050, 4.53806, 17.0298],
             [136.481, 2.24032, 6.94359],
-            marks=pytest.mark.slow,
         ),
     ],
 )

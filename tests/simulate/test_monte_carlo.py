@@ -9,6 +9,8 @@ from pcjax import monte_carlo
 from pcjax.simulate import PanelDesign, replicate_key
 from pcjax.studies import _program
 
+pytestmark = pytest.mark.thorough
+
 
 def normal(mean):
     return lambda key: mean + jax.random.normal(key, (25,))

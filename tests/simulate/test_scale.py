@@ -14,6 +14,7 @@ from support import close
 
 import pcjax
 
+pytestmark = pytest.mark.thorough
 STUDY = """
 import jax, pcjax
 def design(key):
@@ -47,7 +48,6 @@ def wait_for_chunks(folder, running):
         time.sleep(0.005)
 
 
-@pytest.mark.slow
 def test_a_killed_study_resumes_and_refuses_others(tmp_path, plain):
     with subprocess.Popen(
         [sys.executable, "-c", STUDY + f"run(output={str(tmp_path)!r})"]
@@ -87,7 +87,6 @@ def test_several_devices(tmp_path, plain):
     same(pcjax.load_study(tmp_path).results, plain)
 
 
-@pytest.mark.slow
 def test_a_cluster_that_loses_a_worker(tmp_path, plain):
     distributed = pytest.importorskip("distributed")
     options = {

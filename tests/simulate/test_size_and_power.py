@@ -9,7 +9,7 @@ import pcjax
 from pcjax import compare, monte_carlo, simulate
 from pcjax.validation._reproduce import _catalogue
 
-slow = pytest.mark.slow
+pytestmark = pytest.mark.thorough
 
 
 def test_thesis_table_4_1():
@@ -33,7 +33,7 @@ def test_default_test_holds_its_size_with_unequal_continuous_visits():
         within_error(rate, 0.05, 1000)
 
 
-@slow
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["rate", "unequal_visits"])
 def test_adaptive_is_near_the_best_weight(method):
     def design(scale, power):
@@ -50,14 +50,14 @@ def test_adaptive_is_near_the_best_weight(method):
     assert (np.max(list(rates.values()), 0) - rates["adaptive"] <= 0.1).all()
 
 
-@slow
+@pytest.mark.slow
 @pytest.mark.parametrize("part", ["spline", "regression"])
 def test_coverage_at_200_subjects(part):
     table = simulate.calibrate([part], sizes=[100])
     assert table[table.result.isin(["spline mean", "beta, spline"])].value.between(0.93, 0.97).all()
 
 
-@slow
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("n", "expected"), [(50, [0.045, 0.036, 0.042]), (200, [0.041, 0.042, 0.051])]
 )
@@ -74,7 +74,7 @@ def test_gap_tests_have_the_sizes_of_an_independent_implementation(n, expected):
         within_error(rate, reference, 2000, 500)
 
 
-@slow
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pcjax.ConvergenceWarning")
 @pytest.mark.parametrize(
     ("n", "latest", "expected"),
@@ -94,7 +94,7 @@ def test_behrens_fisher_size(n, latest, expected):
     within_error(study.rejection_rate(), expected, 1000, 600)
 
 
-@slow
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["hu-1", "hu-3", "li-4.1", "zhao-3.1"])
 def test_papers_tables(name):
     assert simulate.reproduce(name, quick=True).agrees.all()
@@ -124,7 +124,7 @@ def test_a_planned_trial_has_its_power():
     )
 
 
-@slow
+@pytest.mark.slow
 def test_a_pilot_supplies_the_plan():
     design = simulate.PanelDesign(
         (2000, 2000), (lambda t: 0.25 * t, lambda t: 0.15 * t), simulate.ContinuousVisits(), 0.5

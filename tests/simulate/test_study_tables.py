@@ -11,6 +11,7 @@ from support import close
 import pcjax
 from pcjax import simulate
 
+pytestmark = pytest.mark.thorough
 TIMES = np.array([1.0, 2.0])
 
 

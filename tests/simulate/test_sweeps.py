@@ -14,6 +14,7 @@ import pcjax
 from pcjax import monte_carlo
 from pcjax.simulate import GridVisits, PanelDesign
 
+pytestmark = pytest.mark.thorough
 failing = pytest.mark.filterwarnings("ignore::pcjax.ConvergenceWarning")
 
 
