@@ -156,7 +156,8 @@ METHODS = {
         f"compare {name}": Method(comparison(name))
         for name in ("integrated", "score", "likelihood_score", "rate")
     },
-    "compare adaptive": Method(comparison("unequal_visits", weight="adaptive")),
+    # Its p-value averages over fixed directions among the contrasts with the first group.
+    "compare adaptive": Method(comparison("unequal_visits", weight="adaptive"), named_groups=True),
     "compare reverse": Method(comparison("reverse")),
     "compare_pairs": Method(
         test(pcjax.compare_pairs, "treatment", names=["adjusted_pvalue"]), named_groups=True
