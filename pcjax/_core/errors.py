@@ -22,6 +22,10 @@ class DataError(ValueError):
         return printable(super().__str__())
 
 
+class WrongKindOfData(DataError, TypeError):
+    """The method is for another kind of data."""
+
+
 class DataWarning(UserWarning):
     """The data were read, but may not mean what the call says they mean."""
 

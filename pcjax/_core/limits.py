@@ -1,12 +1,15 @@
 """Upper limits, set far above real use, so that a slip is refused at once."""
 
 from numbers import Integral
+from typing import SupportsFloat
 
 from pcjax._core.errors import DataError, warn
 
 _MINUTE_OF_WORK = 1e10
 # Times closer than this, relatively, are ties that rounding has split.
 TIE = 1e-12
+# The share of a time for which a subject who dies in an episode is at risk of that event.
+INSTANT = 1e-9
 LIMITS = {
     "bytes in a file": 2_000_000_000,
     "rows": 20_000_000,
@@ -43,10 +46,12 @@ def warn_if_long(work: float, what: str, remedy: str) -> None:
         warn(f"{what}, so this may take a minute, or far longer. {remedy}", UserWarning)
 
 
-def warn_if_few_subjects(subjects: float, fewest: int) -> None:
-    """For a method whose intervals the calibration finds narrow in small samples."""
-    if subjects < fewest:
+def warn_if_few(
+    count: SupportsFloat, fewest: int, what: str = "subjects", remedy: str = ""
+) -> None:
+    """The one rule for small samples. The calibration finds intervals narrow below the `fewest`."""
+    if float(count) < fewest:
         warn(
-            f"The errors come from how subjects differ. With only {subjects:g}, intervals cover "
-            "too seldom."
+            f"With only {float(count):.4g} {what}, errors run small and tests reject too often: "
+            f"this method wants {fewest}. {remedy or 'Do not lean on a borderline result.'}"
         )

@@ -10,6 +10,7 @@ from pcjax._core.terminal import printable
 
 T = TypeVar("T")
 Label: TypeAlias = str | float
+WEIGHT_KINDS = ("frequency", "sampling")
 
 
 def as_label(cell: object) -> str:

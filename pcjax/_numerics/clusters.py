@@ -14,6 +14,20 @@ def cluster_codes(labels: Array) -> Array:
     return jnp.unique(labels, return_inverse=True, size=len(labels))[1]
 
 
+def own_clusters(size: int) -> Array:
+    r"""Each subject on its own, which turns the variance $\sum w u u'$ into $\sum w^2 u u'$.
+
+    That is all that sampling weights need. Unlike true clusters these take no correction for being
+    few. Their codes are unsigned, which marks them in a way that survives padding and tracing.
+    """
+    return np.arange(size, dtype=np.uint32)
+
+
+def are_own(cluster: Array | None) -> bool:
+    """Whether these codes came from `own_clusters`."""
+    return cluster is not None and cluster.dtype == np.uint32
+
+
 def cluster_sums(values: Array, weights: Array, cluster: Array) -> Array:
     """The weighted sums of the rows of `values`. Codes that no cluster has get zeros."""
     own = like_rows(jnp.asarray(weights), values)
@@ -28,10 +42,12 @@ def cluster_count(weights: Array, cluster: Array) -> Array:
 
 def cluster_df(weights: Array, cluster: Array | None) -> Array | None:
     """The degrees of freedom of a variance between clusters."""
-    return None if cluster is None else cluster_count(weights, cluster) - 1
+    return None if cluster is None or are_own(cluster) else cluster_count(weights, cluster) - 1
 
 
 def inflation(weights: Array, cluster: Array) -> Array:
     """G / (G - 1), as G clusters' sums are taken about their own mean. NaN if G is 1."""
+    if are_own(cluster):
+        return np.ones(())
     count = cluster_count(weights, cluster)
     return count / jnp.where(count > 1, count - 1, jnp.nan)

@@ -44,9 +44,9 @@ def process(
 ) -> None:
     """Fit a power law, or another shape, to the rate of events."""
     fit = pcjax.fit_process(read_data(file, reading, output), **given(**model))
-    tests = {"goodness_of_fit": fit.goodness_of_fit()} if goodness_of_fit else {}
+    tests: dict[str, PyTree] = {"goodness_of_fit": fit.goodness_of_fit()} if goodness_of_fit else {}
     if output["json"]:
-        tests["current"] = fit.current()  # type: ignore[assignment]
+        tests["current"] = fit.current()
     emit(fit, output, plot=functools.partial(fit.plot, duane=duane), **tests)
 
 

@@ -136,11 +136,16 @@ def emit(
     output: dict,
     table: "pd.DataFrame | None" = None,
     plot: Callable | None = None,
+    printed: Callable | None = None,
     **extra: object,
 ) -> None:
-    """Write the files that were asked for, then print the result, `table` in place of its own."""
+    """Write the files that were asked for, then print the result, `table` in place of its own.
+
+    `printed` turns that table into what is shown of it.
+    """
     from pcjax.present import to_json, write_plot, write_table
 
+    notes = getattr(result, "_notes", ())
     if output.get("save"):
         result.save(output["save"])
     if output.get("csv"):
@@ -152,11 +157,11 @@ def emit(
             extra["summary"] = table
         if hasattr(result, "estimates") and not (callable(result) or hasattr(result, "members")):
             extra["estimates"] = result.estimates().summary()
-        say(to_json(result, **extra))
+        say(to_json(result, **extra, **({"notes": notes} if notes else {})))
         return
-    text = (
-        repr(result)
-        if table is None
-        else table.to_string(float_format="{:.6g}".format, index=any(table.index.names))
-    )
+    text = repr(result)
+    if table is not None:
+        shown = printed(table) if printed else table
+        text = shown.to_string(float_format="{:.6g}".format, index=any(table.index.names))
+        text += "\n" * bool(notes) + "".join(f"\nNote: {note}" for note in notes)
     say("\n\n".join([text, *map(repr, extra.values())]))

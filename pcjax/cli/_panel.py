@@ -69,6 +69,7 @@ def _basis(
 @CLUSTER
 @TIMES
 @option("--horizon", type=float, help="Event times: add the area and the while-alive rate to here.")
+@option("--clock", help="Event times: watched (the default), or at_risk for the cumulative rate.")
 @gather("output", PLOT_OUTPUT)
 @gather("reading", PANEL)
 def fit(
@@ -81,11 +82,12 @@ def fit(
     cluster: str,
     times: list,
     horizon: float | None,
+    clock: str | None,
     output: dict,
     reading: dict,
 ) -> None:
     """Estimate the mean number of events over time."""
-    only_for(model == "mean", "--model mean", loss=loss)
+    only_for(model == "mean", "--model mean", loss=loss, clock=clock)
     only_for(model == "reverse", "--model reverse", tail=tail)
     only_for(bool(reading["event"]), "event times, with --event", horizon=horizon is not None)
     only_for(model in ("mean", "reverse"), "--model mean or reverse", **basis)
@@ -97,6 +99,7 @@ def fit(
             loss=loss,
             basis=_basis(**basis),
             tail=tail,
+            clock=clock,
             cluster=cluster,
             cost=bool(reading["cost"]) or None,
         ),
@@ -192,13 +195,14 @@ def ratio(
     lower, upper = effect.interval(level)
     extra: dict[str, PyTree] = {"lower": lower, "upper": upper} if output["json"] else {}
     if checks:
-        extra["dropout"] = pcjax.dropout_test(data, by)
+        extra["dropout"] = pcjax.dropout_test(data, by, cluster=options["cluster"])
         if isinstance(data, pcjax.PanelData):
-            extra["visits"] = pcjax.visit_test(data, by)
+            extra["visits"] = pcjax.visit_test(data, by, cluster=options["cluster"])
         extra["proportionality"] = pcjax.proportionality_test(data, by, cluster=options["cluster"])
     if not output["json"]:
         say(repr(effect).partition("\n")[0])
-    emit(effect, output, effect.summary(level), **extra)
+    rounded = functools.partial(pcjax.ratio.as_printed, effect, level=level)
+    emit(effect, output, effect.summary(level), printed=rounded, **extra)
 
 
 def _history(text: str | None) -> dict:

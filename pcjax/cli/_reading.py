@@ -10,7 +10,7 @@ import click
 
 import pcjax
 from pcjax._core.progress import working
-from pcjax.cli._options import gather, only_for, option
+from pcjax.cli._options import gather, number_or_name, only_for, option
 from pcjax.cli._shell import as_flags, say
 
 if TYPE_CHECKING:
@@ -26,7 +26,10 @@ _FILE = {
     "subjects": option("--subjects", metavar="FILE", help="A second file, with a row per subject."),
     "subject_id": option("--subject-id", help="Its column of ids, if that has another name."),
     "where": option("--where", help="The rows to keep, as in \"site != 3 and arm in ['a', 'b']\"."),
-    "weights": option("--weights", help="Column of frequencies."),
+    "weights": option("--weights", help="Column of weights."),
+    "weight_kind": option(
+        "--weight-kind", help="frequency (the default), or sampling for propensity weights too."
+    ),
     "drop_missing": option(
         "--drop-missing", multiple=True, help="Leave out subjects who lack this covariate."
     ),
@@ -51,7 +54,7 @@ _FILE = {
     "header": option("--header", type=int, help="The header's line, if titles look like data."),
     "ragged": option("--ragged", is_flag=True, help="Lines may leave off their last cells."),
 }
-PANEL = {
+_LAYOUT = {
     "time": option("--time", default="time", help="Column of visit times or dates."),
     "count": option(
         "--count",
@@ -65,7 +68,7 @@ PANEL = {
     ),
     "cumulative": option("--cumulative", is_flag=True, help="The counts are running totals."),
     "died": option("--died", help="Column that marks a death, or COLUMN=VALUE,..."),
-    "event_type": option("--event-type", help="Column of event types that have their own visits."),
+    "event_type": option("--event-type", help="Column that names each row's type of event."),
     "wide": option("--wide", help="A column per visit or event: their stem, or COLUMN=TIME,..."),
     "left": option("--left", help="Current status as an interval: the column of left ends."),
     "right": option("--right", help="And that of right ends."),
@@ -82,13 +85,27 @@ PANEL = {
         "--missing", default="error", help="An empty count: error, skip, truncate or zero."
     ),
 } | _FILE
-GAPS = {
-    "gap": option("--gap", default="gap", help="Column of gap lengths."),
-    "time": option("--time", help="Column of calendar times or dates, in place of gaps."),
-    "event": option(
-        "--event", default="event", help="Column that marks events, COLUMN=VALUE,... or 'none'."
+# These act on the data once they are read, and are no arguments of the readers.
+_AFTERWARDS = {
+    "between": option(
+        "--between",
+        metavar="START,END",
+        help="Keep the events and time at risk in this window. Each end is a time or a column.",
     ),
-} | _FILE
+    "select_type": option("--select-type", help="Keep the events of this type."),
+}
+PANEL = _LAYOUT | _AFTERWARDS
+GAPS = (
+    {
+        "gap": option("--gap", default="gap", help="Column of gap lengths."),
+        "time": option("--time", help="Column of calendar times or dates, in place of gaps."),
+        "event": option(
+            "--event", default="event", help="Column that marks events, COLUMN=VALUE,... or 'none'."
+        ),
+    }
+    | _FILE
+    | {"between": _AFTERWARDS["between"]}
+)
 
 
 def check_not_input(file: str, *outputs: object) -> None:
@@ -126,7 +143,11 @@ def stated(reading: Mapping[str, "PyTree"]) -> dict[str, "PyTree"]:
         click.get_current_context().get_parameter_source,
         click.core.ParameterSource.DEFAULT,
     )
-    options = {name: value for name, value in reading.items() if source(name) != default}
+    options = {
+        name: value
+        for name, value in reading.items()
+        if source(name) != default and name not in _AFTERWARDS
+    }
     for name in options.keys() & {"id", "count"}:
         options[name] = options[name][0] if len(options[name]) == 1 else list(options[name])
     for name, value in options.items():
@@ -146,7 +167,6 @@ def read_data(file: str, reading: dict, output: dict, gaps: bool = False) -> "Py
     reader = "gaps" if gaps else reader_for(options)
     of_visits = (
         "cumulative",
-        "event_type",
         "missing",
         "left",
         "right",
@@ -159,7 +179,23 @@ def read_data(file: str, reading: dict, output: dict, gaps: bool = False) -> "Py
     only_for(
         reader == "events", "event times, with --event", **{n: n in options for n in of_events}
     )
-    return getattr(pcjax, f"read_{reader}")(file, **options)
+    only_for(not gaps, "files without --gap", select_type=reading.get("select_type"))
+    data = getattr(pcjax, f"read_{reader}")(file, **options)
+    for name, arguments in steps_after_reading(reading).items():
+        data = getattr(data, name)(*arguments)
+    return data
+
+
+def steps_after_reading(reading: Mapping[str, "PyTree"]) -> dict[str, tuple]:
+    """The data's methods that the flags ask for, with their arguments."""
+    steps: dict[str, tuple] = (
+        {"select_type": (reading["select_type"],)} if reading.get("select_type") else {}
+    )
+    if window := reading.get("between"):
+        if len(ends := window.split(",")) != 2 or not all(ends):
+            raise click.UsageError("--between takes a start and an end, as in 0,168.")
+        steps["between"] = tuple(number_or_name(end.strip()) for end in ends)
+    return steps
 
 
 def reader_for(options: Mapping[str, object]) -> str:
@@ -169,7 +205,7 @@ def reader_for(options: Mapping[str, object]) -> str:
 
 @click.command()
 @click.argument("file")
-@gather("reading", {"gap": GAPS["gap"]} | PANEL)
+@gather("reading", {"gap": GAPS["gap"]} | _LAYOUT)
 @click.pass_context
 def check(ctx: click.Context, file: str, reading: dict) -> None:
     """Say what a file holds, list its problems, and propose the command to read it."""

@@ -1,5 +1,6 @@
 """The command that writes a whole analysis as one page."""
 
+import math
 import os
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -20,18 +21,22 @@ from pcjax.cli._options import (
     only_for,
     option,
 )
-from pcjax.cli._reading import GAPS, PANEL, read_data, reader_for, stated
+from pcjax.cli._reading import GAPS, PANEL, read_data, reader_for, stated, steps_after_reading
 from pcjax.cli._shell import say
 
 if TYPE_CHECKING:
     from pcjax._core.types import PyTree
 
 
-def _as_python(file: str, options: dict) -> str:
+def _as_python(file: str, options: dict, steps: dict[str, tuple]) -> str:
     """The call that reads the file from its own folder, so that the page names no other."""
     reader = reader_for(options)
     arguments = [repr(Path(file).name), *(f"{name}={value!r}" for name, value in options.items())]
-    return f"pcjax.read_{reader}({', '.join(arguments)})"
+    calls = []
+    for name, values in steps.items():
+        spelled = ("numpy.inf" if value == math.inf else repr(value) for value in values)
+        calls.append(f".{name}({', '.join(spelled)})")
+    return f"pcjax.read_{reader}({', '.join(arguments)}){''.join(calls)}"
 
 
 def _seen_from(folder: Path, file: str) -> str:
@@ -96,7 +101,7 @@ def report(
         title=title or f"Recurrent events in {Path(file).name}",
         options={"file": Path(file).name} | given,
         notes=list(ctx.meta["warnings"]),
-        source=_as_python(file, given),
+        source=_as_python(file, given, steps_after_reading(reading)),
         **{name: value for name, value in options.items() if value is not None},
     )
     say(f"{opening}\nWrote {output}")

@@ -35,7 +35,7 @@ _SE = option("--se", help="model (the default), observed or robust.")
 @BY
 @REFERENCE
 @ADJUST
-@option("--per", default=365.25, help="The time to give rates for, in the data's unit.")
+@option("--per", type=float, help="The time to give rates for, in the data's unit, if not 365.25.")
 @option("--model", help="negative_binomial (the default) or poisson.")
 @option("--average", help="Adjusted rates over subjects (the default), at means, or balanced.")
 @_SE
@@ -57,6 +57,7 @@ def rates(file: str, output: dict, reading: dict, **options: "PyTree") -> None:
 @ADJUST
 @option("--method", help="event_rates (the default) or mean_ratio.")
 @_SE
+@CLUSTER
 @gather("output", PLOT_OUTPUT)
 @gather("reading", PANEL)
 def subgroups(file: str, output: dict, reading: dict, **options: "PyTree") -> None:

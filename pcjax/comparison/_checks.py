@@ -4,14 +4,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcjax._core.errors import warn
+from pcjax._core.errors import DataError, warn
 from pcjax._core.failure import require
-from pcjax._core.limits import check_count
+from pcjax._core.limits import check_count, warn_if_few
 from pcjax._core.types import Array, Flag
 from pcjax.data import EventData, Groups, PanelData, Subjects
 
+_FEW_WITH_EVENTS = 5
+
 
 def check_exchangeable(data: Subjects) -> Array:
+    if data.weight_kind == "sampling":
+        raise DataError("Permutations do not hold under sampling weights. Leave out permutations=.")
     return require(
         (data.weights == 0) | (data.weights == 1),
         "Permutation moves whole subjects, so it needs weights of 0 or 1. "
@@ -19,20 +23,19 @@ def check_exchangeable(data: Subjects) -> Array:
     )
 
 
-def check_testable(data: Subjects, groups: Groups, permutations: int) -> Flag:
-    valid = data.require_groups(groups) & data.valid
+def check_permutations(data: Subjects, permutations: int, cluster: str | None) -> Flag:
     check_count("permutations", permutations, "draws", least=0)
-    return valid & check_exchangeable(data) if permutations else valid
+    if cluster is not None and permutations:
+        raise ValueError(
+            "These permutations move subjects, not clusters. Leave them out, or use mean_ratio."
+        )
+    return check_exchangeable(data) if permutations else True
 
 
 def warn_if_small(data: PanelData | EventData, groups: Groups) -> None:
-    with_events = np.bincount(groups.codes, data.weights * (data.events_by_subject() > 0))
-    if with_events.min() < 5:
-        warn(
-            f"Group {groups.labels[with_events.argmin()]!r} has only {with_events.min():g} "
-            "subjects with events, too few for the chi-square approximation. "
-            "Use permutations=9999."
-        )
+    with_events = np.bincount(groups.codes, data.frequencies * (data.events_by_subject() > 0))
+    who = f"subjects with events in group {groups.labels[with_events.argmin()]!r}"
+    warn_if_few(with_events.min(), _FEW_WITH_EVENTS, who, "Use permutations=9999.")
 
 
 class Overlap(NamedTuple):
@@ -91,11 +94,3 @@ def warn_if_visits_close(data: PanelData) -> None:
             "weight other than 'constant' then rejects too often. Use permutations=999, or "
             "method='likelihood_score'."
         )
-
-
-def clusters_for(data: Subjects, cluster: str | None, permutations: int) -> Array | None:
-    if cluster is not None and permutations:
-        raise ValueError(
-            "These permutations move subjects, not clusters. Leave them out, or use mean_ratio."
-        )
-    return data.clusters(cluster)

@@ -7,13 +7,26 @@ from typing import cast, overload
 import numpy as np
 import pandas as pd
 
+from pcjax._core.declarations import (
+    ADD_NOTHING,
+    AMONG_THE_LIVING,
+    FIXED_COVARIATES,
+    NEEDS_TIMES,
+    NEEDS_TOTALS,
+    TOTALS_FROM_ZERO,
+    TYPES_ADDED,
+    USES,
+    Declaration,
+    uses,
+)
 from pcjax._core.errors import DataError, chosen
 from pcjax._core.names import Label, find_name
 from pcjax._core.tree import is_concrete, to_host
 from pcjax._core.types import Array, PyTree, Seed
+from pcjax._preparing import prepare
 from pcjax.basis import ISpline
 from pcjax.comparison._adaptive import WEIGHTS
-from pcjax.comparison._checks import check_testable, clusters_for, warn_if_small
+from pcjax.comparison._checks import check_permutations, warn_if_small
 from pcjax.comparison._contrast import Contrast, contrast_test
 from pcjax.comparison._design_warnings import warn_of_design
 from pcjax.comparison._events import gaps, robust
@@ -27,7 +40,8 @@ from pcjax.comparison._unequal_visits import unequal_visits
 from pcjax.comparison._visit_adjusted import visit_adjusted
 from pcjax.comparison._weights import weight_name
 from pcjax.data import EventData, GapData, Groups, PanelData
-from pcjax.results.base import check_converged, nan_if_failed
+from pcjax.gaps import GAPS
+from pcjax.results.base import check_converged
 from pcjax.results.by_label import Results
 
 # Each takes a request and its own options, and returns a plan.
@@ -44,6 +58,45 @@ METHODS: dict[str, Callable[..., Plan[PyTree]]] = {
     )
 }
 EVENT_METHODS: dict[str, Callable[..., Plan[PyTree]]] = {"robust": robust, "gaps": gaps}
+
+
+# Only exact times have episodes and costs, and they take the robust test.
+COMPARE = Declaration(
+    name="compare",
+    takes="visits",
+    frequency_weights=USES,
+    sampling_weights=USES,
+    late_entry=NEEDS_TOTALS,
+    holes=NEEDS_TOTALS,
+    time_off_risk=USES,
+    deaths=AMONG_THE_LIVING,
+    clusters=USES,
+    event_types=TYPES_ADDED,
+    changing_covariates=FIXED_COVARIATES,
+    costs=USES,
+    tied_events=USES,
+    totals_only=TOTALS_FROM_ZERO,
+    never_seen=USES,
+)
+
+_OF_INCREMENTS = COMPARE.variant("compare (method='likelihood_score')", late_entry=USES, holes=USES)
+_ROBUST = _OF_INCREMENTS.variant(
+    "compare (exact times)",
+    "times",
+    time_off_risk=uses("This compares the mean numbers per subject, in or out of an episode."),
+    deaths=uses("This compares the mean numbers of events, with none after death."),
+    costs=uses("This compares numbers of events. For their cost, give cost=True."),
+    totals_only=NEEDS_TIMES,
+    never_seen=ADD_NOTHING,
+)
+_DECLARATIONS = {
+    "unequal_visits": COMPARE,
+    "score": COMPARE,
+    "visit_adjusted": COMPARE.variant("compare (method='visit_adjusted')", event_types=USES),
+    "reverse": _OF_INCREMENTS.variant("compare (method='reverse')", deaths=USES),
+    "robust": _ROBUST,
+    "gaps": GAPS.variant("compare_gaps", "times", sampling_weights=USES, clusters=USES),
+}
 
 
 @overload
@@ -160,22 +213,21 @@ def compare(
         return contrast_test(
             data, by, method, permutations, order=order, seed=seed, cluster=cluster
         )
-    methods = METHODS
-    if isinstance(data, EventData | GapData):
-        data, methods = EventData.of(data), EVENT_METHODS
-        method = next(iter(methods)) if method == next(iter(METHODS)) else method
-    else:
-        PanelData.check(data)
-    prepare = chosen("method", method, methods)
-    for name in options.keys() - inspect.signature(prepare).parameters.keys():
+    methods = EVENT_METHODS if isinstance(data, EventData | GapData) else METHODS
+    method = next(iter(methods)) if method == next(iter(METHODS)) else method
+    planner = chosen("method", method, methods)
+    for name in options.keys() - inspect.signature(planner).parameters.keys():
         raise ValueError(f"method={method!r} takes no {name}=. Leave it out.")
-    groups = data.groups(by, order)
-    valid = check_testable(data, groups, permutations) & data.require_events()
 
+    # Where the loss decides whether running totals are read, the plan checks that they are known.
+    declaration = _OF_INCREMENTS if loss else _DECLARATIONS.get(method, _OF_INCREMENTS)
+    ready = prepare(declaration, data, by=by, order=order, cluster=cluster)
+    data, groups = cast(PanelData | EventData, ready.data), ready.groups
+    valid = check_permutations(data, permutations, cluster)
     asked = list(weight) if isinstance(weight, list | tuple) else [cast(Weight, weight)]
     weights, tests = _expand(asked)
-    plan = prepare(Request(data, groups, asked, weights), **options)
-    if (codes := clusters_for(data, cluster, permutations)) is not None:
+    plan = planner(Request(data, groups, asked, weights), **options)
+    if (codes := ready.clusters) is not None:
         plan = plan._replace(sample=plan.sample._replace(cluster=plan.sample.visits.pad(codes)))
     trend = None if contrast is None else plan.trend(_scores(contrast, groups))
     outcomes = to_host(run_tests(plan.contrasts, plan.sample, trend, tests, permutations, seed))
@@ -188,7 +240,7 @@ def compare(
             groups=groups.labels,
             weight=name,
             permutations=permutations,
-            **outcome,
+            **cast(PyTree, outcome),
         )
         for name, outcome in zip(names, outcomes)
     ]
@@ -196,14 +248,15 @@ def compare(
         _check_variances(results)
         if not permutations:
             warn_if_small(data, groups)
-            if prepare is unequal_visits:
+            if planner is unequal_visits:
                 warn_of_design(cast(PanelData, data), groups, cluster is not None)
             plan.review(
                 lambda other: run_tests(plan.contrasts, other, trend, tests, 0, seed)[0]["pvalue"]
             )
-    members = tuple(nan_if_failed(result, valid, result.pvalue >= 0) for result in results)
+    notes = ["This compares the costs of the events."] * cost
+    members = tuple(ready.finish(r, valid, r.pvalue >= 0, notes=notes) for r in results)
     if isinstance(weight, list | tuple):
-        return Results(name="weight", labels=names, members=members)
+        return Results(name="weight", labels=names, members=members)._noting(members[0]._notes)
     return members[0]
 
 

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import jax.numpy as jnp
 from jax import lax
@@ -13,14 +13,18 @@ from pcjax._core.failure import require
 from pcjax._core.names import Label, find_name
 from pcjax._core.tree import Tree, to_host
 from pcjax._core.types import Array, ArrayLike, PyTree, Seed
-from pcjax.comparison._checks import check_testable, clusters_for
+from pcjax._preparing import prepare
+from pcjax.comparison._checks import check_permutations
 from pcjax.comparison._result import Comparison
 from pcjax.comparison._sample import Contrasts, Sample
 from pcjax.comparison._statistic import run_tests
 from pcjax.data import Column, Subjects
-from pcjax.results.base import nan_if_failed
+from pcjax.inference import OWN_MODEL
 
 Contrast: TypeAlias = Callable[[PyTree, Array], ArrayLike]
+
+
+_CONTRAST = OWN_MODEL.variant("contrast_test")
 
 
 class _Settings(Tree):
@@ -86,9 +90,9 @@ def contrast_test(
     >>> round(contrast_test(pcjax.datasets.bladder(), "treatment", larger).z, 2)
     -0.53
     """
-    Subjects.check(data)
-    groups = data.groups(by, order)
-    valid, is_text = check_testable(data, groups, permutations), data.column(by).text
+    ready = prepare(_CONTRAST, data, by=by, order=order, cluster=cluster, needs_events=False)
+    data, groups = ready.data, ready.groups
+    valid, is_text = check_permutations(data, permutations, cluster), data.column(by).text
 
     def vector(data: Subjects, codes: Array) -> Array:
         """The column `by` follows the groups, so that it too is permuted."""
@@ -106,7 +110,7 @@ def contrast_test(
         k=groups.size,
         time_weights=None,
         settings=settings,
-        cluster=clusters_for(data, cluster, permutations),
+        cluster=ready.clusters,
     )
     remedy = "Weight every sum over subjects by data.weights, the sizes of the groups too."
     valid &= require(
@@ -120,11 +124,11 @@ def contrast_test(
         groups=groups.labels,
         weight="constant",
         permutations=permutations,
-        **outcome,
+        **cast(PyTree, outcome),
     )
     valid &= require(test.converged, "The contrast is not finite, as when a fit in it fails.")
     valid &= require(
         test.pvalue >= 0,
         f"The contrast has no variance, or one of its entries follows from the others. {remedy}",
     )
-    return nan_if_failed(test, valid)
+    return ready.finish(test, valid)

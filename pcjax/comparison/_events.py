@@ -51,7 +51,7 @@ def _plan(request: Request[EventData], rows: Visits, died: Array | None) -> Plan
 
 
 def robust(request: Request[EventData]) -> Plan[Array | None]:
-    return _plan(request, request.data.rows, request.data.died)
+    return _plan(request, request.data.while_watched().rows, request.data.died)
 
 
 def gaps(request: Request[EventData]) -> Plan[Array | None]:

@@ -10,15 +10,54 @@ import functools
 import jax
 import numpy as np
 
+from pcjax._core.declarations import (
+    ADD_NOTHING,
+    AMONG_THE_LIVING,
+    COUNTS_NOT_COSTS,
+    FIXED_COVARIATES,
+    NEEDS_TIMES,
+    NEEDS_TOTALS,
+    ONLY_AT_VISITS,
+    TYPES_ADDED,
+    USES,
+    Declaration,
+    ignores,
+)
 from pcjax._core.tree import is_concrete, namespace, to_host
 from pcjax._core.types import Array
 from pcjax._numerics.arrays import divide, sum_by
 from pcjax._numerics.distributions import chi2_sf
+from pcjax._preparing import Prepared, prepare
 from pcjax.data import EventData, GapData, PanelData, Visits
 from pcjax.inference import HypothesisTest
-from pcjax.results.base import nan_if_failed
 
 _CELLS = 8
+
+
+_DROPOUT = Declaration(
+    name="dropout_test",
+    takes="either",
+    frequency_weights=USES,
+    sampling_weights=USES,
+    late_entry=NEEDS_TOTALS,
+    holes=NEEDS_TOTALS,
+    time_off_risk=USES,
+    deaths=ignores("A death counts as leaving."),
+    clusters=USES,
+    event_types=TYPES_ADDED,
+    changing_covariates=FIXED_COVARIATES,
+    costs=COUNTS_NOT_COSTS,
+    tied_events=USES,
+    totals_only=NEEDS_TIMES,
+    never_seen=ADD_NOTHING,
+)
+_VISITS = _DROPOUT.variant(
+    "visit_test",
+    "visits",
+    time_off_risk=ONLY_AT_VISITS,
+    costs=ONLY_AT_VISITS,
+    deaths=AMONG_THE_LIVING,
+)
 
 
 def _sums(index: Array, values: Array, size: int) -> Array:
@@ -51,10 +90,9 @@ def _detrended(values: Array, along: Array, cell: Array, weights: Array, size: i
     )
 
 
-def _history_test(data: PanelData, by: str | None, name: str) -> HypothesisTest:
+def _history_test(ready: Prepared, data: PanelData, by: str | None, name: str) -> HypothesisTest:
     xp = namespace(data)
     visits, weights = jax.tree.map(xp.asarray, (data.visits, data.weights))
-    visits.require_whole("This check")
     groups = None if by is None else data.groups(by)
     codes, size = (
         (0 * visits.subject, _CELLS)
@@ -82,15 +120,20 @@ def _history_test(data: PanelData, by: str | None, name: str) -> HypothesisTest:
         (counted > 0) * flat(outcome, visits.time) * (past[0] + past[1]),
         data.n_subjects,
     )
-    variance = weights @ terms**2
+    if ready.clusters is None:
+        variance = weights @ terms**2
+    else:
+        variance = (_sums(ready.clusters, weights * terms, len(terms)) ** 2).sum()
     statistic = xp.where(variance > 1e-18, divide((weights @ terms) ** 2, variance), 0)
     test = HypothesisTest(
         method=name, statistic=statistic, df=1, pvalue=chi2_sf(statistic, 1), converged=True
     )
-    return nan_if_failed(to_host(test), data.valid)
+    return ready.finish(to_host(test))
 
 
-def dropout_test(data: PanelData | EventData | GapData, by: str | None = None) -> HypothesisTest:
+def dropout_test(
+    data: PanelData | EventData | GapData, by: str | None = None, *, cluster: str | None = None
+) -> HypothesisTest:
     """Test that whether a visit is a subject's last does not depend on its events so far.
 
     A death counts as leaving. Event times are counted on
@@ -99,6 +142,7 @@ def dropout_test(data: PanelData | EventData | GapData, by: str | None = None) -
     Args:
         data: Panel, event or gap data.
         by: A column of groups that may differ both in events and in dropout.
+        cluster: The column of clusters, within which subjects need not be independent.
 
     Returns:
         A `HypothesisTest`.
@@ -107,19 +151,23 @@ def dropout_test(data: PanelData | EventData | GapData, by: str | None = None) -
     >>> dropout_test(pcjax.datasets.epilepsy(), "treatment").pvalue
     1.0
     """
-    if not isinstance(data, PanelData):
-        events = EventData.of(data)
-        end = (events.followup * (events.weights > 0)).max()
-        data = events.at_visits(end * np.arange(1, _CELLS + 1) / _CELLS)
-    return _history_test(data, by, "dropout")
+    ready = prepare(_DROPOUT, data, cluster=cluster, needs_events=False)
+    counts = ready.data
+    if isinstance(counts, EventData):
+        end = (counts.followup * (counts.weights > 0)).max()
+        counts = counts.at_visits(end * np.arange(1, _CELLS + 1) / _CELLS)
+    return _history_test(ready, counts, by, "dropout")
 
 
-def visit_test(data: PanelData, by: str | None = None) -> HypothesisTest:
+def visit_test(
+    data: PanelData, by: str | None = None, *, cluster: str | None = None
+) -> HypothesisTest:
     """Test that the time to a subject's next visit does not depend on its events so far.
 
     Args:
         data: Panel data.
         by: A column of groups that may differ both in events and in visits.
+        cluster: The column of clusters, within which subjects need not be independent.
 
     Returns:
         A `HypothesisTest`.
@@ -128,5 +176,5 @@ def visit_test(data: PanelData, by: str | None = None) -> HypothesisTest:
     >>> visit_test(pcjax.datasets.epilepsy(), "treatment").pvalue
     1.0
     """
-    PanelData.check(data)
-    return _history_test(data, by, "visits")
+    ready = prepare(_VISITS, data, cluster=cluster, needs_events=False)
+    return _history_test(ready, ready.data, by, "visits")

@@ -7,12 +7,16 @@ import numpy as np
 import pandas as pd
 
 from pcjax._compiling.kernels import one_off
+from pcjax._core.names import find_name
 from pcjax._core.tree import namespace, static, to_host
 from pcjax._core.types import Array, Flag, PyTree
-from pcjax.comparison._compare import compare
+from pcjax.comparison._compare import COMPARE, compare
 from pcjax.data import Groups, Subjects
 from pcjax.inference import HypothesisTest, holm
 from pcjax.results.base import Result, nan_if_failed
+
+# Each pair is prepared by its own test, which by default is this one.
+COMPARE.variant("compare_pairs")
 
 
 class PairwiseTests(Result):
@@ -66,7 +70,7 @@ def compare_pairs(
     for first, second in itertools.combinations(range(groups.size), 2):
         pairs.append((groups.labels[first], groups.labels[second]))
         pair = data.with_groups(Groups(by, pairs[-1], 1 * (groups.codes == second)))
-        pair = pair._replace(
+        pair = data.with_covariates({find_name(by, data.columns): pair.column(by)})._replace(
             weights=data.weights * ((groups.codes == first) | (groups.codes == second))
         )
         with one_off():
@@ -83,4 +87,4 @@ def compare_pairs(
         adjusted_pvalue=holm(pvalues),
         converged=xp.asarray([t.converged for t in tests]).all(),
     )
-    return nan_if_failed(to_host(result))
+    return nan_if_failed(to_host(result))._noting([n for test in tests for n in test._notes])

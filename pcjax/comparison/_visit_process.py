@@ -4,17 +4,46 @@ import jax.numpy as jnp
 
 from pcjax._compiling.kernels import kernel
 from pcjax._compiling.staging import over_draws
+from pcjax._core.declarations import (
+    FIXED_COVARIATES,
+    INDEPENDENT_SUBJECTS,
+    NEEDS_TIMES,
+    ONLY_AT_VISITS,
+    USES,
+    Declaration,
+    ignores,
+    refuses,
+)
 from pcjax._core.tree import to_host
 from pcjax._core.types import Array, Seed
 from pcjax._numerics.arrays import divide
 from pcjax._numerics.batching import batch_width
 from pcjax._numerics.distributions import resampled_pvalue
 from pcjax._numerics.running import running_sum
-from pcjax.comparison._checks import check_exchangeable
+from pcjax._preparing import prepare
 from pcjax.comparison._statistic import permuted_codes
 from pcjax.data import PanelData, Visits
 from pcjax.inference import HypothesisTest
-from pcjax.results.base import nan_if_failed
+
+_SCHEDULES = Declaration(
+    name="compare_visits",
+    takes="visits",
+    frequency_weights=refuses(
+        "It moves whole subjects, so it needs weights of 0 or 1. Repeat the rows."
+    ),
+    sampling_weights=refuses("Permutations do not hold under them. Test the unweighted data."),
+    late_entry=USES,
+    holes=USES,
+    time_off_risk=ONLY_AT_VISITS,
+    deaths=ignores("A death ends the visits, as leaving does, and counts as a difference."),
+    clusters=INDEPENDENT_SUBJECTS,
+    event_types=USES,
+    changing_covariates=FIXED_COVARIATES,
+    costs=ONLY_AT_VISITS,
+    tied_events=USES,
+    totals_only=NEEDS_TIMES,
+    never_seen=USES,
+)
 
 
 @kernel("k", "permutations")
@@ -57,12 +86,11 @@ def compare_visits(
     >>> compare_visits(pcjax.datasets.bladder(), by="treatment").pvalue > 0.05
     True
     """
-    PanelData.check(data)
-    groups = data.groups(by)
-    valid = data.require_groups(groups) & check_exchangeable(data)
+    ready = prepare(_SCHEDULES, data, by=by, needs_events=False)
+    data, groups = ready.data, ready.groups
     inputs = data.visits.padded, data.pad(data.weights), data.pad(groups.codes)
     statistic, pvalue = to_host(_test(*inputs, groups.size, permutations, seed))
     test = HypothesisTest(
         method="equal_visit_processes", statistic=statistic, df=None, pvalue=pvalue, converged=True
     )
-    return nan_if_failed(test, valid)
+    return ready.finish(test)

@@ -11,9 +11,9 @@ from jax import lax
 
 from pcjax._compiling.kernels import kernel
 from pcjax._compiling.staging import over_draws
-from pcjax._core.errors import DataError, check_choice, warn
+from pcjax._core.errors import DataError, check_choice
 from pcjax._core.failure import require
-from pcjax._core.limits import TIE
+from pcjax._core.limits import TIE, warn_if_few
 from pcjax._core.names import Label
 from pcjax._core.tree import is_concrete, namespace, static, to_host
 from pcjax._core.types import Array, Scalar, Seed
@@ -22,12 +22,15 @@ from pcjax._numerics.batching import batch_width
 from pcjax._numerics.clusters import cluster_df
 from pcjax._numerics.distributions import as_t, hotelling_sf, normal_critical
 from pcjax._numerics.draws import by_kind_of_weights, is_unweighted
-from pcjax.current_status._npmle import check_current_status
+from pcjax._preparing import prepare
+from pcjax.current_status._npmle import ONSET, check_current_status
 from pcjax.data import Groups, PanelData, Visits
 from pcjax.inference import HypothesisTest, bootstrap
 from pcjax.mean import isotonic_mean
-from pcjax.results.base import nan_if_failed
 from pcjax.results.estimates import Estimates
+
+_FEW = 50
+_TEST = ONSET.variant("behrens_fisher_test")
 
 
 class BehrensFisherTest(HypothesisTest):
@@ -202,20 +205,18 @@ def behrens_fisher_test(
     >>> behrens_fisher_test(data, by="group").effect > 0.5
     True
     """
+    ready = prepare(_TEST, data, by=by, order=order, cluster=cluster)
+    data, groups, codes = ready.data, ready.groups, ready.clusters
     valid = check_current_status(data)
     check_choice("form", form, ("symmetric", "printed"))
     if horizon is not None:
         message = "horizon must be positive, and applies to form='symmetric' only."
         valid &= require(form != "printed" and horizon > 0, message, ValueError)
-    groups = data.groups(by, order)
-    valid &= data.require_groups(groups)
     if groups.size != 2:
         raise DataError(
             f"The test compares two groups, but {by!r} has {groups.size}. Keep two of them."
         )
-    valid &= data.require_events()
     inputs = data.visits.padded, data.pad(data.weights), data.pad(groups.codes)
-    codes = data.clusters(cluster)
     codes = None if codes is None else data.pad(codes)
     outcome = to_host(
         _test(
@@ -236,15 +237,12 @@ def behrens_fisher_test(
     if is_concrete(outcome) and form == "symmetric":
         _warn_if_sparse(data, groups, outcome["horizon"])
     test = BehrensFisherTest(method=form, groups=groups.labels, df=1, converged=True, **outcome)
-    return nan_if_failed(test, valid, test.pvalue >= 0)
+    return ready.finish(test, valid, test.pvalue >= 0)
 
 
 def _warn_if_sparse(data: PanelData, groups: Groups, horizon: float) -> None:
-    examined = data.weights * (data.visits.last > 0) * (data.visits.last <= horizon)
+    examined = data.frequencies * (data.visits.last > 0) * (data.visits.last <= horizon)
     counts = np.bincount(groups.codes, examined, 2)
-    if counts.min() < min(50, counts.max() / 2):
-        warn(
-            f"Only {counts.min():g} subjects in group {groups.labels[counts.argmin()]!r} were "
-            f"examined by the horizon ({horizon:g}). With schedules this unequal the test "
-            "rejects too often, so do not lean on a borderline p-value."
-        )
+    if counts.min() < counts.max() / 2:  # with like schedules the test holds its size
+        who = f"subjects in group {groups.labels[counts.argmin()]!r} examined by time {horizon:g}"
+        warn_if_few(counts.min(), _FEW, who)

@@ -4,13 +4,46 @@ from typing import overload
 
 import numpy as np
 
+from pcjax._core.declarations import (
+    ADD_NOTHING,
+    AMONG_THE_LIVING,
+    FIXED_COVARIATES,
+    ONLY_AT_VISITS,
+    TOTALS_FROM_ZERO,
+    TYPES_ADDED,
+    USES,
+    Declaration,
+    refuses,
+)
 from pcjax._core.failure import require
 from pcjax._core.tree import is_concrete, namespace
 from pcjax._core.types import Array, ArrayLike, PyTree
+from pcjax._preparing import prepare
 from pcjax.data import PanelData
 from pcjax.mean import CurveFit, fit_mean
-from pcjax.results.base import nan_if_failed
 from pcjax.results.by_label import Results
+
+_SINCE_ZERO = refuses("A status must cover all the time from 0. Leave out start=.")
+ONSET = Declaration(
+    name="fit_current_status",
+    takes="visits",
+    frequency_weights=USES,
+    sampling_weights=USES,
+    late_entry=_SINCE_ZERO,
+    holes=_SINCE_ZERO,
+    time_off_risk=ONLY_AT_VISITS,
+    deaths=AMONG_THE_LIVING,
+    clusters=USES,
+    event_types=TYPES_ADDED,
+    changing_covariates=FIXED_COVARIATES,
+    costs=ONLY_AT_VISITS,
+    tied_events=refuses(
+        "Current status data have one visit per subject and a count of 0 or 1. "
+        "If events can recur, use fit_mean and compare."
+    ),
+    totals_only=TOTALS_FROM_ZERO,
+    never_seen=ADD_NOTHING,
+)
 
 
 class OnsetDistribution(CurveFit):
@@ -31,27 +64,22 @@ class OnsetDistribution(CurveFit):
 
 
 def check_current_status(data: PanelData) -> Array:
-    PanelData.check(data)
     visits = data.visits
-    visits.require_whole("Current status")
 
-    def at_most_one(values: Array, fault: str) -> Array:
-        totals = (
-            np.bincount(visits.subject, values, data.n_subjects)
-            if is_concrete(visits)
-            else visits.per_subject(1.0 * values)
-        )
-        return require(
-            totals <= 1,
-            lambda: (
-                "Current status data have one visit per subject and a count of 0 or 1, but "
-                f"{data.describe(totals.argmax())} has {totals.max():g} {fault}. "
-                "If events can recur, use fit_mean and compare. One event with several "
-                "examinations is interval censoring (case II), which pcjax does not analyse."
-            ),
-        )
-
-    return at_most_one(visits.mask, "visits") & at_most_one(visits.count, "events")
+    numbers: Array
+    if is_concrete(visits):
+        numbers = np.bincount(visits.subject, visits.mask, data.n_subjects)
+    else:
+        numbers = visits.per_subject(1.0 * visits.mask)
+    return require(
+        numbers <= 1,
+        lambda: (
+            "Current status data have one visit per subject and a count of 0 or 1, but "
+            f"{data.describe(numbers.argmax())} has {numbers.max():g} visits. "
+            "If events can recur, use fit_mean and compare. One event with several "
+            "examinations is interval censoring (case II), which pcjax does not analyse."
+        ),
+    )
 
 
 @overload
@@ -84,7 +112,8 @@ def fit_current_status(
     >>> fit_current_status(pcjax.read_panel(rows))([1, 2, 3, 4]).tolist()
     [0.0, 0.5, 0.5, 1.0]
     """
-    valid = check_current_status(data)
+    ready = prepare(ONSET, data, needs_events=False)
+    valid = check_current_status(ready.data)
 
     def fit_one(part: PanelData) -> OnsetDistribution:
         fit = fit_mean(part, loss="pseudo", cluster=cluster)
@@ -95,6 +124,6 @@ def fit_current_status(
             last_visit=fit.last_visit,
             refit=fit.refit,
         )
-        return nan_if_failed(onset, valid)
+        return ready.finish(onset, valid)
 
-    return data.by_group(by, fit_one, independent=cluster is None)
+    return ready.data.by_group(by, fit_one, independent=cluster is None)._noting(ready.notes)

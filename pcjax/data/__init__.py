@@ -5,8 +5,14 @@ from typing import TYPE_CHECKING
 from pcjax._core.released import moved_names, shown_names
 from pcjax.data._choosing import by_id as by_id
 from pcjax.data._choosing import chosen as chosen
+from pcjax.data._choosing import times_by_subject as times_by_subject
 from pcjax.data._columns import Changes, Column, Groups
 from pcjax.data._events import EventData, FirstEvents
+from pcjax.data._events import time_off_risk_per_event as time_off_risk_per_event
+from pcjax.data._events import watched_rows_at_risk as watched_rows_at_risk
+from pcjax.data._events import with_details as with_details
+from pcjax.data._features import boolean_columns as boolean_columns
+from pcjax.data._features import feature_of as feature_of
 from pcjax.data._gaps import GapData
 from pcjax.data._likelihood_rows import EventIntervals
 from pcjax.data._panel import PanelData

@@ -175,7 +175,8 @@ def covariate_columns(
             valid &= require_cells(
                 (numbers > -np.inf) & (numbers < np.inf), name, numbers, "It must be finite."
             )
-            columns[name] = Column.of_numbers(numbers)
+            boolean = namespace(values).asarray(values).dtype == bool
+            columns[name] = Column.of_numbers(numbers)._replace(boolean=bool(boolean))
     return columns, valid
 
 

@@ -1,6 +1,5 @@
 """Choosing subjects: by their ids, by a mask or by a condition."""
 
-import dataclasses
 import importlib
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -10,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pcjax._core.errors import DataError, DataWarning, warn
+from pcjax._core.failure import require
 from pcjax._core.names import Label, as_label, fold
 from pcjax._core.tree import is_concrete, namespace
 from pcjax._core.types import Array, ArrayLike
@@ -20,7 +20,9 @@ if TYPE_CHECKING:
 D = TypeVar("D", bound="Subjects")
 
 
-def by_id(data: "Subjects", values: ArrayLike | Mapping[Label, float]) -> ArrayLike:
+def by_id(
+    data: "Subjects", values: ArrayLike | Mapping[Label, float], what: str = "the weights"
+) -> ArrayLike:
     """Values that are labelled by id, in the order of the subjects."""
     if not isinstance(values, pd.Series | Mapping):
         return values
@@ -42,7 +44,20 @@ def by_id(data: "Subjects", values: ArrayLike | Mapping[Label, float]) -> ArrayL
         *(f"names {i!r}, which is no subject" for i in found.keys() - set(ids)),
         *(f"names subject {i!r} twice" for i, n in Counter(labels).items() if n > 1),
     )
-    raise DataError(f"The index of the weights {faults[0]}. {remedy} in the order of data.ids.")
+    raise DataError(f"The index of {what} {faults[0]}. {remedy} in the order of data.ids.")
+
+
+def times_by_subject(data: "Subjects", option: str, given: object) -> tuple[Array, Array]:
+    """An option that is one time for all, a column, or one by subject; and whether it is valid."""
+    if isinstance(given, str):
+        if (column := data.column(given)).text:
+            raise DataError(f"Column {given!r} is text, and {option}= needs times.")
+        given = column.values
+    given, size = by_id(data, cast(ArrayLike, given), f"{option}="), data.n_subjects
+    values = namespace(given).asarray(given, float)
+    message = f"{option}= must be a length of time, or one for each of the {size} subjects."
+    require(values.shape in ((), (size,)), message)
+    return values + np.zeros(size), require(values >= 0, message)
 
 
 def _is_mask_by_id(keep: str | Mapping, columns: Sequence[str]) -> bool:
@@ -80,7 +95,7 @@ def chosen(data: "Subjects", keep: ArrayLike | str | Mapping[Label, object]) -> 
     """Which subjects a condition, or a mask, keeps."""
     if isinstance(keep, str | Mapping) and not _is_mask_by_id(keep, data.columns):
         keep = _meeting(data, keep)
-    keep = by_id(data, cast(ArrayLike, keep))
+    keep = by_id(data, cast(ArrayLike, keep), "the choice of subjects")
     mask = namespace(keep).asarray(keep)
     if mask.dtype != bool or mask.shape != data.weights.shape:
         raise DataError(
@@ -96,12 +111,8 @@ def subset_of(data: D, keep: ArrayLike | str | Mapping[Label, object]) -> D:
         return data.with_weights(data.weights * mask)
     if not (data.weights * mask) @ data.observed > 0:
         raise DataError("This keeps no subject who was observed. Widen the condition.")
-    ids, reading = np.arange(data.n_subjects) if data.ids is None else data.ids, data.reading
-    if reading is not None:
-        note = f"After reading, a subset kept {mask.sum():,} of {len(mask):,} subjects."
-        reading = dataclasses.replace(reading, notes=[*reading.notes, note])
+    ids = np.arange(data.n_subjects) if data.ids is None else data.ids
     rest, rows, changes = data._only(np.asarray(mask))
     columns = {name: c.only(mask, rows, changes) for name, c in data._columns.items()}
-    return rest._replace(
-        weights=data.weights[mask], ids=ids[mask], reading=reading, _columns=columns
-    )
+    rest = rest._replace(weights=data.weights[mask], ids=ids[mask], _columns=columns)
+    return rest._noting(f"After reading, a subset kept {mask.sum():,} of {len(mask):,} subjects.")

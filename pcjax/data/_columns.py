@@ -33,6 +33,7 @@ class Column(Tree):
     listed: Array | None = transient()
     levels: tuple | None = static(None)
     text: bool = static(False)
+    boolean: bool = static(False)  # True and False, held as 1 and 0
     unusable: str | None = static(None)
     varies: str | None = static(None)
     doubtful: str | None = static(None)  # text that may have been meant as numbers
@@ -63,7 +64,7 @@ class Column(Tree):
             np.nan_to_num(rows, nan=-1).astype(int)
         ]
 
-    def only(self, subjects: Array, rows: Array, changes: Array | None) -> Self:
+    def only(self, subjects: Array, rows: Array | None, changes: Array | None) -> Self:
         """The column for the subjects, rows and changes that these masks keep."""
         masks = {"values": subjects, "per_visit": rows, "listed": rows, "per_change": changes}
         held = {name: getattr(self, name) for name in masks}

@@ -52,8 +52,8 @@ def _parts(data: "Subjects", by: str | None) -> dict[Label, "Subjects"]:
 def summary_table(data: "Subjects", by: str | None) -> pd.DataFrame:
     tallies, rows = {"subjects": np.ones(data.n_subjects)} | data._tallies(), {}
     for label, part in _parts(data, by).items():
-        rows[label] = {name: float(part.weights @ each) for name, each in tallies.items()}
-        rows[label]["median_followup"] = median(cast(PyTree, data).followup, part.weights)
+        rows[label] = {name: float(part.frequencies @ each) for name, each in tallies.items()}
+        rows[label]["median_followup"] = median(cast(PyTree, data).followup, part.frequencies)
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis(by or "group")
     return whole_where_possible(table, ["median_followup"])
 
@@ -62,7 +62,7 @@ def at_risk_table(data: "Subjects", times: ArrayLike, by: str | None) -> pd.Data
     at = np.atleast_1d(np.asarray(times, float))
     subject, start, stop, mask = data._intervals()
     numbers = {
-        label: covering(start, stop, part.weights[subject] * mask, at)
+        label: covering(start, stop, part.frequencies[subject] * mask, at)
         for label, part in _parts(data, by).items()
     }
     table = pd.DataFrame(numbers, pd.Index(at, name="time")).rename_axis(columns=by)

@@ -1,8 +1,9 @@
 """Exact event times."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Self, cast
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -10,7 +11,7 @@ import pandas as pd
 from pcjax._core.errors import DataError
 from pcjax._core.failure import nan_unless, require
 from pcjax._core.limits import TIE
-from pcjax._core.names import Label
+from pcjax._core.names import Label, find_name
 from pcjax._core.tree import is_concrete, namespace, static, to_host
 from pcjax._core.types import Array, ArrayLike
 from pcjax._numerics.arrays import lagged, previous
@@ -20,6 +21,7 @@ from pcjax.data._gaps import GapData
 from pcjax.data._panel import PanelData
 from pcjax.data._subjects import Subjects
 from pcjax.data._visits import Visits
+from pcjax.data._watch import Watch
 
 
 class EventData(Subjects):
@@ -27,9 +29,10 @@ class EventData(Subjects):
 
     Attributes:
         rows: The intervals (start, time] at risk, each with the `count` of events at its end.
-        followup: The end of each subject's last interval.
+        followup: The end of the time that each subject was watched, at risk or not.
         died: 1 where that was a death, or None if deaths were not given.
         cost: The cost of each row's events, or None if costs were not given.
+        event_types: The names of the types of event, which `rows` adds up.
 
     >>> import pcjax
     >>> pcjax.datasets.infections()
@@ -46,6 +49,9 @@ class EventData(Subjects):
     died: Array | None = None
     cost: Array | None = None
     event_types: tuple[str, ...] = static(("event",))
+    # With several types: their counts, and any costs, with a column for each.
+    _by_type: tuple[Array, Array | None] | None = None
+    _watch: Watch | None = None  # if subjects were off risk for some of the time
 
     @classmethod
     def from_rows(
@@ -104,12 +110,33 @@ class EventData(Subjects):
         rows = Visits.from_intervals(
             data.subject, data.start, data.calendar(), data.event, data.mask, data.n_subjects
         )
-        events = cls.from_rows(rows, data.weights, ids=data.ids)
-        return events._replace(reading=data.reading, _columns=data._columns)
+        events = cls.from_rows(rows, data.weights)
+        return data._carried_to(events)._replace(reading=data.reading, _columns=data._columns)
 
     @property
     def followup(self) -> Array:
-        return self.rows.last
+        return (self._watch or self).rows.last
+
+    def _with_rows(self, rows: Visits, pick: Callable[[Array], Array]) -> Self:
+        """With other rows. `pick` takes values by the old rows to values by the new."""
+        cost, by_type = jax.tree.map(pick, (self.cost, self._by_type))
+        return self._replace(rows=rows, cost=cost, _by_type=by_type)
+
+    def while_watched(self) -> Self:
+        """The data with the time off risk as time under observation.
+
+        That is what a mean per subject needs, and survival; a rate needs the data as they are.
+
+        >>> import pcjax
+        >>> data = pcjax.read_events({"id": [1], "time": [4]}, event=None, followup=9, refractory=2)
+        >>> data.rows.time_at_risk().item(), data.while_watched().rows.time_at_risk().item()
+        (7.0, 9.0)
+        """
+        if (watch := self._watch) is None:
+            return self
+        rows = watch.rows._with_counts(watch.spread(self.rows.count))
+        watched = self._with_rows(rows, watch.spread)
+        return watched._replace(_watch=None, _columns=self._fixed_columns())
 
     @property
     def observed(self) -> Array:
@@ -121,11 +148,45 @@ class EventData(Subjects):
             rows=self.rows.masked(self.rows.mask & (weights[self.rows.subject] > 0))
         )
 
-    def _only(self, mask: np.ndarray) -> tuple[Self, np.ndarray, None]:
-        rows, kept = self.rows.only(mask)
-        died = None if self.died is None else self.died[mask]
-        cost = None if self.cost is None else self.cost[kept]
-        return self._replace(rows=rows, died=died, cost=cost), kept, None
+    def _narrowed(
+        self, narrow: Callable[[Visits], tuple[Visits, Array | None]]
+    ) -> tuple[Self, Array | None]:
+        """With what `narrow` keeps of the rows, and if known which those were."""
+        rows, kept = narrow(self.rows)
+        has_events = rows.count > 0  # a row that was cut short has lost them
+
+        def pick(values: Array) -> Array:
+            return ((values if kept is None else values[kept]).T * has_events).T
+
+        watch = self._watch and self._watch.narrowed(*narrow(self._watch.rows), kept)
+        return self._with_rows(rows, pick)._replace(_watch=watch), kept
+
+    def _only(self, mask: np.ndarray) -> tuple[Self, Array | None, None]:
+        rest, kept = self._narrowed(lambda rows: rows.only(mask))
+        return rest._replace(died=None if self.died is None else self.died[mask]), kept, None
+
+    def _within(self, lower: Array, upper: Array) -> Self:
+        rest, kept = self._narrowed(lambda rows: rows._within(lower, upper, True))
+        return rest._replace(
+            died=self._deaths_within(lower, upper), _columns=self._columns_of_rows(kept, None)
+        )
+
+    def select_type(self, name: str) -> Self:
+        """The events of one type. Episodes of any type still keep a subject off risk.
+
+        >>> import pcjax
+        >>> log = {"id": 1, "time": [3, 5, 8], "part": ["pump", "seal", "pump"]}
+        >>> data = pcjax.read_events(log, event=None, followup=9, event_type="part")
+        >>> data.select_type("pump")
+        EventData(subjects=1, events=2, columns=[])
+        """
+        name = find_name(name, self.event_types, "event type")
+        if self._by_type is None:
+            return self
+        count, cost = jax.tree.map(lambda x: x[:, self.event_types.index(name)], self._by_type)
+        return self._replace(
+            rows=self.rows._with_counts(count), cost=cost, event_types=(name,), _by_type=None
+        )
 
     def _intervals(self) -> tuple[Array, Array, Array, Array]:
         return self.rows.subject, self.rows.start, self.rows.time, self.rows.mask
@@ -155,27 +216,34 @@ class EventData(Subjects):
     def at_visits(self, times: ArrayLike, mask: ArrayLike | None = None) -> PanelData:
         """The panel data that visits would give: at one row of times, or a row for each subject.
 
-        Visits after the end of a subject's follow-up do not happen.
+        Visits after the end of a subject's follow-up do not happen. Their counts cover the time
+        watched, with any time off risk.
 
         >>> import pcjax
         >>> pcjax.datasets.infections().at_visits([100, 200, 300]).visits.count.sum().item()
         56.0
         """
-        rows = self.rows
+        watched = self.while_watched()
+        rows = watched.rows
         if not rows.whole:
             raise DataError("at_visits needs subjects who are observed from time 0 with no holes.")
         shape = self.n_subjects, np.shape(cast(Array, times))[-1]
         time, _, kept, valid = visit_tables(times, np.zeros(shape), mask)
         reach = namespace(time, self).where(kept, time, 0) * (1 + TIE)
         kept = kept & (time <= self.followup[:, None] * (1 + TIE))
-        totals = rows.per_subject(rows.count[:, None] * (rows.time[:, None] <= reach[rows.subject]))
-        counts = to_host(totals - previous(totals.T, kept.T).T)
-        visits, _ = Visits.from_table(time, counts, kept)
+
+        def counted(count: Array) -> Visits:
+            totals = rows.per_subject(count[:, None] * (rows.time[:, None] <= reach[rows.subject]))
+            return Visits.from_table(time, to_host(totals - previous(totals.T, kept.T).T), kept)[0]
+
+        types, summed = {"count": counted(rows.count)}, None
+        if watched._by_type is not None:
+            summed = types["count"]
+            types = dict(zip(self.event_types, map(counted, watched._by_type[0].T)))
         weights = nan_unless(valid, self.weights)
-        data = PanelData.from_visits(
-            {"count": visits}, shape[1], weights, self.followup, self.died, ids=self.ids
+        return self._carried_to(
+            PanelData.from_visits(types, shape[1], weights, self.followup, self.died, summed=summed)
         )
-        return data.with_covariates(self._fixed_columns())
 
     def to_gaps(self) -> GapData:
         """The times between events. A gap after time off risk starts when the risk does."""
@@ -213,8 +281,7 @@ class EventData(Subjects):
         }
         if xp is np:
             gaps = {name: column[closes] for name, column in gaps.items()}
-        data = GapData.from_rows(gaps, nan_unless(valid, self.weights), self.followup, ids=self.ids)
-        return data.with_covariates(self._fixed_columns())
+        return self._carried_to(GapData.from_rows(gaps, nan_unless(valid, self.weights), rows.last))
 
     def first_event(self) -> "FirstEvents":
         """The data up to each subject's first event, for Kaplan-Meier and Cox.
@@ -229,16 +296,14 @@ class EventData(Subjects):
         first = Visits.from_intervals(
             rows.subject, rows.start, rows.time, xp.minimum(rows.count, 1), kept, self.n_subjects
         )
-        everyone = np.ones(self.n_subjects, bool)
         return FirstEvents(
             rows=first._replace(whole=first.whole and (xp is np or rows.whole)),
             weights=self.weights,
+            weight_kind=self.weight_kind,
             died=None if self.died is None else self.died * (first.events_by_subject() == 0),
             ids=self.ids,
-            event_types=self.event_types,
-            _columns={
-                n: c.only(everyone, kept, None) if xp is np else c for n, c in self._columns.items()
-            },
+            event_types=("+".join(self.event_types),),
+            _columns=self._columns_of_rows(kept if xp is np else None, None),
         )
 
     def to_frame(self) -> pd.DataFrame:
@@ -284,3 +349,31 @@ class FirstEvents(EventData):
     def event(self) -> Array:
         """1 for the subjects who had an event, and 0 for the others."""
         return self.events_by_subject()
+
+
+def with_details(
+    data: EventData,
+    types: Sequence[str],
+    counts: Array,
+    costs: Array | None,
+    off_risk: tuple[Array, Array, Array],
+) -> EventData:
+    """With counts and costs by (row, type), and the subject, start and stop of spells off risk."""
+    return data._replace(
+        event_types=tuple(types),
+        cost=None if costs is None else costs.sum(1),
+        _by_type=(counts, costs) if len(types) > 1 else None,
+        _watch=Watch.of(data.rows, *off_risk),
+    )
+
+
+def watched_rows_at_risk(data: EventData) -> Array | None:
+    """Which rows of `while_watched` are at risk, or None if all are."""
+    return None if data._watch is None else ~data._watch.off_risk
+
+
+def time_off_risk_per_event(data: Subjects) -> Array | None:
+    """Its mean, or None if the data have no time off risk."""
+    if not isinstance(data, EventData) or data._watch is None:
+        return None
+    return data._watch.off_risk_per_event(data.rows.count, data.weights)

@@ -139,15 +139,27 @@ class GapData(Subjects):
     def until(self, time: Scalar) -> "GapData":
         """The data as they stood at this calendar time."""
         valid = require(time > 0, f"The cut-off must be a positive time, not {time}.", ValueError)
-        xp = namespace(self, time)
+        cut = self._until(time + np.zeros(self.n_subjects))
+        return cut._replace(weights=nan_unless(valid, self.weights))
+
+    def _until(self, by_subject: Array) -> Self:
+        xp = namespace(self, by_subject)
+        time = xp.asarray(by_subject)[self.subject]
         seen = self.calendar() <= time * (1 + TIE)
         return self._replace(
-            weights=nan_unless(valid, self.weights),
             gap=xp.where(seen, self.gap, xp.maximum(time - self.start, 0)),
             event=self.event * seen,
             mask=self.mask & (self.start < time),
-            followup=xp.minimum(self.followup, time),
+            followup=xp.minimum(self.followup, by_subject),
         )
+
+    def _within(self, lower: Array, upper: Array) -> Self:
+        valid = require(
+            lower == 0,
+            "A gap that began before the window has no known length in it. Start the window at 0, "
+            "or cut pcjax.EventData.of(data).",
+        )
+        return self._replace(weights=nan_unless(valid, self.weights))._until(upper)
 
     def to_frame(self) -> pd.DataFrame:
         """One row per gap, with id, gap, event and every covariate."""

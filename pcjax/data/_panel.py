@@ -2,13 +2,13 @@
 
 import functools
 import operator
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NoReturn, Self
 
 import numpy as np
 import pandas as pd
 
-from pcjax._core.errors import DataError
+from pcjax._core.errors import DataError, DataWarning, warn
 from pcjax._core.failure import nan_unless, require
 from pcjax._core.limits import TIE
 from pcjax._core.names import Label, find_name
@@ -27,12 +27,13 @@ class PanelData(Subjects):
 
     Attributes:
         ids: The subjects' ids as text, in the order of every per-subject array.
-        weights: One frequency weight per subject.
+        weights: One weight per subject.
         followup: The end of each subject's follow-up; the last visit unless it was given.
         died: 1 where follow-up ended in death, or None if deaths were not given.
         changes: The rows between visits that only gave covariates, if any.
         event_types: The names of the event types, and `visits_by_type` their visits.
         most_visits: A bound on one subject's visits.
+        totals_only: Whether they are the totals of `read_totals`, which have no times of visits.
 
     >>> import pcjax
     >>> data = pcjax.datasets.bladder()
@@ -50,6 +51,7 @@ class PanelData(Subjects):
     # The sum over several types, when they are counted at the same visits.
     _summed: Visits | None = None
     most_visits: int = static()
+    totals_only: bool = static(False)
 
     @classmethod
     def from_arrays(
@@ -141,10 +143,9 @@ class PanelData(Subjects):
             self.most_visits,
             nan_unless(valid, weights),
             self.followup,
-            ids=self.ids,
             summed=types[0] if len(types) > 2 else None,
         )
-        return data.with_covariates(self._fixed_columns())
+        return self._carried_to(data)
 
     def with_visits(self, visits: Visits, name: str | None = None) -> Self:
         """The same subjects with these visits, as one event type."""
@@ -163,22 +164,47 @@ class PanelData(Subjects):
         summed = None if self._summed is None else masked(self._summed)
         return self._replace(visits_by_type=tuple(map(masked, self.visits_by_type)), _summed=summed)
 
-    def _only(self, mask: np.ndarray) -> tuple[Self, np.ndarray, np.ndarray | None]:
-        streams, kept = zip(*(visits.only(mask) for visits in self.visits_by_type))
+    def _narrowed(
+        self, narrow: Callable[[Visits], tuple[Visits, Array | None]]
+    ) -> tuple[Self, Array | None, Array | None]:
+        """With what `narrow` keeps of the visits; and, if known, which visits and changes stay."""
+        streams, kept = zip(*map(narrow, self.visits_by_type))
+        summed = None if self._summed is None else narrow(self._summed)[0]
+        rest = self._replace(visits_by_type=streams, _summed=summed)
+        if kept[0] is None:
+            return rest, None, None
         rows = np.concatenate(kept) if self._summed is None else kept[0]
-        changes, theirs = self.changes, None
-        if changes is not None:
-            theirs = rows[changes.visit]
-            visit = (np.cumsum(rows, dtype=np.int32) - 1)[changes.visit[theirs]]
-            changes = Changes(start=changes.start[theirs], time=changes.time[theirs], visit=visit)
-        rest = self._replace(
-            visits_by_type=streams,
-            _summed=None if self._summed is None else self._summed.only(mask)[0],
-            changes=changes,
-            followup=self.followup[mask],
-            died=None if self.died is None else self.died[mask],
+        if (changes := self.changes) is None:
+            return rest, rows, None
+        theirs = rows[changes.visit]
+        visit = (np.cumsum(rows, dtype=np.int32) - 1)[changes.visit[theirs]]
+        changes = Changes(start=changes.start[theirs], time=changes.time[theirs], visit=visit)
+        return rest._replace(changes=changes), rows, theirs
+
+    def _only(self, mask: np.ndarray) -> tuple[Self, Array | None, Array | None]:
+        rest, rows, changes = self._narrowed(lambda visits: visits.only(mask))
+        died = None if self.died is None else self.died[mask]
+        return rest._replace(followup=self.followup[mask], died=died), rows, changes
+
+    def _within(self, lower: Array, upper: Array) -> Self:
+        rest, rows, changes = self._narrowed(lambda visits: visits._within(lower, upper, False))
+        xp = namespace(self, lower, upper)
+        rest = rest._replace(
+            followup=xp.minimum(self.followup, upper) * (self.followup > lower),
+            died=self._deaths_within(lower, upper),
+            _columns=self._columns_of_rows(rows, changes),
         )
-        return rest, rows, theirs
+        if rows is not None:
+            streams = self.visits_by_type if self._summed is None else (self._summed,)
+            reaching = sum(len(visits._within(lower, upper, True)[0].time) for visits in streams)
+            if (lost := reaching - rows.sum()) and rows.any():
+                warn(
+                    f"{lost:,} visits were left out, as their counts reach past an edge of the "
+                    f"window and cannot be cut; {rows.sum():,} lie inside. To keep more, put the "
+                    "edges at times of visits.",
+                    DataWarning,
+                )
+        return rest
 
     def _intervals(self) -> tuple[Array, Array, Array, Array]:
         return self.visits.subject, self.visits.start, self.visits.time, self.visits.mask
@@ -278,4 +304,5 @@ def padded_panel(data: PanelData, columns: Mapping[str, Array | None]) -> PanelD
         data.pad(data.followup),
         ids=data.ids,
     )
+    padded = padded._replace(weight_kind=data.weight_kind)
     return padded.with_covariates({n: data.pad(x) for n, x in columns.items() if x is not None})

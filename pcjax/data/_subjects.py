@@ -1,5 +1,6 @@
 """What every kind of data has: subjects with weights, covariates and groups."""
 
+import dataclasses
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import ClassVar, Self, TypeVar, overload
 
@@ -7,15 +8,16 @@ import numpy as np
 import pandas as pd
 
 from pcjax._compiling.kernels import one_off
+from pcjax._core import limits
 from pcjax._core.account import Reading
-from pcjax._core.errors import DataError, warn
+from pcjax._core.errors import DataError, DataWarning, WrongKindOfData, check_choice, warn
 from pcjax._core.failure import nan_unless, require
-from pcjax._core.limits import check_limit
-from pcjax._core.names import Label, as_label, find_name
-from pcjax._core.tree import Tree, is_concrete, namespace, transient
-from pcjax._core.types import Array, ArrayLike, Axes
-from pcjax._numerics.clusters import cluster_codes, cluster_count
-from pcjax.data._choosing import by_id, subset_of
+from pcjax._core.limits import TIE, check_limit
+from pcjax._core.names import WEIGHT_KINDS, Label, as_label, find_name
+from pcjax._core.tree import Tree, is_concrete, namespace, static, transient
+from pcjax._core.types import Array, ArrayLike, Axes, Scalar
+from pcjax._numerics.clusters import cluster_codes, cluster_count, own_clusters
+from pcjax.data._choosing import by_id, subset_of, times_by_subject
 from pcjax.data._columns import Column, Groups
 from pcjax.data._describing import (
     at_risk_table,
@@ -27,6 +29,7 @@ from pcjax.results.by_label import Results
 from pcjax.results.notebook import html_tables
 
 R = TypeVar("R", bound=Result)
+S = TypeVar("S", bound="Subjects")
 _FEW_CLUSTERS = 10
 
 
@@ -34,6 +37,7 @@ class Subjects(Tree):
     """What all kinds of data share: subjects with weights, covariates and groups.
 
     `reading` says what became of each row and column of the source, if there was one.
+    `weight_kind` is that of `with_weights`.
 
     >>> import pcjax
     >>> pcjax.datasets.bladder().describe(0)
@@ -44,6 +48,7 @@ class Subjects(Tree):
     _INSTEAD: ClassVar[str] = "This method needs exact event times; see pcjax.read_events."
 
     weights: Array
+    weight_kind: str = static("frequency")
     _columns: dict[str, Column]
     ids: Array | None = transient()
     reading: Reading | None = transient()
@@ -80,12 +85,29 @@ class Subjects(Tree):
         """False for data that were found faulty under a trace, where nothing can be raised."""
         return namespace(self.weights).isfinite(self.weights).all()
 
-    def with_weights(self, weights: ArrayLike | Mapping[Label, float]) -> Self:
-        """The same data with one weight per subject.
+    @property
+    def frequencies(self) -> Array:
+        """How many subjects each one is. A sampling weight makes it no more than one."""
+        return self.weights if self.weight_kind == "frequency" else 1.0 * (self.weights > 0)
 
-        Weights are frequencies: 2 counts a subject twice and 0 leaves it out. A pandas Series or
-        a dict is matched to the subjects by id; anything else is in the order of `ids`.
+    def with_weights(
+        self, weights: ArrayLike | Mapping[Label, float], kind: str | None = None
+    ) -> Self:
+        r"""The same data with one weight per subject. A weight of 0 leaves a subject out.
+
+        Args:
+            weights: A pandas Series or a dict is matched to the subjects by id; anything else is
+                in the order of `ids`.
+            kind: "frequency", where 2 stands for two such subjects; or "sampling", for survey and
+                propensity weights. With influences u, their variances are $\sum w u u'$ and
+                $\sum w^2 u u'$. By default the kind stays, and it starts as "frequency".
+
+        >>> import pcjax
+        >>> data = pcjax.datasets.epilepsy()
+        >>> data.with_weights(data["age"] / 30, "sampling").summary().subjects.item()
+        59
         """
+        check_choice("kind", kind, (None, *WEIGHT_KINDS))
         weights = by_id(self, weights)
         xp = namespace(weights, self.weights)
         weights = xp.asarray(weights, float)
@@ -101,7 +123,74 @@ class Subjects(Tree):
                 "Weights must be finite and not negative."
             ),
         ) & require(weights.any(), "All weights are 0. Give some subject a positive weight.")
-        return self._replace(weights=nan_unless(valid & self.valid, weights))
+        if (kind, self.weight_kind) == (None, "frequency") and xp is np and (weights % 1).any():
+            warn(
+                "These weights are not whole numbers, and were taken as frequencies. For survey "
+                "or propensity weights that gives wrong errors, so give kind='sampling'. If they "
+                "are frequencies, give kind='frequency'.",
+                DataWarning,
+            )
+        return self._replace(
+            weights=nan_unless(valid & self.valid, weights), weight_kind=kind or self.weight_kind
+        )
+
+    def _carried_to(self, other: S) -> S:
+        """Other records of the same subjects, with all that does not depend on the rows."""
+        return other._replace(
+            ids=self.ids, weight_kind=self.weight_kind, _columns=self._fixed_columns()
+        )
+
+    def _noting(self, note: str) -> Self:
+        """With this added to the account of its reading."""
+        if self.reading is None:
+            return self
+        notes = [*self.reading.notes, note]
+        return self._replace(reading=dataclasses.replace(self.reading, notes=notes))
+
+    def between(self, start: Scalar | str = 0.0, end: Scalar | str = np.inf) -> Self:
+        """The events and the time at risk in the window (start, end], on the same clock.
+
+        A death after the window is none. A count at a visit cannot be cut, so a visit is kept only
+        if its whole interval lies inside, and a warning says how many reached past an edge.
+
+        Args:
+            start: A time, or a column with one for each subject.
+            end: The same, such as the days on treatment or the day of a data cut.
+
+        >>> import pcjax
+        >>> pcjax.datasets.infections().between(0, 168)
+        EventData(subjects=128, events=32, columns=['treatment', 'sex', 'age'])
+        """
+        lower, good_start = times_by_subject(self, "start", start)
+        upper, good_end = times_by_subject(self, "end", end)
+        valid = require((lower < upper).any(), "The window must end after it starts.")
+        rest = self._within(lower, upper)
+        valid &= require(
+            rest.weights @ rest.observed > 0,
+            "No subject was observed within this window. Widen it, or check its unit of time.",
+        )
+        rest = rest._replace(weights=nan_unless(valid & good_start & good_end, rest.weights))
+        if not is_concrete(lower, upper):
+            return rest
+        edges = (
+            x if isinstance(x, str) else "each subject's own" if np.ndim(x) else f"{x:g}"
+            for x in (start, end)
+        )
+        return rest._noting("After reading, only the time from {} to {} was kept.".format(*edges))
+
+    def _within(self, lower: Array, upper: Array) -> Self:
+        raise NotImplementedError
+
+    def _deaths_within(self, lower: Array, upper: Array) -> Array | None:
+        died, end = getattr(self, "died", None), self.followup  # type: ignore[attr-defined]
+        return None if died is None else died * (lower < end) * (end <= upper * (1 + TIE))
+
+    def _columns_of_rows(self, rows: Array | None, changes: Array | None) -> dict[str, Column]:
+        """For the rows that these masks keep. Under a trace there are none, as all rows stay."""
+        if rows is None:
+            return self._columns
+        everyone = np.ones(self.n_subjects, bool)
+        return {name: c.only(everyone, rows, changes) for name, c in self._columns.items()}
 
     def _framed(
         self, subject: Array, own: Mapping[str, Array], passed: Collection[str] = ()
@@ -156,9 +245,9 @@ class Subjects(Tree):
         return Groups(by, tuple(labels[index] for index in kept), codes)
 
     def clusters(self, name: str | None, warn_if_few: bool = True) -> Array | None:
-        """Each subject's cluster, numbered from 0, or None if no column is named."""
+        """Each subject's cluster, numbered from 0, or None if they need none."""
         if name is None:
-            return None
+            return own_clusters(self.n_subjects) if self.weight_kind == "sampling" else None
         codes = cluster_codes(self.column(name).values)
         if is_concrete(codes, self.weights, self.observed):
             count = cluster_count(self.weights * self.observed, codes)
@@ -166,8 +255,8 @@ class Subjects(Tree):
                 raise DataError(
                     f"These subjects lie in one cluster of {name!r}, so they give no variance."
                 )
-            if count < _FEW_CLUSTERS and warn_if_few:
-                warn(f"With only {count:g} clusters of {name!r}, errors and intervals are rough.")
+            if warn_if_few:
+                limits.warn_if_few(count, _FEW_CLUSTERS, f"clusters of {name!r}")
         return codes
 
     def with_groups(self, groups: Groups) -> Self:
@@ -230,7 +319,7 @@ class Subjects(Tree):
         """
         return subset_of(self, keep)
 
-    def _only(self, mask: np.ndarray) -> tuple[Self, np.ndarray, np.ndarray | None]:
+    def _only(self, mask: np.ndarray) -> tuple[Self, Array | None, Array | None]:
         """The records of these subjects alone, and which of the rows and the changes are theirs."""
         raise NotImplementedError
 
@@ -296,7 +385,7 @@ class Subjects(Tree):
             kind, reader = cls._READ_BY
             remedy = f"Read a file or data frame with pcjax.{reader} first."
             remedy = data._INSTEAD if isinstance(data, Subjects) else remedy
-            raise TypeError(f"Expected {kind}, but got {type(data).__name__}. {remedy}")
+            raise WrongKindOfData(f"Expected {kind}, but got {type(data).__name__}. {remedy}")
 
     def require_groups(self, groups: Groups) -> Array:
         """Raise unless two or more groups each have a variance. Under a trace, return if so."""
@@ -305,7 +394,9 @@ class Subjects(Tree):
                 f"Column {groups.name!r} has only one group, {groups.labels[0]!r}, so there is "
                 "nothing to compare. Choose a column with two or more."
             )
-        sizes = (np.arange(groups.size)[:, None] == groups.codes) @ (self.weights * self.observed)
+        sizes = (np.arange(groups.size)[:, None] == groups.codes) @ (
+            self.frequencies * self.observed
+        )
         return require(
             sizes > 1,
             lambda: (

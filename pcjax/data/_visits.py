@@ -10,6 +10,7 @@ import pandas as pd
 
 from pcjax._core.errors import DataError, warn
 from pcjax._core.failure import nan_unless, require
+from pcjax._core.limits import TIE
 from pcjax._core.patterns import rows_end_at_events
 from pcjax._core.tree import Tree, is_concrete, namespace, static
 from pcjax._core.types import Array, ArrayLike
@@ -120,19 +121,49 @@ class Visits(Tree):
 
     def turned(self, origin: Array, subjects: Array) -> "Visits":
         """These subjects' visits, in time before each one's `origin`."""
-        xp, n = namespace(self, origin, subjects), self.n_subjects
+        xp = namespace(self, origin, subjects)
         order = xp.lexsort((-self.time, self.subject))
         subject, count, mask = (xp.asarray(x)[order] for x in (self.subject, self.count, self.mask))
         mask, end = mask & xp.asarray(subjects)[subject], xp.asarray(origin)[subject]
         start, time = (
             xp.maximum(end - xp.asarray(x)[order], 0) * mask for x in (self.time, self.start)
         )
-        if xp is np:
-            return self.from_rows(subject[mask], time[mask], count[mask], n, start[mask])
-        grid, slots = index_times(jnp.concatenate([time, start]))
+        return self._moved(subject, start, time, count, mask)
+
+    def _moved(
+        self, subject: Array, start: Array, time: Array, count: Array, mask: Array
+    ) -> "Visits":
+        """Other rows for the same subjects, which may start anywhere."""
+        n = self.n_subjects
+        if is_concrete(subject, start, time, count, mask):
+            return self.from_intervals(subject, start, time, count, mask, n)
+        grid, slots = index_times(jnp.concatenate([time * mask, start * mask]))
         slot, start_slot = jnp.split(slots, 2)
         last_slot = jnp.zeros(n, slot.dtype).at[subject].max(slot)
         return moved_visits(grid, (slot, start_slot, last_slot), subject, count, mask)
+
+    def _within(self, lower: Array, upper: Array, cut: bool) -> tuple["Visits", Array | None]:
+        """The rows in each subject's window (lower, upper], and on known data which they were.
+
+        A row that ends at its events can be `cut`. A count at a visit cannot, and is left out.
+        """
+        xp = namespace(self, lower, upper)
+        low, high = (xp.asarray(edge)[self.subject] for edge in (lower, upper))
+        start, time = xp.maximum(self.start, low), xp.minimum(self.time, high)
+        ends_inside = self.time <= high * (1 + TIE)
+        kept = self.mask & (time - start > TIE * time)
+        kept = kept if cut else kept & ends_inside & (self.start >= low * (1 - TIE))
+        rows = self.subject, start, time, self.count * ends_inside, kept
+        if xp is np:
+            return self._moved(*rows), kept
+        if self.whole and is_concrete(lower) and not np.any(lower):
+            return self.from_intervals(*rows, self.n_subjects), None
+        return self._moved(*rows), None
+
+    def _with_counts(self, count: Array) -> Self:
+        """The same rows with other counts."""
+        rows = self._replace(count=count * self.mask, _events=None)
+        return rows._replace(total=rows.events_before() + rows.count + 0 * self.total)
 
     def event_intervals(self) -> EventIntervals:
         """The intervals in which events were seen, which is all that a likelihood needs."""

@@ -10,7 +10,7 @@ from pcjax._core.tree import Tree, namespace
 from pcjax._core.types import Array, ArrayLike, Seed
 from pcjax._numerics.arrays import divide, lagged, slot_of
 from pcjax._numerics.batching import batch_width
-from pcjax._numerics.clusters import inflation
+from pcjax._numerics.clusters import are_own, inflation
 from pcjax._numerics.draws import multipliers
 from pcjax._numerics.running import running_sum
 from pcjax.basis import StepCurve
@@ -23,7 +23,10 @@ joint_covariance = kernel()(covariance)
 
 
 class Inputs(Tree):
+    """The `rows` are all the time watched. For the cumulative rate, `at_risk` marks some."""
+
     rows: Visits
+    at_risk: Array | None
     died: Array | None
     weights: Array
     cluster: Array | None
@@ -46,12 +49,19 @@ def measure(name: str, mean: StepCurve, alive: StepCurve, tau: ArrayLike) -> Arr
     return _integral(mean if name == "area" else alive, tau)
 
 
+def _processes(inputs: Inputs, weights: Array) -> tuple[Processes, Processes]:
+    """Those behind the mean, and those behind survival, which goes by the time watched."""
+    watched = Processes(inputs.rows, inputs.died, weights)
+    if inputs.at_risk is None:
+        return watched, watched
+    return Processes(inputs.rows.masked(inputs.at_risk), None, weights), watched
+
+
 def _curves(inputs: Inputs, weights: Array) -> tuple[StepCurve, StepCurve]:
-    p, times = Processes(inputs.rows, inputs.died, weights), inputs.rows.distinct_times
+    (of_mean, p), times = _processes(inputs, weights), inputs.rows.distinct_times
     alive = jnp.ones(p.size) if p.deaths is None else product_limit(p.deaths, p.exposed)
-    return StepCurve(times=times, values=running_sum(p.mean_jumps())), StepCurve(
-        times=times, values=alive
-    )
+    mean = running_sum(of_mean.mean_jumps())
+    return StepCurve(times=times, values=mean), StepCurve(times=times, values=alive)
 
 
 @kernel("names")
@@ -98,9 +108,15 @@ def _between_clusters(inputs: Inputs, cluster: Array) -> Array:
 
 @kernel()
 def fit_curves(inputs: Inputs) -> tuple[StepCurve, Array, SurvivalCurve | None]:
-    p, times = Processes(inputs.rows, inputs.died, inputs.weights), inputs.rows.distinct_times
+    (of_mean, p), times = _processes(inputs, inputs.weights), inputs.rows.distinct_times
+    sampled = are_own(inputs.cluster)
     survival = None if p.deaths is None else SurvivalCurve.from_counts(times, p.deaths, p.exposed)
-    variance = (
-        p.mean_variance() if inputs.cluster is None else _between_clusters(inputs, inputs.cluster)
-    )
-    return StepCurve(times=times, values=running_sum(p.mean_jumps())), variance, survival
+    if survival is not None and sampled:
+        # Greenwood's formula takes weights for frequencies. Deaths are events too, with this.
+        robust = Processes(p.rows._replace(count=p.dies), None, p.weights).mean_variance(sampled)
+        survival = survival._replace(greenwood=robust, hazard_variance=robust)
+    if inputs.cluster is None or sampled:
+        variance = of_mean.mean_variance(sampled)
+    else:
+        variance = _between_clusters(inputs, inputs.cluster)
+    return StepCurve(times=times, values=running_sum(of_mean.mean_jumps())), variance, survival

@@ -9,18 +9,30 @@ import jax
 import numpy as np
 import pandas as pd
 
-from pcjax._core.errors import DataError, check_choice, warn
+from pcjax._core.declarations import (
+    ADD_NOTHING,
+    AMONG_THE_LIVING,
+    FIXED_COVARIATES,
+    NEEDS_TIMES,
+    PER_TIME_AT_RISK,
+    TYPES_ADDED,
+    USES,
+    Declaration,
+    uses,
+)
+from pcjax._core.errors import DataError, check_choice, chosen
 from pcjax._core.failure import nan_unless, require
 from pcjax._core.limits import TIE
 from pcjax._core.names import element_names
-from pcjax._core.tree import is_concrete, namespace, to_host, transient
+from pcjax._core.tree import is_concrete, namespace, static, to_host, transient
 from pcjax._core.types import Array, ArrayLike, Axes, Flag, Seed
-from pcjax._numerics.arrays import divide, safe_sqrt
+from pcjax._numerics.arrays import divide, pad, safe_sqrt
 from pcjax._numerics.clusters import cluster_df
 from pcjax._numerics.distributions import as_t, normal_critical
 from pcjax._numerics.linalg import standard_errors
+from pcjax._preparing import prepare
 from pcjax.basis import StepCurve
-from pcjax.data import EventData, GapData
+from pcjax.data import EventData, GapData, watched_rows_at_risk
 from pcjax.events._kernels import (
     Inputs,
     fit_curves,
@@ -31,13 +43,38 @@ from pcjax.events._kernels import (
     measures_with_cov,
 )
 from pcjax.inference import Coefficients, Derived
-from pcjax.results.base import Result, as_frame, draw, kept_data, nan_if_failed
+from pcjax.results.base import Result, as_frame, draw, kept_data, nan_if_failed, warn_if_past
 from pcjax.results.by_label import Results
 from pcjax.results.estimates import Estimates, curve_times, only_variances, time_names
 from pcjax.survival import SurvivalCurve
 
 MEASURES = ("mean", "area", "while_alive", "time_alive", "survival")
 _FEW, _FEW_FOR_COSTS = 10, 100
+
+
+_PER_SUBJECT = Declaration(
+    name="fit_mean (exact times)",
+    takes="times",
+    frequency_weights=USES,
+    sampling_weights=USES,
+    late_entry=USES,
+    holes=USES,
+    time_off_risk=uses(
+        "This is per subject watched, in or out of an episode. "
+        "For the rate at risk, give clock='at_risk'."
+    ),
+    deaths=USES,
+    clusters=USES,
+    event_types=TYPES_ADDED,
+    changing_covariates=FIXED_COVARIATES,
+    costs=uses("This is the number of events. For their cost, give cost=True."),
+    tied_events=USES,
+    totals_only=NEEDS_TIMES,
+    never_seen=ADD_NOTHING,
+)
+_AT_RISK = _PER_SUBJECT.variant(
+    "fit_mean (clock='at_risk')", time_off_risk=PER_TIME_AT_RISK, deaths=AMONG_THE_LIVING
+)
 
 
 class EventMean(Result):
@@ -60,10 +97,12 @@ class EventMean(Result):
     end: Array
     converged: Flag
     error_df: Array | None = None
+    _clock: str = static("watched")
     _inputs: Inputs | None = transient()
 
     def __call__(self, t: ArrayLike) -> Array:
         """The mean at t."""
+        warn_if_past(t, self.end)
         return self.curve(t)
 
     def stderr(self, t: ArrayLike) -> Array:
@@ -157,6 +196,8 @@ class EventMean(Result):
         return draw("curves", self, ax, band=band, level=level)
 
     def _heading(self) -> str:
+        if self._clock == "at_risk":
+            return "Cumulative rate of events, among those at risk"
         if self.survival is None:
             return "Mean cumulative function (Lawless-Nadeau)"
         return "Mean number of events, allowing for deaths (Ghosh-Lin)"
@@ -172,6 +213,8 @@ class CostMean(EventMean):
     """
 
     def _heading(self) -> str:
+        if self._clock == "at_risk":
+            return "Cumulative rate of cost, among those at risk"
         return "Mean cumulative cost" + ", allowing for deaths" * (self.survival is not None)
 
 
@@ -240,36 +283,42 @@ def fit_event_mean(
     by: str | None = None,
     cluster: str | None = None,
     cost: bool = False,
+    clock: str = "watched",
 ) -> EventMean | EventMeans:
     r"""The mean cumulative function, $\sum dN / Y$, with its robust error (Lawless and Nadeau
     1995).
 
     If the data have deaths it is $\sum S(t-) dN / Y$, the mean when no events follow death (Ghosh
     and Lin 2000). `fit_mean` calls this for event and gap data. Errors allow for any `cluster`.
-    With `cost`, each event counts as its cost.
+    With `cost`, each event counts as its cost. Y is those who are watched, in an episode or not.
+    With `clock="at_risk"` it is those at risk, and S is left out, which gives the cumulative rate.
 
     >>> import pcjax
     >>> fit = fit_event_mean(pcjax.datasets.infections(), by="treatment")["interferon"]
     >>> round(float(fit(100)), 6), round(float(fit.stderr(100)), 6)
     (0.031746, 0.022089)
     """
-    events = EventData.of(data).as_costs() if cost else EventData.of(data)
+    declaration = chosen("clock", clock, {"watched": _PER_SUBJECT, "at_risk": _AT_RISK})
+    ready = prepare(
+        declaration, EventData.of(data).as_costs() if cost else data, needs_events=False
+    )
+    events = ready.data.while_watched()
     rows, size = events.rows.padded, len(events.rows.distinct_times)
-    died = None if events.died is None else rows.pad(events.died)
+    died, at_risk = None if events.died is None else rows.pad(events.died), None
+    if clock == "at_risk":
+        at_risk = watched_rows_at_risk(ready.data)
+        at_risk = rows.mask if at_risk is None else pad(at_risk, len(rows.mask))
 
     def fit_one(part: EventData) -> EventMean:
-        subjects = part.weights @ part.observed
-        valid = require(subjects > 0, "None of these subjects was ever at risk.")
+        valid = require(
+            part.weights @ part.observed > 0, "None of these subjects was ever at risk."
+        )
         part.rows.warn_if_unobserved(part.weights)
-        if is_concrete(subjects) and subjects < _FEW:
-            warn(
-                f"The errors come from how subjects differ, so with {subjects:g} they are too low."
-            )
-        elif cost and is_concrete(subjects) and subjects < _FEW_FOR_COSTS:
-            warn(f"Costs are skewed, so with {subjects:g} subjects their band is a little narrow.")
+        ready.warn_if_few(_FEW_FOR_COSTS if cost else _FEW, part)
         codes = part.clusters(cluster)
         inputs = Inputs(
             rows=rows,
+            at_risk=at_risk,
             died=died,
             weights=rows.pad(part.weights),
             cluster=None if codes is None else rows.pad(codes),
@@ -277,6 +326,7 @@ def fit_event_mean(
         curve, variance, survival = jax.tree.map(lambda x: x[:size], to_host(fit_curves(inputs)))
         end = (part.followup * (part.weights > 0)).max()
         fit = (CostMean if cost else EventMean)(
+            _clock=clock,
             curve=curve,
             variance=variance,
             survival=survival,
@@ -285,11 +335,11 @@ def fit_event_mean(
             error_df=cluster_df(part.weights, codes),
             _inputs=inputs,
         )
-        return nan_if_failed(fit, valid)
+        return ready.finish(fit, valid)
 
     if by is None:
         return fit_one(events)
     fits = events.by_group(by, fit_one)
     return EventMeans(
         name=by, labels=fits.labels, members=fits.members, _independent=cluster is None
-    )
+    )._noting(ready.notes)

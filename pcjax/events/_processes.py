@@ -47,12 +47,13 @@ class Processes:
         """$S(t-) dN / Y$ (Lawless and Nadeau 1995; with deaths, Ghosh and Lin 2000)."""
         return self.alive() * divide(self.events, self.exposed)
 
-    def mean_variance(self) -> Array:
+    def mean_variance(self, sampled: bool = False) -> Array:
         r"""$\sum_i w_i u_i(t)^2$ at every time, for the influences u on the mean, in linear time.
 
         $u_i$ = P_i - mean Q_i, where P and Q sum the subject's residuals of events and deaths. Each
         is a constant between the subject's own rows, less a common G(t) while it is at risk. So
-        running sums of the products of those constants give the sum of squares.
+        running sums of the products of those constants give the sum of squares. If the weights are
+        `sampled`, they are squared too.
         """
         rows, per_event = self.rows, divide(self.alive(), self.exposed)
         mean, rate = running_sum(self.mean_jumps()), divide(self.events, self.exposed)
@@ -80,7 +81,7 @@ class Processes:
 
         def products(constants: Array, at_risk: float) -> Array:
             v = jnp.pad(constants, ((0, 0), (0, 1)), constant_values=at_risk)
-            return self.row_weights[:, None] * v[:, first] * v[:, second]
+            return self.row_weights[:, None] ** (1 + sampled) * v[:, first] * v[:, second]
 
         during = products(after - change + g[rows.start_slot], 1)
         entering = sum_by(rows.start_slot, during - products(after - change, 0), self.size)

@@ -92,14 +92,14 @@ def for_outcome(data: D, formula: str | Sequence[str]) -> D:
             f"The left side of a formula must name an event type, or be left out. {error} "
             "To model another column, read the data with count= naming it."
         ) from None
-    if isinstance(data, EventData) or len(types) == len(data.event_types):
+    if len(types) == len(data.event_types):
         return data
     if len(types) > 1:
         raise DataError(
             f"The left side of a formula takes one event type or all of {data.event_types}. "
             f"For {names}, read the data with count= naming just those."
         )
-    return cast(D, cast(PanelData, data).select_type(types.pop()))
+    return cast(D, data.select_type(types.pop()))
 
 
 def syntax_of(factor: tuple) -> ast.expr:
@@ -219,6 +219,8 @@ def split_terms(formula: str | Sequence[str]) -> tuple[tuple, list[ast.Call]]:
         return tuple(((str(name), not isinstance(name, Expression)),) for name in formula), []
     terms, calls = [], []
     for term in parse_formula(formula).terms:
+        if any(called(node) == "cluster" for node in map(syntax_of, term)):
+            raise DataError("A formula takes no cluster(). Name that column with cluster=.")
         found = [node for node in map(syntax_of, term) if called(node) in ("offset", "strata")]
         if found and len(term) > 1:
             raise DataError(

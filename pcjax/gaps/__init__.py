@@ -8,6 +8,7 @@ from pcjax.gaps._fit_result import GapFitTest
 from pcjax.gaps._koziol_green import KoziolGreenFit, fit_koziol_green
 from pcjax.gaps._koziol_green_checks import KoziolGreenTest, koziol_green_test
 from pcjax.gaps._minimum_chi_square import gap_fit_test
+from pcjax.gaps._renewal import GAPS as GAPS
 from pcjax.gaps._renewal import warn_if_dependent
 
 __all__ = [

@@ -3,8 +3,9 @@
 from typing import overload
 
 from pcjax._core.types import Array
+from pcjax._preparing import prepare
 from pcjax.data import EventData, GapData
-from pcjax.gaps._renewal import as_gaps, warn_if_dependent
+from pcjax.gaps._renewal import GAPS, warn_if_dependent
 from pcjax.results.by_label import Results
 from pcjax.survival import SurvivalCurve, kaplan_meier
 
@@ -41,8 +42,9 @@ def fit_gap_distribution(
     >>> round(float(fit_gap_distribution(pcjax.datasets.bladder_gaps(first_four=True))(12)), 6)
     0.454809
     """
-    gaps = as_gaps(data) if cutoff is None else as_gaps(data).until(cutoff)
+    ready = prepare(GAPS, data, needs_events=False)
+    gaps = ready.data if cutoff is None else ready.data.until(cutoff)
     warn_if_dependent([gaps] if by is None else gaps.split(gaps.groups(by)))
     return gaps.by_group(
         by, lambda part: kaplan_meier(part.gap, part.event, part.gap_weights()), True
-    )
+    )._noting(ready.notes)

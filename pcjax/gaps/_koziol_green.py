@@ -15,9 +15,10 @@ from pcjax._core.types import Array, Axes
 from pcjax._numerics.arrays import bucket, divide, pad
 from pcjax._numerics.distributions import normal_critical
 from pcjax._numerics.running import running_sum
+from pcjax._preparing import prepare
 from pcjax.basis import StepCurve
 from pcjax.data import EventData, GapData
-from pcjax.gaps._renewal import as_gaps, warn_if_dependent
+from pcjax.gaps._renewal import GAPS, warn_if_dependent
 from pcjax.results.base import Result, draw, nan_if_failed
 from pcjax.results.estimates import Estimates
 from pcjax.solvers import Problem, solve
@@ -159,6 +160,9 @@ def _fit(pooled: Pooled) -> KoziolGreenFit:
     return fit_from(PooledProcesses(pooled, pooled.weights))
 
 
+_DECLARATION = GAPS.variant("fit_koziol_green")
+
+
 def fit_koziol_green(data: GapData | EventData) -> KoziolGreenFit:
     r"""Estimate beta in $P(\text{follow-up} > t) = S(t)^\beta$ (De Mel 2014, section 4).
 
@@ -175,5 +179,6 @@ def fit_koziol_green(data: GapData | EventData) -> KoziolGreenFit:
     >>> round(fit_koziol_green(pcjax.datasets.bladder_gaps(first_four=True)).beta, 6)
     0.777267
     """
-    pooled, size = pool(as_gaps(data))
-    return finished(_fit(pooled), size)
+    ready = prepare(_DECLARATION, data)
+    pooled, size = pool(ready.data)
+    return ready.finish(finished(_fit(pooled), size))

@@ -19,6 +19,7 @@ from pcjax._numerics.distributions import brownian_sup_sf, chi2_sf, kolmogorov_s
 from pcjax._numerics.draws import multipliers
 from pcjax._numerics.linalg import quadratic_form
 from pcjax._numerics.running import running_sum
+from pcjax._preparing import prepare
 from pcjax.data import EventData, GapData
 from pcjax.gaps._cells import checked_cuts, quantile_cuts, upto, within
 from pcjax.gaps._koziol_green import (
@@ -29,9 +30,8 @@ from pcjax.gaps._koziol_green import (
     fit_from,
     pool,
 )
-from pcjax.gaps._renewal import as_gaps
+from pcjax.gaps._renewal import GAPS
 from pcjax.inference import HypothesisTest, sandwich
-from pcjax.results.base import nan_if_failed
 
 # The quantile of the complete gaps at which each version's last cell ends.
 _REACH = {"score": 1.0, "thesis": 1.0, "projected": 0.9, "influence": 0.9}
@@ -143,6 +143,9 @@ def _test(
     return {"statistic": statistic, "df": df, "pvalue": pvalue, "cuts": cuts}, fit_from(p)
 
 
+_DECLARATION = GAPS.variant("koziol_green_test")
+
+
 def koziol_green_test(
     data: GapData | EventData,
     method: str = "score",
@@ -176,7 +179,8 @@ def koziol_green_test(
     """
     check_choice("method", method, _REACH)
     check_choice("form", form, ("chi_square", "supremum"))
-    pooled, size = pool(as_gaps(data))
+    ready = prepare(_DECLARATION, data)
+    pooled, size = pool(ready.data)
     outcome, fit = to_host(
         _test(pooled, method, form, cells, checked_cuts(cells, cuts), draws, seed)
     )
@@ -188,4 +192,4 @@ def koziol_green_test(
     test = KoziolGreenTest(
         method=method, form=form, beta=fit.beta, converged=fit.converged, fit=fit, **outcome
     )
-    return nan_if_failed(test, test.pvalue >= 0, (test.cuts >= 0).all())
+    return ready.finish(test, test.pvalue >= 0, (test.cuts >= 0).all())

@@ -1,6 +1,7 @@
 """Minimum chi-square estimation and the random-cells test of fit (De Mel 2014, section 5)."""
 
 from collections.abc import Callable, Mapping, Sequence
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -17,13 +18,14 @@ from pcjax._numerics.arrays import divide, lagged, slot_of
 from pcjax._numerics.distributions import chi2_sf
 from pcjax._numerics.linalg import standard_errors
 from pcjax._numerics.running import running_max, running_sum
+from pcjax._preparing import prepare
 from pcjax.data import EventData, GapData
 from pcjax.gaps._cells import checked_cuts, quantile_cuts, residual_form, upto, within
 from pcjax.gaps._families import Family, as_family, recognise_family, twice_differentiable
 from pcjax.gaps._fit_result import GapFitTest
-from pcjax.gaps._renewal import as_gaps, warn_if_dependent
+from pcjax.gaps._renewal import GAPS, warn_if_dependent
 from pcjax.inference import covariance, linearize
-from pcjax.results.base import check_converged, nan_if_failed
+from pcjax.results.base import check_converged
 from pcjax.solvers import Problem, solve
 from pcjax.survival import Lifetimes, product_limit
 
@@ -125,6 +127,9 @@ def _test(
     }
 
 
+_DECLARATION = GAPS.variant("gap_fit_test")
+
+
 def gap_fit_test(
     data: GapData | EventData,
     family: str | Family | Callable = "weibull",
@@ -163,9 +168,9 @@ def gap_fit_test(
     >>> round(test.params["shape"], 5), round(test.statistic, 4), test.df
     (0.62918, 8.1602, 2)
     """
-    data = as_gaps(data)
+    ready = prepare(_DECLARATION, data)
+    data = cast(GapData, ready.data)
     warn_if_dependent([data])
-    valid = data.require_events() & data.valid
     name, chosen = as_family(family, start)
     if not callable(loss):
         check_choice("loss", loss, _LOSSES)
@@ -206,4 +211,4 @@ def gap_fit_test(
         data=data,
         **outcome,
     )
-    return nan_if_failed(test, valid, test.pvalue >= 0)
+    return ready.finish(test, test.pvalue >= 0)

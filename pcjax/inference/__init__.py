@@ -5,15 +5,17 @@ estimator does not, or else be a sum of terms whose mean is 0, as a score is.
 """
 
 from pcjax._core.released import shown_names
+from pcjax._numerics.scaling import Scaling
 from pcjax.inference._bands import normal_band, subsample_band
 from pcjax.inference._coefficients import Coefficients
 from pcjax.inference._differences import curve_table, difference_band
+from pcjax.inference._estimate import OWN_MODEL as OWN_MODEL
 from pcjax.inference._estimate import estimate
 from pcjax.inference._estimates import Derived, Estimate
 from pcjax.inference._independence import warn_if_visits_coupled as warn_if_visits_coupled
 from pcjax.inference._influence import covariance, effective_df, influence, linearize, sandwich
 from pcjax.inference._resampling import bootstrap, multiplier_bootstrap, subsample
-from pcjax.inference._scaling import Scaling, check_bounded, unbounded
+from pcjax.inference._unbounded import check_bounded, unbounded
 from pcjax.results.hypothesis import HypothesisTest, holm
 
 __all__ = [

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from pcjax._core.errors import warn
+from pcjax._core.limits import warn_if_few
 from pcjax._core.tree import is_concrete, namespace, static, transient
 from pcjax._core.types import Array, ArrayLike, Axes, Flag
 from pcjax.results.base import Result, as_frame
@@ -77,11 +77,9 @@ class Coefficients(Result):
     def _warn_if_many_terms(self, size: int) -> None:
         if size == 1 or self.influences is None or self.error_df is not None:
             return
-        if is_concrete(self.influences) and (n := self.influences[1].sum()) < _PER_TERM * size:
-            warn(
-                f"With {size} terms and only {n:g} subjects, this test rejects too often. Give "
-                "wald_test small_sample=True."
-            )
+        if is_concrete(self.influences):
+            subjects, remedy = self.influences[1].sum(), "Give wald_test small_sample=True."
+            warn_if_few(subjects, _PER_TERM * size, f"subjects for {size} terms", remedy)
 
     def _small_sample(self, rows: np.ndarray) -> tuple[Array, Array]:
         """An unbiased sandwich, and the df of the Wishart law whose entries vary as much."""

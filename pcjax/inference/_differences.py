@@ -76,12 +76,11 @@ def curve_table(
     """
     t = np.atleast_1d(np.asarray(times, float))
     members = fits if isinstance(fits, Mapping) else {"all": fits}
-    limits: list = [
-        np.where(
-            t <= getattr(fit, "end", np.inf) * (1 + TIE), _limits(fit, t, level, options), np.nan
-        )
-        for fit in members.values()
-    ]
+    limits: list = []
+    for fit in members.values():
+        end = fit.end if hasattr(fit, "end") else getattr(fit, "times", [np.inf])[-1]
+        own = _limits(fit, np.minimum(t, end), level, options)
+        limits.append(np.where(t <= getattr(fit, "end", np.inf) * (1 + TIE), own, np.nan))
     tables = []
     for own in limits:
         columns = dict(zip(("estimate", "lower", "upper"), own))

@@ -13,14 +13,19 @@ from pcjax._compiling.kernels import kernel
 from pcjax._compiling.lifting import Lifted
 from pcjax._compiling.staging import Recognised
 from pcjax._core.corrections import corrected
+from pcjax._core.declarations import (
+    USES,
+    Declaration,
+)
 from pcjax._core.errors import warn
-from pcjax._core.limits import check_limit
+from pcjax._core.limits import check_limit, warn_if_few
 from pcjax._core.tree import is_concrete, namespace, to_host
 from pcjax._core.types import Array, PyTree, Scalar
 from pcjax._numerics.arrays import divide, lagged
 from pcjax._numerics.clusters import cluster_df
 from pcjax._numerics.distributions import chi2_sf
 from pcjax._numerics.linalg import hessian_diagonal, standard_errors
+from pcjax._preparing import prepare
 from pcjax.data import GapData, Subjects
 from pcjax.inference._estimates import Estimate
 from pcjax.inference._independence import Faults, faults_of
@@ -28,7 +33,7 @@ from pcjax.inference._influence import covariance, influence, linearize
 from pcjax.inference._moments import efficient_weighting
 from pcjax.inference._own_model import Form, OwnModel, objective_at, with_harmless_padding
 from pcjax.inference._unknowns import Unknowns, prepared
-from pcjax.results.base import check_converged, nan_if_failed
+from pcjax.results.base import check_converged
 from pcjax.results.hypothesis import HypothesisTest
 from pcjax.solvers import Problem, Solution, Solver, Status, Steps, recognise_solver, solve
 
@@ -37,6 +42,26 @@ _PROBES = 4
 # Powers of 2. An unknown is rescaled if its natural size is past the first and within the rest.
 _FAR_FROM_ONE, _LARGEST_UNIT, _SMALLEST_UNIT = 10, 40, -200
 _FEWEST_SUBJECTS = 10
+
+
+# The user's function gets all that the data hold.
+OWN_MODEL = Declaration(
+    name="estimate",
+    takes="anything",
+    frequency_weights=USES,
+    sampling_weights=USES,
+    late_entry=USES,
+    holes=USES,
+    time_off_risk=USES,
+    deaths=USES,
+    clusters=USES,
+    event_types=USES,
+    changing_covariates=USES,
+    costs=USES,
+    tied_events=USES,
+    totals_only=USES,
+    never_seen=USES,
+)
 
 
 def _units(model: OwnModel, unknowns: Unknowns) -> Array:
@@ -183,11 +208,8 @@ def _review(model: OwnModel, unknowns: Unknowns, found: Solution, errors: bool) 
             f"The estimates of {held} lie on a bound. They are held there for the variance, so "
             "their errors are 0 and their intervals say nothing."
         )
-    if (n := model.data.weights.sum()) < max(_FEWEST_SUBJECTS, 2 * len(unknowns.names)):
-        warn(
-            f"The errors come from how subjects differ, and {n:g} are too few for "
-            f"{len(unknowns.names)} parameters, so they are too small."
-        )
+    fewest = max(_FEWEST_SUBJECTS, 2 * len(unknowns.names))
+    warn_if_few(model.data.frequencies.sum(), fewest)
 
 
 def estimate(
@@ -242,7 +264,8 @@ def estimate(
     >>> round(float(fit.params["b"]), 2), round(float(fit.stderr["b"]), 2)
     (0.74, 0.09)
     """
-    Subjects.check(data)
+    ready = prepare(OWN_MODEL, data, cluster=cluster, needs_events=False)
+    data = ready.data
     forms: dict[Form, Callable | None] = {
         "loss": loss,
         "objective": objective,
@@ -265,7 +288,7 @@ def estimate(
         upper=high,
         terms=Lifted.of(terms, start, active),
         penalty=None if penalty is None else Lifted.of(penalty, start),
-        cluster=data.clusters(cluster),
+        cluster=ready.clusters,
         form=form,
     ).checked()
     if isinstance(active, GapData) and not (is_concrete(active) and active.mask.all()):
@@ -295,4 +318,4 @@ def estimate(
         overidentification=_overidentification(model, fitted),
         _objective=None if equations else functools.partial(objective_at, model),
     )
-    return nan_if_failed(result)
+    return ready.finish(result)

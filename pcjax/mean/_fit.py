@@ -6,13 +6,22 @@ from typing import cast, overload
 import jax.numpy as jnp
 
 from pcjax._compiling.kernels import kernel
+from pcjax._core.declarations import (
+    ADD_NOTHING,
+    AMONG_THE_LIVING,
+    FIXED_COVARIATES,
+    TOTALS_FROM_ZERO,
+    TYPES_ADDED,
+    USES,
+    Declaration,
+)
 from pcjax._core.errors import DataError, check_choice
 from pcjax._core.failure import require
-from pcjax._core.limits import warn_if_few_subjects
-from pcjax._core.tree import is_concrete, to_host
+from pcjax._core.tree import to_host
 from pcjax._core.types import Array, PyTree, Scalar
 from pcjax._numerics.clusters import cluster_df
 from pcjax._numerics.linalg import standard_errors
+from pcjax._preparing import prepare
 from pcjax.basis import ISpline, PowerCurve, SmoothCurve, SplineCurve, starting_curve
 from pcjax.data import EventData, GapData, PanelData, Visits, padded_panel
 from pcjax.events import EventMean, EventMeans, fit_event_mean
@@ -30,6 +39,26 @@ from pcjax.results.by_label import Results
 from pcjax.solvers import Solver
 
 _FEW = 30
+
+
+# Only exact times have episodes and costs, and they go to `fit_event_mean`.
+_MEAN = Declaration(
+    name="fit_mean",
+    takes="visits",
+    frequency_weights=USES,
+    sampling_weights=USES,
+    late_entry=USES,
+    holes=USES,
+    time_off_risk=USES,
+    deaths=AMONG_THE_LIVING,
+    clusters=USES,
+    event_types=TYPES_ADDED,
+    changing_covariates=FIXED_COVARIATES,
+    costs=USES,
+    tied_events=USES,
+    totals_only=TOTALS_FROM_ZERO,
+    never_seen=ADD_NOTHING,
+)
 
 
 @kernel()
@@ -86,13 +115,23 @@ def fit_mean(
 
 @overload
 def fit_mean(
-    data: EventData | GapData, *, by: None = ..., cluster: str | None = ..., cost: bool = ...
+    data: EventData | GapData,
+    *,
+    by: None = ...,
+    cluster: str | None = ...,
+    cost: bool = ...,
+    clock: str = ...,
 ) -> EventMean: ...
 
 
 @overload
 def fit_mean(
-    data: EventData | GapData, *, by: str, cluster: str | None = ..., cost: bool = ...
+    data: EventData | GapData,
+    *,
+    by: str,
+    cluster: str | None = ...,
+    cost: bool = ...,
+    clock: str = ...,
 ) -> EventMeans: ...
 
 
@@ -107,6 +146,7 @@ def fit_mean(
     penalty: Scalar | str | None = None,
     cluster: str | None = None,
     cost: bool = False,
+    clock: str = "watched",
 ) -> MeanFit | Results[MeanFit] | EventMean | EventMeans:
     r"""Estimate the mean function E N(t) by minimising $\sum_i w_i \text{loss}_i$.
 
@@ -125,6 +165,8 @@ def fit_mean(
             rate to add to the loss, or "auto" to choose it by approximate cross-validation.
         cluster: The column of clusters, if subjects within one are not independent.
         cost: For events that were read with costs, whether to estimate the mean cumulative cost.
+        clock: For exact times: "watched" gives the mean per subject, whatever the episodes, and
+            "at_risk" the cumulative rate among those at risk, who are alive and not in one.
 
     Returns:
         A `MeanFit`, or with `by` a mapping from group to `MeanFit`.
@@ -140,10 +182,12 @@ def fit_mean(
                 "Exact event times have one estimate of the mean, so only by= and cluster= apply. "
                 "For a smooth curve, count them on a fine grid with at_visits."
             )
-        return fit_event_mean(data, by=by, cluster=cluster, cost=cost)
+        return fit_event_mean(data, by=by, cluster=cluster, cost=cost, clock=clock)
     if cost:
         raise DataError("Costs belong to exact events. Read them with read_events and cost=.")
-    PanelData.check(data)
+    check_choice("clock", clock, ("watched", "at_risk"))  # at visits they are the same
+    ready = prepare(_MEAN, data, needs_events=False)
+    data = cast(PanelData, ready.data)
     chosen = mean_model(data, loss, basis, params, solver)
 
     if isinstance(penalty, str):
@@ -173,8 +217,8 @@ def fit_mean(
         if isinstance(fit.curve, PowerCurve):
             extra = {"scale": fit.curve.scale, "shape": fit.curve.shape}
         check_converged(converged, "The mean function", fit.why_not())
-        if is_concrete(part) and cov is not None:
-            warn_if_few_subjects(float(part.weights @ part.observed), _FEW)
+        if cov is not None:
+            ready.warn_if_few(_FEW, part)
         result = MeanFit(
             loss=model.loss_name,
             basis=model.basis_name,
@@ -193,4 +237,4 @@ def fit_mean(
         )
         return nan_if_failed(result.of_data(part), valid)
 
-    return data.by_group(by, fit_one, independent=cluster is None)
+    return data.by_group(by, fit_one, independent=cluster is None)._noting(ready.notes)

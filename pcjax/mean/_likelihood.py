@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from jax.scipy.special import gammaln
 
-from pcjax._core.errors import warn
+from pcjax._core.errors import DataError, warn
 from pcjax._core.failure import require
 from pcjax._core.tree import is_concrete, namespace, to_host
 from pcjax._core.types import Array, Flag
@@ -159,7 +159,10 @@ class LikelihoodFit(Result):
             "penalty" in self.params | smaller.params
             or getattr(getattr(self, "refit", None), "cluster", None) is not None
         ):
-            raise ValueError("The test is not valid with a penalty or clusters. Use wald_test.")
+            raise DataError(
+                "The test is not valid with a penalty or clusters, or with sampling weights. "
+                "Use wald_test."
+            )
         both = self._log_factorials, smaller._log_factorials
         if is_concrete(both) and not np.isclose(*both):  # type: ignore[arg-type]
             raise ValueError("The two models were fitted to different data.")

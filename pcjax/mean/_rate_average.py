@@ -5,10 +5,21 @@ from typing import overload
 import jax.numpy as jnp
 
 from pcjax._compiling.kernels import kernel
+from pcjax._core.declarations import (
+    ADD_NOTHING,
+    AMONG_THE_LIVING,
+    FIXED_COVARIATES,
+    ONLY_AT_VISITS,
+    TOTALS_FROM_ZERO,
+    TYPES_ADDED,
+    USES,
+    Declaration,
+)
 from pcjax._core.tree import to_host
 from pcjax._core.types import Array
 from pcjax._numerics.arrays import divide, lagged, sum_by
 from pcjax._numerics.running import running_sum
+from pcjax._preparing import prepare
 from pcjax.basis import LinearCurve
 from pcjax.data import PanelData, Visits
 from pcjax.mean._refit import Refit
@@ -16,6 +27,24 @@ from pcjax.mean._result import MeanFit
 from pcjax.results.base import nan_if_failed
 from pcjax.results.by_label import Results
 from pcjax.survival import at_risk
+
+_RATE_AVERAGE = Declaration(
+    name="fit_rate_average",
+    takes="visits",
+    frequency_weights=USES,
+    sampling_weights=USES,
+    late_entry=USES,
+    holes=USES,
+    time_off_risk=ONLY_AT_VISITS,
+    deaths=AMONG_THE_LIVING,
+    clusters=USES,
+    event_types=TYPES_ADDED,
+    changing_covariates=FIXED_COVARIATES,
+    costs=ONLY_AT_VISITS,
+    tied_events=USES,
+    totals_only=TOTALS_FROM_ZERO,
+    never_seen=ADD_NOTHING,
+)
 
 
 @kernel()
@@ -69,7 +98,7 @@ def fit_rate_average(
     >>> fit_rate_average(pcjax.read_panel(rows))([2, 4]).tolist()
     [4.0, 10.0]
     """
-    PanelData.check(data)
+    ready = prepare(_RATE_AVERAGE, data, needs_events=False)
 
     def fit_one(part: PanelData) -> MeanFit:
         part.visits.warn_if_unobserved(part.weights)
@@ -95,4 +124,4 @@ def fit_rate_average(
         )
         return nan_if_failed(result, part.valid, part.visits.visited(part.weights).any())
 
-    return data.by_group(by, fit_one, independent=cluster is None)
+    return ready.data.by_group(by, fit_one, independent=cluster is None)._noting(ready.notes)

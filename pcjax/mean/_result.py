@@ -10,13 +10,13 @@ from pcjax._core.failure import nan_unless
 from pcjax._core.tree import static, to_host, transient
 from pcjax._core.types import Array, ArrayLike, Axes, Flag, PyTree, Scalar, Seed
 from pcjax._numerics.linalg import delta_stderr
-from pcjax.basis import Curve, SmoothCurve
+from pcjax.basis import Curve, PowerCurve, SmoothCurve
 from pcjax.data import PanelData
 from pcjax.inference import Derived, HypothesisTest, effective_df, normal_band
 from pcjax.mean._likelihood import LikelihoodFit
 from pcjax.mean._power_law import trend_test
 from pcjax.mean._refit import Refit
-from pcjax.results.base import Result, draw
+from pcjax.results.base import Result, draw, warn_if_past
 from pcjax.results.estimates import Estimates, curve_times, time_names
 
 
@@ -47,12 +47,18 @@ class CurveFit(Result):
         """Where the data stop saying anything about the curve."""
         return float(self.curve.upper if self.last_visit is None else self.last_visit)
 
+    def _warn_if_past(self, t: ArrayLike) -> None:
+        if not isinstance(self.curve, PowerCurve):  # which goes on by its own law
+            warn_if_past(t, self.curve.upper if self.last_visit is None else self.last_visit)
+
     def __call__(self, t: ArrayLike) -> Array:
         """The curve at t."""
+        self._warn_if_past(t)
         return self.curve(t)
 
     def rate(self, t: ArrayLike) -> Array:
         """The derivative of the curve at t. A step function has none."""
+        self._warn_if_past(t)
         return self.curve.rate(t)
 
     def stderr(self, t: ArrayLike) -> Array:
@@ -75,6 +81,7 @@ class CurveFit(Result):
         A spline's come from its sandwich covariance, and any other curve's from subsampling.
         """
         if not isinstance(self.curve, SmoothCurve) or self.cov is None:
+            self._warn_if_past(t)
             band = Refit.band(self.refit, t, None, level, simultaneous, draws, seed)
             return nan_unless(self.converged, band)
         gradient = self.curve.gradient(t)
@@ -149,7 +156,7 @@ class MeanFit(CurveFit, LikelihoodFit):
 
     def _expected_counts(self) -> Array:
         rows = self._fitted_data().rows
-        return self(rows.time) - self(rows.start)
+        return self.curve(rows.time) - self.curve(rows.start)
 
     def _heading(self) -> str:
         return f"Mean function ({self.loss}, {self.basis} basis)"

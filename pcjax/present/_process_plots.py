@@ -22,8 +22,8 @@ def fit(
     level: float,
     duane: bool,
 ) -> Axes:
-    with held_warnings():  # they are of its errors; and the model lets no deaths end the mean
-        free: PyTree = fit_mean(data._replace(died=None))
+    with held_warnings():  # they are of its errors, and the model's mean is of the rate at risk too
+        free: PyTree = fit_mean(data, clock="at_risk")  # type: ignore[arg-type]
     rows = data.rows
     seen = np.unique(rows.time[rows.count * data.weights[rows.subject] > 0])
     seen = seen[:: 1 + len(seen) // _POINTS]
@@ -36,7 +36,7 @@ def fit(
     else:
         ages = np.union1d(np.linspace(0, oldest, _POINTS), seen)
         ax.step(ages, free(ages), where="post", color=GREY, label="Observed")
-        if isinstance(data, EventData) and data.weights.sum() >= _FEWEST_FOR_BAND:
+        if isinstance(data, EventData) and data.frequencies.sum() >= _FEWEST_FOR_BAND:
             lower, upper = free.band(ages, level)
             ax.fill_between(ages, lower, upper, step="post", color=GREY, alpha=0.2, linewidth=0)
         ax.plot(ages, model(ages), label=f"Fitted, {model.shape}")

@@ -1,6 +1,7 @@
 """Fitting a parametric process to exact times or panel counts."""
 
 from collections.abc import Sequence
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -9,21 +10,21 @@ import numpy as np
 from pcjax._compiling.kernels import kernel
 from pcjax._core.errors import check_choice, warn
 from pcjax._core.failure import require
-from pcjax._core.limits import warn_if_few_subjects
+from pcjax._core.limits import warn_if_few
 from pcjax._core.tree import is_concrete, namespace, to_host
 from pcjax._core.types import Array
-from pcjax._numerics.arrays import divide, pad
+from pcjax._numerics.arrays import pad
 from pcjax._numerics.clusters import cluster_df
 from pcjax._numerics.linalg import standard_errors
+from pcjax._preparing import prepare
 from pcjax.basis import ISpline, place_knots
-from pcjax.data import EventData, GapData, PanelData
-from pcjax.formula import check_rank, for_outcome, model_matrix
+from pcjax.data import EventData, GapData, PanelData, time_off_risk_per_event
 from pcjax.inference import check_bounded
 from pcjax.processes._history import History, Spells
 from pcjax.processes._model import Findings, Model, findings
-from pcjax.processes._result import Kept, ProcessFit
+from pcjax.processes._result import PROCESS, Kept, ProcessFit
 from pcjax.processes._shapes import SHAPES, Baseline
-from pcjax.results.base import check_converged, nan_if_failed
+from pcjax.results.base import check_converged
 
 _FEWEST_FOR_SANDWICH = 10
 _FEW = 50  # units
@@ -42,6 +43,8 @@ def _history(data: PanelData | EventData, covariates: Array, cluster: Array | No
             count=rows.count * rows.mask,
         ),
         age=rows.last,
+        now=rows.pad(data.followup) if exact else rows.last,
+        off_risk=time_off_risk_per_event(data),
         events=rows.pad(data.events_by_subject()),
         weights=rows.pad(data.weights),
         covariates=rows.pad(covariates),
@@ -75,7 +78,13 @@ def _review(found: Findings, model: Model) -> None:
             "are too narrow. Add frailty=True."
         )
     if model.frailty and found.fitted.params[-1] > _MUCH_DISPERSION:
-        warn_if_few_subjects(float(model.history.weights.sum()), _FEW)
+        warn_if_few(model.history.weights.sum(), _FEW)
+
+
+def _log_mean_exp(x: Array, weights: Array) -> Array:
+    """About the mean, as a covariate such as a calendar year would overflow the exponential."""
+    xp, centre = namespace(x, weights), weights @ x / weights.sum()
+    return centre + xp.log(weights @ xp.exp(xp.where(weights > 0, x - centre, 0)) / weights.sum())
 
 
 def _pivot_df(model: Model) -> Array | None:
@@ -125,28 +134,20 @@ def fit_process(
     name = "spline" if spline is not None else str(shape)
     check_choice("shape", name, SHAPES)
     check_choice("se", se, ("model", "robust"))
-    data = for_outcome(data if isinstance(data, PanelData) else EventData.of(data), formula or ())
-    xp, weights, robust = (
-        namespace(data),
-        data.weights * data.observed,
-        se == "robust" or bool(cluster),
-    )
-    valid = data.require_events() & data.valid
-    valid &= require(
-        weights.sum() >= (_FEWEST_FOR_SANDWICH if robust else 2 if frailty else 1),
+    ready = prepare(PROCESS, data, formula=formula or None, cluster=cluster)
+    data, weights, clusters = cast(PanelData | EventData, ready.data), ready.weights, ready.clusters
+    robust = se == "robust" or clusters is not None
+    valid = require(
+        data.frequencies @ data.observed
+        >= (_FEWEST_FOR_SANDWICH if robust else 2 if frailty else 1),
         "Robust errors and a frailty come from how subjects differ, and these are too few. Leave "
         "out se=, cluster= and frailty=.",
     )
-    columns, matrix = None, np.zeros((data.n_subjects, 0))
-    if formula:
-        columns, matrix, _ = model_matrix(data, formula)  # type: ignore[assignment]
-        valid &= check_rank(columns.names, matrix, weights)
-    centre = weights @ matrix / weights.sum()
-    spread = xp.sqrt(weights @ (matrix - centre) ** 2 / weights.sum())
-    clusters, oldest = data.clusters(cluster), (data.rows.last * (weights > 0)).max()
+    (centre, spread), scaled = ready.scaled()
+    oldest = (data.rows.last * (weights > 0)).max()
     if spline is not None:
         spline = place_knots(spline, data)
-    history = _history(data, divide(matrix - centre, spread) * (weights[:, None] > 0), clusters)
+    history = _history(data, scaled, clusters)
     model = Model(
         baseline=Baseline(shape=name, oldest=oldest, spline=spline),
         history=history,
@@ -155,7 +156,7 @@ def fit_process(
     )
     alive = pad(np.ones(data.n_subjects) if data.died is None else 1.0 - data.died, history.size)
     found, coef, cov = to_host(_fit(model, alive, centre, spread))
-    terms = () if columns is None else columns.names
+    terms, size = ready.names, len(model.baseline.names)
     check_bounded(found.infinite, terms)
     if is_concrete(found):
         _review(found, model)
@@ -170,14 +171,11 @@ def fit_process(
         loglik=found.loglik,
         events=data.weights @ data.events_by_subject(),
         _baseline=model.baseline,
-        _design=columns,
-        _log_average=xp.log(
-            weights
-            @ xp.exp(matrix @ coef[len(model.baseline.names) :][: len(terms)])
-            / weights.sum()
-        ),
+        _design=ready.columns,
+        _log_average=_log_mean_exp(ready.matrix @ coef[size:][: len(terms)], weights),
+        _at_centre=(found.fitted.params[:size], centre @ coef[size:][: len(terms)]),
         _log_rate=found.log_rate,
         _pivot_df=_pivot_df(model),
         _kept=Kept(data=data, model=model, params=found.fitted.params, cov=found.fitted.cov),
     )
-    return nan_if_failed(result, valid)
+    return ready.finish(result, valid)

@@ -48,8 +48,8 @@ def _drawn(model: Model, params: Array, cov: Array, key: Array) -> Array:
 
 def _moments(model: Model, params: Array, spells: Spells) -> tuple[Array, Array]:
     """The mean and variance of the fleet's expected total, over its frailties."""
-    (mean, variance), growth = model.frailties(params), model.expected(params, spells)
-    return model.history.weights @ (mean * growth), model.history.weights @ (variance * growth**2)
+    mean, variance = model.to_come(params, spells)
+    return model.history.weights @ mean, model.history.weights @ variance
 
 
 def _gamma_about(key: Array, mean: Array, variance: Array) -> Array:
@@ -82,13 +82,13 @@ def predict(
     history, keys = model.history, jax.random.split(as_key(seed), 4)
 
     def by_subject(p: Array) -> Array:
-        return model.frailties(p)[0] * model.expected(p, spells)
+        return model.to_come(p, spells)[0]
 
     def time(these: Spells) -> Array:
         return these.own(history.weights) @ (these.stop - these.start)
 
     expected, slopes = by_subject(params), jax.jacfwd(by_subject)(params)
-    own = model.frailties(params)[1] * model.expected(params, spells) ** 2
+    own = model.to_come(params, spells)[1]
     moments = over_draws(
         lambda key: _moments(model, _drawn(model, params, cov, key), spells),
         draws,

@@ -20,6 +20,7 @@ class Spells(Tree):
     start: Array
     stop: Array
     count: Array
+    off_risk: Array | None = None  # for spells to come: the mean time off risk after an event
 
     def own(self, by_subject: Array) -> Array:
         """The value of each spell's subject."""
@@ -50,7 +51,9 @@ class History(Tree):
     """
 
     rows: Spells
-    age: Array
+    age: Array  # at the end of its time at risk
+    now: Array  # at the end of its watch, which is later if it was then in an episode
+    off_risk: Array | None  # the mean time off risk that an event brings
     events: Array
     weights: Array
     covariates: Array
@@ -70,7 +73,13 @@ class History(Tree):
         return Spells(subject=None, start=np.zeros(self.size), stop=self.age, count=self.events)
 
     def ahead(self, horizon: Array) -> Spells:
-        return Spells(subject=None, start=self.age, stop=self.age + horizon, count=0 * self.age)
+        return Spells(
+            subject=None,
+            start=self.now,
+            stop=self.now + horizon,
+            count=0 * self.now,
+            off_risk=self.off_risk,
+        )
 
     def split(self, at: Array) -> tuple[Self, Spells]:
         """The history up to each subject's age `at`, and what followed."""

@@ -59,6 +59,20 @@ class Model(Tree):
         mean = (1 + k * history.events) / exposure
         return mean, k * mean / exposure
 
+    def to_come(self, params: Array, spells: Spells) -> tuple[Array, Array]:
+        """Each subject's expected events: their mean and variance over its frailty.
+
+        If each event brings the time d off risk, a rate r at risk gives r / (1 + r d) in the long
+        run. That is concave in the frailty, so its mean takes a term of the second order.
+        """
+        (frailty, variance), growth = self.frailties(params), self.expected(params, spells)
+        if spells.off_risk is None:
+            return frailty * growth, variance * growth**2
+        load = divide(growth, spells.stop - spells.start) * spells.off_risk
+        slowing = 1 + frailty * load
+        concavity = variance * load / (frailty * slowing**2)
+        return frailty * growth / slowing / (1 + concavity), variance * (growth / slowing**2) ** 2
+
     def of_rows(self, params: Array) -> Array:
         """What each row's events add to the log-likelihood, at covariates of 0."""
         rows, baseline, own = self.history.rows, self.baseline, self.parts(params)[0]

@@ -3,10 +3,22 @@
 from collections.abc import Mapping
 from typing import TypeAlias, TypeVar
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from pcjax._core.corrections import corrected
+from pcjax._core.declarations import (
+    AMONG_THE_LIVING,
+    COUNTS_NOT_COSTS,
+    FIXED_COVARIATES,
+    PER_TIME_AT_RISK,
+    TOTALS_FROM_ZERO,
+    TYPES_ADDED,
+    USES,
+    Declaration,
+    refuses,
+    uses,
+)
 from pcjax._core.errors import DataError, warn
 from pcjax._core.failure import require
 from pcjax._core.names import Label
@@ -14,13 +26,15 @@ from pcjax._core.tree import Tree, is_concrete, namespace, static, to_host, tran
 from pcjax._core.types import Array, ArrayLike, Axes, PyTree, Scalar, Seed
 from pcjax._numerics.arrays import pad
 from pcjax._numerics.distributions import as_t, chi2_quantile, chi2_sf, normal_critical
-from pcjax.data import EventData, PanelData, by_id, chosen
+from pcjax._preparing import prepare
+from pcjax.data import EventData, PanelData, chosen, times_by_subject
 from pcjax.formula import ModelColumns, NewCovariates
 from pcjax.inference import Coefficients
 from pcjax.processes._fit_check import score_test
 from pcjax.processes._forecast import Prediction, backtest, predict, waiting_times
 from pcjax.processes._forecast_result import Backtest, Forecast, central
 from pcjax.processes._model import Model
+from pcjax.processes._one_system import mtbf_factors, shape_pvalue
 from pcjax.processes._shapes import Baseline
 from pcjax.results.base import as_frame, check_converged, draw, kept_data, nan_if_failed
 from pcjax.results.estimates import Estimates, only_variances
@@ -30,6 +44,33 @@ Choice: TypeAlias = ArrayLike | str | Mapping[Label, object] | None
 F = TypeVar("F", bound=Forecast)
 _FAR_BEYOND = 0.1  # as a share of the forecast
 _CLEAR_TREND = 2.58  # two-sided, at 1%
+
+
+PROCESS = Declaration(
+    name="fit_process",
+    takes="either",
+    frequency_weights=USES,
+    sampling_weights=USES,
+    late_entry=USES,
+    holes=USES,
+    time_off_risk=PER_TIME_AT_RISK,
+    deaths=AMONG_THE_LIVING,
+    clusters=USES,
+    event_types=TYPES_ADDED,
+    changing_covariates=FIXED_COVARIATES,
+    costs=COUNTS_NOT_COSTS,
+    tied_events=USES,
+    totals_only=TOTALS_FROM_ZERO,
+    never_seen=uses("Subjects who were never seen add nothing to the fit, but have a forecast."),
+)
+_FORECAST = PROCESS.variant(
+    "ProcessFit.forecast",
+    sampling_weights=refuses("It adds up the subjects. Fit the unweighted data."),
+    time_off_risk=uses("This allows for future episodes as long, on average, as the past ones."),
+    deaths=uses("The dead add nothing, and it is assumed that nobody else dies."),
+    costs=USES,
+    never_seen=USES,
+)
 
 
 class Kept(Tree):
@@ -65,6 +106,8 @@ class ProcessFit(Coefficients):
     _log_average: Array  # of exp(b'z) over the subjects
     _log_rate: tuple[Array, Array]  # the current one, with its error
     _pivot_df: Array | None  # 0 unless the data are of one system
+    # The baseline at the mean covariates, on its fitted clock, and b'z there. Older files lack it.
+    _at_centre: tuple[Array, Array] | None = None
     _kept: Kept | None = transient()
 
     @property
@@ -85,18 +128,27 @@ class ProcessFit(Coefficients):
     def __call__(self, t: ArrayLike, covariates: NewCovariates | None = None) -> Array:
         """The mean at ages t: over the data's subjects, or for each row of `covariates`."""
         xp, size = namespace(self, t), len(self._baseline.names)
-        own = (
-            self._baseline._replace(oldest=np.ones(()))
-            if self.shape != "spline"
-            else self._baseline
-        )
-        mean = own.mean(self.coef[:size], xp.asarray(t, float))
+        baseline, (params, centre) = self._baseline, self._at_centre or (self.coef[:size], 0.0)
+        if self._at_centre is None and self.shape != "spline":
+            baseline = baseline._replace(oldest=np.ones(()))
+        mean = baseline.mean(params, xp.asarray(t, float))
         if covariates is None:
-            return mean * xp.exp(self._log_average)
+            return mean * xp.exp(self._log_average - centre)
         if self._design is None:
             raise ValueError("This model has no covariates, so leave them out.")
         matrix = self._design.matrix(covariates)
-        return xp.multiply.outer(xp.exp(matrix @ self.coef[size:][: matrix.shape[1]]), mean)
+        linear = matrix @ self.coef[size:][: matrix.shape[1]]
+        return xp.multiply.outer(xp.exp(linear - centre), mean)
+
+    @property
+    def pvalues(self) -> Array:
+        """Two-sided, for each parameter being 0. That of one system's shape is exact."""
+        wald, df, xp = super().pvalues, self._pivot_df, namespace(self)
+        if df is None or (is_concrete(df) and not np.any(df)):
+            return wald
+        exact = shape_pvalue(self.coef[..., 1], self.events, df)
+        is_exact = xp.asarray(df > 0)[..., None] & (np.arange(2) == 1)
+        return xp.where(is_exact, xp.asarray(exact)[..., None], wald)
 
     def estimates(self) -> Estimates:
         """The parameters. One system's shape has its exact interval (Crow 1974)."""
@@ -121,13 +173,18 @@ class ProcessFit(Coefficients):
         return plain._with_interval(interval)
 
     def current(self, level: float = 0.95) -> pd.DataFrame:
-        """The current `rate` and `mtbf`, with intervals at this `level`."""
+        """The current `rate` and `mtbf`, with intervals at this `level`.
+
+        For one system's power law they are Crow's (1982) bounds, which hold with few failures.
+        """
         margin = as_t(normal_critical(level), self.error_df) * self._log_rate[1]
-        values = np.array([self.rate, self.mtbf])
+        below, above = np.exp([-margin, margin])
+        if self._pivot_df and self.converged:
+            below, above = mtbf_factors(float(self.events), float(self._pivot_df), level)
         columns = {
-            "estimate": values,
-            "lower": values / np.exp(margin),
-            "upper": values * np.exp(margin),
+            "estimate": [self.rate, self.mtbf],
+            "lower": [self.rate / above, self.mtbf * below],
+            "upper": [self.rate / below, self.mtbf * above],
         }
         return as_frame(columns, ("rate", "mtbf"), "now")
 
@@ -138,27 +195,23 @@ class ProcessFit(Coefficients):
 
     def _in_service(self, choice: Choice) -> Array:
         data, size = self._with_data().data, self._with_data().model.history.size
+        corrected("the forecast of new or dead units", (0, 4))
+        alive = np.ones(data.n_subjects) if data.died is None else 1.0 - data.died
         if choice is not None:
-            return pad(1.0 * chosen(data, choice), size)
-        if data.died is None:
-            return pad(np.ones(data.n_subjects), size)
-        if is_concrete(data) and data.weights @ data.died > 0:
+            return pad(alive * chosen(data, choice), size)
+        if is_concrete(data) and data.weights @ (1 - alive) > 0:
             warn(
                 "The dead add nothing to the forecast, but it assumes that nobody else dies or is "
                 "retired. To accept that, name those who are left with in_service=."
             )
-        return pad(1.0 - data.died, size)
+        return pad(alive, size)
 
-    def _by_subject(self, name: str, values: PyTree) -> tuple[Array, Array]:
+    def _by_subject(self, name: str, given: object) -> tuple[Array, Array]:
         """Lengths of time, padded, and whether they are valid."""
         kept = self._with_data()
-        values = kept.data[values] if isinstance(values, str) else by_id(kept.data, values)
-        xp, size = namespace(values), kept.data.n_subjects
-        values = xp.asarray(values, float)
-        message = f"{name} must be a length of time, or one for each of the {size} subjects."
-        require(values.shape in ((), (size,)), message, ValueError)
-        valid = require((values >= 0) & (values < np.inf), message, ValueError)
-        return pad(xp.broadcast_to(values, size), kept.model.history.size), valid
+        values, valid = times_by_subject(kept.data, name, given)
+        valid &= require(values < np.inf, f"{name}= must be a finite length of time.")
+        return pad(values, kept.model.history.size), valid
 
     def _as_result(self, kind: type[F], found: Prediction, past: Array, **more: PyTree) -> F:
         data = self._with_data().data
@@ -197,6 +250,7 @@ class ProcessFit(Coefficients):
             A `Forecast`.
         """
         kept, (lengths, valid) = self._with_data(), self._by_subject("horizon", horizon)
+        ready = prepare(_FORECAST, kept.data)
         ahead = kept.model.history.ahead(lengths * self._in_service(in_service))
         found = to_host(predict(kept.model, kept.params, kept.cov, ahead, draws, seed))
         if is_concrete(found) and found.beyond > _FAR_BEYOND:
@@ -218,10 +272,10 @@ class ProcessFit(Coefficients):
             kept.model.history.events,
             cost=found.cost,
             _costs=found.costs,
-            _age=kept.data.rows.last,
+            _age=kept.model.history.now[: kept.data.n_subjects],
             converged=self.converged,
         )
-        return nan_if_failed(result, valid)
+        return ready.finish(result, valid)
 
     def time_to(
         self, events: Scalar, *, in_service: Choice = None, draws: int = 1000, seed: Seed = 0
@@ -238,7 +292,8 @@ class ProcessFit(Coefficients):
             `Estimates` of the time, with its prediction interval. Infinity means never.
         """
         kept, number = self._with_data(), namespace(events).asarray(events, float)
-        valid = require((number >= 1) & (number < np.inf), "events must be 1 or more.", ValueError)
+        ready, message = prepare(_FORECAST, kept.data), "events must be one number, of 1 or more."
+        valid = require(number.ndim == 0 and (number >= 1) & (number < np.inf), message, ValueError)
         serving = self._in_service(in_service)
         typical, times = to_host(
             waiting_times(kept.model, kept.params, kept.cov, serving, number, draws, seed)
@@ -251,7 +306,7 @@ class ProcessFit(Coefficients):
             cov=only_variances(np.full(1, np.nan)),
             converged=self.converged,
         )
-        return nan_if_failed(found._with_interval(lambda level: central(times[None], level)), valid)
+        return ready.finish(found._with_interval(lambda level: central(times[None], level)), valid)
 
     def backtest(
         self,
@@ -276,7 +331,8 @@ class ProcessFit(Coefficients):
             raise ValueError("Give either cutoff=, an age, or last=, a length of time.")
         kept, history = self._with_data(), self._with_data().model.history
         ages, valid = self._by_subject(*(("cutoff", cutoff) if last is None else ("last", last)))
-        ages = ages if last is None else history.age - ages
+        prepare(_FORECAST, kept.data)
+        ages = ages if last is None else history.now - ages
         fitted, found, before, after = to_host(backtest(kept.model, ages, draws, seed))
         valid &= require(history.weights @ before > 0, "No event comes before that. Cut later.")
         valid &= require(found.total != 0, "Nothing was observed after that. Cut earlier.")
@@ -306,7 +362,7 @@ class ProcessFit(Coefficients):
             pvalue=chi2_sf(statistic, df),
             converged=self.converged,
         )
-        return nan_if_failed(test, jnp.asarray(df > 0) if not is_concrete(df) else True)
+        return nan_if_failed(test, df > 0)._noting(self._notes)
 
     def plot(self, ax: Axes | None = None, *, level: float = 0.95, duane: bool = False) -> Axes:
         """Draw the mean over the estimate that assumes no shape.

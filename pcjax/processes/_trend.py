@@ -1,25 +1,56 @@
 """Tests that events come neither faster nor slower with age."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
 
 from pcjax._compiling.kernels import kernel
+from pcjax._core.corrections import corrected
+from pcjax._core.declarations import (
+    ADD_NOTHING,
+    AMONG_THE_LIVING,
+    COUNTS_NOT_COSTS,
+    FIXED_COVARIATES,
+    NEEDS_TIMES,
+    TYPES_ADDED,
+    USES,
+    Declaration,
+    uses,
+)
 from pcjax._core.errors import DataError, check_choice, warn
 from pcjax._core.failure import require
 from pcjax._core.tree import is_concrete, namespace, to_host
 from pcjax._core.types import Array
 from pcjax._numerics.arrays import divide, lagged, sum_by, sums_within
-from pcjax._numerics.distributions import chi2_sf
+from pcjax._numerics.distributions import chi2_sf, hotelling_sf
 from pcjax._numerics.running import running_max
+from pcjax._preparing import prepare
 from pcjax.data import EventData, GapData, PanelData, Visits
 from pcjax.losses import xlogy
-from pcjax.results.base import nan_if_failed
 from pcjax.results.hypothesis import HypothesisTest
 
 _METHODS = ("robust", "laplace", "lewis_robinson", "mil_hdbk_189")
 _MANY = 10  # subjects with events
+
+
+_TREND = Declaration(
+    name="trend_test",
+    takes="either",
+    frequency_weights=USES,
+    sampling_weights=USES,
+    late_entry=USES,
+    holes=USES,
+    time_off_risk=uses("Age is the time at risk, which leaves out the episodes."),
+    deaths=AMONG_THE_LIVING,
+    clusters=USES,
+    event_types=TYPES_ADDED,
+    changing_covariates=FIXED_COVARIATES,
+    costs=COUNTS_NOT_COSTS,
+    tied_events=USES,
+    totals_only=NEEDS_TIMES,
+    never_seen=ADD_NOTHING,
+)
 
 
 class _Sums(NamedTuple):
@@ -97,29 +128,36 @@ def trend_test(
     >>> trend_test(pcjax.datasets.infections()).method
     'robust'
     """
-    data = data if isinstance(data, PanelData) else EventData.of(data)
+    ready = prepare(_TREND, data, cluster=cluster)
+    data, codes = cast(PanelData | EventData, ready.data), ready.clusters
     exact, rows = isinstance(data, EventData), data.rows.padded
     if method is not None:
         check_choice("method", method, _METHODS if cluster is None else _METHODS[:1])
+        message = "Only the robust test holds under sampling weights. Leave out method=."
+        require(codes is None or method == "robust", message)
     if not exact and method in _METHODS[2:]:
         raise DataError(f"The {method} test needs exact times. Use 'robust' or 'laplace'.")
-    valid, weights = data.require_events() & data.valid, rows.pad(data.weights)
+    weights = rows.pad(data.weights)
     sums = to_host((_of_exact_times if exact else _of_counts)(rows))
-    xp, codes, for_few = namespace(sums, weights), data.clusters(cluster), _METHODS[1 + exact]
+    xp, for_few = namespace(sums, weights), _METHODS[1 + exact]
     total = _Sums(*(weights @ x for x in sums))
+    # Over their own mean, n exponential gaps have a squared coefficient of variation of about
+    # n / (n + 1) and not 1. That bias would add up over subjects; one system's test is as printed.
+    unbiased = weights @ (sums.gaps * (sums.gaps + 1) / (sums.gaps + 2))
+    gaps = xp.where(weights.sum() > 1, unbiased, total.gaps)
     variances = {
         "robust": _robust_variance(sums, weights, None if codes is None else rows.pad(codes)),
         "laplace": total.poisson_variance,
-        "lewis_robinson": total.poisson_variance * divide(total.gap_squares, total.gaps),
+        "lewis_robinson": total.poisson_variance * divide(total.gap_squares, gaps),
         "mil_hdbk_189": total.events,
     }
-    many = (weights @ (sums.poisson_variance > 0) >= _MANY) | (cluster is not None)
+    many = (weights @ (sums.poisson_variance > 0) >= _MANY) | (codes is not None)
     if method is None and is_concrete(many):
         method = "robust" if many else for_few
     variance = (
         variances[method] if method else xp.where(many, variances["robust"], variances[for_few])
     )
-    valid &= require(
+    valid = require(
         variance > 1e-12 * total.poisson_variance * (method != "mil_hdbk_189"),
         "There is too little to compare within subjects: too few events or visits, or gaps that "
         "are all alike. Try method='laplace', or compare subjects' ages with fit_process.",
@@ -128,10 +166,14 @@ def trend_test(
         warn(f"With so few subjects the robust test can seldom reject. Use method={for_few!r}.")
     statistic, df = total.score / xp.sqrt(variance), None
     pvalue = chi2_sf(statistic**2, 1)
+    if exact and method in (None, "lewis_robinson"):  # its variance rests on the gaps, often few
+        corrected("trend_test by Lewis and Robinson", (0, 4))
+        by_gaps = hotelling_sf(statistic**2, 1, xp.maximum(total.gaps, 1))
+        pvalue = by_gaps if method else xp.where(many, pvalue, by_gaps)
     if method == "mil_hdbk_189":
         statistic, df = 2 * total.log_ratios, 2 * total.events
         pvalue = 1 - xp.abs(2 * chi2_sf(statistic, df) - 1)
     test = HypothesisTest(
         method=method or "trend", statistic=statistic, df=df, pvalue=pvalue, converged=np.True_
     )
-    return nan_if_failed(test, valid)
+    return ready.finish(test, valid)

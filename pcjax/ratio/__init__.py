@@ -3,6 +3,7 @@
 from pcjax._core.released import shown_names
 from pcjax.ratio._mean_ratio import mean_ratio, proportionality_test
 from pcjax.ratio._result import MeanRatio
+from pcjax.ratio._result import as_printed as as_printed
 
 __all__ = ["MeanRatio", "mean_ratio", "proportionality_test"]
 

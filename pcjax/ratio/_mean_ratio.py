@@ -9,6 +9,18 @@ import numpy as np
 
 from pcjax._compiling.threads import side_by_side
 from pcjax._core.corrections import corrected
+from pcjax._core.declarations import (
+    ADD_NOTHING,
+    AMONG_THE_LIVING,
+    CONSTANT_RATE,
+    COUNTS_NOT_COSTS,
+    FIXED_COVARIATES,
+    NEEDS_TIMES,
+    PER_TIME_AT_RISK,
+    TYPES_ADDED,
+    USES,
+    Declaration,
+)
 from pcjax._core.errors import warn
 from pcjax._core.failure import require
 from pcjax._core.limits import LIMITS, check_count, check_limit
@@ -17,15 +29,14 @@ from pcjax._core.tree import is_concrete, namespace, to_host
 from pcjax._core.types import Array, Flag, PyTree, Scalar, Seed
 from pcjax._numerics.arrays import as_key, bucket, divide, pad
 from pcjax._numerics.clusters import cluster_count
+from pcjax._numerics.scaling import Scaling
+from pcjax._preparing import Prepared, prepare
 from pcjax.comparison import deaths_differ
 from pcjax.data import EventData, GapData, Groups, PanelData, Subjects
 from pcjax.formula import (
     Extras,
     check_rank,
-    for_outcome,
     formula_extras,
-    model_matrix,
-    require_free_of_groups,
 )
 from pcjax.inference import HypothesisTest, holm
 from pcjax.ratio._kernels import Inputs, Pair, against_first, overall
@@ -33,39 +44,56 @@ from pcjax.ratio._rare_events import LITTLE_OVERLAP
 from pcjax.ratio._result import Kept, MeanRatio
 from pcjax.ratio._score_test import MOST_SHUFFLED, Units
 from pcjax.ratio._working_model import MOST_PIECES, Trial, number_of_pieces
-from pcjax.results.base import check_converged, nan_if_failed
+from pcjax.results.base import check_converged
 from pcjax.results.margins import log_margin, sided
 
 Counts: TypeAlias = PanelData | EventData | GapData
 
 
-def _covariates(
-    data: PanelData | EventData,
-    groups: Groups,
-    adjust: str | Sequence[str] | None,
-    strata: Sequence[str],
-) -> tuple[Array, Extras, Array]:
-    """The standardised covariates and strata, the formula's extras, and if they are valid."""
-    extras, weights = formula_extras(data, adjust or (), strata), data.weights
-    xp, names = namespace(data, groups.codes), [f"{groups.name}[{g}]" for g in groups.labels[1:]]
-    parts = [1.0 * (groups.codes[:, None] == np.arange(1, groups.size))]
+_RATIO = Declaration(
+    name="mean_ratio",
+    takes="either",
+    frequency_weights=USES,
+    sampling_weights=USES,
+    late_entry=USES,
+    holes=USES,
+    time_off_risk=PER_TIME_AT_RISK,
+    deaths=AMONG_THE_LIVING,
+    clusters=USES,
+    event_types=TYPES_ADDED,
+    changing_covariates=FIXED_COVARIATES,
+    costs=COUNTS_NOT_COSTS,
+    tied_events=USES,
+    totals_only=CONSTANT_RATE,
+    never_seen=ADD_NOTHING,
+)
+_STEADY = _RATIO.variant("proportionality_test", totals_only=NEEDS_TIMES)
+
+
+def _covariates(ready: Prepared, extras: Extras) -> tuple[Array, Array]:
+    """The standardised strata and covariates, and whether they leave the groups their own."""
+    matrix, weights, groups, valid = ready.matrix, ready.weights, ready.groups, ready.valid
     if extras.stratum is not None:
-        present = np.arange(extras.strata)
+        xp, present = namespace(ready.data, groups.codes), np.arange(extras.strata)
         if is_concrete(extras.stratum, weights):
             present = np.unique(extras.stratum[weights > 0])
         check_limit("model columns", len(present), "Merge small strata.")
-        parts.append(1.0 * (extras.stratum[:, None] == present[1:]))
-        names += [f"stratum {code}" for code in present[1:]]
-    if extras.has_covariates:
-        design, matrix, _ = model_matrix(data, cast(str, adjust), extras=True)
-        names, parts = [*names, *design.names], [*parts, matrix]
-    matrix = xp.concatenate(parts[1:] + parts[:1], axis=1)
-    size = len(names) - groups.size + 1
-    if not size:
-        return matrix[:, :0], extras, np.asarray(True)
-    valid = check_rank(names[groups.size - 1 :] + names[: groups.size - 1], matrix, weights)
-    centred = matrix[:, :size] - weights @ matrix[:, :size] / weights.sum()
-    return divide(centred, xp.sqrt(weights @ centred**2 / weights.sum())), extras, valid
+        matrix = xp.hstack([1.0 * (extras.stratum[:, None] == present[1:]), matrix])
+        names = [*(f"stratum {code}" for code in present[1:]), *ready.names]
+        names += [f"{groups.name}[{label}]" for label in groups.labels[1:]]
+        arms = groups.codes[:, None] == np.arange(1, groups.size)
+        valid = valid & check_rank(names, xp.hstack([matrix, arms]), weights)
+    return Scaling.of(matrix, weights)(matrix, weights), valid
+
+
+def _are_totals(data: PanelData | EventData, groups: Groups) -> bool:
+    """Whether there is one count a subject, at times that cannot tell a trend from an effect."""
+    if not isinstance(data, PanelData) or data.totals_only:
+        return isinstance(data, PanelData)
+    if not (is_concrete(data) and data.most_visits == 1 and data.visits.whole):
+        return False
+    times = [data.visits.last[part.weights > 0] for part in data.split(groups)]
+    return max(map(np.min, times)) > min(map(np.max, times))
 
 
 def _are_matched_sets(data: Subjects, groups: Groups, strata: Sequence[str]) -> bool:
@@ -78,7 +106,8 @@ def _are_matched_sets(data: Subjects, groups: Groups, strata: Sequence[str]) -> 
     return sizes.shape[1] > LIMITS["model columns"] and np.allclose(shares, shares[:, :1])
 
 
-def _prepare(
+def _laid_out(
+    declaration: Declaration,
     data: Counts,
     by: str,
     adjust: str | Sequence[str] | None,
@@ -87,24 +116,33 @@ def _prepare(
     reference: Label | None,
     permutations: int | None,
     seed: Seed,
-) -> tuple[Inputs, Groups, Array | None, Array]:
-    """Also returns the names of what is shuffled, and whether the data are valid."""
-    data = for_outcome(data if isinstance(data, PanelData) else EventData.of(data), adjust or ())
+) -> tuple[Prepared, Inputs, Array | None]:
+    """Also returns the names of what is shuffled."""
+    ready = prepare(
+        declaration,
+        data,
+        by=by,
+        reference=reference,
+        formula=adjust or None,
+        extras=True,
+        cluster=cluster,
+        few_clusters_hold=True,
+    )
+    data, weights = cast(PanelData | EventData, ready.data), ready.weights
+    data, groups, notes = data._replace(weights=weights), ready.groups, ready.notes
     if permutations is not None:
         check_count("permutations", permutations, "draws", least=0)
-    groups = (data if reference is None else data.with_reference(by, reference)).groups(by)
-    valid = data.require_groups(groups) & data.require_events() & data.valid
-    data = data._replace(weights=data.weights * data.observed)
-    listed = [strata] if isinstance(strata, str) else strata or ()
+    if data.weight_kind == "sampling":
+        message = "Shuffles do not hold under sampling weights. Leave out permutations=."
+        require(not permutations, message)
+        permutations = 0
+    listed, clusters = [strata] if isinstance(strata, str) else strata or (), ready.clusters
     if cluster is None and _are_matched_sets(data, groups, listed):
         cluster, listed = listed[0], ()
-    valid &= require_free_of_groups(data, adjust or (), groups)
-    covariates, extras, valid_covariates = _covariates(data, groups, adjust, listed)
-    rows, weights, clusters = (
-        data.rows.padded,
-        data.weights,
-        data.clusters(cluster, warn_if_few=False),
-    )
+        clusters = data.clusters(cluster, warn_if_few=False)
+        notes += ("The strata are small, so they were taken as clusters.",)
+    extras, rows = formula_extras(data, adjust or (), listed), data.rows.padded
+    covariates, valid = _covariates(ready, extras)
     most_pieces, shuffled, counted = MOST_PIECES, rows.n_subjects, np.arange(len(rows.time))
     if is_concrete(data):
         if deaths_differ(data, groups):
@@ -122,8 +160,10 @@ def _prepare(
         )
         shuffled = int(weights.sum() if clusters is None else cluster_count(weights, clusters))
         shuffled *= shuffled <= MOST_SHUFFLED
+    if declaration is _RATIO and _are_totals(data, groups):
+        most_pieces, notes = 1, (*notes, CONSTANT_RATE.words)
     if clusters is not None:
-        valid &= _require_clusters(groups, weights, clusters)
+        valid = valid & _require_clusters(groups, weights, clusters)
     trial = Trial(
         rows=rows,
         with_events=counted,
@@ -151,7 +191,7 @@ def _prepare(
         null=np.zeros(()),
         n_groups=groups.size,
     )
-    return inputs, groups, names, valid & valid_covariates
+    return ready._replace(valid=valid, notes=notes), inputs, names
 
 
 def _cluster_names(data: Subjects, name: str) -> Array | None:
@@ -241,10 +281,10 @@ def mean_ratio(
     >>> round(effect.ratio, 2), bool(effect.interval()[1] < 1) == (effect.pvalue < 0.05)
     (0.76, True)
     """
-    inputs, groups, names, valid = _prepare(
-        data, by, adjust, strata, cluster, reference, permutations, seed
+    ready, inputs, names = _laid_out(
+        _RATIO, data, by, adjust, strata, cluster, reference, permutations, seed
     )
-    inputs = inputs._replace(null=log_margin(margin, alternative))
+    groups, inputs = ready.groups, inputs._replace(null=log_margin(margin, alternative))
     corrected("mean_ratio", (0, 3))
     kernels: list[Callable] = [against_first, overall] if groups.size > 2 else [against_first]
     found: list[PyTree] = side_by_side(*(functools.partial(one, inputs) for one in kernels))
@@ -256,7 +296,7 @@ def mean_ratio(
     else:
         whole, fit = to_host(found[1])
         dispersion, converged = fit.dispersion, converged & fit.converged
-    valid &= _require_variance(
+    valid = _require_variance(
         xp.append(each.pvalue, whole.pvalue),
         converged,
         "The counts do not vary within the groups, so the test has no variance. Check count=.",
@@ -285,7 +325,7 @@ def mean_ratio(
         _kept=Kept(inputs, pairs, names),
         **to_host(figures | {"converged": converged, "permutations": whole.permutations}),
     )
-    return nan_if_failed(result, valid)
+    return ready.finish(result, valid)
 
 
 def proportionality_test(
@@ -315,9 +355,10 @@ def proportionality_test(
     >>> proportionality_test(pcjax.datasets.epilepsy(), "treatment").pvalue > 0.05
     True
     """
-    inputs, groups, _, valid = _prepare(data, by, None, None, cluster, None, permutations, seed)
+    ready, inputs, _ = _laid_out(_STEADY, data, by, None, None, cluster, None, permutations, seed)
+    groups = ready.groups
     outcome, fit = to_host(overall(inputs, timing=True))
-    valid &= _require_variance(
+    valid = _require_variance(
         outcome.pvalue,
         fit.converged,
         "The data say nothing about when the events came. That takes 20 events, some in each "
@@ -330,4 +371,4 @@ def proportionality_test(
         pvalue=outcome.pvalue,
         converged=fit.converged,
     )
-    return nan_if_failed(test, valid)
+    return ready.finish(test, valid)

@@ -1,5 +1,6 @@
 """An estimated mean ratio."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from pcjax._numerics.distributions import normal_critical
 from pcjax.inference import HypothesisTest
 from pcjax.ratio._interval import limits
 from pcjax.ratio._kernels import Inputs, Pair
+from pcjax.ratio._score_test import USUAL_SHUFFLES
 from pcjax.results.base import Result, as_frame, check_converged
 from pcjax.results.estimates import Estimates, only_variances
 from pcjax.results.margins import hypothesis
@@ -146,6 +148,10 @@ class MeanRatio(HypothesisTest):
         known = self._saved_limits if self._kept is None else np.reshape(self.interval(), (2, -1))
         Result.save(self._replace(_saved_limits=known), path)
 
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        ((heading, table),) = super()._tables().items()
+        return {heading: as_printed(self, table, 0.95)}
+
     def _heading(self) -> str:
         test = hypothesis(self.margin, self.alternative)
         heading = f"Mean ratio against {self.by} {self.groups[0]}{test}"
@@ -154,7 +160,34 @@ class MeanRatio(HypothesisTest):
         if not self.permutations:
             return heading
         least = np.min([self.pvalue, *np.ravel(self.pvalues)]) <= 1.001 / (self.permutations + 1)
-        return (
-            f"{heading} ({self.permutations} "
-            f"shuffles{', which can show no smaller p-value' * int(least)})"
-        )
+        floor = ", which can show no smaller p-value" * int(least)
+        return f"{heading} ({self.permutations} shuffles{floor}; more would give more digits)"
+
+
+def _digits_that_hold(value: float, error: float, edge: float) -> str:
+    """Down to the last place that is worth two of its errors, and never rounded onto the `edge`."""
+    if not (0 < value < np.inf and 0 < error < np.inf):
+        return f"{value:.6g}"
+    places = max(math.floor(-math.log10(2 * error)), -math.floor(math.log10(value)), 0)
+    while round(value, places) == edge != value:
+        places += 1
+    return f"{value:.{places}f}"
+
+
+def as_printed(effect: MeanRatio, table: pd.DataFrame, level: float) -> pd.DataFrame:
+    """Its `summary`, without the digits that another seed would change."""
+    draws: Array = np.full(len(table), min(effect.permutations, USUAL_SHUFFLES))
+    draws = draws if effect._kept is None else effect._kept.pairs.outcome.permutations
+    if not np.all(draws):
+        return table
+    # A limit is where a tail of the shuffles holds its share, so it has a quantile's error.
+    tail, z = (1 - level) / 2, normal_critical(level)
+    of_quantile = np.sqrt(tail * (1 - tail) / draws) / (np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi))
+    relative, shown = of_quantile * effect.estimates().stderr, table.astype(object)
+    for name in table.columns.drop("ratio"):
+        values = table[name].to_numpy()
+        is_limit = name in ("lower", "upper")
+        errors = values * relative if is_limit else np.sqrt(values * (2 - values) / draws)
+        edge = 1 if is_limit else round(1 - level, 12)
+        shown[name] = [_digits_that_hold(*pair, edge) for pair in zip(values, errors)]
+    return shown.astype({"ratio": float})

@@ -37,7 +37,7 @@ MOST_SHUFFLED = 2048
 _WIDTH = 1000
 _NEAR = 0.035, 0.07  # the p-values that take more shuffles
 _MOST_LEVERAGE = 0.999
-_USUAL, _NEAR_FIVE_PERCENT = 999, 9999
+USUAL_SHUFFLES, _NEAR_FIVE_PERCENT = 999, 9999
 
 
 class Units(Tree):
@@ -182,7 +182,7 @@ def _by_shuffling(
             total = jnp.where(close, _NEAR_FIVE_PERCENT, total)
         return done, total, above
 
-    first = jnp.asarray(units.permutations or _USUAL) if wanted is None else wanted
+    first = jnp.asarray(units.permutations or USUAL_SHUFFLES) if wanted is None else wanted
     _, total, above = lax.while_loop(
         lambda state: state[0] < state[1], block, (jnp.zeros_like(first), first, jnp.zeros(()))
     )

@@ -137,7 +137,8 @@ class WorkingModel:
         places = jnp.select([cut < pieces, unequal & (shares < 1)], [by_events, by_exits], last)
         repeated = (places[:, None] == places) & (cut[:, None] > cut)
         places = jnp.sort(jnp.where(repeated.any(1), last, places))
-        return jnp.asarray(rows.distinct_times)[places[: self.trial.most_pieces + 1]]
+        # With room for fewer pieces, as for totals, the last one reaches to the end.
+        return jnp.asarray(rows.distinct_times)[jnp.append(places[: self.trial.most_pieces], last)]
 
     def _spent(self, start: Array, time: Array) -> Array:
         inside = jnp.clip(jnp.stack([start, time])[..., None], self.edges[:-1], self.edges[1:])

@@ -1,15 +1,28 @@
 """From checked rows to the data types. This, and not what comes before, needs JAX."""
 
+from typing import TypeVar
+
 import numpy as np
 
 from pcjax._core.account import Reading
 from pcjax._core.limits import TIE
-from pcjax.data import Changes, Column, EventData, GapData, PanelData, Visits
+from pcjax.data import (
+    Changes,
+    Column,
+    EventData,
+    GapData,
+    PanelData,
+    Subjects,
+    Visits,
+    with_details,
+)
 from pcjax.reading.formats._table import before
 from pcjax.reading.layouts._covariates import Roster
 from pcjax.reading.layouts._event_records import EventRecords
 from pcjax.reading.layouts._gap_records import GapRecords
 from pcjax.reading.layouts._visit_records import VisitRecords
+
+D = TypeVar("D", bound=Subjects)
 
 
 def _columns(
@@ -26,6 +39,7 @@ def _columns(
             unusable=given.unusable,
             varies=given.varies,
             doubtful=given.doubtful,
+            boolean=given.boolean,
         )
         if given.by_row is not None and holds and not given.unusable:
             between = None if changes is None else given.by_row[changes]
@@ -44,7 +58,7 @@ def _spans(records: VisitRecords) -> tuple[np.ndarray, np.ndarray | None, Change
     times, opens, visited = records.times, records.opens, records.visited
     previous, index = before(times, opens), np.arange(len(times))
     starts = previous if records.starts is None else records.starts
-    if visited.all():
+    if visited.all() or records.is_diary:
         return starts, None, None
     fresh = opens | np.roll(visited, 1) | (starts != previous) | (previous == 0)
     span = np.cumsum(fresh) - 1
@@ -55,6 +69,11 @@ def _spans(records: VisitRecords) -> tuple[np.ndarray, np.ndarray | None, Change
     covering = (np.cumsum(visited, dtype=np.int32) - 1)[closing[between]]
     changes = Changes(start=starts[between], time=times[between], visit=covering)
     return starts[fresh][span], between, changes
+
+
+def _completed(data: D, roster: Roster, reading: Reading, columns: dict[str, Column]) -> D:
+    data = data._replace(ids=roster.ids, weight_kind=roster.weight_kind, reading=reading)
+    return data.with_covariates(columns)
 
 
 def panel_data(records: VisitRecords, reading: Reading) -> PanelData:
@@ -79,25 +98,23 @@ def panel_data(records: VisitRecords, reading: Reading) -> PanelData:
         roster.weights,
         np.where(roster.followup > last * (1 + TIE), roster.followup, last),
         roster.died,
-        ids=roster.ids,
         summed=build(rows, records.new.sum(1)) if records.new.shape[1] > 1 else None,
     )
     columns = _columns(roster, rows, records.kind is None, between)
-    return data._replace(changes=changes, reading=reading).with_covariates(columns)
+    return _completed(data._replace(changes=changes), roster, reading, columns)
 
 
 def event_data(records: EventRecords, has_starts: bool, reading: Reading) -> EventData:
     roster, rows = records.roster, records.rows
-    intervals = Visits.from_rows(rows.subject, rows.stop, rows.events, len(roster.ids), rows.start)
-    data = EventData.from_rows(intervals, roster.weights, roster.died, ids=roster.ids)
-    columns = _columns(roster, records.origin, has_starts)
-    data = data._replace(cost=rows.cost if records.has_costs else None)
-    return data._replace(event_types=(records.name,), reading=reading).with_covariates(columns)
+    at_risk = Visits.from_rows(rows.subject, rows.stop, rows.events, len(roster.ids), rows.start)
+    data = EventData.from_rows(at_risk, roster.weights, roster.died)
+    data = with_details(data, records.types, records.counts, records.costs, records.off_risk)
+    return _completed(data, roster, reading, _columns(roster, records.origin, has_starts))
 
 
 def gap_data(records: GapRecords, reading: Reading) -> GapData:
     roster = records.roster
     data = GapData.from_rows(
-        records.gaps, roster.weights, roster.followup, ids=roster.ids, in_order=records.in_order
+        records.gaps, roster.weights, roster.followup, in_order=records.in_order
     )
-    return data._replace(reading=reading).with_covariates(_columns(roster, records.origin, False))
+    return _completed(data, roster, reading, _columns(roster, records.origin, False))

@@ -32,6 +32,7 @@ def read_panel(
     subjects: Source | None = None,
     where: Where | None = None,
     weights: str | None = None,
+    weight_kind: str | None = None,
     drop_missing: str | Sequence[str] = (),
     baseline: str | datetime.date | None = None,
     time_unit: str = "days",
@@ -77,7 +78,8 @@ def read_panel(
             record ends; "zero", no new events.
         subjects: A table with a row per subject, joined by `id`.
         where: The rows to keep, as in "site != 3 and ABLFL != 'Y'", or {column: values}.
-        weights: The column of frequencies.
+        weights: The column of weights.
+        weight_kind: "frequency", the default, or "sampling" for survey and propensity weights.
         drop_missing: Covariates without which a subject is left out.
         baseline: The column with each subject's time 0, or one date for all.
         time_unit: The unit for dates: "hours", "days", "weeks", "months" or "years".
@@ -96,7 +98,8 @@ def read_panel(
         death_time: In place of `died`, the column of times or dates of death, empty for the living.
         inclusive: Whether times are days that each count whole: both ends of a range belong to
             it, and the day of the baseline is day 1.
-        diary: The length of a diary's entry, such as 1. Time with no entry was then not observed.
+        diary: The length of a diary's entry, such as 1. Time with no entry was then not observed,
+            and with missing="skip" nor was that of a blank one.
 
     Returns:
         `PanelData`.
@@ -124,6 +127,7 @@ def read_events(
     wide: str | Sequence[str] | None = None,
     where: Where | None = None,
     weights: str | None = None,
+    weight_kind: str | None = None,
     drop_missing: str | Sequence[str] = (),
     baseline: str | datetime.date | None = None,
     time_unit: str = "days",
@@ -144,6 +148,7 @@ def read_events(
     refractory: float = 0,
     at_zero: str = "error",
     cost: str | None = None,
+    event_type: str | None = None,
 ) -> EventData:
     """Read exact event times, in rows of any order. All other columns become covariates.
 
@@ -163,6 +168,7 @@ def read_events(
         wide: For a column per event: the stem before their numbers, or a list of them.
         where: As in `read_panel`.
         weights: As in `read_panel`.
+        weight_kind: As in `read_panel`.
         drop_missing: As in `read_panel`.
         baseline: As in `read_panel`.
         time_unit: As in `read_panel`.
@@ -179,12 +185,14 @@ def read_events(
         death_time: As in `read_panel`.
         inclusive: As in `read_panel`.
         count: The column with the number of events in each row, if there may be several.
-        end: The column of the episodes' ends. A subject is not at risk during an episode.
+        end: The column of the episodes' ends. During one a subject is watched, but not at risk.
         refractory: For how long after an episode it is not at risk either. An event within that
-            time, or within the episode, is merged with it.
+            time, or within the episode, is merged with it, unless it is at the subject's death.
         at_zero: For events at time 0: "error"; "keep", at half of the earliest other time or of
             one unit; or "drop".
         cost: The column with the cost of each row's events.
+        event_type: The column that names each event's type. Methods add the types up, unless you
+            pick one with `select_type` or on the left of a formula.
 
     Returns:
         `EventData`.
@@ -209,6 +217,7 @@ def read_gaps(
     subjects: Source | None = None,
     where: Where | None = None,
     weights: str | None = None,
+    weight_kind: str | None = None,
     drop_missing: str | Sequence[str] = (),
     baseline: str | datetime.date | None = None,
     time_unit: str = "days",
@@ -238,6 +247,7 @@ def read_gaps(
         subjects: As in `read_panel`.
         where: As in `read_panel`.
         weights: As in `read_panel`.
+        weight_kind: As in `read_panel`.
         drop_missing: As in `read_panel`.
         baseline: As in `read_panel`.
         time_unit: As in `read_panel`.
@@ -284,4 +294,4 @@ def read_totals(
     PanelData(subjects=2, visits=2, events=3, columns=[])
     """
     chosen, ledger = Options(source, count=count, exposure=exposure, **options), Ledger()
-    return panel_data(read_visits(chosen, ledger), ledger.reading)
+    return panel_data(read_visits(chosen, ledger), ledger.reading)._replace(totals_only=True)

@@ -14,13 +14,16 @@ from pcjax._core.failure import require
 from pcjax._core.tree import is_concrete, namespace, static, to_host
 from pcjax._core.types import Array, ArrayLike, PyTree
 from pcjax._numerics.linalg import standard_errors
+from pcjax._preparing import prepare
 from pcjax.basis import ISpline, SplineCurve, starting_curve
 from pcjax.data import PanelData, Visits, padded_panel
-from pcjax.formula import ModelColumns, NewCovariates, check_rank, for_outcome, model_matrix
-from pcjax.inference import Coefficients, Estimate, Scaling, check_bounded, estimate, unbounded
+from pcjax.formula import ModelColumns, NewCovariates
+from pcjax.inference import Coefficients, Estimate, check_bounded, estimate, unbounded
 from pcjax.losses import likelihood, xlogy
-from pcjax.results.base import nan_if_failed
+from pcjax.regression._proportional import PROPORTIONAL_MEANS
 from pcjax.solvers import Problem, solve
+
+_ACCELERATED = PROPORTIONAL_MEANS.variant("fit_accelerated_means")
 
 
 class AcceleratedMeans(Coefficients):
@@ -98,12 +101,6 @@ _final_curve, _unbounded = kernel()(_conditional_curve), kernel()(unbounded)
 
 
 @kernel()
-def _standardised(matrix: Array, weights: Array) -> tuple[Scaling, Array]:
-    scaling = Scaling.of(matrix, weights)
-    return scaling, scaling(matrix, weights)
-
-
-@kernel()
 def _stretched(p: PyTree, data: PanelData, basis: ISpline) -> tuple[SplineCurve, Visits]:
     visits, basis = _moved(p["coef"], data, basis)
     return p["curve"]._replace(basis=basis), visits
@@ -166,15 +163,13 @@ def fit_accelerated_means(
     >>> fit_accelerated_means(pcjax.datasets.bladder(), "number").names
     ('number',)
     """
-    PanelData.check(data)
     check_choice("estimator", estimator, _ESTIMATORS)
-    data = for_outcome(data, formula)
-    data = data.with_visits(data.visits)._replace(weights=data.weights * data.observed)
-    design, matrix, _ = model_matrix(data, formula)
-    valid = data.require_events() & check_rank(design.names, matrix, data.weights)
+    ready = prepare(_ACCELERATED, data, formula=formula, cluster=cluster, few_clusters_hold=True)
+    data = ready.data.with_visits(ready.data.visits)._replace(weights=ready.weights)
+    valid = ready.valid
     with_events = data.weights * (data.events_by_subject() > 0)
     if estimator == "conditional":
-        valid &= require(
+        valid = require(
             with_events[data.visits.subject]
             @ (data.visits.mask & (data.visits.time < data.visits.last[data.visits.subject]))
             > 0,
@@ -183,16 +178,14 @@ def fit_accelerated_means(
         )
     # As JAX's arrays, since a plain number, such as the last time, is built into a program.
     start = cast(SplineCurve, jax.device_put(starting_curve(data, basis or "spline")))
-    codes = data.clusters(cluster, warn_if_few=False)
-    data = padded_panel(data, {"clusters": codes})
-    scaling, scaled = to_host(_standardised(data.pad(matrix), data.weights))
-    data = data.with_covariates({"z": scaled})
+    scaling, scaled = ready.scaled()
+    data = padded_panel(data, {"clusters": ready.clusters, "z": scaled})
     fit, coef, curve = _ESTIMATORS[estimator](data, start, cluster and "clusters")
-    infinite = to_host(_unbounded(scaled, data.pad(with_events), coef))
-    check_bounded(infinite, design.names)
+    infinite = to_host(_unbounded(data["z"], data.pad(with_events), coef))
+    check_bounded(infinite, ready.names)
     cov = fit.cov[: len(coef), : len(coef)] / scaling.spread / scaling.spread[:, None]
     result = AcceleratedMeans(
-        names=design.names,
+        names=ready.names,
         coef=coef / scaling.spread,
         stderr=standard_errors(cov),
         cov=cov,
@@ -201,6 +194,6 @@ def fit_accelerated_means(
         estimator=estimator,
         _curve=curve,
         _centre=scaling.centre,
-        _design=design,
+        _design=cast(ModelColumns, ready.columns),
     )
-    return nan_if_failed(result, valid, ~infinite.any())
+    return ready.finish(result, valid, ~infinite.any())

@@ -2,27 +2,41 @@
 
 import functools
 from collections.abc import Sequence
+from typing import cast
 
 import jax.numpy as jnp
 import numpy as np
 
 from pcjax._compiling.kernels import kernel
-from pcjax._core.errors import check_choice, warn
-from pcjax._core.limits import check_count, warn_if_few_subjects
+from pcjax._core.declarations import (
+    NEEDS_TIMES,
+    uses,
+)
+from pcjax._core.errors import DataError, check_choice, warn
+from pcjax._core.limits import check_count
 from pcjax._core.tree import is_concrete, namespace, static, to_host
 from pcjax._core.types import Array
 from pcjax._numerics.arrays import index_times, lagged, pad, sum_by
 from pcjax._numerics.clusters import cluster_df
 from pcjax._numerics.linalg import inverse, standard_errors
 from pcjax._numerics.running import running_max
+from pcjax._preparing import prepare
 from pcjax.data import EventData, GapData, Visits
-from pcjax.formula import check_rank, for_outcome, model_matrix
 from pcjax.inference import Coefficients, Scaling, check_bounded, covariance, linearize, unbounded
-from pcjax.results.base import check_converged, nan_if_failed
+from pcjax.regression._rates import RATES
+from pcjax.results.base import check_converged
 from pcjax.solvers import Solution
 from pcjax.survival import Stratum, at_risk, fit_rates
 
 _FEW = 50  # subjects
+
+
+_ORDER = RATES.variant(
+    "fit_event_order",
+    "times",
+    tied_events=uses("Events of a subject at one time all take the number of the first."),
+    totals_only=NEEDS_TIMES,
+)
 
 
 class EventOrderModel(Coefficients):
@@ -127,15 +141,15 @@ def fit_event_order(
     check_choice("se", se, ("robust", "model") if cluster is None else ("robust",))
     if pool_from is not None:
         check_count("pool_from", pool_from, "strata")
-    data = for_outcome(EventData.of(data), formula)
-    rows, valid = data.rows.padded, data.require_events() & data.valid
-    design, by_subject, by_row = model_matrix(data, formula, may_vary=True)
-    xp, own = namespace(data), data.rows
-    by_row = xp.asarray(by_subject)[own.subject] if by_row is None else by_row
-    valid &= check_rank(design.names, by_row, xp.asarray(data.weights)[own.subject] * own.mask)
+    ready = prepare(_ORDER, data, formula=formula, cluster=cluster)
+    data, clusters = cast(EventData, ready.data), ready.clusters
+    if se == "model" and clusters is not None:
+        raise DataError("Model-based errors do not hold under sampling weights. Leave se= out.")
+    own, rows = data.rows, data.rows.padded
+    by_row = ready.by_row
+    by_row = namespace(data).asarray(ready.matrix)[own.subject] if by_row is None else by_row
     if is_concrete(own) and own.start[np.diff(own.subject, prepend=-1) != 0].any():
         warn("Some subjects enter late, so their events are numbered from entry and not from 0.")
-    clusters = data.clusters(cluster)
     coef, cov, converged, infinite = to_host(
         _fit(
             rows,
@@ -147,12 +161,12 @@ def fit_event_order(
             se == "model",
         )
     )
-    check_bounded(infinite, design.names)
+    check_bounded(infinite, ready.names)
     check_converged(converged, "The model by event order", "Pool later events with pool_from=.")
-    if se == "robust" and clusters is None and is_concrete(data):
-        warn_if_few_subjects(float(data.weights.sum()), _FEW)
+    if se == "robust" and cluster is None:
+        ready.warn_if_few(_FEW)
     model = EventOrderModel(
-        names=design.names,
+        names=ready.names,
         coef=coef,
         stderr=standard_errors(cov),
         cov=cov,
@@ -160,4 +174,4 @@ def fit_event_order(
         error_df=cluster_df(data.weights, clusters),
         clock=clock,
     )
-    return nan_if_failed(model, valid)
+    return ready.finish(model)

@@ -1,12 +1,14 @@
 """What the proportional means and rates models share: scaling, standard errors and the result."""
 
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar, cast
 
 import jax.numpy as jnp
+import numpy as np
 
 from pcjax._compiling.kernels import kernel
-from pcjax._core.errors import ConvergenceWarning, check_choice, warn
+from pcjax._core.errors import ConvergenceWarning, DataError, check_choice, warn
 from pcjax._core.failure import require
+from pcjax._core.limits import warn_if_few
 from pcjax._core.tree import is_concrete, namespace, to_host
 from pcjax._core.types import Array, Seed
 from pcjax._numerics.arrays import divide
@@ -19,8 +21,8 @@ from pcjax._numerics.clusters import (
 )
 from pcjax._numerics.draws import is_unweighted
 from pcjax._numerics.linalg import inverse, standard_errors
+from pcjax._preparing import Prepared
 from pcjax.basis import Curve, PowerCurve, SmoothCurve, StepCurve
-from pcjax.data import EventData, PanelData
 from pcjax.formula import Extras, ModelColumns
 from pcjax.inference import Scaling, bootstrap, check_bounded, covariance, linearize, unbounded
 from pcjax.losses import frailty_totals, gamma_frailty, xlogy
@@ -33,6 +35,7 @@ from pcjax.results.base import check_converged
 R = TypeVar("R", bound=ProportionalMeans)
 
 
+_PER_COEFFICIENT = 5  # subjects with events
 _MOST_JUMPS = 256  # of a step baseline, for the model-based covariance
 
 
@@ -189,27 +192,28 @@ def _fit(
 def regress(
     result: type[R],
     name: str,
-    data: PanelData | EventData,
-    design: ModelColumns,
+    ready: Prepared,
     inputs: Regression,
     errors: Errors,
     extras: Extras,
     strata: Strata | None,
 ) -> R:
     """Fit the model called `name`, and turn the kernel's flags into errors and warnings."""
-    size, resampled = len(design.names), errors.se == "bootstrap"
-    if (
-        is_concrete(data)
-        and (with_events := data.weights @ (data.events_by_subject() > 0)) < 5 * size
-    ):
-        warn(
-            f"Only {with_events:g} subjects have events, for {size} coefficients. "
-            "The standard errors are then too small; use fewer terms."
-        )
+    data, design = ready.data, cast(ModelColumns, ready.columns)
+    size, resampled, notes = len(design.names), errors.se == "bootstrap", []
+    if is_concrete(data):
+        with_events = data.frequencies @ (data.events_by_subject() > 0)
+        who = f"subjects with events for {size} coefficients"
+        warn_if_few(with_events, _PER_COEFFICIENT * size, who, "Use fewer terms.")
     codes = None if errors.strata is None else inputs.visits.pad(data.groups(errors.strata).codes)
-    clusters = small_strata_as_clusters(data, extras, data.clusters(errors.cluster))
-    if clusters is not None and errors.cluster is None:
+    clusters = ready.clusters
+    merged = small_strata_as_clusters(data, extras, None if errors.cluster is None else clusters)
+    if merged is not None and errors.cluster is None:
         errors, codes = errors._replace(strata=None), None  # whole strata are resampled
+    if merged is not None and merged is not clusters:
+        if is_concrete(merged) and (errors.cluster is None or np.any(merged != clusters)):
+            notes.append("The strata are small, so the errors take them as clusters.")
+        clusters = merged
     if clusters is not None:
         inputs = inputs._replace(cluster=inputs.visits.pad(clusters))
         if errors.strata is not None:
@@ -226,9 +230,9 @@ def regress(
     draws, unweighted = (errors.draws, is_unweighted(data.weights)) if resampled else (None, None)
     by_model = errors.se == "model"
     if by_model and not (name in LIKELIHOODS and type(inputs) is Regression and clusters is None):
-        raise ValueError(
+        raise DataError(
             "se='model' needs a likelihood for panel counts, with covariates that do not change, "
-            "and no clusters or small strata. Leave it out."
+            "and no clusters, small strata or sampling weights. Leave it out."
         )
     fitted = _fit(inputs, errors.se == "sandwich", by_model, draws, errors.seed, codes, unweighted)
     fit, cov, failed, converged, centre, influence = to_host(fitted)
@@ -274,10 +278,11 @@ def regress(
         _centre=centre,
         _joint_cov=cov,
         _design=design,
+        _end=(data.rows.last * (data.weights > 0)).max(),
         refit=inputs,
         data=data,
         params_stderr=own_errors,
     ).of_data(data)
     if by_model:
         model.warn_if_overdispersed("these errors are")
-    return model
+    return ready.finish(model, notes=notes)

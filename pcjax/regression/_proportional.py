@@ -3,13 +3,25 @@
 from collections.abc import Mapping, Sequence
 from typing import cast
 
+from pcjax._core.declarations import (
+    ADD_NOTHING,
+    AMONG_THE_LIVING,
+    FIXED_COVARIATES,
+    NEEDS_TOTALS,
+    ONLY_AT_VISITS,
+    TOTALS_FROM_ZERO,
+    TYPES_ADDED,
+    USES,
+    Declaration,
+)
 from pcjax._core.errors import check_choice
 from pcjax._core.failure import require
 from pcjax._core.tree import namespace, static
 from pcjax._core.types import Array, PyTree, Seed
+from pcjax._preparing import prepare
 from pcjax.basis import ISpline
 from pcjax.data import Changes, PanelData
-from pcjax.formula import check_rank, for_outcome, formula_extras, model_matrix
+from pcjax.formula import formula_extras
 from pcjax.mean import Loss, MeanSolution, mean_model, with_knots
 from pcjax.regression._absorbed import check_contrasts
 from pcjax.regression._huang_wang_zhang import TwoStages, warn_if_carried
@@ -21,6 +33,31 @@ from pcjax.results.base import nan_if_failed
 from pcjax.solvers import Solver
 
 _TWO_STAGES = "huang_wang_zhang"
+
+
+PROPORTIONAL_MEANS = Declaration(
+    name="fit_proportional_means",
+    takes="visits",
+    frequency_weights=USES,
+    sampling_weights=USES,
+    late_entry=USES,
+    holes=USES,
+    time_off_risk=ONLY_AT_VISITS,
+    deaths=AMONG_THE_LIVING,
+    clusters=USES,
+    event_types=TYPES_ADDED,
+    changing_covariates=FIXED_COVARIATES,
+    costs=ONLY_AT_VISITS,
+    tied_events=USES,
+    totals_only=TOTALS_FROM_ZERO,
+    never_seen=ADD_NOTHING,
+)
+_BY_VISITS = PROPORTIONAL_MEANS.variant(
+    "fit_proportional_means (estimator='sun_wei')",
+    late_entry=NEEDS_TOTALS,
+    holes=NEEDS_TOTALS,
+    never_seen=USES,
+)
 
 
 class _ByEquations(Regression):
@@ -77,20 +114,16 @@ def fit_proportional_means(
     >>> model.names[-1], round(float(model.coef[-1]), 4)
     ('treatment[T.thiotepa]', -0.7972)
     """
-    PanelData.check(data)
     errors = Errors(se, draws, seed, strata, cluster)
     errors.check()
     check_choice("estimator", estimator, (None, *ESTIMATORS, _TWO_STAGES))
     smooth = estimator == _TWO_STAGES and (basis == "spline" or isinstance(basis, ISpline))
     if estimator and ((loss, params) != ("likelihood", None) or not (basis == "step" or smooth)):
         raise ValueError("An estimator= replaces the loss and the basis. Leave those out.")
-    data = for_outcome(data, formula)
-    valid = data.require_events() & data.valid
-    (design, matrix, _), extras = (
-        model_matrix(data, formula, extras=True),
-        formula_extras(data, formula),
-    )
-    valid &= check_rank(design.names, matrix, data.weights * (data.visits.last > 0))
+    declaration = _BY_VISITS if estimator in ESTIMATORS else PROPORTIONAL_MEANS
+    ready = prepare(declaration, data, formula=formula, extras=True, cluster=cluster)
+    data, matrix, valid = ready.data, ready.matrix, ready.valid
+    extras = formula_extras(data, formula)
     own, changes, strata_of = end_to_end(data.visits, Changes.none(), extras, data.weights)
     if strata_of:
         if (
@@ -104,7 +137,7 @@ def fit_proportional_means(
             )
         xp = namespace(data)
         counted = xp.asarray(data.weights)[own.subject] * own.mask
-        check_contrasts(design.names, xp.asarray(matrix)[own.subject], counted, own, changes)
+        check_contrasts(ready.names, xp.asarray(matrix)[own.subject], counted, own, changes)
     model = with_knots(mean_model(data, loss, basis, params, solver, True), data, matrix)
     visits = model.view(own)
     shared: dict[str, PyTree] = {
@@ -115,16 +148,15 @@ def fit_proportional_means(
     }
     inputs = (TwoStages if estimator else Regression)(model=model, **shared)
     if estimator in ESTIMATORS:
-        visits.require_whole("This estimator")
         if extras.offset is not None:
             raise ValueError("This estimator takes no offset(). Leave estimator= out.")
         if estimator == "hu_sun_wei_conditional":
-            valid &= _require_ties(data)
+            valid = _require_ties(data)
         inputs = _ByEquations(
             model=None, estimator=cast(str, estimator), followup=visits.pad(data.followup), **shared
         )
     name = estimator or model.loss_name
-    result = regress(ProportionalMeans, name, data, design, inputs, errors, extras, strata_of)
+    result = regress(ProportionalMeans, name, ready, inputs, errors, extras, strata_of)
     if estimator == _TWO_STAGES:
         warn_if_carried(result.params)
     return nan_if_failed(result, valid)

@@ -9,12 +9,13 @@ from pcjax._core.failure import nan_unless
 from pcjax._core.tree import namespace, static, to_host, transient
 from pcjax._core.types import Array, ArrayLike, Scalar, Seed
 from pcjax._numerics.arrays import divide
-from pcjax.basis import Curve, SmoothCurve
+from pcjax.basis import Curve, PowerCurve, SmoothCurve
 from pcjax.data import EventData, PanelData
 from pcjax.formula import ModelColumns, NewCovariates
 from pcjax.inference import Coefficients, HypothesisTest, normal_band
 from pcjax.mean import LikelihoodFit, Refit, trend_test
 from pcjax.regression._strata import Strata
+from pcjax.results.base import warn_if_past
 
 
 class ProportionalMeans(Coefficients, LikelihoodFit):
@@ -51,8 +52,14 @@ class ProportionalMeans(Coefficients, LikelihoodFit):
     _offset: ModelColumns | None = None
     _offset_centre: Array | None = None
     _strata: Strata | None = None
+    _end: Array | None = transient()  # of the data
     refit: Refit | None = transient()
     data: PanelData | EventData | None = transient()
+
+    def _warn_if_past(self, t: ArrayLike) -> None:
+        if not isinstance(self._curve, PowerCurve):  # which goes on by its own law
+            whole = self._curve.upper if self._strata is None else self._strata.length
+            warn_if_past(t, whole if self._end is None else self._end)
 
     def _at_zero(self) -> Array:
         known = 0 if self._offset_centre is None else self._offset_centre
@@ -68,6 +75,7 @@ class ProportionalMeans(Coefficients, LikelihoodFit):
 
     def baseline(self, t: ArrayLike, stratum: NewCovariates | None = None) -> Array:
         """The mean function at z = 0. With strata(), that of each row of `stratum`."""
+        self._warn_if_past(t)
         if stratum is None:
             return self._one_curve()(t) * self._at_zero()
         if self._strata is None:
@@ -96,6 +104,7 @@ class ProportionalMeans(Coefficients, LikelihoodFit):
 
     def predict(self, covariates: NewCovariates, t: ArrayLike) -> Array:
         """The mean at times t for each row of a data frame or dict: rows first, then times."""
+        self._warn_if_past(t)
         curve = (
             self._curve(t)
             if self._strata is None
@@ -117,6 +126,7 @@ class ProportionalMeans(Coefficients, LikelihoodFit):
         seed: Seed = 0,
     ) -> tuple[Array, Array]:
         """(lower, upper) for `predict`, as in `MeanFit.band`."""
+        self._warn_if_past(t)
         rows, curve, known = (
             self._design.matrix(covariates),
             self._one_curve(),

@@ -1,26 +1,71 @@
 """The proportional rates model, E dN(t) = exp(b'z(t)) dL(t), for event times or panel counts."""
 
 from collections.abc import Sequence
+from typing import cast
 
 import jax.numpy as jnp
 import numpy as np
 
+from pcjax._core.declarations import (
+    ADD_NOTHING,
+    AMONG_THE_LIVING,
+    COUNTS_NOT_COSTS,
+    NEEDS_TIMES,
+    PER_TIME_AT_RISK,
+    TOTALS_FROM_ZERO,
+    TYPES_ADDED,
+    USES,
+    Declaration,
+    refuses,
+    uses,
+)
 from pcjax._core.errors import DataError, check_choice
 from pcjax._core.tree import namespace, static
 from pcjax._core.types import Array, PyTree, Seed
 from pcjax._numerics.arrays import pad, sum_by
 from pcjax._numerics.running import running_sum
+from pcjax._preparing import prepare
 from pcjax.basis import Curve, ISpline, StepCurve
 from pcjax.data import Changes, EventData, GapData, PanelData
 from pcjax.events import Processes
-from pcjax.formula import check_rank, for_outcome, formula_extras, model_matrix
+from pcjax.formula import formula_extras
 from pcjax.mean import MeanSolution, Refit, at_changing_rates, mean_model, solve_mean, with_knots
 from pcjax.regression._absorbed import check_contrasts
 from pcjax.regression._log_linear import Errors, Regression, regress
 from pcjax.regression._proportional_result import ProportionalMeans
 from pcjax.regression._strata import end_to_end
-from pcjax.results.base import nan_if_failed
 from pcjax.survival import fit_rates
+
+RATES = Declaration(
+    name="fit_proportional_rates",
+    takes="either",
+    frequency_weights=USES,
+    sampling_weights=USES,
+    late_entry=USES,
+    holes=USES,
+    time_off_risk=PER_TIME_AT_RISK,
+    deaths=AMONG_THE_LIVING,
+    clusters=USES,
+    event_types=TYPES_ADDED,
+    changing_covariates=USES,
+    costs=COUNTS_NOT_COSTS,
+    tied_events=USES,
+    totals_only=TOTALS_FROM_ZERO,
+    never_seen=ADD_NOTHING,
+)
+_UNBROKEN = refuses(
+    "Its weights for the dead need everyone to be followed from time 0 without a break. "
+    "Leave estimator= out, to compare rates among survivors."
+)
+_GHOSH_LIN = RATES.variant(
+    "fit_proportional_rates (estimator='ghosh_lin')",
+    "times",
+    late_entry=_UNBROKEN,
+    holes=_UNBROKEN,
+    time_off_risk=_UNBROKEN,
+    deaths=uses("The ratios are of the mean numbers of events, with none after death."),
+    totals_only=NEEDS_TIMES,
+)
 
 
 class _ByInterval(Regression):
@@ -140,19 +185,15 @@ def fit_proportional_rates(
     errors = Errors(se, draws, seed, strata, cluster)
     errors.check()
     check_choice("estimator", estimator, (None, "ghosh_lin"))
-    data = (
-        for_outcome(data, formula)
-        if isinstance(data, PanelData)
-        else for_outcome(EventData.of(data), formula)
-    )
-    if estimator and (isinstance(data, PanelData) or data.died is None):
-        raise ValueError(
+    if estimator and not (isinstance(data, EventData) and data.died is not None):
+        raise DataError(
             "estimator='ghosh_lin' needs event times with deaths. Read them with died=."
         )
     if not isinstance(basis, ISpline):
         check_choice("basis", basis, ("step", "spline"))
-    valid = data.require_events() & data.valid
-    design, by_subject, by_row = model_matrix(data, formula, may_vary=True, extras=True)
+    declaration = _GHOSH_LIN if estimator else RATES
+    ready = prepare(declaration, data, formula=formula, extras=True, cluster=cluster)
+    data, by_subject, by_row = cast(PanelData | EventData, ready.data), ready.matrix, ready.by_row
     extras, xp = formula_extras(data, formula, may_vary=True), namespace(data, by_subject)
     changes = data.changes if isinstance(data, PanelData) and by_row is not None else None
     own, changes, strata_of = end_to_end(data.rows, changes or Changes.none(), extras, data.weights)
@@ -164,13 +205,9 @@ def fit_proportional_rates(
         return xp.concatenate([pad(values[:size], len(rows.time)), values[size:]])
 
     counted = xp.asarray(data.weights)[owners] * xp.append(own.mask, np.ones(len(changes.time)))
-    if by_row is None:
-        valid &= check_rank(design.names, by_subject, data.weights * data.observed)
-    else:
-        valid &= check_rank(design.names, by_row, counted)
     if by_row is not None or strata_of:
         matrix = xp.asarray(by_subject)[owners] if by_row is None else by_row
-        check_contrasts(design.names, matrix, counted, own, changes)
+        check_contrasts(ready.names, matrix, counted, own, changes)
     shared: dict[str, PyTree] = {"visits": rows, "weights": rows.pad(data.weights)}
     if by_row is None and isinstance(data, PanelData):
         shared |= {"covariates": rows.pad(by_subject)}
@@ -189,11 +226,10 @@ def fit_proportional_rates(
         )
     inputs: Regression
     if isinstance(data, EventData):
-        if estimator and not rows.whole:
+        if estimator and strata_of:
             raise DataError(
-                "Ghosh and Lin's weights for the dead need everyone to be followed from time 0 "
-                "without a break, and no strata(). Leave estimator= out, to compare rates among "
-                "survivors."
+                "Ghosh and Lin's weights for the dead take no strata(). Leave estimator= out, to "
+                "compare rates among survivors."
             )
         died = rows.pad(data.died) if estimator and data.died is not None else None
         inputs = _AtEvents(model=None, died=died, keep_dead=bool(estimator), **shared)
@@ -204,5 +240,4 @@ def fit_proportional_rates(
             "likelihood",
             (Regression if by_row is None else _ByInterval)(model=model, **shared),
         )
-    result = regress(ProportionalRates, name, data, design, inputs, errors, extras, strata_of)
-    return nan_if_failed(result, valid)
+    return regress(ProportionalRates, name, ready, inputs, errors, extras, strata_of)

@@ -87,7 +87,7 @@ def small_strata_as_clusters(
     """
     if extras.stratum is None:
         return clusters
-    weights, known = data.weights * data.observed, is_concrete(data)
+    weights, known = data.frequencies * data.observed, is_concrete(data)
     xp, stratum = namespace(data), cluster_codes(extras.stratum)
     strata = cluster_count(weights, stratum) if known else extras.strata
     most_units = strata * np.clip(strata, *_SMALL_STRATUM)

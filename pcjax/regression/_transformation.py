@@ -9,16 +9,25 @@ import jax
 import numpy as np
 
 from pcjax._compiling.staging import Recognised, elementwise
+from pcjax._core.declarations import (
+    NEEDS_TIMES,
+    NEEDS_TOTALS,
+    ONLY_AT_VISITS,
+    TYPES_ADDED,
+    USES,
+    Declaration,
+    uses,
+)
 from pcjax._core.errors import DataError, check_choice, warn
-from pcjax._core.limits import check_limit, warn_if_long
+from pcjax._core.limits import check_limit, warn_if_few, warn_if_long
 from pcjax._core.tree import is_concrete, to_host
 from pcjax._core.types import Array, Flag, PyTree
 from pcjax._numerics.arrays import pad
 from pcjax._numerics.clusters import cluster_df
 from pcjax._numerics.linalg import standard_errors
+from pcjax._preparing import Prepared, prepare
 from pcjax.basis import StepCurve
 from pcjax.data import PanelData
-from pcjax.formula import check_rank, for_outcome, model_matrix
 from pcjax.inference import (
     Coefficients,
     check_bounded,
@@ -29,7 +38,7 @@ from pcjax.regression._links import Link
 from pcjax.regression._stages import Inputs, Parameters
 from pcjax.regression._transformation_fit import fit_stages, fit_with_few_deaths
 from pcjax.regression._transformation_result import TransformationModel
-from pcjax.results.base import check_converged, nan_if_failed
+from pcjax.results.base import check_converged
 from pcjax.solvers import Status
 from pcjax.survival import Lifetimes
 
@@ -37,6 +46,26 @@ History: TypeAlias = str | float | Callable[[Array], Array] | None
 _FEW_SUBJECTS, _FEW_FOR_HISTORY = 200, 1000
 
 _STEPS_PER_PAIR = 700  # of a subject and a time, over all the iterations
+
+
+_TRANSFORMATION = Declaration(
+    name="fit_transformation",
+    takes="visits",
+    frequency_weights=USES,
+    sampling_weights=USES,
+    late_entry=NEEDS_TOTALS,
+    holes=NEEDS_TOTALS,
+    time_off_risk=ONLY_AT_VISITS,
+    deaths=uses("This is of the events so far among the living, with deaths modelled too."),
+    clusters=USES,
+    event_types=TYPES_ADDED,
+    changing_covariates=USES,
+    costs=ONLY_AT_VISITS,
+    tied_events=USES,
+    totals_only=NEEDS_TIMES,
+    never_seen=USES,
+)
+_ADDITIVE = _TRANSFORMATION.variant("fit_additive", event_types=USES)
 
 
 def _count(past_visits: Array) -> Array:
@@ -61,18 +90,13 @@ def _history(history: History) -> tuple[Callable | None, Array | None, tuple[str
 
 
 def _fit_model(
-    data: PanelData,
-    formula: str | Sequence[str],
+    ready: Prepared[PanelData],
     link: Link,
     history: History | Sequence[History],
     weight: Callable | None,
     by_type: bool,
-    cluster: str | None,
 ) -> TransformationModel:
-    valid = data.require_events() & data.valid
-    design, by_subject, by_visit = model_matrix(data, formula, may_vary=True)
-    for visits in data.visits_by_type:
-        visits.require_whole("This model")
+    data, by_subject, by_visit, codes = ready.data, ready.matrix, ready.by_row, ready.clusters
     if by_visit is not None and data.changes is not None:
         by_visit, between = by_visit[: len(data.visits.time)], by_visit[len(data.visits.time) :]
         if is_concrete(between) and (between != by_visit[data.changes.visit]).any():
@@ -80,10 +104,7 @@ def _fit_model(
                 "A covariate changes in rows that are no visit. This model reads it at visits "
                 "only; fit_proportional_rates uses those rows too."
             )
-    if by_visit is None:
-        valid &= check_rank(design.names, by_subject, data.weights * (data.followup > 0))
-    else:
-        valid &= check_rank(design.names, by_visit, data.weights[data.visits.subject])
+
     listed: list[PyTree] = (
         list(history) if isinstance(history, list | tuple) else [history] * len(data.visits_by_type)
     )
@@ -93,14 +114,13 @@ def _fit_model(
             "A list for history needs 'total' or a window's width for each event type."
         )
     function, history_names = functions[0], labels[0]
-    names = design.names + history_names
+    names = ready.names + history_names
     if by_type:
         names = tuple(f"{kind}:{name}" for kind in data.event_types for name in names)
     check_limit("model columns", len(names), "Use fewer terms.")
     types = tuple(visits.padded for visits in data.visits_by_type)
     has_deaths = data.died is not None and (not is_concrete(data.died) or np.any(data.died))
     lives = Lifetimes.of_panel(data) if has_deaths else None
-    codes = data.clusters(cluster)
     slots = np.zeros(0, int) if lives is None else lives.event_slots()
     # Under a trace there is no second attempt.
     pieces = pieces_for(len(slots), data.n_subjects, 9 if is_concrete(data) else 33)
@@ -136,10 +156,12 @@ def _fit_model(
         # The subjects' hazards of death are very far apart.
         inputs = inputs._replace(pieces=pieces_for(len(slots), data.n_subjects, 4 * inputs.pieces))
         fit = to_host(fit_stages(inputs))
-    valid &= fit["covered"]
     if is_concrete(fit):
-        _review(fit, design.names, names, bool(history_names))
-        _warn_if_few(float(data.weights.sum()), bool(history_names))
+        _review(fit, ready.names, names, bool(history_names))
+        subjects = data.frequencies.sum()
+        if history_names and subjects >= _FEW_SUBJECTS:
+            warn_if_few(subjects, _FEW_FOR_HISTORY, "subjects for the history term")
+        warn_if_few(subjects, _FEW_SUBJECTS)
 
     def stage(name: str, terms: tuple[str, ...], converged: Flag) -> dict:
         coef, cov = getattr(fit["coef"], name), getattr(fit["cov"], name)
@@ -158,28 +180,15 @@ def _fit_model(
         **stage("mean", names, converged.death & converged.visit & converged.mean),
         link=link.name,
         event_types=data.event_types,
-        death_model=Coefficients(**stage("death", design.names, converged.death))
+        death_model=Coefficients(**stage("death", ready.names, converged.death))
         if has_deaths
         else None,
-        visit_model=Coefficients(**stage("visit", design.names, converged.visit)),
+        visit_model=Coefficients(**stage("visit", ready.names, converged.visit)),
         visit_dispersion=fit["dispersion"][0],
         _baselines=tuple(map(StepCurve.trimmed, fit["baselines"], data.visits_by_type)),
         _linearised=Linearised(inputs, *fit["linearised"]),
     )
-    return nan_if_failed(result, valid, *bounded)
-
-
-def _warn_if_few(subjects: float, has_history: bool) -> None:
-    if subjects < _FEW_SUBJECTS:
-        warn(
-            f"With fewer than {_FEW_SUBJECTS} subjects this model's standard errors run small, "
-            "so do not lean on a borderline p-value."
-        )
-    elif has_history and subjects < _FEW_FOR_HISTORY:
-        warn(
-            f"With fewer than {_FEW_FOR_HISTORY} subjects the history term's standard error "
-            "runs small, so do not lean on a borderline p-value for it."
-        )
+    return ready.finish(result, fit["covered"], *bounded)
 
 
 def _review(
@@ -245,10 +254,9 @@ def fit_transformation(
     >>> fit_transformation(data, "z").names
     ('z', 'history')
     """
-    PanelData.check(data)
-    data = for_outcome(data, formula)
-    data = data.with_visits(data.visits)
-    return _fit_model(data, formula, Link(link, exponent), history, weight, False, cluster)
+    ready = prepare(_TRANSFORMATION, data, formula=formula, cluster=cluster)
+    ready = ready._replace(data=ready.data.with_visits(ready.data.visits))
+    return _fit_model(ready, Link(link, exponent), history, weight, False)
 
 
 def fit_additive(
@@ -280,9 +288,6 @@ def fit_additive(
     >>> fit_additive(pcjax.datasets.epilepsy(), "age", history=None).names
     ('age',)
     """
-    PanelData.check(data)
-    data = for_outcome(data, formula)
     check_choice("coefficients", coefficients, ("common", "by_type"))
-    return _fit_model(
-        data, formula, Link("log", None), history, weight, coefficients == "by_type", cluster
-    )
+    ready = prepare(_ADDITIVE, data, formula=formula, cluster=cluster)
+    return _fit_model(ready, Link("log", None), history, weight, coefficients == "by_type")

@@ -8,6 +8,7 @@ from pcjax._core.types import Array, ArrayLike, Seed
 from pcjax.basis import StepCurve
 from pcjax.inference import Coefficients
 from pcjax.regression._goodness_of_fit import Linearised, ResidualTest, residual_test
+from pcjax.results.base import warn_if_past
 
 
 class TransformationModel(Coefficients):
@@ -42,7 +43,9 @@ class TransformationModel(Coefficients):
                 f"Each type has its own baseline. Give event_type=, one of {self.event_types}."
             )
         name = find_name(event_type or self.event_types[0], self.event_types, "event type")
-        return self._baselines[self.event_types.index(name)](t)
+        baseline = self._baselines[self.event_types.index(name)]
+        warn_if_past(t, baseline.upper)
+        return baseline(t)
 
     def goodness_of_fit(
         self, *, draws: int = 1000, seed: Seed = 0, points: int | None = None
@@ -67,6 +70,8 @@ class TransformationModel(Coefficients):
         return residual_test(self._linearised, self.converged, draws, seed, points)
 
     def _heading(self) -> str:
+        if self.link == "log":
+            return "Additive model: coefficients are differences in the mean count"
         return f"Mean model ({self.link} link)"
 
     def _tables(self) -> dict[str, pd.DataFrame]:

@@ -3,7 +3,7 @@
 import functools
 import importlib
 from collections.abc import Mapping, Sequence
-from typing import TypeVar
+from typing import Self, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,9 +12,10 @@ import pandas as pd
 from pcjax._core.errors import ConvergenceWarning, warn
 from pcjax._core.failure import nan_unless
 from pcjax._core.files import FilePath
+from pcjax._core.limits import TIE
 from pcjax._core.terminal import printable
-from pcjax._core.tree import Tree, field_names, is_concrete
-from pcjax._core.types import Array, ArrayLike, Axes, Flag
+from pcjax._core.tree import Tree, field_names, is_concrete, transient
+from pcjax._core.types import Array, ArrayLike, Axes, Flag, Scalar
 from pcjax.results.notebook import html_tables
 
 T = TypeVar("T", bound="Result")
@@ -23,6 +24,12 @@ D = TypeVar("D")
 
 class Result(Tree):
     """The base of every fit and test."""
+
+    # What it estimates, where the data leave that in doubt. They are printed and saved with it.
+    _notes: tuple[str, ...] = transient(())
+
+    def _noting(self, notes: Sequence[str]) -> Self:
+        return self._replace(_notes=tuple(dict.fromkeys((*notes, *self._notes)))) if notes else self
 
     def summary(self) -> pd.DataFrame:
         """The result as a data frame."""
@@ -44,6 +51,10 @@ class Result(Tree):
         failed = "" if getattr(self, "converged", True) else "  [DID NOT CONVERGE]"
         return {f"{self._heading()}{failed}": self.summary()}
 
+    def _shown(self) -> dict[str, pd.DataFrame]:
+        notes = "\n".join(f"Note: {note}" for note in self._notes)
+        return self._tables() | ({notes: pd.DataFrame()} if notes else {})
+
     def __repr__(self) -> str:
         if not (is_concrete(self) and self._is_single()):
             return Tree.__repr__(self)
@@ -51,12 +62,12 @@ class Result(Tree):
             f"{heading}\n{table.to_string(float_format='{:.6g}'.format, na_rep='')}"
             if len(table)
             else heading
-            for heading, table in self._tables().items()
+            for heading, table in self._shown().items()
         )
         return printable("\n\n".join(parts))
 
     def _repr_html_(self) -> str | None:
-        return html_tables(self._tables()) if is_concrete(self) and self._is_single() else None
+        return html_tables(self._shown()) if is_concrete(self) and self._is_single() else None
 
 
 def nan_if_failed(result: T, *valid: Flag) -> T:
@@ -97,3 +108,14 @@ def kept_data(kept: D | None) -> D:
             "Fit again."
         )
     return kept
+
+
+def warn_if_past(t: ArrayLike, end: Scalar | None) -> None:
+    """For a curve that is only held flat after the `end` of its data."""
+    if end is not None and is_concrete(t, end):
+        latest = np.nanmax(np.asarray(t, float), initial=0)
+        if np.ndim(end) == 0 and latest > end * (1 + TIE):
+            warn(
+                f"The data end at time {end:g}, so they say nothing about {latest:g}. The curve is "
+                "only held flat after that. To look ahead, use fit_process."
+            )

@@ -1,7 +1,7 @@
 """Several results of one kind."""
 
-from collections.abc import Iterator, Mapping
-from typing import TypeVar
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Self, TypeVar
 
 import pandas as pd
 
@@ -36,6 +36,12 @@ class Results(Result, Mapping[Label, R]):
             if label in known:
                 return self.members[known.index(label)]
         raise KeyError(f"No {self.name} {label!r}. {suggestion(label, self.labels)}")
+
+    def _noting(self, notes: Sequence[str]) -> Self:
+        if not notes:
+            return self
+        members = tuple(m._noting(notes) if isinstance(m, Result) else m for m in self.members)
+        return super()._noting(notes)._replace(members=members)
 
     def __iter__(self) -> Iterator[Label]:
         return iter(self.labels)

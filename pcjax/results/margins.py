@@ -12,6 +12,8 @@ ALTERNATIVES = ("two-sided", "less", "greater")
 
 def log_margin(margin: Scalar, alternative: str) -> Array:
     check_choice("alternative", alternative, ALTERNATIVES)
+    if np.ndim(margin):
+        raise ValueError("margin must be one number. For equivalence, test each of the two.")
     xp = namespace(margin)
     message = f"margin is the ratio under the null, so it must be positive, not {margin!r}."
     require((margin > 0) & (margin < np.inf), message, ValueError)

@@ -5,10 +5,19 @@ from typing import overload
 import jax.numpy as jnp
 
 from pcjax._compiling.kernels import kernel
+from pcjax._core.declarations import (
+    FIXED_COVARIATES,
+    ONLY_AT_VISITS,
+    TOTALS_FROM_ZERO,
+    TYPES_ADDED,
+    USES,
+    Declaration,
+)
 from pcjax._core.errors import warn
 from pcjax._core.tree import is_concrete, static, to_host
 from pcjax._core.types import Array
 from pcjax._numerics.linalg import eliminate, unit_diagonal
+from pcjax._preparing import prepare
 from pcjax.basis import ISpline, SplineCurve
 from pcjax.data import PanelData, Visits
 from pcjax.inference import covariance, linearize
@@ -20,6 +29,25 @@ from pcjax.reverse._moments import reverse_moments
 from pcjax.solvers import nonnegative_qp
 
 _FEW = 100
+
+
+REVERSE_MEAN = Declaration(
+    name="fit_reverse_mean",
+    takes="visits",
+    frequency_weights=USES,
+    sampling_weights=USES,
+    late_entry=USES,
+    holes=USES,
+    time_off_risk=ONLY_AT_VISITS,
+    deaths=USES,
+    clusters=USES,
+    event_types=TYPES_ADDED,
+    changing_covariates=FIXED_COVARIATES,
+    costs=ONLY_AT_VISITS,
+    tied_events=USES,
+    totals_only=TOTALS_FROM_ZERO,
+    never_seen=USES,
+)
 
 
 class ReverseMeanFit(CurveFit):
@@ -121,7 +149,7 @@ def fit_reverse_mean(
     >>> round(float(fit_reverse_mean(data)(4.0)))
     4
     """
-    PanelData.check(data)
+    ready = prepare(REVERSE_MEAN, data, needs_events=False)
 
     def fit_one(part: PanelData) -> ReverseMeanFit:
         deaths, placed = Deaths.of(part, basis, tail)
@@ -130,8 +158,7 @@ def fit_reverse_mean(
         fit, identified = to_host(_fit(placed, part.visits.padded, deaths, codes))
         if is_concrete(fit):
             deaths.review(deaths.lives.weights, "the subjects")
-            if (n := part.weights @ part.observed) < _FEW:
-                warn(f"With only {n:g} subjects, the reverse mean's intervals cover too seldom.")
+            ready.warn_if_few(_FEW, part)
             if not identified or fit.identified_until < 0.8 * deaths.end:
                 warn(
                     "The curve is not identified everywhere: no death comes after "
@@ -141,4 +168,4 @@ def fit_reverse_mean(
         check_converged(fit.converged, "The reverse mean fit", "Use fewer knots.")
         return nan_if_failed(fit, part.valid)
 
-    return data.by_group(by, fit_one, independent=cluster is None)
+    return ready.data.by_group(by, fit_one, independent=cluster is None)._noting(ready.notes)

@@ -2,9 +2,21 @@
 
 from collections.abc import Sequence
 
+from pcjax._core.declarations import (
+    ADD_NOTHING,
+    uses,
+)
+from pcjax._preparing import prepare
 from pcjax.basis import ISpline
 from pcjax.data import PanelData
 from pcjax.regression import ProportionalMeans, fit_proportional_means
+from pcjax.reverse._fit import REVERSE_MEAN
+
+_REGRESSION = REVERSE_MEAN.variant(
+    "fit_reverse_means",
+    deaths=uses("This is of those who died, in time before their deaths."),
+    never_seen=ADD_NOTHING,
+)
 
 
 def fit_reverse_means(
@@ -35,5 +47,6 @@ def fit_reverse_means(
     >>> fit_reverse_means(data, "group").names
     ('group',)
     """
-    PanelData.check(data)
-    return fit_proportional_means(data.before_death(), formula, basis=basis, cluster=cluster)
+    ready = prepare(_REGRESSION, data, outcome=formula)
+    dead = ready.data.before_death()
+    return ready.finish(fit_proportional_means(dead, formula, basis=basis, cluster=cluster))

@@ -16,7 +16,8 @@ _FORECAST = (
     "past_events=_past_events totals=_totals costs=_costs"
 )
 _RATIO_TEST = f"{_TEST} by groups alternative margin ratios pvalues"
-_SUBJECTS = "weights columns=_columns"
+_SUBJECTS = "weights weight_kind columns=_columns"
+_EVENTS = f"{_SUBJECTS} rows died cost event_types by_type=_by_type watch=_watch"
 _PROPORTIONAL = (
     f"{_COEFFICIENTS} loss basis se loglik params residual iterations failed_draws "
     "curve=_curve centre=_centre joint_cov=_joint_cov design=_design "
@@ -37,7 +38,10 @@ FORMS = {
     "spline_curve": ("basis.SplineCurve", "basis coef"),
     "power_curve": ("basis.PowerCurve", "coef upper"),
     "model_columns": ("formula.ModelColumns", "terms names levels moments"),
-    "column": ("data.Column", "values per_visit per_change levels text unusable varies doubtful"),
+    "column": (
+        "data.Column",
+        "values per_visit per_change levels text boolean unusable varies doubtful",
+    ),
     "visits": (
         "data.Visits",
         "time start count total subject mask last grid=distinct_times slot start_slot last_slot "
@@ -46,10 +50,11 @@ FORMS = {
     "panel_data": (
         "data.PanelData",
         f"{_SUBJECTS} followup died changes event_types types=visits_by_type summed=_summed "
-        "most_visits",
+        "most_visits totals_only",
     ),
+    "watch": ("data._watch.Watch", "rows at_risk_row"),
     "changes": ("data.Changes", "start time visit"),
-    "event_data": ("data.EventData", f"{_SUBJECTS} rows died cost event_types"),
+    "event_data": ("data.EventData", _EVENTS),
     "gap_data": (
         "data.GapData",
         f"{_SUBJECTS} gap event start subject mask followup in_order=_in_order",
@@ -68,7 +73,10 @@ FORMS = {
         f"{_CURVE_FIT} loss basis loglik params residual iterations params_stderr "
         "log_factorials=_log_factorials",
     ),
-    "event_mean": ("events.EventMean", "curve variance survival end converged error_df"),
+    "event_mean": (
+        "events.EventMean",
+        "curve variance survival end converged error_df clock=_clock",
+    ),
     "event_means": ("events.EventMeans", "name labels members independent=_independent"),
     "onset": ("current_status.OnsetDistribution", _CURVE_FIT),
     "reverse_mean": ("reverse.ReverseMeanFit", f"{_CURVE_FIT} tail leftover identified_until"),
@@ -81,12 +89,12 @@ FORMS = {
         f"{_TEST} by groups ratio pvalues adjusted_pvalues z dispersion permutations "
         "limits=_saved_limits log_cov=_log_cov margin alternative",
     ),
-    "cost_mean": ("events.CostMean", "curve variance survival end converged error_df"),
+    "cost_mean": ("events.CostMean", "curve variance survival end converged error_df clock=_clock"),
     "baseline": ("processes.Baseline", "shape oldest spline"),
     "process": (
         "processes.ProcessFit",
         f"{_COEFFICIENTS} se loglik events baseline=_baseline design=_design "
-        "log_average=_log_average log_rate=_log_rate pivot_df=_pivot_df",
+        "log_average=_log_average log_rate=_log_rate pivot_df=_pivot_df at_centre=_at_centre",
     ),
     "forecast": ("processes.Forecast", _FORECAST),
     "backtest": ("processes.Backtest", f"{_FORECAST} observed"),
@@ -112,7 +120,7 @@ FORMS = {
         "by groups reduction subjects medians shares differences converged",
     ),
     "event_order": ("regression.EventOrderModel", f"{_COEFFICIENTS} clock"),
-    "first_events": ("data.FirstEvents", f"{_SUBJECTS} rows died cost event_types"),
+    "first_events": ("data.FirstEvents", _EVENTS),
     "strata": ("regression.Strata", "columns length seen"),
     "pairwise_tests": (
         "comparison.PairwiseTests",
@@ -169,4 +177,5 @@ def kind_of(value: object) -> str | None:
 
 def attributes(kind: str) -> dict[str, str]:
     """The attribute behind each stored field."""
-    return {field.partition("=")[0]: field.rpartition("=")[2] for field in FORMS[kind][1].split()}
+    fields = FORMS[kind][1].split() + ["notes=_notes"] * hasattr(class_of(kind), "_notes")
+    return {field.partition("=")[0]: field.rpartition("=")[2] for field in fields}

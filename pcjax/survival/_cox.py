@@ -8,6 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from pcjax._compiling.kernels import kernel
+from pcjax._core.declarations import (
+    AMONG_THE_LIVING,
+    FIXED_COVARIATES,
+    NEEDS_TIMES,
+    NEEDS_TOTALS,
+    ONLY_AT_VISITS,
+    USES,
+    Declaration,
+)
 from pcjax._core.errors import DataError, check_choice
 from pcjax._core.failure import require
 from pcjax._core.tree import is_concrete, namespace, static, to_host
@@ -16,9 +25,10 @@ from pcjax._numerics.arrays import pad, slot_of
 from pcjax._numerics.clusters import cluster_codes, cluster_df
 from pcjax._numerics.linalg import inverse, standard_errors
 from pcjax._numerics.running import running_sum
+from pcjax._preparing import prepare
 from pcjax.basis import StepCurve
 from pcjax.data import PanelData, Visits
-from pcjax.formula import check_rank, for_outcome, model_matrix
+from pcjax.formula import check_rank
 from pcjax.inference import Coefficients, Scaling, check_bounded, covariance, linearize, unbounded
 from pcjax.results.base import check_converged, nan_if_failed
 from pcjax.solvers import Solution
@@ -156,6 +166,25 @@ def _visit_rate(
     return _fit(stratum, visits.distinct_times, weights, covariates, visits.last > 0, cluster)
 
 
+_VISITS = Declaration(
+    name="visit_rate",
+    takes="visits",
+    frequency_weights=USES,
+    sampling_weights=USES,
+    late_entry=NEEDS_TOTALS,
+    holes=NEEDS_TOTALS,
+    time_off_risk=ONLY_AT_VISITS,
+    deaths=AMONG_THE_LIVING,
+    clusters=USES,
+    event_types=USES,
+    changing_covariates=FIXED_COVARIATES,
+    costs=ONLY_AT_VISITS,
+    tied_events=USES,
+    totals_only=NEEDS_TIMES,
+    never_seen=USES,
+)
+
+
 def visit_rate(
     data: PanelData, formula: str | Sequence[str], *, cluster: str | None = None
 ) -> RateModel:
@@ -173,15 +202,9 @@ def visit_rate(
     >>> visit_rate(pcjax.datasets.bladder(), "number").names
     ('number',)
     """
-    PanelData.check(data)
-    data = for_outcome(data, formula)
-    data.visits.require_whole("The model for visits")
-    design, matrix, _ = model_matrix(data, formula)
-    valid = check_rank(design.names, matrix, data.weights)
+    ready = prepare(_VISITS, data, formula=formula, cluster=cluster, needs_events=False)
+    data, matrix, codes = ready.data, ready.matrix, ready.clusters
     weights, rows, followup = map(data.pad, (data.weights, matrix, data.followup))
-    codes = data.clusters(cluster)
     codes = None if codes is None else data.pad(codes)
     fitted = _visit_rate(data.visits.padded, weights, rows, followup, codes)
-    return nan_if_failed(
-        _result("visits", design.names, len(data.visits.distinct_times), fitted), valid
-    )
+    return ready.finish(_result("visits", ready.names, len(data.visits.distinct_times), fitted))

@@ -10,14 +10,14 @@ import pandas as pd
 from jax import lax
 
 from pcjax._compiling.kernels import kernel
-from pcjax._core.tree import namespace, to_host
+from pcjax._core.tree import is_concrete, namespace, to_host
 from pcjax._core.types import Array, ArrayLike, Axes
 from pcjax._numerics.arrays import divide, safe_sqrt
 from pcjax._numerics.distributions import normal_critical
 from pcjax._numerics.platforms import by_platform
 from pcjax._numerics.running import running_sum
 from pcjax.basis import StepCurve
-from pcjax.results.base import Result, as_frame, draw, nan_if_failed
+from pcjax.results.base import Result, as_frame, draw, nan_if_failed, warn_if_past
 from pcjax.results.estimates import Estimates, curve_times, time_names
 from pcjax.survival._risk_sets import Lifetimes, warn_if_misaligned
 
@@ -43,6 +43,8 @@ class SurvivalCurve(Result):
     hazard_variance: Array
 
     def _at(self, values: Array, t: ArrayLike) -> Array:
+        if is_concrete(self) and self._is_single() and self.survival[-1] > 0:
+            warn_if_past(t, self.times[-1])
         return StepCurve(times=self.times, values=values)(t)
 
     def _is_single(self) -> bool:

@@ -7,6 +7,13 @@ import jax
 import numpy as np
 import pandas as pd
 
+from pcjax._core.corrections import corrected
+from pcjax._core.declarations import (
+    INDEPENDENT_SUBJECTS,
+    USES,
+    refuses,
+    uses,
+)
 from pcjax._core.errors import DataError, check_choice, warn
 from pcjax._core.failure import require
 from pcjax._core.limits import TIE, check_count
@@ -14,13 +21,14 @@ from pcjax._core.names import Label, as_label, find_name
 from pcjax._core.tree import is_concrete, namespace, static, to_host, transient
 from pcjax._core.types import Array, Axes, Flag, Scalar, Seed
 from pcjax._numerics.arrays import as_key
+from pcjax.data import EventData, time_off_risk_per_event, times_by_subject
 from pcjax.results.base import Result, check_converged, draw, nan_if_failed
 from pcjax.results.estimates import Estimates, only_variances
 from pcjax.results.margins import hypothesis
 from pcjax.trials._imputing import Dropouts, impute
 from pcjax.trials._rates import warn_as_the_table_would
 from pcjax.trials._tests import RatioTest, tested
-from pcjax.trials._totals import Counts, Formula, Trial, as_trial
+from pcjax.trials._totals import RATE_TABLE, Counts, Formula, Trial, as_trial
 
 # Whether the reference's rate holds before leaving, and after.
 ASSUMPTIONS = {
@@ -29,6 +37,18 @@ ASSUMPTIONS = {
     "copy_reference": (True, True),
 }
 _MOSTLY_IMPUTED = 0.5  # of the planned time
+
+
+_IMPUTED = RATE_TABLE.variant(
+    "impute_dropouts",
+    frequency_weights=refuses(
+        "Each subject is imputed on its own, so this needs weights of 0 or 1. Repeat the rows."
+    ),
+    sampling_weights=refuses("Rubin's rules rest on the model's errors. Use event_rates."),
+    deaths=uses("Nothing is imputed after a death, so this is among the living."),
+    clusters=INDEPENDENT_SUBJECTS,
+    never_seen=USES,
+)
 
 
 class TippingPoint(Result):
@@ -165,12 +185,10 @@ class ImputedRates(RatioTest):
 
 def _time_left(trial: Trial, planned: Scalar | str) -> tuple[Array, Array]:
     """After the last time at which events were known. The dead have none."""
-    data, xp = trial.data, namespace(trial.data, planned)
-    if isinstance(planned, str) and data.column(planned).text:
-        raise DataError(f"Column {planned!r} is text. planned= needs times since entry.")
-    ends = data.column(planned).values if isinstance(planned, str) else xp.asarray(planned, float)
-    valid = require((ends > 0) & (ends < np.inf), "planned= must be a positive time for everyone.")
-    left = xp.where(ends > data.rows.last * (1 + TIE), ends - data.rows.last, 0)
+    data, (ends, valid) = trial.data, times_by_subject(trial.data, "planned", planned)
+    valid &= require((ends > 0) & (ends < np.inf), "planned= must be a positive time for everyone.")
+    known = data.followup if isinstance(data, EventData) else data.rows.last
+    left = namespace(ends, known).where(ends > known * (1 + TIE), ends - known, 0)
     return left * (1 if data.died is None else 1 - data.died), valid
 
 
@@ -249,13 +267,10 @@ def impute_dropouts(
     True
     """
     check_count("imputations", imputations, "draws", least=2)
-    trial = as_trial(data, by, adjust, reference)
+    corrected("impute_dropouts with a level of no events", (0, 4))
+    trial = as_trial(_IMPUTED, data, by, adjust, reference)
     totals, weights = trial.totals, trial.data.weights
-    valid = trial.valid & require(
-        (weights == 0) | (weights == 1),
-        "Each subject is imputed on its own, so this needs weights of 0 or 1. Repeat the rows.",
-    )
-    valid &= require(
+    valid = require(
         totals.by_cell(totals.events) > 0,
         "A group has no events, so there is no rate to impute from. Use mean_ratio.",
     )
@@ -266,7 +281,14 @@ def impute_dropouts(
     )
     # Those who were never seen add nothing to the fit, but all their planned time is imputed.
     totals, left = totals._replace(weights=totals.padded(weights)), totals.padded(left)
-    inputs = Dropouts(totals=totals, left=left, past_arm=past, future_arm=future, key=as_key(seed))
+    inputs = Dropouts(
+        totals=totals,
+        left=left,
+        past_arm=past,
+        future_arm=future,
+        off_risk=time_off_risk_per_event(trial.data),
+        key=as_key(seed),
+    )
     if (
         is_concrete(totals, left)
         and (share := totals.weights @ left / (totals.weights @ (left + totals.exposure)))
@@ -291,4 +313,4 @@ def impute_dropouts(
         _inputs=inputs,
         **tested(ratios, margin, alternative),
     )
-    return nan_if_failed(result, valid, has_ends)
+    return trial.ready.finish(result, valid, has_ends)

@@ -17,6 +17,7 @@ from pcjax.trials._negative_binomial import Model, against_first, log_ratios
 from pcjax.trials._totals import Totals
 
 _FARTHEST_DISPERSION = 5.0  # standard errors. Near 0, a normal law for its logarithm has no bound.
+_NO_RATE = 1e-6  # as a share of the mean rate
 _MOST_DF = 1e5
 
 
@@ -27,6 +28,7 @@ class Dropouts(Tree):
     left: Array
     past_arm: Array
     future_arm: Array
+    off_risk: Array | None  # the mean time off risk that an event brings
     key: Array
 
 
@@ -62,6 +64,11 @@ def impute(dropouts: Dropouts, multipliers: Array, imputations: int) -> Pooled:
     root = (axes * safe_sqrt(variances)) @ axes.T / scale[:, None]
     k, spread = fit.dispersion, jnp.sqrt(root[-1] @ root[-1])
 
+    # A level with no events has a rate of 0, whose logarithm has no normal law to draw from.
+    relative = jnp.exp(totals.covariates @ fit.coef[size:])
+    least = _NO_RATE * (totals.weights @ relative) / totals.weights.sum()
+    possible = (relative > least) & (totals.weights > 0)
+
     def completed(key: Array, multiplier: Array) -> tuple[Array, Array, Array]:
         for_parameters, for_frailties, for_counts = jax.random.split(key, 3)
         noise = root @ jax.random.normal(for_parameters, (len(root),))
@@ -69,17 +76,20 @@ def impute(dropouts: Dropouts, multipliers: Array, imputations: int) -> Pooled:
         dispersion = jnp.minimum(
             k * jnp.exp(divide(noise[-1], k)), k + _FARTHEST_DISPERSION * spread
         )
-        relative, rates = (
-            jnp.exp(totals.covariates @ coef[size:]),
-            jnp.exp(coef[:size]) * ~fit.empty,
-        )
-        past = totals.exposure * rates[dropouts.past_arm] * relative
+
+        def rate(arm: Array) -> Array:
+            return jnp.where(possible, jnp.exp(coef[arm] + totals.covariates @ coef[size:]), 0)
+
+        past = totals.exposure * rate(dropouts.past_arm)
         # The frailty, given the subject's events so far.
         prior = 1 / jnp.maximum(dispersion, 1e-10)
         frailty = gamma(for_frailties, prior + totals.events) / (prior + past)
-        future = dropouts.left * rates[dropouts.future_arm] * relative * multiplier[totals.cell]
-        events = totals.events + poisson(for_counts, frailty * future * (totals.weights > 0))
-        model = Model(totals._replace(events=events, exposure=totals.exposure + dropouts.left))
+        future = frailty * rate(dropouts.future_arm) * multiplier[totals.cell]
+        at_risk = dropouts.left
+        if dropouts.off_risk is not None:  # each unit of time at risk brings rate * that off risk
+            at_risk = at_risk / (1 + future * dropouts.off_risk)
+        events = totals.events + poisson(for_counts, future * at_risk)
+        model = Model(totals._replace(events=events, exposure=totals.exposure + at_risk))
         refit = model.fit()
         ratios = log_ratios(refit, model.covariance(refit, "model"), against_first(size))
         return *ratios, refit.converged

@@ -10,23 +10,27 @@ import pandas as pd
 from jax.scipy.special import gammaln
 
 from pcjax._compiling.kernels import kernel
+from pcjax._core.account import AS_GIVEN
 from pcjax._core.errors import DataError, check_choice, warn
-from pcjax._core.names import Label
+from pcjax._core.names import Label, fold
 from pcjax._core.tree import is_concrete, namespace, static, to_host
 from pcjax._core.types import Array, Scalar
 from pcjax._numerics.clusters import cluster_df
 from pcjax._numerics.linalg import standard_errors
+from pcjax.data import boolean_columns
 from pcjax.inference import unbounded
 from pcjax.losses import frailty_totals, xlogy
-from pcjax.results.base import as_frame, check_converged, nan_if_failed
+from pcjax.results.base import as_frame, check_converged
 from pcjax.results.estimates import Estimates
 from pcjax.results.margins import hypothesis
 from pcjax.trials._negative_binomial import ERRORS, Fit, Model, against_first, log_ratios
 from pcjax.trials._tests import RatioTest, tested
-from pcjax.trials._totals import Counts, Formula, Totals, Trial, as_trial
+from pcjax.trials._totals import RATE_TABLE, Counts, Formula, Totals, Trial, as_trial
 from pcjax.trials._warnings import warn_if_unreliable
 
 MODELS = ("negative_binomial", "poisson")
+_DAYS_IN_A_YEAR = 365.25
+_FEW_DAYS = 100  # a longest follow-up below this is more likely in weeks, months or years
 
 
 class EventRates(RatioTest):
@@ -142,25 +146,57 @@ def _fit(totals: Totals, profile: Array | None, poisson: bool, errors: str) -> _
 
 def _profile(trial: Trial, average: str) -> Array | None:
     """The scaled covariates at which rates are given."""
-    if average != "balanced" or trial.columns is None:
-        return None if average == "subjects" else np.zeros(len(trial.centre))
-    columns = trial.columns
+    columns, (centre, spread) = trial.ready.columns, trial.scaling
+    if average != "balanced" or columns is None:
+        return None if average == "subjects" else np.zeros(len(centre))
     factors = dict(columns.levels)
-    if any(len(term) > 1 and any(text in factors for text, _ in term) for term in columns.terms):
-        raise DataError("average='balanced' takes no interaction with a factor. Use 'means'.")
     shares = {f"{name}[T.{level}]": 1 / len(own) for name, own in factors.items() for level in own}
+    flags = {fold(name) for name in boolean_columns(trial.data)}
+    shares |= {name: 0.5 for name in columns.names if fold(name) in flags}
+    in_products = {text for term in columns.terms if len(term) > 1 for text, _ in term}
+    if any(text in factors or fold(text) in flags for text in in_products):
+        raise DataError("average='balanced' takes no interaction with a factor. Use 'means'.")
     at = np.array([shares.get(name, np.nan) for name in columns.names])
-    return namespace(trial.centre).where(
-        np.isnan(at), 0, (np.nan_to_num(at) - trial.centre) / trial.spread
+    return namespace(centre).where(np.isnan(at), 0, (np.nan_to_num(at) - centre) / spread)
+
+
+def _unlike_emmeans(trial: Trial, average: str) -> list[str]:
+    """emmeans transforms a covariate's mean, and takes one with two values as a factor."""
+    columns, data = trial.ready.columns, trial.data
+    if average == "subjects" or columns is None:
+        return []
+    plain = {fold(name): name for name in data.columns}
+    terms = []
+    for text in dict.fromkeys(text for term in columns.terms for text, _ in term):
+        column = data.column(plain[fold(text)]) if fold(text) in plain else None
+        two_valued = column is not None and len(column.levels or ()) == 2 and not column.boolean
+        if text not in dict(columns.levels) and (column is None or two_valued):
+            terms.append(text)
+    note = (
+        f"Rates are at the mean of {terms} over the subjects. emmeans would transform the mean "
+        "of a covariate, and give the two values of a 0/1 covariate equal weight, as C() does here."
     )
+    return [note] * bool(terms)
+
+
+def _warn_if_not_days(trial: Trial) -> None:
+    """The default `per` gives rates a year only if times are in days."""
+    reading, longest = trial.data.reading, trial.data.followup.max()
+    unit = AS_GIVEN if reading is None else reading.unit
+    if unit not in ("days", AS_GIVEN) or (unit == AS_GIVEN and longest < _FEW_DAYS):
+        warn(
+            f"Rates are per {_DAYS_IN_A_YEAR} units of time, which is a year only if times are in "
+            f"days, and the longest follow-up is {longest:g}. Give per=, such as per=1 for rates "
+            "in the data's own unit."
+        )
 
 
 def _review(trial: Trial, table: _Table, model: str, se: str) -> None:
     check_converged(table.fit.converged, "The negative binomial model", "Adjust for less.")
     if model != "poisson" and table.fit.dispersion == 0:
         warn("The dispersion is estimated as 0, so this is a Poisson model.")
-    if table.infinite.any() and trial.columns is not None:
-        names = [name for name, flag in zip(trial.columns.names, table.infinite) if flag]
+    if table.infinite.any():
+        names = [name for name, flag in zip(trial.ready.names, table.infinite) if flag]
         warn(f"A level of {names} has no events, so rates at the covariates' means are near 0.")
     own = None if se == "robust" else standard_errors(table.log_ratios[1])
     warn_if_unreliable(trial, own, table.robust_stderr)
@@ -179,7 +215,7 @@ def event_rates(
     by: str,
     adjust: Formula = None,
     *,
-    per: float = 365.25,
+    per: float = _DAYS_IN_A_YEAR,
     reference: Label | None = None,
     model: str = "negative_binomial",
     average: str = "subjects",
@@ -223,12 +259,15 @@ def event_rates(
     check_choice("se", se, ERRORS)
     if not 0 < per < np.inf:
         raise ValueError(f"per must be a length of time, not {per!r}.")
-    trial, se = as_trial(data, by, adjust, reference, cluster), se if cluster is None else "robust"
+    trial = as_trial(RATE_TABLE, data, by, adjust, reference, cluster)
+    se = se if trial.totals.cluster is None else "robust"
     totals, labels = trial.totals, trial.groups.labels
     in_units = totals._replace(exposure=totals.exposure / per)
     table = to_host(_fit(in_units, _profile(trial, average), model == "poisson", se))
     if is_concrete(table):
         _review(trial, table, model, se)
+        if per is _DAYS_IN_A_YEAR:  # the default itself, and not that number given on purpose
+            _warn_if_not_days(trial)
     estimates = functools.partial(
         Estimates,
         converged=table.fit.converged,
@@ -249,9 +288,9 @@ def event_rates(
         dispersion=table.fit.dispersion,
         dispersion_stderr=table.dispersion_stderr,
         loglik=table.loglik,
-        subjects=totals.by_cell(1.0),
+        subjects=totals.counted(1.0),
         events=totals.by_cell(totals.events),
         time_at_risk=totals.by_cell(totals.exposure),
         **tested(named("log_ratio", labels[1:], table.log_ratios), margin, alternative),
     )
-    return nan_if_failed(result, trial.valid)
+    return trial.ready.finish(result, notes=_unlike_emmeans(trial, average))

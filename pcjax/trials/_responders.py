@@ -3,6 +3,10 @@
 import numpy as np
 import pandas as pd
 
+from pcjax._core.declarations import (
+    INDEPENDENT_SUBJECTS,
+    refuses,
+)
 from pcjax._core.errors import DataError, check_probability, warn
 from pcjax._core.failure import require
 from pcjax._core.limits import TIE
@@ -11,10 +15,19 @@ from pcjax._core.tree import is_concrete, namespace, static
 from pcjax._core.types import Array, Axes, Flag, Scalar
 from pcjax._numerics.arrays import divide, weighted_quantile
 from pcjax._numerics.distributions import normal_critical
-from pcjax.results.base import Result, as_frame, nan_if_failed
+from pcjax.data import times_by_subject
+from pcjax.results.base import Result, as_frame
 from pcjax.results.estimates import USUAL_LEVEL, Estimates, joined
-from pcjax.trials._totals import Counts, as_trial
+from pcjax.trials._totals import RATE_TABLE, Counts, as_trial
 from pcjax.trials._warnings import followup_differs
+
+_RESPONDERS = RATE_TABLE.variant(
+    "responders",
+    sampling_weights=refuses(
+        "Its intervals count subjects. Use event_rates, adjusted for baseline."
+    ),
+    clusters=INDEPENDENT_SUBJECTS,
+)
 
 
 class Responders(Result):
@@ -113,19 +126,19 @@ def responders(
     [0.0, -26.3]
     """
     check_probability("reduction", reduction - TIE)
-    trial = as_trial(data, by, None, reference)
+    trial = as_trial(_RESPONDERS, data, by, None, reference)
     data, totals, labels, xp = (
         trial.data,
         trial.totals,
         trial.groups.labels,
         namespace(trial.data, period),
     )
-    if any(isinstance(name, str) and data.column(name).text for name in (baseline, period)):
+    if data.column(baseline).text:
         raise DataError("baseline= and period= need columns of numbers.")
-    length = data.column(period).values if isinstance(period, str) else period
+    length, has_period = times_by_subject(data, "period", period)
     before = divide(data.column(baseline).values, length)
     good = (before > 0) | (data.weights * data.observed == 0)
-    valid = trial.valid & require(
+    valid = require(
         good,
         lambda: (
             f"The baseline rate of {data.describe(good.argmin())} is not positive, so it has no "
@@ -186,4 +199,4 @@ def responders(
             "difference", share[1:] - share[0], xp.diag(variance[1:]) + variance[0]
         )._with_interval(around_difference),
     )
-    return nan_if_failed(result, valid)
+    return trial.ready.finish(result, valid, has_period)

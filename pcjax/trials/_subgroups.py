@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 
 from pcjax._compiling.kernels import kernel, one_off
+from pcjax._core.corrections import corrected
 from pcjax._core.errors import DataError, check_choice, held_warnings, warn
+from pcjax._core.limits import warn_if_few
 from pcjax._core.names import Label, find_name
 from pcjax._core.tree import is_concrete, namespace, static, to_host
 from pcjax._core.types import Array, Axes, Flag, PyTree
@@ -18,17 +20,26 @@ from pcjax._numerics.distributions import chi2_sf
 from pcjax._numerics.linalg import inverse
 from pcjax.data import Groups
 from pcjax.ratio import mean_ratio
-from pcjax.results.base import Result, check_converged, draw, nan_if_failed
+from pcjax.results.base import Result, check_converged, draw
 from pcjax.results.by_label import Results
 from pcjax.results.estimates import Estimates, joined
 from pcjax.results.hypothesis import HypothesisTest
 from pcjax.trials._negative_binomial import ERRORS, Model, against_first, log_ratios
 from pcjax.trials._rates import warn_as_the_table_would
-from pcjax.trials._totals import Counts, Formula, Totals, Trial, as_trial
+from pcjax.trials._totals import RATE_TABLE, Counts, Formula, Totals, Trial, as_trial
 
 _EVERYONE = "All subjects"
-_FEW_EVENTS = 3
+_FEW_EVENTS, _FEW_FOR_ROBUST = 3, 10  # events, and subjects, in one group at one level
 _ABSORBED = 1e-9  # what is left of a scaled covariate that the factor determines
+
+
+_SUBGROUPS = RATE_TABLE.variant("subgroups")
+
+
+def _note(subjects: Array, events: Array) -> str:
+    if not subjects.all():
+        return "no subjects in one group"
+    return "" if events.all() else "no events" + " in one group" * bool(events.any())
 
 
 class Subgroups(Result):
@@ -82,9 +93,7 @@ class Subgroups(Result):
                     "reference_events": events[i, 0],
                     **dict(zip(("ratio", "lower", "upper"), ratios[:, i, j])),
                     "interaction_pvalue": pvalue,
-                    "note": ""
-                    if events[i, 0] and events[i, j + 1]
-                    else "no events" + " in one group" * bool(events[i, 0] + events[i, j + 1]),
+                    "note": _note(subjects[i, [0, j + 1]], events[i, [0, j + 1]]),
                 }
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis(
             ["factor", "level", self.by]
@@ -112,7 +121,14 @@ def _one_model(totals: Totals, arms: int, errors: str) -> tuple[Array, Array, Ar
     )
     fit = model.fit()
     contrasts = jnp.kron(jnp.eye(levels), against_first(arms))
-    return *log_ratios(fit, model.covariance(fit, errors), contrasts), fit.converged
+    value, cov = log_ratios(fit, model.covariance(fit, errors), contrasts)
+    subjects = totals.counted(1.0)
+    if errors == "robust":
+        # A cell's own fit takes up its few residuals, down to no variance at all for one subject.
+        few = jnp.repeat(subjects.reshape(levels, arms).min(1) < _FEW_FOR_ROBUST, arms - 1)
+        by_model = log_ratios(fit, model.covariance(fit, "model"), contrasts)[1]
+        cov = jnp.where(few | few[:, None], by_model * (few & few[:, None]), cov)
+    return jnp.where((contrasts != 0) @ (subjects == 0), jnp.nan, value), cov, fit.converged
 
 
 @kernel("others")
@@ -147,7 +163,7 @@ class _Analysis(NamedTuple):
         own = data._replace(weights=data.weights * inside)
         if is_concrete(own) and not (
             own.weights @ own.events_by_subject()
-            and all(part.weights.sum() > 1 for part in own.split(groups))
+            and all(part.frequencies @ part.observed > 1 for part in own.split(groups))
         ):
             return missing
         return mean_ratio(own, groups.name, permutations=0, **self.options).estimates()
@@ -191,6 +207,7 @@ def subgroups(
     method: str = "event_rates",
     reference: Label | None = None,
     se: str = "model",
+    cluster: str | None = None,
 ) -> Subgroups:
     """The ratio of the groups' rates at each level of each factor, with tests of interaction.
 
@@ -206,6 +223,7 @@ def subgroups(
             with the groups; or "mean_ratio", for that method in each subgroup.
         reference: The group to compare with. By default the first.
         se: For "event_rates", as there.
+        cluster: The column of clusters. The errors are then robust ones.
 
     Returns:
         `Subgroups`.
@@ -216,8 +234,12 @@ def subgroups(
     ('sex: female: log_ratio[interferon]', 'sex: male: log_ratio[interferon]')
     """
     check_choice("method", method, ("event_rates", "mean_ratio"))
+    if cluster is not None and method == "mean_ratio":
+        raise DataError("Between clustered subgroups only method='event_rates' has a covariance.")
     check_choice("se", se, ERRORS if method == "event_rates" else ("model",))
-    trial = as_trial(data, by, adjust, reference)
+    corrected("the analysis of small subgroups", (0, 4))
+    trial = as_trial(_SUBGROUPS, data, by, adjust, reference, cluster)
+    se = se if trial.totals.cluster is None else "robust"
     data, size = trial.data, trial.groups.size
     names = [
         find_name(name, data.columns)
@@ -236,12 +258,17 @@ def subgroups(
     events = tuple(own.by_cell(own.events).reshape(-1, size) for own in cells)
     converged = namespace(effects).asarray([part.converged for part in (overall, *effects)]).all()
     check_converged(converged, "A subgroup's model", "Merge small levels, or adjust for less.")
-    for name, table in zip(each, events):
-        if is_concrete(table) and table.min() < _FEW_EVENTS:
+    subjects = tuple(own.counted(1.0).reshape(-1, size) for own in cells)
+    for name, table, sizes in zip(each, events, subjects) if is_concrete(events) else ():
+        if table.min() < _FEW_EVENTS:
             warn(
                 f"A group has {table.min():g} events at one level of {name!r}, so that ratio and "
                 "the test of interaction say little. Merge small levels."
             )
+        if se == "robust" and method == "event_rates":
+            remedy = "That level has the model's errors in place of robust ones."
+            who = f"subjects in a group at one level of {name!r}"
+            warn_if_few(sizes.min(), _FEW_FOR_ROBUST, who, remedy)
     if method == "event_rates":
         warn_as_the_table_would(trial, se)
     result = Subgroups(
@@ -256,8 +283,8 @@ def subgroups(
             labels=tuple(each),
             members=tuple(_interaction(own, size - 1) for own in effects),
         ),
-        subjects=tuple(own.by_cell(1.0).reshape(-1, size) for own in cells),
+        subjects=subjects,
         events=events,
         converged=converged,
     )
-    return nan_if_failed(result, trial.valid)
+    return trial.ready.finish(result)

@@ -5,21 +5,45 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from pcjax._core.names import Label
-from pcjax._core.tree import Tree, is_concrete, namespace, static
-from pcjax._core.types import Array
-from pcjax._numerics.arrays import bucket, divide, pad
-from pcjax.data import EventData, GapData, Groups, PanelData
-from pcjax.formula import (
-    ModelColumns,
-    check_rank,
-    for_outcome,
-    model_matrix,
-    require_free_of_groups,
+from pcjax._core.declarations import (
+    ADD_NOTHING,
+    AMONG_THE_LIVING,
+    COUNTS_NOT_COSTS,
+    FIXED_COVARIATES,
+    PER_TIME_AT_RISK,
+    TYPES_ADDED,
+    USES,
+    Declaration,
 )
+from pcjax._core.names import Label
+from pcjax._core.tree import Tree, is_concrete, static
+from pcjax._core.types import Array
+from pcjax._numerics.arrays import bucket, pad
+from pcjax._numerics.scaling import Scaling
+from pcjax._preparing import Prepared, prepare
+from pcjax.data import EventData, GapData, Groups, PanelData
 
 Counts: TypeAlias = PanelData | EventData | GapData
 Formula: TypeAlias = str | Sequence[str] | None
+
+
+RATE_TABLE = Declaration(
+    name="event_rates",
+    takes="either",
+    frequency_weights=USES,
+    sampling_weights=USES,
+    late_entry=USES,
+    holes=USES,
+    time_off_risk=PER_TIME_AT_RISK,
+    deaths=AMONG_THE_LIVING,
+    clusters=USES,
+    event_types=TYPES_ADDED,
+    changing_covariates=FIXED_COVARIATES,
+    costs=COUNTS_NOT_COSTS,
+    tied_events=USES,
+    totals_only=USES,
+    never_seen=ADD_NOTHING,
+)
 
 
 class Totals(Tree):
@@ -32,6 +56,7 @@ class Totals(Tree):
     covariates: Array
     cluster: Array | None
     n_cells: int = static()
+    sampled: bool = static()
 
     def indicators(self) -> Array:
         return 1.0 * (self.cell[:, None] == np.arange(self.n_cells))
@@ -39,20 +64,27 @@ class Totals(Tree):
     def by_cell(self, values: Array | float) -> Array:
         return (self.weights * values) @ self.indicators()
 
+    def counted(self, values: Array | float) -> Array:
+        """The same for numbers of subjects, which sampling weights do not raise."""
+        weights = 1.0 * (self.weights > 0) if self.sampled else self.weights
+        return (weights * values) @ self.indicators()
+
     def padded(self, values: Array) -> Array:
         return pad(values, len(self.weights))
 
 
 class Trial(NamedTuple):
-    """`centre` and `spread` are what the `columns` of the covariates were scaled by."""
-
-    data: PanelData | EventData
-    groups: Groups
+    ready: Prepared[PanelData | EventData]
     totals: Totals
-    columns: ModelColumns | None
-    centre: Array
-    spread: Array
-    valid: Array
+    scaling: Scaling
+
+    @property
+    def data(self) -> PanelData | EventData:
+        return self.ready.data
+
+    @property
+    def groups(self) -> Groups:
+        return self.ready.groups
 
     @property
     def ratio_names(self) -> tuple[str, ...]:
@@ -60,30 +92,26 @@ class Trial(NamedTuple):
 
 
 def as_trial(
-    data: Counts, by: str, adjust: Formula, reference: Label | None, cluster: str | None = None
+    declaration: Declaration,
+    data: Counts,
+    by: str,
+    adjust: Formula,
+    reference: Label | None,
+    cluster: str | None = None,
 ) -> Trial:
-    data = for_outcome(data if isinstance(data, PanelData) else EventData.of(data), adjust or ())
-    groups = (data if reference is None else data.with_reference(by, reference)).groups(by)
-    valid = data.require_groups(groups) & data.require_events() & data.valid
-    valid &= require_free_of_groups(data, adjust or (), groups)
-    xp, rows, weights = namespace(data), data.rows, data.weights * data.observed
-    columns, matrix = None, np.zeros((data.n_subjects, 0))
-    if adjust:
-        columns, matrix, _ = model_matrix(data, adjust)  # type: ignore[assignment]
-        arms = 1.0 * (groups.codes[:, None] == np.arange(1, groups.size))
-        names = [*columns.names, *(f"{by}[{label}]" for label in groups.labels[1:])]
-        valid &= check_rank(names, xp.hstack([matrix, arms]), weights)
-    centre = weights @ matrix / weights.sum()
-    spread = xp.sqrt(weights @ (matrix - centre) ** 2 / weights.sum())
-    size = bucket(data.n_subjects) if is_concrete(data) else data.n_subjects
-    clusters = data.clusters(cluster)
-    totals = Totals(
-        events=pad(data.events_by_subject(), size),
-        exposure=pad(rows.time_at_risk(), size),
-        weights=pad(weights, size),
-        cell=pad(groups.codes, size),
-        covariates=pad(divide(matrix - centre, spread) * (data.weights[:, None] > 0), size),
-        cluster=None if clusters is None else pad(clusters, size),
-        n_cells=groups.size,
+    ready = prepare(
+        declaration, data, by=by, reference=reference, formula=adjust or None, cluster=cluster
     )
-    return Trial(data, groups, totals, columns, centre, spread, valid)
+    own, (scaling, covariates) = ready.data, ready.scaled()
+    size = bucket(own.n_subjects) if is_concrete(own) else own.n_subjects
+    totals = Totals(
+        events=pad(own.events_by_subject(), size),
+        exposure=pad(own.rows.time_at_risk(), size),
+        weights=pad(ready.weights, size),
+        cell=pad(ready.groups.codes, size),
+        covariates=pad(covariates, size),
+        cluster=None if ready.clusters is None else pad(ready.clusters, size),
+        n_cells=ready.groups.size,
+        sampled=own.weight_kind == "sampling",
+    )
+    return Trial(ready, totals, scaling)

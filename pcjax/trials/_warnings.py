@@ -4,7 +4,9 @@ import numpy as np
 
 from pcjax._core.errors import warn
 from pcjax._core.types import Array
+from pcjax._numerics.clusters import are_own
 from pcjax.comparison import deaths_differ, nested_column
+from pcjax.data import EventData
 from pcjax.trials._totals import Trial
 
 _LOWEST, _HIGHEST = 0.8, 1.1  # the robust standard error over the model's
@@ -13,10 +15,12 @@ _FEW_WITH_EVENTS = 10
 
 
 def followup_differs(trial: Trial) -> bool:
-    totals = trial.totals
-    sizes = totals.by_cell(1.0)
-    means = totals.by_cell(totals.exposure) / sizes
-    variances = totals.by_cell((totals.exposure - means[totals.cell]) ** 2) / sizes**2
+    """In the time watched. Time at risk also differs wherever episodes are more common."""
+    totals, data = trial.totals, trial.data
+    watched = data.while_watched() if isinstance(data, EventData) else data
+    time, sizes = totals.padded(watched.rows.time_at_risk()), totals.by_cell(1.0)
+    means = totals.by_cell(time) / sizes
+    variances = totals.by_cell((time - means[totals.cell]) ** 2) / sizes**2
     gaps = np.abs(means - means[0])
     return bool(
         ((gaps > _CLEAR * np.sqrt(variances + variances[0])) & (gaps > 0.05 * means[0])).any()
@@ -25,11 +29,13 @@ def followup_differs(trial: Trial) -> bool:
 
 def _doubt(trial: Trial, model_based: Array | None, robust: Array) -> str | None:
     data, groups, totals = trial.data, trial.groups, trial.totals
-    with_events = totals.by_cell(totals.events > 0)
+    with_events = totals.counted(totals.events > 0)
     if with_events.min() < _FEW_WITH_EVENTS:
         label = groups.labels[with_events.argmin()]
         return f"Only {with_events.min():g} subjects in group {label!r} have events"
-    if totals.cluster is None and (name := nested_column(data, groups)):
+    if (totals.cluster is None or are_own(totals.cluster)) and (
+        name := nested_column(data, groups)
+    ):
         return f"Each value of {name!r} lies in one group, as if those were randomised (cluster=)"
     ratios = np.ones(1) if model_based is None else robust / model_based
     if ((ratios < _LOWEST) | (ratios > _HIGHEST)).any():

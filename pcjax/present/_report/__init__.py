@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
+from pcjax._core.errors import DataError
 from pcjax._core.files import FilePath, check_text_name, write_atomically
 from pcjax._core.names import Label, find_name
 from pcjax.data import EventData, GapData, PanelData
@@ -83,6 +84,11 @@ def report(
 
     if not isinstance(data, PanelData | GapData):
         EventData.check(data)
+    if data.weight_kind == "sampling":
+        raise DataError(
+            "The report's checks and its curves of survival take weights for frequencies. For "
+            "sampling weights call the methods themselves, such as mean_ratio and fit_mean."
+        )
     check_text_name(path, ".html")
     if by is None and (reference is not None or adjust or strata):
         raise ValueError("reference=, adjust= and strata= need groups. Name their column with by=.")

@@ -1,7 +1,7 @@
 """What was read, and what was left out."""
 
 from pcjax._core.account import RECORD, Reading, spans
-from pcjax.data import PanelData
+from pcjax.data import feature_of
 from pcjax.present._report import figures, html
 from pcjax.present._report.request import Request
 from pcjax.present._report.script import Script
@@ -30,7 +30,7 @@ def _source(reading: Reading) -> str:
 
 def _left_out(asked: Request) -> list[str]:
     data, notes = asked.timed, []
-    if isinstance(data, PanelData) and len(data.event_types) > 1:
+    if len(data.event_types) > 1:
         notes.append(f"Events of the types {listed(data.event_types)} are added together.")
     if zero := int((data.weights == 0).sum()):
         notes.append(f"Subjects with weight 0, who are left out: {count(zero)}.")
@@ -38,7 +38,14 @@ def _left_out(asked: Request) -> list[str]:
         notes.append(f"Subjects never observed, who add nothing to the estimates: {count(unseen)}.")
     if ((data.weights != 0) & (data.weights != 1)).any():
         notes.append("Subjects have weights, and each counts that many times.")
-    if not data.rows.whole:
+    if feature_of(data, "time_off_risk"):
+        notes.append(
+            "Subjects are off risk during episodes. Rates and their ratios are per time at risk, "
+            "and the mean curves are per subject watched."
+        )
+    if feature_of(data, "costs") and asked.by is not None:
+        notes.append("The groups are compared in their numbers of events, and not in their costs.")
+    if not asked.watched.whole:
         notes.append("Observation starts late or has holes. Only the time observed counts.")
     return notes
 

@@ -7,7 +7,7 @@ import numpy as np
 from pcjax._core.types import PyTree
 from pcjax._numerics.arrays import weighted_quantile
 from pcjax._numerics.draws import is_unweighted
-from pcjax.data import EventData, GapData, PanelData
+from pcjax.data import EventData, GapData, PanelData, feature_of
 from pcjax.events import fit_event_mean
 from pcjax.formula import uses_changing
 from pcjax.present._report.request import Request, round_times
@@ -149,7 +149,8 @@ def regression_kind(asked: Request) -> str:
     """'means' or 'rates' for panel data; 'ghosh_lin' or 'event_rates' for exact times."""
     data = asked.timed
     if isinstance(data, EventData):
-        return "ghosh_lin" if asked.has_deaths and data.rows.whole else "event_rates"
+        unbroken = data.rows.whole and not feature_of(data, "time_off_risk")
+        return "ghosh_lin" if asked.has_deaths and unbroken else "event_rates"
     return "rates" if uses_changing(data, asked.formula or ()) else "means"
 
 
@@ -183,7 +184,8 @@ def _curves(script: Script, asked: Request, trial: Code, timed: Code) -> Code:
         fit = pcjax.fit_mean(trial, basis="spline" if smooth else None, **options)
     fits, table = script.let("fits", fit), pcjax.inference.curve_table
     script.let("curves", table(fits, grid, seed=asked.seed))
-    script.let("at_risk", timed.at_risk(grid, by=by))
+    watched = timed.while_watched() if feature_of(asked.timed, "time_off_risk") else timed
+    script.let("at_risk", watched.at_risk(grid, by=by))
     if asked.has_deaths and (asked.timed.rows.whole or not asked.at_visits):
         script.let("survival", table(timed.by_group(by, _survival(asked)), grid))
     if isinstance(gaps := asked.data, GapData):
@@ -273,5 +275,5 @@ def _checks(script: Script, asked: Request, timed: Code) -> None:
     if asked.kind != "status" and not asked.followed_alike:
         left = numpy.logical_not(kept.died) if asked.has_deaths else numpy.ones(kept.n_subjects)
         script.let("followup", logrank(left))
-    if asked.has_deaths and data.rows.whole:
+    if asked.has_deaths and asked.watched.whole:
         script.let("deaths", logrank(kept.died))

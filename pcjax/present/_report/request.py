@@ -10,7 +10,7 @@ import numpy as np
 from pcjax._core.names import Label
 from pcjax._numerics.arrays import weighted_quantile
 from pcjax.comparison import Weight
-from pcjax.data import EventData, GapData, PanelData
+from pcjax.data import EventData, GapData, PanelData, Visits
 from pcjax.present._words import time_unit
 
 _IN_A_YEAR = {"hours": 8766, "days": 365.25, "weeks": 365.25 / 7, "months": 12, "years": 1}
@@ -51,7 +51,7 @@ class Request:
     def ahead(self) -> float:
         """The horizon: by default a year, or if that is unknown or too long, a round time."""
         oldest, year = (
-            float(self.timed.rows.last.max()),
+            float(self.watched.last.max()),
             _IN_A_YEAR.get(time_unit(self.data, self.unit), np.inf),
         )
         return self.horizon or (year if year <= oldest else round_times(oldest)[1])
@@ -79,6 +79,13 @@ class Request:
     def timed(self) -> PanelData | EventData:
         """The data in calendar time."""
         return self.data if isinstance(self.data, PanelData) else EventData.of(self.data)
+
+    @functools.cached_property
+    def watched(self) -> Visits:
+        """Its rows, with any time off risk."""
+        return (
+            self.timed.while_watched() if isinstance(self.timed, EventData) else self.timed
+        ).rows
 
     @functools.cached_property
     def kind(self) -> str:
@@ -128,7 +135,7 @@ class Request:
 
     def followed(self, share: float) -> list[float]:
         """By group, the time after which only this share is still observed."""
-        last = np.asarray(self.timed.rows.last)
+        last = np.asarray(self.watched.last)
         order = np.argsort(last)
         return [float(weighted_quantile(last[order], w[order], 1 - share)) for w in self.weights]
 

@@ -26,7 +26,7 @@ class Understood(NamedTuple):
 def _intervals(records: Records) -> tuple[np.ndarray, ...]:
     """Each one's subject, start, stop and events."""
     if isinstance(records, EventRecords):
-        return records.rows[:4]  # without the costs
+        return records.rows[:4]  # without the costs and types
     if isinstance(records, GapRecords):
         gaps = records.gaps
         return gaps["subject"], gaps["start"], gaps["start"] + gaps["gap"], gaps["event"]

@@ -39,6 +39,7 @@ class Options:
     subjects: Source | None = None
     where: Where | None = None
     weights: str | None = None
+    weight_kind: str | None = None
     drop_missing: str | Sequence[str] = ()
     baseline: str | datetime.date | None = None
     time_unit: str = "days"

@@ -28,6 +28,7 @@ class Covariate(NamedTuple):
     unusable: str | None = None
     varies: str | None = None
     doubtful: str | None = None
+    boolean: bool = False
 
 
 def _coded(codes: np.ndarray, labels: list[str], **faults: str | None) -> Covariate:
@@ -61,7 +62,9 @@ def _typed(table: Table, name: str) -> Covariate:
     numbers, other = table.loose_numbers(name)
     if not (other.any() or cells.has_leading_zeros()):
         table.refuse(name, np.isinf(numbers), "Covariates must be finite. Correct the cell.")
-        return Covariate(numbers)
+        return Covariate(
+            numbers, boolean=all(isinstance(c, bool | np.bool_) for c in cells.distinct)
+        )
     doubtful = None
     if 2 * np.isfinite(numbers).sum() > np.sum(cells.codes >= 0):
         row = int(other.argmax())
@@ -140,9 +143,24 @@ class Roster(NamedTuple):
     followup: np.ndarray
     died: np.ndarray | None
     covariates: dict[str, Covariate]
+    weight_kind: str
+
+    @classmethod
+    def of(
+        cls,
+        table: Table,
+        weights: np.ndarray,
+        followup: np.ndarray,
+        died: np.ndarray | None,
+        used: Collection[str | None],
+    ) -> "Roster":
+        """The columns that are not `used` otherwise become covariates."""
+        covariates, kind = read_covariates(table, used), table.options.weight_kind or "frequency"
+        return cls(table.ids, weights, followup, died, covariates, kind)
 
     def totals(self, subject: np.ndarray, **by_row: np.ndarray) -> dict[str, float]:
-        totals = {"subjects": self.weights.sum()}
-        totals |= {name: self.weights[subject] @ values for name, values in by_row.items()}
-        totals |= {} if self.died is None else {"deaths": self.weights @ self.died}
+        counted = self.weights if self.weight_kind == "frequency" else 1.0 * (self.weights > 0)
+        totals = {"subjects": counted.sum()}
+        totals |= {name: counted[subject] @ values for name, values in by_row.items()}
+        totals |= {} if self.died is None else {"deaths": counted @ self.died}
         return {name: int(x) if x % 1 == 0 else float(x) for name, x in totals.items()}

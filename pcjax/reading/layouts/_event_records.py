@@ -6,15 +6,21 @@ from typing import NamedTuple
 import numpy as np
 
 from pcjax._core.errors import DataError, check_choice
-from pcjax._core.limits import TIE
+from pcjax._core.limits import TIE, check_limit
 from pcjax._core.names import fold
 from pcjax.reading.formats._ledger import Ledger
 from pcjax.reading.formats._options import Options, Role, listed
 from pcjax.reading.formats._table import Table, before
-from pcjax.reading.layouts._covariates import Roster, read_covariates
+from pcjax.reading.layouts._covariates import Roster
 from pcjax.reading.layouts._doubts import doubt_covariates, doubt_gaps
 from pcjax.reading.layouts._ends import clock_with_deaths
-from pcjax.reading.layouts._episodes import back_at_risk
+from pcjax.reading.layouts._episodes import (
+    Intervals,
+    Spells,
+    back_at_risk,
+    no_spells,
+    outside_episodes,
+)
 from pcjax.reading.layouts._opening import opened, read_weights
 from pcjax.reading.layouts._roles import (
     COUNTED,
@@ -34,22 +40,16 @@ _MOSTLY_UNCLOSED = 0.7  # some follow-up does end at an event, as at the last on
 _STATUSES = re.compile(r"status|cnsr|cens|^event|^delta$")
 
 
-class Intervals(NamedTuple):
-    """Sorted by subject and time."""
-
-    subject: np.ndarray
-    start: np.ndarray
-    stop: np.ndarray
-    events: np.ndarray
-    cost: np.ndarray
-
-
 class EventRecords(NamedTuple):
+    """`counts` and `costs` are by row at risk and event type."""
+
     roster: Roster
     rows: Intervals
     origin: np.ndarray  # the table's row behind each
-    name: str
-    has_costs: bool
+    types: list[str]
+    counts: np.ndarray
+    costs: np.ndarray | None
+    off_risk: Spells
 
 
 def read_event_records(options: Options, ledger: Ledger) -> EventRecords:
@@ -58,7 +58,10 @@ def read_event_records(options: Options, ledger: Ledger) -> EventRecords:
     own = [options.time, options.start, options.event and column_of(options.event)]
     check_choice("at_zero", options.at_zero, ("error", "keep", "drop"))
     with opened(
-        options, [*own, options.end, options.cost, _multiplicity(options)], ledger, True
+        options,
+        [*own, options.end, options.cost, options.event_type, _multiplicity(options)],
+        ledger,
+        True,
     ) as table:
         records = _read(table, table.options)
     ledger.reading.totals = records.roster.totals(records.rows.subject, events=records.rows.events)
@@ -96,10 +99,11 @@ def _read(table: Table, options: Options) -> EventRecords:
     onsets = np.where(events > 0, stops, np.nan)
     starts = clock.read(start) if start else np.zeros(len(stops))
     stops, events = _from_entry(table, time, stops, events)
+    typed = options.event_type and table.claim(options.event_type, "event type")
+    kind, types = _types(table, typed, events) if typed else (0 * table.subject, [flag or "event"])
     order = table.sort(stops, np.nan_to_num(starts))
-    rows = Intervals(
-        table.subject, starts[order], stops[order], events[order], (costs * (events > 0))[order]
-    )
+    by_row = starts, stops, events, costs * (events > 0), kind
+    rows = Intervals(table.subject, *(column[order] for column in by_row))
     # A closing row may be repeated, as where everyone has a row for each possible event.
     repeated = (rows.events == 0) & (rows.stop == before(rows.stop, table.opens))
     warn_if_ids_restart(table, roles, np.where((rows.stop > 0) & ~repeated, rows.stop, np.nan))
@@ -119,36 +123,41 @@ def _read(table: Table, options: Options) -> EventRecords:
     died = read_deaths(table, options.died, rows.stop)[0] if options.died else None
     if not options.followup:
         _check_closed(table, time, rows, died)
+    off_risk = no_spells()
     if end or options.refractory:
         lasting = clock.times[end] if end else onsets
         resumes = back_at_risk(table, end, onsets[order], lasting[order])
-        rows = _outside_episodes(table, rows, resumes, ends, died)
+        rows, off_risk = outside_episodes(table, rows, resumes, ends, died)
 
-    rows, origin = _at_risk(table, time, rows, ends, resumes)
+    rows, origin, counts, costs = _at_risk(table, time, rows, ends, resumes, len(types))
     ends = np.zeros(len(table.ids))
     ends[rows.subject] = rows.stop
+    np.maximum.at(ends, off_risk.subject, off_risk.stop)
     if (unseen := ends == 0).any():
         table.ledger.warn(
             f"{unseen.sum():,} subjects, such as {table.ids[unseen.argmax()]!r}, were never at "
             "risk. They add nothing to any estimate, nor do their deaths."
         )
-    used = [
-        time,
-        start,
-        flag,
-        end,
-        counted,
-        priced,
-        options.died and table.find(column_of(options.died)),
-    ]
+    death = options.died and table.find(column_of(options.died))
+    used = [time, start, flag, end, counted, priced, typed, death]
     died = None if died is None else died * ~unseen
-    roster = Roster(table.ids, read_weights(table), ends, died, read_covariates(table, used))
-    return EventRecords(roster, rows, origin, flag or "event", bool(priced))
+    roster = Roster.of(table, read_weights(table), ends, died, used)
+    return EventRecords(roster, rows, origin, types, counts, costs if priced else None, off_risk)
+
+
+def _types(table: Table, name: str, events: np.ndarray) -> tuple[np.ndarray, list[str]]:
+    """Each row's index into the types. What a row with no event holds is no type."""
+    codes, labels = table.text(name)
+    table.refuse(name, (codes < 0) & (events > 0), "An event needs its type. Fill it in.")
+    present = np.unique(codes[(codes >= 0) & (events > 0)])
+    check_limit("event types", len(present), "Check event_type=.")
+    kind = np.where(events > 0, np.searchsorted(present, codes), 0)
+    return kind, [labels[code] for code in present] or ["event"]
 
 
 def _costs(table: Table, name: str, events: np.ndarray) -> np.ndarray:
-    if table.options.end or table.options.refractory or table.options.wide is not None:
-        raise ValueError("cost= needs a row for each event, with no wide=, end= or refractory=.")
+    if table.options.wide is not None:
+        raise ValueError("cost= needs a row for each event, so it takes no wide=.")
     costs = table.numbers(name)
     unpriced = (events > 0) & ~((costs >= 0) & (costs < np.inf))
     table.refuse(name, unpriced, "An event needs its cost, of 0 or more. Fill it in.")
@@ -169,27 +178,6 @@ def _times_counts(table: Table, name: str, events: np.ndarray, flagged: bool) ->
     disagrees = flagged & ((events > 0) != (counts > 0)) & ~np.isnan(counts)
     table.refuse(name, disagrees & (events > 0), "The row is marked as an event. Correct one.")
     return np.where(events > 0, np.nan_to_num(counts), events)
-
-
-def _outside_episodes(
-    table: Table,
-    rows: Intervals,
-    resumes: np.ndarray,
-    ends: np.ndarray | None,
-    died: np.ndarray | None,
-) -> Intervals:
-    """An event that comes before risk has resumed belongs to the episode before."""
-    earlier = np.where(table.opens, -np.inf, np.roll(resumes, 1))
-    merged = (rows.events > 0) & (rows.stop <= earlier)
-    table.set_aside(merged, "merged with the episode before")
-    last = rows.stop[table.closes] if ends is None else ends
-    if died is not None and (within := (died > 0) & (resumes[table.closes] >= last)).any():
-        table.ledger.warn(
-            f"{within.sum():,} subjects, such as {table.ids[within.argmax()]!r}, died during an "
-            "episode. Their deaths are placed at its onset, where their time at risk ends."
-        )
-    start = np.minimum(np.maximum(rows.start, earlier), rows.stop)
-    return rows._replace(start=start, events=np.minimum(rows.events, 1) * ~merged)
 
 
 def _events(table: Table, role: Role, stops: np.ndarray) -> np.ndarray:
@@ -294,15 +282,23 @@ def _check_closed(table: Table, time: str, rows: Intervals, died: np.ndarray | N
 
 
 def _at_risk(
-    table: Table, time: str, rows: Intervals, ends: np.ndarray | None, resumes: np.ndarray
-) -> tuple[Intervals, np.ndarray]:
-    """The intervals that have a length, up to the end of follow-up, and the row behind each."""
+    table: Table,
+    time: str,
+    rows: Intervals,
+    ends: np.ndarray | None,
+    resumes: np.ndarray,
+    types: int,
+) -> tuple[Intervals, np.ndarray, np.ndarray, np.ndarray]:
+    """The intervals that have a length, up to the end of follow-up, and the row behind each.
+
+    Then come their events and their costs, by type.
+    """
     origin = np.arange(len(rows.stop))
     if ends is not None:
         last = origin[table.closes]
         stop = np.fmax(ends, rows.stop[last])
         start = np.clip(resumes[last], rows.stop[last], stop)
-        closing = Intervals(rows.subject[last], start, stop, *np.zeros((2, len(last))))
+        closing = Intervals(rows.subject[last], start, stop, *np.zeros((3, len(last)), int))
         rows = Intervals(*(np.insert(a, last + 1, b) for a, b in zip(rows, closing)))
         origin = np.insert(origin, last + 1, last)
     lasts = rows.stop - rows.start > TIE * rows.stop
@@ -321,8 +317,9 @@ def _at_risk(
         "That event comes when the subject is not yet at risk. Give it a later time; or for "
         "events at time 0, give at_zero='keep' to count them or at_zero='drop' to leave them out.",
     )
-    rows = rows._replace(
-        events=np.bincount(owner, rows.events, len(lasts)),
-        cost=np.bincount(owner, rows.cost, len(lasts)),
+    counts, costs = (
+        np.bincount(owner * types + rows.kind, x, len(lasts) * types).reshape(-1, types)[lasts]
+        for x in (rows.events, rows.cost)
     )
-    return Intervals(*(column[lasts] for column in rows)), origin[lasts]
+    rows = Intervals(*(column[lasts] for column in rows))
+    return rows._replace(events=counts.sum(1), cost=costs.sum(1)), origin[lasts], counts, costs

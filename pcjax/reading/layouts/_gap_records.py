@@ -10,7 +10,7 @@ from pcjax._core.limits import TIE
 from pcjax.reading.formats._ledger import Ledger
 from pcjax.reading.formats._options import Options, Role, listed
 from pcjax.reading.formats._table import Table, before
-from pcjax.reading.layouts._covariates import Roster, read_covariates
+from pcjax.reading.layouts._covariates import Roster
 from pcjax.reading.layouts._opening import opened, read_weights
 from pcjax.reading.layouts._roles import blank_is_no, column_of, read_role
 from pcjax.reading.layouts._subjects import warn_if_ids_restart
@@ -96,9 +96,7 @@ def _read(table: Table, options: Options) -> GapRecords:
         early = closes & ~ended & (stops > 0) & (stops < window[table.subject] * (1 - 1e-9))
         table.refuse(followup, early, "The censored gap ends before that. Correct one of the two.")
         ends = np.where(window > ends * (1 + 1e-9), window, ends)
-    roster = Roster(
-        table.ids, read_weights(table), ends, None, read_covariates(table, [name, event, start])
-    )
+    roster = Roster.of(table, read_weights(table), ends, None, [name, event, start])
     return GapRecords(roster, *_gaps(table, stops, None if timed else times, ended, ends), in_order)
 
 

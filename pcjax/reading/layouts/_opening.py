@@ -9,7 +9,7 @@ import pandas as pd
 
 from pcjax._core.errors import DataError, check_choice
 from pcjax._core.limits import check_count
-from pcjax._core.names import fold
+from pcjax._core.names import WEIGHT_KINDS, fold
 from pcjax.reading.formats._ledger import Ledger
 from pcjax.reading.formats._options import Options, Source, Where, listed
 from pcjax.reading.formats._sheet import Request
@@ -25,7 +25,7 @@ from pcjax.reading.layouts._subjects import (
     keep_subjects,
     one_per_subject,
 )
-from pcjax.reading.layouts._where import Condition, columns_in
+from pcjax.reading.layouts._where import Condition, columns_cut_by, columns_in
 from pcjax.reading.values._cells import cells_of
 from pcjax.reading.values._labels import labels_of
 
@@ -167,6 +167,17 @@ def _drop_missing(table: Table, name: str) -> None:
         keep_subjects(table, ~lacking, f"its subject has a missing {name!r}")
 
 
+def _warn_of_cut_by_rows(table: Table) -> None:
+    options = table.options
+    clocks = {fold(name) for name in (options.time, options.start) if name and table.has(name)}
+    if options.where and (named := [n for n in columns_cut_by(options.where) if fold(n) in clocks]):
+        table.ledger.warn(
+            f"where= on {named[0]!r} only leaves out rows. It keeps all the exposure that other "
+            "rows and the end of follow-up give, so rates can come out too low. To cut events and "
+            "time at risk alike, use data.between(start, end), or --between on the command line."
+        )
+
+
 @contextlib.contextmanager
 def opened(
     options: Options, own: Sequence[str | None], ledger: Ledger, of_events: bool = False
@@ -189,6 +200,7 @@ def opened(
         if one_row_each and options.id == "id" and not table.has("id"):
             table.options = dataclasses.replace(table.options, id=None)
         ids = id_columns(table)
+        _warn_of_cut_by_rows(table)
         traits = _traits_of_events(table, ids) if of_events else []
         if options.subjects is not None:
             key = options.subject_id or options.id
@@ -217,14 +229,20 @@ def opened(
 
 
 def read_weights(table: Table) -> np.ndarray:
+    kind = table.options.weight_kind
+    check_choice("weight_kind", kind, (None, *WEIGHT_KINDS))
     if table.options.weights is None:
+        if kind:
+            raise ValueError("weight_kind= needs weights=, the column of weights.")
         return np.ones(len(table.ids))
     name = table.claim(table.options.weights, "weight")
     values = table.numbers(name)
     table.refuse(name, (values < 0) | np.isinf(values), "Weights must be finite, and not negative.")
-    if fault := table.fault(
-        name, values % 1 > 0, "Weights are frequencies; sampling weights get wrong errors."
-    ):
+    remedy = (
+        "The weights were taken as frequencies. For survey or propensity weights that gives wrong "
+        "errors, so give weight_kind='sampling'; or else weight_kind='frequency'."
+    )
+    if kind is None and (fault := table.fault(name, values % 1 > 0, remedy)):
         table.ledger.warn(fault)
     if not (values > 0).any():
         raise DataError(f"Column {name!r} has no weight above 0. Check weights=.")

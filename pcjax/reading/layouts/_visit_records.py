@@ -11,7 +11,7 @@ from pcjax._core.limits import TIE, check_limit
 from pcjax.reading.formats._ledger import Ledger
 from pcjax.reading.formats._options import Options, Role, listed
 from pcjax.reading.formats._table import Table, before
-from pcjax.reading.layouts._covariates import Roster, read_covariates
+from pcjax.reading.layouts._covariates import Roster
 from pcjax.reading.layouts._doubts import doubt_counts, doubt_covariates, doubt_diary, doubt_totals
 from pcjax.reading.layouts._ends import clock_with_deaths
 from pcjax.reading.layouts._opening import opened, read_weights
@@ -47,6 +47,7 @@ class VisitRecords(NamedTuple):
     new: np.ndarray  # by row and column of counts
     opens: np.ndarray
     visited: np.ndarray
+    is_diary: bool  # a count then covers its own row alone
 
 
 def _count_roles(options: Options, table: Table | None = None) -> list[Role]:
@@ -162,9 +163,11 @@ def _read(table: Table, options: Options) -> VisitRecords:
             ends, read_followup(table, followup, read[followup], np.where(visited, times, 0))
         )
     weights = read_weights(table) * (1 if frequencies is None else frequencies)
-    roster = Roster(table.ids, weights, ends, died, read_covariates(table, roles))
+    roster = Roster.of(table, weights, ends, died, roles)
     own = kind if event_type else None
-    return VisitRecords(roster, types, own, table.subject, times, starts, new, opens, visited)
+    return VisitRecords(
+        roster, types, own, table.subject, times, starts, new, opens, visited, bool(options.diary)
+    )
 
 
 def _event_types(table: Table, column: str | None, counts: list[str]) -> tuple[np.ndarray, list]:
@@ -272,8 +275,11 @@ def _visited(
         )
     if rule != "error":
         table.set_aside((times > 0) & ~visited, f"no visit, by missing={rule!r}")
+        fate = _MISSING_RULES[rule]
+        if rule == "skip" and table.options.diary:
+            fate = "were taken as time that was not observed"
         table.ledger.warn(
-            f"{gaps.sum():,} rows with a missing count {_MISSING_RULES[rule]}, leaving "
+            f"{gaps.sum():,} rows with a missing count {fate}, leaving "
             f"{visited.sum():,} of {(times > 0).sum():,} visits."
         )
     return visited

@@ -41,6 +41,17 @@ def columns_in(where: Where) -> list[str]:
     return list(dict.fromkeys(n.id for n in ast.walk(_parse(where)) if isinstance(n, ast.Name)))
 
 
+def columns_cut_by(where: Where) -> list[str]:
+    """The names that a condition compares with anything but 0, which only marks a baseline."""
+    names = []
+    for node in ast.walk(_parse(where)):
+        if isinstance(node, ast.Compare):
+            sides = [node.left, *node.comparators]
+            if not any(isinstance(side, ast.Constant) and not side.value for side in sides[-1:]):
+                names += [side.id for side in sides if isinstance(side, ast.Name)]
+    return names
+
+
 class Condition:
     """Columns that are `elsewhere`, in the other table, make a comparison unknown."""
 

@@ -1,7 +1,6 @@
-"""The scale on which covariates are fitted, and coefficients that run off it."""
+"""Coefficients that run to infinity."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,27 +10,6 @@ from pcjax._core.errors import DataError
 from pcjax._core.tree import is_concrete
 from pcjax._core.types import Array
 from pcjax._numerics.linalg import inverse
-
-
-class Scaling(NamedTuple):
-    """Covariates are fitted centred and of unit variance, whatever their units.
-
-    >>> Scaling.of(jnp.array([[1.0], [5.0]]), jnp.ones(2)).spread.tolist()
-    [2.0]
-    """
-
-    centre: Array
-    spread: Array
-
-    @classmethod
-    def of(cls, covariates: Array, weights: Array) -> "Scaling":
-        covariates, weights = lax.stop_gradient((covariates, weights / weights.sum()))
-        centre = weights @ covariates
-        return cls(centre, jnp.sqrt(weights @ (covariates - centre) ** 2))
-
-    def __call__(self, covariates: Array, weights: Array) -> Array:
-        """Rows of weight 0 go to the centre, where no exponential can overflow."""
-        return jnp.where(weights[:, None] > 0, (covariates - self.centre) / self.spread, 0)
 
 
 def unbounded(scaled: Array, with_events: Array, coef: Array) -> Array:

@@ -1,0 +1,71 @@
+"""Which subjects have each of the features that methods declare."""
+
+import numpy as np
+
+from pcjax._core.tree import is_concrete
+from pcjax._core.types import Array
+from pcjax.data._events import EventData
+from pcjax.data._panel import PanelData
+from pcjax.data._subjects import Subjects
+from pcjax.data._visits import Visits
+
+_NONE: Array = np.asarray(False)
+
+
+def _watched(data: Subjects) -> tuple[Visits, ...]:
+    if isinstance(data, EventData):
+        return ((data._watch or data).rows,)
+    return data.visits_by_type if isinstance(data, PanelData) else ()
+
+
+def _unwatched(rows: Visits, at_entry: bool) -> Array:
+    """The subjects with unwatched time before their first row, or before a later one."""
+    if rows.whole or not is_concrete(rows):  # traced rows only say that someone has one of the two
+        return np.asarray(not rows.whole)
+    subject, start, time = (np.asarray(x)[rows.mask] for x in (rows.subject, rows.start, rows.time))
+    first = np.diff(subject, prepend=-1) != 0
+    apart = (start > np.where(first, 0, np.roll(time, 1))) & (first == at_entry)
+    return np.bincount(subject, apart, rows.n_subjects) > 0
+
+
+def _tied(rows: Visits) -> Array:
+    if is_concrete(rows):
+        return np.bincount(rows.subject, rows.count > 1, rows.n_subjects) > 0
+    return rows.per_subject(1.0 * (rows.count > 1)) > 0
+
+
+def feature_of(data: Subjects, feature: str) -> Array:
+    """Whether the data have it: by subject where it is a subject's, or else one flag for all.
+
+    Clusters and changing covariates count only once a call names them, so the data have neither.
+    """
+    sampled, counted = data.weight_kind == "sampling", data.weights > 0
+    match feature:
+        case "frequency_weights":
+            return _NONE if sampled else counted & (data.weights != 1)
+        case "sampling_weights":
+            return np.asarray(sampled)
+        case "late_entry" | "holes":
+            return sum((_unwatched(r, feature == "late_entry") for r in _watched(data)), _NONE)
+        case "time_off_risk":
+            return np.asarray(isinstance(data, EventData) and data._watch is not None)
+        case "deaths":
+            return _NONE if (died := getattr(data, "died", None)) is None else counted & (died > 0)
+        case "event_types":
+            return np.asarray(len(getattr(data, "event_types", ())) > 1)
+        case "costs":
+            return np.asarray(getattr(data, "cost", None) is not None)
+        case "tied_events":
+            return counted & sum(map(_tied, _watched(data)), _NONE)
+        case "totals_only":
+            return np.asarray(isinstance(data, PanelData) and data.totals_only)
+        case "never_seen":
+            return counted & ~data.observed
+        case "clusters" | "changing_covariates":
+            return _NONE
+    raise KeyError(feature)
+
+
+def boolean_columns(data: Subjects) -> list[str]:
+    """Those that were given as True and False."""
+    return [name for name, column in data._columns.items() if column.boolean]
