@@ -5,6 +5,7 @@ and a duplicate. A cell that "ignores" must also show its words, and one that "r
 """
 
 import inspect
+import itertools
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -17,7 +18,6 @@ from support import ROOT, close, quiet
 import pcjax
 from pcjax import DataError
 from pcjax._core.declarations import DECLARED, FEATURES
-from pcjax.data import feature_of
 
 pytestmark = [pytest.mark.thorough, quiet, pytest.mark.filterwarnings("ignore::pcjax.DataWarning")]
 N, END, CUT, PAUSE = 120, 6.0, 3.0, 0.01
@@ -59,6 +59,7 @@ class Case(NamedTuple):
     watched: bool = False  # it goes by the time watched, and not by the time at risk
     splits: bool = False  # its curve is smooth, so a subject is split in place of moving the clock
     degree: int | None = None  # twice the counts at visits multiply its estimates by 2 ** degree
+    name: str = ""
 
 
 def totals(data):
@@ -104,6 +105,7 @@ CASES = {
     "koziol_green_test": Case(pcjax.koziol_green_test, frame="times"),
     "gap_fit_test": Case(pcjax.gap_fit_test, frame="times"),
     "compare": Case(pcjax.compare, "arm", degree=1),
+    "compare (method='score')": Case(partial(pcjax.compare, method="score"), "arm", degree=1),
     "compare (method='likelihood_score')": Case(
         partial(pcjax.compare, method="likelihood_score"), "arm", degree=1
     ),
@@ -111,7 +113,11 @@ CASES = {
         partial(pcjax.compare, method="visit_adjusted"), "arm", degree=1
     ),
     "compare (method='reverse')": Case(
-        partial(pcjax.compare, method="reverse", basis=SMOOTH), "arm", needs_deaths=True, degree=1
+        partial(pcjax.compare, method="reverse", basis=SMOOTH),
+        "arm",
+        needs_deaths=True,
+        splits=True,
+        degree=1,
     ),
     "compare (exact times)": Case(pcjax.compare, "arm", "times", watched=True),
     "compare_gaps": Case(pcjax.compare_gaps, "arm", "times"),
@@ -153,6 +159,7 @@ CASES = {
     "ProcessFit.forecast": Case(forecast, "x", "times"),
     "trend_test": Case(pcjax.trend_test, frame="times"),
 }
+CASES = {name: case._replace(name=name) for name, case in CASES.items()}
 # These cells have no simple identity. Each is checked against a known answer by the test named.
 HISTORIES, TRANSFORMATION = "data/test_histories.py", "regression/test_transformation.py"
 ELSEWHERE = {
@@ -173,6 +180,7 @@ ELSEWHERE = {
             "regression/test_rates.py::test_changing_covariates_and_deaths"
         ),
     },
+    "tied_events": {"visit_test": f"{HISTORIES}::test_the_check_of_visits_reads_whole_counts"},
     "time_off_risk": {
         "ProcessFit.forecast": f"{HISTORIES}::test_a_forecast_allows_for_future_episodes",
     },
@@ -228,6 +236,8 @@ class Forms(NamedTuple):
     times: np.ndarray = TIMES  # in the given data, where the others have TIMES
     factor: float = 1.0
     of_spread: bool = False
+    read_off: Callable | None = None  # in place of `point`
+    answer: object = None  # in place of what the same method gives for the other data
 
 
 def frequency_weights(case, verdict):
@@ -238,14 +248,16 @@ def frequency_weights(case, verdict):
 
 def sampling_weights(case, verdict):
     """On any scale they are copies that stay together in a cluster."""
-    given = read(case, FRAMES[case.frame].eval("w = w / 7"), weights="w", weight_kind="sampling")
-    return Forms(given, read(case, weights="w"), {}, {"cluster": "own"}, of_spread=True)
+    data = read(case)
+    given, copies = data.with_weights(7 * data["w"], "sampling"), data["w"] / data["w"].mean()
+    return Forms(given, data.with_weights(copies), {}, {"cluster": "own"}, of_spread=True)
 
 
 def clusters(case, verdict):
-    """A copy in the same cluster adds nothing."""
-    data, options = read(case), {"cluster": "own"}
-    return Forms(data.with_weights(np.full(N, 2)), data, options, options, of_spread=True)
+    """More of the same in a cluster adds nothing. Much more would change the working model."""
+    data, options, more = read(case), {"cluster": "own"}, 1.01
+    forms = Forms(data.with_weights(np.full(N, more)), data, options, options, of_spread=True)
+    return forms._replace(factor=more, of_spread=False) if case.call is forecast else forms
 
 
 def _unwatched_after(moment, case):
@@ -254,7 +266,8 @@ def _unwatched_after(moment, case):
     if case.splits:  # half the subjects lose their early rows, or a middle one, to new subjects
         lost = (frame["id"] < 12) & (frame.time <= CUT) & (frame.start >= moment / 3)
         moved = frame.assign(id=frame["id"] + N * lost)
-        return Forms(read(case, moved), read(case))
+        per_subject = N / moved["id"].nunique() if case.name.startswith("compare") else 1
+        return Forms(read(case, moved), read(case), factor=per_subject)
     later = frame.assign(
         start=frame.start + 10 * (frame.start >= moment),
         time=frame.time + 10 * (frame.time > moment),
@@ -268,7 +281,7 @@ def late_entry(case, verdict):
 
 
 def holes(case, verdict):
-    if DECLARED[name_of(case)].takes == "gaps" or case.call is pcjax.compare_gaps:
+    if DECLARED[case.name].takes == "gaps" or case.call is pcjax.compare_gaps:
         return Forms(*reversed(time_off_risk(case, verdict)[:2]))
     if case.frame == "status":
         return _unwatched_after(CUT, case._replace(frame="visits"))
@@ -300,7 +313,7 @@ def event_types(case, verdict):
         return Forms(read(case, typed, event_type="part"), read(case))
     if verdict == "uses":  # a second type that repeats the first
         twice = read(case, frame.assign(again=frame["count"]), count=["count", "again"])
-        return Forms(twice, read(case), factor=2 if "visit_adjusted" in name_of(case) else 1)
+        return Forms(twice, read(case), factor=2 if "visit_adjusted" in case.name else 1)
     parts = frame.assign(a=frame["count"] // 2, b=frame["count"] - frame["count"] // 2)
     return Forms(read(case, parts.drop(columns="count"), count=["a", "b"]), read(case))
 
@@ -308,8 +321,9 @@ def event_types(case, verdict):
 def changing_covariates(case, verdict):
     """A subject whose covariate changes at CUT is one who leaves then, and one who enters."""
     frame = FRAMES["visits" if case.frame == "status" else case.frame]
+    frame = frame.assign(count=frame["count"].clip(upper=1))
     changed = (frame.time > CUT) & (frame["id"] < 12)
-    if "order" in name_of(case):  # the new subject's events would be numbered afresh
+    if "order" in case.name:  # the new subject's events would be numbered afresh
         changed &= (
             frame["count"].where(frame.time <= CUT, 0).groupby(frame["id"]).transform("sum") == 0
         )
@@ -322,7 +336,10 @@ def changing_covariates(case, verdict):
 def costs(case, verdict):
     frame = FRAMES["times"].eval("price = count * (1 + id % 3)")
     given = read(case, frame, "times", cost="price")
-    if verdict == "uses" and "forecast" not in name_of(case):
+    if case.call is forecast:
+        events = point(run(case, read(case)))
+        return Forms(given, answer=events * [1, frame.price.sum() / frame["count"].sum()])
+    if verdict == "uses":
         repeated = read(case, frame.assign(count=frame.price), "times")
         return Forms(given, repeated, {"cost": True})
     return Forms(given, read(case, frame, "times"))
@@ -337,7 +354,7 @@ def tied_events(case, verdict):
     tied = (frame["count"] > 0) & (frame["id"] < 12)
     extra = frame[tied].assign(time=frame.time - 1e-9)
     apart = pd.concat([frame.assign(start=frame.start.mask(tied, frame.time - 1e-9)), extra])
-    options = {"pool_from": 1} if "order" in name_of(case) else {}
+    options = {"pool_from": 1} if "order" in case.name else {}
     return Forms(
         read(case, frame.assign(count=frame["count"] + tied)), read(case, apart), options, options
     )
@@ -350,27 +367,33 @@ def totals_only(case, verdict):
     rows = rows.reset_index().drop(columns="start")
     died = {"died": "died"} if case.needs_deaths else {}
     given = pcjax.read_totals(rows, exposure="time", followup="followup", **died)
+    if case.name == "mean_ratio":  # whose working model is then the negative binomial one
+        return Forms(given, answer=point(pcjax.event_rates(given, "arm", per=1)))
     return Forms(given, read(case, rows, "visits", start=None))
 
 
 def never_seen(case, verdict):
+    """Where they count, a twin for each subject halves the visits, and so the sums over them."""
     frame = FRAMES[case.frame]
-    new = counted_once(frame, (frame["id"] < 6) & (frame.start == 0))
-    new = new.assign(time=np.nan, count=np.nan, start=np.nan, died=0)
-    new = new.assign(followup=0) if case.frame == "times" else new
-    given = read(case, pd.concat([frame, new]))
-    if verdict != "uses":
-        return Forms(given, read(case))
-    # It counts as one who was followed, and whose only visit is too early to weigh anything.
-    return Forms(given, read(case))
+    models_visits = case.name.startswith(("visit_rate", "fit_transformation", "fit_additive"))
+    twinned = (frame.arm == "b") if verdict == "ignores" or models_visits else frame["id"] >= 0
+    twins = counted_once(frame, twinned).drop_duplicates("id")
+    twins = twins.assign(time=np.nan, count=np.nan, start=np.nan)
+    twins = twins.assign(followup=0) if case.frame == "times" else twins
+    forms = Forms(read(case, pd.concat([frame, twins])), read(case))
+    if models_visits:
 
+        def of_visits(model):
+            return getattr(model, "visit_model", model).coef
 
-def name_of(case):
-    return next(
-        name
-        for name, other in CASES.items()
-        if other.call is case.call and other.frame == case.frame
-    )
+        plain = of_visits(run(case, forms.same, "arm"))
+        options = {"column": "arm"}
+        return forms._replace(options=options, read_off=of_visits, answer=plain - np.log(2))
+    if verdict == "ignores" and case.name.startswith("compare"):
+        # A contrast is per subject, but its statistic is not.
+        return forms._replace(read_off=lambda found: found.statistic)
+    halved = case.name.startswith("compare")
+    return forms._replace(factor=0.5**0.5 if case.name == "compare_visits" else 0.5**halved)
 
 
 def test_every_declaration_has_a_case_and_every_method_a_declaration():
@@ -390,14 +413,14 @@ def check_refusal(case, feature, forms, words):
     if feature == "clusters":
         assert "cluster" not in inspect.signature(case.call).parameters
     elif feature == "changing_covariates" and case.column is None:
-        if "by" in inspect.signature(case.call).parameters:
+        if "by" in inspect.signature(case.call).parameters and case.frame != "status":
             with pytest.raises(DataError, match="use fit_proportional_rates"):
                 case.call(forms.given, by="arm")
     else:
         with pytest.raises(DataError) as refusal:
             run(case, forms.given)
         # Data of another kind, and a column that changes, are refused in words of their own.
-        own_words = "at_visits", "read_events", "use fit_proportional_rates"
+        own_words = "at_visits", "read_events", "Read them with", "use fit_proportional_rates"
         assert any(remedy in str(refusal.value) for remedy in (words, *own_words))
 
 
@@ -413,19 +436,20 @@ def test_a_cell(name, feature):
     if name in ("estimate", "contrast_test") and feature not in (*list(FEATURES)[:2], "clusters"):
         return check_handed_on(name, feature)
     if verdict == "uses" and feature in ("time_off_risk", "costs") and case.frame == "visits":
-        case = CASES[f"{name.removesuffix('_pairs').split()[0]} (exact times)"]._replace(
-            **({"call": case.call} if name == "compare_pairs" else {})
-        )
+        case = case._replace(frame="times", watched=True)  # only exact times have these
     forms = globals()[feature](case, verdict)
     if verdict == "refuses":
         return check_refusal(case, feature, forms, words)
-    found, expected = (
-        run(case, forms.given, **forms.options),
-        run(case, forms.same, **forms.other_options),
-    )
+    found = run(case, forms.given, **forms.options)
     assert forms.options.get("cost") or words in repr(found)
     assert words or verdict == "uses"
-    close(point(found, forms.times), forms.factor * point(expected), 1e-4, 1e-7)
+    given = forms.read_off(found) if forms.read_off else point(found, forms.times)
+    if forms.answer is not None:
+        return close(given, forms.answer, 1e-4)
+    expected = run(case, forms.same, **forms.other_options)
+    if feature == "sampling_weights" and not hasattr(found, "estimates") and not callable(found):
+        return close(given, point(expected), 0.025)  # a statistic, which has the variance in it
+    close(given, forms.factor * (forms.read_off or point)(expected), 1e-4, 1e-7)
     if forms.of_spread:  # true clusters have a factor of G / (G - 1), and Student's t
         close(spread(found), spread(expected), 0.025 if feature == "sampling_weights" else 1e-4)
 
@@ -444,7 +468,104 @@ def check_handed_on(name, feature):
     else:
         pcjax.contrast_test(forms.given, "site", lambda d, groups: d.weights @ loss(groups, d))
     assert seen[0].changing_columns == forms.given.changing_columns
-    assert np.shape(feature_of(seen[0], feature)) in ((), (forms.given.n_subjects,))
+    assert seen[0].rows.whole == forms.given.rows.whole
     assert type(seen[0]) is type(forms.given) and seen[0].event_types == forms.given.event_types
     for part in ("died", "cost", "_watch"):
         assert (getattr(seen[0], part, None) is None) == (getattr(forms.given, part, None) is None)
+
+
+def with_pair(case, features):
+    """Data with two features, and the plain data that must give the same estimates."""
+    frame, options, steps = FRAMES["times"], {}, []
+    plain = frame
+    if "frequency_weights" in features:
+        frame, options["weights"] = frame.assign(n=1 + (frame["id"] < 6)), "n"
+        plain = pd.concat([plain, counted_once(plain, plain["id"] < 6)])
+    if "event_types" in features:
+        frame = frame.assign(part=np.where(frame.index % 3, "pump", "seal"))
+        options["event_type"] = "part"
+    if "costs" in features:
+        frame, options["cost"] = frame.eval("price = 5 * count"), "price"
+    if "time_off_risk" in features:
+        options["refractory"] = PAUSE
+        if not case.watched:
+            after_event = plain.groupby("id")["count"].shift(fill_value=0)
+            plain = plain.assign(start=plain.start + PAUSE * after_event)
+    if "event_types" in features:  # the others' episodes stay
+        plain = plain.assign(count=plain["count"] * (plain.index % 3 > 0))
+        steps.append(lambda data: data.select_type("pump"))
+    if "never_seen" in features:
+        twins = counted_once(frame, frame["id"] < 3).drop_duplicates("id").eval(f"id = id + {N}")
+        blank = dict.fromkeys({"time", "count", "start", "price"} & set(twins), np.nan)
+        frame = pd.concat([frame, twins.assign(**blank, followup=0)])
+    if "window" in features:
+        steps.append(lambda data: data.between(0, CUT))
+        plain = plain[plain.time <= CUT].assign(followup=CUT, died=0)
+    if "subset" in features:
+        steps.append(lambda data: data.subset("x < 1.5"))
+        plain = plain[plain.x < 1.5]
+    deaths = {"died": "died"} if "deaths" in features else {}
+    given = read(case, frame, **options, **deaths)
+    for step in steps:
+        given = step(given)
+    return given, read(case, plain, **deaths)
+
+
+PAIRED = str.split(
+    "frequency_weights event_types costs time_off_risk never_seen window subset deaths"
+)
+PAIRS = list(itertools.combinations(PAIRED, 2))
+TAKE_ALL = (
+    "fit_mean (exact times)",
+    "fit_mean (clock='at_risk')",
+    "fit_proportional_rates",
+    "mean_ratio",
+    "event_rates",
+    "fit_process",
+    "trend_test",
+)
+
+
+@pytest.mark.parametrize("pair", PAIRS, ids="+".join)
+def test_a_pair_of_features(pair):
+    for name in np.random.default_rng(PAIRS.index(pair)).choice(TAKE_ALL, 3, replace=False):
+        found, expected = (run(CASES[name], data) for data in with_pair(CASES[name], pair))
+        close(point(found, TIMES / 2), point(expected, TIMES / 2), 1e-5, 1e-8)
+        close(spread(found), spread(expected), 1e-5, 1e-8)
+
+
+def _empty_group(frame):
+    return frame.assign(w=1 * (frame["id"] > 3), arm=frame.arm.mask(frame["id"] <= 3, "c"))
+
+
+DEGENERATE = {
+    "a group with no weight": (_empty_group, {"weights": "w"}, lambda f: f[f["id"] > 3]),
+    "a calendar year": (lambda f: f.assign(x=2020 + f.x), {}, lambda f: f),
+}
+
+
+@pytest.mark.parametrize("kind", DEGENERATE)
+@pytest.mark.parametrize("name", [name for name, case in CASES.items() if case.column])
+def test_degenerate_data_that_change_nothing(name, kind):
+    case, (change, options, plain) = CASES[name], DEGENERATE[kind]
+    frame = FRAMES[case.frame]
+    found, expected = (
+        point(run(case, data), TIMES)
+        for data in (read(case, change(frame), **options), read(case, plain(frame)))
+    )
+    # Only the scale of a process, which is at x = 0, moves with the origin of x.
+    close(*(x[1:] if name == "fit_process" else x for x in (found, expected)), 1e-5, 1e-8)
+
+
+@pytest.mark.parametrize("name", [name for name, case in CASES.items() if case.column == "arm"])
+def test_a_group_of_one_subject_or_of_no_events(name):
+    """One subject is refused. No events is a refusal or a result, and never another error."""
+    case, frame = CASES[name], FRAMES[CASES[name].frame]
+    if name not in ("dropout_test", "visit_test"):  # which compare no groups
+        with pytest.raises(DataError, match="one subject"):
+            run(case, read(case, frame.assign(arm=frame.arm.mask(frame["id"] == 0, "c"))))
+    eventless = read(case, frame.assign(count=frame["count"] * (frame.arm == "a")))
+    try:
+        assert not np.isnan(point(run(case, eventless))).all()
+    except DataError as refusal:
+        assert str(refusal).count(".") >= 2  # the fault, and then the remedy

@@ -11,8 +11,8 @@ from pcjax._core.declarations import (
     ADD_NOTHING,
     AMONG_THE_LIVING,
     FIXED_COVARIATES,
-    NEEDS_TIMES,
     NEEDS_TOTALS,
+    ONLY_AT_VISITS,
     TOTALS_FROM_ZERO,
     TYPES_ADDED,
     USES,
@@ -76,23 +76,29 @@ COMPARE = Declaration(
     costs=USES,
     tied_events=USES,
     totals_only=TOTALS_FROM_ZERO,
-    never_seen=USES,
+    never_seen=ADD_NOTHING,
 )
 
-_OF_INCREMENTS = COMPARE.variant("compare (method='likelihood_score')", late_entry=USES, holes=USES)
-_ROBUST = _OF_INCREMENTS.variant(
+_SCORE = COMPARE.variant(
+    "compare (method='score')",
+    time_off_risk=ONLY_AT_VISITS,
+    costs=ONLY_AT_VISITS,
+    never_seen=uses("Subjects who were never seen count in the sizes of their groups."),
+)
+_OF_INCREMENTS = _SCORE.variant("compare (method='likelihood_score')", late_entry=USES, holes=USES)
+_ROBUST = COMPARE.variant(
     "compare (exact times)",
     "times",
+    late_entry=USES,
+    holes=USES,
     time_off_risk=uses("This compares the mean numbers per subject, in or out of an episode."),
     deaths=uses("This compares the mean numbers of events, with none after death."),
     costs=uses("This compares numbers of events. For their cost, give cost=True."),
-    totals_only=NEEDS_TIMES,
-    never_seen=ADD_NOTHING,
 )
 _DECLARATIONS = {
     "unequal_visits": COMPARE,
-    "score": COMPARE,
-    "visit_adjusted": COMPARE.variant("compare (method='visit_adjusted')", event_types=USES),
+    "score": _SCORE,
+    "visit_adjusted": _SCORE.variant("compare (method='visit_adjusted')", event_types=USES),
     "reverse": _OF_INCREMENTS.variant("compare (method='reverse')", deaths=USES),
     "robust": _ROBUST,
     "gaps": GAPS.variant("compare_gaps", "times", sampling_weights=USES, clusters=USES),
@@ -215,6 +221,8 @@ def compare(
         )
     methods = EVENT_METHODS if isinstance(data, EventData | GapData) else METHODS
     method = next(iter(methods)) if method == next(iter(METHODS)) else method
+    if method in METHODS:
+        PanelData.check(data)
     planner = chosen("method", method, methods)
     for name in options.keys() - inspect.signature(planner).parameters.keys():
         raise ValueError(f"method={method!r} takes no {name}=. Leave it out.")
@@ -319,4 +327,4 @@ def compare_gaps(data: GapData | EventData, by: str, **options: PyTree) -> Compa
     >>> compare_gaps(pcjax.datasets.bladder_gaps(), "treatment").df
     2
     """
-    return compare(data, by, "gaps", **options)
+    return compare(EventData.of(data), by, "gaps", **options)

@@ -13,8 +13,8 @@ from pcjax._core.declarations import (
     ADD_NOTHING,
     AMONG_THE_LIVING,
     FIXED_COVARIATES,
-    NEEDS_TIMES,
     PER_TIME_AT_RISK,
+    TOTALS_FROM_ZERO,
     TYPES_ADDED,
     USES,
     Declaration,
@@ -69,7 +69,7 @@ _PER_SUBJECT = Declaration(
     changing_covariates=FIXED_COVARIATES,
     costs=uses("This is the number of events. For their cost, give cost=True."),
     tied_events=USES,
-    totals_only=NEEDS_TIMES,
+    totals_only=TOTALS_FROM_ZERO,  # which are counts at visits, and so go to the other fit
     never_seen=ADD_NOTHING,
 )
 _AT_RISK = _PER_SUBJECT.variant(
