@@ -1,4 +1,7 @@
-"""Rewrite the tables in reproduction.md and calibration.md from the CSV files beside them."""
+"""Rewrite the tables in reproduction.md and calibration.md from the CSV files beside them.
+
+And that in histories.md, from the methods' declarations.
+"""
 
 import re
 from pathlib import Path
@@ -67,6 +70,12 @@ def calibration():
     )
 
 
+def supported():
+    table = pcjax.supported().rename(columns=lambda name: name.replace("_", " ").capitalize())
+    return table.rename(index="`{}`".format).rename_axis("Method").reset_index()
+
+
 if __name__ == "__main__":
     replace("reproduction.md", reproduction())
     replace("calibration.md", calibration())
+    replace("histories.md", supported())

@@ -27,7 +27,6 @@ from ._core.errors import AssumptionWarning as AssumptionWarning
 from ._core.errors import ConvergenceWarning as ConvergenceWarning
 from ._core.errors import DataError as DataError
 from ._core.errors import DataWarning as DataWarning
-from ._supported import supported as supported
 from .basis import ISpline as ISpline
 from .basis import starting_curve as starting_curve
 from .comparison import compare as compare
@@ -52,6 +51,7 @@ from .mean import fit_mean as fit_mean
 from .mean import fit_rate_average as fit_rate_average
 from .planning import sample_size as sample_size
 from .present import report as report
+from .present import supported as supported
 from .processes import fit_process as fit_process
 from .processes import trend_test as trend_test
 from .ratio import mean_ratio as mean_ratio

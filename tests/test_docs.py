@@ -5,11 +5,14 @@ import os
 import re
 import shlex
 import shutil
+from unittest import mock
 
 import pytest
 from matplotlib import pyplot
 from support import ROOT, bladder_frame, quiet
 
+import pcjax
+from pcjax._core.declarations import DECLARED
 from pcjax.cli import main
 
 pytestmark = pytest.mark.thorough
@@ -29,8 +32,10 @@ def test_page(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     bladder_frame().to_csv("visits.csv", index=False)
     names = {}
-    for block in blocks(page, "python"):
-        exec(compile(block, str(page), "exec"), names)
+    pcjax.supported()
+    with mock.patch.dict(DECLARED):  # a page may declare a method of its own
+        for block in blocks(page, "python"):
+            exec(compile(block, str(page), "exec"), names)
     check_commands_and_links(page)
 
 
@@ -61,3 +66,9 @@ def check_commands_and_links(page):
     prose = re.sub(r"^```.*?^```", "", page.read_text("utf-8"), flags=re.DOTALL | re.MULTILINE)
     for link in re.findall(r"\]\(([^)#:]+)(?:#[^)]*)?\)", prose):
         assert (page.parent / link).exists(), link
+
+
+def test_the_table_of_features_is_current():
+    page = (ROOT / "docs" / "histories.md").read_text("utf-8")
+    for name, cells in pcjax.supported().iterrows():
+        assert f"| `{name}` | {' | '.join(cells)} |" in page, "run python docs/summarise.py"

@@ -420,7 +420,13 @@ def check_refusal(case, feature, forms, words):
         with pytest.raises(DataError) as refusal:
             run(case, forms.given)
         # Data of another kind, and a column that changes, are refused in words of their own.
-        own_words = "at_visits", "read_events", "Read them with", "use fit_proportional_rates"
+        own_words = (
+            "at_visits",
+            "read_events",
+            "Read them with",
+            "one visit per subject",
+            "use fit_proportional_rates",
+        )
         assert any(remedy in str(refusal.value) for remedy in (words, *own_words))
 
 

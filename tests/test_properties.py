@@ -45,6 +45,8 @@ def test_the_catalogue_is_complete():
             wanted.add(value.__name__)
     left_out = wanted - set(PARTS.split()) - {name.split()[0] for name in METHODS}
     assert not left_out
+    declared = {name.split()[0] for name in pcjax.supported().index if "." not in name}
+    assert declared <= {name.split()[0] for name in METHODS}
 
 
 @pytest.mark.parametrize("name", METHODS)

@@ -135,3 +135,13 @@ def test_version_2_fits_answer():
     )
     model = pcjax.load(STORED / "result-v2" / "stratified_rates.json")
     close(model.predict({"treatment": "placebo", "sex": "male", "age": 10}, 200), 0.290396639)
+
+
+def test_a_result_keeps_its_notes_and_its_clock():
+    printed = repr(pcjax.load(STORED / "result-v2" / "rate_at_risk.json"))
+    assert "among those at risk" in printed and "Note: Rates are per time at risk" in printed
+    process = pcjax.load(STORED / "result-v2" / "process_at_centre.json")
+    close(
+        process(300, {"age": [10]}),
+        np.exp(process.coef @ [1, 0, 10]) * 300 ** np.exp(process.coef[1]),
+    )

@@ -9,7 +9,7 @@ import functools
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator
-from typing import Generic, TypeVar
+from typing import Generic, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +21,7 @@ from pcjax._compiling.settings import require_64_bits
 from pcjax._core import jax_internals
 from pcjax._core.limits import check_count
 from pcjax._core.progress import working
-from pcjax._core.tree import is_concrete
+from pcjax._core.tree import Tree, is_concrete, static
 from pcjax._core.types import Array, PyTree, Seed
 from pcjax._numerics.arrays import as_key
 from pcjax._numerics.batching import map_batched
@@ -143,3 +143,35 @@ def over_draws(function: Callable, draws: int, seed: Seed, width: int) -> PyTree
         return function(jax.random.fold_in(key, index))
 
     return staged(lambda: map_batched(draw, jnp.arange(draws), width))
+
+
+class _Code:
+    """Equal to another of the same source that computes the same from its inputs and constants."""
+
+    def __init__(self, source: object, traced: jax_internals.Trace) -> None:
+        self.run, self.shapes = traced.run, traced.shapes
+        self.structure = jax.tree.structure(traced.shapes)
+        self.key = source, outline(traced.program).before_derivatives(), self.structure
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Code) and self.key == other.key
+
+
+class Lifted(Tree):
+    """An argument for a compiled kernel. It takes inputs shaped like those it was traced with."""
+
+    trace: _Code = static()
+    constants: list[Array]
+
+    @classmethod
+    def of(cls, function: Callable[..., PyTree], *inputs: PyTree) -> Self:
+        traced = jax_internals.trace(function, *inputs)
+        source = getattr(function, "__code__", type(function))
+        return cls(trace=_Code(source, traced), constants=traced.constants)
+
+    def __call__(self, *inputs: PyTree) -> PyTree:
+        outputs = self.trace.run(self.constants, *jax.tree.leaves(inputs))
+        return jax.tree.unflatten(self.trace.structure, outputs)

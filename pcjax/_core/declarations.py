@@ -71,7 +71,9 @@ FEATURES = {
 # The cells that many methods share.
 USES = Handling("uses")
 AMONG_THE_LIVING = ignores("A death only ends follow-up here, so this is among the living.")
-TYPES_ADDED = ignores("The types of event were added up. For one of them, use data.select_type.")
+TYPES_ADDED = ignores(
+    "The types of event were added up. Pick one with select_type (--select-type)."
+)
 COUNTS_NOT_COSTS = ignores("This is of the number of events, and not of their cost.")
 ADD_NOTHING = ignores("Subjects who were never seen add nothing.")
 PER_TIME_AT_RISK = uses("Rates are per time at risk, which leaves out the episodes.")
@@ -81,9 +83,9 @@ FIXED_COVARIATES = refuses("For a covariate that changes, use fit_proportional_r
 INDEPENDENT_SUBJECTS = refuses("It takes no cluster=. For clusters, use mean_ratio or compare.")
 NEEDS_TIMES = refuses("Use event_rates or mean_ratio, or read the visits or the events' times.")
 NEEDS_TOTALS = refuses(
-    "It needs every subject to be observed from time 0, as it reads running totals. Use a method "
-    "that reads increments: the likelihood, mean_ratio, compare with method='likelihood_score', "
-    "or fit_proportional_rates."
+    "It reads running totals, which are unknown where observation starts late or has holes. Use a "
+    "method that reads increments: the likelihood, mean_ratio, compare with "
+    "method='likelihood_score', or fit_proportional_rates."
 )
 # Only exact times have episodes and costs.
 ONLY_AT_VISITS = refuses("It is for counts at visits. Count the events with data.at_visits.")

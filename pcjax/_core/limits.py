@@ -47,11 +47,12 @@ def warn_if_long(work: float, what: str, remedy: str) -> None:
 
 
 def warn_if_few(
-    count: SupportsFloat, fewest: int, what: str = "subjects", remedy: str = ""
+    count: SupportsFloat, fewest: int, finding: str = "", remedy: str = "", unit: str = "subjects"
 ) -> None:
     """The one rule for small samples. The calibration finds intervals narrow below the `fewest`."""
-    if float(count) < fewest:
+    if (count := float(count)) < fewest:
+        usual = f"The errors come from how {unit} differ. With only {count:.4g}, they are rough"
         warn(
-            f"With only {float(count):.4g} {what}, errors run small and tests reject too often: "
-            f"this method wants {fewest}. {remedy or 'Do not lean on a borderline result.'}"
+            f"{finding or usual}. With fewer than {fewest} {unit}, intervals cover too seldom and "
+            f"tests reject too often. {remedy or 'Do not lean on a borderline p-value.'}"
         )

@@ -4,7 +4,7 @@ import os
 import re
 import shlex
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 # Control characters but the line feed, and the marks that reorder a line or break it.
 _ACTIVE = re.compile("[\x00-\x09\x0b-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
@@ -33,3 +33,27 @@ def _quoted_for_windows(word: str) -> str:
 def command_line(words: Iterable[str]) -> str:
     """The words, quoted as the user's shell needs them."""
     return " ".join(map(_quoted_for_windows if sys.platform == "win32" else shlex.quote, words))
+
+
+def flags_for(name: str, value: object) -> list[str]:
+    flag = f"--{name.replace('_', '-')}"
+    if isinstance(value, bool):
+        return [flag] if value else ["--monthfirst"] * (name == "dayfirst")
+    if (
+        isinstance(value, tuple)
+        and name in ("event", "died", "count")
+        and not isinstance(value[-1], str)
+    ):
+        values = value[1] if isinstance(value[1], list | tuple) else [value[1]]
+        return [flag, f"{value[0]}={','.join(map(str, values))}"]
+    if isinstance(value, Mapping):
+        return [flag, ",".join(f"{column}={time:g}" for column, time in value.items())]
+    if isinstance(value, list | tuple):
+        return (
+            [flag, ",".join(value)]
+            if name == "wide"
+            else [p for item in value for p in (flag, item)]
+        )
+    if value == "none" and name in ("id", "event"):  # a column of that name, in another case
+        return [flag, "NONE"]
+    return [flag, "none" if value is None else str(value)]

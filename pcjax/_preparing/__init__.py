@@ -54,11 +54,11 @@ class Prepared(NamedTuple, Generic[D]):
         scaling = Scaling.of(self.matrix, self.weights)
         return scaling, scaling(self.matrix, self.data.weights)
 
-    def warn_if_few(self, fewest: int, part: Subjects | None = None, remedy: str = "") -> None:
+    def warn_if_few(self, fewest: int, part: Subjects | None = None) -> None:
         """Of all subjects, or of one group's `part` of the data."""
         data = part or self.data
         if is_concrete(data):
-            warn_if_few(data.frequencies @ data.observed, fewest, remedy=remedy)
+            warn_if_few(data.frequencies @ data.observed, fewest)
 
     def finish(self, result: R, *valid: Flag, notes: Sequence[str] = ()) -> R:
         """The result with what it must say. Under a trace it is NaN if any check failed."""

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import click
 
 from pcjax._core.files import check_text_name, is_stream
-from pcjax.cli._shell import say
+from pcjax.cli._shell import as_flags, say
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -145,13 +145,15 @@ def emit(
     """
     from pcjax.present import to_json, write_plot, write_table
 
-    notes = getattr(result, "_notes", ())
     if output.get("save"):
         result.save(output["save"])
     if output.get("csv"):
         write_table(result.summary() if table is None else table, output["csv"])
     if output.get("plot"):
         write_plot(plot or result.plot, output["plot"])
+    command = click.get_current_context().command
+    if notes := tuple(as_flags(note, command) for note in getattr(result, "_notes", ())):
+        result = result._replace(_notes=notes)
     if output.get("json"):
         if table is not None and table is not result:
             extra["summary"] = table

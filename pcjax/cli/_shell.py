@@ -14,8 +14,7 @@ from collections.abc import Sequence
 import click
 
 from pcjax._core.files import STORING_STUDIES
-from pcjax._core.flags import flags_for
-from pcjax._core.terminal import command_line, printable
+from pcjax._core.terminal import command_line, flags_for, printable
 
 _QUOTED = "'[^']*'|\"[^\"]*\""
 _ARGUMENT = re.compile(

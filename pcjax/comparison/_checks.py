@@ -34,8 +34,9 @@ def check_permutations(data: Subjects, permutations: int, cluster: str | None) -
 
 def warn_if_small(data: PanelData | EventData, groups: Groups) -> None:
     with_events = np.bincount(groups.codes, data.frequencies * (data.events_by_subject() > 0))
-    who = f"subjects with events in group {groups.labels[with_events.argmin()]!r}"
-    warn_if_few(with_events.min(), _FEW_WITH_EVENTS, who, "Use permutations=9999.")
+    fewest, label = with_events.min(), groups.labels[with_events.argmin()]
+    finding = f"Group {label!r} has only {fewest:g} subjects with events"
+    warn_if_few(fewest, _FEW_WITH_EVENTS, finding, "Use permutations=9999.")
 
 
 class Overlap(NamedTuple):

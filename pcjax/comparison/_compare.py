@@ -7,18 +7,7 @@ from typing import cast, overload
 import numpy as np
 import pandas as pd
 
-from pcjax._core.declarations import (
-    ADD_NOTHING,
-    AMONG_THE_LIVING,
-    FIXED_COVARIATES,
-    NEEDS_TOTALS,
-    ONLY_AT_VISITS,
-    TOTALS_FROM_ZERO,
-    TYPES_ADDED,
-    USES,
-    Declaration,
-    uses,
-)
+from pcjax._core import declarations as declare
 from pcjax._core.errors import DataError, chosen
 from pcjax._core.names import Label, find_name
 from pcjax._core.tree import is_concrete, to_host
@@ -61,47 +50,53 @@ EVENT_METHODS: dict[str, Callable[..., Plan[PyTree]]] = {"robust": robust, "gaps
 
 
 # Only exact times have episodes and costs, and they take the robust test.
-COMPARE = Declaration(
+COMPARE = declare.Declaration(
     name="compare",
     takes="visits",
-    frequency_weights=USES,
-    sampling_weights=USES,
-    late_entry=NEEDS_TOTALS,
-    holes=NEEDS_TOTALS,
-    time_off_risk=USES,
-    deaths=AMONG_THE_LIVING,
-    clusters=USES,
-    event_types=TYPES_ADDED,
-    changing_covariates=FIXED_COVARIATES,
-    costs=USES,
-    tied_events=USES,
-    totals_only=TOTALS_FROM_ZERO,
-    never_seen=ADD_NOTHING,
+    frequency_weights=declare.USES,
+    sampling_weights=declare.USES,
+    late_entry=declare.NEEDS_TOTALS,
+    holes=declare.NEEDS_TOTALS,
+    time_off_risk=declare.USES,
+    deaths=declare.AMONG_THE_LIVING,
+    clusters=declare.USES,
+    event_types=declare.TYPES_ADDED,
+    changing_covariates=declare.FIXED_COVARIATES,
+    costs=declare.USES,
+    tied_events=declare.USES,
+    totals_only=declare.TOTALS_FROM_ZERO,
+    never_seen=declare.ADD_NOTHING,
 )
 
 _SCORE = COMPARE.variant(
     "compare (method='score')",
-    time_off_risk=ONLY_AT_VISITS,
-    costs=ONLY_AT_VISITS,
-    never_seen=uses("Subjects who were never seen count in the sizes of their groups."),
+    time_off_risk=declare.ONLY_AT_VISITS,
+    costs=declare.ONLY_AT_VISITS,
+    never_seen=declare.uses("Subjects who were never seen count in the sizes of their groups."),
 )
-_OF_INCREMENTS = _SCORE.variant("compare (method='likelihood_score')", late_entry=USES, holes=USES)
+_OF_INCREMENTS = _SCORE.variant(
+    "compare (method='likelihood_score')", late_entry=declare.USES, holes=declare.USES
+)
 _ROBUST = COMPARE.variant(
     "compare (exact times)",
     "times",
-    late_entry=USES,
-    holes=USES,
-    time_off_risk=uses("This compares the mean numbers per subject, in or out of an episode."),
-    deaths=uses("This compares the mean numbers of events, with none after death."),
-    costs=uses("This compares numbers of events. For their cost, give cost=True."),
+    late_entry=declare.USES,
+    holes=declare.USES,
+    time_off_risk=declare.uses(
+        "This compares the mean numbers per subject, in or out of an episode."
+    ),
+    deaths=declare.uses("This compares the mean numbers of events, with none after death."),
+    costs=declare.uses("This compares numbers of events. For their cost, give cost=True."),
 )
 _DECLARATIONS = {
     "unequal_visits": COMPARE,
     "score": _SCORE,
-    "visit_adjusted": _SCORE.variant("compare (method='visit_adjusted')", event_types=USES),
-    "reverse": _OF_INCREMENTS.variant("compare (method='reverse')", deaths=USES),
+    "visit_adjusted": _SCORE.variant("compare (method='visit_adjusted')", event_types=declare.USES),
+    "reverse": _OF_INCREMENTS.variant("compare (method='reverse')", deaths=declare.USES),
     "robust": _ROBUST,
-    "gaps": GAPS.variant("compare_gaps", "times", sampling_weights=USES, clusters=USES),
+    "gaps": GAPS.variant(
+        "compare_gaps", "times", sampling_weights=declare.USES, clusters=declare.USES
+    ),
 }
 
 
@@ -221,8 +216,11 @@ def compare(
         )
     methods = EVENT_METHODS if isinstance(data, EventData | GapData) else METHODS
     method = next(iter(methods)) if method == next(iter(METHODS)) else method
-    if method in METHODS:
-        PanelData.check(data)
+    if methods is EVENT_METHODS and method in METHODS:
+        raise DataError(
+            f"method={method!r} is for counts at visits. For exact times use 'robust' or 'gaps', "
+            "or count the events with data.at_visits."
+        )
     planner = chosen("method", method, methods)
     for name in options.keys() - inspect.signature(planner).parameters.keys():
         raise ValueError(f"method={method!r} takes no {name}=. Leave it out.")

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from pcjax._compiling.kernels import kernel
-from pcjax._compiling.lifting import Lifted
+from pcjax._compiling.staging import Lifted
 from pcjax._core.failure import require
 from pcjax._core.names import Label, find_name
 from pcjax._core.tree import Tree, to_host

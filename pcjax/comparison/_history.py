@@ -10,19 +10,7 @@ import functools
 import jax
 import numpy as np
 
-from pcjax._core.declarations import (
-    ADD_NOTHING,
-    AMONG_THE_LIVING,
-    COUNTS_NOT_COSTS,
-    FIXED_COVARIATES,
-    NEEDS_TIMES,
-    NEEDS_TOTALS,
-    ONLY_AT_VISITS,
-    TYPES_ADDED,
-    USES,
-    Declaration,
-    ignores,
-)
+from pcjax._core import declarations as declare
 from pcjax._core.tree import is_concrete, namespace, to_host
 from pcjax._core.types import Array
 from pcjax._numerics.arrays import divide, sum_by
@@ -34,29 +22,29 @@ from pcjax.inference import HypothesisTest
 _CELLS = 8
 
 
-_DROPOUT = Declaration(
+_DROPOUT = declare.Declaration(
     name="dropout_test",
     takes="either",
-    frequency_weights=USES,
-    sampling_weights=USES,
-    late_entry=NEEDS_TOTALS,
-    holes=NEEDS_TOTALS,
-    time_off_risk=USES,
-    deaths=ignores("A death counts as leaving."),
-    clusters=USES,
-    event_types=TYPES_ADDED,
-    changing_covariates=FIXED_COVARIATES,
-    costs=COUNTS_NOT_COSTS,
-    tied_events=USES,
-    totals_only=NEEDS_TIMES,
-    never_seen=ADD_NOTHING,
+    frequency_weights=declare.USES,
+    sampling_weights=declare.USES,
+    late_entry=declare.NEEDS_TOTALS,
+    holes=declare.NEEDS_TOTALS,
+    time_off_risk=declare.USES,
+    deaths=declare.ignores("A death counts as leaving."),
+    clusters=declare.USES,
+    event_types=declare.TYPES_ADDED,
+    changing_covariates=declare.FIXED_COVARIATES,
+    costs=declare.COUNTS_NOT_COSTS,
+    tied_events=declare.USES,
+    totals_only=declare.TOTALS_FROM_ZERO,
+    never_seen=declare.ADD_NOTHING,
 )
 _VISITS = _DROPOUT.variant(
     "visit_test",
     "visits",
-    time_off_risk=ONLY_AT_VISITS,
-    costs=ONLY_AT_VISITS,
-    deaths=AMONG_THE_LIVING,
+    time_off_risk=declare.ONLY_AT_VISITS,
+    costs=declare.ONLY_AT_VISITS,
+    deaths=declare.AMONG_THE_LIVING,
 )
 
 

@@ -4,16 +4,7 @@ import jax.numpy as jnp
 
 from pcjax._compiling.kernels import kernel
 from pcjax._compiling.staging import over_draws
-from pcjax._core.declarations import (
-    FIXED_COVARIATES,
-    INDEPENDENT_SUBJECTS,
-    NEEDS_TIMES,
-    ONLY_AT_VISITS,
-    USES,
-    Declaration,
-    ignores,
-    refuses,
-)
+from pcjax._core import declarations as declare
 from pcjax._core.tree import to_host
 from pcjax._core.types import Array, Seed
 from pcjax._numerics.arrays import divide
@@ -25,24 +16,26 @@ from pcjax.comparison._statistic import permuted_codes
 from pcjax.data import PanelData, Visits
 from pcjax.inference import HypothesisTest
 
-_SCHEDULES = Declaration(
+_SCHEDULES = declare.Declaration(
     name="compare_visits",
     takes="visits",
-    frequency_weights=refuses(
+    frequency_weights=declare.refuses(
         "It moves whole subjects, so it needs weights of 0 or 1. Repeat the rows."
     ),
-    sampling_weights=refuses("Permutations do not hold under them. Test the unweighted data."),
-    late_entry=USES,
-    holes=USES,
-    time_off_risk=ONLY_AT_VISITS,
-    deaths=ignores("A death ends the visits, as leaving does, and counts as a difference."),
-    clusters=INDEPENDENT_SUBJECTS,
-    event_types=USES,
-    changing_covariates=FIXED_COVARIATES,
-    costs=ONLY_AT_VISITS,
-    tied_events=USES,
-    totals_only=NEEDS_TIMES,
-    never_seen=USES,
+    sampling_weights=declare.refuses(
+        "Permutations do not hold under them. Test the unweighted data."
+    ),
+    late_entry=declare.USES,
+    holes=declare.USES,
+    time_off_risk=declare.ONLY_AT_VISITS,
+    deaths=declare.ignores("A death ends the visits, as leaving does, and counts as a difference."),
+    clusters=declare.INDEPENDENT_SUBJECTS,
+    event_types=declare.USES,
+    changing_covariates=declare.FIXED_COVARIATES,
+    costs=declare.ONLY_AT_VISITS,
+    tied_events=declare.USES,
+    totals_only=declare.TOTALS_FROM_ZERO,
+    never_seen=declare.USES,
 )
 
 

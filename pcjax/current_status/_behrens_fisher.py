@@ -205,9 +205,9 @@ def behrens_fisher_test(
     >>> behrens_fisher_test(data, by="group").effect > 0.5
     True
     """
+    valid = check_current_status(data)
     ready = prepare(_TEST, data, by=by, order=order, cluster=cluster)
     data, groups, codes = ready.data, ready.groups, ready.clusters
-    valid = check_current_status(data)
     check_choice("form", form, ("symmetric", "printed"))
     if horizon is not None:
         message = "horizon must be positive, and applies to form='symmetric' only."
@@ -244,5 +244,8 @@ def _warn_if_sparse(data: PanelData, groups: Groups, horizon: float) -> None:
     examined = data.frequencies * (data.visits.last > 0) * (data.visits.last <= horizon)
     counts = np.bincount(groups.codes, examined, 2)
     if counts.min() < counts.max() / 2:  # with like schedules the test holds its size
-        who = f"subjects in group {groups.labels[counts.argmin()]!r} examined by time {horizon:g}"
-        warn_if_few(counts.min(), _FEW, who)
+        finding = (
+            f"Only {counts.min():g} subjects in group {groups.labels[counts.argmin()]!r} were "
+            f"examined by the horizon ({horizon:g})"
+        )
+        warn_if_few(counts.min(), _FEW, finding)

@@ -4,17 +4,7 @@ from typing import overload
 
 import numpy as np
 
-from pcjax._core.declarations import (
-    ADD_NOTHING,
-    AMONG_THE_LIVING,
-    FIXED_COVARIATES,
-    ONLY_AT_VISITS,
-    TOTALS_FROM_ZERO,
-    TYPES_ADDED,
-    USES,
-    Declaration,
-    refuses,
-)
+from pcjax._core import declarations as declare
 from pcjax._core.failure import require
 from pcjax._core.tree import is_concrete, namespace
 from pcjax._core.types import Array, ArrayLike, PyTree
@@ -23,26 +13,26 @@ from pcjax.data import PanelData
 from pcjax.mean import CurveFit, fit_mean
 from pcjax.results.by_label import Results
 
-_SINCE_ZERO = refuses("A status must cover all the time from 0. Leave out start=.")
-ONSET = Declaration(
+_SINCE_ZERO = declare.refuses("A status must cover all the time from 0. Leave out start=.")
+ONSET = declare.Declaration(
     name="fit_current_status",
     takes="visits",
-    frequency_weights=USES,
-    sampling_weights=USES,
+    frequency_weights=declare.USES,
+    sampling_weights=declare.USES,
     late_entry=_SINCE_ZERO,
     holes=_SINCE_ZERO,
-    time_off_risk=ONLY_AT_VISITS,
-    deaths=AMONG_THE_LIVING,
-    clusters=USES,
-    event_types=TYPES_ADDED,
-    changing_covariates=FIXED_COVARIATES,
-    costs=ONLY_AT_VISITS,
-    tied_events=refuses(
+    time_off_risk=declare.ONLY_AT_VISITS,
+    deaths=declare.AMONG_THE_LIVING,
+    clusters=declare.USES,
+    event_types=declare.TYPES_ADDED,
+    changing_covariates=declare.FIXED_COVARIATES,
+    costs=declare.ONLY_AT_VISITS,
+    tied_events=declare.refuses(
         "Current status data have one visit per subject and a count of 0 or 1. "
         "If events can recur, use fit_mean and compare."
     ),
-    totals_only=TOTALS_FROM_ZERO,
-    never_seen=ADD_NOTHING,
+    totals_only=declare.TOTALS_FROM_ZERO,
+    never_seen=declare.ADD_NOTHING,
 )
 
 
@@ -64,6 +54,7 @@ class OnsetDistribution(CurveFit):
 
 
 def check_current_status(data: PanelData) -> Array:
+    PanelData.check(data)
     visits = data.visits
 
     numbers: Array
@@ -112,8 +103,8 @@ def fit_current_status(
     >>> fit_current_status(pcjax.read_panel(rows))([1, 2, 3, 4]).tolist()
     [0.0, 0.5, 0.5, 1.0]
     """
+    valid = check_current_status(data)
     ready = prepare(ONSET, data, needs_events=False)
-    valid = check_current_status(ready.data)
 
     def fit_one(part: PanelData) -> OnsetDistribution:
         fit = fit_mean(part, loss="pseudo", cluster=cluster)

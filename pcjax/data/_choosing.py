@@ -1,9 +1,8 @@
 """Choosing subjects: by their ids, by a mask or by a condition."""
 
-import importlib
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, TypeVar, cast
+from typing import Protocol, cast
 
 import numpy as np
 import pandas as pd
@@ -11,17 +10,29 @@ import pandas as pd
 from pcjax._core.errors import DataError, DataWarning, warn
 from pcjax._core.failure import require
 from pcjax._core.names import Label, as_label, fold
-from pcjax._core.tree import is_concrete, namespace
+from pcjax._core.tree import namespace
 from pcjax._core.types import Array, ArrayLike
+from pcjax.data._columns import Column
+from pcjax.reading.layouts.conditions import rows_where
 
-if TYPE_CHECKING:
-    from pcjax.data._subjects import Subjects
 
-D = TypeVar("D", bound="Subjects")
+class Roster(Protocol):
+    """What choosing needs of the data."""
+
+    @property
+    def ids(self) -> Array | None: ...
+
+    @property
+    def n_subjects(self) -> int: ...
+
+    @property
+    def _columns(self) -> dict[str, Column]: ...
+
+    def column(self, name: str) -> Column: ...
 
 
 def by_id(
-    data: "Subjects", values: ArrayLike | Mapping[Label, float], what: str = "the weights"
+    data: Roster, values: ArrayLike | Mapping[Label, float], what: str = "the weights"
 ) -> ArrayLike:
     """Values that are labelled by id, in the order of the subjects."""
     if not isinstance(values, pd.Series | Mapping):
@@ -47,7 +58,7 @@ def by_id(
     raise DataError(f"The index of {what} {faults[0]}. {remedy} in the order of data.ids.")
 
 
-def times_by_subject(data: "Subjects", option: str, given: object) -> tuple[Array, Array]:
+def times_by_subject(data: Roster, option: str, given: object) -> tuple[Array, Array]:
     """An option that is one time for all, a column, or one by subject; and whether it is valid."""
     if isinstance(given, str):
         if (column := data.column(given)).text:
@@ -55,7 +66,7 @@ def times_by_subject(data: "Subjects", option: str, given: object) -> tuple[Arra
         given = column.values
     given, size = by_id(data, cast(ArrayLike, given), f"{option}="), data.n_subjects
     values = namespace(given).asarray(given, float)
-    message = f"{option}= must be a length of time, or one for each of the {size} subjects."
+    message = f"{option} must be a length of time, or one for each of the {size} subjects."
     require(values.shape in ((), (size,)), message)
     return values + np.zeros(size), require(values >= 0, message)
 
@@ -69,7 +80,7 @@ def _is_mask_by_id(keep: str | Mapping, columns: Sequence[str]) -> bool:
     )
 
 
-def _meeting(data: "Subjects", condition: str | Mapping) -> np.ndarray:
+def _meeting(data: Roster, condition: str | Mapping) -> np.ndarray:
     everyone = np.arange(data.n_subjects)
     table = {"id": everyone if data.ids is None else data.ids}
     for name in ("followup", "died"):
@@ -85,34 +96,18 @@ def _meeting(data: "Subjects", condition: str | Mapping) -> np.ndarray:
         if column.values.ndim == 1:
             fixed = column._replace(per_visit=None, listed=None, varies=None)
             table[name] = cast(np.ndarray, fixed.shown(everyone))
-    # By name, as reading sits above the data types.
-    return importlib.import_module("pcjax.reading.layouts._opening").rows_where(
-        table, condition, changing
-    )
+    return rows_where(table, condition, changing)
 
 
-def chosen(data: "Subjects", keep: ArrayLike | str | Mapping[Label, object]) -> Array:
+def chosen(data: Roster, keep: ArrayLike | str | Mapping[Label, object]) -> Array:
     """Which subjects a condition, or a mask, keeps."""
-    if isinstance(keep, str | Mapping) and not _is_mask_by_id(keep, data.columns):
+    if isinstance(keep, str | Mapping) and not _is_mask_by_id(keep, list(data._columns)):
         keep = _meeting(data, keep)
     keep = by_id(data, cast(ArrayLike, keep), "the choice of subjects")
     mask = namespace(keep).asarray(keep)
-    if mask.dtype != bool or mask.shape != data.weights.shape:
+    if mask.dtype != bool or mask.shape != (data.n_subjects,):
         raise DataError(
             f"Give a condition, or True or False for each of the {data.n_subjects} subjects, "
             f"not {mask.dtype} of shape {mask.shape}. To choose by id, use {{'id': [...]}}."
         )
     return mask
-
-
-def subset_of(data: D, keep: ArrayLike | str | Mapping[Label, object]) -> D:
-    mask = chosen(data, keep)
-    if not is_concrete(data, mask):
-        return data.with_weights(data.weights * mask)
-    if not (data.weights * mask) @ data.observed > 0:
-        raise DataError("This keeps no subject who was observed. Widen the condition.")
-    ids = np.arange(data.n_subjects) if data.ids is None else data.ids
-    rest, rows, changes = data._only(np.asarray(mask))
-    columns = {name: c.only(mask, rows, changes) for name, c in data._columns.items()}
-    rest = rest._replace(weights=data.weights[mask], ids=ids[mask], _columns=columns)
-    return rest._noting(f"After reading, a subset kept {mask.sum():,} of {len(mask):,} subjects.")

@@ -1,18 +1,14 @@
 """Counts that describe known data."""
 
-from collections.abc import Collection
-from typing import TYPE_CHECKING, cast
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
 from pcjax._core.limits import TIE
 from pcjax._core.names import Label
-from pcjax._core.types import Array, ArrayLike, PyTree
+from pcjax._core.types import Array, ArrayLike
 from pcjax._numerics.arrays import weighted_quantile
-
-if TYPE_CHECKING:
-    from pcjax.data._subjects import Subjects
 
 
 def median(values: Array, weights: Array) -> float:
@@ -42,28 +38,26 @@ def event_tallies(events: Array, died: Array | None) -> dict[str, Array]:
     return tallies if died is None else tallies | {"deaths": died}
 
 
-def _parts(data: "Subjects", by: str | None) -> dict[Label, "Subjects"]:
-    if by is None:
-        return {"all": data}
-    groups = data.groups(by)
-    return dict(zip(groups.labels, data.split(groups)))
-
-
-def summary_table(data: "Subjects", by: str | None) -> pd.DataFrame:
-    tallies, rows = {"subjects": np.ones(data.n_subjects)} | data._tallies(), {}
-    for label, part in _parts(data, by).items():
-        rows[label] = {name: float(part.frequencies @ each) for name, each in tallies.items()}
-        rows[label]["median_followup"] = median(cast(PyTree, data).followup, part.frequencies)
+def summary_table(
+    groups: Mapping[Label, Array], by: str | None, tallies: Mapping[str, Array], followup: Array
+) -> pd.DataFrame:
+    """`groups` holds each group's frequencies, and `tallies` what to add up; both by subject."""
+    rows = {
+        label: {name: float(counted @ each) for name, each in tallies.items()}
+        | {"median_followup": median(followup, counted)}
+        for label, counted in groups.items()
+    }
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis(by or "group")
     return whole_where_possible(table, ["median_followup"])
 
 
-def at_risk_table(data: "Subjects", times: ArrayLike, by: str | None) -> pd.DataFrame:
-    at = np.atleast_1d(np.asarray(times, float))
-    subject, start, stop, mask = data._intervals()
+def at_risk_table(
+    groups: Mapping[Label, Array], by: str | None, intervals: Sequence[Array], times: ArrayLike
+) -> pd.DataFrame:
+    at, (subject, start, stop, mask) = np.atleast_1d(np.asarray(times, float)), intervals
     numbers = {
-        label: covering(start, stop, part.frequencies[subject] * mask, at)
-        for label, part in _parts(data, by).items()
+        label: covering(start, stop, counted[subject] * mask, at)
+        for label, counted in groups.items()
     }
     table = pd.DataFrame(numbers, pd.Index(at, name="time")).rename_axis(columns=by)
     return whole_where_possible(table)

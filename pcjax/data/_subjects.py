@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Collection, Mapping, Sequence
-from typing import ClassVar, Self, TypeVar, overload
+from typing import TYPE_CHECKING, ClassVar, Self, TypeVar, overload
 
 import numpy as np
 import pandas as pd
@@ -17,16 +17,15 @@ from pcjax._core.names import WEIGHT_KINDS, Label, as_label, find_name
 from pcjax._core.tree import Tree, is_concrete, namespace, static, transient
 from pcjax._core.types import Array, ArrayLike, Axes, Scalar
 from pcjax._numerics.clusters import cluster_codes, cluster_count, own_clusters
-from pcjax.data._choosing import by_id, subset_of, times_by_subject
+from pcjax.data._choosing import by_id, chosen, times_by_subject
 from pcjax.data._columns import Column, Groups
 from pcjax.data._describing import (
     at_risk_table,
     summary_table,
 )
 from pcjax.data._traced_labels import with_labels
-from pcjax.results.base import Result, draw
+from pcjax.results.base import Result, draw, html_tables
 from pcjax.results.by_label import Results
-from pcjax.results.notebook import html_tables
 
 R = TypeVar("R", bound=Result)
 S = TypeVar("S", bound="Subjects")
@@ -52,6 +51,11 @@ class Subjects(Tree):
     _columns: dict[str, Column]
     ids: Array | None = transient()
     reading: Reading | None = transient()
+
+    if TYPE_CHECKING:
+
+        @property
+        def followup(self) -> Array: ...
 
     @property
     def n_subjects(self) -> int:
@@ -182,7 +186,7 @@ class Subjects(Tree):
         raise NotImplementedError
 
     def _deaths_within(self, lower: Array, upper: Array) -> Array | None:
-        died, end = getattr(self, "died", None), self.followup  # type: ignore[attr-defined]
+        died, end = getattr(self, "died", None), self.followup
         return None if died is None else died * (lower < end) * (end <= upper * (1 + TIE))
 
     def _columns_of_rows(self, rows: Array | None, changes: Array | None) -> dict[str, Column]:
@@ -256,7 +260,8 @@ class Subjects(Tree):
                     f"These subjects lie in one cluster of {name!r}, so they give no variance."
                 )
             if warn_if_few:
-                limits.warn_if_few(count, _FEW_CLUSTERS, f"clusters of {name!r}")
+                finding = f"With only {count:g} clusters of {name!r}, errors are rough"
+                limits.warn_if_few(count, _FEW_CLUSTERS, finding, unit="clusters")
         return codes
 
     def with_groups(self, groups: Groups) -> Self:
@@ -317,7 +322,18 @@ class Subjects(Tree):
         >>> pcjax.datasets.epilepsy().subset("age >= 30 and treatment == 'placebo'").n_subjects
         13
         """
-        return subset_of(self, keep)
+        mask = chosen(self, keep)
+        if not is_concrete(self, mask):
+            return self.with_weights(self.weights * mask)
+        if not (self.weights * mask) @ self.observed > 0:
+            raise DataError("This keeps no subject who was observed. Widen the condition.")
+        ids = np.arange(self.n_subjects) if self.ids is None else self.ids
+        rest, rows, changes = self._only(np.asarray(mask))
+        columns = {name: c.only(mask, rows, changes) for name, c in self._columns.items()}
+        rest = rest._replace(weights=self.weights[mask], ids=ids[mask], _columns=columns)
+        return rest._noting(
+            f"After reading, a subset kept {mask.sum():,} of {len(mask):,} subjects."
+        )
 
     def _only(self, mask: np.ndarray) -> tuple[Self, Array | None, Array | None]:
         """The records of these subjects alone, and which of the rows and the changes are theirs."""
@@ -331,6 +347,12 @@ class Subjects(Tree):
         """What `summary` adds up, by subject."""
         raise NotImplementedError
 
+    def _frequencies_by(self, by: str | None) -> dict[Label, Array]:
+        if by is None:
+            return {"all": self.frequencies}
+        groups = self.groups(by)
+        return {label: part.frequencies for label, part in zip(groups.labels, self.split(groups))}
+
     def summary(self, by: str | None = None) -> pd.DataFrame:
         """The subjects, events, deaths and median follow-up, of all or of each group.
 
@@ -338,7 +360,8 @@ class Subjects(Tree):
         >>> pcjax.datasets.epilepsy().summary("treatment").subjects.tolist()
         [28, 31]
         """
-        return summary_table(self, by)
+        tallies = {"subjects": np.ones(self.n_subjects)} | self._tallies()
+        return summary_table(self._frequencies_by(by), by, tallies, self.followup)
 
     def at_risk(self, times: ArrayLike, by: str | None = None) -> pd.DataFrame:
         """How many were under observation at each time: a row per time and a column per group.
@@ -350,7 +373,7 @@ class Subjects(Tree):
         >>> pcjax.datasets.infections().at_risk([0, 300])["all"].tolist()
         [128, 59]
         """
-        return at_risk_table(self, times, by)
+        return at_risk_table(self._frequencies_by(by), by, self._intervals(), times)
 
     def plot(self, ax: Axes | None = None, *, by: str | None = None) -> Axes:
         """Draw a line per subject, with its visits, events and death; of many, an even sample."""

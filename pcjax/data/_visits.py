@@ -8,15 +8,29 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from pcjax._core.account import rows_end_at_events
 from pcjax._core.errors import DataError, warn
 from pcjax._core.failure import nan_unless, require
 from pcjax._core.limits import TIE
-from pcjax._core.patterns import rows_end_at_events
 from pcjax._core.tree import Tree, is_concrete, namespace, static
 from pcjax._core.types import Array, ArrayLike
 from pcjax._numerics.arrays import bucket, index_times, like_rows, pad, sum_by, sums_within
 from pcjax.data._flatten import flatten, from_flat
-from pcjax.data._likelihood_rows import EventIntervals
+
+
+class EventIntervals(Tree):
+    """The intervals in which events were seen, on the times at which such an interval ends.
+
+    The likelihood needs nothing else, and in sparse data this is a small part of the visits.
+    """
+
+    start: Array
+    end: Array
+    count: Array
+    subject: Array
+    last: Array
+    rank: Array
+    points: Array
 
 
 class Visits(Tree):

@@ -9,20 +9,10 @@ import jax
 import numpy as np
 import pandas as pd
 
-from pcjax._core.declarations import (
-    ADD_NOTHING,
-    AMONG_THE_LIVING,
-    FIXED_COVARIATES,
-    PER_TIME_AT_RISK,
-    TOTALS_FROM_ZERO,
-    TYPES_ADDED,
-    USES,
-    Declaration,
-    uses,
-)
+from pcjax._core import declarations as declare
 from pcjax._core.errors import DataError, check_choice, chosen
 from pcjax._core.failure import nan_unless, require
-from pcjax._core.limits import TIE
+from pcjax._core.limits import TIE, warn_if_few
 from pcjax._core.names import element_names
 from pcjax._core.tree import is_concrete, namespace, static, to_host, transient
 from pcjax._core.types import Array, ArrayLike, Axes, Flag, Seed
@@ -52,28 +42,30 @@ MEASURES = ("mean", "area", "while_alive", "time_alive", "survival")
 _FEW, _FEW_FOR_COSTS = 10, 100
 
 
-_PER_SUBJECT = Declaration(
+_PER_SUBJECT = declare.Declaration(
     name="fit_mean (exact times)",
     takes="times",
-    frequency_weights=USES,
-    sampling_weights=USES,
-    late_entry=USES,
-    holes=USES,
-    time_off_risk=uses(
+    frequency_weights=declare.USES,
+    sampling_weights=declare.USES,
+    late_entry=declare.USES,
+    holes=declare.USES,
+    time_off_risk=declare.uses(
         "This is per subject watched, in or out of an episode. "
         "For the rate at risk, give clock='at_risk'."
     ),
-    deaths=USES,
-    clusters=USES,
-    event_types=TYPES_ADDED,
-    changing_covariates=FIXED_COVARIATES,
-    costs=uses("This is the number of events. For their cost, give cost=True."),
-    tied_events=USES,
-    totals_only=TOTALS_FROM_ZERO,  # which are counts at visits, and so go to the other fit
-    never_seen=ADD_NOTHING,
+    deaths=declare.USES,
+    clusters=declare.USES,
+    event_types=declare.TYPES_ADDED,
+    changing_covariates=declare.FIXED_COVARIATES,
+    costs=declare.uses("This is the number of events. For their cost, give cost=True."),
+    tied_events=declare.USES,
+    totals_only=declare.TOTALS_FROM_ZERO,  # which are counts at visits, and so go to the other fit
+    never_seen=declare.ADD_NOTHING,
 )
 _AT_RISK = _PER_SUBJECT.variant(
-    "fit_mean (clock='at_risk')", time_off_risk=PER_TIME_AT_RISK, deaths=AMONG_THE_LIVING
+    "fit_mean (clock='at_risk')",
+    time_off_risk=declare.PER_TIME_AT_RISK,
+    deaths=declare.AMONG_THE_LIVING,
 )
 
 
@@ -314,7 +306,11 @@ def fit_event_mean(
             part.weights @ part.observed > 0, "None of these subjects was ever at risk."
         )
         part.rows.warn_if_unobserved(part.weights)
-        ready.warn_if_few(_FEW_FOR_COSTS if cost else _FEW, part)
+        if cost and is_concrete(n := part.frequencies @ part.observed):
+            finding = f"Costs are skewed, so with {n:g} subjects their band is a little narrow"
+            warn_if_few(n, _FEW_FOR_COSTS, finding)
+        else:
+            ready.warn_if_few(_FEW, part)
         codes = part.clusters(cluster)
         inputs = Inputs(
             rows=rows,

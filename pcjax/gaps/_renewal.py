@@ -4,18 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pcjax._core.declarations import (
-    ADD_NOTHING,
-    AMONG_THE_LIVING,
-    COUNTS_NOT_COSTS,
-    FIXED_COVARIATES,
-    NEEDS_TIMES,
-    TYPES_ADDED,
-    USES,
-    Declaration,
-    refuses,
-    uses,
-)
+from pcjax._core import declarations as declare
 from pcjax._core.errors import warn
 from pcjax._core.tree import is_concrete
 from pcjax._core.types import Array
@@ -23,22 +12,24 @@ from pcjax._numerics.arrays import divide, index_times
 from pcjax.data import EventData, GapData
 
 _USE_INSTEAD = "Use fit_mean, compare, fit_proportional_rates or fit_event_order."
-GAPS = Declaration(
+GAPS = declare.Declaration(
     name="fit_gap_distribution",
     takes="gaps",
-    frequency_weights=USES,
-    sampling_weights=refuses("Its errors take weights for frequencies. Use compare_gaps."),
-    late_entry=refuses(f"The first gap of one that entered late is not known. {_USE_INSTEAD}"),
-    holes=uses("A hole that follows an event was taken as time off risk."),
-    time_off_risk=uses("A gap starts when the subject is at risk again."),
-    deaths=AMONG_THE_LIVING,
-    clusters=refuses("It takes no cluster=. For clusters, use compare_gaps."),
-    event_types=TYPES_ADDED,
-    changing_covariates=FIXED_COVARIATES,
-    costs=COUNTS_NOT_COSTS,
-    tied_events=refuses(f"No gap can be 0. {_USE_INSTEAD}"),
-    totals_only=NEEDS_TIMES,
-    never_seen=ADD_NOTHING,
+    frequency_weights=declare.USES,
+    sampling_weights=declare.refuses("Its errors take weights for frequencies. Use compare_gaps."),
+    late_entry=declare.refuses(
+        f"The first gap of one that entered late is not known. {_USE_INSTEAD}"
+    ),
+    holes=declare.uses("A hole that follows an event was taken as time off risk."),
+    time_off_risk=declare.uses("A gap starts when the subject is at risk again."),
+    deaths=declare.AMONG_THE_LIVING,
+    clusters=declare.refuses("It takes no cluster=. For clusters, use compare_gaps."),
+    event_types=declare.TYPES_ADDED,
+    changing_covariates=declare.FIXED_COVARIATES,
+    costs=declare.COUNTS_NOT_COSTS,
+    tied_events=declare.refuses(f"No gap can be 0. {_USE_INSTEAD}"),
+    totals_only=declare.NEEDS_TIMES,
+    never_seen=declare.ADD_NOTHING,
 )
 
 

@@ -79,7 +79,12 @@ class Coefficients(Result):
             return
         if is_concrete(self.influences):
             subjects, remedy = self.influences[1].sum(), "Give wald_test small_sample=True."
-            warn_if_few(subjects, _PER_TERM * size, f"subjects for {size} terms", remedy)
+            warn_if_few(
+                subjects,
+                _PER_TERM * size,
+                f"There are {size} terms and only {subjects:g} subjects",
+                remedy,
+            )
 
     def _small_sample(self, rows: np.ndarray) -> tuple[Array, Array]:
         """An unbiased sandwich, and the df of the Wishart law whose entries vary as much."""

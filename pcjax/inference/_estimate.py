@@ -10,13 +10,9 @@ import numpy as np
 from jax import lax
 
 from pcjax._compiling.kernels import kernel
-from pcjax._compiling.lifting import Lifted
-from pcjax._compiling.staging import Recognised
+from pcjax._compiling.staging import Lifted, Recognised
+from pcjax._core import declarations as declare
 from pcjax._core.corrections import corrected
-from pcjax._core.declarations import (
-    USES,
-    Declaration,
-)
 from pcjax._core.errors import warn
 from pcjax._core.limits import check_limit, warn_if_few
 from pcjax._core.tree import is_concrete, namespace, to_host
@@ -45,22 +41,22 @@ _FEWEST_SUBJECTS = 10
 
 
 # The user's function gets all that the data hold.
-OWN_MODEL = Declaration(
+OWN_MODEL = declare.Declaration(
     name="estimate",
     takes="anything",
-    frequency_weights=USES,
-    sampling_weights=USES,
-    late_entry=USES,
-    holes=USES,
-    time_off_risk=USES,
-    deaths=USES,
-    clusters=USES,
-    event_types=USES,
-    changing_covariates=USES,
-    costs=USES,
-    tied_events=USES,
-    totals_only=USES,
-    never_seen=USES,
+    frequency_weights=declare.USES,
+    sampling_weights=declare.USES,
+    late_entry=declare.USES,
+    holes=declare.USES,
+    time_off_risk=declare.USES,
+    deaths=declare.USES,
+    clusters=declare.USES,
+    event_types=declare.USES,
+    changing_covariates=declare.USES,
+    costs=declare.USES,
+    tied_events=declare.USES,
+    totals_only=declare.USES,
+    never_seen=declare.USES,
 )
 
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from pcjax._compiling.kernels import kernel
-from pcjax._compiling.lifting import Lifted
+from pcjax._compiling.staging import Lifted
 from pcjax._core.jax_internals import reads_input
 from pcjax._core.tree import Tree, static
 from pcjax._core.types import Array, PyTree

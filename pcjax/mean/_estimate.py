@@ -21,9 +21,8 @@ from pcjax._numerics.running import running_sum
 from pcjax.basis import Curve, ISpline, PowerCurve, SplineCurve, StepCurve
 from pcjax.data import Changes, Visits
 from pcjax.mean._means import Mean, at_changing_rates, call_axes
-from pcjax.mean._model import MeanModel
+from pcjax.mean._model import MeanModel, MeanSolution
 from pcjax.mean._power_law import fit_power_law
-from pcjax.mean._solution import MeanSolution
 from pcjax.solvers import Problem, Solution, Status, Steps, isotonic_step, npmle, solve
 
 # A user's loss sees a mean that always rises by a trace, so that 0 * log(increment) is finite.

@@ -6,15 +6,7 @@ from typing import cast, overload
 import jax.numpy as jnp
 
 from pcjax._compiling.kernels import kernel
-from pcjax._core.declarations import (
-    ADD_NOTHING,
-    AMONG_THE_LIVING,
-    FIXED_COVARIATES,
-    TOTALS_FROM_ZERO,
-    TYPES_ADDED,
-    USES,
-    Declaration,
-)
+from pcjax._core import declarations as declare
 from pcjax._core.errors import DataError, check_choice
 from pcjax._core.failure import require
 from pcjax._core.tree import to_host
@@ -29,11 +21,10 @@ from pcjax.inference import covariance, linearize
 from pcjax.losses import gamma_frailty
 from pcjax.mean._estimate import solve_mean
 from pcjax.mean._knots import with_knots
-from pcjax.mean._model import Loss, MeanModel, mean_model
+from pcjax.mean._model import Loss, MeanModel, MeanSolution, mean_model
 from pcjax.mean._penalised import fit_penalised, generous
 from pcjax.mean._refit import Refit
 from pcjax.mean._result import MeanFit, curve_df
-from pcjax.mean._solution import MeanSolution
 from pcjax.results.base import check_converged, nan_if_failed
 from pcjax.results.by_label import Results
 from pcjax.solvers import Solver
@@ -42,22 +33,22 @@ _FEW = 30
 
 
 # Only exact times have episodes and costs, and they go to `fit_event_mean`.
-_MEAN = Declaration(
+_MEAN = declare.Declaration(
     name="fit_mean",
     takes="visits",
-    frequency_weights=USES,
-    sampling_weights=USES,
-    late_entry=USES,
-    holes=USES,
-    time_off_risk=USES,
-    deaths=AMONG_THE_LIVING,
-    clusters=USES,
-    event_types=TYPES_ADDED,
-    changing_covariates=FIXED_COVARIATES,
-    costs=USES,
-    tied_events=USES,
-    totals_only=TOTALS_FROM_ZERO,
-    never_seen=ADD_NOTHING,
+    frequency_weights=declare.USES,
+    sampling_weights=declare.USES,
+    late_entry=declare.USES,
+    holes=declare.USES,
+    time_off_risk=declare.USES,
+    deaths=declare.AMONG_THE_LIVING,
+    clusters=declare.USES,
+    event_types=declare.TYPES_ADDED,
+    changing_covariates=declare.FIXED_COVARIATES,
+    costs=declare.USES,
+    tied_events=declare.USES,
+    totals_only=declare.TOTALS_FROM_ZERO,
+    never_seen=declare.ADD_NOTHING,
 )
 
 

@@ -1,8 +1,10 @@
 """A user's choice of loss, basis and solver, checked and made ready for compiled code."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import TypeAlias, cast
+
+import numpy as np
 
 from pcjax import losses
 from pcjax._compiling.staging import Recognised
@@ -10,11 +12,11 @@ from pcjax._core.errors import check_choice
 from pcjax._core.jax_internals import reads_input
 from pcjax._core.tree import Tree, is_concrete, namespace, static
 from pcjax._core.types import Array, PyTree
-from pcjax.basis import ISpline, PowerCurve, starting_curve
+from pcjax.basis import Curve, ISpline, PowerCurve, StepCurve, starting_curve
 from pcjax.data import PanelData, Visits
 from pcjax.inference import warn_if_visits_coupled
 from pcjax.mean._means import StandIn
-from pcjax.solvers import Solver, recognise_solver
+from pcjax.solvers import Solution, Solver, Status, recognise_solver
 
 Loss: TypeAlias = Callable[..., Array]
 LOSSES: dict[str, Loss] = {
@@ -114,3 +116,29 @@ def mean_model(
         params=starts,
         basis=space,
     )
+
+
+class MeanSolution(Tree):
+    """A baseline `curve`, coefficients `coef`, the loss's `params`, and how the solver fared."""
+
+    curve: Curve
+    coef: Array
+    params: dict[str, Array]
+    solution: Solution
+
+    def trimmed(self, visits: Visits) -> Curve:
+        """The curve without the times that were added to pad these visits."""
+        return self.curve.trimmed(visits) if isinstance(self.curve, StepCurve) else self.curve
+
+    def why_not(self, names: Sequence[str] = ()) -> str:
+        """The reason for a failure, if it is known, with those of the `names` that are at fault."""
+        status, open_ = self.solution.status, self.solution.undetermined
+        if not is_concrete(status) or status == Status.CONVERGED:
+            return "Try basis='spline' with fewer knots."
+        reason = Status(int(status)).reason
+        if status != Status.UNDETERMINED or open_ is None:
+            return f"{reason} basis='spline' with fewer knots may help."
+        flags = dict(zip(names, open_[0])) | open_[1]
+        return (
+            f"{reason} They are: {[n for n, flag in flags.items() if np.any(flag)] or 'the curve'}."
+        )

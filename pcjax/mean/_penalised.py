@@ -12,9 +12,8 @@ from pcjax.basis import ISpline, SplineCurve, place_knots
 from pcjax.data import PanelData
 from pcjax.inference import estimate
 from pcjax.mean._means import Mean
-from pcjax.mean._model import MeanModel
+from pcjax.mean._model import MeanModel, MeanSolution
 from pcjax.mean._power_law import as_solution, own_starts
-from pcjax.mean._solution import MeanSolution
 
 _KNOTS = 10
 _CHOICES = 10.0 ** np.arange(-8.0, 1.0)

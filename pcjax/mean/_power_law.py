@@ -11,8 +11,7 @@ from pcjax.data import PanelData, Visits
 from pcjax.inference import Estimate, HypothesisTest, estimate
 from pcjax.losses import NonNegative
 from pcjax.mean._means import Mean, call_axes
-from pcjax.mean._model import MeanModel
-from pcjax.mean._solution import MeanSolution
+from pcjax.mean._model import MeanModel, MeanSolution
 from pcjax.results.base import nan_if_failed
 from pcjax.solvers import Solution
 

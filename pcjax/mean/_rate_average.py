@@ -5,16 +5,7 @@ from typing import overload
 import jax.numpy as jnp
 
 from pcjax._compiling.kernels import kernel
-from pcjax._core.declarations import (
-    ADD_NOTHING,
-    AMONG_THE_LIVING,
-    FIXED_COVARIATES,
-    ONLY_AT_VISITS,
-    TOTALS_FROM_ZERO,
-    TYPES_ADDED,
-    USES,
-    Declaration,
-)
+from pcjax._core import declarations as declare
 from pcjax._core.tree import to_host
 from pcjax._core.types import Array
 from pcjax._numerics.arrays import divide, lagged, sum_by
@@ -28,22 +19,22 @@ from pcjax.results.base import nan_if_failed
 from pcjax.results.by_label import Results
 from pcjax.survival import at_risk
 
-_RATE_AVERAGE = Declaration(
+_RATE_AVERAGE = declare.Declaration(
     name="fit_rate_average",
     takes="visits",
-    frequency_weights=USES,
-    sampling_weights=USES,
-    late_entry=USES,
-    holes=USES,
-    time_off_risk=ONLY_AT_VISITS,
-    deaths=AMONG_THE_LIVING,
-    clusters=USES,
-    event_types=TYPES_ADDED,
-    changing_covariates=FIXED_COVARIATES,
-    costs=ONLY_AT_VISITS,
-    tied_events=USES,
-    totals_only=TOTALS_FROM_ZERO,
-    never_seen=ADD_NOTHING,
+    frequency_weights=declare.USES,
+    sampling_weights=declare.USES,
+    late_entry=declare.USES,
+    holes=declare.USES,
+    time_off_risk=declare.ONLY_AT_VISITS,
+    deaths=declare.AMONG_THE_LIVING,
+    clusters=declare.USES,
+    event_types=declare.TYPES_ADDED,
+    changing_covariates=declare.FIXED_COVARIATES,
+    costs=declare.ONLY_AT_VISITS,
+    tied_events=declare.USES,
+    totals_only=declare.TOTALS_FROM_ZERO,
+    never_seen=declare.ADD_NOTHING,
 )
 
 

@@ -15,8 +15,7 @@ from pcjax.basis import Curve, LinearCurve
 from pcjax.data import Visits
 from pcjax.inference import subsample_band
 from pcjax.mean._estimate import solve_mean
-from pcjax.mean._model import MeanModel
-from pcjax.mean._solution import MeanSolution
+from pcjax.mean._model import MeanModel, MeanSolution
 
 
 class Refit(Tree):

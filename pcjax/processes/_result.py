@@ -6,19 +6,8 @@ from typing import TypeAlias, TypeVar
 import numpy as np
 import pandas as pd
 
+from pcjax._core import declarations as declare
 from pcjax._core.corrections import corrected
-from pcjax._core.declarations import (
-    AMONG_THE_LIVING,
-    COUNTS_NOT_COSTS,
-    FIXED_COVARIATES,
-    PER_TIME_AT_RISK,
-    TOTALS_FROM_ZERO,
-    TYPES_ADDED,
-    USES,
-    Declaration,
-    refuses,
-    uses,
-)
 from pcjax._core.errors import DataError, warn
 from pcjax._core.failure import require
 from pcjax._core.names import Label
@@ -46,30 +35,34 @@ _FAR_BEYOND = 0.1  # as a share of the forecast
 _CLEAR_TREND = 2.58  # two-sided, at 1%
 
 
-PROCESS = Declaration(
+PROCESS = declare.Declaration(
     name="fit_process",
     takes="either",
-    frequency_weights=USES,
-    sampling_weights=USES,
-    late_entry=USES,
-    holes=USES,
-    time_off_risk=PER_TIME_AT_RISK,
-    deaths=AMONG_THE_LIVING,
-    clusters=USES,
-    event_types=TYPES_ADDED,
-    changing_covariates=FIXED_COVARIATES,
-    costs=COUNTS_NOT_COSTS,
-    tied_events=USES,
-    totals_only=TOTALS_FROM_ZERO,
-    never_seen=uses("Subjects who were never seen add nothing to the fit, but have a forecast."),
+    frequency_weights=declare.USES,
+    sampling_weights=declare.USES,
+    late_entry=declare.USES,
+    holes=declare.USES,
+    time_off_risk=declare.PER_TIME_AT_RISK,
+    deaths=declare.AMONG_THE_LIVING,
+    clusters=declare.USES,
+    event_types=declare.TYPES_ADDED,
+    changing_covariates=declare.FIXED_COVARIATES,
+    costs=declare.COUNTS_NOT_COSTS,
+    tied_events=declare.USES,
+    totals_only=declare.TOTALS_FROM_ZERO,
+    never_seen=declare.uses(
+        "Subjects who were never seen add nothing to the fit, but have a forecast."
+    ),
 )
 _FORECAST = PROCESS.variant(
     "ProcessFit.forecast",
-    sampling_weights=refuses("It adds up the subjects. Fit the unweighted data."),
-    time_off_risk=uses("This allows for future episodes as long, on average, as the past ones."),
-    deaths=uses("The dead add nothing, and it is assumed that nobody else dies."),
-    costs=USES,
-    never_seen=USES,
+    sampling_weights=declare.refuses("It adds up the subjects. Fit the unweighted data."),
+    time_off_risk=declare.uses(
+        "This allows for future episodes as long, on average, as the past ones."
+    ),
+    deaths=declare.uses("The dead add nothing, and it is assumed that nobody else dies."),
+    costs=declare.USES,
+    never_seen=declare.USES,
 )
 
 

@@ -6,18 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from pcjax._compiling.kernels import kernel
+from pcjax._core import declarations as declare
 from pcjax._core.corrections import corrected
-from pcjax._core.declarations import (
-    ADD_NOTHING,
-    AMONG_THE_LIVING,
-    COUNTS_NOT_COSTS,
-    FIXED_COVARIATES,
-    NEEDS_TIMES,
-    TYPES_ADDED,
-    USES,
-    Declaration,
-    uses,
-)
 from pcjax._core.errors import DataError, check_choice, warn
 from pcjax._core.failure import require
 from pcjax._core.tree import is_concrete, namespace, to_host
@@ -34,22 +24,22 @@ _METHODS = ("robust", "laplace", "lewis_robinson", "mil_hdbk_189")
 _MANY = 10  # subjects with events
 
 
-_TREND = Declaration(
+_TREND = declare.Declaration(
     name="trend_test",
     takes="either",
-    frequency_weights=USES,
-    sampling_weights=USES,
-    late_entry=USES,
-    holes=USES,
-    time_off_risk=uses("Age is the time at risk, which leaves out the episodes."),
-    deaths=AMONG_THE_LIVING,
-    clusters=USES,
-    event_types=TYPES_ADDED,
-    changing_covariates=FIXED_COVARIATES,
-    costs=COUNTS_NOT_COSTS,
-    tied_events=USES,
-    totals_only=NEEDS_TIMES,
-    never_seen=ADD_NOTHING,
+    frequency_weights=declare.USES,
+    sampling_weights=declare.USES,
+    late_entry=declare.USES,
+    holes=declare.USES,
+    time_off_risk=declare.uses("Age is the time at risk, which leaves out the episodes."),
+    deaths=declare.AMONG_THE_LIVING,
+    clusters=declare.USES,
+    event_types=declare.TYPES_ADDED,
+    changing_covariates=declare.FIXED_COVARIATES,
+    costs=declare.COUNTS_NOT_COSTS,
+    tied_events=declare.USES,
+    totals_only=declare.NEEDS_TIMES,
+    never_seen=declare.ADD_NOTHING,
 )
 
 

@@ -8,19 +8,8 @@ import jax
 import numpy as np
 
 from pcjax._compiling.threads import side_by_side
+from pcjax._core import declarations as declare
 from pcjax._core.corrections import corrected
-from pcjax._core.declarations import (
-    ADD_NOTHING,
-    AMONG_THE_LIVING,
-    CONSTANT_RATE,
-    COUNTS_NOT_COSTS,
-    FIXED_COVARIATES,
-    NEEDS_TIMES,
-    PER_TIME_AT_RISK,
-    TYPES_ADDED,
-    USES,
-    Declaration,
-)
 from pcjax._core.errors import warn
 from pcjax._core.failure import require
 from pcjax._core.limits import LIMITS, check_count, check_limit
@@ -50,24 +39,24 @@ from pcjax.results.margins import log_margin, sided
 Counts: TypeAlias = PanelData | EventData | GapData
 
 
-_RATIO = Declaration(
+_RATIO = declare.Declaration(
     name="mean_ratio",
     takes="either",
-    frequency_weights=USES,
-    sampling_weights=USES,
-    late_entry=USES,
-    holes=USES,
-    time_off_risk=PER_TIME_AT_RISK,
-    deaths=AMONG_THE_LIVING,
-    clusters=USES,
-    event_types=TYPES_ADDED,
-    changing_covariates=FIXED_COVARIATES,
-    costs=COUNTS_NOT_COSTS,
-    tied_events=USES,
-    totals_only=CONSTANT_RATE,
-    never_seen=ADD_NOTHING,
+    frequency_weights=declare.USES,
+    sampling_weights=declare.USES,
+    late_entry=declare.USES,
+    holes=declare.USES,
+    time_off_risk=declare.PER_TIME_AT_RISK,
+    deaths=declare.AMONG_THE_LIVING,
+    clusters=declare.USES,
+    event_types=declare.TYPES_ADDED,
+    changing_covariates=declare.FIXED_COVARIATES,
+    costs=declare.COUNTS_NOT_COSTS,
+    tied_events=declare.USES,
+    totals_only=declare.CONSTANT_RATE,
+    never_seen=declare.ADD_NOTHING,
 )
-_STEADY = _RATIO.variant("proportionality_test", totals_only=NEEDS_TIMES)
+_STEADY = _RATIO.variant("proportionality_test", totals_only=declare.NEEDS_TIMES)
 
 
 def _covariates(ready: Prepared, extras: Extras) -> tuple[Array, Array]:
@@ -107,7 +96,7 @@ def _are_matched_sets(data: Subjects, groups: Groups, strata: Sequence[str]) -> 
 
 
 def _laid_out(
-    declaration: Declaration,
+    declaration: declare.Declaration,
     data: Counts,
     by: str,
     adjust: str | Sequence[str] | None,
@@ -161,7 +150,7 @@ def _laid_out(
         shuffled = int(weights.sum() if clusters is None else cluster_count(weights, clusters))
         shuffled *= shuffled <= MOST_SHUFFLED
     if declaration is _RATIO and _are_totals(data, groups):
-        most_pieces, notes = 1, (*notes, CONSTANT_RATE.words)
+        most_pieces, notes = 1, (*notes, declare.CONSTANT_RATE.words)
     if clusters is not None:
         valid = valid & _require_clusters(groups, weights, clusters)
     trial = Trial(

@@ -8,10 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from pcjax._compiling.kernels import kernel
-from pcjax._core.declarations import (
-    NEEDS_TIMES,
-    uses,
-)
+from pcjax._core import declarations as declare
 from pcjax._core.errors import DataError, check_choice, warn
 from pcjax._core.limits import check_count
 from pcjax._core.tree import is_concrete, namespace, static, to_host
@@ -34,8 +31,8 @@ _FEW = 50  # subjects
 _ORDER = RATES.variant(
     "fit_event_order",
     "times",
-    tied_events=uses("Events of a subject at one time all take the number of the first."),
-    totals_only=NEEDS_TIMES,
+    tied_events=declare.uses("Events of a subject at one time all take the number of the first."),
+    totals_only=declare.NEEDS_TIMES,
 )
 
 

@@ -203,8 +203,8 @@ def regress(
     size, resampled, notes = len(design.names), errors.se == "bootstrap", []
     if is_concrete(data):
         with_events = data.frequencies @ (data.events_by_subject() > 0)
-        who = f"subjects with events for {size} coefficients"
-        warn_if_few(with_events, _PER_COEFFICIENT * size, who, "Use fewer terms.")
+        finding = f"Only {with_events:g} subjects have events, for {size} coefficients"
+        warn_if_few(with_events, _PER_COEFFICIENT * size, finding, "Use fewer terms.")
     codes = None if errors.strata is None else inputs.visits.pad(data.groups(errors.strata).codes)
     clusters = ready.clusters
     merged = small_strata_as_clusters(data, extras, None if errors.cluster is None else clusters)

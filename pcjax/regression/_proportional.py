@@ -3,17 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import cast
 
-from pcjax._core.declarations import (
-    ADD_NOTHING,
-    AMONG_THE_LIVING,
-    FIXED_COVARIATES,
-    NEEDS_TOTALS,
-    ONLY_AT_VISITS,
-    TOTALS_FROM_ZERO,
-    TYPES_ADDED,
-    USES,
-    Declaration,
-)
+from pcjax._core import declarations as declare
 from pcjax._core.errors import check_choice
 from pcjax._core.failure import require
 from pcjax._core.tree import namespace, static
@@ -23,11 +13,10 @@ from pcjax.basis import ISpline
 from pcjax.data import Changes, PanelData
 from pcjax.formula import formula_extras
 from pcjax.mean import Loss, MeanSolution, mean_model, with_knots
-from pcjax.regression._absorbed import check_contrasts
 from pcjax.regression._huang_wang_zhang import TwoStages, warn_if_carried
 from pcjax.regression._log_linear import Errors, Regression, regress
 from pcjax.regression._proportional_result import ProportionalMeans
-from pcjax.regression._strata import end_to_end
+from pcjax.regression._strata import check_contrasts, end_to_end
 from pcjax.regression._visit_dependent import ESTIMATORS, solve_equations
 from pcjax.results.base import nan_if_failed
 from pcjax.solvers import Solver
@@ -35,28 +24,28 @@ from pcjax.solvers import Solver
 _TWO_STAGES = "huang_wang_zhang"
 
 
-PROPORTIONAL_MEANS = Declaration(
+PROPORTIONAL_MEANS = declare.Declaration(
     name="fit_proportional_means",
     takes="visits",
-    frequency_weights=USES,
-    sampling_weights=USES,
-    late_entry=USES,
-    holes=USES,
-    time_off_risk=ONLY_AT_VISITS,
-    deaths=AMONG_THE_LIVING,
-    clusters=USES,
-    event_types=TYPES_ADDED,
-    changing_covariates=FIXED_COVARIATES,
-    costs=ONLY_AT_VISITS,
-    tied_events=USES,
-    totals_only=TOTALS_FROM_ZERO,
-    never_seen=ADD_NOTHING,
+    frequency_weights=declare.USES,
+    sampling_weights=declare.USES,
+    late_entry=declare.USES,
+    holes=declare.USES,
+    time_off_risk=declare.ONLY_AT_VISITS,
+    deaths=declare.AMONG_THE_LIVING,
+    clusters=declare.USES,
+    event_types=declare.TYPES_ADDED,
+    changing_covariates=declare.FIXED_COVARIATES,
+    costs=declare.ONLY_AT_VISITS,
+    tied_events=declare.USES,
+    totals_only=declare.TOTALS_FROM_ZERO,
+    never_seen=declare.ADD_NOTHING,
 )
 _BY_VISITS = PROPORTIONAL_MEANS.variant(
     "fit_proportional_means (estimator='sun_wei')",
-    late_entry=NEEDS_TOTALS,
-    holes=NEEDS_TOTALS,
-    never_seen=USES,
+    late_entry=declare.NEEDS_TOTALS,
+    holes=declare.NEEDS_TOTALS,
+    never_seen=declare.USES,
 )
 
 

@@ -6,19 +6,7 @@ from typing import cast
 import jax.numpy as jnp
 import numpy as np
 
-from pcjax._core.declarations import (
-    ADD_NOTHING,
-    AMONG_THE_LIVING,
-    COUNTS_NOT_COSTS,
-    NEEDS_TIMES,
-    PER_TIME_AT_RISK,
-    TOTALS_FROM_ZERO,
-    TYPES_ADDED,
-    USES,
-    Declaration,
-    refuses,
-    uses,
-)
+from pcjax._core import declarations as declare
 from pcjax._core.errors import DataError, check_choice
 from pcjax._core.tree import namespace, static
 from pcjax._core.types import Array, PyTree, Seed
@@ -30,30 +18,29 @@ from pcjax.data import Changes, EventData, GapData, PanelData
 from pcjax.events import Processes
 from pcjax.formula import formula_extras
 from pcjax.mean import MeanSolution, Refit, at_changing_rates, mean_model, solve_mean, with_knots
-from pcjax.regression._absorbed import check_contrasts
 from pcjax.regression._log_linear import Errors, Regression, regress
 from pcjax.regression._proportional_result import ProportionalMeans
-from pcjax.regression._strata import end_to_end
+from pcjax.regression._strata import check_contrasts, end_to_end
 from pcjax.survival import fit_rates
 
-RATES = Declaration(
+RATES = declare.Declaration(
     name="fit_proportional_rates",
     takes="either",
-    frequency_weights=USES,
-    sampling_weights=USES,
-    late_entry=USES,
-    holes=USES,
-    time_off_risk=PER_TIME_AT_RISK,
-    deaths=AMONG_THE_LIVING,
-    clusters=USES,
-    event_types=TYPES_ADDED,
-    changing_covariates=USES,
-    costs=COUNTS_NOT_COSTS,
-    tied_events=USES,
-    totals_only=TOTALS_FROM_ZERO,
-    never_seen=ADD_NOTHING,
+    frequency_weights=declare.USES,
+    sampling_weights=declare.USES,
+    late_entry=declare.USES,
+    holes=declare.USES,
+    time_off_risk=declare.PER_TIME_AT_RISK,
+    deaths=declare.AMONG_THE_LIVING,
+    clusters=declare.USES,
+    event_types=declare.TYPES_ADDED,
+    changing_covariates=declare.USES,
+    costs=declare.COUNTS_NOT_COSTS,
+    tied_events=declare.USES,
+    totals_only=declare.TOTALS_FROM_ZERO,
+    never_seen=declare.ADD_NOTHING,
 )
-_UNBROKEN = refuses(
+_UNBROKEN = declare.refuses(
     "Its weights for the dead need everyone to be followed from time 0 without a break. "
     "Leave estimator= out, to compare rates among survivors."
 )
@@ -63,8 +50,8 @@ _GHOSH_LIN = RATES.variant(
     late_entry=_UNBROKEN,
     holes=_UNBROKEN,
     time_off_risk=_UNBROKEN,
-    deaths=uses("The ratios are of the mean numbers of events, with none after death."),
-    totals_only=NEEDS_TIMES,
+    deaths=declare.uses("The ratios are of the mean numbers of events, with none after death."),
+    totals_only=declare.NEEDS_TIMES,
 )
 
 

@@ -9,15 +9,7 @@ import jax
 import numpy as np
 
 from pcjax._compiling.staging import Recognised, elementwise
-from pcjax._core.declarations import (
-    NEEDS_TIMES,
-    NEEDS_TOTALS,
-    ONLY_AT_VISITS,
-    TYPES_ADDED,
-    USES,
-    Declaration,
-    uses,
-)
+from pcjax._core import declarations as declare
 from pcjax._core.errors import DataError, check_choice, warn
 from pcjax._core.limits import check_limit, warn_if_few, warn_if_long
 from pcjax._core.tree import is_concrete, to_host
@@ -48,24 +40,24 @@ _FEW_SUBJECTS, _FEW_FOR_HISTORY = 200, 1000
 _STEPS_PER_PAIR = 700  # of a subject and a time, over all the iterations
 
 
-_TRANSFORMATION = Declaration(
+_TRANSFORMATION = declare.Declaration(
     name="fit_transformation",
     takes="visits",
-    frequency_weights=USES,
-    sampling_weights=USES,
-    late_entry=NEEDS_TOTALS,
-    holes=NEEDS_TOTALS,
-    time_off_risk=ONLY_AT_VISITS,
-    deaths=uses("This is of the events so far among the living, with deaths modelled too."),
-    clusters=USES,
-    event_types=TYPES_ADDED,
-    changing_covariates=USES,
-    costs=ONLY_AT_VISITS,
-    tied_events=USES,
-    totals_only=NEEDS_TIMES,
-    never_seen=USES,
+    frequency_weights=declare.USES,
+    sampling_weights=declare.USES,
+    late_entry=declare.NEEDS_TOTALS,
+    holes=declare.NEEDS_TOTALS,
+    time_off_risk=declare.ONLY_AT_VISITS,
+    deaths=declare.uses("This is of the events so far among the living, with deaths modelled too."),
+    clusters=declare.USES,
+    event_types=declare.TYPES_ADDED,
+    changing_covariates=declare.USES,
+    costs=declare.ONLY_AT_VISITS,
+    tied_events=declare.USES,
+    totals_only=declare.TOTALS_FROM_ZERO,
+    never_seen=declare.USES,
 )
-_ADDITIVE = _TRANSFORMATION.variant("fit_additive", event_types=USES)
+_ADDITIVE = _TRANSFORMATION.variant("fit_additive", event_types=declare.USES)
 
 
 def _count(past_visits: Array) -> Array:
@@ -160,7 +152,7 @@ def _fit_model(
         _review(fit, ready.names, names, bool(history_names))
         subjects = data.frequencies.sum()
         if history_names and subjects >= _FEW_SUBJECTS:
-            warn_if_few(subjects, _FEW_FOR_HISTORY, "subjects for the history term")
+            warn_if_few(subjects, _FEW_FOR_HISTORY, "The history term's standard error runs small")
         warn_if_few(subjects, _FEW_SUBJECTS)
 
     def stage(name: str, terms: tuple[str, ...], converged: Flag) -> dict:

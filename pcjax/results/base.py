@@ -3,6 +3,7 @@
 import functools
 import importlib
 from collections.abc import Mapping, Sequence
+from html import escape
 from typing import Self, TypeVar
 
 import jax.numpy as jnp
@@ -16,10 +17,23 @@ from pcjax._core.limits import TIE
 from pcjax._core.terminal import printable
 from pcjax._core.tree import Tree, field_names, is_concrete, transient
 from pcjax._core.types import Array, ArrayLike, Axes, Flag, Scalar
-from pcjax.results.notebook import html_tables
 
 T = TypeVar("T", bound="Result")
 D = TypeVar("D")
+
+
+_MOST_ROWS = 60
+
+
+def html_tables(tables: Mapping[str, pd.DataFrame]) -> str:
+    """Each table under its heading. The classes stop a dollar sign from starting a formula."""
+    parts = []
+    for heading, table in tables.items():
+        cells = table.to_html(
+            float_format="{:.4g}".format, na_rep="", border=0, max_rows=_MOST_ROWS
+        )
+        parts.append(f"<p><strong>{escape(heading)}</strong></p>{'' if table.empty else cells}")
+    return printable(f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>')
 
 
 class Result(Tree):

@@ -5,14 +5,7 @@ from typing import overload
 import jax.numpy as jnp
 
 from pcjax._compiling.kernels import kernel
-from pcjax._core.declarations import (
-    FIXED_COVARIATES,
-    ONLY_AT_VISITS,
-    TOTALS_FROM_ZERO,
-    TYPES_ADDED,
-    USES,
-    Declaration,
-)
+from pcjax._core import declarations as declare
 from pcjax._core.errors import warn
 from pcjax._core.tree import is_concrete, static, to_host
 from pcjax._core.types import Array
@@ -31,22 +24,22 @@ from pcjax.solvers import nonnegative_qp
 _FEW = 100
 
 
-REVERSE_MEAN = Declaration(
+REVERSE_MEAN = declare.Declaration(
     name="fit_reverse_mean",
     takes="visits",
-    frequency_weights=USES,
-    sampling_weights=USES,
-    late_entry=USES,
-    holes=USES,
-    time_off_risk=ONLY_AT_VISITS,
-    deaths=USES,
-    clusters=USES,
-    event_types=TYPES_ADDED,
-    changing_covariates=FIXED_COVARIATES,
-    costs=ONLY_AT_VISITS,
-    tied_events=USES,
-    totals_only=TOTALS_FROM_ZERO,
-    never_seen=USES,
+    frequency_weights=declare.USES,
+    sampling_weights=declare.USES,
+    late_entry=declare.USES,
+    holes=declare.USES,
+    time_off_risk=declare.ONLY_AT_VISITS,
+    deaths=declare.USES,
+    clusters=declare.USES,
+    event_types=declare.TYPES_ADDED,
+    changing_covariates=declare.FIXED_COVARIATES,
+    costs=declare.ONLY_AT_VISITS,
+    tied_events=declare.USES,
+    totals_only=declare.TOTALS_FROM_ZERO,
+    never_seen=declare.USES,
 )
 
 

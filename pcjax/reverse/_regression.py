@@ -2,10 +2,7 @@
 
 from collections.abc import Sequence
 
-from pcjax._core.declarations import (
-    ADD_NOTHING,
-    uses,
-)
+from pcjax._core import declarations as declare
 from pcjax._preparing import prepare
 from pcjax.basis import ISpline
 from pcjax.data import PanelData
@@ -14,8 +11,8 @@ from pcjax.reverse._fit import REVERSE_MEAN
 
 _REGRESSION = REVERSE_MEAN.variant(
     "fit_reverse_means",
-    deaths=uses("This is of those who died, in time before their deaths."),
-    never_seen=ADD_NOTHING,
+    deaths=declare.uses("This is of those who died, in time before their deaths."),
+    never_seen=declare.ADD_NOTHING,
 )
 
 

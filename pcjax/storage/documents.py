@@ -30,7 +30,8 @@ def _plain(value: PyTree) -> PyTree:
 def encode(value: PyTree) -> PyTree:
     if kind := kind_of(value):
         fields = {name: encode(getattr(value, own)) for name, own in attributes(kind).items()}
-        return {"kind": kind, "fields": fields}
+        notes = list(getattr(value, "_notes", ()))
+        return {"kind": kind, "fields": fields} | ({"notes": notes} if notes else {})
     if value is None or isinstance(value, str):
         return value
     if isinstance(value, bool | int | float | np.generic | np.ndarray | jax.Array):
@@ -63,6 +64,8 @@ def decode(stored: PyTree) -> PyTree:
         cls, names = class_of(stored["kind"]), attributes(stored["kind"])
         tree: object = object.__new__(cls)
         vars(tree).update({names[name]: decode(item) for name, item in stored["fields"].items()})
+        if "notes" in stored:
+            vars(tree)["_notes"] = tuple(map(str, stored["notes"]))
         for field in dataclasses.fields(cls):
             if field.name not in vars(tree) and field.default is dataclasses.MISSING:
                 raise KeyError(field.name)

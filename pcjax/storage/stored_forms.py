@@ -177,5 +177,4 @@ def kind_of(value: object) -> str | None:
 
 def attributes(kind: str) -> dict[str, str]:
     """The attribute behind each stored field."""
-    fields = FORMS[kind][1].split() + ["notes=_notes"] * hasattr(class_of(kind), "_notes")
-    return {field.partition("=")[0]: field.rpartition("=")[2] for field in fields}
+    return {field.partition("=")[0]: field.rpartition("=")[2] for field in FORMS[kind][1].split()}

@@ -8,15 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from pcjax._compiling.kernels import kernel
-from pcjax._core.declarations import (
-    AMONG_THE_LIVING,
-    FIXED_COVARIATES,
-    NEEDS_TIMES,
-    NEEDS_TOTALS,
-    ONLY_AT_VISITS,
-    USES,
-    Declaration,
-)
+from pcjax._core import declarations as declare
 from pcjax._core.errors import DataError, check_choice
 from pcjax._core.failure import require
 from pcjax._core.tree import is_concrete, namespace, static, to_host
@@ -166,22 +158,22 @@ def _visit_rate(
     return _fit(stratum, visits.distinct_times, weights, covariates, visits.last > 0, cluster)
 
 
-_VISITS = Declaration(
+_VISITS = declare.Declaration(
     name="visit_rate",
     takes="visits",
-    frequency_weights=USES,
-    sampling_weights=USES,
-    late_entry=NEEDS_TOTALS,
-    holes=NEEDS_TOTALS,
-    time_off_risk=ONLY_AT_VISITS,
-    deaths=AMONG_THE_LIVING,
-    clusters=USES,
-    event_types=USES,
-    changing_covariates=FIXED_COVARIATES,
-    costs=ONLY_AT_VISITS,
-    tied_events=USES,
-    totals_only=NEEDS_TIMES,
-    never_seen=USES,
+    frequency_weights=declare.USES,
+    sampling_weights=declare.USES,
+    late_entry=declare.NEEDS_TOTALS,
+    holes=declare.NEEDS_TOTALS,
+    time_off_risk=declare.ONLY_AT_VISITS,
+    deaths=declare.AMONG_THE_LIVING,
+    clusters=declare.USES,
+    event_types=declare.USES,
+    changing_covariates=declare.FIXED_COVARIATES,
+    costs=declare.ONLY_AT_VISITS,
+    tied_events=declare.USES,
+    totals_only=declare.TOTALS_FROM_ZERO,
+    never_seen=declare.USES,
 )
 
 

@@ -7,13 +7,8 @@ import jax
 import numpy as np
 import pandas as pd
 
+from pcjax._core import declarations as declare
 from pcjax._core.corrections import corrected
-from pcjax._core.declarations import (
-    INDEPENDENT_SUBJECTS,
-    USES,
-    refuses,
-    uses,
-)
 from pcjax._core.errors import DataError, check_choice, warn
 from pcjax._core.failure import require
 from pcjax._core.limits import TIE, check_count
@@ -41,13 +36,13 @@ _MOSTLY_IMPUTED = 0.5  # of the planned time
 
 _IMPUTED = RATE_TABLE.variant(
     "impute_dropouts",
-    frequency_weights=refuses(
+    frequency_weights=declare.refuses(
         "Each subject is imputed on its own, so this needs weights of 0 or 1. Repeat the rows."
     ),
-    sampling_weights=refuses("Rubin's rules rest on the model's errors. Use event_rates."),
-    deaths=uses("Nothing is imputed after a death, so this is among the living."),
-    clusters=INDEPENDENT_SUBJECTS,
-    never_seen=USES,
+    sampling_weights=declare.refuses("Rubin's rules rest on the model's errors. Use event_rates."),
+    deaths=declare.uses("Nothing is imputed after a death, so this is among the living."),
+    clusters=declare.INDEPENDENT_SUBJECTS,
+    never_seen=declare.USES,
 )
 
 

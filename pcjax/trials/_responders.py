@@ -3,10 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from pcjax._core.declarations import (
-    INDEPENDENT_SUBJECTS,
-    refuses,
-)
+from pcjax._core import declarations as declare
 from pcjax._core.errors import DataError, check_probability, warn
 from pcjax._core.failure import require
 from pcjax._core.limits import TIE
@@ -23,10 +20,10 @@ from pcjax.trials._warnings import followup_differs
 
 _RESPONDERS = RATE_TABLE.variant(
     "responders",
-    sampling_weights=refuses(
+    sampling_weights=declare.refuses(
         "Its intervals count subjects. Use event_rates, adjusted for baseline."
     ),
-    clusters=INDEPENDENT_SUBJECTS,
+    clusters=declare.INDEPENDENT_SUBJECTS,
 )
 
 

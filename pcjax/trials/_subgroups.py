@@ -267,8 +267,8 @@ def subgroups(
             )
         if se == "robust" and method == "event_rates":
             remedy = "That level has the model's errors in place of robust ones."
-            who = f"subjects in a group at one level of {name!r}"
-            warn_if_few(sizes.min(), _FEW_FOR_ROBUST, who, remedy)
+            finding = f"At one level of {name!r} a group has only {sizes.min():g} subjects"
+            warn_if_few(sizes.min(), _FEW_FOR_ROBUST, finding, remedy)
     if method == "event_rates":
         warn_as_the_table_would(trial, se)
     result = Subgroups(

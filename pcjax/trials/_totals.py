@@ -5,16 +5,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from pcjax._core.declarations import (
-    ADD_NOTHING,
-    AMONG_THE_LIVING,
-    COUNTS_NOT_COSTS,
-    FIXED_COVARIATES,
-    PER_TIME_AT_RISK,
-    TYPES_ADDED,
-    USES,
-    Declaration,
-)
+from pcjax._core import declarations as declare
 from pcjax._core.names import Label
 from pcjax._core.tree import Tree, is_concrete, static
 from pcjax._core.types import Array
@@ -27,22 +18,22 @@ Counts: TypeAlias = PanelData | EventData | GapData
 Formula: TypeAlias = str | Sequence[str] | None
 
 
-RATE_TABLE = Declaration(
+RATE_TABLE = declare.Declaration(
     name="event_rates",
     takes="either",
-    frequency_weights=USES,
-    sampling_weights=USES,
-    late_entry=USES,
-    holes=USES,
-    time_off_risk=PER_TIME_AT_RISK,
-    deaths=AMONG_THE_LIVING,
-    clusters=USES,
-    event_types=TYPES_ADDED,
-    changing_covariates=FIXED_COVARIATES,
-    costs=COUNTS_NOT_COSTS,
-    tied_events=USES,
-    totals_only=USES,
-    never_seen=ADD_NOTHING,
+    frequency_weights=declare.USES,
+    sampling_weights=declare.USES,
+    late_entry=declare.USES,
+    holes=declare.USES,
+    time_off_risk=declare.PER_TIME_AT_RISK,
+    deaths=declare.AMONG_THE_LIVING,
+    clusters=declare.USES,
+    event_types=declare.TYPES_ADDED,
+    changing_covariates=declare.FIXED_COVARIATES,
+    costs=declare.COUNTS_NOT_COSTS,
+    tied_events=declare.USES,
+    totals_only=declare.USES,
+    never_seen=declare.ADD_NOTHING,
 )
 
 
@@ -92,7 +83,7 @@ class Trial(NamedTuple):
 
 
 def as_trial(
-    declaration: Declaration,
+    declaration: declare.Declaration,
     data: Counts,
     by: str,
     adjust: Formula,

@@ -8,12 +8,15 @@ import numpy as np
 
 from pcjax._core.types import Array
 from pcjax._numerics.samplers import frailty, gamma, poisson
-from pcjax.data import EventData, PanelData
+from pcjax.comparison import compare
+from pcjax.data import EventData, Groups, PanelData
 from pcjax.designs import ReverseDesign
 from pcjax.mean import fit_mean
 from pcjax.processes import fit_process, trend_test
-from pcjax.regression import fit_event_order
+from pcjax.ratio import mean_ratio
+from pcjax.regression import fit_event_order, fit_proportional_rates
 from pcjax.reverse import fit_reverse_means
+from pcjax.trials import event_rates
 from pcjax.validation._scoring import Part, coefficients_of, interval
 
 _MOST_EVENTS, _HORIZON, _SHAPE = 80, 1.0, 1.4
@@ -87,7 +90,35 @@ def _before_death(n: int, frailty: Array) -> ReverseDesign:
     return ReverseDesign((n, n), means, (1.0, 2.0), 1.5, frailty)
 
 
+def _confounded(n: int, confounding: Array) -> Callable[[Array], EventData]:
+    """x raises both the rate and the chance of treatment, which itself does nothing."""
+
+    def draw(key: Array) -> EventData:
+        keys = jax.random.split(key, 4)
+        x = jax.random.normal(keys[0], (2 * n,))
+        chance = jax.nn.sigmoid(confounding * x)
+        treated = jax.random.bernoulli(keys[1], chance)
+        level = 2 * jnp.exp(0.4 * x - 0.08) * frailty(keys[2], 0.5, 2 * n)  # whose mean is 2
+        group = Groups("group", (0, 1), treated.astype(int))
+        data = _events(keys[3], level, jnp.ones(2 * n), 1).with_groups(group)
+        return data.with_weights(1 / jnp.where(treated, chance, 1 - chance), "sampling")
+
+    return draw
+
+
+def _weighted(data: EventData) -> dict[str, object]:
+    found = {
+        "mean_ratio": mean_ratio(data, "group"),
+        "event_rates": event_rates(data, "group", per=1),
+        "compare": compare(data, "group"),
+        "fit_proportional_rates": fit_proportional_rates(data, "group").wald_test(),
+        "fit_mean": interval(fit_mean(data, by="group")[1].band(1.0), 2.0),
+    }
+    return {f"{name}, propensity weights": result for name, result in found.items()}
+
+
 FLEET_PARTS = {
+    "sampling_weights": Part(_confounded, _weighted, {"confounding": [0.5, 1.0]}),
     "trends": Part(_steady, _trends, {"units": ["one", "many"], "gaps": ["Poisson", "bursts"]}),
     "forecasts": Part(
         _fleet, _forecasts, {"times": ["exact", "panel"], "dispersion": [0.05, 1.0]}, (1000,) * 3

@@ -319,3 +319,18 @@ def test_the_flags(tmp_path, monkeypatch):
     close(mean("--weights", "w", "--weight-kind", "sampling")["stderr"], sampled)
     costed = "ratio e.csv --event none --followup 365 --cost cost --by arm --permutations 0"
     assert "not of their cost" in CliRunner().invoke(main, costed.split()).stdout
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("frailty", [False, True])
+def test_a_forecast_with_episodes_covers(frailty):
+    """Episodes make the events more regular than Poisson's, so it errs on the wide side."""
+    covered = []
+    for seed in range(300):
+        frame, next_year = episodes(100, seed)
+        lower, upper = (
+            pcjax.fit_process(read(frame), "arm", "constant", frailty).forecast(365).interval()
+        )
+        covered.append(lower <= next_year <= upper)
+    print(f"coverage {np.mean(covered):.3f}")
+    assert np.mean(covered) >= 0.95

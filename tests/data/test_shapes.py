@@ -1,5 +1,6 @@
 """The shapes in which files come, and that each message's remedy leads to the right reading."""
 
+import contextlib
 import io
 import re
 import warnings
@@ -226,7 +227,11 @@ EVENTS = {"id": [*"aabd"], "time": [10, 40, 25, 5], "grave": [*"YNNY"], "arm": [
     ],
 )
 def test_a_filter_keeps_subjects_whose_events_it_removes(where, counts):
-    data = read_events(EVENTS, subjects=PEOPLE, followup="end", where=where)
+    cuts_time = "time" in str(where)
+    with (
+        pytest.warns(pcjax.DataWarning, match="between") if cuts_time else contextlib.nullcontext()
+    ):
+        data = read_events(EVENTS, subjects=PEOPLE, followup="end", where=where)
     assert dict(zip(data.ids, data.events_by_subject())) == counts
     assert len(data.reading.lines["record"]) == sum(counts.values())
     assert len(data.reading.to_frame()) == len(data.reading.subjects.to_frame()) == 4

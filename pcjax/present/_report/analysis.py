@@ -107,11 +107,13 @@ def _plan(script: Script, asked: Request, trial: Code) -> None:
     if asked.kind != "status":
         rates = pcjax.event_rates(trial, **shared, per=asked.period[0], cluster=asked.cluster)
         script.let("rate_table", script.let("rates", rates).summary())
-    if asked.cluster and (asked.subgroups or asked.planned is not None):
-        raise ValueError("The analyses of subgroups and of dropout do not allow for cluster=.")
+    if asked.cluster and asked.planned is not None:
+        raise ValueError("The analysis of dropout does not allow for cluster=.")
     if asked.subgroups:
         found = script.let(
-            "subgroups", pcjax.subgroups(trial, **shared, factors=asked.subgroups), True
+            "subgroups",
+            pcjax.subgroups(trial, **shared, factors=asked.subgroups, cluster=asked.cluster),
+            True,
         )
         script.let("subgroup_table", found.summary(), True)
     if asked.planned is not None:

@@ -12,8 +12,7 @@ import numpy as np
 
 from pcjax._core.account import Reading
 from pcjax._core.errors import DataError
-from pcjax._core.flags import flags_for
-from pcjax._core.terminal import command_line, printable
+from pcjax._core.terminal import command_line, flags_for, printable
 from pcjax.reading.checking._account import Understood, understood
 from pcjax.reading.checking._candidates import Candidate
 from pcjax.reading.checking._names import KNOWN_NAMES

@@ -5,8 +5,8 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 
 import numpy as np
 
+from pcjax._core.account import rows_end_at_events
 from pcjax._core.names import fold
-from pcjax._core.patterns import rows_end_at_events
 from pcjax.reading.checking._candidates import Candidate, role, saturating
 from pcjax.reading.checking._ids import Grouping
 from pcjax.reading.checking._profile import NAME, Profile

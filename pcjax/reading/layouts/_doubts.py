@@ -5,9 +5,9 @@ from typing import cast
 
 import numpy as np
 
+from pcjax._core.account import rows_end_at_events
 from pcjax._core.errors import DataError
 from pcjax._core.names import fold
-from pcjax._core.patterns import rows_end_at_events
 from pcjax.reading.formats._table import Table
 from pcjax.reading.layouts._behaviour import DEATH_WORDS, LEAVING_WORDS, Histories
 from pcjax.reading.layouts._roles import spelled, yes_rows

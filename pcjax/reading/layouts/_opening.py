@@ -2,10 +2,9 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Sequence
 
 import numpy as np
-import pandas as pd
 
 from pcjax._core.errors import DataError, check_choice
 from pcjax._core.limits import check_count
@@ -25,7 +24,7 @@ from pcjax.reading.layouts._subjects import (
     keep_subjects,
     one_per_subject,
 )
-from pcjax.reading.layouts._where import Condition, columns_cut_by, columns_in
+from pcjax.reading.layouts.conditions import Condition, columns_cut_by, columns_in
 from pcjax.reading.values._cells import cells_of
 from pcjax.reading.values._labels import labels_of
 
@@ -200,7 +199,6 @@ def opened(
         if one_row_each and options.id == "id" and not table.has("id"):
             table.options = dataclasses.replace(table.options, id=None)
         ids = id_columns(table)
-        _warn_of_cut_by_rows(table)
         traits = _traits_of_events(table, ids) if of_events else []
         if options.subjects is not None:
             key = options.subject_id or options.id
@@ -219,6 +217,7 @@ def opened(
             identify(table, ids)
         if traits and options.where:
             _mark_wanted(table, options.where)
+        _warn_of_cut_by_rows(table)
         as_columns(table)
         for name in listed(options.drop_missing):
             _drop_missing(table, name)
@@ -247,14 +246,3 @@ def read_weights(table: Table) -> np.ndarray:
     if not (values > 0).any():
         raise DataError(f"Column {name!r} has no weight above 0. Check weights=.")
     return one_per_subject(table, name, values, "its weight")
-
-
-def rows_where(columns: dict, condition: Where, changing: Mapping[str, str]) -> np.ndarray:
-    """The subjects that meet a condition. A column that is `changing` gives its reason instead."""
-    options = Options(source=pd.DataFrame(columns), labels="exact")
-    table = load_table(options.source, options, (), Ledger())
-    table.faults |= changing
-    test = Condition(table)
-    truth = test(condition)
-    test.refuse_unknown(truth)
-    return truth == 1

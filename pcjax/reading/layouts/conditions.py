@@ -3,15 +3,19 @@
 import ast
 import functools
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import cast
 
 import numpy as np
+import pandas as pd
 
 from pcjax._core.errors import DataError
 from pcjax._core.names import Label, fold
 from pcjax._core.syntax import ORDERINGS, parse
-from pcjax.reading.formats._options import Where
+from pcjax.reading.formats._ledger import Ledger
+from pcjax.reading.formats._options import Options, Where
+from pcjax.reading.formats._sheet import Request
+from pcjax.reading.formats._sources import load_sheet
 from pcjax.reading.formats._table import Table
 from pcjax.reading.layouts._calendar import Calendar
 from pcjax.reading.layouts._roles import matching, spelled
@@ -134,3 +138,15 @@ class Condition:
                 f"So where= cannot decide this row. Add 'and not missing({name})' to leave it "
                 f"out, or 'or missing({name})' to keep it.",
             )
+
+
+def rows_where(columns: dict, condition: Where, changing: Mapping[str, str]) -> np.ndarray:
+    """The subjects that meet a condition. A column that is `changing` gives its reason instead."""
+    options = Options(source=pd.DataFrame(columns), labels="exact")
+    ledger = Ledger()
+    table = Table(load_sheet(options.source, Request(options, (), ledger)), options, ledger)
+    table.faults |= changing
+    test = Condition(table)
+    truth = test(condition)
+    test.refuse_unknown(truth)
+    return truth == 1
