@@ -100,7 +100,8 @@ def test_a_stored_program_is_not_traced_and_a_damaged_one_is_replaced(efforts, t
     assert len(efforts) == 1
 
     content = bytearray(entry.read_bytes())
-    content[len(content) // 2] ^= 1
+    middle = slice(len(content) // 2, len(content) // 2 + 64)
+    content[middle] = bytes(byte ^ 1 for byte in content[middle])  # one bit may change nothing
     entry.write_bytes(content)
     for _ in range(2):
         _solve.programs.clear()
