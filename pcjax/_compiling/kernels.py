@@ -26,8 +26,9 @@ from pcjax._compiling.program_store import StoredProgram, place_of
 from pcjax._compiling.settings import require_64_bits
 from pcjax._core import jax_internals
 from pcjax._core.errors import check_choice
-from pcjax._core.jax_internals import FULL, QUICK, current_settings, is_tracer
+from pcjax._core.jax_internals import FULL, QUICK, current_settings
 from pcjax._core.progress import working
+from pcjax._core.tree import is_concrete
 
 A = ParamSpec("A")
 R = TypeVar("R")
@@ -118,7 +119,7 @@ class Kernel(Generic[A, R]):
         arguments = self.signature.bind(*args, **kwargs).arguments
         fixed = {name: arguments.pop(name) for name in self.static if name in arguments}
         leaves, structure = jax.tree.flatten(arguments)
-        if any(map(is_tracer, leaves)):
+        if not is_concrete(leaves):
             return self.jitted(*args, **kwargs)
         identity, forms = (tuple(fixed.items()), structure), tuple(map(_form, leaves))
         key = identity, forms, current_settings()

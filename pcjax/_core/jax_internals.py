@@ -55,12 +55,16 @@ Program: TypeAlias = "Jaxpr | ClosedJaxpr"
 # The state of tracing
 
 
-def _is_named_tracer(value: object) -> bool:
-    return any(base.__name__ == "Tracer" for base in type(value).__mro__)
+@functools.cache
+def is_tracer_type(kind: type) -> bool:
+    """By name, so that it does not matter where JAX keeps that class."""
+    return any(
+        base.__name__ == "Tracer" and base.__module__.startswith("jax") for base in kind.__mro__
+    )
 
 
 def is_tracer(value: object) -> bool:
-    return isinstance(value, jax.core.Tracer) if KNOWN else _is_named_tracer(value)
+    return is_tracer_type(type(value))  # type: ignore[arg-type]
 
 
 def surely_untraced() -> bool:

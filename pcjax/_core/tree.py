@@ -1,6 +1,7 @@
 """Immutable dataclasses that are pytrees, and the line between host and traced values."""
 
 import dataclasses
+import operator
 from collections.abc import Iterable
 from types import ModuleType
 from typing import Self, TypeVar, dataclass_transform
@@ -9,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pcjax._core.jax_internals import is_tracer
+from pcjax._core.jax_internals import is_tracer, is_tracer_type
 from pcjax._core.released import PLUMBING_MEMBERS
 from pcjax._core.types import PyTree
 
@@ -40,8 +41,12 @@ class Tree:
         leaves, statics = field_names(cls, None), field_names(cls, "static")
         keys = [jax.tree_util.GetAttrKey(name) for name in leaves]
 
-        def flatten(tree: Tree) -> tuple[list, tuple]:
-            return [getattr(tree, n) for n in leaves], tuple(getattr(tree, n) for n in statics)
+        # Every call of a method flattens its data many times, so this runs no Python of its own.
+        get, size = operator.attrgetter(*leaves, *statics, "__class__", "__class__"), len(leaves)
+
+        def flatten(tree: Tree) -> tuple[tuple, tuple]:
+            values = get(tree)  # always a tuple, as it has two more
+            return values[:size], values[size:-2]
 
         def flatten_with_keys(tree: Tree) -> tuple[list, tuple]:
             children, structure = flatten(tree)
@@ -55,7 +60,12 @@ class Tree:
         jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
 
     def _replace(self, **changes: object) -> Self:
-        return dataclasses.replace(self, **changes)  # type: ignore[type-var]
+        names = self.__dataclass_fields__  # type: ignore[attr-defined]
+        if hasattr(self, "__post_init__") or not changes.keys() <= names.keys():
+            return dataclasses.replace(self, **changes)  # type: ignore[type-var]
+        other = object.__new__(type(self))  # with nothing to check, a copy is far quicker
+        vars(other).update({n: x for n, x in vars(self).items() if n in names}, **changes)
+        return other
 
     def __dir__(self) -> list[str]:
         return [name for name in super().__dir__() if name not in PLUMBING_MEMBERS]
@@ -68,7 +78,7 @@ class Tree:
 
 def is_concrete(*trees: object) -> bool:
     """Whether the values are known now, and so can be checked."""
-    return not any(map(is_tracer, jax.tree.leaves(trees)))
+    return not any(map(is_tracer_type, set(map(type, jax.tree.leaves(trees)))))
 
 
 def namespace(*trees: object) -> ModuleType:

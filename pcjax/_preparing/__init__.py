@@ -80,14 +80,15 @@ def _of_kind(declaration: Declaration, data: object) -> Subjects:
 
 def _enforce(declaration: Declaration, data: Subjects) -> tuple[Array, list[str]]:
     """Raise for what it refuses. Returns if that held under a trace, and its notes."""
-    valid, notes, known = data.valid, [], is_concrete(data)
+    valid: Array = np.asarray(True)
+    notes, known = [], is_concrete(data)
     for feature, description in FEATURES.items():
         verdict, words = getattr(declaration, feature)
         if not words or not (known or verdict == "refuses"):
             continue
         has = feature_of(data, feature)
         if verdict != "refuses":
-            notes += [words] if np.any(has) else []
+            notes += [words] if has.any() else []
             continue
 
         def message(has: Array = has, what: str = description, remedy: str = words) -> str:

@@ -307,7 +307,10 @@ class EventData(Subjects):
         )
 
     def to_frame(self) -> pd.DataFrame:
-        """One row per interval, with id, start, stop, event, died and every covariate."""
+        """One row per interval at risk, with id, start, stop, event, died and every covariate.
+
+        Time off risk has no rows, so for survival take the frame of `while_watched()`.
+        """
         rows = to_host(self.rows)
         own = {"start": rows.start, "stop": rows.time, "event": rows.count.astype(int)}
         if self.cost is not None:

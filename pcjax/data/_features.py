@@ -39,10 +39,10 @@ def feature_of(data: Subjects, feature: str) -> Array:
 
     Clusters and changing covariates count only once a call names them, so the data have neither.
     """
-    sampled, counted = data.weight_kind == "sampling", data.weights > 0
+    sampled = data.weight_kind == "sampling"
     match feature:
         case "frequency_weights":
-            return _NONE if sampled else counted & (data.weights != 1)
+            return _NONE if sampled else (data.weights > 0) & (data.weights != 1)
         case "sampling_weights":
             return np.asarray(sampled)
         case "late_entry" | "holes":
@@ -50,17 +50,18 @@ def feature_of(data: Subjects, feature: str) -> Array:
         case "time_off_risk":
             return np.asarray(isinstance(data, EventData) and data._watch is not None)
         case "deaths":
-            return _NONE if (died := getattr(data, "died", None)) is None else counted & (died > 0)
+            died = getattr(data, "died", None)
+            return _NONE if died is None else data.weights * died > 0
         case "event_types":
             return np.asarray(len(getattr(data, "event_types", ())) > 1)
         case "costs":
             return np.asarray(getattr(data, "cost", None) is not None)
         case "tied_events":
-            return counted & sum(map(_tied, _watched(data)), _NONE)
+            return (data.weights > 0) & sum(map(_tied, _watched(data)), _NONE)
         case "totals_only":
             return np.asarray(isinstance(data, PanelData) and data.totals_only)
         case "never_seen":
-            return counted & ~data.observed
+            return (data.weights > 0) & ~data.observed
         case "clusters" | "changing_covariates":
             return _NONE
     raise KeyError(feature)
