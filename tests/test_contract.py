@@ -1,5 +1,6 @@
 """Every public fit gives `Estimates`, and a likelihood gives what is expected of one."""
 
+import copy
 import pickle
 
 import jax
@@ -56,7 +57,12 @@ def test_every_fit_is_walked():
 @pytest.mark.parametrize("name", FITS)
 def test_the_contract(name, tmp_path):
     load, fit, *times = FITS[name]
-    found = fit(load(bladder_frame())).estimates(*times)
+    result = fit(load(bladder_frame()))
+    found = result.estimates(*times)
+    for copied in (copy.copy, copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))):
+        assert repr(copied(result)) == repr(result)
+        np.testing.assert_array_equal(copied(found).interval(), found.interval())
+        np.testing.assert_array_equal(copied(result).estimates(*times).cov, found.cov)
     size, (lower, upper) = len(found.names), found.interval()
     assert isinstance(found, Estimates) and len(set(found.names)) == size
     assert found.cov.shape == (size, size) and np.shape(found.stderr) == lower.shape == (size,)
@@ -200,3 +206,35 @@ def test_a_natural_spline_and_a_matrix_in_a_formula():
 def test_a_starting_curve_for_event_times():
     data = pcjax.datasets.infections()
     close(pcjax.starting_curve(data, "linear")(jnp.ones(())), 76 / data.followup.sum())
+
+
+def test_a_copy_keeps_what_a_result_needs_later():
+    data = read(bladder_frame())
+    effect = pcjax.mean_ratio(data, "treatment", permutations=0).estimates()
+    close(pickle.loads(pickle.dumps(effect)).interval(0.8), effect.interval(0.8))
+    fit = pcjax.estimate(data, 0.0, loss=lambda m, d: (d["size"] - m) ** 2)
+    close(copy.deepcopy(fit).objective(1.0), np.sum((data["size"] - 1) ** 2))
+    with pytest.raises(ValueError, match="pickled"):
+        pickle.loads(pickle.dumps(fit)).objective(1.0)
+
+
+def test_simultaneous_intervals():
+    def critical(cov, **more):
+        found = Estimates(names=tuple("abc"), value=0 * cov[..., 0], cov=cov, **more)
+        return found.interval(0.9, simultaneous=True)[1] / found.stderr
+
+    independent, alike = np.diag([1.0, 4, 9e6]), np.outer([1.0, -2, 3], [1.0, -2, 3])
+    sidak = (1 + 0.9 ** (1 / 3)) / 2
+    close(critical(independent), stats.norm.ppf(sidak), 0.015)
+    close(critical(independent, error_df=np.array(9.0)), stats.t.ppf(sidak, 9), 0.02)
+    close(critical(alike), stats.norm.ppf(0.95), 0.015)
+    partly = 0.4 * np.eye(3) + 0.6
+    edge = critical(partly)
+    close(stats.multivariate_normal(cov=partly).cdf(edge, lower_limit=-edge), 0.9, 0, 0.007)
+    stack = np.array([independent, partly])
+    close(critical(stack), [critical(independent), edge])
+    close(jax.vmap(critical)(stack), [critical(independent), edge])
+    unknown = np.where(np.eye(3) > 0, 1.0, np.nan)
+    with pytest.raises(ValueError, match="whole covariance"):
+        critical(unknown)
+    assert np.isnan(jax.jit(critical)(unknown)).all()

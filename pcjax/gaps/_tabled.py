@@ -21,6 +21,14 @@ class TabledEstimates(pd.DataFrame):
         table._estimates = estimates
         return table
 
+    def __copy__(self) -> "TabledEstimates":  # type: ignore[override]
+        table = TabledEstimates(self.copy())
+        table._estimates = self._estimates
+        return table
+
+    def __deepcopy__(self, memo: object = None) -> "TabledEstimates":
+        return self.__copy__()
+
     @property
     def cov(self) -> Array:
         return self._estimates.cov

@@ -6,12 +6,11 @@ skewness of counts, and unlike the logarithm stays bounded where the curve start
 
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 from jax.scipy.special import ndtri
 
-from pcjax._compiling.kernels import kernel
-from pcjax._core.limits import check_count
+from pcjax._core.failure import nan_unless, require
+from pcjax._core.limits import TIE, check_count
 from pcjax._core.tree import namespace
 from pcjax._core.types import Array, Flag, Seed
 from pcjax._numerics.arrays import as_key, divide, safe_sqrt
@@ -19,6 +18,7 @@ from pcjax._numerics.clusters import cluster_df
 from pcjax._numerics.distributions import as_t, normal_critical
 from pcjax._numerics.linalg import delta_stderr
 from pcjax.inference._resampling import by_cluster, subsampled
+from pcjax.results.simultaneous import supremum_critical
 
 
 def _around(estimate: Array, margin: Array) -> tuple[Array, Array]:
@@ -26,14 +26,9 @@ def _around(estimate: Array, margin: Array) -> tuple[Array, Array]:
     return namespace(root, margin).maximum(root - margin, 0) ** 2, (root + margin) ** 2
 
 
-@kernel("draws")
-def _supremum_critical(
-    standardised: Array, cov: Array, level: float, draws: int, key: Array
-) -> Array:
-    variances, axes = jnp.linalg.eigh(cov)
-    root = (axes * safe_sqrt(variances)) @ axes.T
-    paths = jax.random.normal(key, (draws, len(cov))) @ root @ standardised.T
-    return jnp.quantile(jnp.abs(paths).max(1), level)
+def _is_signed(estimate: Array) -> Array:
+    xp = namespace(estimate)
+    return xp.any(estimate < -TIE * xp.max(xp.abs(estimate), initial=0))
 
 
 def normal_band(
@@ -48,7 +43,8 @@ def normal_band(
 ) -> tuple[Array, Array]:
     """(lower, upper), symmetric in the root, for a curve with this `gradient` in normal parameters.
 
-    Given the covariance's degrees of freedom, `df`, the reference is Student's t.
+    Given the covariance's degrees of freedom, `df`, the reference is Student's t. A curve that is
+    negative anywhere has no root, and gets a band that is symmetric in the curve itself.
 
     >>> normal_band(jnp.ones(1), jnp.ones((1, 1)), jnp.zeros((1, 1)), 0.95, False, 0, 0)[1].tolist()
     [1.0]
@@ -57,9 +53,15 @@ def normal_band(
     if simultaneous:
         check_count("draws", draws, "draws", least=2)
         standardised = divide(gradient, stderr[..., None]).reshape(-1, len(cov))
-        supremum = _supremum_critical(standardised, cov, level, draws, as_key(seed))
+        supremum = supremum_critical(standardised, cov, level, draws, as_key(seed))
         critical = namespace(supremum).maximum(supremum, critical)
-    return _around(estimate, as_t(critical, df) * divide(stderr, 2 * safe_sqrt(estimate)))
+    margin = as_t(critical, df) * stderr
+    xp = namespace(estimate, margin)
+    lower, upper = _around(estimate, divide(margin, 2 * safe_sqrt(estimate)))
+    signed = _is_signed(estimate)
+    lower = xp.where(signed, estimate - margin, lower)
+    upper = xp.where(signed, estimate + margin, upper)
+    return lower[()], upper[()]
 
 
 def subsample_band(
@@ -87,6 +89,8 @@ def subsample_band(
     size = jnp.floor(jnp.where(root_n, n / 2, n**0.8))
     shrink = (size / n) ** jnp.where(root_n, 1 / 2, 1 / 3)
     estimate = curve(weights)
+    remedy = "This band is for curves that are never negative. Use inference.subsample."
+    estimate = nan_unless(require(~_is_signed(estimate), remedy, ValueError), estimate)
     roots = safe_sqrt(subsampled(curve, weights, unweighted, size, draws, seed, None))
     # A subsample is part of the sample, so the two errors overlap.
     errors = jnp.abs(roots - safe_sqrt(estimate)) * shrink / jnp.sqrt(1 - shrink**2)

@@ -136,8 +136,8 @@ class Estimate(Derived):
         """
         if self._objective is None:
             raise ValueError(
-                "Only a fit of a loss has an objective, and one that was saved or returned from "
-                "jit does not keep it. Fit again."
+                "Only a fit of a loss has an objective, and one that was saved, pickled or "
+                "returned from jit does not keep it. Fit again."
             )
         return self._objective(params)
 

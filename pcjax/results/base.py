@@ -1,11 +1,15 @@
 """What all results share: a table, a readable repr, a plot and a saved form."""
 
+import contextlib
+import copy
 import functools
 import importlib
+import pickle
 from collections.abc import Mapping, Sequence
 from html import escape
 from typing import Self, TypeVar
 
+import cloudpickle
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -53,6 +57,24 @@ class Result(Tree):
         """Write the result as versioned JSON, which `pcjax.load` reads back."""
         importlib.import_module("pcjax.storage.documents").save(self, path)
 
+    def __copy__(self) -> Self:
+        return _rebuilt(type(self), vars(self))
+
+    def __deepcopy__(self, memo: dict) -> Self:
+        """What it keeps of its data and its model never changes, so the copy shares that."""
+        shared, own = field_names(self, "transient"), vars(self)
+        fields = {n: x if n in shared else copy.deepcopy(x, memo) for n, x in own.items()}
+        return _rebuilt(type(self), fields)
+
+    def __reduce__(self) -> tuple:
+        """By cloudpickle, which takes a user's functions. A traced one is left, as on saving."""
+        kept = (*field_names(self, None), *field_names(self, "static"))
+        fields = {name: cloudpickle.dumps(getattr(self, name)) for name in kept}
+        for name in field_names(self, "transient"):
+            with contextlib.suppress(TypeError, pickle.PicklingError):
+                fields[name] = cloudpickle.dumps(getattr(self, name))
+        return _unpickled, (type(self), fields)
+
     def _heading(self) -> str:
         return type(self).__name__
 
@@ -82,6 +104,17 @@ class Result(Tree):
 
     def _repr_html_(self) -> str | None:
         return html_tables(self._shown()) if is_concrete(self) and self._is_single() else None
+
+
+def _rebuilt(kind: type[T], fields: Mapping[str, object]) -> T:
+    result = object.__new__(kind)
+    vars(result).update(fields)
+    return result
+
+
+def _unpickled(kind: type[T], fields: Mapping[str, bytes]) -> T:
+    """Users' pickles name this function, so it must stay here."""
+    return _rebuilt(kind, {name: pickle.loads(data) for name, data in fields.items()})
 
 
 def nan_if_failed(result: T, *valid: Flag) -> T:

@@ -12,19 +12,22 @@ import numpy as np
 import pandas as pd
 
 from pcjax._compiling.staging import staged
+from pcjax._core.failure import require
 from pcjax._core.files import FilePath
 from pcjax._core.names import Label, element_names
 from pcjax._core.tree import is_concrete, namespace, static, to_host, transient
-from pcjax._core.types import Array, ArrayLike, Axes, Flag, PyTree
-from pcjax._numerics.arrays import safe_sqrt
+from pcjax._core.types import Array, ArrayLike, Axes, Flag, PyTree, Scalar
+from pcjax._numerics.arrays import as_key, divide, safe_sqrt
 from pcjax._numerics.distributions import as_t, hotelling_sf, normal_critical
 from pcjax.results.base import Result, as_frame, draw
 from pcjax.results.hypothesis import HypothesisTest
+from pcjax.results.simultaneous import supremum_critical
 from pcjax.results.wald import Terms, combinations, wald_test
 
 Interval: TypeAlias = Callable[[float], tuple[Array, Array]]
 USUAL_LEVEL = 0.95
 _DEFAULT_TIMES = 5
+_DRAWS = 20_000  # which give a simultaneous critical value to about half a percent
 
 
 def carried(slopes: Array, cov: Array) -> Array:
@@ -98,24 +101,56 @@ class Estimates(Result, metaclass=abc.ABCMeta):  # so that the gap fit's table c
         """The same object, so that it can stand wherever a result can."""
         return self
 
-    def interval(self, level: float = USUAL_LEVEL) -> tuple[Array, Array]:
+    def interval(
+        self, level: float = USUAL_LEVEL, *, simultaneous: bool = False
+    ) -> tuple[Array, Array]:
         """The result's own interval where it has a better one than Wald's.
 
         Once saved, or returned from `jit` or a study, it keeps its own at 95% only.
 
         Args:
             level: The share of such intervals that hold the truth.
+            simultaneous: True widens Wald's intervals so that all hold at once, by the quantile of
+                the largest standardised error. It needs the whole covariance.
 
         Returns:
             (lower, upper), each shaped like `value`.
         """
-        if self._limits is not None and level == USUAL_LEVEL:
+        if simultaneous:
+            critical = self._supremum(level)
+        elif self._limits is not None and level == USUAL_LEVEL:
             return self._limits
-        if self._own_interval is not None:
+        elif self._own_interval is not None:
             return self._own_interval(level)
-        margin = as_t(normal_critical(level), self._df()) * self.stderr
+        else:
+            critical = normal_critical(level)
+        margin = as_t(critical, self._df()) * self.stderr
         centre = namespace(self).where(margin == np.inf, 0, self.value)
         return centre - margin, centre + margin
+
+    def _supremum(self, level: float) -> Scalar:
+        """One critical value for each set of estimates, with an axis to go with `value`."""
+        xp, size, pointwise = namespace(self), len(self.names), normal_critical(level)
+        known = xp.isfinite(self.cov).all((-2, -1))
+        require(
+            known.any(),  # a stack may hold failed replicates
+            "Simultaneous intervals need the whole covariance, and part of it is not known. For a "
+            "curve, use band(simultaneous=True), or fit a spline.",
+            ValueError,
+        )
+        if size < 2:
+            return pointwise
+        correlation = divide(self.cov, self.stderr[..., None] * self.stderr[..., None, :])
+
+        def critical(matrix: Array) -> Array:
+            return supremum_critical(np.eye(size), matrix, level, _DRAWS, as_key(0))
+
+        if self._is_single():
+            found = critical(correlation)
+        else:
+            found = staged(lambda: jax.lax.map(critical, correlation.reshape(-1, size, size)))
+        found = xp.maximum(xp.asarray(found).reshape(known.shape), pointwise)
+        return xp.where(known, found, np.nan)[..., None]
 
     def wald_test(self, terms: Terms = None, value: ArrayLike = 0.0) -> HypothesisTest:
         """Test that some of the values, or combinations of them, equal `value`.
