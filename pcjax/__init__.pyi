@@ -27,6 +27,7 @@ from ._core.errors import AssumptionWarning as AssumptionWarning
 from ._core.errors import ConvergenceWarning as ConvergenceWarning
 from ._core.errors import DataError as DataError
 from ._core.errors import DataWarning as DataWarning
+from .basis import BSpline as BSpline
 from .basis import ISpline as ISpline
 from .basis import starting_curve as starting_curve
 from .comparison import compare as compare
