@@ -1,6 +1,8 @@
 """Checking a user's arrays. Each check raises if it can, and under a trace returns its verdict."""
 
+import functools
 import math
+import operator
 from collections.abc import Mapping, Sequence
 from typing import cast
 
@@ -15,6 +17,7 @@ from pcjax._core.tree import is_concrete, namespace
 from pcjax._core.types import Array, ArrayLike
 from pcjax._numerics.arrays import lagged
 from pcjax.data._columns import Column
+from pcjax.data._visits import Visits
 
 
 def _floats(name: str, values: ArrayLike) -> Array:
@@ -91,6 +94,47 @@ def visit_tables(
         f"A subject's times must increase along its row. Sort them, or merge ties. {spare}",
     )
     return times, counts, kept, valid & require(kept.any(), "There are no visits. Check mask=.")
+
+
+def count_tables(
+    time: ArrayLike, count: ArrayLike | Mapping[str, ArrayLike], mask: ArrayLike | None
+) -> tuple[Array, dict[str, Array], Array, Array]:
+    """The same, with a table of counts for each type of event."""
+    given = count if isinstance(count, Mapping) else {"count": count}
+    shapes = {name: _floats("count", table).shape for name, table in given.items()}
+    if len(set(shapes.values())) != 1:
+        raise DataError(f"count needs a table for each type, all of one shape, but has {shapes}.")
+    times, counts, kept, valid = zip(*(visit_tables(time, x, mask) for x in given.values()))
+    types = dict(zip(map(str, given), counts))
+    return times[0], types, kept[0], functools.reduce(operator.and_, valid)
+
+
+def visit_covariate_tables(
+    covariates: Mapping[str, ArrayLike] | None, mask: Array
+) -> tuple[dict[str, Array], Array]:
+    """Tables shaped like the mask, with 0 where there was no visit."""
+    tables, valid = {}, require(True, "")
+    for name, values in ({} if covariates is None else covariates).items():
+        label = f"Covariate {name!r}"
+        table = _tables("count", count=mask, **{label: values})[1]
+        xp = namespace(table, mask)
+        valid &= require_cells(~mask | xp.isfinite(table), label, table, "It must be finite.")
+        tables[name] = xp.where(mask, table, 0)
+    return tables, valid
+
+
+def changing_column(name: str, table: Array, mask: Array, rows: Visits) -> Column:
+    """`rows` are visits that hold the table's values in place of their counts."""
+    xp = namespace(table, mask, rows)
+    # Padding gets a real value, as the logarithm of a 0 would spoil derivatives even if masked.
+    spare = xp.ravel(table)[xp.argmax(mask)]
+    first = xp.take_along_axis(table, xp.argmax(mask, 1)[:, None], 1)[:, 0]
+    return Column(
+        values=xp.where(mask.any(1), first, spare),
+        per_visit=xp.where(rows.mask, rows.count, spare),
+        varies=f"Column {name!r} has a value for each visit, and this needs one for each subject. "
+        f"In a model of your own, read it with data.per_visit({name!r}).",
+    )
 
 
 def gap_tables(

@@ -8,6 +8,7 @@ import pandas as pd
 from pcjax._core.errors import DataError
 from pcjax._core.tree import Tree, is_concrete, namespace, static, transient
 from pcjax._core.types import Array
+from pcjax.data._traced_labels import with_labels
 
 # Numeric columns with this few values can define groups even when they are traced.
 _FIXED_LEVELS = 12
@@ -52,6 +53,13 @@ class Column(Tree):
                 )
             levels = number_labels(np.unique(values))
         return levels, xp.searchsorted(np.asarray(levels, float), values).astype(np.int32)
+
+    def readable(self, name: str, values: Array) -> Array:
+        """Its numbers or labels. Traced text stays as codes, which can be compared with a label."""
+        if not is_concrete(values):
+            labels = tuple(map(str, self.levels or ())) if self.text else None
+            return with_labels(values, name, labels)
+        return np.array(self.levels, object)[np.asarray(values, int)] if self.text else values
 
     def shown(self, subject: Array) -> np.ndarray | None:
         """Its value in each row of these subjects, or None if it changes and that is not known."""

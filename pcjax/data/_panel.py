@@ -15,7 +15,15 @@ from pcjax._core.names import Label, find_name
 from pcjax._core.tree import is_concrete, namespace, static
 from pcjax._core.types import Array, ArrayLike
 from pcjax._numerics.arrays import bucket, pad
-from pcjax.data._arrays import covariate_columns, death_flags, one_each, require_cells, visit_tables
+from pcjax.data._arrays import (
+    changing_column,
+    count_tables,
+    covariate_columns,
+    death_flags,
+    one_each,
+    require_cells,
+    visit_covariate_tables,
+)
 from pcjax.data._columns import Changes
 from pcjax.data._describing import event_tallies
 from pcjax.data._subjects import Subjects
@@ -57,12 +65,14 @@ class PanelData(Subjects):
     def from_arrays(
         cls,
         time: ArrayLike,
-        count: ArrayLike,
+        count: ArrayLike | Mapping[str, ArrayLike],
         mask: ArrayLike | None = None,
         covariates: Mapping[str, ArrayLike] | None = None,
         levels: Mapping[str, Sequence[Label]] | None = None,
         followup: ArrayLike | None = None,
         died: ArrayLike | None = None,
+        *,
+        visit_covariates: Mapping[str, ArrayLike] | None = None,
     ) -> Self:
         """Panel data from tables of (subjects, visits). It runs under jit, vmap and grad.
 
@@ -70,19 +80,35 @@ class PanelData(Subjects):
 
         Args:
             time: Each subject's visit times, in increasing order; or one row for all.
-            count: The new events at each visit.
+            count: The new events at each visit; or by name, a table for each type of event.
             mask: False where there was no visit. Those cells may hold anything.
             covariates: By name, one number or label per subject, or a matrix with a row for each.
             levels: For a covariate that is given as codes 0, 1, ..., their labels.
             followup: The end of each subject's follow-up; by default the last visit.
             died: 1 where it ended in death.
+            visit_covariates: By name, a table of numbers, each for the interval that its visit
+                ends. `per_visit` gives them back in the order of the visits.
 
         >>> PanelData.from_arrays([1, 2], [[0, 2], [1, 1]], covariates={"arm": ["a", "b"]})
         PanelData(subjects=2, visits=4, events=4, columns=['arm'])
         """
-        time, count, mask, valid = visit_tables(time, count, mask)
-        visits, n = Visits.from_table(time, count, mask)[0], len(count)
+        time, counts, mask, valid = count_tables(time, count, mask)
+        tables, valid_tables = visit_covariate_tables(visit_covariates, mask)
+        n, depth = mask.shape
+        # If any table is traced, all keep their spare cells as padding, so that their rows agree.
+        rows = None if is_concrete(time, counts, mask, tables) else mask.size
+
+        def flat(table: Array) -> Visits:
+            return Visits.from_table(time, table, mask, rows)[0]
+
+        types = {name: flat(table) for name, table in counts.items()}
+        summed = flat(functools.reduce(operator.add, counts.values())) if len(types) > 1 else None
+        visits = next(iter(types.values()))
         columns, valid_covariates = covariate_columns(covariates, levels, n)
+        for name, table in tables.items():
+            if name in columns:
+                raise DataError(f"{name!r} is in covariates= and visit_covariates=. Rename one.")
+            columns[name] = changing_column(name, table, mask, flat(table))
         ends = visits.last if followup is None else one_each("followup", followup, n)
         valid_covariates &= require_cells(
             (ends >= visits.last * (1 - TIE)) & (ends < np.inf),
@@ -91,10 +117,9 @@ class PanelData(Subjects):
             "It must be finite, and not before the last visit.",
         )
         deaths, plain = death_flags(died, n)
-        weights = nan_unless(valid & valid_covariates & plain, np.ones(n))
-        return cls.from_visits(
-            {"count": visits}, count.shape[1], weights, ends, deaths
-        ).with_covariates(columns)
+        weights = nan_unless(valid & valid_tables & valid_covariates & plain, np.ones(n))
+        data = cls.from_visits(types, depth, weights, ends, deaths, summed=summed)
+        return data.with_covariates(columns)
 
     @classmethod
     def from_visits(
@@ -230,6 +255,26 @@ class PanelData(Subjects):
     def rows(self) -> Visits:
         """The intervals on which a covariate that changes is constant: here, the visits."""
         return self.visits
+
+    def per_visit(self, name: str) -> Array:
+        """A covariate with one value for each row of `visits`, also under a trace.
+
+        One that changes between visits has the value that held just before the visit.
+
+        >>> data = PanelData.from_arrays([1, 2], [[0, 2]], visit_covariates={"dose": [[5, 10]]})
+        >>> data.per_visit("dose").tolist()
+        [5.0, 10.0]
+        """
+        column, visits = self.column(name, may_vary=True), self.visits
+        values = column.per_visit
+        if values is None:
+            values = namespace(column.values, visits).asarray(column.values)[visits.subject]
+        elif len(values) != len(visits.time):
+            raise DataError(
+                f"Column {name!r} belongs to the visits of all event types together. Read the rows "
+                "of one type alone, with where=."
+            )
+        return column.readable(name, values)
 
     def first_event(self) -> NoReturn:
         """Visits do not give the time of the first event, so this raises a `DataError`."""

@@ -23,7 +23,6 @@ from pcjax.data._describing import (
     at_risk_table,
     summary_table,
 )
-from pcjax.data._traced_labels import with_labels
 from pcjax.results.base import Result, draw, html_tables
 from pcjax.results.by_label import Results
 
@@ -77,12 +76,7 @@ class Subjects(Tree):
         Under a trace, text comes back as codes, which `==` and `!=` can compare with a label.
         """
         column = self.column(name)
-        if not is_concrete(column.values):
-            labels = tuple(map(str, column.levels or ())) if column.text else None
-            return with_labels(column.values, name, labels)
-        if column.text:
-            return np.array(column.levels, object)[np.asarray(column.values, int)]
-        return column.values
+        return column.readable(name, column.values)
 
     @property
     def valid(self) -> Array:
