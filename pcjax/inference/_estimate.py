@@ -13,6 +13,7 @@ from pcjax._compiling.kernels import kernel
 from pcjax._compiling.staging import Lifted, Recognised
 from pcjax._core import declarations as declare
 from pcjax._core.corrections import corrected
+from pcjax._core.doubts import left_unchecked
 from pcjax._core.errors import warn
 from pcjax._core.limits import check_limit, warn_if_few
 from pcjax._core.tree import is_concrete, namespace, to_host
@@ -28,6 +29,8 @@ from pcjax.inference._independence import Faults, faults_of
 from pcjax.inference._influence import covariance, influence, linearize
 from pcjax.inference._moments import efficient_weighting
 from pcjax.inference._own_model import Form, OwnModel, objective_at, with_harmless_padding
+from pcjax.inference._removal import removal_differs
+from pcjax.inference._smoothness import warn_if_rough
 from pcjax.inference._unknowns import Unknowns, prepared
 from pcjax.results.base import check_converged
 from pcjax.results.hypothesis import HypothesisTest
@@ -208,6 +211,24 @@ def _review(model: OwnModel, unknowns: Unknowns, found: Solution, errors: bool) 
     warn_if_few(model.data.frequencies.sum(), fewest)
 
 
+def _is_builtin(terms: Callable) -> bool:
+    return str(getattr(terms, "__module__", "")).startswith("pcjax.")
+
+
+def _doubt_errors(
+    model: OwnModel, terms: Callable, found: Solution, cov: Array, faults: Faults
+) -> None:
+    """The checks of a known fit. Those that cost a compilation are for a user's function alone."""
+    is_tried = found.converged and not _is_builtin(terms)
+    if is_tried and not any(faults):
+        faults = faults._replace(
+            through_outcomes=np.asarray(removal_differs(model, terms, found.params))
+        )
+    faults.warn()
+    if is_tried:
+        warn_if_rough(model, terms, found.params, cov)
+
+
 def estimate(
     data: D,
     start: PyTree,
@@ -228,8 +249,8 @@ def estimate(
 
     The covariance is the plain sandwich, $\sum_i w_i u_i u_i'$, with $u_i$ the derivative of the
     estimates in subject i's weight (Huber 1967). So any sum over subjects within your function,
-    such as a risk set, must use `data.weights`. One that does not draws a warning, and under a
-    trace fails.
+    such as a risk set, must use `data.weights`, and the function must be smooth. On known data, and
+    on a study's first replicate, a breach draws a warning.
 
     Args:
         data: Panel, gap or event data.
@@ -296,9 +317,11 @@ def estimate(
     if is_concrete(found):
         _review(model, unknowns, found, errors)
         if faults is not None:
-            faults.warn()
+            _doubt_errors(model, terms, found, cov, faults)
     elif faults is not None:
         found = found.failing(faults.serious, Status.INVALID_INPUT)
+        if not _is_builtin(terms):
+            left_unchecked()
     result = Estimate(
         names=unknowns.names,
         params=unknowns.tree(found.params),

@@ -2,7 +2,8 @@
 
 Errors come from derivatives in the weights, so they are right only if a weight of 2 equals a
 duplicate and a weight of 0 an absence. Shapes are fixed under a trace, so the second is what is
-tried: half of the subjects get no weight, and then their records are changed.
+tried: half of the subjects get no weight, and then their records are changed. On known data,
+`_removal` also takes them away.
 """
 
 import contextlib
@@ -15,7 +16,7 @@ import numpy as np
 from jax import lax
 
 from pcjax._compiling.staging import staged
-from pcjax._core.errors import warn
+from pcjax._core.doubts import doubt
 from pcjax._core.types import Array, PyTree
 from pcjax._numerics.arrays import divide, like_rows
 from pcjax.data import Column, EventData, GapData, PanelData, Subjects, Visits
@@ -24,8 +25,8 @@ from pcjax.inference._own_model import OwnModel
 _TOLERANCE = 1e-6
 _SMALL_WEIGHT, _VANISHED = 1e-9, 1e-6
 _REMEDY = (
-    "Weight every sum over subjects, such as a risk set or a mean, by data.weights; for a loss of "
-    "the whole sample, use objective=."
+    "Weight every sum over subjects, such as a risk set or a mean, by data.weights, and count "
+    "subjects as data.weights.sum(). For a loss of the whole sample, use objective=."
 )
 
 
@@ -40,17 +41,17 @@ class Faults(NamedTuple):
 
     def warn(self) -> None:
         if self.weighted_twice:
-            warn(
+            doubt(
                 "The function multiplies each subject's value by its weight, and estimate does so "
                 "again, so the errors are wrong. Leave that factor out, or use objective=."
             )
         elif self.through_outcomes:
-            warn(
+            doubt(
                 "The function couples subjects without their weights, so a weight of 2 does not "
                 f"equal a duplicate, and the errors may be wrong by any factor. {_REMEDY}"
             )
         elif self.through_covariates:
-            warn(
+            doubt(
                 "The function uses other subjects' values without their weights, so a weight of 2 "
                 f"does not equal a duplicate, and the errors take those values as fixed. {_REMEDY} "
                 "A fixed centre or scale can be worked out beforehand."
@@ -161,7 +162,7 @@ def warn_if_visits_coupled(loss: Callable[[Visits], Array], visits: Visits) -> N
     with contextlib.suppress(TypeError, ValueError, IndexError):  # the fit gives the better error
         found = bool(staged(coupled))
     if found:
-        warn(
+        doubt(
             "One subject's loss depends on the others' counts, so the errors and bands may be "
             "wrong by any factor. Use estimate, and weight sums over subjects by data.weights."
         )

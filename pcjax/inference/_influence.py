@@ -8,13 +8,17 @@ import numpy as np
 from jax import lax
 
 from pcjax._compiling.staging import staged
-from pcjax._core.errors import DataError
+from pcjax._core.errors import DataError, warn
 from pcjax._core.failure import nan_unless, require
-from pcjax._core.tree import namespace
+from pcjax._core.limits import TIE
+from pcjax._core.tree import is_concrete, namespace
 from pcjax._core.types import Array, PyTree
 from pcjax._numerics.arrays import divide
 from pcjax._numerics.batching import batch_width, map_batched
 from pcjax._numerics.clusters import cluster_codes, cluster_sums, inflation
+
+# Weights that are shaken this hard move even a median among many ties.
+_SHAKES, _SHAKE = 16, 3.0
 
 
 def checked_weights(weights: Array) -> Array:
@@ -120,6 +124,17 @@ def effective_df(effects: Array, weights: Array, cluster: Array | None = None) -
     return jnp.clip(2 / jnp.maximum(scatter, 1e-9), 1, jnp.maximum(n - 1, 1))
 
 
+def _moves_with(function: Callable, weights: Array, value: Array, needed: Array) -> Array:
+    """Which values change under large changes of the weights, and so are not constants."""
+    factors = np.exp(_SHAKE * np.random.default_rng(0).normal(size=(_SHAKES, len(weights))))
+    shaken, value = lax.stop_gradient((weights * factors, value))
+
+    def tried() -> Array:
+        return (jnp.abs(lax.map(function, shaken) - value) > TIE * jnp.abs(value)).any(0)
+
+    return staged(lambda: lax.cond(needed, tried, lambda: jnp.zeros(value.shape, bool)))
+
+
 def sandwich(function: Callable, weights: Array, *, cluster: Array | None = None) -> Array:
     """The sandwich covariance of a function of the weights, through all of its stages.
 
@@ -129,7 +144,8 @@ def sandwich(function: Callable, weights: Array, *, cluster: Array | None = None
         cluster: One label per subject, if subjects with the same one are not independent.
 
     Returns:
-        The covariance matrix of the function's leaves, flattened in order.
+        The covariance matrix of the function's leaves, flattened in order. It is NaN, with a
+        warning, for a value that moves only in jumps, such as a median.
 
     >>> import pcjax
     >>> data = pcjax.datasets.bladder()
@@ -142,4 +158,16 @@ def sandwich(function: Callable, weights: Array, *, cluster: Array | None = None
     def flat(w: Array) -> Array:
         return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(function(w))])
 
-    return covariance(influence(flat, weights), checked_weights(weights), codes)
+    value, effects = linearize(flat, weights)
+    cov = covariance(effects, checked_weights(weights), codes)
+    flat_here = jnp.diag(cov) == 0
+    if is_concrete(flat_here) and not flat_here.any():
+        return cov
+    jumps = flat_here & _moves_with(flat, weights, value, flat_here.any())
+    if is_concrete(jumps) and jumps.any():
+        warn(
+            f"The values at positions {np.flatnonzero(jumps).tolist()} move only in jumps, as a "
+            "median does, so derivatives give them no variance, and theirs is NaN. Take it from "
+            "pcjax.inference.bootstrap."
+        )
+    return jnp.where(jumps | jumps[:, None], jnp.nan, cov)

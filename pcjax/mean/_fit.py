@@ -22,6 +22,7 @@ from pcjax.losses import gamma_frailty
 from pcjax.mean._estimate import solve_mean
 from pcjax.mean._knots import with_knots
 from pcjax.mean._model import Loss, MeanModel, MeanSolution, mean_model
+from pcjax.mean._own_loss import review_own_loss
 from pcjax.mean._penalised import fit_penalised, generous
 from pcjax.mean._refit import Refit
 from pcjax.mean._result import MeanFit, curve_df
@@ -210,6 +211,8 @@ def fit_mean(
         check_converged(converged, "The mean function", fit.why_not())
         if cov is not None:
             ready.warn_if_few(_FEW, part)
+            if not model.is_builtin:
+                review_own_loss(model, part, fit.curve, fit.params, cov)
         result = MeanFit(
             loss=model.loss_name,
             basis=model.basis_name,

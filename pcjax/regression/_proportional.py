@@ -12,7 +12,7 @@ from pcjax._preparing import prepare
 from pcjax.basis import ISpline
 from pcjax.data import Changes, PanelData
 from pcjax.formula import formula_extras
-from pcjax.mean import Loss, MeanSolution, mean_model, with_knots
+from pcjax.mean import Loss, MeanSolution, mean_model, review_own_loss, with_knots
 from pcjax.regression._huang_wang_zhang import TwoStages, warn_if_carried
 from pcjax.regression._log_linear import Errors, Regression, regress
 from pcjax.regression._proportional_result import ProportionalMeans
@@ -148,6 +148,17 @@ def fit_proportional_means(
     result = regress(ProportionalMeans, name, ready, inputs, errors, extras, strata_of)
     if estimator == _TWO_STAGES:
         warn_if_carried(result.params)
+    if not (estimator or model.is_builtin):
+        review_own_loss(
+            model,
+            cast(PanelData, data),
+            result._curve,
+            {name: result.params[name] for name in model.params},
+            result.cov if model.basis is None else result._joint_cov,
+            coef=result.coef,
+            covariates=matrix - result._centre,
+            offset=extras.offset,
+        )
     return nan_if_failed(result, valid)
 
 

@@ -1,12 +1,13 @@
 """Solvers for minima and roots, with or without bounds. Every solution is differentiable."""
 
 from pcjax._core.released import shown_names
+from pcjax.results.status import Status
 from pcjax.solvers._isotonic import isotonic, isotonic_step
 from pcjax.solvers._minimize import find_root, minimize
 from pcjax.solvers._npmle import npmle
 from pcjax.solvers._problem import Problem, Solver, Steps
 from pcjax.solvers._qp import nonnegative_qp
-from pcjax.solvers._solution import Solution, Status
+from pcjax.solvers._solution import Solution
 from pcjax.solvers._solve import recognise_solver, solve
 
 __all__ = [

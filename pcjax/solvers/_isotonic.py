@@ -13,7 +13,8 @@ from pcjax._core.types import Array
 from pcjax._numerics.arrays import divide, lagged, sum_by
 from pcjax._numerics.platforms import by_platform
 from pcjax._numerics.running import running_sum
-from pcjax.solvers._solution import Solution, Status
+from pcjax.results.status import Status
+from pcjax.solvers._solution import Solution
 
 
 def _get(array: Array, index: Array) -> Array:

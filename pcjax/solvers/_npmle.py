@@ -13,12 +13,13 @@ from pcjax._numerics.intervals import intervals_of
 from pcjax._numerics.linalg import inverse
 from pcjax._numerics.running import running_sum
 from pcjax.data import Visits
+from pcjax.results.status import Status
 from pcjax.solvers._implicit import attach_step
 from pcjax.solvers._isotonic import isotonic_step
 from pcjax.solvers._line_search import backtrack
 from pcjax.solvers._newton import newton, toward_minimum
 from pcjax.solvers._problem import Problem
-from pcjax.solvers._solution import Solution, Status
+from pcjax.solvers._solution import Solution
 
 _TOLERANCE = 1e-8
 _MAX_ROUNDS = 5000

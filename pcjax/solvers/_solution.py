@@ -1,6 +1,5 @@
 """The one result type of all solvers."""
 
-import enum
 from typing import Self, cast
 
 import jax.numpy as jnp
@@ -8,42 +7,7 @@ import jax.numpy as jnp
 from pcjax._core.failure import nan_unless
 from pcjax._core.tree import Tree, namespace
 from pcjax._core.types import Array, Flag, PyTree
-
-
-class Status(enum.IntEnum):
-    """Why a solver stopped. Under a trace a status is its number.
-
-    >>> Status(1).name
-    'STEP_LIMIT'
-    """
-
-    CONVERGED = 0
-    STEP_LIMIT = 1
-    NO_PROGRESS = 2
-    NOT_FINITE = 3
-    UNDETERMINED = 4
-    NOT_A_MINIMUM = 5
-    INVALID_INPUT = 6
-
-    def __str__(self) -> str:
-        return f"{self.name}: {self.reason}"
-
-    @property
-    def reason(self) -> str:
-        """The cause and its remedy, as a sentence."""
-        return _REASONS[self]
-
-
-_REASONS = (
-    "It converged.",
-    "It ran out of steps. A parameter may be running to infinity; if not, allow more steps.",
-    "No step brought it closer. Check that the function is smooth, and try another start.",
-    "The function or a derivative is NaN or infinite. Check the start and the bounds, and "
-    "write x log y as losses.xlogy(x, y).",
-    "Some parameters can change without changing the fit. Remove them, or hold them fixed.",
-    "It stopped at a saddle point or a maximum. Try another start.",
-    "The data or the options are not valid. Make the same call outside jit for the reason.",
-)
+from pcjax.results.status import Status
 
 
 class Solution(Tree):

@@ -15,12 +15,13 @@ from pcjax._core.errors import check_choice
 from pcjax._core.limits import check_count
 from pcjax._core.types import Array
 from pcjax._numerics.linalg import eliminate, redundant, solve_general, unit_diagonal
+from pcjax.results.status import Status
 from pcjax.solvers import _monotone
 from pcjax.solvers._first_order import JAXOPT_SOLVERS, first_order
 from pcjax.solvers._implicit import attach, attach_step, detached
 from pcjax.solvers._newton import derivatives, newton, toward_minimum, toward_root
 from pcjax.solvers._problem import Problem, Solver
-from pcjax.solvers._solution import Solution, Status
+from pcjax.solvers._solution import Solution
 
 
 def check_solver(solver: Solver) -> None:

@@ -11,14 +11,11 @@ from pcjax._core.names import element_names
 from pcjax._core.types import PyTree
 from pcjax._numerics.distributions import as_t, normal_critical
 from pcjax.results.base import Result
-from pcjax.results.estimates import Estimates
 from pcjax.storage.records import Record, leaves_by_name
 
 # What a summary reads from a result, if it has them.
 PARTS = ("pvalue", "coef", "estimate", "stderr", "lower", "upper", "converged", "names", "error_df")
 _TABLED = ("coef", "estimate", "ratio", "stderr", "lower", "upper", "pvalue")
-_ERRORS = frozenset({"stderr", "cov"})
-_UNBOUNDED = frozenset({"lower", "upper", "ratio", "_log_cov"})
 
 
 def part(result: PyTree, name: str) -> PyTree:
@@ -50,31 +47,6 @@ def named_results(results: PyTree, name: str = "") -> Iterator[tuple[str, PyTree
             yield from named_results(item, f"{name}/{key}" if name else str(key))
     elif results is not None:
         yield name, results
-
-
-def _is_estimates(node: object) -> bool:
-    return isinstance(node, Estimates)
-
-
-def _says_if_converged(results: PyTree, names: list[str]) -> bool:
-    owner = names[: min(names.index(name) for name in _ERRORS & {*names})]
-    return ".".join([*owner, "converged"]) in leaves_by_name(results)
-
-
-def failed_replicates(results: PyTree, simulated: np.ndarray) -> np.ndarray:
-    failed = ~simulated
-    for path, leaf in jax.tree.leaves_with_path(results, is_leaf=_is_estimates):
-        if _is_estimates(leaf):  # errors may be unknown, and a logarithm infinite
-            failed = failed | ~leaf.converged | np.isnan(leaf.value).all(1) & bool(leaf.names)
-            continue
-        values = leaf.reshape(len(leaf), -1)
-        names = jax.tree_util.keystr(path, simple=True, separator=".").split(".")
-        good = values > 0 if names[-1] == "converged" else np.isfinite(values)
-        if _ERRORS & {*names} and np.isnan(values).all() and _says_if_converged(results, names):
-            continue  # they were not asked for
-        # An interval may be open, and a ratio infinite.
-        failed = failed | ~(~np.isnan(values) if _UNBOUNDED & {*names} else good).all(1)
-    return failed
 
 
 def proportion(hits: np.ndarray) -> tuple[float, float]:

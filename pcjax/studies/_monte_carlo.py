@@ -12,11 +12,13 @@ from pcjax._core.files import FilePath
 from pcjax._core.limits import check_count
 from pcjax._numerics.platforms import accelerator_memory
 from pcjax.studies._checkpoint import Folder
-from pcjax.studies._program import Chunk, Job
+from pcjax.studies._program import Chunk, Job, doubts_in_first_replicate
 from pcjax.studies._resume import resume
 from pcjax.studies._study import Collector, Study
 from pcjax.studies._sweep import Sweep, expand, program_numbers
-from pcjax.studies._workers import Cluster, Task, run_locally, run_on_cluster
+from pcjax.studies._workers import Cluster, Task, program_for, run_locally, run_on_cluster
+
+_REASONS_SHOWN = 3
 
 
 def monte_carlo(
@@ -108,13 +110,17 @@ def monte_carlo(
                 collector.add(task.cell, task.start, outcome)
                 bar.update(task.stop - task.start)
 
+    if (first := next(iter(tasks.values()), None)) and program_for(job, first).has_own_model:
+        for message in dict.fromkeys(doubts_in_first_replicate(job, first.settings)):
+            warn(f"In the first replicate: {message}")
     study = collector.study()
     if study.failures:
+        commonest = list(study.failure_reasons.items())[:_REASONS_SHOWN]
+        reasons = " ".join(f"In {count:,}: {reason}" for reason, count in commonest)
         warn(
-            f"{study.failures:,} of {total:,} replicates failed: a fit did not converge, a result "
-            "was not finite, or the design gave invalid data. Summaries leave them out and count "
-            "them; study.failed says which they are. For the reason, run the analysis on one of "
-            "their data sets, design(pcjax.studies.replicate_key(seed, index)).",
+            f"{study.failures:,} of {total:,} replicates failed. {reasons} Summaries leave them "
+            "out and count them; see study.failed and study.failure_reasons. To look at one, run "
+            "the analysis on design(pcjax.studies.replicate_key(seed, index)).",
             ConvergenceWarning,
         )
     return study

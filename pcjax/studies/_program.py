@@ -16,11 +16,14 @@ from pcjax._compiling.kernels import runs_directly
 from pcjax._compiling.outline import Outline, outline, without_addresses
 from pcjax._compiling.program_store import StoredProgram, place_of
 from pcjax._compiling.settings import require_64_bits, result_settings
-from pcjax._compiling.staging import Recent, kept_off_disk
+from pcjax._compiling.staging import Recent, kept_off_disk, staged
 from pcjax._core.corrections import corrections_met
+from pcjax._core.doubts import doubts_met
+from pcjax._core.errors import held_warnings
 from pcjax._core.files import STORING_STUDIES
 from pcjax._core.installation import installation
 from pcjax._core.jax_internals import FOR_STUDIES, current_settings, trace_whole
+from pcjax._core.tree import to_host
 from pcjax._core.types import Array, PyTree, Seed
 from pcjax._numerics.batching import batch_width, width_within
 from pcjax._numerics.platforms import accelerator_memory
@@ -84,13 +87,31 @@ def _requested(analysis: Callable, offered: dict) -> dict:
     return {name: offered[name] for name in names if name in offered}
 
 
-def _replicate(job: Job, fixed: dict, index: Array, seed: Seed, traced: dict) -> Chunk:
-    key, settings = replicate_key(seed, index), fixed | traced
-    data = (job.design(**settings) if settings else job.design)(key)
+def _drawn(job: Job, settings: dict, key: Array) -> PyTree:
+    return (job.design(**settings) if settings else job.design)(key)
+
+
+def _analysed(job: Job, settings: dict, key: Array, data: PyTree) -> PyTree:
     if "key" in settings and _requested(job.analysis, {"key": key}):
         raise ValueError("An analysis gets its random key as `key`. Rename the swept parameter.")
     offered = settings | {"key": jax.random.fold_in(key, 2**31 - 1)}
-    results = job.analysis(data, **_requested(job.analysis, offered))
+    return job.analysis(data, **_requested(job.analysis, offered))
+
+
+def doubts_in_first_replicate(job: Job, settings: dict) -> list[str]:
+    """What a user's own model is warned of on known data, which it cannot be under a trace."""
+    key = replicate_key(job.seed, np.zeros((), np.uint32))
+    on_disk = contextlib.nullcontext() if job.cache else kept_off_disk()
+    # Known data raise an error where traced ones fail the replicate, as the study then reports.
+    with on_disk, doubts_met() as doubts, held_warnings(), contextlib.suppress(Exception):
+        _analysed(job, settings, key, to_host(staged(lambda: _drawn(job, settings, key))))
+    return doubts.raised
+
+
+def _replicate(job: Job, fixed: dict, index: Array, seed: Seed, traced: dict) -> Chunk:
+    key, settings = replicate_key(seed, index), fixed | traced
+    data = _drawn(job, settings, key)
+    results = _analysed(job, settings, key, data)
     floats = [x for x in jax.tree.leaves(data) if jnp.issubdtype(jnp.result_type(x), jnp.floating)]
     checksum = sum(jnp.nansum(jnp.abs(x)) for x in floats) if job.checksums else 0.0
     return Chunk(results, jnp.isfinite(getattr(data, "weights", 0.0)).all(), jnp.asarray(checksum))
@@ -117,8 +138,9 @@ class Program:
         self.names = sorted(name for name, value in settings.items() if isinstance(value, float))
         fixed = {name: value for name, value in settings.items() if name not in self.names}
         self.arguments = np.uint32(0), self.seed, dict.fromkeys(self.names, np.float64(0))
-        with corrections_met() as self.corrections:
+        with corrections_met() as self.corrections, doubts_met() as doubts:
             traced = trace_whole(functools.partial(_replicate, job, fixed), *self.arguments)
+        self.has_own_model = doubts.unchecked
         self.replicate = functools.partial(traced.run, traced.constants)
         self.shapes: Chunk = traced.shapes
         self.structure, self.outline = jax.tree.structure(self.shapes), outline(traced.program)

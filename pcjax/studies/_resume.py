@@ -17,7 +17,8 @@ from pcjax._core.tree import field_names
 from pcjax.storage.records import leaves_by_name, portable
 from pcjax.storage.stored_forms import kind_of
 from pcjax.studies._checkpoint import Folder, numbered, shaped_like
-from pcjax.studies._metrics import PARTS, failed_replicates
+from pcjax.studies._failures import failed_replicates
+from pcjax.studies._metrics import PARTS
 from pcjax.studies._program import Chunk, Job, Stamp
 from pcjax.studies._workers import Task, program_for
 

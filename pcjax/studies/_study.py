@@ -1,5 +1,6 @@
 """The outcome of a simulation study."""
 
+from collections import Counter
 from collections.abc import Container, Iterator, Mapping
 
 import jax
@@ -21,16 +22,17 @@ from pcjax.studies._curves import (
     typical_end,
     values_at,
 )
+from pcjax.studies._failures import failed_replicates, reasons_for_failure
 from pcjax.studies._metrics import (
     PARTS,
     by_replicate,
-    failed_replicates,
     metrics,
     named_results,
     part,
     proportion,
 )
 from pcjax.studies._program import Chunk
+from pcjax.studies._table import paper_table
 
 _COLUMNS = ("result", "term", "metric", "value", "mc_error", "replicates", "failures")
 
@@ -79,6 +81,15 @@ class Study(Result):
     def failures(self) -> int:
         """The number of failed replicates."""
         return int(self.failed.sum())
+
+    @property
+    def failure_reasons(self) -> dict[str, int]:
+        """How many replicates failed for each reason, the commonest first.
+
+        They add up to `failures`. A fit that has a `status` gives its reason.
+        """
+        counts = map(reasons_for_failure, self._portable(), self._simulated)
+        return dict(sum(counts, Counter[str]()).most_common())
 
     def _portable(self) -> tuple:
         """Everything is summarised from the form that is saved, so reloading changes nothing."""
@@ -189,6 +200,29 @@ class Study(Result):
                 DataWarning,
             )
         return pd.DataFrame(rows)
+
+    def table(
+        self,
+        truth: PyTree = None,
+        *,
+        null: Mapping[str, object] | bool | None = None,
+        alpha: float = 0.05,
+        level: float = 0.95,
+        times: ArrayLike | None = None,
+    ) -> pd.DataFrame:
+        """The paper's table: a row for each setting and term, and a column for each metric.
+
+        The arguments are those of `summary`, which also has the Monte Carlo errors. Any failures
+        get a column. Its `to_latex(digits=3)` and `to_markdown(digits=3)` escape all text.
+
+        >>> import jax, pcjax
+        >>> study = pcjax.monte_carlo(jax.random.uniform, lambda u: {"pvalue": u / 100}, 10)
+        >>> print(study.table(null=False).to_markdown())
+        | power |
+        | ---: |
+        | 1.000 |
+        """
+        return paper_table(self.summary(truth, null=null, alpha=alpha, level=level, times=times))
 
     def to_frame(self, times: ArrayLike | None = None) -> pd.DataFrame:
         """One row per replicate: its setting, its number, whether it `failed`, and its results.
