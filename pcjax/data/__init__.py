@@ -7,6 +7,7 @@ from pcjax.data._choosing import by_id as by_id
 from pcjax.data._choosing import chosen as chosen
 from pcjax.data._choosing import times_by_subject as times_by_subject
 from pcjax.data._columns import Changes, Column, Groups
+from pcjax.data._doubling import doubled as doubled
 from pcjax.data._events import EventData, FirstEvents
 from pcjax.data._events import time_off_risk_per_event as time_off_risk_per_event
 from pcjax.data._events import watched_rows_at_risk as watched_rows_at_risk

@@ -14,13 +14,17 @@ def flatten(
 ) -> tuple[dict[str, PyTree], Array]:
     """The fields, in at most `rows` rows, and whether they are all valid and fitted in.
 
-    Times on a known `grid` come with their `slots`; any others are sorted here.
+    Times on a known `grid` come with their `slots`; any others are sorted here. On a known grid,
+    or with exactly a row for each cell, every cell keeps its place. Otherwise the visits close up.
     """
     depth, n = times.shape
     counts = jnp.where(attended, counts, 0)
     subject = jnp.repeat(jnp.arange(n, dtype=jnp.int32), depth)
     time, mask, count, total = (x.T.ravel() for x in (times, attended, counts, running_sum(counts)))
     valid = jnp.isfinite(counts).all()
+    if grid is None and rows == n * depth:
+        grid, slot = index_times(jnp.where(mask, time, jnp.where(mask, time, 0).max()))
+        slots = slot.reshape(n, depth).T
     if grid is not None and slots is not None:
         slot, start_slot = slots.T.ravel(), previous(slots, attended).T.ravel()
         last_slot = (slots * attended).max(0)

@@ -114,8 +114,13 @@ class GapData(Subjects):
         return self.subject, 0 * self.gap, self.gap, self.mask
 
     def _tallies(self) -> dict[str, Array]:
-        events = np.bincount(self.subject, self.event * self.mask, self.n_subjects)
-        return event_tallies(events, None)
+        return event_tallies(self.events_by_subject(), None)
+
+    def events_by_subject(self) -> Array:
+        """Each subject's events."""
+        if is_concrete(self.subject, self.event, self.mask):
+            return np.bincount(self.subject, self.event * self.mask, self.n_subjects)
+        return self.per_subject(self.event)
 
     def per_subject(self, values: Array) -> Array:
         """Sum one value per gap over each subject's gaps."""

@@ -24,12 +24,12 @@ from pcjax._numerics.distributions import chi2_sf
 from pcjax._numerics.linalg import hessian_diagonal, standard_errors
 from pcjax._preparing import prepare
 from pcjax.data import GapData, Subjects
+from pcjax.inference._copies import copies_differ
 from pcjax.inference._estimates import Estimate
 from pcjax.inference._independence import Faults, faults_of
 from pcjax.inference._influence import covariance, influence, linearize
 from pcjax.inference._moments import efficient_weighting
 from pcjax.inference._own_model import Form, OwnModel, objective_at, with_harmless_padding
-from pcjax.inference._removal import removal_differs
 from pcjax.inference._smoothness import warn_if_rough
 from pcjax.inference._unknowns import Unknowns, prepared
 from pcjax.results.base import check_converged
@@ -222,7 +222,7 @@ def _doubt_errors(
     is_tried = found.converged and not _is_builtin(terms)
     if is_tried and not any(faults):
         faults = faults._replace(
-            through_outcomes=np.asarray(removal_differs(model, terms, found.params))
+            through_outcomes=np.asarray(copies_differ(model, terms, found.params))
         )
     faults.warn()
     if is_tried:

@@ -3,7 +3,7 @@
 Errors come from derivatives in the weights, so they are right only if a weight of 2 equals a
 duplicate and a weight of 0 an absence. Shapes are fixed under a trace, so the second is what is
 tried: half of the subjects get no weight, and then their records are changed. On known data,
-`_removal` also takes them away.
+`_copies` also removes and duplicates subjects.
 """
 
 import contextlib
@@ -69,7 +69,9 @@ def _with_more_events(visits: Visits, chosen: Array) -> Visits:
     return visits._replace(count=visits.count + more, total=visits.total + more, time=time)
 
 
-def _changed(data: Subjects, kind: type, change: Callable[[PyTree], PyTree]) -> Subjects:
+def changed(data: Subjects, kind: type, change: Callable[[PyTree], PyTree]) -> Subjects:
+    """The data with each of their parts of this kind changed."""
+
     def is_kind(node: object) -> bool:
         return isinstance(node, kind)
 
@@ -82,8 +84,8 @@ def _other_outcomes(data: Subjects, chosen: Array) -> Subjects:
     place = jnp.arange(n)
     following = jnp.where(place < chosen.sum(), (place + 1) % jnp.maximum(chosen.sum(), 1), place)
     source = place.at[order].set(order[following])
-    data = _changed(data, Column, lambda c: c._replace(values=jnp.asarray(c.values)[source]))
-    data = _changed(data, Visits, lambda visits: _with_more_events(visits, chosen))
+    data = changed(data, Column, lambda c: c._replace(values=jnp.asarray(c.values)[source]))
+    data = changed(data, Visits, lambda visits: _with_more_events(visits, chosen))
     if isinstance(data, GapData):
         own = chosen[data.subject] & data.mask
         return data._replace(
@@ -102,7 +104,7 @@ def _other_covariates(model: OwnModel, chosen: Array) -> OwnModel:
             return values
         return jnp.where(like_rows(chosen, values), jnp.max(values, 0), values)
 
-    data = _changed(model.data, Column, lambda c: c._replace(values=raised(c.values)))
+    data = changed(model.data, Column, lambda c: c._replace(values=raised(c.values)))
     terms = model.terms._replace(constants=list(map(raised, model.terms.constants)))
     return model._replace(data=data, terms=terms)
 
@@ -124,9 +126,9 @@ def faults_of(model: OwnModel, params: PyTree) -> Faults:
     if model.cluster is not None:  # within a cluster, subjects may be coupled
         chosen = chosen[model.cluster]
 
-    def scaled(factor: float, changed: OwnModel = model) -> OwnModel:
-        data = changed.data._replace(weights=weights * jnp.where(chosen, factor, 1))
-        return changed._replace(data=data)
+    def scaled(factor: float, variant: OwnModel = model) -> OwnModel:
+        data = variant.data._replace(weights=weights * jnp.where(chosen, factor, 1))
+        return variant._replace(data=data)
 
     variants = (
         model,

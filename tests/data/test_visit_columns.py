@@ -43,6 +43,13 @@ def test_rows_line_up_whatever_is_traced(traced):
         close(slopes["dose"], COUNT * TIMES * SEEN / DOSE)
 
 
+def test_the_order_of_traced_rows_is_the_same_on_any_grid():
+    known, traced = jax.jit(lambda seen: made(seen=seen))(SEEN), jax.jit(made)(TIMES, seen=SEEN)
+    close(known.visits.count, (COUNT * SEEN).ravel())
+    for name in ("time", "start", "count", "total", "subject", "mask", "last"):
+        close(getattr(traced.visits, name), getattr(known.visits, name))
+
+
 def test_a_files_columns_and_a_subset():
     data = from_a_file()
     close(data.per_visit("dose"), DOSE[SEEN])

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import bladder_frame, close
+from support import bladder_frame, close, read
 
 import pcjax
 from pcjax import AssumptionWarning, estimate, losses
@@ -41,6 +41,68 @@ def test_unweighted_follow_up_and_a_count_of_subjects_are_found(equations):
     for _ in range(2):  # the second verdict is remembered
         with pytest.warns(AssumptionWarning, match="couples subjects"):
             estimate(DATA, 1.0, equations=equations)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("counted", [lambda w: 1.0 * (w > 0), lambda w: w**2])
+def test_a_weight_of_two_that_is_no_duplicate_is_found(counted):
+    equations = censoring_weighted(True)
+    with pytest.warns(AssumptionWarning, match="couples subjects"):
+        estimate(
+            DATA, 1.0, equations=lambda m, d: equations(m, d._replace(weights=counted(d.weights)))
+        )
+
+
+@pytest.mark.thorough
+def test_a_function_that_closes_over_an_array_by_subject_is_tried_too():
+    def fit(weighted):
+        size, equations = DATA["size"], censoring_weighted(weighted)
+        return estimate(DATA, 1.0, equations=lambda m, d: size * equations(m, d))
+
+    with pytest.warns(AssumptionWarning, match="couples subjects"):
+        fit(False)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        fit(True)
+
+
+def with_episodes():
+    frame = bladder_frame().eval("ends = time + 0.5").query("count > 0 and ends < followup")
+    return pcjax.read_events(frame, event=None, end="ends", followup="followup")
+
+
+KINDS = {
+    "episodes": with_episodes,
+    "gaps": lambda: catalogue.gaps(bladder_frame()),
+    "sampling weights": lambda: DATA.with_weights(DATA["size"] / 3, "sampling"),
+    "an empty group": lambda: DATA.with_weights(DATA["treatment"] != "placebo"),
+    "a changing covariate": lambda: read(bladder_frame().eval("number = number + time / 9")),
+}
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("cluster", [None, "site"])
+@pytest.mark.parametrize("kind", KINDS)
+def test_copies_on_all_that_data_can_hold(kind, cluster):
+    data = KINDS[kind]()
+    data = data.with_covariates({"site": np.arange(data.n_subjects) // 3})
+
+    def fit(size):
+        def equations(b, d):
+            events = d.events_by_subject()
+            if isinstance(d, pcjax.EventData):
+                events += d.while_watched().rows.per_subject(d.while_watched().rows.count)
+            elif isinstance(d, pcjax.PanelData):
+                events += d.visits.per_subject(d.per_visit("number")) / 9
+            return d["size"] * (events - d.weights @ events / size(d) - b)
+
+        return estimate(data, 0.0, equations=equations, cluster=cluster)
+
+    with pytest.warns(AssumptionWarning, match="couples subjects"):
+        fit(lambda d: d.n_subjects)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        fit(lambda d: d.weights.sum())
 
 
 def partial_likelihood_by_shares(b, data):
