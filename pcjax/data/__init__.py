@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING
 
 from pcjax._core.released import moved_names, shown_names
+from pcjax.data._arrays import changing_column as changing_column
 from pcjax.data._choosing import by_id as by_id
 from pcjax.data._choosing import chosen as chosen
 from pcjax.data._choosing import times_by_subject as times_by_subject

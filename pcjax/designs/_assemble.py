@@ -58,9 +58,11 @@ def panel(
     columns: dict[str, Column],
     followup: Array,
     died: Array | None = None,
+    summed: Visits | None = None,
 ) -> PanelData:
     weights = flagged_weights(valid, len(followup))
-    data = PanelData.from_visits(types, depth, weights, followup, died).with_covariates(columns)
+    data = PanelData.from_visits(types, depth, weights, followup, died, summed=summed)
+    data = data.with_covariates(columns)
     return to_host(data) if is_concrete(data) else data
 
 

@@ -8,6 +8,7 @@ from support import close
 import pcjax
 from pcjax import simulate
 from pcjax._numerics.samplers import positive_stable
+from pcjax.designs import ContinuousVisits, GridVisits, PanelDesign
 
 KEY, DRAWS = jax.random.key(0), 200_000
 
@@ -70,3 +71,41 @@ def test_gaps_have_no_cap():
 
 def test_reverse_design_censors_a_fifth():
     close(simulate.ReverseDesign((50_000,), lambda s: s)(0).died.mean(), 1 - 0.2007, 0.01)
+
+
+@pytest.mark.parametrize("visits", [GridVisits([1, 2, 4]), ContinuousVisits(3, 1.0, 4.0)])
+def test_types_of_event_and_columns_by_visit(visits):
+    data = PanelDesign(
+        (20_000,),
+        {"mild": lambda t: 2 * t, "severe": lambda t: t / 2},
+        visits,
+        frailty=0.5,
+        coef={"dose": {"severe": 0.7}},
+        visit_covariates={"dose": lambda key, t: jax.random.bernoulli(key, 0.5, t.shape) * t / 4},
+    )(0)
+    rows, dose = data.visits, data.per_visit("dose")
+    assert ((dose == 0) | np.isclose(dose, rows.time / 4))[rows.mask].all()
+    mild, severe = (data.select_type(name).events_by_subject() for name in data.event_types)
+    spans = rows.time - rows.start
+    means = rows.per_subject(2 * spans), rows.per_subject(spans / 2 * np.exp(0.7 * dose))
+    close([mild.mean(), severe.mean()], np.mean(means, 1), 0.025)
+    close(np.mean((mild - means[0]) * (severe - means[1])), 0.5 * np.mean(np.prod(means, 0)), 0.08)
+    close(rows.events_by_subject(), mild + severe)
+
+
+def test_visits_that_record_only_yes_or_no():
+    def drawn(**options):
+        return PanelDesign((5000,), lambda t: 2 * t, GridVisits([1, 2], 1), **options)(0)
+
+    whole, data = drawn().visits.count, drawn(yes_no=0.3)
+    marked = data.per_visit("yes_no") == 1
+    close(marked.mean(), 0.3, 0, 0.015)
+    close(data.visits.count, np.where(marked, whole > 0, whole))
+    for options, message in [
+        ({"yes_no": 2.0}, "a chance"),
+        ({"visit_covariates": {"group": max}}, "Rename it"),
+        ({"visit_covariates": {"z": lambda key, t: t[:, 0]}}, "shape of its times"),
+        ({"visit_covariates": {"z": max}, "coef": {"z": {"other": 1}}}, "a dict by"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            drawn(**options)
