@@ -47,6 +47,7 @@ from .gaps import fit_gap_distribution as fit_gap_distribution
 from .gaps import fit_koziol_green as fit_koziol_green
 from .gaps import gap_fit_test as gap_fit_test
 from .gaps import koziol_green_test as koziol_green_test
+from .inference import cross_validate as cross_validate
 from .inference import estimate as estimate
 from .mean import fit_mean as fit_mean
 from .mean import fit_rate_average as fit_rate_average

@@ -86,6 +86,11 @@ def mean_count(mean, data):
     return data.visits.per_subject((data.visits.count - mean) ** 2)
 
 
+def shrunk_count(data, ridge):
+    visits = data.visits.per_subject(1.0 * data.visits.mask)
+    return data.weights @ data.events_by_subject() / (data.weights @ visits + ridge)
+
+
 def totals_differ(data, groups):
     members = (groups == np.arange(3)[:, None]) * data.weights
     return jnp.diff(members @ data.visits.per_subject(data.visits.count) / members.sum(1))
@@ -147,6 +152,13 @@ METHODS = {
     "fit_accelerated_means conditional": Method(model(pcjax.fit_accelerated_means, "number")),
     "estimate": Method(
         lambda data, unit: numbers(pcjax.estimate(data, 0.0, loss=mean_count), "coef", "stderr")
+    ),
+    "estimate lasso": Method(
+        lambda data, unit: pcjax.estimate(data, 0.0, loss=mean_count, l1=20.0).coef
+    ),
+    "cross_validate": Method(
+        lambda data, unit: pcjax.cross_validate(data, shrunk_count, mean_count, [0.0, 50.0]).scores,
+        rtol=0.02,
     ),
     "contrast_test": Method(test(pcjax.contrast_test, "treatment", totals_differ)),
     "fit_rate_average": Method(curve(pcjax.fit_rate_average)),

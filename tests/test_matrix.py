@@ -70,6 +70,11 @@ def own_model(data, cluster=None):
     return pcjax.estimate(data, 0.0, loss=lambda m, d: (totals(d) - m) ** 2, cluster=cluster)
 
 
+def own_tuning(data, score=lambda m, d: (totals(d) - m) ** 2, cluster=None):
+    """With no fit to vary, the score is a plain weighted mean, whatever the folds."""
+    return pcjax.cross_validate(data, lambda d, value: value, score, [1.0], cluster=cluster)
+
+
 def own_contrast(data, by, cluster=None):
     def difference(d, groups):
         sums = (groups == np.arange(2)[:, None]) * d.weights
@@ -125,6 +130,7 @@ CASES = {
     "compare_visits": Case(partial(pcjax.compare_visits, permutations=9), "arm", degree=0),
     "contrast_test": Case(own_contrast, "arm", "times"),
     "estimate": Case(own_model, frame="times"),
+    "cross_validate": Case(own_tuning, frame="times"),
     "dropout_test": Case(pcjax.dropout_test, "arm", "times", watched=True),
     "visit_test": Case(pcjax.visit_test, "arm"),
     "visit_rate": Case(pcjax.survival.visit_rate, "x", degree=0),
@@ -180,6 +186,7 @@ ELSEWHERE = {
             "regression/test_rates.py::test_changing_covariates_and_deaths"
         ),
     },
+    "clusters": {"cross_validate": "inference/test_lasso.py::test_leaving_one_out_equals_a_loop"},
     "tied_events": {"visit_test": f"{HISTORIES}::test_the_check_of_visits_reads_whole_counts"},
     "time_off_risk": {
         "ProcessFit.forecast": f"{HISTORIES}::test_a_forecast_allows_for_future_episodes",
@@ -205,6 +212,8 @@ def run(case, data, column=None, **options):
 
 
 def point(result, times=TIMES):
+    if isinstance(result, pcjax.inference.CrossValidation):
+        return result.scores
     if isinstance(result, pcjax.processes.ProcessFit | pcjax.gaps.KoziolGreenFit):
         return result.estimates().value
     if callable(result):
@@ -439,7 +448,8 @@ def test_a_cell(name, feature):
         file, _, test = named.partition("::")
         assert verdict == "uses" and f"def {test}" in (ROOT / "tests" / file).read_text("utf-8")
         return
-    if name in ("estimate", "contrast_test") and feature not in (*list(FEATURES)[:2], "clusters"):
+    own = "estimate", "contrast_test", "cross_validate"
+    if name in own and feature not in (*list(FEATURES)[:2], "clusters"):
         return check_handed_on(name, feature)
     if verdict == "uses" and feature in ("time_off_risk", "costs") and case.frame == "visits":
         case = case._replace(frame="times", watched=True)  # only exact times have these
@@ -471,6 +481,8 @@ def check_handed_on(name, feature):
     if name == "estimate":
         found = pcjax.estimate(forms.given, 0.0, loss=loss)
         close(found.params, forms.given.events_by_subject().mean())
+    elif name == "cross_validate":
+        close(own_tuning(forms.given, loss).scores, np.mean((totals(forms.given) - 1) ** 2))
     else:
         pcjax.contrast_test(forms.given, "site", lambda d, groups: d.weights @ loss(groups, d))
     assert seen[0].changing_columns == forms.given.changing_columns

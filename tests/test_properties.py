@@ -26,7 +26,8 @@ PARTS = (
     "Estimates.wald_test"
 )
 
-SEE_THE_DATA_AS_GIVEN = ("estimate", "contrast_test")  # so each size has its own program
+# So each size has its own program.
+SEE_THE_DATA_AS_GIVEN = ("estimate", "estimate lasso", "cross_validate", "contrast_test")
 
 
 def test_the_catalogue_is_complete():

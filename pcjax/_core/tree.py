@@ -76,6 +76,15 @@ class Tree:
         return f"{type(self).__name__}({shown})"
 
 
+# As pytrees with no leaves, these pass through jit and still act as what they wrap.
+@jax.tree_util.register_static
+class FixedText(str): ...
+
+
+@jax.tree_util.register_static
+class FixedSwitch(int): ...
+
+
 def is_concrete(*trees: object) -> bool:
     """Whether the values are known now, and so can be checked."""
     return not any(map(is_tracer_type, set(map(type, jax.tree.leaves(trees)))))
@@ -97,3 +106,13 @@ def to_host(tree: T) -> T:
         return array.item() if array.ndim == 0 else array
 
     return jax.tree.map(convert, tree)
+
+
+def is_reordered(tree: object) -> bool:
+    """Whether it holds a dict whose keys were not written in the sorted order that JAX uses."""
+    dicts = jax.tree.leaves(tree, is_leaf=lambda node: type(node) is dict)
+    return any(
+        list(node) != sorted(node) or is_reordered(list(node.values()))
+        for node in dicts
+        if type(node) is dict
+    )

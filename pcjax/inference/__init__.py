@@ -8,6 +8,7 @@ from pcjax._core.released import shown_names
 from pcjax._numerics.scaling import Scaling
 from pcjax.inference._bands import normal_band, subsample_band
 from pcjax.inference._coefficients import Coefficients
+from pcjax.inference._cross_validation import CrossValidation, cross_validate
 from pcjax.inference._differences import curve_table, difference_band
 from pcjax.inference._estimate import OWN_MODEL as OWN_MODEL
 from pcjax.inference._estimate import estimate
@@ -21,6 +22,7 @@ from pcjax.results.hypothesis import HypothesisTest, holm
 
 __all__ = [
     "Coefficients",
+    "CrossValidation",
     "Derived",
     "Estimate",
     "HypothesisTest",
@@ -28,6 +30,7 @@ __all__ = [
     "bootstrap",
     "check_bounded",
     "covariance",
+    "cross_validate",
     "curve_table",
     "difference_band",
     "effective_df",

@@ -2,45 +2,41 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
-from pcjax._compiling.kernels import kernel
-from pcjax._compiling.staging import Lifted, Recognised
+from pcjax._compiling.staging import Lifted
 from pcjax._core import declarations as declare
 from pcjax._core.corrections import corrected
 from pcjax._core.doubts import left_unchecked
 from pcjax._core.errors import warn
-from pcjax._core.limits import check_limit, warn_if_few
-from pcjax._core.tree import is_concrete, namespace, to_host
+from pcjax._core.limits import check_count, check_limit, warn_if_few
+from pcjax._core.tree import is_concrete, is_reordered, namespace, to_host
 from pcjax._core.types import Array, PyTree, Scalar
-from pcjax._numerics.arrays import divide, lagged
 from pcjax._numerics.clusters import cluster_df
 from pcjax._numerics.distributions import chi2_sf
-from pcjax._numerics.linalg import hessian_diagonal, standard_errors
+from pcjax._numerics.linalg import standard_errors
 from pcjax._preparing import prepare
 from pcjax.data import GapData, Subjects
 from pcjax.inference._copies import copies_differ
 from pcjax.inference._estimates import Estimate
-from pcjax.inference._independence import Faults, faults_of
-from pcjax.inference._influence import covariance, influence, linearize
-from pcjax.inference._moments import efficient_weighting
+from pcjax.inference._fitting import Fitted, fit_by_steps, fit_model
+from pcjax.inference._independence import Faults
 from pcjax.inference._own_model import Form, OwnModel, objective_at, with_harmless_padding
 from pcjax.inference._smoothness import warn_if_rough
 from pcjax.inference._unknowns import Unknowns, prepared
 from pcjax.results.base import check_converged
 from pcjax.results.hypothesis import HypothesisTest
-from pcjax.solvers import Problem, Solution, Solver, Status, Steps, recognise_solver, solve
+from pcjax.solvers import Solution, Solver, Status, recognise_solver
 
 D = TypeVar("D", bound=Subjects)
-_PROBES = 4
-# Powers of 2. An unknown is rescaled if its natural size is past the first and within the rest.
-_FAR_FROM_ONE, _LARGEST_UNIT, _SMALLEST_UNIT = 10, 40, -200
 _FEWEST_SUBJECTS = 10
+_AFTER_L1 = (
+    "An l1 penalty shrinks and selects, so there are no errors. For errors that take the selection "
+    "as given, fit again without it, with the zeros held by lower= and upper=."
+)
+_AFTER_STEPS = "A fixed number of steps need not reach a minimum, so there are no errors."
 
 
 # The user's function gets all that the data hold.
@@ -63,119 +59,7 @@ OWN_MODEL = declare.Declaration(
 )
 
 
-def _units(model: OwnModel, unknowns: Unknowns) -> Array:
-    """A power of 2 for each unknown whose natural size is far from 1, as a solver expects 1."""
-    x, weights = unknowns.vector(), model.data.weights
-
-    def size(rows: Array) -> Array:
-        return jnp.sqrt(jnp.tensordot(weights, rows**2, 1))
-
-    def rows(others: Array) -> tuple[Array, Array]:
-        value = model.rows(unknowns.tree(jnp.append(x[: unknowns.size], others), True), weights)
-        return value, value
-
-    slopes, value = jax.jacfwd(rows, has_aux=True)(
-        jnp.clip(x, model.lower, model.upper)[unknowns.size :]
-    )
-    power = -jnp.round(jnp.log2(divide(size(slopes), size(value)[:, None]).max(0)))
-    power = jnp.where(
-        (jnp.abs(power) > _FAR_FROM_ONE) & (power < _LARGEST_UNIT) & (power > _SMALLEST_UNIT),
-        power,
-        0,
-    )
-    return jnp.append(jnp.ones(unknowns.size), jnp.ldexp(1.0, power.astype(int)))
-
-
-def _steps(objective: Callable[[Array], Array], start: Array, size: int) -> Steps:
-    """The Hessian's diagonal is not to be had cheaply, so its rows' lengths stand in for it."""
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, size))
-    allowed = start[:size] > lagged(start[:size])
-
-    def curvature(x: Array) -> Array:
-        _, product = jax.linearize(jax.grad(lambda v: objective(jnp.append(v, x[size:]))), x[:size])
-        lengths = jnp.sqrt(jnp.mean(jax.vmap(product)(signs) ** 2, 0))
-        curved = allowed & (lengths > 0)
-        typical = jnp.exp(divide(jnp.log(jnp.where(curved, lengths, 1)).sum(), curved.sum()))
-        others = (
-            hessian_diagonal(lambda y: objective(jnp.append(x[:size], y)), x[size:])
-            if len(x) > size
-            else x[:0]
-        )
-        return jnp.append(lengths + 1e-2 * typical * allowed, others)
-
-    return Steps(allowed, curvature)
-
-
-class _Fitted(NamedTuple):
-    solution: Solution
-    cov: Array
-    faults: Faults | None
-    independent_moments: Array | None
-
-
-@kernel("solver", "tolerance", "max_iterations", "errors")
-def _fit(
-    model: OwnModel,
-    solver: Recognised[Solver],
-    tolerance: float | None,
-    max_iterations: int | None,
-    errors: bool,
-) -> _Fitted:
-    unknowns, fixed = Unknowns(model.start), lax.stop_gradient(model)
-    size, n, is_root = unknowns.size, fixed.data.weights.sum(), model.form == "equations"
-    unit = (
-        lax.stop_gradient(_units(fixed, Unknowns(fixed.start))) if solver.value == "newton" else 1.0
-    )
-    start = Unknowns(fixed.start).vector() / unit
-
-    def solved(model: OwnModel, weights: Array) -> Solution:
-        def mean(x: Array) -> Array:
-            return model.total(unknowns.tree(x * unit, True), weights) / n
-
-        problem = Problem(
-            start=start,
-            objective=None if is_root else mean,
-            equations=mean if is_root else None,
-            lower=fixed.lower / unit,
-            upper=fixed.upper / unit,
-            steps=_steps(mean, start, size) if size else None,
-            identified=~unknowns.of_curves(),
-        )
-        found = solve(problem, solver.value, tolerance=tolerance, max_iterations=max_iterations)
-        # Back from means to totals. The value of equations is their sum of squares.
-        total = found.value * (n**2 if is_root else n)
-        return found._replace(params=found.params * unit, value=total)
-
-    def moments_covariance(x: Array) -> Array:
-        effects = influence(lambda w: fixed.sums(unknowns.tree(x, True), w), fixed.data.weights)
-        return covariance(effects, fixed.data.weights, fixed.cluster)
-
-    def with_errors(weights: Array) -> tuple[Array, Solution]:
-        found = solved(model, weights)
-        return found.params[size:], found
-
-    rank = None
-    if model.form == "moments":
-        weighting, rank = efficient_weighting(
-            moments_covariance,
-            lambda matrix: solved(fixed._replace(weighting=matrix), fixed.data.weights).params,
-            start * unit,
-        )
-        model = model._replace(weighting=weighting)
-    weights, count = model.data.weights, len(start) - size
-    if errors and count:
-        _, effects, found = linearize(with_errors, weights, has_aux=True)
-        cov = covariance(effects, weights, model.cluster)
-        found = found.failing(~jnp.isfinite(cov).all(), Status.NOT_FINITE)
-    else:
-        found, cov = solved(model, weights), jnp.full((count, count), jnp.nan)
-    found = found.failing(~jnp.isfinite(found.value), Status.NOT_FINITE)
-    status = jnp.where(n > 0, found.status, int(Status.INVALID_INPUT))
-    faults = faults_of(model, unknowns.tree(found.params, True)) if errors else None
-    return _Fitted(found._replace(status=status, converged=status == 0), cov, faults, rank)
-
-
-def _overidentification(model: OwnModel, fitted: _Fitted) -> HypothesisTest | None:
+def _overidentification(model: OwnModel, fitted: Fitted) -> HypothesisTest | None:
     """Hansen's (1982) J, the minimum itself. Equations that follow from others do not count."""
     if fitted.independent_moments is None:
         return None
@@ -229,6 +113,15 @@ def _doubt_errors(
         warn_if_rough(model, terms, found.params, cov)
 
 
+def _check_budget(steps: int, solver: Solver, *excluded: object) -> None:
+    check_count("steps", steps, "replicates")
+    if not hasattr(solver, "update") or any(option is not None for option in excluded):
+        raise ValueError(
+            "steps= needs an optax solver, such as optax.adam(0.01), and a loss or an objective. "
+            "It takes no l1, tolerance or max_iterations."
+        )
+
+
 def estimate(
     data: D,
     start: PyTree,
@@ -244,6 +137,8 @@ def estimate(
     errors: bool = True,
     cluster: str | None = None,
     objective: Callable[[PyTree, D], Scalar] | None = None,
+    l1: PyTree = None,
+    steps: int | None = None,
 ) -> Estimate:
     r"""Fit a model of your own: minimise a loss or an objective, or solve equations.
 
@@ -255,7 +150,8 @@ def estimate(
     Args:
         data: Panel, gap or event data.
         start: Any pytree of starting values. It may hold curves from `starting_curve`, which are
-            kept non-decreasing, and values marked `losses.NonNegative`.
+            kept non-decreasing, and values marked `losses.NonNegative`. Functions, text, True and
+            False are left as they are, so an Equinox module is a start.
         loss: A JAX function of (params, data) that gives one value per subject. Their weighted
             sum is minimised.
         equations: In place of a loss, a function that gives a row per subject. Their weighted sum
@@ -270,11 +166,15 @@ def estimate(
         errors: False leaves the covariance NaN, for use inside a larger estimator.
         cluster: The column of clusters, if subjects within one are not independent.
         objective: In place of a loss, a function that gives one number for the whole sample.
+        l1: The lasso's factors, nested as `lower` is. They add sum(l1 * abs(parameter)) to the
+            total loss, and bring some estimates to exactly 0. The fit then has no errors.
+        steps: With an optax `solver`, take exactly so many steps and stop, as in training a
+            network. The fit then has no errors.
 
     Returns:
         An `Estimate`. After GMM its `overidentification` tests that the equations agree.
 
-    >>> import pcjax
+    >>> import jax.numpy as jnp, pcjax
     >>> def power_law(p, data):
     ...     return pcjax.losses.likelihood(lambda t: jnp.exp(p["a"]) * t ** p["b"], data.visits)
     >>> fit = estimate(pcjax.datasets.bladder(), {"a": 0.0, "b": 1.0}, loss=power_law)
@@ -295,9 +195,16 @@ def estimate(
             "penalty written in."
         )
     ((form, terms),) = given
+    if equations and l1 is not None:
+        raise ValueError("l1 needs loss= or objective=. With equations, use a smooth penalty.")
+    if steps is not None:
+        _check_budget(steps, solver, equations, l1, tolerance, max_iterations)
+    caveats = [_AFTER_L1] * (l1 is not None) + [_AFTER_STEPS] * (steps is not None)
+    written = start
     start, low, high = prepared(data, start, lower, upper)
     unknowns, active = Unknowns(start), data.active()
-    check_limit("parameters", len(unknowns.names), "Use fewer.")
+    if steps is None:
+        check_limit("parameters", len(unknowns.names), "Use fewer, or an optax solver with steps=.")
     model = OwnModel(
         data=active,
         start=start,
@@ -307,13 +214,20 @@ def estimate(
         penalty=None if penalty is None else Lifted.of(penalty, start),
         cluster=ready.clusters,
         form=form,
+        l1=None if l1 is None else unknowns.lasso_factors(l1),
     ).checked()
     if isinstance(active, GapData) and not (is_concrete(active) and active.mask.all()):
         model = with_harmless_padding(model)
     if not errors:
         corrected("estimate with errors=False", (0, 3))
-    fitted = to_host(_fit(model, recognise_solver(solver), tolerance, max_iterations, errors))
-    found, cov, faults, _ = fitted
+    errors = errors and not caveats
+    if steps is None:
+        fitted = fit_model(model, recognise_solver(solver), tolerance, max_iterations, errors)
+    else:
+        fitted = fit_by_steps(model, recognise_solver(solver), steps)
+    found, cov, faults, _ = fitted = to_host(fitted)
+    if cov is None:  # as a view, since a network's matrix would be vast
+        cov = namespace(found).broadcast_to(np.nan, 2 * (len(unknowns.names),))
     if is_concrete(found):
         _review(model, unknowns, found, errors)
         if faults is not None:
@@ -324,6 +238,7 @@ def estimate(
             left_unchecked()
     result = Estimate(
         names=unknowns.names,
+        _reordered=is_reordered(written),
         params=unknowns.tree(found.params),
         stderr=unknowns.figures(standard_errors(cov)),
         coef=found.params[unknowns.size :],
@@ -337,4 +252,4 @@ def estimate(
         overidentification=_overidentification(model, fitted),
         _objective=None if equations else functools.partial(objective_at, model),
     )
-    return ready.finish(result)
+    return ready.finish(result, notes=caveats)

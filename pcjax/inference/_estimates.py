@@ -8,7 +8,7 @@ import pandas as pd
 
 from pcjax._compiling.staging import staged
 from pcjax._core.failure import require
-from pcjax._core.tree import static, to_host, transient
+from pcjax._core.tree import is_reordered, static, to_host, transient
 from pcjax._core.types import Array, Flag, PyTree
 from pcjax._numerics.linalg import standard_errors
 from pcjax.inference._coefficients import Coefficients
@@ -37,6 +37,7 @@ class Derived(Result):
     cov: Array
     converged: Flag
     error_df: Array | None = None
+    _reordered: bool = static(False)  # as in `Estimates`
 
     @staticmethod
     def of(params: PyTree, cov: Array, converged: Flag, error_df: Array | None = None) -> "Derived":
@@ -68,7 +69,7 @@ class Derived(Result):
 
     def estimates(self) -> Estimates:
         """The flat estimates, in the form that all results share."""
-        return self.coefficients.estimates()
+        return self.coefficients.estimates()._replace(_reordered=self._reordered)
 
     def interval(self, level: float = 0.95) -> tuple[PyTree, PyTree]:
         """(lower, upper), each shaped like `stderr`: the estimates less and plus their margins."""
@@ -78,10 +79,12 @@ class Derived(Result):
     def derived(self, function: Callable[[PyTree], PyTree]) -> "Derived":
         """A JAX function of the parameters, with its errors by the delta method."""
         unknowns = Unknowns(self.params)
-        x = unknowns.vector()
+        x, reordered = unknowns.vector(), False
 
         def flat(x: Array) -> tuple[Array, PyTree]:
-            value = jax.tree.map(lambda y: 1.0 * jnp.asarray(y), function(unknowns.tree(x)))
+            nonlocal reordered
+            reordered = is_reordered(written := function(unknowns.tree(x)))
+            value = jax.tree.map(lambda y: 1.0 * jnp.asarray(y), written)
             return Unknowns(value).vector(), value
 
         slopes, value = to_host(staged(lambda: jax.jacrev(flat, has_aux=True)(x)))
@@ -91,9 +94,8 @@ class Derived(Result):
             ValueError,
         )
         slopes = slopes[:, unknowns.size :]
-        return nan_if_failed(
-            Derived.of(value, slopes @ self.cov @ slopes.T, self.converged, self.error_df), valid
-        )
+        found = Derived.of(value, slopes @ self.cov @ slopes.T, self.converged, self.error_df)
+        return nan_if_failed(found._replace(_reordered=reordered), valid)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """One row per number, with its standard error and interval."""

@@ -30,6 +30,7 @@ class OwnModel(Tree):
     cluster: Array | None
     form: Form = static()
     weighting: Array | None = None
+    l1: Array | None = None  # for each unknown
 
     def values(self, params: PyTree, weights: Array) -> Array:
         """(subjects, columns), or for an objective (1, 1). The function may use the weights."""
@@ -57,7 +58,10 @@ class OwnModel(Tree):
             return sums
         if self.weighting is not None:
             return sums @ self.weighting @ sums
-        return sums[0] if self.penalty is None else sums[0] + self.penalty(params)
+        total = sums[0] if self.penalty is None else sums[0] + self.penalty(params)
+        if self.l1 is None:
+            return total
+        return total + self.l1 @ jnp.abs(Unknowns(self.start).vector(params))
 
     def checked(self) -> Self:
         """Refuse results of the wrong shape. Equations that outnumber the unknowns are moments."""

@@ -10,7 +10,7 @@ import numpy as np
 from pcjax._core.errors import suggestion
 from pcjax._core.failure import nan_unless, require
 from pcjax._core.names import element_names
-from pcjax._core.tree import is_concrete, namespace
+from pcjax._core.tree import FixedSwitch, FixedText, is_concrete, namespace
 from pcjax._core.types import Array, PyTree, Scalar
 from pcjax.basis import (
     Curve,
@@ -28,6 +28,14 @@ from pcjax.storage.records import leaves_by_name
 
 # The loss sees curves that always rise by a trace, so that 0 * log(increment) is finite.
 _TRACE = 1e-13
+_OVERWHELMING = 1e100
+
+
+def _held_fixed(part: PyTree) -> PyTree:
+    """What a network holds beside its weights, such as an activation function, is no unknown."""
+    if isinstance(part, str | bool):
+        return FixedText(part) if isinstance(part, str) else FixedSwitch(part)
+    return jax.tree_util.Partial(part) if callable(part) and not _is_part(part) else part
 
 
 def _is_part(node: object) -> bool:
@@ -120,6 +128,13 @@ class Unknowns:
         ]
         return 1.0 * self.spread(found)
 
+    def lasso_factors(self, given: PyTree) -> Array:
+        """Given as a bound is. They are 0 where left out, and one that is infinite holds a 0."""
+        factors = self.bound("l1", given, 0.0)
+        valid = require(factors >= 0, "l1 must not be negative or NaN.", ValueError)
+        # The adaptive lasso divides by a first estimate, which may be 0; and inf * 0 is NaN.
+        return nan_unless(valid, namespace(factors).minimum(factors, _OVERWHELMING))
+
 
 def prepared(
     data: Subjects, start: PyTree, lower: PyTree, upper: PyTree
@@ -134,6 +149,7 @@ def prepared(
         value = part.start if isinstance(part, NonNegative) else part
         return value if isinstance(value, Curve) else namespace(value).asarray(value, float)
 
+    start = jax.tree.map(_held_fixed, start, is_leaf=_is_part)
     marked = jax.tree.leaves(start, is_leaf=_is_part)
     start = jax.tree.map(convert, start, is_leaf=_is_part)
     unknowns = Unknowns(start)

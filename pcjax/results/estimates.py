@@ -15,7 +15,7 @@ from pcjax._compiling.staging import staged
 from pcjax._core.failure import require
 from pcjax._core.files import FilePath
 from pcjax._core.names import Label, element_names
-from pcjax._core.tree import is_concrete, namespace, static, to_host, transient
+from pcjax._core.tree import is_concrete, is_reordered, namespace, static, to_host, transient
 from pcjax._core.types import Array, ArrayLike, Axes, Flag, PyTree, Scalar
 from pcjax._numerics.arrays import as_key, divide, safe_sqrt
 from pcjax._numerics.distributions import as_t, hotelling_sf, normal_critical
@@ -72,6 +72,7 @@ class Estimates(Result, metaclass=abc.ABCMeta):  # so that the gap fit's table c
     error_df: Array | None = None
     _limits: tuple[Array, Array] | None = None  # the result's own, at the usual level
     _own_interval: Interval | None = transient()
+    _reordered: bool = static(False)  # the names are a dict's, sorted and not as it was written
 
     def _with_interval(self, interval: Interval, costly: bool = False) -> Self:
         """With the result's own interval. A file or a trace keeps no function, but the 95% limits.
@@ -179,9 +180,12 @@ class Estimates(Result, metaclass=abc.ABCMeta):  # so that the gap fit's table c
         Returns:
             New `Estimates`.
         """
+        reordered = False
 
         def flat(x: Array) -> tuple[Array, PyTree]:
-            found = jax.tree.map(lambda y: jnp.asarray(y, float), function(x))
+            nonlocal reordered
+            reordered = is_reordered(written := function(x))
+            found = jax.tree.map(lambda y: jnp.asarray(y, float), written)
             return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(found)]), found
 
         slopes, found = to_host(staged(lambda: jax.jacfwd(flat, has_aux=True)(self.value)))
@@ -197,6 +201,7 @@ class Estimates(Result, metaclass=abc.ABCMeta):  # so that the gap fit's table c
             cov=carried(slopes, self.cov),
             converged=self.converged,
             error_df=df if df is None or not np.ndim(df) else df.min(),
+            _reordered=reordered,
         )
 
     def summary(self, level: float = USUAL_LEVEL) -> pd.DataFrame:

@@ -17,6 +17,7 @@ class Status(enum.IntEnum):
     UNDETERMINED = 4
     NOT_A_MINIMUM = 5
     INVALID_INPUT = 6
+    DIVERGED = 7
 
     def __str__(self) -> str:
         return f"{self.name}: {self.reason}"
@@ -36,4 +37,5 @@ _REASONS = (
     "Some parameters can change without changing the fit. Remove them, or hold them fixed.",
     "It stopped at a saddle point or a maximum. Try another start.",
     "The data or the options are not valid. Make the same call outside jit for the reason.",
+    "Its steps left the loss higher than at the start. Lower the learning rate.",
 )

@@ -2,9 +2,11 @@
 
 from pcjax._core.released import shown_names
 from pcjax.results.status import Status
+from pcjax.solvers._first_order import after_steps as after_steps
 from pcjax.solvers._isotonic import isotonic, isotonic_step
 from pcjax.solvers._minimize import find_root, minimize
 from pcjax.solvers._npmle import npmle
+from pcjax.solvers._problem import Optimiser as Optimiser
 from pcjax.solvers._problem import Problem, Solver, Steps
 from pcjax.solvers._qp import nonnegative_qp
 from pcjax.solvers._solution import Solution

@@ -1,5 +1,6 @@
 """Solvers that use gradients only: any optax optimiser, jaxopt's two, or a user's function."""
 
+import functools
 import warnings
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ from jax import lax
 from pcjax._core.errors import missing_extra
 from pcjax._core.types import Array, PyTree
 from pcjax._numerics.linalg import hessian_diagonal
+from pcjax.results.status import Status
 from pcjax.solvers._newton import kkt_residual
 from pcjax.solvers._problem import Optimiser, Problem, Solver
 from pcjax.solvers._solution import Solution
@@ -42,29 +44,56 @@ class _Descent(NamedTuple):
     iterations: Array
 
 
+def _optax_step(
+    problem: Problem, solver: Optimiser, x: Array, value: Array, gradient: Array, memory: PyTree
+) -> tuple[Array, PyTree]:
+    import optax
+
+    lower, upper = problem.bounds()
+    slope = jnp.where(jnp.where(gradient > 0, x <= lower, x >= upper), 0, gradient)
+    update, memory = optax.with_extra_args_support(solver).update(
+        slope,
+        memory,
+        x,
+        value=value,
+        grad=slope,
+        value_fn=lambda y: problem.value(problem.project(y)),
+    )
+    return problem.project(x + update), memory
+
+
+def after_steps(problem: Problem, solver: Optimiser, steps: int) -> Solution:
+    """Where exactly so many steps lead. That is no minimum, so derivatives go through each step.
+
+    It fails only if it is not finite or is worse than the start. The residual is the largest slope.
+    """
+
+    @functools.partial(
+        jax.checkpoint, prevent_cse=False
+    )  # a derivative then keeps no step's insides
+    def step(state: tuple[Array, PyTree], _: None) -> tuple[tuple[Array, PyTree], None]:
+        x, memory = state
+        return _optax_step(problem, solver, x, *jax.value_and_grad(problem.value)(x), memory), None
+
+    start = problem.project(problem.start)
+    (x, _), _ = lax.scan(step, (start, solver.init(start)), length=steps)
+    value, gradient = jax.value_and_grad(problem.value)(x)
+    found = Solution.stopped(x, value, jnp.abs(gradient).max(), jnp.asarray(steps), jnp.inf, steps)
+    return found.failing(value > problem.value(start), Status.DIVERGED)
+
+
 def _optax(
     problem: Problem, solver: Optimiser, tolerance: float, max_iterations: int
 ) -> tuple[Array, Array]:
-    import optax
-
-    solver = optax.with_extra_args_support(solver)
-    start, (lower, upper) = problem.project(problem.start), problem.bounds()
+    start = problem.project(problem.start)
     diagonal = hessian_diagonal(problem.value, start)
 
     def iterate(state: _Descent) -> _Descent:
         x = state.x
         value, gradient = jax.value_and_grad(problem.value)(x)
         residual = kkt_residual(problem, x, gradient, diagonal)
-        slope = jnp.where(jnp.where(gradient > 0, x <= lower, x >= upper), 0, gradient)
-        update, memory = solver.update(
-            slope,
-            state.memory,
-            x,
-            value=value,
-            grad=slope,
-            value_fn=lambda y: problem.value(problem.project(y)),
-        )
-        moved = jnp.where(residual > tolerance, problem.project(x + update), x)
+        moved, memory = _optax_step(problem, solver, x, value, gradient, state.memory)
+        moved = jnp.where(residual > tolerance, moved, x)
         return _Descent(moved, memory, residual, state.iterations + 1)
 
     last = lax.while_loop(

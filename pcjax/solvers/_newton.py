@@ -114,6 +114,7 @@ def derivatives(problem: Problem, x: Array) -> tuple[Array, Array, Array]:
 def toward_minimum(problem: Problem, x: Array) -> Local:
     """The step that minimises the quadratic model within the bounds."""
     value, gradient, hessian = derivatives(problem, x)
+    problem, gradient = problem._orthant(x, gradient)
     (lower, upper), identity = problem.bounds(), jnp.eye(len(x))
     diagonal = jnp.diagonal(hessian)
     curvature = usable_curvature(x, gradient, diagonal)
@@ -128,9 +129,11 @@ def toward_minimum(problem: Problem, x: Array) -> Local:
     step, side, _ = bounded_step(
         model, gradient * scale, (lower - x) / scale, (upper - x) / scale, side
     )
-    # Going a trace past a bound makes the projection land on it, whatever the rounding.
-    to_bound = jnp.where(side < 0, lower, upper) - x
-    step = jnp.where(side != 0, to_bound + side * 1e-15 * jnp.abs(x), step * scale)
+    # Going a trace past a bound makes the projection land on it, whatever the rounding. A bound
+    # of 0 is hit exactly, and must be, as nothing projects on the kink of an l1 penalty.
+    bound = jnp.where(side < 0, lower, upper)
+    past = jnp.where(bound == 0, 0, side * 1e-15 * jnp.abs(x))
+    step = jnp.where(side != 0, bound - x + past, step * scale)
     slope, noise = gradient @ step, rounding(value, x, diagonal)
     # In a narrow valley no single coordinate can move, though together they have far to go.
     along = jnp.where(-slope > noise, (jnp.abs(step) / (1 + jnp.abs(x))).max(), 0)

@@ -58,6 +58,8 @@ class Problem:
             a saddle point, and if an unknown never moves the objective.
         special: A solver made for this problem, which takes the place of Newton's method. Its
             solution must be differentiable.
+        l1: One factor per unknown, which adds `l1 @ abs(x)` to the objective. It needs Newton's
+            method, with no steps and no shortcut for the derivatives.
 
     >>> import pcjax
     >>> problem = Problem(start=jnp.zeros(1), equations=lambda x: 2 * x - 1)
@@ -77,19 +79,27 @@ class Problem:
     steps: Steps | None = None
     identified: np.ndarray | None = None
     special: Callable[[], Solution] | None = None
+    l1: Array | None = None
 
     def __post_init__(self) -> None:
         if (self.objective is None) == (self.equations is None):
             raise ValueError("Give a problem either an objective or equations.")
         if self.steps is not None and self.objective is None:
             raise ValueError("A step function needs an objective. With equations, use a spline.")
+        if self.l1 is not None and (self.equations or self.steps or self.derivatives):
+            raise ValueError(
+                "l1 needs a loss or an objective, with no step function and no derivatives of "
+                "your own. For a monotone curve, use a spline."
+            )
 
     def value(self, x: Array) -> Array:
         """The objective, or the equations' sum of squares."""
         if self.equations is not None:
             return jnp.sum(self.equations(x) ** 2)
         assert self.objective is not None
-        return self.objective(x)
+        if self.l1 is None:
+            return self.objective(x)
+        return self.objective(x) + self.l1 @ (jnp.sign(x) * x)  # unlike abs, it has slope 0 at 0
 
     def bounds(self) -> tuple[Array, Array]:
         """(lower, upper), infinite where there is none."""
@@ -101,6 +111,24 @@ class Problem:
         return jnp.clip(x, self.lower, self.upper)
 
     def inside(self, x: Array) -> Array:
-        """Which unknowns are off their bounds."""
+        """Which unknowns are off their bounds, and off the kink that `l1` makes at 0."""
         lower, upper = self.bounds()
-        return (x > lower) & (x < upper)
+        inside = (x > lower) & (x < upper)
+        return inside if self.l1 is None else inside & ((x != 0) | (self.l1 == 0))
+
+    def _orthant(self, x: Array, gradient: Array) -> tuple["Problem", Array]:
+        """The bounds within which the objective is smooth around x, and its gradient there.
+
+        An unknown at 0 may leave only downhill, and then has to overcome its `l1`. One that reaches
+        0 stops there exactly, and may cross in the next step (Andrew and Gao 2007).
+        """
+        if self.l1 is None:
+            return self, gradient
+        (lower, upper), kinked = self.bounds(), self.l1 > 0
+        rises = jnp.where(x == 0, gradient <= 0, x > 0)
+        within = dataclasses.replace(
+            self,
+            lower=jnp.where(kinked & rises, jnp.maximum(lower, 0), lower),
+            upper=jnp.where(kinked & ~rises, jnp.minimum(upper, 0), upper),
+        )
+        return within, gradient + (x == 0) * jnp.where(rises, self.l1, -self.l1)

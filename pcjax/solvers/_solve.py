@@ -86,6 +86,8 @@ def solve(
     by_newton = isinstance(solver, str) and solver == "newton"
     if by_newton and problem.special is not None:
         return problem.special()
+    if problem.l1 is not None and not by_newton:
+        raise ValueError("Only Newton's method gives the exact zeros of l1. Leave solver= out.")
     limits = _limits(problem, by_newton, tolerance, max_iterations)
     method = None if by_newton else solver
     if problem.equations is not None:
@@ -153,7 +155,7 @@ def _minimum(
             return found
         _, gradient, hessian = derivatives(problem, found.params)
         x, (lower, upper) = found.params, problem.bounds()
-        still = (gradient == 0) & (lower < upper)
+        still = (problem._orthant(x, gradient)[1] == 0) & (lower < upper)
         unmoved = still & (x == problem.project(problem.start)) & (hessian == 0).all(0)
         open_, saddle = _flaws(hessian, None, problem.inside(x) | still)
         open_ = unmoved | open_ & problem.identified

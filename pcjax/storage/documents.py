@@ -11,7 +11,7 @@ import numpy as np
 
 from pcjax._core.errors import DataError
 from pcjax._core.files import FilePath, check_text_name, write_atomically
-from pcjax._core.tree import is_concrete
+from pcjax._core.tree import FixedSwitch, FixedText, is_concrete
 from pcjax._core.types import PyTree
 from pcjax.storage.migrations import upgraded
 from pcjax.storage.records import Record, as_record, described, is_foreign
@@ -32,6 +32,8 @@ def encode(value: PyTree) -> PyTree:
         fields = {name: encode(getattr(value, own)) for name, own in attributes(kind).items()}
         notes = list(getattr(value, "_notes", ()))
         return {"kind": kind, "fields": fields} | ({"notes": notes} if notes else {})
+    if isinstance(value, FixedText | FixedSwitch):
+        return {"fixed": str(value) if isinstance(value, str) else bool(value)}
     if value is None or isinstance(value, str):
         return value
     if isinstance(value, bool | int | float | np.generic | np.ndarray | jax.Array):
@@ -70,6 +72,8 @@ def decode(stored: PyTree) -> PyTree:
             if field.name not in vars(tree) and field.default is dataclasses.MISSING:
                 raise KeyError(field.name)
         return tree
+    if "fixed" in stored:
+        return (FixedText if isinstance(stored["fixed"], str) else FixedSwitch)(stored["fixed"])
     if "record" in stored:
         return Record(stored["record"], decode(stored["values"]), decode(stored["static"]))
     if "dtype" in stored:

@@ -79,7 +79,7 @@ def _spelled(path: tuple) -> str:
 
 def is_foreign(node: object) -> bool:
     """Whether this is a pytree of a type that a file cannot name."""
-    known = type(node) in (list, tuple) or isinstance(node, dict | Record | None)
+    known = type(node) in (list, tuple) or isinstance(node, dict | Record | str | int | None)
     return not (known or kind_of(node) or jax.tree_util.all_leaves([node]))
 
 

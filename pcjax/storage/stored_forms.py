@@ -27,7 +27,10 @@ _PROPORTIONAL = (
 
 FORMS = {
     "results": ("Results", "name labels members independent=_independent"),
-    "estimates": ("Estimates", "names value cov converged error_df limits=_limits"),
+    "estimates": (
+        "Estimates",
+        "names value cov converged error_df limits=_limits reordered=_reordered",
+    ),
     "solution": (
         "solvers.Solution",
         "params value residual iterations converged status undetermined",
@@ -61,11 +64,13 @@ FORMS = {
     ),
     "coefficients": ("inference.Coefficients", _COEFFICIENTS),
     "test": ("inference.HypothesisTest", _TEST),
-    "derived": ("inference.Derived", f"{_COEFFICIENTS} params"),
+    "derived": ("inference.Derived", f"{_COEFFICIENTS} params reordered=_reordered"),
     "estimate": (
         "inference.Estimate",
-        f"{_COEFFICIENTS} params status value residual iterations overidentification",
+        f"{_COEFFICIENTS} params status value residual iterations overidentification "
+        "reordered=_reordered",
     ),
+    "cross_validation": ("inference.CrossValidation", "values scores best converged"),
     "rate_model": ("survival.RateModel", f"{_COEFFICIENTS} outcome baseline"),
     "survival_curve": ("survival.SurvivalCurve", "times survival hazard greenwood hazard_variance"),
     "mean": (

@@ -79,11 +79,41 @@ def in_common_form(result: PyTree, level: float) -> PyTree:
     lower, upper = found.interval(level)
     columns = {"estimate": found.value, "stderr": found.stderr, "lower": lower, "upper": upper}
     known = {name: x for name, x in columns.items() if name == "estimate" or not np.isnan(x).all()}
-    return known | {"names": found.names, "pvalue": part(result, "pvalue")}
+    labels = {"names": found.names, "reordered": getattr(found, "_reordered", False)}
+    return known | labels | {"pvalue": part(result, "pvalue")}
 
 
-def _truths(truth: PyTree, names: Sequence[str]) -> np.ndarray:
+def _has_dict(tree: PyTree) -> bool:
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, dict))
+    return any(isinstance(node, dict) for node in nodes)
+
+
+def _labels(values: PyTree, size: int) -> list[str]:
+    """For each of the `size` columns of these stacked values: its name in a dict, or its number."""
+    if not _has_dict(values):
+        return [str(i) if size > 1 else "" for i in range(size)]
+    leaves = leaves_by_name(values).items()
+    return [name for label, x in leaves for name in element_names(label, x.shape[1:])]
+
+
+def _terms(result: PyTree, size: int) -> tuple[Sequence[str], bool]:
+    """The names of a result's estimates, and whether JAX may have put them in its own order."""
+    given = (part(result, name) for name in ("coef", "estimate", "lower"))
+    values = next((x for x in given if x is not None), None)
+    reordered = _has_dict(values) and len(jax.tree.leaves(values)) > 1
+    names = None if _has_dict(values) else part(result, "names")
+    return names or _labels(values, size), reordered or bool(part(result, "reordered"))
+
+
+def _truths(truth: PyTree, names: Sequence[str], reordered: bool) -> np.ndarray:
     """One for each name, and NaN where there is none."""
+    if reordered and not isinstance(truth, Mapping) and np.size(truth) > 1:
+        warn(
+            f"The terms {list(names)} come from a dict, whose order JAX does not keep, so a list "
+            "of truths is left out. Give truth as a dict with those names.",
+            DataWarning,
+        )
+        truth = None
     if isinstance(truth, Mapping):
         flat = by_element(truth)
         truth = [
@@ -124,12 +154,8 @@ def metrics(
 
     estimate, pvalues = columns("coef"), columns("pvalue")
     if pvalues is not None:
-        for index, column in enumerate(pvalues):
-            yield (
-                str(index) if len(pvalues) > 1 else "",
-                "rejection_rate",
-                *proportion(column <= alpha),
-            )
+        for name, column in zip(_labels(part(result, "pvalue"), len(pvalues)), pvalues):
+            yield name, "rejection_rate", *proportion(column <= alpha)
         if only_test or estimate is None and columns("estimate") is None:
             return
     estimate = columns("estimate") if estimate is None else estimate
@@ -148,8 +174,8 @@ def metrics(
                 level,
             )
         return
-    names = part(result, "names") or [str(i) if len(shown) > 1 else "" for i in range(len(shown))]
-    for i, (name, true) in enumerate(zip(names, _truths(truth, names))):
+    names, reordered = _terms(result, len(shown))
+    for i, (name, true) in enumerate(zip(names, _truths(truth, names, reordered))):
         if kept.sum() < 2:
             yield name, "mean", np.nan, np.nan
             continue
@@ -192,7 +218,9 @@ def by_replicate(name: str, result: PyTree) -> Iterator[tuple[str, np.ndarray]]:
     for field, values in fields.items():
         arrays = [x.reshape(len(x), -1) for x in jax.tree.leaves(values)]
         heading, columns = ".".join(filter(None, (name, field))) or "value", np.hstack(arrays).T
-        if terms and field in _TABLED and field != "pvalue" and len(terms) == len(columns):
+        if _has_dict(values) and not isinstance(result, Result):
+            yield from zip((f"{heading}[{x}]" for x in _labels(values, len(columns))), columns)
+        elif terms and field in _TABLED and field != "pvalue" and len(terms) == len(columns):
             yield from zip((f"{heading}[{term}]" for term in terms), columns)
         else:
             shape = values.shape[1:] if isinstance(values, np.ndarray) else (len(columns),)

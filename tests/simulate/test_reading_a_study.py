@@ -63,3 +63,42 @@ def test_the_table_has_a_row_for_each_setting_and_escapes_its_text():
     assert latex[5].startswith(r"{[}a\_b] \& 5\% \textbar{} \textless{}i\textgreater{} & 2.5 & ")
     assert latex[5].endswith(rf" &  & {table['power'][1]:.1f} \\")
     assert markdown[2].startswith(rf"| \[a\_b\] \& 5% \| \<i\> | 0 | {errors[0].mean():.3f} |")
+
+
+def test_a_dict_keeps_its_names_and_takes_no_list_of_truths():
+    def analysis(z):
+        both = {"slope": z[0] + 5, "level": z[1:]}
+        return {"estimate": both, "stderr": jax.tree.map(jnp.ones_like, both)}
+
+    study = pcjax.monte_carlo(lambda key: jax.random.normal(key, (3,)), analysis, 50)
+    table = study.table({"slope": 5, "level": [0, 0]})
+    assert list(table.term) == ["level[0]", "level[1]", "slope"] and table.bias.abs().max() < 0.5
+    assert "estimate[slope]" in study.to_frame()
+    with pytest.warns(pcjax.DataWarning, match="list of truths is left out"):
+        assert "bias" not in study.table([5, 0, 0])
+
+
+@pytest.mark.thorough
+def test_a_list_of_truths_is_matched_only_in_the_order_that_was_written(tmp_path):
+    def analysis(data):
+        def loss(p, d):
+            return (d["group"] - p["a"]) ** 2 + (d.followup - p["b"]) ** 2
+
+        kept, turned = (
+            pcjax.estimate(data, dict.fromkeys(x, 0.0), loss=loss) for x in ("ab", "ba")
+        )
+        return {
+            "kept": kept,
+            "turned": turned,
+            "flat": turned.estimates(),
+            "derived": kept.derived(lambda p: {"b": p["b"], "a": p["a"]}),
+            "derived flat": kept.estimates().derived(lambda x: {"b": x[1], "a": x[0]}),
+        }
+
+    pcjax.monte_carlo(pcjax.simulate.PanelDesign((9, 9), jnp.sqrt), analysis, 4).save(
+        tmp_path / "study.json"
+    )
+    with pytest.warns(pcjax.DataWarning, match="list of truths is left out"):
+        table = pcjax.load(tmp_path / "study.json").table([0.5, 10])
+    assert list(table.dropna(subset="bias").result) == ["kept", "kept"]
+    close(table.bias.dropna(), 0, 0, 1e-9)
