@@ -31,19 +31,47 @@ def size(names, _):
     within_error(names["study"].rejection_rate(), 0.05, 2000)
 
 
+def covers(terms, naive=None):
+    def check(names, _):
+        study, table = names["study"], names["table"]
+        coverage = table.set_index("term" if "term" in table else "result").coverage
+        assert study.failures == 0 and (naive is None or coverage[naive] < 0.88)
+        for term in terms:
+            within_error(coverage[term], 0.95, study.replicates)
+
+    return check
+
+
+def band_covers(names, _):
+    study = names["study"]
+    within_error(study.results["simultaneous"].mean(), 0.95, study.replicates)
+    assert study.failures == 0 and study.results["pointwise"].mean() < 0.88
+
+
+def selects(names, _):
+    kept = names["study"].results["kept"].mean(0)
+    assert names["study"].failures == 0 and (kept[:3] > 0.95).all() and (kept[3:] < 0.7).all()
+
+
 CHECKS = {
     "cdisc": lambda names, _: close(names["events"].events_by_subject(), [1, 1, 0]),
     "instrument": lambda names, _: near(names["fit"], [1.125, 0.3]),
-    "network": lambda names, _: near(names["effect"], [-1, 0, -1]),
+    "cross_fitted_network": covers(["beta"]),
+    "informative_visits": covers(["weighted"], naive="unweighted"),
+    "lasso": selects,
     "new_contrast": size,
     "new_loss": lambda _, out: close(float(re.search(r"coverage\s+(\S+)", out)[1]), 0.95, 0, 0.02),
     "renewal_study": size,
     "sampler": sampled,
-    "varying_coefficient": lambda names, _: near(names["fit"], [-1, 0.1]),
+    "two_types": covers(["mild", "severe", "difference"]),
+    "varying_coefficient": band_covers,
+    "yes_or_no": covers(["mixed"], naive="as counts"),
     "zero_inflated": immune,
 }
 
 
 @pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)
 def test_example(path, capsys):
+    text = path.read_text("utf-8")
+    assert len(text.splitlines()) < 50 and "._" not in text
     CHECKS[path.stem](runpy.run_path(str(path)), capsys.readouterr().out)
