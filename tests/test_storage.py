@@ -110,7 +110,11 @@ def test_every_result_has_a_stored_form_that_covers_its_fields():
     assert results <= set(map(stored_forms.class_of, stored_forms.FORMS))
     for kind in stored_forms.FORMS:
         cls = stored_forms.class_of(kind)
-        fields = {*field_names(cls, None), *field_names(cls, "static")} - {"_hessian", "_events"}
+        fields = {*field_names(cls, None), *field_names(cls, "static")} - {
+            "_hessian",
+            "_gradient",
+            "_events",
+        }
         assert set(stored_forms.attributes(kind).values()) == fields, kind
 
 

@@ -19,6 +19,8 @@ from pcjax._numerics.clusters import cluster_codes, cluster_sums, inflation
 
 # Weights that are shaken this hard move even a median among many ties.
 _SHAKES, _SHAKE = 16, 3.0
+# So few rows are quicker one by one, as a batch of sums by subject has to be transposed.
+_FEW_VALUES = 8
 
 
 def checked_weights(weights: Array) -> Array:
@@ -57,7 +59,8 @@ def linearize(function: Callable, weights: Array, *, has_aux: bool = False) -> t
         def row(index: Array) -> Array:
             return pull_back((jnp.arange(value.size) == index).reshape(value.shape) * 1.0)[0]
 
-        rows = map_batched(row, jnp.arange(value.size), batch_width(4 * len(weights), 16))
+        widest = 1 if value.size <= _FEW_VALUES else 16
+        rows = map_batched(row, jnp.arange(value.size), batch_width(4 * len(weights), widest))
         return value, rows.T.reshape(len(weights), *value.shape), aux
 
     value, effects, aux = staged(run)

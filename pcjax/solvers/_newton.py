@@ -9,13 +9,15 @@ from jax import lax
 
 from pcjax._core.types import Array
 from pcjax._numerics.arrays import divide
-from pcjax._numerics.linalg import make_positive, solve_general
+from pcjax._numerics.linalg import eliminate, make_positive, solve_general
 from pcjax.solvers._line_search import SHORTEST, falls_enough, rounding
 from pcjax.solvers._problem import Problem
 from pcjax.solvers._qp import bounded_step
+from pcjax.solvers._quasi_newton import Point, descend
 from pcjax.solvers._solution import Solution
 
 _NEGLIGIBLE_STEP = 1e-7
+_REPAIR = 1e-9  # a Hessian of unit scale that needs less than this is not indefinite
 
 
 class Local(NamedTuple):
@@ -27,6 +29,8 @@ class Local(NamedTuple):
     noise: Array  # the merit's rounding error
     residual: Array
     matrix: Array  # the Hessian or the Jacobian
+    gradient: Array
+    inverse: Array | None = None  # for quasi-Newton steps, as in their `Point`; 0 if it is unfit
 
 
 class _State(NamedTuple):
@@ -56,6 +60,11 @@ def newton(
 
     def attempt(state: _State) -> _State:
         old, trial = state.local, problem.project(state.x + state.length * state.local.step)
+        if old.inverse is not None:
+            wanted = (state.length == 1) & (old.residual > tolerance) & old.inverse.any()
+            here = Point(state.x, old.merit, old.gradient, old.step, old.inverse)
+            reached = descend(problem, here, old.noise, wanted).x
+            trial = jnp.where((reached == state.x).all(), trial, reached)
         new = model(trial)
         taken = (state.steps < 0) | falls_enough(
             new.merit - old.merit, state.length * old.slope, old.noise
@@ -72,7 +81,8 @@ def newton(
 
     size, far = len(problem.start), jnp.asarray(jnp.inf)
     matrix = jnp.zeros(size if problem.separate else (size, size))
-    unseen = Local(far, jnp.zeros(size), far, far, far, matrix)
+    inverse = matrix if problem.quasi_newton else None
+    unseen = Local(far, jnp.zeros(size), far, far, far, matrix, jnp.zeros(size), inverse)
     state = lax.while_loop(
         unfinished, attempt, _State(problem.start, unseen, jnp.asarray(1.0), jnp.asarray(-1))
     )
@@ -80,7 +90,7 @@ def newton(
     x = jnp.where(has_arrived(state), problem.project(state.x + local.step), state.x)
     steps = jnp.minimum(state.steps + (local.residual <= tolerance), max_iterations)
     found = Solution.stopped(x, local.merit, local.residual, steps, tolerance, max_iterations)
-    return found._replace(_hessian=local.matrix)
+    return found._replace(_hessian=local.matrix, _gradient=local.gradient)
 
 
 def usable_curvature(x: Array, gradient: Array, diagonal: Array) -> Array:
@@ -125,9 +135,9 @@ def toward_minimum(problem: Problem, x: Array) -> Local:
     model = jnp.where(
         held[:, None] | held | (identity > 0), identity, hessian * scale * scale[:, None]
     )
-    model = model + 1e-12 * identity if problem.convex else make_positive(model)
+    definite = model + 1e-12 * identity if problem.convex else make_positive(model)
     step, side, _ = bounded_step(
-        model, gradient * scale, (lower - x) / scale, (upper - x) / scale, side
+        definite, gradient * scale, (lower - x) / scale, (upper - x) / scale, side
     )
     # Going a trace past a bound makes the projection land on it, whatever the rounding. A bound
     # of 0 is hit exactly, and must be, as nothing projects on the kink of an l1 penalty.
@@ -138,7 +148,14 @@ def toward_minimum(problem: Problem, x: Array) -> Local:
     # In a narrow valley no single coordinate can move, though together they have far to go.
     along = jnp.where(-slope > noise, (jnp.abs(step) / (1 + jnp.abs(x))).max(), 0)
     residual = jnp.maximum(kkt_residual(problem, x, gradient, diagonal), along)
-    return Local(value, step, slope, noise, residual, hessian)
+    local = Local(value, step, slope, noise, residual, hessian, gradient)
+    if not problem.quasi_newton:
+        return local
+    free = (side == 0) & (side == 0)[:, None]
+    inverse = eliminate(jnp.where(free, definite, identity), identity)[0] * scale * scale[:, None]
+    # Where the objective curves down, Newton's steps alone decide which minimum is found.
+    curves_up = (jnp.abs(definite - model) < _REPAIR).all()
+    return local._replace(inverse=jnp.where(free & curves_up, inverse, 0))
 
 
 def toward_root(problem: Problem, tolerance: float, x: Array) -> Local:
@@ -161,4 +178,4 @@ def toward_root(problem: Problem, tolerance: float, x: Array) -> Local:
     merit = jnp.where(
         residual <= tolerance, 0, jnp.where(jnp.isfinite(residual), value @ value, jnp.nan)
     )
-    return Local(merit, step, jnp.zeros(()), jnp.zeros(()), residual, jacobian)
+    return Local(merit, step, jnp.zeros(()), jnp.zeros(()), residual, jacobian, value)

@@ -131,7 +131,7 @@ def _newton_on_table(data: _Intervals, size: int) -> Solution:
     )
     found = newton(functools.partial(toward_minimum, problem), problem, _TOLERANCE, 100)
     jumps = _pruned(unit * found.params, exposure, data)
-    return found._replace(params=(running_sum(jumps), jnp.zeros(0)), _hessian=None)
+    return found._replace(params=(running_sum(jumps), jnp.zeros(0)), _hessian=None, _gradient=None)
 
 
 def _smallest_count(data: _Intervals) -> Array:

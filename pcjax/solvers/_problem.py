@@ -60,6 +60,8 @@ class Problem:
             solution must be differentiable.
         l1: One factor per unknown, which adds `l1 @ abs(x)` to the objective. It needs Newton's
             method, with no steps and no shortcut for the derivatives.
+        quasi_newton: Whether to follow each Newton step with steps that need only the gradient.
+            That pays where the Hessian is costly, and takes longer to compile.
 
     >>> import pcjax
     >>> problem = Problem(start=jnp.zeros(1), equations=lambda x: 2 * x - 1)
@@ -80,6 +82,7 @@ class Problem:
     identified: np.ndarray | None = None
     special: Callable[[], Solution] | None = None
     l1: Array | None = None
+    quasi_newton: bool = False
 
     def __post_init__(self) -> None:
         if (self.objective is None) == (self.equations is None):

@@ -36,6 +36,7 @@ class Solution(Tree):
     status: Array = cast(Array, None)  # None in a solution that was saved in format 1
     undetermined: PyTree = None
     _hessian: Array | None = None  # passed from a solver to the implicit derivative
+    _gradient: Array | None = None  # and to the checks of a minimum
 
     def failing(self, fault: Flag, status: Status) -> Self:
         """The same, failed with this status where `fault` holds and nothing failed before."""

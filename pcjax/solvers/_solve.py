@@ -1,5 +1,6 @@
 """The one way in: choose a solver, run it, check its answer and attach its derivative."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from numbers import Real
@@ -90,6 +91,9 @@ def solve(
         raise ValueError("Only Newton's method gives the exact zeros of l1. Leave solver= out.")
     limits = _limits(problem, by_newton, tolerance, max_iterations)
     method = None if by_newton else solver
+    # Quasi-Newton steps are not counted, so a limit that was asked for leaves them out.
+    if problem.equations or problem.steps or problem.l1 is not None or max_iterations or tolerance:
+        problem = dataclasses.replace(problem, quasi_newton=False)
     if problem.equations is not None:
         return _root(problem, problem.equations, method, *limits)
     return (_minimum if problem.steps is None else _step_minimum)(problem, method, *limits)
@@ -138,7 +142,7 @@ def _root(
 
     found = detached(run)
     x = attach(equations, found.params, jnp.ones(shape, bool), found._hessian, symmetric=False)
-    return found._replace(params=x, value=problem.value(x), _hessian=None)
+    return found._replace(params=x, value=problem.value(x), _hessian=None, _gradient=None)
 
 
 def _minimum(
@@ -153,9 +157,14 @@ def _minimum(
             found = first_order(problem, solver, tolerance, max_iterations)
         if problem.identified is None:
             return found
-        _, gradient, hessian = derivatives(problem, found.params)
+        gradient, hessian = (
+            found._gradient,
+            found._hessian,
+        )  # Newton's are from a negligible step away
+        if gradient is None or hessian is None:
+            _, gradient, hessian = derivatives(problem, found.params)
         x, (lower, upper) = found.params, problem.bounds()
-        still = (problem._orthant(x, gradient)[1] == 0) & (lower < upper)
+        still = (gradient == 0) & (lower < upper)
         unmoved = still & (x == problem.project(problem.start)) & (hessian == 0).all(0)
         open_, saddle = _flaws(hessian, None, problem.inside(x) | still)
         open_ = unmoved | open_ & problem.identified
@@ -163,7 +172,7 @@ def _minimum(
 
     found = detached(run)
     x = attach(jax.grad(problem.value), found.params, problem.inside(found.params), found._hessian)
-    return found._replace(params=x, value=problem.value(x), _hessian=None)
+    return found._replace(params=x, value=problem.value(x), _hessian=None, _gradient=None)
 
 
 def _step_minimum(
