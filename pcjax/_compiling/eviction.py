@@ -12,8 +12,9 @@ from collections.abc import Iterator
 from pathlib import Path
 
 _MOST_BYTES = 256 << 20
+_EMPTY_FILE = 4096  # bytes, so that marks cannot pile up
 _ABANDONED_AFTER = 3600  # seconds, for a file that a killed process was writing
-_CURRENT = re.compile(r"[0-9a-f]{64}\.pcjax-(program|crashed)")
+_CURRENT = re.compile(r"[0-9a-f]{64}\.pcjax-(program|crashed|mark)")
 _PARTIAL = re.compile(r"\.[0-9a-f]{64}\.pcjax-program\.[0-9a-f]+\.partial")
 # Release 0.2 gave its programs no ending, and both it and 0.3 left a failed write as "tmp...".
 _UNMARKED = re.compile(r"[0-9a-f]{64}|tmp\w{8}")
@@ -56,7 +57,7 @@ def make_room(programs: Path) -> None:
             if unfinished and state.st_mtime < time.time() - _ABANDONED_AFTER:
                 os.unlink(entry)
             else:
-                files.append((state.st_mtime, state.st_size, entry.path))
+                files.append((state.st_mtime, state.st_size or _EMPTY_FILE, entry.path))
     total = 0
     for _, size, path in sorted(files, reverse=True):
         total += size

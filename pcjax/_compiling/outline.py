@@ -1,5 +1,6 @@
 """What a traced program computes, as a hashable value, so that equal programs compile once."""
 
+import contextlib
 import dataclasses
 import functools
 import hashlib
@@ -10,11 +11,13 @@ import sys
 import uuid
 import weakref
 from collections.abc import Callable, Hashable, Iterator
+from contextvars import ContextVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from pcjax._compiling.replay import is_number
 from pcjax._core import jax_internals
 from pcjax._core.jax_internals import Operation, Program, Value
 from pcjax._core.tree import is_concrete
@@ -26,6 +29,7 @@ _LIBRARIES = tuple(
     for folder in (os.path.dirname(jax.__file__), os.path.dirname(os.path.dirname(__file__)))
 )
 _HEAVY_LOOP = 400_000  # elements written in one round
+_arrays: ContextVar[list | None] = ContextVar("arrays", default=None)
 _known: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
 
 
@@ -40,6 +44,7 @@ class Outline:
     uneven: bool = True
     own_rules: bool = True  # the user has defined a derivative
     calls_python: bool = False
+    hides_arrays: bool = True  # a user's own `jit` within it has closed over some
 
     def __post_init__(self) -> None:
         self.code = hash(self.parts)
@@ -110,28 +115,42 @@ def _is_agreed(operation: Operation, agreed: set) -> bool:
 def outline(program: "Program | None") -> Outline:
     if program is None:
         return Outline((object(),))
-    if program in _known:
-        return _known[program]
+    if program not in _known:
+        _known[program] = _outline(program, values=True)
+    return _known[program]
+
+
+def outline_for_replay(program: "Program | None") -> Outline:
+    """Without the values of its arrays and numbers, which `run_with` is given as arguments."""
+    return outline(None) if program is None else _outline(program, values=False)
+
+
+def _outline(program: Program, values: bool) -> Outline:
     numbers: dict = {}
     agreed: set = set()
 
-    def names(values: list[Value]) -> Iterator:
-        for variable, number, form in values:
-            if variable is None:
-                yield _array_key(number), form
+    def names(listed: list[Value], with_numbers: bool = True) -> Iterator:
+        for value in listed:
+            if value.variable is not None:
+                yield numbers.setdefault(value.variable, len(numbers)), value.form
             else:
-                yield numbers.setdefault(variable, len(numbers)), form
+                shown = with_numbers or not is_number(value)
+                yield _array_key(value.number) if shown else None, value.form
 
     constants, inputs, outputs = jax_internals.ends_of(program)
-    parts: list[tuple] = [(*map(_array_key, constants), *names(inputs))]
+    parts: list[tuple] = [(*map(_array_key, constants if values else ()), *names(inputs))]
+    hides_arrays = False
     largest, work, uneven, own_rules, calls_python = 1, 0, False, False, False
     for operation in jax_internals.operations_of(program):
         inner: list[Outline] = []
         keys = tuple((name, _option_key(value, inner)) for name, value in operation.options.items())
-        parts.append((operation.primitive, keys, *names(operation.inputs + operation.outputs)))
+        parts.append(
+            (operation.primitive, keys, *names(operation.inputs + operation.outputs, values))
+        )
         own_rules |= not all(file.startswith(_LIBRARIES) for file in operation.rule_files)
         own_rules |= any(part.own_rules for part in inner)
         calls_python |= operation.calls_python
+        hides_arrays |= any(part.hides_arrays for part in inner)
         sizes = [math.prod(getattr(value.form, "shape", ())) for value in operation.outputs]
         if platforms := operation.platforms:
             inner = inner[:1] if jax.default_backend() in (platforms[0] or ()) else inner[-1:]
@@ -144,8 +163,19 @@ def outline(program: "Program | None") -> Outline:
         elif not operation.is_loop_or_branch:
             agreed.update(value.variable for value in operation.outputs)
     parts.append(tuple(names(outputs)))
-    _known[program] = Outline(tuple(parts), largest, work, uneven, own_rules, calls_python)
-    return _known[program]
+    if values and len(constants):
+        hides_arrays |= not jax_internals.source_of(program).startswith(_LIBRARIES)
+    return Outline(tuple(parts), largest, work, uneven, own_rules, calls_python, hides_arrays)
+
+
+@contextlib.contextmanager
+def arrays_met() -> Iterator[list]:
+    """The arrays that kernels traced in this block hold as part of a user's function."""
+    token = _arrays.set(met := [])  # type: ignore[var-annotated]
+    try:
+        yield met
+    finally:
+        _arrays.reset(token)
 
 
 def outline_with_constants(function: Callable[..., PyTree], *inputs: PyTree) -> Outline | None:
@@ -156,4 +186,6 @@ def outline_with_constants(function: Callable[..., PyTree], *inputs: PyTree) -> 
     if not is_concrete(traced.constants):
         return None
     found = outline(traced.program)
+    if traced.constants and (met := _arrays.get()) is not None:
+        met += traced.constants
     return dataclasses.replace(found, parts=(found, *map(_array_key, traced.constants)))

@@ -32,7 +32,7 @@ from pcjax._core.progress import working
 from pcjax._core.types import PyTree
 from pcjax._numerics.platforms import FORCED_PARALLEL
 
-_PROGRAM, _CRASHED = ".pcjax-program", ".pcjax-crashed"
+_PROGRAM, _CRASHED, _MARK = ".pcjax-program", ".pcjax-crashed", ".pcjax-mark"
 # The process may only have been killed from outside, so its program is not barred for ever.
 _BARRED_FOR = 7 * 24 * 3600  # seconds
 _journals: dict[Path, crashes.Journal] = {}
@@ -81,6 +81,17 @@ def place_of(*identity: object) -> Path | None:
         return None
     folder = None if source_changed() else cache_folder("programs")
     return folder and folder / (hashlib.sha256(text.encode()).hexdigest() + _PROGRAM)
+
+
+def mark(place: Path | None) -> None:
+    """Remember a fact by its name alone."""
+    if place is not None:
+        with contextlib.suppress(OSError):
+            place.with_suffix(_MARK).touch()
+
+
+def is_marked(place: Path | None) -> bool:
+    return place is not None and place.with_suffix(_MARK).exists()
 
 
 def _journal(programs: Path) -> crashes.Journal:

@@ -16,7 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from pcjax._compiling import code_space
-from pcjax._compiling.outline import Outline, outline, outline_with_constants
+from pcjax._compiling.outline import Outline, outline, outline_for_replay, outline_with_constants
+from pcjax._compiling.replay import closed_over_by, run_with
 from pcjax._compiling.settings import require_64_bits
 from pcjax._core import jax_internals
 from pcjax._core.limits import check_count
@@ -146,12 +147,12 @@ def over_draws(function: Callable, draws: int, seed: Seed, width: int) -> PyTree
 
 
 class _Code:
-    """Equal to another of the same source that computes the same from its inputs and constants."""
+    """Equal to another of the same source that computes the same from its arguments."""
 
     def __init__(self, source: object, traced: jax_internals.Trace) -> None:
-        self.run, self.shapes = traced.run, traced.shapes
+        self.traced, self.shapes = traced._replace(constants=[]), traced.shapes
         self.structure = jax.tree.structure(traced.shapes)
-        self.key = source, outline(traced.program).before_derivatives(), self.structure
+        self.key = source, outline_for_replay(traced.program).before_derivatives(), self.structure
 
     def __hash__(self) -> int:
         return hash(self.key)
@@ -161,17 +162,26 @@ class _Code:
 
 
 class Lifted(Tree):
-    """An argument for a compiled kernel. It takes inputs shaped like those it was traced with."""
+    """An argument for a compiled kernel. It takes inputs shaped like those it was traced with.
+
+    The arrays and numbers that the function closes over are leaves, so new ones compile nothing.
+    """
 
     trace: _Code = static()
     constants: list[Array]
+    numbers: Array
 
     @classmethod
     def of(cls, function: Callable[..., PyTree], *inputs: PyTree) -> Self:
         traced = jax_internals.trace(function, *inputs)
         source = getattr(function, "__code__", type(function))
-        return cls(trace=_Code(source, traced), constants=traced.constants)
+        constants, numbers = closed_over_by(traced)
+        return cls(trace=_Code(source, traced), constants=constants, numbers=numbers)
 
-    def __call__(self, *inputs: PyTree) -> PyTree:
-        outputs = self.trace.run(self.constants, *jax.tree.leaves(inputs))
+    def __call__(self, *inputs: PyTree, solving: bool = False) -> PyTree:
+        """`solving` says that a solver is at work on the first input."""
+        leaves, varying = jax.tree.leaves(inputs), solving * len(jax.tree.leaves(inputs[0]))
+        outputs = run_with(
+            self.trace.traced, self.constants, self.numbers, *leaves, varying=varying
+        )
         return jax.tree.unflatten(self.trace.structure, outputs)

@@ -17,8 +17,7 @@ _BINARY = (
     ".xlsx .xlsm .xlsb .xls .ods .docx .doc .pptx .parquet .pq .feather .sav .zsav .dta .sas7bdat "
     ".xpt .rds .rda .rdata .npz .npy .pkl .gz .bz2 .xz .zst .zip .pdf .png .jpg .jpeg"
 )
-# A compiled study holds whatever it closes over. So only the commands, whose studies are pcjax's
-# own, keep theirs in the cache.
+# The commands' studies are pcjax's own, so they are stored whatever arrays they hold.
 STORING_STUDIES = ContextVar("storing_studies", default=False)
 
 

@@ -27,10 +27,10 @@ try:
     from jax.extend.core import (
         ClosedJaxpr,
         Jaxpr,
+        JaxprEqn,
         Literal,
         Primitive,
         get_opaque_trace_state,
-        jaxpr_as_fun,
     )
     from jax.interpreters import partial_eval
     from jax.interpreters.ad import deflinear2
@@ -70,6 +70,11 @@ def is_tracer(value: object) -> bool:
 def surely_untraced() -> bool:
     """Whether it is certain that no `jit`, `vmap` or `grad` is at work in this thread."""
     return KNOWN and get_opaque_trace_state() == _UNTRACED
+
+
+def trace_at_work() -> object:
+    """Equal for two places only if no further `jit`, `vmap` or loop lies between them."""
+    return get_opaque_trace_state() if KNOWN else object()
 
 
 def current_settings() -> Hashable:
@@ -118,7 +123,7 @@ def _evaluate(program: "Jaxpr", constants: Sequence, *inputs: Array) -> list:
 
 
 def trace_whole(function: Callable[..., PyTree], *inputs: PyTree) -> Trace:
-    """The same for a program that is final. It keeps its arrays, and so has no `constants`."""
+    """The same for a program that is final. Its `program` also holds the values of its arrays."""
     jitted, structure = jax.jit(function), jax.tree.structure(inputs)
     if not KNOWN:
         return Trace(
@@ -130,7 +135,8 @@ def trace_whole(function: Callable[..., PyTree], *inputs: PyTree) -> Trace:
     traced = jitted.trace(*inputs)
     # High-level primitives hold Python closures, which never compare equal, so expand them.
     program = traced.lojax.jaxpr
-    return Trace(program, lambda _, *leaves: jaxpr_as_fun(program)(*leaves), [], traced.out_info)
+    run = functools.partial(_evaluate, program.jaxpr)
+    return Trace(program, run, list(program.consts), traced.out_info)
 
 
 def reads_input(function: Callable[[Array], PyTree], x: Array) -> bool:
@@ -156,6 +162,8 @@ class Value(NamedTuple):
 
 class Operation(NamedTuple):
     primitive: Hashable
+    name: str
+    apply: Callable[[Sequence[Array]], Sequence[Array]]  # from a value for each input
     options: dict[str, object]  # without the Python functions that are derivative rules
     inputs: list[Value]
     outputs: list[Value]
@@ -192,6 +200,18 @@ def ends_of(program: Program) -> tuple[Sequence[Array], list[Value], list[Value]
     return getattr(program, "consts", ()), inputs, _values(jaxpr.outvars)
 
 
+def source_of(program: Program) -> str:
+    """The file and line of the function that it was traced from."""
+    return str(_opened(program).debug_info.func_src_info).partition(" at ")[2]
+
+
+def _apply(equation: "JaxprEqn", inputs: Sequence[Array]) -> Sequence[Array]:
+    primitive = equation.primitive
+    with equation.ctx.manager:
+        results = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
+    return results if primitive.multiple_results else [results]
+
+
 def operations_of(program: Program) -> Iterator[Operation]:
     for equation in _opened(program).eqns:
         name, options, files = equation.primitive.name, equation.params, []
@@ -206,6 +226,8 @@ def operations_of(program: Program) -> Iterator[Operation]:
             options = options if rule is None else options | {"rule": rule}
         yield Operation(
             primitive=equation.primitive,
+            name=name,
+            apply=functools.partial(_apply, equation),
             options=options,
             inputs=_values(equation.invars),
             outputs=_values(equation.outvars),
@@ -269,6 +291,9 @@ QUICK = FULL | {
 }
 # These halve the compilation of a study, which is most of a typical one's time.
 FOR_STUDIES = FULL | {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+# A user's model has no derivatives by hand. XLA's newer emitters run its many small operations half
+# again as fast, and take twice as long to compile them.
+FOR_OWN_MODELS = FULL | {"xla_backend_optimization_level": 1}
 _this_thread = threading.local()
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from pcjax._compiling.staging import Lifted
 from pcjax._core import declarations as declare
 from pcjax._core.corrections import corrected
-from pcjax._core.doubts import left_unchecked
+from pcjax._core.doubts import is_vouched_for, noted
 from pcjax._core.errors import warn
 from pcjax._core.limits import check_count, check_limit, warn_if_few
 from pcjax._core.tree import is_concrete, is_reordered, namespace, to_host
@@ -104,6 +104,8 @@ def _doubt_errors(
 ) -> None:
     """The checks of a known fit. Those that cost a compilation are for a user's function alone."""
     is_tried = found.converged and not _is_builtin(terms)
+    noted().unconverged |= not found.converged
+    noted().fatal |= bool(faults.serious)
     if is_tried and not any(faults):
         faults = faults._replace(
             through_outcomes=np.asarray(copies_differ(model, terms, found.params))
@@ -222,7 +224,10 @@ def estimate(
         corrected("estimate with errors=False", (0, 3))
     errors = errors and not caveats
     if steps is None:
-        fitted = fit_model(model, recognise_solver(solver), tolerance, max_iterations, errors)
+        guarded = errors and not is_vouched_for()
+        fitted = fit_model(
+            model, recognise_solver(solver), tolerance, max_iterations, errors, guarded
+        )
     else:
         fitted = fit_by_steps(model, recognise_solver(solver), steps)
     found, cov, faults, _ = fitted = to_host(fitted)
@@ -232,10 +237,9 @@ def estimate(
         _review(model, unknowns, found, errors)
         if faults is not None:
             _doubt_errors(model, terms, found, cov, faults)
-    elif faults is not None:
-        found = found.failing(faults.serious, Status.INVALID_INPUT)
-        if not _is_builtin(terms):
-            left_unchecked()
+    elif errors:
+        found = found if faults is None else found.failing(faults.serious, Status.INVALID_INPUT)
+        noted().unchecked |= not _is_builtin(terms)
     result = Estimate(
         names=unknowns.names,
         _reordered=is_reordered(written),

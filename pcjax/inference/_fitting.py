@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 
 from pcjax._compiling.kernels import kernel
+from pcjax._compiling.replay import with_fixed_part_done
 from pcjax._compiling.staging import Recognised
 from pcjax._core.types import Array
 from pcjax._numerics.arrays import divide, lagged
@@ -84,14 +85,16 @@ class Fitted(NamedTuple):
     independent_moments: Array | None
 
 
-@kernel("solver", "tolerance", "max_iterations", "errors")
+@kernel("solver", "tolerance", "max_iterations", "errors", "guarded")
 def fit_model(
     model: OwnModel,
     solver: Recognised[Solver],
     tolerance: float | None,
     max_iterations: int | None,
     errors: bool,
+    guarded: bool,
 ) -> Fitted:
+    """If it is `guarded`, it also looks for the `Faults` that spoil the errors."""
     unknowns, fixed = Unknowns(model.start), lax.stop_gradient(model)
     size, n, is_root = unknowns.size, fixed.data.weights.sum(), model.form == "equations"
     unit = (
@@ -100,9 +103,10 @@ def fit_model(
     start = Unknowns(fixed.start).vector() / unit
 
     def solved(model: OwnModel, weights: Array) -> Solution:
-        def mean(x: Array) -> Array:
-            return model._replace(l1=None).total(unknowns.tree(x * unit, True), weights) / n
-
+        smooth = model._replace(l1=None)
+        mean = with_fixed_part_done(
+            lambda x: smooth.total(unknowns.tree(x * unit, True), weights) / n, start
+        )
         problem = Problem(
             start=start,
             objective=None if is_root else mean,
@@ -112,6 +116,7 @@ def fit_model(
             steps=_steps(mean, start, size) if size else None,
             identified=~unknowns.of_curves(),
             l1=None if model.l1 is None else model.l1 * unit / n,
+            quasi_newton=True,
         )
         found = solve(problem, solver.value, tolerance=tolerance, max_iterations=max_iterations)
         # Back from means to totals. The value of equations is their sum of squares.
@@ -143,7 +148,7 @@ def fit_model(
         found, cov = solved(model, weights), None
     found = found.failing(~jnp.isfinite(found.value), Status.NOT_FINITE)
     status = jnp.where(n > 0, found.status, int(Status.INVALID_INPUT))
-    faults = faults_of(model, unknowns.tree(found.params, True)) if errors else None
+    faults = faults_of(model, unknowns.tree(found.params, True)) if guarded else None
     return Fitted(found._replace(status=status, converged=status == 0), cov, faults, rank)
 
 

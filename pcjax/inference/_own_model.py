@@ -34,7 +34,9 @@ class OwnModel(Tree):
 
     def values(self, params: PyTree, weights: Array) -> Array:
         """(subjects, columns), or for an objective (1, 1). The function may use the weights."""
-        leaves = jax.tree.leaves(self.terms(params, self.data._replace(weights=weights)))
+        leaves = jax.tree.leaves(
+            self.terms(params, self.data._replace(weights=weights), solving=True)
+        )
         size = 1 if self.form == "objective" else len(weights)
         return jnp.hstack([leaf.reshape(size, -1) for leaf in leaves])
 

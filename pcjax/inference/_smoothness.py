@@ -13,7 +13,7 @@ from jax import lax
 
 from pcjax._compiling.kernels import kernel
 from pcjax._compiling.staging import Lifted
-from pcjax._core.doubts import doubt, left_unchecked
+from pcjax._core.doubts import doubt, noted
 from pcjax._core.limits import TIE
 from pcjax._core.tree import is_concrete, to_host
 from pcjax._core.types import Array, ArrayLike, PyTree
@@ -126,7 +126,7 @@ def warn_if_rough(model: OwnModel, terms: Callable, x: Array, cov: Array) -> Non
 def warn_if_loss_rough(loss: Callable, data: Subjects, params: PyTree, cov: Array) -> None:
     """The same for `loss(params, data)`, which was fitted by other means than `estimate`."""
     if not is_concrete(data, params, cov):
-        left_unchecked()
+        noted().unchecked = True
     elif np.isfinite(cov).all():
         data = data.active()
         start, lower, upper = prepared(data, params, None, None)

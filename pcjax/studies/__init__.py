@@ -3,7 +3,7 @@
 from pcjax._core.released import shown_names
 from pcjax.studies._checkpoint import load_study
 from pcjax.studies._monte_carlo import monte_carlo
-from pcjax.studies._program import replicate_key
+from pcjax.studies._replicate import replicate_key
 from pcjax.studies._study import Study
 from pcjax.studies._workers import Cluster
 

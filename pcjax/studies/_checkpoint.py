@@ -21,7 +21,7 @@ from pcjax.storage.documents import decode, encode, read_document, write_documen
 from pcjax.storage.migrations import upgraded
 from pcjax.storage.records import described, leaves_by_name, portable
 from pcjax.studies._metrics import PARTS
-from pcjax.studies._program import Chunk, Stamp
+from pcjax.studies._replicate import Chunk, Stamp
 from pcjax.studies._study import Collector, Study
 from pcjax.studies._workers import Task
 

@@ -12,7 +12,7 @@ from pcjax._core.files import FilePath
 from pcjax._core.limits import check_count
 from pcjax._numerics.platforms import accelerator_memory
 from pcjax.studies._checkpoint import Folder
-from pcjax.studies._program import Chunk, Job, doubts_in_first_replicate
+from pcjax.studies._replicate import Chunk, Job
 from pcjax.studies._resume import resume
 from pcjax.studies._study import Collector, Study
 from pcjax.studies._sweep import Sweep, expand, program_numbers
@@ -52,8 +52,8 @@ def monte_carlo(
         output: A folder for checkpoints. The same call resumes from it.
         client: A Dask client or a scheduler's address, to run on a cluster.
         progress: Whether to show a bar on stderr. By default, if that is a terminal.
-        cache: False keeps the compiled study out of JAX's cache on disk, if you use one. It holds
-            any data that the design or the analysis closes over.
+        cache: False keeps the compiled study off the disk. pcjax's own cache holds no data in any
+            case, but JAX's, if you use one, may hold arrays that your functions close over.
 
     Returns:
         A `Study`, which holds the results of all replicates.
@@ -86,6 +86,7 @@ def monte_carlo(
     def run(tasks: Sequence[Task]) -> Iterator[tuple[Task, Chunk]]:
         return run_locally(job, tasks) if client is None else run_on_cluster(job, tasks, client)
 
+    doubts: dict[int, list[str]] = {}  # by program
     collector, total = Collector(int(seed), int(replicates), settings), replicates * len(settings)
     with folder.claimed(plan) if folder else contextlib.nullcontext(plan) as stored:
         tasks = {
@@ -108,11 +109,12 @@ def monte_carlo(
                 if folder:
                     folder.write(task, outcome)
                 collector.add(task.cell, task.start, outcome)
+                if task.program not in doubts:
+                    doubts[task.program] = program_for(job, task).doubts
                 bar.update(task.stop - task.start)
 
-    if (first := next(iter(tasks.values()), None)) and program_for(job, first).has_own_model:
-        for message in dict.fromkeys(doubts_in_first_replicate(job, first.settings)):
-            warn(f"In the first replicate: {message}")
+    for message in dict.fromkeys(message for each in doubts.values() for message in each):
+        warn(f"In the first replicate: {message}")
     study = collector.study()
     if study.failures:
         commonest = list(study.failure_reasons.items())[:_REASONS_SHOWN]

@@ -19,7 +19,7 @@ from pcjax.storage.stored_forms import kind_of
 from pcjax.studies._checkpoint import Folder, numbered, shaped_like
 from pcjax.studies._failures import failed_replicates
 from pcjax.studies._metrics import PARTS
-from pcjax.studies._program import Chunk, Job, Stamp
+from pcjax.studies._replicate import Chunk, Job, Stamp
 from pcjax.studies._workers import Task, program_for
 
 # An upgrade must not cost a long study all its work again.

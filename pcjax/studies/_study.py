@@ -31,7 +31,7 @@ from pcjax.studies._metrics import (
     part,
     proportion,
 )
-from pcjax.studies._program import Chunk
+from pcjax.studies._replicate import Chunk
 from pcjax.studies._table import paper_table
 
 _COLUMNS = ("result", "term", "metric", "value", "mc_error", "replicates", "failures")

@@ -10,7 +10,8 @@ import jax
 
 from pcjax._compiling.staging import Recent
 from pcjax._core.errors import missing_extra
-from pcjax.studies._program import Chunk, Job, Program
+from pcjax.studies._program import Program
+from pcjax.studies._replicate import Chunk, Job
 from pcjax.studies._sweep import Setting
 
 if TYPE_CHECKING:

@@ -187,6 +187,38 @@ def test_a_study_tries_its_first_replicate():
         study(True)
 
 
+def weighted_twice(mean, data):
+    return data.weights * (totals(data) - mean) ** 2
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("wrapped", [lambda f: f, jax.jit])
+def test_a_fatal_fault_fails_every_replicate(wrapped):
+    fit = wrapped(lambda d: estimate(d, 1.0, loss=weighted_twice))
+    for _ in range(2):
+        with warnings.catch_warnings(action="ignore"):
+            assert pcjax.monte_carlo(DROPOUTS, fit, 3).failures == 3
+
+
+@pytest.mark.thorough
+def test_each_program_of_a_sweep_is_tried():
+    def analysis(data, weighted):
+        return estimate(data, 1.0, equations=censoring_weighted(weighted))
+
+    with pytest.warns(AssumptionWarning, match="first replicate.*couples subjects"):
+        pcjax.monte_carlo(lambda weighted: DROPOUTS, analysis, 2, sweep={"weighted": [True, False]})
+
+
+@pytest.mark.thorough
+def test_a_study_says_if_it_could_not_try_its_model():
+    def analysis(data):
+        start = data.followup.at[0].get()  # NumPy's arrays have no `at`
+        return estimate(data, start, loss=lambda mean, d: (totals(d) - mean) ** 2)
+
+    with pytest.warns(AssumptionWarning, match="could not be checked.*AttributeError"):
+        assert pcjax.monte_carlo(DROPOUTS, analysis, 2).failures == 0
+
+
 def test_a_median_gets_no_variance_of_zero_and_a_constant_does():
     def figures(w):
         survival = pcjax.survival.kaplan_meier(DATA.followup, 1 - DATA.died, w)
