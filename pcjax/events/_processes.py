@@ -79,15 +79,19 @@ class Processes:
         after = sums_within(rows.subject, change)
         first, second = np.triu_indices(g.shape[1] + 1)
 
+        def in_pairs(columns: list) -> Array:
+            """Their products. Picking columns by an array of indices is several times slower."""
+            pairs = (columns[i] * columns[j] for i, j in zip(first, second))
+            return jnp.column_stack(jnp.broadcast_arrays(*pairs))
+
         def products(constants: Array, at_risk: float) -> Array:
-            v = jnp.pad(constants, ((0, 0), (0, 1)), constant_values=at_risk)
-            return self.row_weights[:, None] ** (1 + sampled) * v[:, first] * v[:, second]
+            return self.row_weights[:, None] ** (1 + sampled) * in_pairs([*constants.T, at_risk])
 
         during = products(after - change + g[rows.start_slot], 1)
         entering = sum_by(rows.start_slot, during - products(after - change, 0), self.size)
         sums = running_sum(entering.at[rows.slot].add(products(after, 0) - during))
-        c = jnp.column_stack([factors, -(factors * g).sum(1)])
-        return jnp.maximum((sums * c[:, first] * c[:, second]) @ (2.0 - (first == second)), 0)
+        c = [*factors.T, -(factors * g).sum(1)]
+        return jnp.maximum((sums * in_pairs(c)) @ (2.0 - (first == second)), 0)
 
     def rate_equation(self, covariates: Array, keep_dead: bool) -> Stratum:
         """The equation of Lin, Wei, Yang and Ying (2000), for covariates by row.

@@ -17,7 +17,7 @@ from jax import lax
 
 from pcjax._core.limits import TIE
 from pcjax._core.types import Array, Flag
-from pcjax._numerics.arrays import slot_of
+from pcjax._numerics.arrays import slot_of, sum_by
 from pcjax._numerics.running import running_max, running_sum
 from pcjax.regression._paths import Paths
 from pcjax.survival import Lifetimes, Stratum, at_risk
@@ -61,10 +61,9 @@ def pieces_for(deaths: int, subjects: int, least: int) -> int:
 
 
 class _Factors(NamedTuple):
-    """exp(H) by segment as it enters and leaves, and its growth by (step, subject)."""
+    """exp(H) at each move, negative for an entry; and its growth by (step, subject)."""
 
-    entering: Array
-    leaving: Array
+    at_moves: Array
     growth: Array
 
 
@@ -106,12 +105,17 @@ class Exposure:
         self.segment = segment = paths.at(entered, 0, len(steps.times))
         passed = jnp.arange(len(steps.times))[:, None]
         active = (entered[segment] <= passed) & (passed < exited[segment])
+        # A move is a segment's exit or entry. Every node adds them all up by time, and in order of
+        # time that stays within the processor's cache.
+        slots = jnp.concatenate([self.exit_slot, self.entry_slot])
+        order = jnp.argsort(slots) if pieces else jnp.arange(len(slots))
+        self.move_slot, self.move_segment = slots[order], order % len(self.exit_slot)
 
         def factors(hazard: Array) -> _Factors:
             ends = self._inverse_survival(..., hazard[jnp.stack([entered, exited])], paths.lasts)
             sides = jnp.stack([hazard[:-1], hazard[1:]])[..., None]
             before, after = self._inverse_survival(segment, sides, active)
-            return _Factors(ends[0], ends[1], after - before)
+            return _Factors(jnp.concatenate([ends[1], -ends[0]])[order], after - before)
 
         self.factors = jax.vmap(factors)(steps.hazard) if pieces else factors(steps.hazard)
 
@@ -146,13 +150,12 @@ class Exposure:
         size = len(self.grid)
         if self.deaths is None:
             return at_risk(values, self.exit_slot, size, self.entry_slot)
-        at_steps = values[self.segment]
-        slots = jnp.concatenate([self.exit_slot, self.entry_slot, self.step_slot])
+        at_steps, at_moves = values[self.segment], values[self.move_segment]
 
         def stepwise(factors: _Factors) -> Array:
             growth = jnp.einsum("ki,kic->kc", factors.growth, at_steps)
-            changes = [factors.leaving[:, None] * values, -factors.entering[:, None] * values]
-            return at_risk(jnp.concatenate([*changes, -growth]), slots, size)
+            leaving = sum_by(self.move_slot, factors.at_moves[:, None] * at_moves, size)
+            return running_sum(leaving.at[self.step_slot].add(-growth), reverse=True)
 
         if self.interpolation is None:
             return stepwise(self.factors)
