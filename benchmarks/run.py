@@ -5,6 +5,7 @@ compilation; warm is the fastest later one; memory is the process's peak.
 """
 
 import argparse
+import importlib
 import json
 import os
 import resource
@@ -17,7 +18,7 @@ import warnings
 from importlib import resources
 from pathlib import Path
 
-from cases import FORMULAS
+from cases import FORMULAS, visits
 
 HERE = Path(__file__).parent
 BLADDER = str(resources.files("pcjax") / "datasets" / "bladder.csv")
@@ -48,10 +49,9 @@ def _wants_another(times, peer):
 
 
 def child(name, options):
-    import cases
-
+    module, _, name = name.rpartition(".")
     warnings.simplefilter("ignore")
-    work, answer = getattr(cases, name)(**options)
+    work, answer = getattr(importlib.import_module(module or "cases"), name)(**options)
     times, busy = [], 0
     while not times or name != "first_call" and _wants_another(times, options.get("peer", False)):
         start, cpu = time.perf_counter(), time.process_time()
@@ -124,7 +124,7 @@ def peers(skin):
     label = "The same, against the peer's median replicate"
     against_peer(label, 50, "replicate", (10_000, 100), times="grid", typical=True)
     against_peer("Replicate, continuous times", 5, "replicate", (512, 20), times="continuous")
-    against_peer("Spline fit, each of 1000 (SciPy)", 10, "spline_fits", (1000, 1000))
+    against_peer("Spline fit, each of 1000 (SciPy)", 15, "spline_fits", (1000, 1000))
     for path in filter(None, (BLADDER, skin)):
         for regression in (False, True):
             for loss in ("likelihood", "pseudo"):
@@ -178,6 +178,13 @@ def processes(skin):
         ):
             ours, base = min(wall(*command, cache=cache) for _ in range(3)), importing()
             row(label, seconds(ours), seconds(base), f"{ours / base:.2f}", aim)
+        for n in (70, 130, 400, 950):
+            visits(n, seed=n).to_csv(f"{folder}/{n}.csv", index=False)
+            command = "-m", "pcjax", "report", f"{folder}/{n}.csv", "--by", "group"
+            command += "--formula", "group + x", "--output", f"{folder}/report.html"
+            ours, base = wall(*command, cache=f"{folder}/shared"), importing()
+            label = f"`report` on {n} subjects, {'empty cache' if n == 70 else 'after that one'}"
+            row(label, seconds(ours), seconds(base), f"{ours / base:.2f}", 4 if n == 70 else 3)
         if NEWEST.exists():
             header("Whole command", "With the newest JAX", "With this one", "Ratio", "Aim")
             new, ours = (
@@ -288,6 +295,31 @@ def replicates(_):
         row(f"`{name}`", *times, three_digits(ours["warm"] / 4000 / theirs), aim)
 
 
+def own_models(_):
+    header("Work", "Cold", "Warm", "Against", "Its time", "Ratio", "Aim")
+    count, names = 2000, ("nothing", "power law", "own spline", "built-in spline")
+    ours = {name: measure("own_models.study", analysis=name, count=count) for name in names}
+    peer = measure("own_models.scipy_loop", count=200)
+    each = {name: found["warm"] / count for name, found in ours.items()}
+    each["SciPy"], answers = peer["warm"] / 200, ours | {"SciPy": peer}
+    for label, name, against, aim in (
+        ("Replicate of an own power law", "power law", "SciPy", 0.17),
+        ("Drawing its data alone", "nothing", "SciPy", ""),
+        ("Replicate of an own spline", "own spline", "built-in spline", 1.2),
+    ):
+        if aim and abs(answers[name]["answer"] - answers[against]["answer"]) > 1e-6:
+            raise SystemExit(f"{label}: the answers differ, {answers[name]} and {answers[against]}")
+        times = seconds(ours[name]["cold"]), seconds(each[name]), against, seconds(each[against])
+        row(label, *times, three_digits(each[name] / each[against]), aim)
+    with tempfile.TemporaryDirectory() as folder:
+        first, again = (wall("own_models.py", cache=folder) for _ in range(2))
+    cells = seconds(again), "its first run", seconds(first), three_digits(again / first)
+    row("That power law's script, in a new process", "", *cells, 0.33)
+    found = measure("own_models.new_number")
+    cells = seconds(found["cold"]), seconds(found["warm"]), "", ""
+    row("A fit with a new number in its closure", *cells, f"{found['answer']:.0f} compiled", 0)
+
+
 def trials_and_fleets(_):
     header("Work", "Cold", "Warm", "Memory", "Against", "Its time", "Ratio", "Aim")
     for label, against, aim, name, options in (
@@ -319,6 +351,7 @@ if __name__ == "__main__":
             events,
             ratios,
             replicates,
+            own_models,
             trials_and_fleets,
             reading,
             processes,

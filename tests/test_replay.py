@@ -99,7 +99,7 @@ SCRIPT = """
 import sys, jax, jax.numpy as jnp, numpy as np, pcjax
 compiled = []
 jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: compiled.append(name))
-secret, number = np.sqrt([2.0, 3, 5]) * float(sys.argv[1]), 7**0.5 * float(sys.argv[1])
+secret, number = np.sqrt([11.0, 3, 5]) * float(sys.argv[1]), 7**0.5 * float(sys.argv[1])
 
 def design(key):
     x = jnp.tile(secret, 10) + number + jax.random.normal(key, (30,)) / 100
@@ -131,4 +131,4 @@ def test_a_users_study_is_kept_on_disk_without_its_data(tmp_path):
     compilations("2")  # it checks its own answer, and only its first replicate is compiled
     assert set(tmp_path.glob("pcjax/programs/*.pcjax-program")) == files
     stored = b"".join(zlib.decompress(file.read_bytes()) for file in files)
-    assert stored and not any(x.tobytes() in stored for x in np.sqrt([2.0, 3, 5, 7]))
+    assert stored and not any(x.tobytes() in stored for x in np.sqrt([11.0, 3, 5, 7]))

@@ -52,13 +52,6 @@ def weighted_quantile(values: Array, weights: Array, probabilities: Scalar) -> A
     return low + (position - below) * (high - low)
 
 
-def bucket(size: int) -> int:
-    """The padded length for `size` items, so that similar data share a compiled program."""
-    power = 1 << max(size - 1, 15).bit_length()
-    step = power // 4 if power <= 1 << 15 else power // 16
-    return max(16, -(-size // step) * step)
-
-
 def pad(x: Array, size: int, value: Scalar = 0) -> Array:
     """Lengthen the first axis to `size`."""
     xp = namespace(x, value)

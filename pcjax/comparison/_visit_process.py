@@ -39,7 +39,7 @@ _SCHEDULES = declare.Declaration(
 )
 
 
-@kernel("k", "permutations")
+@kernel("k", "permutations", refits="permutations")
 def _test(
     visits: Visits, weights: Array, codes: Array, k: int, permutations: int, seed: Seed
 ) -> tuple[Array, Array]:

@@ -14,7 +14,7 @@ from pcjax._core.limits import TIE
 from pcjax._core.names import Label, find_name
 from pcjax._core.tree import is_concrete, namespace, static, to_host
 from pcjax._core.types import Array, ArrayLike
-from pcjax._numerics.arrays import lagged, previous
+from pcjax._numerics.arrays import lagged
 from pcjax.data._arrays import covariate_columns, death_flags, event_tables, visit_tables
 from pcjax.data._describing import event_tallies
 from pcjax.data._gaps import GapData
@@ -233,8 +233,15 @@ class EventData(Subjects):
         kept = kept & (time <= self.followup[:, None] * (1 + TIE))
 
         def counted(count: Array) -> Visits:
-            totals = rows.per_subject(count[:, None] * (rows.time[:, None] <= reach[rows.subject]))
-            return Visits.from_table(time, to_host(totals - previous(totals.T, kept.T).T), kept)[0]
+            so_far = count[:, None] * (rows.time[:, None] <= reach[rows.subject])
+            if is_concrete(so_far, rows, kept):  # in NumPy, as each size would compile afresh
+                totals = np.zeros(shape)
+                np.add.at(totals, rows.subject, so_far * rows.mask[:, None])
+            else:
+                totals = rows.per_subject(so_far)
+            # Totals never fall, so the largest at a visit so far is the latest.
+            latest = namespace(totals).maximum.accumulate(totals * kept, axis=1)
+            return Visits.from_table(time, latest - lagged(latest.T).T, kept)[0]
 
         types, summed = {"count": counted(rows.count)}, None
         if watched._by_type is not None:

@@ -14,7 +14,8 @@ from pcjax._core.limits import TIE
 from pcjax._core.names import Label, find_name
 from pcjax._core.tree import is_concrete, namespace, static
 from pcjax._core.types import Array, ArrayLike
-from pcjax._numerics.arrays import bucket, pad
+from pcjax._numerics.arrays import pad
+from pcjax._numerics.padding import bucket
 from pcjax.data._arrays import (
     changing_column,
     count_tables,

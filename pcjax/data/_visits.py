@@ -1,7 +1,6 @@
 """Visits as flat arrays with a subject index, so that memory follows the visits."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
 from typing import Self
 
 import jax.numpy as jnp
@@ -14,7 +13,8 @@ from pcjax._core.failure import nan_unless, require
 from pcjax._core.limits import TIE
 from pcjax._core.tree import Tree, is_concrete, namespace, static
 from pcjax._core.types import Array, ArrayLike
-from pcjax._numerics.arrays import bucket, index_times, like_rows, pad, sum_by, sums_within
+from pcjax._numerics.arrays import index_times, like_rows, pad, sum_by, sums_within
+from pcjax._numerics.padding import SHARED_ROWS, SHARED_SUBJECTS, bucket, bucket_of_times, is_coarse
 from pcjax.data._flatten import flatten, from_flat
 
 
@@ -194,12 +194,21 @@ class Visits(Tree):
             points=slots,
         )
 
-    @cached_property
+    @property
     def padded(self) -> "Visits":
         """The same visits in bucketed shapes. Traced visits have their shapes already."""
-        if not is_concrete(self):
-            return self
-        subjects, rows = bucket(self.n_subjects), bucket(len(self.time))
+        kept, coarse = vars(self).setdefault("_padded", {}), is_coarse.get()
+        if coarse not in kept:
+            if not is_concrete(self):
+                return self
+            kept[coarse] = self._in_buckets()
+        return kept[coarse]
+
+    def _in_buckets(self) -> "Visits":
+        subjects, rows = (
+            bucket(self.n_subjects, SHARED_SUBJECTS),
+            bucket(len(self.time), SHARED_ROWS),
+        )
         padded = Visits(
             whole=self.whole,
             time=pad(self.time, rows),
@@ -211,7 +220,7 @@ class Visits(Tree):
             last=pad(self.last, subjects),
             distinct_times=pad(
                 self.distinct_times,
-                bucket(len(self.distinct_times)),
+                bucket_of_times(len(self.distinct_times), SHARED_ROWS),
                 np.asarray(self.distinct_times)[-1],
             ),
             slot=pad(self.slot, rows),
@@ -369,11 +378,10 @@ def moved_visits(
 
 def _compress(visits: Visits) -> EventIntervals:
     seen = visits.count > 0
-    points = np.union1d(0, visits.slot[seen])
-    rank = (np.searchsorted(points, np.arange(len(visits.distinct_times)), "right") - 1).astype(
-        np.int32
-    )
-    rows = min(bucket(int(seen.sum()) + 1), len(seen))
+    is_point = np.zeros(len(visits.distinct_times), bool)
+    is_point[0] = is_point[visits.slot[seen]] = True
+    rank = np.cumsum(is_point, dtype=np.int32) - 1
+    rows = min(bucket(int(seen.sum()) + 1, SHARED_ROWS), len(seen))
     return EventIntervals(
         start=pad(rank[visits.start_slot[seen]], rows),
         end=pad(rank[visits.slot[seen]], rows),

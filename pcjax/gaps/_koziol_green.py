@@ -12,8 +12,9 @@ from pcjax._compiling.kernels import kernel
 from pcjax._core.errors import DataError, warn
 from pcjax._core.tree import Tree, is_concrete, namespace, to_host
 from pcjax._core.types import Array, Axes
-from pcjax._numerics.arrays import bucket, divide, pad
+from pcjax._numerics.arrays import divide, pad
 from pcjax._numerics.distributions import normal_critical
+from pcjax._numerics.padding import SHARED_SUBJECTS, bucket
 from pcjax._numerics.running import running_sum
 from pcjax._preparing import prepare
 from pcjax.basis import StepCurve
@@ -78,7 +79,7 @@ def pool(data: GapData) -> tuple[Pooled, int]:
         rows=rows,
         is_followup=pad(np.repeat([0.0, 1.0], [len(data.gap), n]), len(rows.slot)),
         subject=pad(xp.concatenate([data.subject, np.arange(n, dtype=np.int32)]), len(rows.slot)),
-        weights=pad(data.weights, bucket(n) if is_concrete(data.gap) else n),
+        weights=pad(data.weights, bucket(n, SHARED_SUBJECTS) if is_concrete(data.gap) else n),
     )
     return pooled, size
 

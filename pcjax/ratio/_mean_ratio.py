@@ -16,8 +16,9 @@ from pcjax._core.limits import LIMITS, check_count, check_limit
 from pcjax._core.names import Label
 from pcjax._core.tree import is_concrete, namespace, to_host
 from pcjax._core.types import Array, Flag, PyTree, Scalar, Seed
-from pcjax._numerics.arrays import as_key, bucket, divide, pad
+from pcjax._numerics.arrays import as_key, divide, pad
 from pcjax._numerics.clusters import cluster_count
+from pcjax._numerics.padding import SHARED_ROWS, SHARED_SUBJECTS, bucket, is_coarse
 from pcjax._numerics.scaling import Scaling
 from pcjax._preparing import Prepared, prepare
 from pcjax.comparison import deaths_differ
@@ -142,11 +143,10 @@ def _laid_out(
             )
         counted = np.flatnonzero(rows.count)
         # Coarser than a bucket, so that few programs serve many files.
-        size = min(max(1 << len(counted).bit_length(), 512), len(rows.time))
+        size = min(bucket(max(1 << len(counted).bit_length(), 512), SHARED_ROWS), len(rows.time))
         counted = np.asarray(pad(counted, size, len(rows.time)))
-        most_pieces = (
-            16 if number_of_pieces(weights @ data.events_by_subject()) <= 16 else most_pieces
-        )
+        if number_of_pieces(weights @ data.events_by_subject()) <= 16 and not is_coarse.get():
+            most_pieces = 16
         shuffled = int(weights.sum() if clusters is None else cluster_count(weights, clusters))
         shuffled *= shuffled <= MOST_SHUFFLED
     if declaration is _RATIO and _are_totals(data, groups):
@@ -169,7 +169,9 @@ def _laid_out(
         ),
         key=as_key(seed),
         strata=extras.strata,
-        capacity=min(bucket(shuffled), MOST_SHUFFLED) if shuffled and permutations != 0 else 0,
+        capacity=min(bucket(shuffled, SHARED_SUBJECTS), MOST_SHUFFLED)
+        if shuffled and permutations != 0
+        else 0,
         permutations=permutations,
     )
     names = data.ids if cluster is None else _cluster_names(data, cluster)

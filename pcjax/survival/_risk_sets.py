@@ -10,7 +10,8 @@ from pcjax._core.errors import DataError, DataWarning, warn
 from pcjax._core.failure import nan_unless, require
 from pcjax._core.tree import is_concrete, namespace
 from pcjax._core.types import Array
-from pcjax._numerics.arrays import bucket, index_times, pad, slot_of, sum_by
+from pcjax._numerics.arrays import index_times, pad, slot_of, sum_by
+from pcjax._numerics.padding import SHARED_SUBJECTS, bucket
 from pcjax._numerics.running import running_sum
 from pcjax.data import PanelData
 
@@ -55,7 +56,7 @@ class Lifetimes(NamedTuple):
         size = len(self.grid)
         if is_concrete(self.slot, self.event):
             slots = np.unique(np.asarray(self.slot)[np.asarray(self.event) > 0])
-            return pad(slots, bucket(len(slots)), size)
+            return pad(slots, bucket(len(slots), SHARED_SUBJECTS), size)
         return jnp.nonzero(sum_by(self.slot, self.event, size), size=size, fill_value=size)[0]
 
     @classmethod
@@ -77,8 +78,8 @@ class Lifetimes(NamedTuple):
         grid, slot = index_times(time)
         if not is_concrete(time):
             return cls(grid, slot, event, weights), len(grid)
-        rows = (pad(x, bucket(len(time))) for x in (slot, event, weights))
-        return cls(pad(grid, bucket(len(grid)), grid[-1]), *rows), len(grid)
+        rows = (pad(x, bucket(len(time), SHARED_SUBJECTS)) for x in (slot, event, weights))
+        return cls(pad(grid, bucket(len(grid), SHARED_SUBJECTS), grid[-1]), *rows), len(grid)
 
     @classmethod
     def of_panel(cls, data: PanelData) -> Self:

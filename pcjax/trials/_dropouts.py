@@ -16,6 +16,7 @@ from pcjax._core.names import Label, as_label, find_name
 from pcjax._core.tree import is_concrete, namespace, static, to_host, transient
 from pcjax._core.types import Array, Axes, Flag, Scalar, Seed
 from pcjax._numerics.arrays import as_key
+from pcjax._numerics.padding import coarse_padding
 from pcjax.data import EventData, time_off_risk_per_event, times_by_subject
 from pcjax.results.base import Result, check_converged, draw, nan_if_failed
 from pcjax.results.estimates import Estimates, only_variances
@@ -263,7 +264,8 @@ def impute_dropouts(
     """
     check_count("imputations", imputations, "draws", least=2)
     corrected("impute_dropouts with a level of no events", (0, 4))
-    trial = as_trial(_IMPUTED, data, by, adjust, reference)
+    with coarse_padding(False):  # the samplers' draws for a seed depend on the padded length
+        trial = as_trial(_IMPUTED, data, by, adjust, reference)
     totals, weights = trial.totals, trial.data.weights
     valid = require(
         totals.by_cell(totals.events) > 0,

@@ -9,7 +9,8 @@ from pcjax._core import declarations as declare
 from pcjax._core.names import Label
 from pcjax._core.tree import Tree, is_concrete, static
 from pcjax._core.types import Array
-from pcjax._numerics.arrays import bucket, pad
+from pcjax._numerics.arrays import pad
+from pcjax._numerics.padding import SHARED_SUBJECTS, bucket
 from pcjax._numerics.scaling import Scaling
 from pcjax._preparing import Prepared, prepare
 from pcjax.data import EventData, GapData, Groups, PanelData
@@ -94,7 +95,7 @@ def as_trial(
         declaration, data, by=by, reference=reference, formula=adjust or None, cluster=cluster
     )
     own, (scaling, covariates) = ready.data, ready.scaled()
-    size = bucket(own.n_subjects) if is_concrete(own) else own.n_subjects
+    size = bucket(own.n_subjects, SHARED_SUBJECTS) if is_concrete(own) else own.n_subjects
     totals = Totals(
         events=pad(own.events_by_subject(), size),
         exposure=pad(own.rows.time_at_risk(), size),

@@ -79,6 +79,7 @@ def report(
     '116 subjects had 574 events'
     """
     # These load every method, which the other exports do not need.
+    from pcjax._numerics.padding import coarse_padding
     from pcjax.present._report.page import write_page
     from pcjax.present._report.request import Request
 
@@ -124,7 +125,7 @@ def report(
         horizon,
         in_service,
     )
-    with html.tables_kept() as kept:
+    with html.tables_kept() as kept, coarse_padding():
         page, opening = write_page(asked, title, source, options or {}, notes)
     if tables is not None:
         write_tables(kept, tables)

@@ -1,0 +1,117 @@
+"""A researcher's own losses, and the same fit by hand in SciPy. As a script, it runs one study."""
+
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import pcjax
+
+DESIGN = pcjax.simulate.PanelDesign(
+    (100, 100),
+    (lambda t: t, lambda t: 1.3 * t),
+    frailty=0.5,
+    covariates={"x": lambda key, n: jax.random.normal(key, (n,))},
+    coef={"x": 0.3},
+)
+BASIS = pcjax.ISpline(knots=[4.0, 7.0], upper=10.0)
+START = np.array([0.0, 0, 0, 1])
+
+
+def ratios(coef, data):
+    return jnp.exp(coef[0] * data["group"] + coef[1] * data["x"])[data.visits.subject]
+
+
+def power_law(p, data):
+    scale = jnp.exp(p[2]) * ratios(p, data)
+    return pcjax.losses.likelihood(lambda t: scale * t ** p[3], data.visits)
+
+
+def spline(p, data):
+    scale = ratios(p["coef"], data)
+    return pcjax.losses.likelihood(lambda t: scale * p["curve"](t), data.visits)
+
+
+def own_spline(data):
+    start = {"coef": jnp.zeros(2), "curve": pcjax.starting_curve(data, BASIS)}
+    return pcjax.estimate(data, start, loss=spline)
+
+
+ANALYSES = {
+    "nothing": lambda data: data.visits.count.sum(),
+    "power law": lambda data: pcjax.estimate(data, START, loss=power_law).estimates(),
+    "own spline": lambda data: own_spline(data).estimates(),
+    "built-in spline": lambda data: pcjax.fit_proportional_means(
+        data, "group + x", basis=BASIS
+    ).estimates(),
+}
+
+
+def study(analysis, count):
+    """The answer is the first replicate's effect of the group, plus its error."""
+
+    def answer(found):
+        fits = found.results
+        return 0 if analysis == "nothing" else fits.value[0, 0] + fits.stderr[0, 0]
+
+    return lambda: pcjax.monte_carlo(DESIGN, ANALYSES[analysis], count), answer
+
+
+def _by_hand(start, stop, counts, subject, columns):
+    from scipy import optimize
+
+    log_start, log_stop = np.log(np.where(start > 0, start, 1)), np.log(stop)
+
+    def pieces(p):
+        """The expected counts, and the slopes of their logarithms."""
+        before, after = np.exp(p[3] * log_start) * (start > 0), np.exp(p[3] * log_stop)
+        in_shape = (after * log_stop - before * log_start) / (after - before)
+        return np.exp(columns @ p[:3]) * (after - before), np.c_[columns, in_shape], before, after
+
+    def objective(p):
+        expected, slopes, *_ = pieces(p)
+        return expected.sum() - counts @ np.log(expected), (expected - counts) @ slopes
+
+    options = {"ftol": 1e-13, "gtol": 1e-7}
+    bounds = [(None, None)] * 3 + [(0.05, None)]
+    p = optimize.minimize(objective, START, jac=True, bounds=bounds, options=options).x
+    expected, slopes, before, after = pieces(p)
+    bend = (after * log_stop**2 - before * log_start**2) / (after - before) - slopes[:, 3] ** 2
+    hessian = (slopes.T * expected) @ slopes
+    hessian[3, 3] += (expected - counts) @ bend
+    scores = np.array([np.bincount(subject, (counts - expected) * slope) for slope in slopes.T])
+    return p[0] + np.linalg.norm(np.linalg.solve(hessian, scores)[0])
+
+
+def scipy_loop(count):
+    """The power law and its sandwich, on data that were drawn beforehand."""
+    drawn = pcjax.monte_carlo(DESIGN, lambda d: (d.visits, d["group"], d["x"]), count).results
+    files = []
+    for index in range(count):
+        rows, group, x = jax.tree.map(lambda stack, index=index: stack[index], drawn)
+        own = [part[rows.mask] for part in (rows.start, rows.time, rows.count, rows.subject)]
+        files.append([*own, np.c_[group, x, np.ones(len(x))][own[-1]]])
+    return lambda: [_by_hand(*file) for file in files], lambda found: found[0]
+
+
+def new_number():
+    """Each call has another penalty. The answer is how many programs the later ones compiled."""
+    data, penalties, events = DESIGN(0), itertools.count(0.5), []
+
+    def fit():
+        ridge = next(penalties)
+        return pcjax.estimate(data, START, loss=power_law, penalty=lambda p: ridge * p @ p)
+
+    def compilations(_):
+        jax.monitoring.register_event_duration_secs_listener(
+            lambda name, *_, **__: events.append(name)
+        )
+        fit()
+        return sum("backend_compile" in name for name in events)
+
+    return fit, compilations
+
+
+if __name__ == "__main__":
+    print(pcjax.monte_carlo(DESIGN, ANALYSES["power law"], 2000).table())
