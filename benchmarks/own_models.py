@@ -49,11 +49,15 @@ ANALYSES = {
 
 
 def study(analysis, count):
-    """The answer is the first replicate's effect of the group, plus its error."""
+    """The answer is the first replicate's effect of the group, and for the power law its error too.
+
+    The built-in spline's errors have a correction for small samples, which a user's lack.
+    """
 
     def answer(found):
-        fits = found.results
-        return 0 if analysis == "nothing" else fits.value[0, 0] + fits.stderr[0, 0]
+        if analysis == "nothing":
+            return 0
+        return found.results.value[0, 0] + (analysis == "power law") * found.results.stderr[0, 0]
 
     return lambda: pcjax.monte_carlo(DESIGN, ANALYSES[analysis], count), answer
 
