@@ -8,6 +8,7 @@ from . import events as events
 from . import formula as formula
 from . import gaps as gaps
 from . import inference as inference
+from . import joint as joint
 from . import losses as losses
 from . import mean as mean
 from . import planning as planning
@@ -49,6 +50,7 @@ from .gaps import gap_fit_test as gap_fit_test
 from .gaps import koziol_green_test as koziol_green_test
 from .inference import cross_validate as cross_validate
 from .inference import estimate as estimate
+from .joint import fit_joint as fit_joint
 from .mean import fit_mean as fit_mean
 from .mean import fit_rate_average as fit_rate_average
 from .planning import sample_size as sample_size

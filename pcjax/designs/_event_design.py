@@ -54,6 +54,8 @@ class EventDesign:
         covariates: As in `PanelDesign`, and likewise `coef`.
         events_per_subject: Room for this many on average. It is worked out, unless something that
             it depends on is swept.
+        alpha: The power of v in the hazard of death, as in `fit_joint`.
+        death_coef: By name, the covariates' coefficients in that hazard; 0 if left out.
 
     >>> EventDesign((20, 20), lambda t: t, followup=(1, 5))(0).n_subjects
     40
@@ -69,10 +71,14 @@ class EventDesign:
     )
     coef: Mapping[str, Scalar] = dataclasses.field(default_factory=dict)
     events_per_subject: float | None = None
+    alpha: Scalar = 1.0
+    death_coef: Mapping[str, Scalar] = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "sizes", checked_sizes(self.sizes))
-        require(set(self.coef) <= set(self.covariates), "Each name in coef needs a covariate.")
+        for name in ("coef", "death_coef"):
+            named = set(getattr(self, name))
+            require(named <= set(self.covariates), f"Each name in {name} needs a covariate.")
 
     def _subjects(self, key: Array, sizes: Sequence[int]) -> _Subjects:
         n, k = sum(sizes), len(sizes)
@@ -85,11 +91,14 @@ class EventDesign:
         rates = jnp.asarray(
             per_group("death_rate", 0.0 if self.death_rate is None else self.death_rate, k), float
         )
-        death = -jnp.log1p(-u[1]) / (v * rates[np.repeat(np.arange(k), sizes)])
-        end, died, columns = jnp.minimum(end, death), death < end, {"group": group_column(sizes)}
+        hazard = v**self.alpha * rates[np.repeat(np.arange(k), sizes)]
+        columns = {"group": group_column(sizes)}
         for index, (name, draw) in enumerate(self.covariates.items()):
             values = jnp.asarray(draw(jax.random.fold_in(covariate_key, index), n), float)
             columns[name], v = Column(values=values), v * jnp.exp(self.coef.get(name, 0.0) * values)
+            hazard = hazard * jnp.exp(self.death_coef.get(name, 0.0) * values)
+        death = -jnp.log1p(-u[1]) / hazard
+        end, died = jnp.minimum(end, death), death < end
         expected = v * by_group(per_group("means", self.means, k), sizes, end)
         return _Subjects(end, 1.0 * died, expected, columns)
 
