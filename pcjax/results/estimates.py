@@ -21,6 +21,7 @@ from pcjax._numerics.arrays import as_key, divide, safe_sqrt
 from pcjax._numerics.distributions import as_t, hotelling_sf, normal_critical
 from pcjax.results.base import Result, as_frame, draw
 from pcjax.results.hypothesis import HypothesisTest
+from pcjax.results.multiplicity import adjusted
 from pcjax.results.simultaneous import supremum_critical
 from pcjax.results.wald import Terms, combinations, wald_test
 
@@ -97,6 +98,20 @@ class Estimates(Result, metaclass=abc.ABCMeta):  # so that the gap fit's table c
         """Two-sided Wald p-values for each value being 0."""
         with np.errstate(invalid="ignore", divide="ignore"):
             return hotelling_sf((self.value / self.stderr) ** 2, 1, self._df())
+
+    def adjusted_pvalues(self, method: str = "holm") -> Array:
+        """The `pvalues`, adjusted so that the chance of any false finding is at most the level.
+
+        Args:
+            method: "holm" (Holm 1979); "dunnett", for the largest statistic under the estimated
+                correlations (Dunnett 1955), as for several arms against one control; or
+                "sequence", which tests in the order of `names` and stops at the first failure.
+
+        >>> found = Estimates(names=("low", "high"), value=np.array([1.0, 3.0]), cov=np.eye(2))
+        >>> found.adjusted_pvalues("holm").round(3).tolist()
+        [0.317, 0.005]
+        """
+        return adjusted(self.pvalues, self.cov, method)
 
     def estimates(self) -> Self:
         """The same object, so that it can stand wherever a result can."""

@@ -101,12 +101,18 @@ FORMS = {
         f"{_COEFFICIENTS} se loglik events baseline=_baseline design=_design "
         "log_average=_log_average log_rate=_log_rate pivot_df=_pivot_df at_centre=_at_centre",
     ),
+    "joint_model": ("joint._model.JointModel", "events deaths exact"),
+    "joint": (
+        "joint.JointFit",
+        "se alpha_estimated log_likelihood converged error_df vector=_vector cov=_cov model=_model "
+        "designs=_designs scalings=_scalings",
+    ),
     "forecast": ("processes.Forecast", _FORECAST),
     "backtest": ("processes.Backtest", f"{_FORECAST} observed"),
     "event_rates": (
         "trials.EventRates",
         f"{_RATIO_TEST} se per rates differences dispersion dispersion_stderr loglik subjects "
-        "events time_at_risk",
+        "events time_at_risk multiplicity adjusted_pvalues",
     ),
     "imputed_rates": (
         "trials.ImputedRates",

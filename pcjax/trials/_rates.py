@@ -23,6 +23,7 @@ from pcjax.losses import frailty_totals, xlogy
 from pcjax.results.base import as_frame, check_converged
 from pcjax.results.estimates import Estimates
 from pcjax.results.margins import hypothesis
+from pcjax.results.multiplicity import ADJUSTMENTS, adjusted
 from pcjax.trials._negative_binomial import ERRORS, Fit, Model, against_first, log_ratios
 from pcjax.trials._tests import RatioTest, tested
 from pcjax.trials._totals import RATE_TABLE, Counts, Formula, Totals, Trial, as_trial
@@ -47,6 +48,8 @@ class EventRates(RatioTest):
         subjects: The number in each group.
         events: Their events.
         time_at_risk: Their time at risk, in the data's unit.
+        adjusted_pvalues: The `pvalues` after the `multiplicity` that was asked for, if any. The
+            least of them is then `pvalue`.
 
     >>> import pcjax
     >>> table = event_rates(pcjax.datasets.infections(), "treatment")
@@ -64,6 +67,8 @@ class EventRates(RatioTest):
     subjects: Array
     events: Array
     time_at_risk: Array
+    multiplicity: str | None = static(None)
+    adjusted_pvalues: Array | None = None
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """A row for each group, with intervals at this `level`. Time is in units of `per`."""
@@ -76,6 +81,8 @@ class EventRates(RatioTest):
         ratios = self._ratio_table(level).rename(
             columns={"lower": "ratio_lower", "upper": "ratio_upper"}
         )
+        if self.multiplicity:
+            ratios["adjusted_pvalue"] = self.adjusted_pvalues
         differences = self.differences.value, *self.differences.interval(level)
         names = "difference", "difference_lower", "difference_upper"
         return as_frame(columns, self.groups, self.by).join(
@@ -87,6 +94,7 @@ class EventRates(RatioTest):
         if not self.dispersion:
             model = "Poisson" + ", as the dispersion is 0" * (self.method != "poisson")
         test = hypothesis(self.margin, self.alternative)
+        test += f"; adjusted by {self.multiplicity}" if self.multiplicity else ""
         return f"Events per {self.per:g} units of time ({model}; {self.se} errors){test}"
 
     def _tables(self) -> dict[str, pd.DataFrame]:
@@ -223,6 +231,7 @@ def event_rates(
     margin: Scalar = 1.0,
     alternative: str = "two-sided",
     cluster: str | None = None,
+    multiplicity: str | None = None,
 ) -> EventRates:
     r"""The rate table of a trial, by negative binomial regression of the totals (Lawless 1987).
 
@@ -245,6 +254,8 @@ def event_rates(
         alternative: "two-sided"; or "less" or "greater", for a ratio below or above the margin.
         cluster: The column of clusters, if subjects within one are not independent. The errors
             are then robust.
+        multiplicity: "dunnett", "holm" or "sequence", for a column of p-values that are adjusted
+            as in `Estimates.adjusted_pvalues`. The sequence is that of the groups.
 
     Returns:
         `EventRates`.
@@ -257,6 +268,7 @@ def event_rates(
     check_choice("model", model, MODELS)
     check_choice("average", average, ("subjects", "means", "balanced"))
     check_choice("se", se, ERRORS)
+    check_choice("multiplicity", multiplicity, (None, *ADJUSTMENTS))
     if not 0 < per < np.inf:
         raise ValueError(f"per must be a length of time, not {per!r}.")
     trial = as_trial(RATE_TABLE, data, by, adjust, reference, cluster)
@@ -293,4 +305,8 @@ def event_rates(
         time_at_risk=totals.by_cell(totals.exposure),
         **tested(named("log_ratio", labels[1:], table.log_ratios), margin, alternative),
     )
+    if multiplicity:
+        each = adjusted(result.pvalues, result.ratios.cov, multiplicity, alternative == "two-sided")
+        least = functools.reduce(namespace(each).fmin, each)
+        result = result._replace(multiplicity=multiplicity, adjusted_pvalues=each, pvalue=least)
     return trial.ready.finish(result, notes=_unlike_emmeans(trial, average))

@@ -9,6 +9,7 @@ from pcjax.comparison import deaths_differ, nested_column
 from pcjax.data import EventData
 from pcjax.trials._totals import Trial
 
+_DEATHS_DIFFER = "The groups differ in their deaths"
 _LOWEST, _HIGHEST = 0.8, 1.1  # the robust standard error over the model's
 _CLEAR = 3.0  # a z score
 _FEW_WITH_EVENTS = 10
@@ -41,7 +42,7 @@ def _doubt(trial: Trial, model_based: Array | None, robust: Array) -> str | None
     if ((ratios < _LOWEST) | (ratios > _HIGHEST)).any():
         return "The counts are not negative binomial: the robust error is far from the model's"
     if deaths_differ(data, groups):
-        return "The groups differ in their deaths"
+        return _DEATHS_DIFFER
     if followup_differs(trial):
         return "The groups differ in follow-up, which matters unless rates are constant"
     return None
@@ -50,4 +51,5 @@ def _doubt(trial: Trial, model_based: Array | None, robust: Array) -> str | None
 def warn_if_unreliable(trial: Trial, model_based: Array | None, robust: Array) -> None:
     """The two are the standard errors of the log ratios."""
     if doubt := _doubt(trial, model_based, robust):
-        warn(f"{doubt}. Tests of constant rates can then mislead. Use mean_ratio.")
+        remedy = "fit_joint" if doubt == _DEATHS_DIFFER else "mean_ratio"
+        warn(f"{doubt}. Tests of constant rates can then mislead. Use {remedy}.")
