@@ -4,10 +4,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from pcjax._core.types import Array
-from pcjax._numerics.arrays import divide, lagged, sum_by, sums_within
+from pcjax._numerics.arrays import divide, lagged, like_rows, sum_by, sums_within
 from pcjax._numerics.running import running_sum
 from pcjax.data import Visits
 from pcjax.survival import Stratum, at_risk, product_limit
+
+_ROUNDING = 1e-9
 
 
 class Processes:
@@ -93,22 +95,34 @@ class Processes:
         c = [*factors.T, -(factors * g).sum(1)]
         return jnp.maximum((sums * in_pairs(c)) @ (2.0 - (first == second)), 0)
 
-    def rate_equation(self, covariates: Array, keep_dead: bool) -> Stratum:
+    def rate_equation(
+        self, covariates: Array, keep_dead: bool, stratum: Array | None = None
+    ) -> Stratum:
         """The equation of Lin, Wei, Yang and Ying (2000), for covariates by row.
 
         With `keep_dead` it is Ghosh and Lin's (2002): the dead stay at risk with the weight
-        G(t-) / G(death-), where G is the Kaplan-Meier estimate for censoring.
+        G(t-) / G(death-), where G is the Kaplan-Meier estimate for censoring. If strata lie end
+        to end on the axis, `stratum` has each time's, and both G and the dead stay within theirs.
         """
         observed, sums = (self.row_weights * self.rows.count) @ covariates, self._sums
         if keep_dead and self.dies is not None and self.deaths is not None:
             censored = (
                 sum_by(self.rows.last_slot, self.weights, self.size).at[0].set(0) - self.deaths
             )
-            followed = lagged(product_limit(censored, self.exposed - self.deaths), 1)
+            owner = jnp.zeros(self.size, int) if stratum is None else stratum
+
+            def before(values: Array) -> Array:
+                """Sums over the earlier times of the same stratum."""
+                is_first = like_rows(owner != lagged(owner, -1), values)
+                return jnp.where(is_first, 0, lagged(sums_within(owner, values)))
+
+            # All leave only at a stratum's last time, after which G is not read.
+            leaving = divide(censored, self.exposed - self.deaths)
+            followed = jnp.exp(before(jnp.log1p(-jnp.where(leaving < 1 - _ROUNDING, leaving, 0))))
             share = divide(self.dies, followed[self.rows.slot])[:, None]
 
             def with_dead(values: Array) -> Array:
-                dead = lagged(running_sum(self.rows.per_time(values * share)))
+                dead = before(self.rows.per_time(values * share))
                 return self._sums(values) + followed[:, None] * dead
 
             return Stratum(with_dead, self.row_weights, covariates, self.events, observed)

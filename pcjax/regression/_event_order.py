@@ -18,9 +18,11 @@ from pcjax._numerics.clusters import cluster_df
 from pcjax._numerics.linalg import inverse, standard_errors
 from pcjax._numerics.running import running_max
 from pcjax._preparing import prepare
-from pcjax.data import EventData, GapData, Visits
+from pcjax.data import Changes, EventData, GapData, Visits
+from pcjax.formula import formula_extras
 from pcjax.inference import Coefficients, Scaling, check_bounded, covariance, linearize, unbounded
 from pcjax.regression._rates import RATES
+from pcjax.regression._strata import check_contrasts, end_to_end, small_strata_as_clusters
 from pcjax.results.base import check_converged
 from pcjax.solvers import Solution
 from pcjax.survival import Stratum, at_risk, fit_rates
@@ -50,14 +52,20 @@ class EventOrderModel(Coefficients):
         return f"Hazard of the next event, by its number ({self.clock} time)"
 
 
-def _slots(rows: Visits, by_gap: bool, last_stratum: Array) -> tuple[Array, Array, int]:
-    """Each row's start and stop on one axis, along which the strata lie end to end; its length."""
+def _slots(
+    rows: Visits, by_gap: bool, last_stratum: Array, given: Array
+) -> tuple[Array, Array, int]:
+    """Each row's start and stop on one axis, along which the strata lie end to end; its length.
+
+    There is a stratum for each event's number, within each subject's `given` one.
+    """
     earlier, start, stop = rows.events_before(), rows.start, rows.time
     if by_gap:
         latest = running_max(jnp.where((rows.count > 0) & rows.mask, jnp.arange(len(stop)), -1))
         origin = jnp.where(earlier > 0, stop[lagged(latest)], 0)
         start, stop = start - origin, stop - origin
-    shift = 2 * rows.distinct_times[-1] * jnp.minimum(earlier, last_stratum)
+    number = jnp.minimum(earlier, last_stratum) * rows.mask
+    shift = 2 * rows.distinct_times[-1] * (number + (number.max() + 1) * given[rows.subject])
     grid, slots = index_times(jnp.concatenate([(x + shift) * rows.mask for x in (start, stop)]))
     return slots[: len(stop)], slots[len(stop) :], len(grid)
 
@@ -67,13 +75,15 @@ def _fit(
     rows: Visits,
     weights: Array,
     covariates: Array,
+    offset: Array,
+    given_strata: Array,
     cluster: Array | None,
     last_stratum: Array,
     by_gap: bool,
     by_model: bool,
 ) -> tuple[Array, Array, Array, Array]:
-    """The covariates are by row."""
-    before, last, size = _slots(rows, by_gap, last_stratum)
+    """The covariates and the offset are by row."""
+    before, last, size = _slots(rows, by_gap, last_stratum, given_strata)
     by_row = weights[rows.subject] * rows.mask
     scaling = Scaling.of(covariates, by_row)
     z, sums = (
@@ -83,7 +93,8 @@ def _fit(
 
     def stratum(w: Array) -> Stratum:
         own = w[rows.subject] * rows.mask
-        return Stratum(sums, own, z, sum_by(last, own * rows.count, size), (own * rows.count) @ z)
+        events = own * rows.count
+        return Stratum(sums, own * jnp.exp(offset), z, sum_by(last, events, size), events @ z)
 
     def coefficients(w: Array) -> tuple[Array, Solution]:
         found = fit_rates([stratum(w)])
@@ -120,7 +131,7 @@ def fit_event_order(
 
     Args:
         data: Event or gap data.
-        formula: The covariates, as in `fit_proportional_rates`, without offset() or strata().
+        formula: The covariates, as in `fit_proportional_rates`.
         clock: "total" for the time since entry, or "gap" for that since the event before.
         pool_from: The number of the event from which on all share a baseline, as few reach them.
         se: "robust", the plain sandwich by subject, as R's coxph gives with cluster(); or "model".
@@ -138,13 +149,23 @@ def fit_event_order(
     check_choice("se", se, ("robust", "model") if cluster is None else ("robust",))
     if pool_from is not None:
         check_count("pool_from", pool_from, "strata")
-    ready = prepare(_ORDER, data, formula=formula, cluster=cluster)
+    ready = prepare(_ORDER, data, formula=formula, extras=True, cluster=cluster)
     data, clusters = cast(EventData, ready.data), ready.clusters
     if se == "model" and clusters is not None:
         raise DataError("Model-based errors do not hold under sampling weights. Leave se= out.")
     own, rows = data.rows, data.rows.padded
     by_row = ready.by_row
     by_row = namespace(data).asarray(ready.matrix)[own.subject] if by_row is None else by_row
+    extras, xp = formula_extras(data, formula, may_vary=True), namespace(data)
+    offset = extras.offset_by_row
+    if offset is None:
+        offset = 0 * own.time if extras.offset is None else xp.asarray(extras.offset)[own.subject]
+    if extras.stratum is not None:
+        apart, none, _ = end_to_end(own, Changes.none(), extras, data.weights)
+        check_contrasts(
+            ready.names, by_row, xp.asarray(data.weights)[own.subject] * own.mask, apart, none
+        )
+        clusters = clusters if se == "model" else small_strata_as_clusters(data, extras, clusters)
     if is_concrete(own) and own.start[np.diff(own.subject, prepend=-1) != 0].any():
         warn("Some subjects enter late, so their events are numbered from entry and not from 0.")
     coef, cov, converged, infinite = to_host(
@@ -152,6 +173,8 @@ def fit_event_order(
             rows,
             rows.pad(data.weights),
             pad(by_row, len(rows.time)),
+            pad(offset, len(rows.time)),
+            rows.pad(np.zeros(data.n_subjects, int) if extras.stratum is None else extras.stratum),
             None if clusters is None else rows.pad(clusters),
             np.asarray(np.inf if pool_from is None else pool_from - 1.0),
             clock == "gap",

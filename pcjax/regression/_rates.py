@@ -8,6 +8,7 @@ import numpy as np
 
 from pcjax._core import declarations as declare
 from pcjax._core.errors import DataError, check_choice
+from pcjax._core.limits import TIE
 from pcjax._core.tree import namespace, static
 from pcjax._core.types import Array, PyTree, Seed
 from pcjax._numerics.arrays import pad, sum_by
@@ -89,9 +90,11 @@ class _ByInterval(Regression):
 class _AtEvents(_ByInterval):
     died: Array | None
     keep_dead: bool = static()
+    stratum: Array | None = None  # of each distinct time
 
     def solve(self, weights: Array, scaled: Array) -> MeanSolution:
-        equation = Processes(self.visits, self.died, weights).rate_equation(scaled, self.keep_dead)
+        processes = Processes(self.visits, self.died, weights)
+        equation = processes.rate_equation(scaled, self.keep_dead, self.stratum)
         if self.offset is not None:
             equation = equation._replace(weights=equation.weights * jnp.exp(self.offset))
         found = fit_rates([equation])
@@ -214,10 +217,8 @@ def fit_proportional_rates(
     inputs: Regression
     if isinstance(data, EventData):
         if estimator and strata_of:
-            raise DataError(
-                "Ghosh and Lin's weights for the dead take no strata(). Leave estimator= out, to "
-                "compare rates among survivors."
-            )
+            lengths = rows.distinct_times / strata_of.length  # a stratum's last time is a whole one
+            shared["stratum"] = namespace(lengths).floor(lengths * (1 - TIE)).astype(int)
         died = rows.pad(data.died) if estimator and data.died is not None else None
         inputs = _AtEvents(model=None, died=died, keep_dead=bool(estimator), **shared)
         name = estimator or "lwyy" + ", among survivors" * (data.died is not None)
