@@ -267,6 +267,11 @@ METHODS = {
         ),
         named_groups=True,
     ),
+    "fit_joint": Method(
+        estimates(pcjax.fit_joint, "number"),
+        functools.partial(pcjax.read_panel, followup="followup", died="died"),
+        rtol=1e-5,
+    ),
     "fit_event_order": Method(model(pcjax.fit_event_order, "number"), events),
     "fit_process": Method(lambda data, unit: process(data)(unit * TIMES, {"number": 2})),
     "fit_process forecast": Method(
@@ -324,6 +329,7 @@ COMMANDS = {
     "dropouts": f"{BLADDER} --by treatment --planned 64 --imputations 200 --json",
     "responders": f"{BLADDER} --by treatment --baseline-count number --period 12 --json",
     "order": "visits.csv number --event count --died died --json",
+    "joint": f"{BLADDER} number --by treatment --times 12,24 --json",
     "process": f"{VALVES} --goodness-of-fit --json",
     "trend": f"{VALVES} --json",
     "forecast": f"{VALVES} --horizon 365 --until 5 --json",

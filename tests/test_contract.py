@@ -36,6 +36,10 @@ FITS = {
     "event_rates": (read, lambda d: pcjax.event_rates(d, "treatment")),
     "responders": (read, lambda d: pcjax.responders(d, "treatment", "number", 12)),
     "fit_event_order": (events, lambda d: pcjax.fit_event_order(d, "number")),
+    "fit_joint": (
+        lambda frame: pcjax.read_panel(frame, followup="followup", died="died"),
+        lambda d: pcjax.fit_joint(d, "number"),
+    ),
     "fit_process": (events, pcjax.fit_process),
     "fit_reverse_means": (read, lambda d: pcjax.fit_reverse_means(d, "number", "power")),
     "estimate": (read, lambda d: pcjax.estimate(d, 0.0, loss=mean_count)),

@@ -163,13 +163,18 @@ CASES = {
     "responders": Case(partial(pcjax.responders, baseline="base", period=6), "arm", "times"),
     "fit_process": Case(partial(pcjax.fit_process, shape="constant", se="robust"), "x", "times"),
     "ProcessFit.forecast": Case(forecast, "x", "times"),
+    "fit_joint": Case(partial(pcjax.fit_joint, shape="power", alpha=1.0), "x", "times", True),
     "trend_test": Case(pcjax.trend_test, frame="times"),
 }
 CASES = {name: case._replace(name=name) for name, case in CASES.items()}
 # These cells have no simple identity. Each is checked against a known answer by the test named.
 HISTORIES, TRANSFORMATION = "data/test_histories.py", "regression/test_transformation.py"
+JOINT = {"fit_joint": "joint/test_joint.py::test_it_maximises_a_likelihood_written_by_hand"}
 ELSEWHERE = {
+    "late_entry": JOINT,
+    "holes": JOINT,
     "deaths": {
+        **JOINT,
         "fit_reverse_mean": "reverse/test_reverse.py::test_reference_fits",
         "compare (method='reverse')": "reverse/test_reverse.py::test_reference_tests",
         "fit_reverse_means": "processes/test_processes.py::test_the_reverse_regression_equals",
@@ -192,6 +197,7 @@ ELSEWHERE = {
         "ProcessFit.forecast": f"{HISTORIES}::test_a_forecast_allows_for_future_episodes",
     },
     "never_seen": {
+        **JOINT,
         "ProcessFit.forecast": f"{HISTORIES}::test_a_forecast_has_the_new_and_not_the_dead",
         "impute_dropouts": f"{HISTORIES}::test_one_never_seen_has_all_its_time_imputed",
     },

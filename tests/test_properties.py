@@ -16,14 +16,15 @@ from pcjax.regression import ProportionalRates
 
 pytestmark = quiet
 METHOD_PACKAGES = (
-    "mean comparison regression reverse gaps current_status survival events ratio trials processes"
+    "mean comparison regression reverse gaps current_status survival events ratio trials processes "
+    "joint"
 )
 # What methods are built from, and what only restates a result.
 PARTS = (
     "shared_times at_risk death_probabilities fit_rates isotonic_mean mean_model product_limit "
     "reverse_moments solve_mean with_knots CurveFit.band Refit.band "
     "as_gaps at_changing_rates warn_if_dependent curve_df nested_column deaths_differ "
-    "Estimates.wald_test"
+    "Estimates.wald_test JointFit.band"
 )
 
 # So each size has its own program.

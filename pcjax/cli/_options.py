@@ -2,9 +2,9 @@
 
 import functools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import click
 
@@ -166,4 +166,11 @@ def emit(
         shown = printed(table) if printed else table
         text = shown.to_string(float_format="{:.6g}".format, index=any(table.index.names))
         text += "\n" * bool(notes) + "".join(f"\nNote: {note}" for note in notes)
-    say("\n\n".join([text, *map(repr, extra.values())]))
+    # A data frame's repr would leave out columns.
+    more = (
+        part.to_string(float_format="{:.6g}".format, na_rep="")
+        if hasattr(part, "iloc")
+        else repr(part)
+        for part in cast("Iterable[PyTree]", extra.values())
+    )
+    say("\n\n".join([text, *more]))

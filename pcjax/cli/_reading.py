@@ -93,6 +93,11 @@ _AFTERWARDS = {
         help="Keep the events and time at risk in this window. Each end is a time or a column.",
     ),
     "select_type": option("--select-type", help="Keep the events of this type."),
+    "deaths_as_events": option(
+        "--deaths-as-events",
+        metavar="all|CONDITION",
+        help="Count deaths as events too: all, or those that meet a condition on the subjects.",
+    ),
 }
 PANEL = _LAYOUT | _AFTERWARDS
 GAPS = (
@@ -179,6 +184,11 @@ def read_data(file: str, reading: dict, output: dict, gaps: bool = False) -> "Py
     only_for(
         reader == "events", "event times, with --event", **{n: n in options for n in of_events}
     )
+    only_for(
+        reader == "events",
+        "event times, with --event",
+        deaths_as_events=reading.get("deaths_as_events"),
+    )
     only_for(not gaps, "files without --gap", select_type=reading.get("select_type"))
     data = getattr(pcjax, f"read_{reader}")(file, **options)
     for name, arguments in steps_after_reading(reading).items():
@@ -191,6 +201,8 @@ def steps_after_reading(reading: Mapping[str, "PyTree"]) -> dict[str, tuple]:
     steps: dict[str, tuple] = (
         {"select_type": (reading["select_type"],)} if reading.get("select_type") else {}
     )
+    if whose := reading.get("deaths_as_events"):
+        steps["with_deaths_as_events"] = () if whose == "all" else (whose,)
     if window := reading.get("between"):
         if len(ends := window.split(",")) != 2 or not all(ends):
             raise click.UsageError("--between takes a start and an end, as in 0,168.")

@@ -1,5 +1,6 @@
 """Commands for the analyses that a trial hands in."""
 
+import functools
 from typing import TYPE_CHECKING
 
 import click
@@ -15,6 +16,7 @@ from pcjax.cli._options import (
     PLOT_OUTPUT,
     REFERENCE,
     SEED,
+    TIMES,
     emit,
     gather,
     given,
@@ -41,6 +43,7 @@ _SE = option("--se", help="model (the default), observed or robust.")
 @_SE
 @MARGIN
 @ALTERNATIVE
+@option("--multiplicity", help="Adjust the p-values: dunnett, holm or sequence.")
 @CLUSTER
 @gather("output", PLOT_OUTPUT)
 @gather("reading", PANEL)
@@ -145,4 +148,25 @@ def order(file: str, first: bool, output: dict, reading: dict, **options: "PyTre
     emit(pcjax.fit_event_order(data.first_event() if first else data, **given(**options)), output)
 
 
-COMMANDS = (rates, subgroups, dropouts, responders, order)
+@click.command()
+@click.argument("file")
+@click.argument("formula", required=False)
+@option("--death-formula", help="The covariates of death, if not the same.")
+@option("--shape", help="Of the baselines: spline (the default) or power.")
+@option("--alpha", type=float, help="Hold the frailty's power in the hazard of death at this.")
+@option("--se", help="robust (the default) or model.")
+@CLUSTER
+@option("--by", help="Column of groups whose means and survival to add.")
+@TIMES
+@gather("output", PLOT_OUTPUT)
+@gather("reading", PANEL)
+def joint(
+    file: str, by: str | None, times: list | None, output: dict, reading: dict, **options: "PyTree"
+) -> None:
+    """Fit events and death together, with a frailty that joins them."""
+    fit = pcjax.fit_joint(read_data(file, reading, output), **given(**options))
+    means = {"means": fit.by_group(by, times)} if fit.converged and (by or times) else {}
+    emit(fit, output, plot=functools.partial(fit.plot, by=by), **means)
+
+
+COMMANDS = (rates, subgroups, dropouts, responders, order, joint)

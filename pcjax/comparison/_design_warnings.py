@@ -71,23 +71,23 @@ def _finding(data: PanelData, groups: Groups, clustered: bool) -> tuple[str, str
     if not clustered and (name := nested_column(data, groups)):
         return (
             f"Each value of column {name!r} lies in one group, as if those were randomised",
-            f", with cluster={name!r}",
+            f"mean_ratio, with cluster={name!r}",
         )
     if deaths_differ(data, groups):
-        return "The groups differ in their deaths", ""
+        return "The groups differ in their deaths", "fit_joint"
     if _differs(data.visits.last, data, groups) and dropout_test(data, groups.name).pvalue < 0.01:
-        return "The groups differ in follow-up, and leaving follows past events", ""
+        return "The groups differ in follow-up, and leaving follows past events", "mean_ratio"
     if sizes.max() >= 3.5 * sizes.min() and sizes.min() < 100:
-        return f"The groups are unequal, of {sizes.min():g} against {sizes.max():g} subjects", ""
+        return (
+            f"The groups are unequal, of {sizes.min():g} against {sizes.max():g} subjects",
+            "mean_ratio",
+        )
     return None
 
 
 def warn_of_design(data: PanelData, groups: Groups, clustered: bool) -> None:
     if found := _finding(data, groups, clustered):
-        warn(
-            f"{found[0]}. This test can then reject a true null too often. Use "
-            f"mean_ratio{found[1]}."
-        )
+        warn(f"{found[0]}. This test can then reject a true null too often. Use {found[1]}.")
     events = data.weights * data.events_by_subject()
     if (
         (top := data.events_by_subject()[data.weights > 0].max())

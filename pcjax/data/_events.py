@@ -16,6 +16,8 @@ from pcjax._core.tree import is_concrete, namespace, static, to_host
 from pcjax._core.types import Array, ArrayLike
 from pcjax._numerics.arrays import lagged
 from pcjax.data._arrays import covariate_columns, death_flags, event_tables, visit_tables
+from pcjax.data._choosing import chosen
+from pcjax.data._composite import with_deaths_counted
 from pcjax.data._describing import event_tallies
 from pcjax.data._gaps import GapData
 from pcjax.data._panel import PanelData
@@ -204,6 +206,25 @@ class EventData(Subjects):
         """Each subject's events."""
         return self.rows.events_by_subject()
 
+    def with_deaths_as_events(self, where: ArrayLike | str | None = None) -> Self:
+        """A composite, in which each death is one more event. They stay deaths too.
+
+        A death at the time of an event makes two. It has no cost, and among several types of event
+        it is the type "death".
+
+        Args:
+            where: Whose deaths count, as in `subset`, such as "cause == 'CV'". By default all.
+
+        >>> events = EventData.from_arrays([[1.0], [2.0]], followup=[3, 3], died=[1, 0])
+        >>> events.with_deaths_as_events().events_by_subject().tolist()
+        [2.0, 1.0]
+        """
+        if self.died is None:
+            raise DataError("These data have no deaths. Read them with died=.")
+        counted = (self.died > 0) & (True if where is None else chosen(self, where))
+        whose = "Deaths" if not isinstance(where, str) else f"Deaths where {where}"
+        return with_deaths_counted(self, counted)._noting(f"{whose} were counted as events too.")
+
     def as_costs(self) -> Self:
         """With each event counted as its cost, which only methods that assume no law may take."""
         if self.cost is None:
@@ -235,8 +256,8 @@ class EventData(Subjects):
         def counted(count: Array) -> Visits:
             so_far = count[:, None] * (rows.time[:, None] <= reach[rows.subject])
             if is_concrete(so_far, rows, kept):  # in NumPy, as each size would compile afresh
-                totals = np.zeros(shape)
-                np.add.at(totals, rows.subject, so_far * rows.mask[:, None])
+                np.add.at(sums := np.zeros(shape), rows.subject, so_far * rows.mask[:, None])
+                totals: Array = sums
             else:
                 totals = rows.per_subject(so_far)
             # Totals never fall, so the largest at a visit so far is the latest.

@@ -138,8 +138,8 @@ def _laid_out(
         if deaths_differ(data, groups):
             warn(
                 "The groups differ in their deaths. This compares their rates among the living, "
-                "and rejects a little too often if those with most events die first. Report "
-                "survival too."
+                "and rejects a little too often if those with most events die first. Use "
+                "fit_joint, which models the deaths too."
             )
         counted = np.flatnonzero(rows.count)
         # Coarser than a bucket, so that few programs serve many files.
