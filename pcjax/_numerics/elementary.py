@@ -36,8 +36,8 @@ def _logarithm(x: jax.Array) -> jax.Array:
 
 @jax.custom_jvp
 def logarithm(x: Array) -> jax.Array:
-    """`jnp.log` of 64-bit floats, to within a few units in the last place."""
-    return _logarithm(x)
+    """`jnp.log`, to within a few units in the last place."""
+    return _logarithm(x) if jnp.result_type(x) == np.float64 else jnp.log(x)
 
 
 logarithm.defjvps(lambda change, _, x: change / x)

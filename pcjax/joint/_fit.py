@@ -6,7 +6,7 @@ from typing import TypeAlias, cast
 import numpy as np
 
 from pcjax._core import declarations as declare
-from pcjax._core.errors import DataError, check_choice, warn
+from pcjax._core.errors import DataError, DataWarning, check_choice, warn
 from pcjax._core.failure import require
 from pcjax._core.tree import is_concrete, namespace, to_host
 from pcjax._core.types import Array, Scalar
@@ -88,6 +88,18 @@ def _laid_out(data: PanelData | EventData, died: Array, z: Array, x: Array) -> P
     return laid.with_covariates({name: rows.pad(values) for name, values in columns.items()})
 
 
+def _warn_if_deaths_are_untimed(data: PanelData | EventData, died: Array) -> None:
+    """With no column for it, follow-up ends at the last visit, and a death is then put there."""
+    if isinstance(data, PanelData) and is_concrete(data):
+        roles = () if data.reading is None else data.reading.columns.values()
+        if "end of follow-up" not in roles and (data.followup == data.visits.last)[died > 0].all():
+            warn(
+                "Every death is at its subject's last visit. If they came later, that biases this "
+                "model, so read their times with followup=.",
+                DataWarning,
+            )
+
+
 def _review(
     ready: Prepared, solved: Solved, dispersion: Array, deaths: Array, wanted: bool
 ) -> list[str]:
@@ -160,6 +172,7 @@ def fit_joint(
         ~at_zero,
         lambda: f"{data.describe(at_zero.argmax())} died at time 0. Leave it out with subset.",
     )
+    _warn_if_deaths_are_untimed(data, died)
     held = namespace(alpha).asarray(_SHARED if alpha is None else alpha, float)
     message = f"alpha must be one finite number, not {alpha!r}."
     valid &= require(held.ndim == 0 and namespace(held).isfinite(held), message, ValueError)

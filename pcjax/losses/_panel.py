@@ -39,7 +39,7 @@ def xlogy(x: Array, y: Array) -> Array:
     0.0
     """
     has_logarithm = (y > _NEGLIGIBLE) & (y < jnp.inf)
-    return x * logarithm(jnp.where((x == 0) & jnp.logical_not(has_logarithm), 1, y).astype(float))
+    return x * logarithm(jnp.where((x == 0) & jnp.logical_not(has_logarithm), 1.0, y))
 
 
 def increments(mean: Callable, visits: Visits) -> Array:

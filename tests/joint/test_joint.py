@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 from scipy import integrate, special, stats
-from support import close, real, within_error
+from support import bladder_frame, close, real, within_error
 
 import pcjax
 from pcjax import AssumptionWarning, DataError, fit_joint
@@ -213,8 +213,12 @@ def test_what_it_refuses():
         fit_joint(pcjax.datasets.infections())
     with pytest.raises(DataError, match="Nobody died"):
         fit_joint(read(rows.assign(died=0)))
-    with pytest.raises(ValueError, match="one finite number"):
-        fit_joint(read(rows), alpha=np.nan)
+    untimed = pcjax.read_panel(bladder_frame().drop(columns="followup"), died="died")
+    with (
+        pytest.warns(pcjax.DataWarning, match="followup="),
+        pytest.raises(ValueError, match="finite"),
+    ):
+        fit_joint(untimed, alpha=np.nan)
 
 
 @pytest.mark.thorough
