@@ -116,7 +116,11 @@ def squares(mean, visits):
 
 if len(sys.argv) > 2:  # these hold the array where it cannot be made an argument
     pcjax.monte_carlo(jax.random.uniform, jax.jit(lambda u: u * secret), 3)
-    pcjax.monte_carlo(design, lambda d: pcjax.fit_mean(d, squares, "spline")(1.0), 3)
+    curve = lambda d: pcjax.fit_mean(d, squares, "spline")(1.0)
+    pcjax.monte_carlo(design, curve, 3)
+    traced_before = jax.jit(curve)
+    jax.eval_shape(lambda key: traced_before(design(key)), jax.random.key(0))
+    pcjax.monte_carlo(design, traced_before, 3)
 """
 
 

@@ -44,7 +44,8 @@ class Outline:
     uneven: bool = True
     own_rules: bool = True  # the user has defined a derivative
     calls_python: bool = False
-    hides_arrays: bool = True  # a user's own `jit` within it has closed over some
+    has_arrays: bool = True  # written into it, or into a program within it
+    hides_arrays: bool = True  # some lie within a user's own `jit` or loop, and may be data
 
     def __post_init__(self) -> None:
         self.code = hash(self.parts)
@@ -139,7 +140,7 @@ def _outline(program: Program, values: bool) -> Outline:
 
     constants, inputs, outputs = jax_internals.ends_of(program)
     parts: list[tuple] = [(*map(_array_key, constants if values else ()), *names(inputs))]
-    hides_arrays = False
+    has_arrays, hides_arrays = len(constants) > 0, False
     largest, work, uneven, own_rules, calls_python = 1, 0, False, False, False
     for operation in jax_internals.operations_of(program):
         inner: list[Outline] = []
@@ -150,6 +151,7 @@ def _outline(program: Program, values: bool) -> Outline:
         own_rules |= not all(file.startswith(_LIBRARIES) for file in operation.rule_files)
         own_rules |= any(part.own_rules for part in inner)
         calls_python |= operation.calls_python
+        has_arrays |= any(part.has_arrays for part in inner)
         hides_arrays |= any(part.hides_arrays for part in inner)
         sizes = [math.prod(getattr(value.form, "shape", ())) for value in operation.outputs]
         if platforms := operation.platforms:
@@ -163,9 +165,11 @@ def _outline(program: Program, values: bool) -> Outline:
         elif not operation.is_loop_or_branch:
             agreed.update(value.variable for value in operation.outputs)
     parts.append(tuple(names(outputs)))
-    if values and len(constants):
+    if values and has_arrays:
         hides_arrays |= not jax_internals.source_of(program).startswith(_LIBRARIES)
-    return Outline(tuple(parts), largest, work, uneven, own_rules, calls_python, hides_arrays)
+    return Outline(
+        tuple(parts), largest, work, uneven, own_rules, calls_python, has_arrays, hides_arrays
+    )
 
 
 @contextlib.contextmanager

@@ -133,4 +133,7 @@ def copies_differ(model: OwnModel, terms: Callable, x: Array) -> bool:
             return (_differs(model, terms, x),)
         return (False,)
 
-    return _verdicts.get((model.terms.trace, model.cluster is None), tried)[0]
+    # A trace does not show its numbers, and those that may count the subjects matter here.
+    n = model.data.n_subjects
+    counts = np.isin(model.terms.numbers, [n, n - 1, 1 / n]).tobytes()
+    return _verdicts.get((model.terms.trace, counts, model.cluster is None), tried)[0]

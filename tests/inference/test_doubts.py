@@ -66,6 +66,17 @@ def test_a_function_that_closes_over_an_array_by_subject_is_tried_too():
         fit(True)
 
 
+@pytest.mark.thorough
+def test_a_verdict_is_not_kept_for_another_divisor():
+    def fit(size):
+        return estimate(DATA, 1.0, equations=lambda b, d: totals(d) / size(d) - b)
+
+    with warnings.catch_warnings(action="error"):
+        fit(lambda d: 50.0)
+    with pytest.warns(AssumptionWarning, match="couples subjects"):
+        fit(lambda d: d.n_subjects)
+
+
 def with_episodes():
     frame = bladder_frame().eval("ends = time + 0.5").query("count > 0 and ends < followup")
     return pcjax.read_events(frame, event=None, end="ends", followup="followup")

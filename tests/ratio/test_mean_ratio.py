@@ -272,7 +272,8 @@ def test_dropout_and_visits_that_follow_events_are_found():
     ],
 )
 def test_the_default_test_names_the_mean_ratio_where_it_fails(frame, message):
-    with pytest.warns(pcjax.AssumptionWarning, match=f"(?=.*{message})(?=.*mean_ratio)"):
+    remedy = "fit_joint" if "died" in frame else "mean_ratio"
+    with pytest.warns(pcjax.AssumptionWarning, match=f"(?=.*{message})(?=.*{remedy})"):
         pcjax.compare(read_panel(frame, died="died" if "died" in frame else None), "arm")
 
 
