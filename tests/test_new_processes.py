@@ -2,6 +2,7 @@
 
 import functools
 import json
+import os
 import subprocess
 import sys
 
@@ -51,7 +52,8 @@ def run(tmp_path_factory):
         if role == "optimised":
             return process(METHODS, cache="optimised", PCJAX_COMPILE="full")
         names = [*METHODS, "pcjax power"]
-        found = process(names, UNKNOWN_JAX, "unknown", JAX_DISABLE_MOST_OPTIMIZATIONS="1")
+        quickly = {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1", "XLA_FLAGS": os.getenv("XLA_FLAGS", "")}
+        found = process(names, UNKNOWN_JAX, "unknown", **quickly)
         assert not list(folder.glob("unknown/pcjax/programs/*"))
         return found
 

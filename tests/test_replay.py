@@ -24,8 +24,6 @@ def test_the_logarithm_is_numpys():
     close(logarithm(x), np.log(x), 1e-15, 0)
     edges = logarithm(jnp.array([0, 1, np.inf, -1, -np.inf, np.nan]))
     np.testing.assert_array_equal(edges, [-np.inf, 0, np.inf, np.nan, np.nan, np.nan])
-    close(pcjax.losses.xlogy(np.float32(2), np.float32(3)), 2 * np.log(3))
-    close(pcjax.losses.xlogy(2, 3), 2 * np.log(3), 1e-15)
     close(jax.grad(jax.grad(logarithm))(4.0), -1 / 16)
 
 

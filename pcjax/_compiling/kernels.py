@@ -165,6 +165,11 @@ def _effort() -> str:
     return effort
 
 
+def first_programs_are_provisional() -> bool:
+    """False if the user has chosen one effort for all programs."""
+    return _effort() == "auto"
+
+
 def _is_light(leaves: list, refits: int) -> bool:
     size = max(map(np.size, leaves), default=0)
     return size <= _SMALL and size * refits <= _FEW_REFITS

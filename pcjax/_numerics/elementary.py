@@ -1,6 +1,7 @@
 """The logarithm and the power, in forms that a CPU can vectorise.
 
-In 64 bits XLA calls the C library for each element of these, but not for the exponential.
+In 64 bits XLA calls the C library for each element of these, but not for the exponential. These
+forms take longer to compile, so only the functions that `estimate` solves get them.
 """
 
 import jax
@@ -36,8 +37,8 @@ def _logarithm(x: jax.Array) -> jax.Array:
 
 @jax.custom_jvp
 def logarithm(x: Array) -> jax.Array:
-    """`jnp.log`, to within a few units in the last place."""
-    return _logarithm(x) if jnp.result_type(x) == np.float64 else jnp.log(x)
+    """`jnp.log` of 64-bit floats, to within a few units in the last place."""
+    return _logarithm(x)
 
 
 logarithm.defjvps(lambda change, _, x: change / x)

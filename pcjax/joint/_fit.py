@@ -151,10 +151,9 @@ def fit_joint(
         A `JointFit`.
 
     >>> import pcjax
-    >>> design = pcjax.simulate.EventDesign((200, 200), lambda t: t, 3.0, 1.0, (0.15, 0.45))
-    >>> fit = fit_joint(design(0), "group", shape="power")
-    >>> fit.events.names, fit.alpha_estimated
-    (('group',), True)
+    >>> fit = fit_joint(pcjax.datasets.bladder(), "number")
+    >>> fit.estimates().names
+    ('events: number', 'deaths: number', 'dispersion', 'alpha')
     """
     check_choice("shape", shape, ("spline", "power"))
     check_choice("se", se, ("robust", "model"))

@@ -39,9 +39,8 @@ class JointFit(Result):
         log_likelihood: The whole log-likelihood.
 
     >>> import pcjax
-    >>> design = pcjax.simulate.EventDesign((200, 200), lambda t: t, 3.0, 1.0, (0.15, 0.45))
-    >>> fit = pcjax.fit_joint(design(0), "group", shape="power")
-    >>> fit.marginal_mean([1.0, 2.0], {"group": [0, 1]}).shape
+    >>> fit = pcjax.fit_joint(pcjax.datasets.bladder(), "number")
+    >>> fit.marginal_mean([12.0, 24.0], {"number": [1, 3]}).shape
     (2, 2)
     """
 

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from pcjax._core.types import Array
-from pcjax._numerics.elementary import logarithm
 from pcjax.data import Visits
 from pcjax.losses._frailty import frailty_totals
 
@@ -39,7 +38,7 @@ def xlogy(x: Array, y: Array) -> Array:
     0.0
     """
     has_logarithm = (y > _NEGLIGIBLE) & (y < jnp.inf)
-    return x * logarithm(jnp.where((x == 0) & jnp.logical_not(has_logarithm), 1.0, y))
+    return x * jnp.log(jnp.where((x == 0) & jnp.logical_not(has_logarithm), 1, y))
 
 
 def increments(mean: Callable, visits: Visits) -> Array:

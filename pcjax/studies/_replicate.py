@@ -111,7 +111,12 @@ def doubts_in_first_replicate(job: Job, settings: dict) -> Doubts:
     draw = compile_with(lowered, QUICK if jax.default_backend() == "cpu" else {})
     for key in keys:
         if not (doubts := _doubts_in(job, settings, key, to_host(draw(key)))).unconverged:
-            break
+            return doubts
+    if not doubts.raised:
+        doubts.raised.append(
+            "The errors of your model could not be checked, as it did not converge there, nor in "
+            f"the next {_MOST_TRIED - 1}."
+        )
     return doubts
 
 

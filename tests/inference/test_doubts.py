@@ -228,6 +228,9 @@ def test_a_study_says_if_it_could_not_try_its_model():
 
     with pytest.warns(AssumptionWarning, match="could not be checked.*AttributeError"):
         assert pcjax.monte_carlo(DROPOUTS, analysis, 2).failures == 0
+    with warnings.catch_warnings(record=True, action="always") as seen:
+        pcjax.monte_carlo(DROPOUTS, lambda d: estimate(d, 1.0, loss=lambda m, d: m * d.followup), 2)
+    assert any("not be checked, as it did not converge" in str(each.message) for each in seen)
 
 
 def test_a_median_gets_no_variance_of_zero_and_a_constant_does():

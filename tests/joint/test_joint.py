@@ -223,8 +223,9 @@ def test_what_it_refuses():
 
 @pytest.mark.thorough
 def test_a_group_with_no_deaths_is_named():
+    data = read(frame().eval("died = died * group").eval("site = id % 10"))
     with pytest.raises(DataError, match=r"\['group'\] runs to infinity.*no deaths"):
-        fit_joint(read(frame().eval("died = died * group")), "group", shape="power")
+        fit_joint(data, "group", shape="power", cluster="site")
 
 
 def test_the_generators_alpha_and_death_coefficients():

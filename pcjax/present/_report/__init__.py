@@ -79,6 +79,7 @@ def report(
     '116 subjects had 574 events'
     """
     # These load every method, which the other exports do not need.
+    from pcjax._compiling.kernels import first_programs_are_provisional
     from pcjax._numerics.padding import coarse_padding
     from pcjax.present._report.page import write_page
     from pcjax.present._report.request import Request
@@ -125,7 +126,7 @@ def report(
         horizon,
         in_service,
     )
-    with html.tables_kept() as kept, coarse_padding():
+    with html.tables_kept() as kept, coarse_padding(first_programs_are_provisional()):
         page, opening = write_page(asked, title, source, options or {}, notes)
     if tables is not None:
         write_tables(kept, tables)
