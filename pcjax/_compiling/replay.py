@@ -49,6 +49,11 @@ def _variables(values: Iterable[Value]) -> list[Hashable]:
     return [value.variable for value in values]
 
 
+def _carry_out(operation: Operation, known: Known) -> None:
+    results = operation.apply(_read(operation.inputs, known))
+    known.update(zip(_variables(operation.outputs), results))
+
+
 def _quicker(operation: Operation, varying: set) -> Callable[..., jax.Array] | None:
     """A form that vectorises, for the logarithm of what varies, or for a power that does."""
     if operation.name not in ("log", "pow") or operation.inputs[-1].variable not in varying:
@@ -93,8 +98,7 @@ def with_fixed_part_done(function: Callable[[Array], T], x: Array) -> Callable[[
     for operation in operations_of(traced.program):
         is_fixed = all(v.variable is None or v.variable in done for v in operation.inputs)
         if is_fixed:
-            results = operation.apply(_read(operation.inputs, done))
-            done.update(zip(_variables(operation.outputs), results))
+            _carry_out(operation, done)
         # A broadcast is free where it is used, and would otherwise be held in memory.
         if not is_fixed or operation.name == "broadcast_in_dim":
             left.append(operation)
@@ -102,8 +106,7 @@ def with_fixed_part_done(function: Callable[[Array], T], x: Array) -> Callable[[
     def rest(x: Array) -> PyTree:
         known = done | {argument.variable: x}
         for operation in left:
-            results = operation.apply(_read(operation.inputs, known))
-            known.update(zip(_variables(operation.outputs), results))
+            _carry_out(operation, known)
         return jax.tree.unflatten(jax.tree.structure(traced.shapes), _read(outputs, known))
 
     return rest

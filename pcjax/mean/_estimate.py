@@ -86,7 +86,7 @@ class _Total:
 def _poisson_derivatives(rises: Array, weights: Array, counts: Array) -> Callable:
     """The likelihood's value, gradient and Hessian, where the expected counts are `rises @ x`.
 
-    Written out, they need no sums by subject, and take half of the time of automatic ones.
+    Written out, they need none of the sums by subject that automatic ones go through.
     """
     by_function, events = rises.T, weights * counts
     exposure = by_function @ weights

@@ -68,9 +68,8 @@ def after_steps(problem: Problem, solver: Optimiser, steps: int) -> Solution:
     It fails only if it is not finite or is worse than the start. The residual is the largest slope.
     """
 
-    @functools.partial(
-        jax.checkpoint, prevent_cse=False
-    )  # a derivative then keeps no step's insides
+    # A derivative then keeps no step's insides.
+    @functools.partial(jax.checkpoint, prevent_cse=False)
     def step(state: tuple[Array, PyTree], _: None) -> tuple[tuple[Array, PyTree], None]:
         x, memory = state
         return _optax_step(problem, solver, x, *jax.value_and_grad(problem.value)(x), memory), None
