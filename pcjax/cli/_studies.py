@@ -43,6 +43,8 @@ _CHECKPOINTS = option(
 @option("--visits", type=NUMBERS, help="The scheduled visit times.")
 @option("--rate", type=float, help="The control arm's events per unit of time.")
 @option("--dropout", default=0.0, help="The share who leave before the last visit.")
+@option("--exit-visit", is_flag=True, help="Count those who drop out up to the day they leave.")
+@option("--accrual", default=0.0, help="The time of entry, if all stop when the first completes.")
 @option("--attendance", default=1.0, help="The chance of keeping each visit.")
 @option("--overdispersion", type=float, help="The variance of the subjects' relative rates.")
 @option("--pilot", metavar="FILE", help="Take the visits, rate and overdispersion from this file.")

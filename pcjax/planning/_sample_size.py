@@ -21,6 +21,7 @@ from pcjax.data import PanelData
 from pcjax.designs import GridVisits, PanelDesign, ResampledVisits, Scheme, VisitScheme
 from pcjax.inference import HypothesisTest
 from pcjax.mean import fit_mean
+from pcjax.planning._follow_up import WithLastCount
 from pcjax.ratio import mean_ratio
 from pcjax.regression import fit_proportional_means
 from pcjax.results.base import Result, draw
@@ -29,6 +30,11 @@ from pcjax.studies import Cluster, monte_carlo
 from pcjax.trials import event_rates
 
 _FEWEST, _MOST = 10, 20_000
+_TESTS = {
+    "unequal_visits": "the test of the areas under the mean curves (compare)",
+    "mean_ratio": "the score test of the mean ratio (mean_ratio)",
+    "event_rates": "Wald's test in the negative binomial model (event_rates)",
+}
 _SPREAD = np.array([0.7, 0.85, 1.0, 1.2, 1.4])
 
 
@@ -64,6 +70,8 @@ class SampleSize(Result):
     cluster_size: int = 1
     margin: float = 1.0
     alternative: str = static("two-sided")
+    weight: str = static("constant")
+    _follow_up: str = static("")  # in words
 
     @property
     def treated(self) -> int:
@@ -96,7 +104,22 @@ class SampleSize(Result):
         return draw("sample_size", self, ax)
 
     def _heading(self) -> str:
-        return "Subjects needed (lower and upper: 95% Monte Carlo interval)"
+        test = _TESTS.get(self.method, f"the test {self.method!r}")
+        test += f", with the {self.weight} weight" * (self.weight != "constant")
+        sides = "two" if self.alternative == "two-sided" else "one"
+        lines = (
+            "Subjects needed (lower and upper: 95% Monte Carlo interval)",
+            f"Planned for {test}, {sides}-sided at {self.alpha:g}.",
+            self._follow_up,
+        )
+        return "\n".join(filter(None, lines))
+
+
+def _in_words(scheduled: GridVisits, accrual: float, exit_visit: bool) -> str:
+    longest, until = max(scheduled.times), "they leave" if exit_visit else "their last visit"
+    length = f"runs from {longest - accrual:g} to" if accrual else "is"
+    leavers = f" Those who drop out count until {until}." * bool(scheduled.dropout)
+    return f"Follow-up {length} {longest:g}.{leavers}"
 
 
 def _from_pilot(pilot: PanelData, by: str | None) -> tuple[Curve, Scalar, float | None]:
@@ -156,6 +179,8 @@ def sample_size(
     cluster_variance: float = 0.0,
     margin: float = 1.0,
     alternative: str = "two-sided",
+    accrual: float = 0.0,
+    exit_visit: bool = False,
 ) -> SampleSize:
     """The subjects per arm at which a test reaches this power, by simulating the trial.
 
@@ -186,6 +211,11 @@ def sample_size(
         cluster_variance: The variance of the clusters' relative rates, on top of `overdispersion`.
         margin: The ratio under the null, for "mean_ratio" and "event_rates".
         alternative: "two-sided", "less" or "greater", for the same two.
+        accrual: The time over which subjects enter, evenly. The trial closes when the first one
+            reaches the last visit, and all who remain are counted then. Leave it out if every
+            subject completes the schedule, however long recruitment takes.
+        exit_visit: Whether those who drop out are counted up to the day they leave, as with
+            diaries or exact event times. Otherwise they count up to their last scheduled visit.
 
     Returns:
         A `SampleSize`.
@@ -213,11 +243,21 @@ def sample_size(
         raise ValueError("margin= and alternative= need method='mean_ratio' or 'event_rates'.")
     cluster = "cluster" if cluster_size > 1 else None
     fewest = max(_FEWEST, 4 * cluster_size) / min(allocation, 1)
-    scheme = visits if callable(visits) else None
+    scheme, follow_up = visits if callable(visits) else None, ""
     if visits is not None and not callable(visits):
-        scheme = GridVisits(visits, attendance, dropout)
-    elif (dropout, attendance) != (0, 1):
-        raise ValueError("dropout= and attendance= apply to a list of visit times.")
+        scheme = scheduled = GridVisits(visits, attendance, dropout)
+        if not 0 <= accrual < max(scheduled.times):
+            raise ValueError(
+                f"accrual must lie from 0 to below the last visit, {max(scheduled.times):g}, at "
+                "which the trial closes. List the visits of the first subject to enter."
+            )
+        follow_up = _in_words(scheduled, accrual, exit_visit)
+        if accrual or (exit_visit and dropout):
+            scheme = WithLastCount(scheduled, accrual, exit_visit)
+    elif (dropout, attendance, accrual, exit_visit) != (0, 1, 0, False):
+        raise ValueError(
+            "dropout=, attendance=, accrual= and exit_visit= apply to a list of visit times."
+        )
     if pilot is not None:
         curve, dispersion, ratio = _from_pilot(pilot, by)
         scheme, rate = scheme or ResampledVisits(pilot), curve if rate is None else rate
@@ -324,4 +364,6 @@ def sample_size(
         cluster_size=cluster_size,
         margin=margin,
         alternative=alternative,
+        weight=weight if isinstance(weight, str) else "given",
+        _follow_up=follow_up,
     )
