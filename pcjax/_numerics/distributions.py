@@ -70,7 +70,7 @@ def resampled_pvalue(observed: Array, draws: Array) -> Array:
     return jnp.where(jnp.isnan(observed), jnp.nan, (1 + larger.sum(0)) / (1 + len(draws)))
 
 
-def hotelling_sf(statistic: Array, size: int, df: Array | None) -> Array:
+def hotelling_sf(statistic: Array, size: Array | int, df: Array | None) -> Array:
     """For a Wald statistic on `size` terms whose covariance has `df` degrees of freedom."""
     if df is None:
         return chi2_sf(statistic, size)

@@ -34,7 +34,8 @@ _SE = option("--se", help="model (the default), observed or robust.")
 
 @click.command()
 @click.argument("file")
-@BY
+@option("--by", help="Column of groups to compare.")
+@option("--by-type", is_flag=True, help="Give a table for each type of event.")
 @REFERENCE
 @ADJUST
 @option("--per", type=float, help="The time to give rates for, in the data's unit, if not 365.25.")
@@ -47,18 +48,24 @@ _SE = option("--se", help="model (the default), observed or robust.")
 @CLUSTER
 @gather("output", PLOT_OUTPUT)
 @gather("reading", PANEL)
-def rates(file: str, output: dict, reading: dict, **options: "PyTree") -> None:
+def rates(file: str, by_type: bool, output: dict, reading: dict, **options: "PyTree") -> None:
     """Give each group's rate of events, with rate ratios and differences."""
-    emit(pcjax.event_rates(read_data(file, reading, output), **given(**options)), output)
+    data = read_data(file, reading, output)
+
+    def table(part: "PyTree") -> "PyTree":
+        return pcjax.event_rates(part, **given(**options))
+
+    found = data.by_type(table) if by_type else table(data)
+    emit(found, output, plot=lambda ax: found.estimates().plot(ax))
 
 
 @click.command()
 @click.argument("file")
 @BY
-@option("--factors", required=True, type=NAMES, help="The columns that define subgroups.")
+@option("--factors", required=True, type=NAMES, help="Columns, or cuts such as 'age >= 65'.")
 @REFERENCE
 @ADJUST
-@option("--method", help="event_rates (the default) or mean_ratio.")
+@option("--method", help="event_rates (the default), mean_ratio, proportional_rates or joint.")
 @_SE
 @CLUSTER
 @gather("output", PLOT_OUTPUT)

@@ -16,6 +16,7 @@ from pcjax._core.tree import is_concrete, namespace, static, to_host
 from pcjax._core.types import Array, ArrayLike
 from pcjax._numerics.arrays import lagged
 from pcjax.data._arrays import covariate_columns, death_flags, event_tables, visit_tables
+from pcjax.data._by_type import R, for_each_type
 from pcjax.data._choosing import chosen
 from pcjax.data._composite import with_deaths_counted
 from pcjax.data._describing import event_tallies
@@ -24,6 +25,7 @@ from pcjax.data._panel import PanelData
 from pcjax.data._subjects import Subjects
 from pcjax.data._visits import Visits
 from pcjax.data._watch import Watch
+from pcjax.results.by_label import Results
 
 
 class EventData(Subjects):
@@ -189,6 +191,17 @@ class EventData(Subjects):
         return self._replace(
             rows=self.rows._with_counts(count), cost=cost, event_types=(name,), _by_type=None
         )
+
+    def by_type(self, fit: Callable[[Self], R]) -> Results[R]:
+        """The `Results` of `fit`, a function from data to a result, for each type of event.
+
+        >>> import pcjax
+        >>> log = {"id": 1, "time": [3, 5, 8], "part": ["pump", "seal", "pump"]}
+        >>> data = pcjax.read_events(log, event=None, followup=9, event_type="part")
+        >>> data.by_type(lambda part: pcjax.event_rates(part, per=1)).summary().events.tolist()
+        [2.0, 1.0]
+        """
+        return for_each_type({name: self.select_type(name) for name in self.event_types}, fit)
 
     def _intervals(self) -> tuple[Array, Array, Array, Array]:
         return self.rows.subject, self.rows.start, self.rows.time, self.rows.mask

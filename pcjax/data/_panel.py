@@ -3,7 +3,7 @@
 import functools
 import operator
 from collections.abc import Callable, Mapping, Sequence
-from typing import NoReturn, Self
+from typing import NoReturn, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -25,10 +25,12 @@ from pcjax.data._arrays import (
     require_cells,
     visit_covariate_tables,
 )
+from pcjax.data._by_type import R, for_each_type
 from pcjax.data._columns import Changes
 from pcjax.data._describing import event_tallies
 from pcjax.data._subjects import Subjects
 from pcjax.data._visits import Visits
+from pcjax.results.by_label import Results
 
 
 class PanelData(Subjects):
@@ -288,6 +290,18 @@ class PanelData(Subjects):
         """The data of one event type."""
         name = find_name(name, self.event_types, "event type")
         return self.with_visits(self.visits_by_type[self.event_types.index(name)], name)
+
+    def by_type(self, fit: Callable[[Self], R]) -> Results[R]:
+        """The `Results` of `fit`, a function from data to a result, for each type of event.
+
+        >>> import pcjax
+        >>> visits = {"id": [1, 2], "time": 6, "falls": [2, 0], "faints": [0, 1]}
+        >>> data = pcjax.read_panel(visits, count=["falls", "faints"])
+        >>> data.by_type(lambda part: pcjax.event_rates(part, per=1)).summary().events.tolist()
+        [2.0, 1.0]
+        """
+        parts = {name: cast(Self, self.select_type(name)) for name in self.event_types}
+        return for_each_type(parts, fit)
 
     def to_frame(self) -> pd.DataFrame:
         """One row per visit, with the columns id, time and count, and every covariate."""

@@ -27,7 +27,7 @@ def subgroups(found: Subgroups, ax: Axes | None, level: float) -> Axes:
     limits = ratio_axis(inner, table[["ratio", "lower", "upper"]].to_numpy(float))
     inner.set(
         ylim=(lines - 0.5, 1.4),
-        xlabel="Rate ratio" if found.method == "event_rates" else "Mean ratio",
+        xlabel="Mean ratio" if found.method == "mean_ratio" else "Rate ratio",
     )
     inner.axvline(1, color=GREY, linewidth=1, zorder=0)
 

@@ -3,7 +3,7 @@
 import abc
 import functools
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Self, TypeAlias
 
 import jax
@@ -21,6 +21,7 @@ from pcjax._numerics.arrays import as_key, divide, safe_sqrt
 from pcjax._numerics.distributions import as_t, hotelling_sf, normal_critical
 from pcjax.results.base import Result, as_frame, draw
 from pcjax.results.hypothesis import HypothesisTest
+from pcjax.results.margins import log_margin, sided
 from pcjax.results.multiplicity import adjusted
 from pcjax.results.simultaneous import supremum_critical
 from pcjax.results.wald import Terms, combinations, wald_test
@@ -184,6 +185,42 @@ class Estimates(Result, metaclass=abc.ABCMeta):  # so that the gap fit's table c
             df = df[rows.any(0)].min()
         distance = rows @ xp.where(rows.any(0), self.value, 0) - np.asarray(value)
         return wald_test(distance, carried(rows, self.cov), df, self.converged)
+
+    def ratios(
+        self,
+        terms: str | Sequence[str] | None = None,
+        level: float = USUAL_LEVEL,
+        *,
+        margin: float = 1.0,
+        alternative: str = "two-sided",
+    ) -> pd.DataFrame:
+        """For values that are logarithms of ratios: the ratios, each with its interval and test.
+
+        Args:
+            terms: The names to keep, where a factor's stands for all its levels. By default all.
+            level: That of the intervals, which are two-sided.
+            margin: The ratio under the null, such as 1.2 for non-inferiority.
+            alternative: "two-sided"; or "less" or "greater", for a ratio below or above the margin.
+
+        Returns:
+            A table, whose `adjusted_pvalue` has Holm's correction for the rows in it.
+
+        >>> logs = Estimates(names=("arm",), value=np.log([0.5]), cov=np.array([[0.04]]))
+        >>> logs.ratios(margin=0.8, alternative="less").round(3).values.tolist()
+        [[0.5, 0.338, 0.74, 0.009, 0.009]]
+        """
+        kept, pvalues = combinations(self.names, terms).any(0), self._against(margin, alternative)
+        columns = dict(
+            zip(("ratio", "lower", "upper"), np.exp([self.value, *self.interval(level)]))
+        )
+        table = as_frame(columns | {"pvalue": pvalues}, self.names, "term")[kept]
+        return table.assign(adjusted_pvalue=adjusted(pvalues[kept], self.cov, "holm"))
+
+    def _against(self, margin: Scalar, alternative: str) -> Array:
+        """Wald's p-values for each value being the logarithm of the `margin`."""
+        with np.errstate(invalid="ignore", divide="ignore"):
+            z = (self.value - log_margin(margin, alternative)) / self.stderr
+        return sided(hotelling_sf(z**2, 1, self._df()), z, alternative)
 
     def derived(self, function: Callable[[Array], PyTree]) -> "Estimates":
         """A function of the values, with its errors by the delta method.

@@ -56,5 +56,5 @@ def holm(pvalues: Array) -> Array:
     """
     xp = namespace(pvalues)
     at_most = pvalues <= pvalues[:, None]
-    adjusted = xp.max(at_most * at_most.sum(0) * pvalues, axis=1)
+    adjusted = xp.max(at_most * at_most.sum(0) * pvalues, axis=1, initial=0)
     return xp.minimum(adjusted, 1)

@@ -112,7 +112,7 @@ FORMS = {
     "event_rates": (
         "trials.EventRates",
         f"{_RATIO_TEST} se per rates differences dispersion dispersion_stderr loglik subjects "
-        "events time_at_risk multiplicity adjusted_pvalues",
+        "events time_at_risk multiplicity adjusted_pvalues independent=_independent",
     ),
     "imputed_rates": (
         "trials.ImputedRates",
@@ -165,7 +165,7 @@ FORMS = {
     "sample_size": (
         "planning.SampleSize",
         "method per_group lower upper power alpha rate_ratio overdispersion sizes powers "
-        "replicates allocation cluster_size margin alternative",
+        "replicates allocation cluster_size margin alternative weight follow_up=_follow_up",
     ),
     "study": (
         "studies.Study",

@@ -2,7 +2,8 @@
 
 from pcjax._core.released import shown_names
 from pcjax.trials._dropouts import ImputedRates, TippingPoint, impute_dropouts
-from pcjax.trials._rates import EventRates, event_rates
+from pcjax.trials._rate_table import EventRates
+from pcjax.trials._rates import event_rates
 from pcjax.trials._responders import Responders, responders
 from pcjax.trials._subgroups import Subgroups, subgroups
 

@@ -1,4 +1,4 @@
-"""Negative binomial regression of the totals (Lawless 1987).
+"""Negative binomial regression of the totals (Lawless 1987b).
 
 Subject i has the mean m_i = exposure_i exp(level of its cell + b'x_i), and the variance
 m_i + k m_i^2. That is the gamma frailty's likelihood, at a constant rate.
@@ -7,8 +7,10 @@ m_i + k m_i^2. That is the gamma frailty's likelihood, at a constant rate.
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
+from pcjax._core.tree import namespace
 from pcjax._core.types import Array
 from pcjax._numerics.arrays import divide
 from pcjax._numerics.linalg import inverse
@@ -74,11 +76,14 @@ class Model:
             jnp.log(jnp.where(self.empty, 1, crude)), jnp.zeros(totals.covariates.shape[1])
         )
         mean = self.means(coef)
-        excess = self.weights @ ((self.events - mean) ** 2 - self.events) / (self.weights @ mean**2)
+        beyond_poisson = (self.events - mean) ** 2 - self.events
+        excess = divide(self.weights @ beyond_poisson, self.weights @ mean**2)
         return lax.stop_gradient(jnp.append(coef, jnp.clip(excess, 0, 2)))
 
     def fit(self, poisson: Array | bool = False) -> Fit:
-        free, most = jnp.full(self.x.shape[1], jnp.inf), jnp.where(poisson, 0, jnp.inf)
+        # With no events at all, nothing tells the dispersion.
+        most = jnp.where(poisson | self.empty.all(), 0, jnp.inf)
+        free = jnp.full(self.x.shape[1], jnp.inf)
         problem = Problem(
             start=jnp.minimum(self._start(), jnp.append(free, most)),
             objective=self._objective,
@@ -108,17 +113,22 @@ class Model:
         return covariance(scores @ bread, self.weights, self.totals.cluster)
 
 
+def unbounded_log_ratios(contrasts: Array, empty: Array) -> Array:
+    """The differences of log rates that take in one empty cell. With two, or none, NaN."""
+    above, below = (contrasts > 0) @ empty, (contrasts < 0) @ empty
+    xp = namespace(above)
+    return xp.where(above == below, np.nan, xp.where(above, -np.inf, np.inf))
+
+
 def log_ratios(fit: Fit, cov: Array, contrasts: Array) -> tuple[Array, Array]:
     """These differences of the cells' log rates, and their covariance.
 
-    One that takes in an empty cell is infinite, or NaN if both are empty, and has no error.
+    One that takes in an empty cell has no error.
     """
-    size = contrasts.shape[1]
-    above, below = (contrasts > 0) @ fit.empty, (contrasts < 0) @ fit.empty
-    value = jnp.select(
-        [above & below, above, below], [jnp.nan, -jnp.inf, jnp.inf], contrasts @ fit.coef[:size]
+    size, unknown = contrasts.shape[1], (contrasts != 0) @ fit.empty
+    value = jnp.where(
+        unknown, unbounded_log_ratios(contrasts, fit.empty), contrasts @ fit.coef[:size]
     )
-    unknown = above | below
     return value, jnp.where(
         unknown | unknown[:, None], jnp.nan, contrasts @ cov[:size, :size] @ contrasts.T
     )

@@ -6,26 +6,26 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 from jax.scipy.special import gammaln
 
 from pcjax._compiling.kernels import kernel
 from pcjax._core.account import AS_GIVEN
 from pcjax._core.errors import DataError, check_choice, warn
 from pcjax._core.names import Label, fold
-from pcjax._core.tree import is_concrete, namespace, static, to_host
+from pcjax._core.tree import is_concrete, namespace, to_host
 from pcjax._core.types import Array, Scalar
 from pcjax._numerics.clusters import cluster_df
 from pcjax._numerics.linalg import standard_errors
 from pcjax.data import boolean_columns
 from pcjax.inference import unbounded
 from pcjax.losses import frailty_totals, xlogy
-from pcjax.results.base import as_frame, check_converged
+from pcjax.results.base import check_converged
 from pcjax.results.estimates import Estimates
-from pcjax.results.margins import hypothesis
 from pcjax.results.multiplicity import ADJUSTMENTS, adjusted
+from pcjax.trials._exact_limits import WithEmptyGroups
 from pcjax.trials._negative_binomial import ERRORS, Fit, Model, against_first, log_ratios
-from pcjax.trials._tests import RatioTest, tested
+from pcjax.trials._rate_table import EventRates
+from pcjax.trials._tests import tested
 from pcjax.trials._totals import RATE_TABLE, Counts, Formula, Totals, Trial, as_trial
 from pcjax.trials._warnings import warn_if_unreliable
 
@@ -34,83 +34,12 @@ _DAYS_IN_A_YEAR = 365.25
 _FEW_DAYS = 100  # a longest follow-up below this is more likely in weeks, months or years
 
 
-class EventRates(RatioTest):
-    """The rate table. Rates are per `per` units of the data's time.
-
-    Attributes:
-        rates: The logarithms of the groups' adjusted rates, as `Estimates`.
-        ratios: Those of each group's rate over the first group's.
-        differences: Each group's rate less the first group's.
-        pvalues: For each ratio, Wald's test against the `margin`.
-        dispersion: k, in the variance m + k m^2 of a count of mean m. R's theta is 1 / k.
-        dispersion_stderr: Its error, from the observed information.
-        loglik: The log-likelihood, whole.
-        subjects: The number in each group.
-        events: Their events.
-        time_at_risk: Their time at risk, in the data's unit.
-        adjusted_pvalues: The `pvalues` after the `multiplicity` that was asked for, if any. The
-            least of them is then `pvalue`.
-
-    >>> import pcjax
-    >>> table = event_rates(pcjax.datasets.infections(), "treatment")
-    >>> np.exp(table.rates.value).round(2).tolist(), round(table.dispersion, 3)
-    ([1.07, 0.38], 0.913)
-    """
-
-    se: str = static()
-    per: Scalar
-    rates: Estimates
-    differences: Estimates
-    dispersion: Array
-    dispersion_stderr: Array
-    loglik: Array
-    subjects: Array
-    events: Array
-    time_at_risk: Array
-    multiplicity: str | None = static(None)
-    adjusted_pvalues: Array | None = None
-
-    def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """A row for each group, with intervals at this `level`. Time is in units of `per`."""
-        time = self.time_at_risk / self.per
-        columns = {"subjects": self.subjects, "events": self.events, "time_at_risk": time}
-        rates = np.exp([self.rates.value, *self.rates.interval(level)])
-        columns |= dict(
-            zip(("crude_rate", "rate", "rate_lower", "rate_upper"), (self.events / time, *rates))
-        )
-        ratios = self._ratio_table(level).rename(
-            columns={"lower": "ratio_lower", "upper": "ratio_upper"}
-        )
-        if self.multiplicity:
-            ratios["adjusted_pvalue"] = self.adjusted_pvalues
-        differences = self.differences.value, *self.differences.interval(level)
-        names = "difference", "difference_lower", "difference_upper"
-        return as_frame(columns, self.groups, self.by).join(
-            ratios.assign(**dict(zip(names, differences)))
-        )
-
-    def _heading(self) -> str:
-        model = f"negative binomial, dispersion {self.dispersion:.4g}"
-        if not self.dispersion:
-            model = "Poisson" + ", as the dispersion is 0" * (self.method != "poisson")
-        test = hypothesis(self.margin, self.alternative)
-        test += f"; adjusted by {self.multiplicity}" if self.multiplicity else ""
-        return f"Events per {self.per:g} units of time ({model}; {self.se} errors){test}"
-
-    def _tables(self) -> dict[str, pd.DataFrame]:
-        ((heading, table),) = super()._tables().items()
-        return {
-            heading: table.loc[:, :"rate_upper"],
-            f"Against {self.by} {self.groups[0]}": table.loc[:, "ratio":].iloc[1:],
-        }
-
-
 class _Table(NamedTuple):
     fit: Fit
     log_rates: tuple[Array, Array]  # each with its covariance
     log_ratios: tuple[Array, Array]
     differences: tuple[Array, Array]
-    robust_stderr: Array  # of the log ratios
+    robust_stderr: Array  # of the log ratios, or of a single group's log rate
     dispersion_stderr: Array
     loglik: Array
     infinite: Array  # by covariate
@@ -121,7 +50,7 @@ def _fit(totals: Totals, profile: Array | None, poisson: bool, errors: str) -> _
     """Rates are those at the covariates' `profile`, or if that is None their mean over subjects."""
     model, size = Model(totals), totals.n_cells
     fit, contrasts = model.fit(poisson), against_first(size)
-    cov = model.covariance(fit, errors)
+    cov, robust = model.covariance(fit, errors), model.covariance(fit, "robust")
 
     def log_rates(coef: Array) -> Array:
         if profile is not None:
@@ -142,7 +71,7 @@ def _fit(totals: Totals, profile: Array | None, poisson: bool, errors: str) -> _
         log_ratios=ratios,
         differences=(contrasts @ rates, jnp.where(jnp.isnan(ratios[1]), jnp.nan, of_differences)),
         robust_stderr=standard_errors(
-            log_ratios(fit, model.covariance(fit, "robust"), contrasts)[1]
+            log_ratios(fit, robust, contrasts)[1] if size > 1 else slopes @ robust @ slopes.T
         ),
         dispersion_stderr=standard_errors(model.joint_covariance(fit))[-1],
         loglik=model.weights @ terms,
@@ -201,26 +130,50 @@ def _warn_if_not_days(trial: Trial) -> None:
 
 def _review(trial: Trial, table: _Table, model: str, se: str) -> None:
     check_converged(table.fit.converged, "The negative binomial model", "Adjust for less.")
-    if model != "poisson" and table.fit.dispersion == 0:
+    if model != "poisson" and table.fit.dispersion == 0 and not table.fit.empty.all():
         warn("The dispersion is estimated as 0, so this is a Poisson model.")
-    if table.infinite.any():
+    if table.infinite.any() and not table.fit.empty.all():
         names = [name for name, flag in zip(trial.ready.names, table.infinite) if flag]
         warn(f"A level of {names} has no events, so rates at the covariates' means are near 0.")
-    own = None if se == "robust" else standard_errors(table.log_ratios[1])
-    warn_if_unreliable(trial, own, table.robust_stderr)
+    _compare_errors(trial, table, se)
+
+
+def _compare_errors(trial: Trial, table: _Table, se: str) -> None:
+    own = standard_errors((table.log_ratios if trial.groups.size > 1 else table.log_rates)[1])
+    warn_if_unreliable(trial, None if se == "robust" else own, table.robust_stderr)
 
 
 def warn_as_the_table_would(trial: Trial, se: str) -> None:
     """For the analyses that rest on the same model."""
     if is_concrete(trial.totals):
-        table = to_host(_fit(trial.totals, None, False, se))
-        own = None if se == "robust" else standard_errors(table.log_ratios[1])
-        warn_if_unreliable(trial, own, table.robust_stderr)
+        _compare_errors(trial, to_host(_fit(trial.totals, None, False, se)), se)
+
+
+def _with_exact_limits(table: EventRates) -> EventRates:
+    """Wald's limits do not exist for a group with no events."""
+    if not is_concrete(table) or table.events.all():
+        return table
+    labels = [repr(label) for label, events in zip(table.groups, table.events) if not events]
+    empty = "There are no events" + f" in {' or '.join(labels)}" * (len(table.groups) > 1)
+    if not table._independent:
+        reason = "exact ones hold for neither clusters nor sampling weights"
+        return table._noting([f"{empty}, and so no limits: {reason}."])
+    time = table.time_at_risk / table.per
+    limits = WithEmptyGroups(table.events, time, table.rates, table.ratios, table.differences)
+    note = (
+        f"{empty}. The limits for that are exact ones, which take the "
+        "counts to be Poisson and adjust for nothing."
+    )
+    return table._replace(
+        rates=table.rates._with_interval(limits.of_log_rates),
+        ratios=table.ratios._with_interval(limits.of_log_ratios),
+        differences=table.differences._with_interval(limits.of_differences),
+    )._noting([note])
 
 
 def event_rates(
     data: Counts,
-    by: str,
+    by: str | None = None,
     adjust: Formula = None,
     *,
     per: float = _DAYS_IN_A_YEAR,
@@ -233,14 +186,15 @@ def event_rates(
     cluster: str | None = None,
     multiplicity: str | None = None,
 ) -> EventRates:
-    r"""The rate table of a trial, by negative binomial regression of the totals (Lawless 1987).
+    r"""The rate table of a trial, by negative binomial regression of the totals (Lawless 1987b).
 
     A subject's count has the mean $m = t e^{b'x}$ over its time at risk t, and the variance
-    $m + k m^2$. It assumes that rates are constant; `mean_ratio` does not.
+    $m + k m^2$. It assumes that rates are constant; `mean_ratio` does not. A group with no events
+    has exact Poisson limits. For a table by type of event, see `data.by_type`.
 
     Args:
         data: Panel, event or gap data.
-        by: The column of groups.
+        by: The column of groups. Without it there is one group, with a rate and no ratio.
         adjust: Covariates that do not change, as a formula of `fit_proportional_means`.
         per: The time to give rates for, in the data's unit. The default is a year of days.
         reference: The group to compare with. By default the first.
@@ -271,7 +225,13 @@ def event_rates(
     check_choice("multiplicity", multiplicity, (None, *ADJUSTMENTS))
     if not 0 < per < np.inf:
         raise ValueError(f"per must be a length of time, not {per!r}.")
-    trial = as_trial(RATE_TABLE, data, by, adjust, reference, cluster)
+    two_sided = alternative == "two-sided"
+    if by is None and (reference is not None or multiplicity or not two_sided or margin != 1):
+        raise ValueError(
+            "reference=, margin=, alternative= and multiplicity= need groups. Name their column "
+            "with by=."
+        )
+    trial = as_trial(RATE_TABLE, data, by, adjust, reference, cluster, needs_events=False)
     se = se if trial.totals.cluster is None else "robust"
     totals, labels = trial.totals, trial.groups.labels
     in_units = totals._replace(exposure=totals.exposure / per)
@@ -291,7 +251,7 @@ def event_rates(
 
     result = EventRates(
         method=model,
-        by=by,
+        by=by or trial.groups.name,
         groups=labels,
         se=se,
         per=per,
@@ -303,10 +263,11 @@ def event_rates(
         subjects=totals.counted(1.0),
         events=totals.by_cell(totals.events),
         time_at_risk=totals.by_cell(totals.exposure),
+        _independent=totals.cluster is None,
         **tested(named("log_ratio", labels[1:], table.log_ratios), margin, alternative),
     )
     if multiplicity:
-        each = adjusted(result.pvalues, result.ratios.cov, multiplicity, alternative == "two-sided")
+        each = adjusted(result.pvalues, result.ratios.cov, multiplicity, two_sided)
         least = functools.reduce(namespace(each).fmin, each)
         result = result._replace(multiplicity=multiplicity, adjusted_pvalues=each, pvalue=least)
-    return trial.ready.finish(result, notes=_unlike_emmeans(trial, average))
+    return trial.ready.finish(_with_exact_limits(result), notes=_unlike_emmeans(trial, average))

@@ -1,7 +1,6 @@
 """The effect within each level of each factor, and tests that it is the same in all."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,23 +13,22 @@ from pcjax._core.limits import warn_if_few
 from pcjax._core.names import Label, find_name
 from pcjax._core.tree import is_concrete, namespace, static, to_host
 from pcjax._core.types import Array, Axes, Flag, PyTree
-from pcjax._numerics.arrays import divide
-from pcjax._numerics.clusters import cluster_df
-from pcjax._numerics.distributions import chi2_sf
+from pcjax._numerics.distributions import hotelling_sf
 from pcjax._numerics.linalg import inverse
 from pcjax.data import Groups
-from pcjax.ratio import mean_ratio
 from pcjax.results.base import Result, check_converged, draw
 from pcjax.results.by_label import Results
-from pcjax.results.estimates import Estimates, joined
+from pcjax.results.estimates import Estimates
 from pcjax.results.hypothesis import HypothesisTest
-from pcjax.trials._negative_binomial import ERRORS, Model, against_first, log_ratios
+from pcjax.trials._factors import factor_of
+from pcjax.trials._negative_binomial import ERRORS
 from pcjax.trials._rates import warn_as_the_table_would
-from pcjax.trials._totals import RATE_TABLE, Counts, Formula, Totals, Trial, as_trial
+from pcjax.trials._subgroup_models import FEW_FOR_ROBUST, Analysis
+from pcjax.trials._totals import RATE_TABLE, Counts, Formula, as_trial
 
 _EVERYONE = "All subjects"
-_FEW_EVENTS, _FEW_FOR_ROBUST = 3, 10  # events, and subjects, in one group at one level
-_ABSORBED = 1e-9  # what is left of a scaled covariate that the factor determines
+_FEW_EVENTS = 3  # in one group at one level
+_METHODS = ("event_rates", "mean_ratio", "proportional_rates", "joint")
 
 
 _SUBGROUPS = RATE_TABLE.variant("subgroups")
@@ -107,30 +105,6 @@ class Subgroups(Result):
         return f"Ratios against {self.by} {self.groups[0]}, within subgroups ({self.method})"
 
 
-@kernel("arms", "errors")
-def _one_model(totals: Totals, arms: int, errors: str) -> tuple[Array, Array, Array]:
-    """The cells are each level's arms. So the model has the factor, and its interaction."""
-    levels = totals.n_cells // arms
-    member = 1.0 * (totals.cell[:, None] // arms == jnp.arange(levels))
-    means = divide(
-        (member.T * totals.weights) @ totals.covariates, (totals.weights @ member)[:, None]
-    )
-    within = (totals.covariates - member @ means) * (totals.weights[:, None] > 0)
-    model = Model(
-        totals._replace(covariates=jnp.where(jnp.abs(within).max(0) > _ABSORBED, within, 0))
-    )
-    fit = model.fit()
-    contrasts = jnp.kron(jnp.eye(levels), against_first(arms))
-    value, cov = log_ratios(fit, model.covariance(fit, errors), contrasts)
-    subjects = totals.counted(1.0)
-    if errors == "robust":
-        # A cell's own fit takes up its few residuals, down to no variance at all for one subject.
-        few = jnp.repeat(subjects.reshape(levels, arms).min(1) < _FEW_FOR_ROBUST, arms - 1)
-        by_model = log_ratios(fit, model.covariance(fit, "model"), contrasts)[1]
-        cov = jnp.where(few | few[:, None], by_model * (few & few[:, None]), cov)
-    return jnp.where((contrasts != 0) @ (subjects == 0), jnp.nan, value), cov, fit.converged
-
-
 @kernel("others")
 def _heterogeneity(value: Array, cov: Array, others: int) -> tuple[Array, Array]:
     """Wald's statistic for each of the `others` arms having one log ratio at all levels; and df."""
@@ -143,50 +117,12 @@ def _heterogeneity(value: Array, cov: Array, others: int) -> tuple[Array, Array]
     return jnp.abs((value - pooled) @ precision @ (value - pooled)), df
 
 
-class _Analysis(NamedTuple):
-    trial: Trial
-    method: str
-    se: str
-    options: dict[str, PyTree]  # of mean_ratio
-
-    def cells(self, factor: Groups) -> Totals:
-        totals = self.trial.totals
-        cell = totals.padded(factor.codes) * totals.n_cells + totals.cell
-        return totals._replace(cell=cell, n_cells=factor.size * totals.n_cells)
-
-    def _mean_ratios(self, inside: Array) -> Estimates:
-        data, groups = self.trial.data, self.trial.groups
-        unknown = np.full(groups.size - 1, np.nan)
-        missing = Estimates(
-            names=self.trial.ratio_names, value=unknown, cov=np.outer(unknown, unknown)
-        )
-        own = data._replace(weights=data.weights * inside)
-        if is_concrete(own) and not (
-            own.weights @ own.events_by_subject()
-            and all(part.frequencies @ part.observed > 1 for part in own.split(groups))
-        ):
-            return missing
-        return mean_ratio(own, groups.name, permutations=0, **self.options).estimates()
-
-    def effects(self, factor: Groups) -> Estimates:
-        trial, size = self.trial, self.trial.groups.size
-        names = tuple(
-            f"{level}: {name}" if factor.name else name
-            for level in factor.labels
-            for name in trial.ratio_names
-        )
-        if self.method == "mean_ratio":
-            each = {code: self._mean_ratios(factor.codes == code) for code in range(factor.size)}
-            return joined(each, independent=True)._replace(names=names)  # type: ignore[arg-type]
-        value, cov, converged = to_host(_one_model(self.cells(factor), size, self.se))
-        df = cluster_df(trial.totals.weights, trial.totals.cluster)
-        return Estimates(names=names, value=value, cov=cov, converged=converged, error_df=df)
-
-
-def _interaction(effects: Estimates, others: int) -> HypothesisTest:
+def _interaction(effects: Estimates, others: int, error_df: Array | None) -> HypothesisTest:
     statistic, df = to_host(_heterogeneity(effects.value, effects.cov, others))
     xp = namespace(statistic)
-    pvalue = xp.where(df > 0, chi2_sf(statistic, xp.maximum(df, 1)), np.nan)
+    # Between clusters the test is Hotelling's, as the intervals are Student's.
+    tail = hotelling_sf(statistic, xp.maximum(df, 1), error_df)
+    pvalue = xp.where(df > 0, tail, np.nan)
     return to_host(
         HypothesisTest(
             method="interaction",
@@ -217,12 +153,13 @@ def subgroups(
     Args:
         data: Panel, event or gap data.
         by: The column of groups.
-        factors: The columns that define subgroups, each on its own.
-        adjust: Covariates, as in `event_rates`.
-        method: "event_rates", for one negative binomial model with the factor and its interaction
-            with the groups; or "mean_ratio", for that method in each subgroup.
+        factors: What defines subgroups, each on its own: columns of labels, or cuts such as
+            "AGE >= 65". Write "C(site)" for categories that are many numbers.
+        adjust: Covariates, as in `event_rates`. For "proportional_rates" it may hold strata().
+        method: "event_rates", "proportional_rates" or "joint", for one such model with the factor
+            and its interaction with the groups; or "mean_ratio", for that method in each subgroup.
         reference: The group to compare with. By default the first.
-        se: For "event_rates", as there.
+        se: For "event_rates", as there. The other methods have robust errors.
         cluster: The column of clusters. The errors are then robust ones.
 
     Returns:
@@ -233,22 +170,23 @@ def subgroups(
     >>> found.estimates().names
     ('sex: female: log_ratio[interferon]', 'sex: male: log_ratio[interferon]')
     """
-    check_choice("method", method, ("event_rates", "mean_ratio"))
+    check_choice("method", method, _METHODS)
     if cluster is not None and method == "mean_ratio":
-        raise DataError("Between clustered subgroups only method='event_rates' has a covariance.")
-    check_choice("se", se, ERRORS if method == "event_rates" else ("model",))
+        raise DataError(
+            "Separate mean ratios have no covariance between clustered subgroups. Use "
+            "method='proportional_rates' or 'event_rates'."
+        )
+    check_choice("se", se, ERRORS if method == "event_rates" else ("model", "robust"))
     corrected("the analysis of small subgroups", (0, 4))
-    trial = as_trial(_SUBGROUPS, data, by, adjust, reference, cluster)
+    extras = method == "proportional_rates"
+    trial = as_trial(_SUBGROUPS, data, by, adjust, reference, cluster, extras=extras)
     se = se if trial.totals.cluster is None else "robust"
     data, size = trial.data, trial.groups.size
-    names = [
-        find_name(name, data.columns)
-        for name in ([factors] if isinstance(factors, str) else factors)
-    ]
-    if not names or find_name(by, data.columns) in names:
+    given = (factor_of(data, text) for text in ([factors] if isinstance(factors, str) else factors))
+    each = {factor.name: factor for factor in given}
+    if not each or find_name(by, data.columns) in each:
         raise DataError("factors needs one or more columns, other than that of the groups.")
-    analysis = _Analysis(trial, method, se, {"adjust": adjust, "reference": reference})
-    each = {name: data.groups(name) for name in names}
+    analysis = Analysis(trial, method, se, adjust, reference, cluster)
     with one_off(), held_warnings() as held:
         overall = analysis.effects(Groups("", ("",), np.zeros(data.n_subjects, np.int32)))
         effects = tuple(map(analysis.effects, each.values()))
@@ -265,12 +203,16 @@ def subgroups(
                 f"A group has {table.min():g} events at one level of {name!r}, so that ratio and "
                 "the test of interaction say little. Merge small levels."
             )
+        finding = f"At one level of {name!r} a group has only {sizes.min():g} subjects"
         if se == "robust" and method == "event_rates":
             remedy = "That level has the model's errors in place of robust ones."
-            finding = f"At one level of {name!r} a group has only {sizes.min():g} subjects"
-            warn_if_few(sizes.min(), _FEW_FOR_ROBUST, finding, remedy)
+            warn_if_few(sizes.min(), FEW_FOR_ROBUST, finding, remedy)
+        elif method in ("proportional_rates", "joint"):
+            remedy = "Its robust interval is then too narrow. Merge small levels."
+            warn_if_few(sizes.min(), FEW_FOR_ROBUST, finding, remedy)
     if method == "event_rates":
         warn_as_the_table_would(trial, se)
+    error_df = None if method == "mean_ratio" else overall.error_df
     result = Subgroups(
         method=method,
         by=by,
@@ -281,7 +223,7 @@ def subgroups(
         interaction=Results(
             name="factor",
             labels=tuple(each),
-            members=tuple(_interaction(own, size - 1) for own in effects),
+            members=tuple(_interaction(own, size - 1, error_df) for own in effects),
         ),
         subjects=subjects,
         events=events,

@@ -6,11 +6,10 @@ import pandas as pd
 from pcjax._core.names import Label
 from pcjax._core.tree import namespace, static, to_host
 from pcjax._core.types import Array, Axes, PyTree, Scalar
-from pcjax._numerics.distributions import hotelling_sf
 from pcjax.results.base import as_frame
 from pcjax.results.estimates import Estimates
 from pcjax.results.hypothesis import HypothesisTest, holm
-from pcjax.results.margins import log_margin, sided
+from pcjax.results.margins import log_margin
 
 
 class RatioTest(HypothesisTest):
@@ -40,17 +39,18 @@ class RatioTest(HypothesisTest):
 
     def plot(self, ax: Axes | None = None, *, level: float = 0.95) -> Axes:
         """Draw the log ratios on `ax`, with intervals at this `level`."""
-        return self.ratios.plot(ax, level=level)
+        return self.estimates().plot(ax, level=level)
 
 
 def tested(ratios: Estimates, margin: Scalar, alternative: str) -> dict[str, PyTree]:
     """The fields of a `RatioTest` that follow from its ratios."""
     z = (ratios.value - log_margin(margin, alternative)) / ratios.stderr
-    pvalues = sided(hotelling_sf(z**2, 1, ratios.error_df), z, alternative)
+    pvalues = ratios._against(margin, alternative)
     xp = namespace(pvalues)
     known = ~xp.isnan(pvalues)
-    least = xp.where(known.any(), holm(xp.where(known, pvalues, 1)).min(), np.nan)
-    figures = {"statistic": xp.where(known, z**2, 0).max(), "pvalue": least, "pvalues": pvalues}
+    least = xp.where(known.any(), holm(xp.where(known, pvalues, 1)).min(initial=1), np.nan)
+    largest = xp.where(known, z**2, 0).max(initial=0)
+    figures = {"statistic": largest, "pvalue": least, "pvalues": pvalues}
     return to_host(figures | {"margin": margin, "converged": ratios.converged}) | {
         "ratios": ratios,
         "alternative": alternative,

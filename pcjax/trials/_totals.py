@@ -8,7 +8,7 @@ import numpy as np
 from pcjax._core import declarations as declare
 from pcjax._core.names import Label
 from pcjax._core.tree import Tree, is_concrete, static
-from pcjax._core.types import Array
+from pcjax._core.types import Array, PyTree
 from pcjax._numerics.arrays import pad
 from pcjax._numerics.padding import SHARED_SUBJECTS, bucket
 from pcjax._numerics.scaling import Scaling
@@ -86,14 +86,18 @@ class Trial(NamedTuple):
 def as_trial(
     declaration: declare.Declaration,
     data: Counts,
-    by: str,
+    by: str | None,
     adjust: Formula,
     reference: Label | None,
     cluster: str | None = None,
+    **options: bool,
 ) -> Trial:
-    ready = prepare(
-        declaration, data, by=by, reference=reference, formula=adjust or None, cluster=cluster
-    )
+    """With no `by`, all subjects are one group. The `options` are those of `prepare`."""
+    given: dict[str, PyTree] = {"reference": reference, "cluster": cluster, **options}
+    ready = prepare(declaration, data, by=by, formula=adjust or None, **given)
+    if by is None:
+        everyone = Groups("group", ("all",), np.zeros(ready.data.n_subjects, np.int32))
+        ready = ready._replace(groups=everyone)
     own, (scaling, covariates) = ready.data, ready.scaled()
     size = bucket(own.n_subjects, SHARED_SUBJECTS) if is_concrete(own) else own.n_subjects
     totals = Totals(

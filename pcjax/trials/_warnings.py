@@ -10,6 +10,9 @@ from pcjax.data import EventData
 from pcjax.trials._totals import Trial
 
 _DEATHS_DIFFER = "The groups differ in their deaths"
+_NOT_NEGATIVE_BINOMIAL = (
+    "The counts are not negative binomial: the robust error is far from the model's"
+)
 _LOWEST, _HIGHEST = 0.8, 1.1  # the robust standard error over the model's
 _CLEAR = 3.0  # a z score
 _FEW_WITH_EVENTS = 10
@@ -34,14 +37,13 @@ def _doubt(trial: Trial, model_based: Array | None, robust: Array) -> str | None
     if with_events.min() < _FEW_WITH_EVENTS:
         label = groups.labels[with_events.argmin()]
         return f"Only {with_events.min():g} subjects in group {label!r} have events"
-    if (totals.cluster is None or are_own(totals.cluster)) and (
-        name := nested_column(data, groups)
-    ):
+    compared, unclustered = groups.size > 1, totals.cluster is None or are_own(totals.cluster)
+    if compared and unclustered and (name := nested_column(data, groups)):
         return f"Each value of {name!r} lies in one group, as if those were randomised (cluster=)"
     ratios = np.ones(1) if model_based is None else robust / model_based
     if ((ratios < _LOWEST) | (ratios > _HIGHEST)).any():
-        return "The counts are not negative binomial: the robust error is far from the model's"
-    if deaths_differ(data, groups):
+        return _NOT_NEGATIVE_BINOMIAL
+    if compared and deaths_differ(data, groups):
         return _DEATHS_DIFFER
     if followup_differs(trial):
         return "The groups differ in follow-up, which matters unless rates are constant"
@@ -50,6 +52,12 @@ def _doubt(trial: Trial, model_based: Array | None, robust: Array) -> str | None
 
 def warn_if_unreliable(trial: Trial, model_based: Array | None, robust: Array) -> None:
     """The two are the standard errors of the log ratios."""
-    if doubt := _doubt(trial, model_based, robust):
+    if not (doubt := _doubt(trial, model_based, robust)):
+        return
+    if trial.groups.size > 1:
         remedy = "fit_joint" if doubt == _DEATHS_DIFFER else "mean_ratio"
         warn(f"{doubt}. Tests of constant rates can then mislead. Use {remedy}.")
+    elif doubt == _NOT_NEGATIVE_BINOMIAL:
+        warn(f"{doubt}. Give se='robust'.")
+    elif trial.totals.by_cell(trial.totals.events).any():
+        warn(f"{doubt}, so the model's limits are rough. Read the exact ones beside them.")

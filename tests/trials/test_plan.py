@@ -207,3 +207,124 @@ def test_the_command_counts_deaths(whose, events, tmp_path):
     line += str.split("--event none --followup end --died dead --multiplicity holm --json")
     found = json.loads(CliRunner().invoke(main, [*line, "--deaths-as-events", whose]).stdout)
     assert sum(found["events"]) == events and found["multiplicity"] == "holm"
+
+
+INFECTIONS = pcjax.datasets.infections()
+ROWS = INFECTIONS.to_frame()
+
+
+def infections(rows, **options):
+    return pcjax.read_events(rows, time="stop", **options).with_reference("treatment", "placebo")
+
+
+def test_the_rate_of_one_group():
+    table = pcjax.event_rates(INFECTIONS)
+    events, years = INFECTIONS.events_by_subject(), INFECTIONS.followup / 365.25
+
+    def minus_loglik(x):
+        mean, size = years * np.exp(x[0]), np.exp(-x[1])
+        return -stats.nbinom.logpmf(events, size, size / (size + mean)).sum()
+
+    best = optimize.minimize(minus_loglik, [0.0, 0.0], method="Nelder-Mead", tol=1e-10).x
+    close([*table.estimates().value, np.log(table.dispersion)], best)
+    row = table.summary(0.9).iloc[0]
+    close(stats.poisson.sf(75, row.exact_lower * years.sum()), 0.05)
+    close(stats.poisson.cdf(76, row.exact_upper * years.sum()), 0.05)
+    assert "ratio" not in repr(table)
+    assert "exact_lower" not in pcjax.event_rates(INFECTIONS, cluster="age").summary()
+    with pytest.raises(ValueError, match="need groups"):
+        pcjax.event_rates(INFECTIONS, margin=1.2)
+
+
+def test_a_group_with_no_events_has_exact_limits(tmp_path):
+    data = infections(ROWS.assign(event=ROWS.event * (ROWS.treatment == "placebo")))
+    table = pcjax.event_rates(data, "treatment")
+    (placebo, own), time = table.summary(0.9).itertuples(), table.time_at_risk / 365.25
+    share = stats.binomtest(0, 56).proportion_ci(0.9).high
+    close([own.rate_lower, own.rate_upper], [0, stats.chi2.ppf(0.95, 2) / 2 / time[1]])
+    close([own.ratio_lower, own.ratio_upper], [0, share / (1 - share) * time[0] / time[1]])
+    close(own.difference_lower, -placebo.rate_upper)
+    close(
+        own.difference_upper - own.difference,
+        np.hypot(own.rate_upper, placebo.rate - placebo.rate_lower),
+    )
+    turned = pcjax.event_rates(data, "treatment", reference="interferon").summary(0.9).iloc[1]
+    close([turned.ratio_lower, turned.ratio_upper], [1 / own.ratio_upper, np.inf])
+    table.save(tmp_path / "a.json")
+    pd.testing.assert_frame_equal(pcjax.load(tmp_path / "a.json").summary(), table.summary())
+    alone = pcjax.event_rates(data.subset("treatment != 'placebo'")).summary(0.9)
+    close(alone.rate_upper, own.rate_upper)
+    clustered = pcjax.event_rates(data, "treatment", cluster="age")
+    assert np.isnan(clustered.summary().ratio_upper).all() and "no limits" in repr(clustered)
+
+
+def test_a_table_for_each_type(tmp_path):
+    rare = (ROWS.treatment == "placebo") & (ROWS.stop > 200)
+    rows = ROWS.assign(kind=np.where(rare, "rare", "usual"))
+    rows.to_csv(tmp_path / "a.csv", index=False)
+    with pytest.warns(pcjax.AssumptionWarning, match="For the type 'rare': Only 0"):
+        tables = infections(rows, event_type="kind").by_type(
+            lambda part: pcjax.event_rates(part, "treatment")
+        )
+    alone = pcjax.event_rates(infections(rows.assign(event=rows.event * ~rare)), "treatment")
+    pd.testing.assert_frame_equal(tables.summary().loc["usual"], alone.summary())
+    assert "Note: For the type 'rare': There are no events in" in repr(tables)
+    flags = f"--time stop --event event --event-type kind --by-type --plot {tmp_path}/a.png"
+    done = CliRunner().invoke(main, ["rates", str(tmp_path / "a.csv"), *flags.split()])
+    assert done.exit_code == 0 and "rare" in done.stdout and "usual" in done.stdout
+
+
+def test_subgroups_by_proportional_rates_are_one_model_with_an_interaction():
+    rows = ROWS.assign(site=ROWS["id"].astype(int) % 20, old=ROWS.age >= 15)
+    rows["both"] = (rows.sex == "male") & (rows.treatment != "placebo")
+    data, options = infections(rows), {"method": "proportional_rates", "cluster": "site"}
+    found = pcjax.subgroups(data, "treatment", ["age >= 15", "sex"], "age + strata(sex)", **options)
+    for factor, formula in (("age >= 15", "treatment * old"), ("sex", "treatment + both")):
+        model = pcjax.fit_proportional_rates(data, f"age + {formula} + strata(sex)", cluster="site")
+        picks = np.eye(len(model.names))[[1, -1]].cumsum(0)
+        close(found.effects[factor].value, picks @ model.coef)
+        close(found.effects[factor].cov, picks @ model.cov @ picks.T)
+        close(found.interaction[factor].pvalue, model.pvalues[-1])
+
+
+def test_a_subgroup_with_no_events_leaves_the_others_as_they_are():
+    silent = (ROWS.sex == "female") & (ROWS.treatment != "placebo")
+    data = infections(ROWS.assign(event=ROWS.event * ~silent))
+    found = pcjax.subgroups(data, "treatment", "sex", method="proportional_rates").effects["sex"]
+    rest = pcjax.fit_proportional_rates(infections(ROWS[~silent]), "treatment + sex")
+    close([*found.value, found.stderr[1]], [-np.inf, rest.coef[0], rest.stderr[0]])
+
+
+def test_a_measurement_is_no_factor():
+    with pytest.raises(DataError, match=r"measurement.*'age >= 12', or 'C\(age\)'"):
+        pcjax.subgroups(INFECTIONS, "treatment", "age")
+    with pytest.raises(DataError, match="same for every subject"):
+        pcjax.subgroups(INFECTIONS, "treatment", "age >= 120")
+    data = infections(ROWS.assign(site=ROWS["id"].astype(int) % 13))
+    with pytest.warns(pcjax.AssumptionWarning, match="each was taken as a level"):
+        plain = pcjax.subgroups(data, "treatment", "site")
+    assert pcjax.subgroups(data, "treatment", "C(site)").levels == plain.levels
+
+
+def test_ratios_against_a_margin():
+    found = three([-2.5, 1.0, 3.0])._replace(names=("g[a]", "g[b]", "x"))
+    table = found.ratios("g", 0.9, margin=2.0, alternative="less")
+    pvalues = stats.norm.cdf(np.array([-2.5, 1.0]) - np.log(2))
+    close([table.pvalue, table.adjusted_pvalue], [pvalues, pvalues * [2, 1]])
+    close(np.log(table.upper / table.ratio), stats.norm.ppf(0.95))
+
+
+@pytest.mark.thorough
+def test_a_plan_with_accrual_and_leavers_against_the_formula():
+    rate, k, ratio, dropout = 0.05, 0.3, 0.7, 0.5
+    design = {"visits": [12], "rate": rate, "overdispersion": k, "dropout": dropout}
+    plan = pcjax.sample_size(ratio, **design, accrual=8, exit_visit=True, method="event_rates")
+    rng = np.random.default_rng(0)
+    time = np.minimum(rng.uniform(4, 12, 10**6), rng.exponential(-12 / np.log1p(-dropout), 10**6))
+    variance = sum(1 / np.mean(m * time / (1 + k * m * time)) for m in (rate, ratio * rate))
+    needed = variance * (stats.norm.ppf([0.975, 0.8]).sum() / np.log(ratio)) ** 2
+    close(plan.per_group, needed, 0.08)  # without either option it is off by a quarter or more
+    assert "negative binomial model (event_rates), two-sided at 0.05" in repr(plan)
+    assert "from 4 to 12. Those who drop out count until they leave." in repr(plan)
+    with pytest.raises(ValueError, match="below the last visit"):
+        pcjax.sample_size(ratio, **design, accrual=12)
