@@ -34,6 +34,7 @@ class Reading:
         totals: The numbers of subjects, events and so on.
         notes: The warnings, and whatever else was inferred.
         subjects: The same account of the subject table, if there was one.
+        labels: What a SAS, Stata or SPSS file calls each column for a reader.
 
     >>> import pcjax
     >>> pcjax.datasets.epilepsy().reading.totals
@@ -50,6 +51,7 @@ class Reading:
     totals: dict[str, float] = dataclasses.field(default_factory=dict)
     notes: list[str] = dataclasses.field(default_factory=list)
     subjects: "Reading | None" = None
+    labels: dict[str, str] = dataclasses.field(default_factory=dict)
 
     def to_frame(self) -> pd.DataFrame:
         """One row per line of the source, with its fate."""

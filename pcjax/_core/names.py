@@ -24,6 +24,11 @@ def fold(name: object) -> str:
     return text.lower() if text.isascii() else unicodedata.normalize("NFKC", text).casefold()
 
 
+def whole_numbers_first(label: str) -> tuple:
+    """The order of a column's labels: whole numbers by size, and then the rest by the alphabet."""
+    return (0, len(label.lstrip("0")), label.lstrip("0"), label) if label.isdigit() else (1, label)
+
+
 def find_name(name: object, known: Sequence[T], what: str = "column") -> T:
     """The known name that `name` means, ignoring letter case and stray spaces."""
     if name in known:

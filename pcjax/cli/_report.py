@@ -50,7 +50,9 @@ def _seen_from(folder: Path, file: str) -> str:
 @click.argument("file")
 @option("--by", help="Column of groups to compare.")
 @option("--reference", help="The group to compare with, if not the first.")
-@option("--adjust", help="Covariates for the mean ratio, as in 'log(baseline)'.")
+@option("--order", type=NAMES, help="The groups in the order to show them, the reference first.")
+@option("--primary", help="Lead with event_rates, proportional_rates or joint, not mean_ratio.")
+@option("--adjust", help="Covariates for the main analysis, as in 'log(baseline)'.")
 @option("--strata", type=NAMES, help="Columns within whose groups subjects were randomised.")
 @CLUSTER
 @option("--formula", help="Add a regression on these covariates, as in 'age + treatment'.")
@@ -59,13 +61,14 @@ def _seen_from(folder: Path, file: str) -> str:
     "--weight", default="constant", help="Its weight: constant, early, late, product or adaptive."
 )
 @option("--per", type=float, help="The time to give rates for; a year, if the unit is known.")
-@option("--subgroups", type=NAMES, help="Add the effect within the levels of these columns.")
+@option("--subgroups", type=NAMES, help="Add the effect by these columns, or cuts.")
 @MARGIN
 @ALTERNATIVE
 @option("--planned", type=number_or_name, help="Add a dropout analysis up to this follow-up.")
 @option("--horizon", type=float, help="Without --by: how far ahead to forecast.")
 @IN_SERVICE
-@option("--tables", type=Writable(".csv or .docx"), help="Write its tables to a .csv or .docx too.")
+@option("--fleet/--no-fleet", default=None, help="Speak of units and failures, or do not.")
+@option("--tables", type=Writable(".csv or .docx"), help="Also a Word report, or a .csv of tables.")
 @option("--unit", help="The unit of times that are numbers, for the labels.")
 @option("--title", help="The page's heading.")
 @option(

@@ -288,20 +288,25 @@ class Subjects(Tree):
         labels, codes = column.categories(name, column.values)
         return 1.0 * (codes == labels.index(find_name(label, labels, f"value of {name!r} called")))
 
-    def with_reference(self, by: str, label: Label | None = None) -> Self:
+    def with_reference(
+        self, by: str, label: Label | None = None, *, order: Sequence[Label] | None = None
+    ) -> Self:
         """The data with column `by` as categories, and with this one first, as the reference.
+
+        The groups follow in this `order`, if one is given.
 
         >>> import pcjax
         >>> data = pcjax.datasets.epilepsy().with_reference("treatment", "progabide")
         >>> data.groups("treatment").labels
         ('progabide', 'placebo')
         """
-        column, present = self.column(by), [str(each) for each in self.groups(by).labels]
+        column, present = self.column(by), [str(each) for each in self.groups(by, order).labels]
         labels, codes = column.categories(by, column.values)
         first = present[0] if label is None else find_name(as_label(label), present, "group")
-        order = np.argsort([str(each) != first for each in labels], kind="stable")
-        values = namespace(codes).asarray(np.argsort(order), float)[codes]
-        column = Column(values=values, levels=tuple(labels[i] for i in order), text=True)
+        place = {each: index for index, each in enumerate(present if order else ())} | {first: -1}
+        ranked = np.argsort([place.get(str(each), len(labels)) for each in labels], kind="stable")
+        values = namespace(codes).asarray(np.argsort(ranked), float)[codes]
+        column = Column(values=values, levels=tuple(labels[i] for i in ranked), text=True)
         return self.with_covariates({find_name(by, self.columns): column})
 
     def subset(self, keep: ArrayLike | str | Mapping[Label, object]) -> Self:

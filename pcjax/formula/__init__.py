@@ -11,6 +11,7 @@ from pcjax.formula._matrix import (
     model_matrix,
     uses_changing,
 )
+from pcjax.formula._matrix import split_terms as split_terms
 
 __all__ = [
     "Extras",

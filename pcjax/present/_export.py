@@ -3,17 +3,18 @@
 import io
 import json
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from pcjax._core.errors import missing_extra
 from pcjax._core.files import FilePath, check_text_name, write_atomically
 from pcjax._core.terminal import printable
 from pcjax._core.tree import Tree, field_names
 from pcjax._core.types import Axes, PyTree
+from pcjax.present._blocks import Table
+from pcjax.present._word import as_word
 
 _FORMULA_MARKS = ("=", "+", "-", "@", "\t", "\r")
 _DERIVED = ("pvalues", "total", "treated")
@@ -102,32 +103,20 @@ def _workbook(table: pd.DataFrame) -> bytes:
     return content.getvalue()
 
 
-def word_document(tables: Mapping[str, Sequence[Sequence[str]]]) -> bytes:
-    """Each table under its caption. Its first row is its head."""
-    try:
-        import docx
-    except ImportError:
-        raise missing_extra("Writing Word files", "word") from None
-    document, content = docx.Document(), io.BytesIO()
-    for caption, rows in tables.items():
-        if caption:
-            document.add_paragraph(printable(caption), "Caption")
-        table = document.add_table(len(rows), len(rows[0]), "Light List")
-        for row, texts in zip(table.rows, rows):
-            for cell, text in zip(row.cells, texts):
-                cell.text = printable(text)
-        document.add_paragraph()
-    document.save(content)
-    return content.getvalue()
-
-
-def write_tables(tables: Mapping[str, Sequence[Sequence[str]]], path: FilePath) -> None:
-    """Tables of text, as a Word file or one after another in a CSV file."""
-    if Path(path).suffix.lower() == ".docx":
-        return write_atomically(path, word_document(tables))
-    check_text_name(path, ".csv or .docx")
-    lines = [line for caption, rows in tables.items() for line in ([caption], *rows, [])]
-    write_atomically(path, to_csv(pd.DataFrame(lines)).partition("\n")[2])
+def tables_as_csv(tables: Iterable[Table]) -> str:
+    """One after another, each under its caption."""
+    lines = [
+        line
+        for table in tables
+        for line in (
+            [table.caption],
+            table.head,
+            *table.rows,
+            *[[table.footnote]] * bool(table.footnote),
+            [],
+        )
+    ]
+    return to_csv(pd.DataFrame(lines)).partition("\n")[2]
 
 
 def _as_text(cell: object) -> str:
@@ -153,8 +142,9 @@ def write_table(table: pd.DataFrame, path: FilePath) -> None:
     if suffix == ".xlsx":
         return write_atomically(path, _workbook(table))
     if suffix == ".docx":
-        rows = [flat(table).columns, *flat(table).itertuples(index=False)]
-        return write_tables({"": [list(map(_as_text, row)) for row in rows]}, path)
+        lines = flat(table).columns, *flat(table).itertuples(index=False)
+        head, *rows = (list(map(_as_text, line)) for line in lines)
+        return write_atomically(path, as_word("", [Table("", head, rows)]))
     check_text_name(path, ".csv, .tsv, .xlsx or .docx")
     write_atomically(path, to_csv(table, separator="\t" if suffix == ".tsv" else ","))
 

@@ -1,6 +1,8 @@
 """A fitted process over the nonparametric mean, the Duane plot, and a forecast's law."""
 
 import numpy as np
+from matplotlib.axis import Axis
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from pcjax._core.errors import held_warnings
 from pcjax._core.types import Axes, PyTree
@@ -12,6 +14,15 @@ from pcjax.processes import Forecast, ProcessFit
 
 _POINTS, _MOST_BARS = 400, 40
 _FEWEST_FOR_BAND = 10
+
+
+def _round_ticks(axis: Axis) -> None:
+    """Within a decade or so, matplotlib labels every tick as 3 x 10^2, and they overlap."""
+    decades = np.ptp(np.log10(axis.get_view_interval()))
+    steps = LogLocator(subs=(1, 2, 5) if decades < 3 else (1,))
+    axis.set_major_locator(MaxNLocator(4) if decades < 0.8 else steps)
+    axis.set_major_formatter(FuncFormatter(lambda x, _: count(x)))
+    axis.set_minor_formatter(NullFormatter())
 
 
 def fit(
@@ -33,6 +44,8 @@ def fit(
         ages = np.geomspace(seen[0], oldest, _POINTS)
         ax.loglog(seen, seen / free(seen), "o", color=GREY, markersize=3, label="Observed")
         ax.loglog(ages, ages / model(ages), label=f"Fitted, {model.shape}")
+        for axis in (ax.xaxis, ax.yaxis):
+            _round_ticks(axis)
     else:
         ages = np.union1d(np.linspace(0, oldest, _POINTS), seen)
         ax.step(ages, free(ages), where="post", color=GREY, label="Observed")

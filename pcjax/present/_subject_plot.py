@@ -5,7 +5,8 @@ import numpy as np
 from pcjax._core.types import Axes, PyTree
 from pcjax.data import EventData, GapData, PanelData
 from pcjax.present._drawing import GREY, labelled_axes, legend
-from pcjax.present._words import brief_name, time_label
+from pcjax.present._labels import group_name
+from pcjax.present._words import shortened, time_label
 
 _SUBJECTS_SHOWN = 150
 
@@ -37,7 +38,7 @@ def subjects(data: PanelData | EventData | GapData, ax: Axes | None, by: str | N
             alpha=0.65,
             linewidths=0,
         )
-        name = label if by is None else brief_name(by, label)
+        name = label if by is None else shortened(group_name(data, by, label))
         entries.append((ax.scatter([], [], 30, f"C{code}"), name))
     if isinstance(data, PanelData) and (count == 0).any():
         quiet = time[count == 0], height[subject[count == 0]]

@@ -15,7 +15,7 @@ _ROW_INCHES, _WIDTH_INCHES = 0.26, 8.5
 
 def subgroups(found: Subgroups, ax: Axes | None, level: float) -> Axes:
     table, several = found.summary(level), len(found.groups) > 2
-    lines = len(table) + len(found.levels) + 2
+    lines = len(table) + (len(found.levels) + several) * (len(found.groups) - 1) + 2
     ax = labelled_axes(ax, "", "")
     if len(ax.figure.axes) == 1:
         ax.figure.set_size_inches(_WIDTH_INCHES, 0.9 + _ROW_INCHES * lines)  # type: ignore[union-attr]
@@ -39,26 +39,29 @@ def subgroups(found: Subgroups, ax: Axes | None, level: float) -> Axes:
     write(_REFERENCE, 0, literal(found.groups[0]), weight="bold")
     write((_OWN + _REFERENCE) / 2, 0.8, "events / subjects")
     write(_FIGURES, 0, f"Ratio ({level:.0%} interval)", weight="bold")
-    y, heading = 1, table.index[0][0]
-    for (factor, label, group), row in table.iterrows():
-        if factor != heading:
-            y, heading = y + 1, factor
-            write(_LABEL, y, literal(factor), weight="bold")
-            known = row.interaction_pvalue >= 0
+    y = 1
+    for group in found.groups[1:]:
+        own = table.xs(group, level=2)
+        heading = own.index[0][0]
+        if several:
+            y += 1
             write(
-                _FIGURES,
-                y,
-                f"interaction {p_value(row.interaction_pvalue)}" if known else "",
-                style="italic",
+                _LABEL, y, literal(f"{group} against {found.groups[0]}"), weight="bold", color="C0"
             )
-        y, name = y + 1, f"   {label}" if label != "" else factor
-        write(_LABEL, y, literal(f"{name}, {group}" if several else name))
-        write(_OWN, y, f"{count(row.events)} / {count(row.subjects)}")
-        write(_REFERENCE, y, f"{count(row.reference_events)} / {count(row.reference_subjects)}")
-        figures = row.ratio, row.lower, row.upper
-        write(_FIGURES, y, with_interval(figures, ratio) if row.upper >= 0 else row.note)
-        if row.upper >= 0:
-            draw_ratio(inner, y, figures, limits, "D" if label == "" else "s")
+        for (factor, label), row in own.iterrows():
+            if factor != heading:
+                y, heading = y + 1, factor
+                write(_LABEL, y, literal(factor), weight="bold")
+                if test := p_value(row.interaction_pvalue):
+                    write(_FIGURES, y, f"interaction {test}", style="italic")
+            y += 1
+            write(_LABEL, y, literal(f"   {label}" if label != "" else factor))
+            write(_OWN, y, f"{count(row.events)} / {count(row.subjects)}")
+            write(_REFERENCE, y, f"{count(row.reference_events)} / {count(row.reference_subjects)}")
+            figures = row.ratio, row.lower, row.upper
+            write(_FIGURES, y, with_interval(figures, ratio) if row.upper >= 0 else row.note)
+            if row.upper >= 0:
+                draw_ratio(inner, y, figures, limits, "D" if label == "" else "s")
     return ax
 
 

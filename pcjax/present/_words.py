@@ -1,15 +1,12 @@
 """Numbers, terms and axes in the words that a reader expects."""
 
-import itertools
 import math
-import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 from pcjax._core.account import AS_GIVEN
-from pcjax.data import EventData, PanelData, Subjects
-from pcjax.formula import model_matrix
+from pcjax.data import Subjects
 
-_WRAPPED = re.compile(r"(?:C|factor)\(\s*(?:`([^`]+)`|([^,)]+)).*")
+_WIDEST_NAME = 46
 
 
 def number(value: float, digits: int = 3) -> str:
@@ -38,6 +35,8 @@ def ratio(value: float) -> str:
 
 def p_value(value: float) -> str:
     """As in 'p = 0.03'. The usual 999 shuffles can show none below 0.001."""
+    if math.isnan(value):
+        return ""
     if value <= 0.001001:
         return "p < 0.001" if value < 0.000999 else "p ≤ 0.001"
     return "p > 0.99" if value > 0.99 else f"p = {_apart_from(value, 0.05, 2)}"
@@ -71,37 +70,7 @@ def time_label(data: Subjects, unit: str | None = None, what: str = "Time") -> s
     return f"{what} ({time_unit(data, unit)})"
 
 
-def term_labels(data: PanelData | EventData, formula: str | Sequence[str]) -> dict[str, str]:
-    """What each of a regression's `names` compares."""
-    design = model_matrix(data, formula, may_vary=True, extras=True)[0]
-    levels = dict(design.levels)
-
-    def readings(factor: tuple[str, bool]) -> Iterator[tuple[str, str]]:
-        text = factor[0]
-        if text not in levels:
-            binary = text in data.columns and data.column(text, True).levels == (0, 1)
-            yield text, f"{text}: 1 against 0" if binary else f"{text}, per unit"
-            return
-        wrapped = None if factor[1] else _WRAPPED.fullmatch(text)
-        column = wrapped[1] or wrapped[2] if wrapped else text
-        for level in levels[text]:
-            yield f"{text}[T.{level}]", f"{column}: {level} against {levels[text][0]}"
-            yield f"{text}[{level}]", f"{column} = {level}"
-
-    labels = {name: name for name in design.names}
-    for term in design.terms:
-        for cell in itertools.product(*map(readings, term)):
-            names, words = zip(*cell)
-            labels[":".join(names)] = " × ".join(f"({w})" for w in words) if cell[1:] else words[0]
-    return labels
-
-
-def _shortened(text: object, width: int) -> str:
-    """Labels often differ only at one end, so both are kept."""
-    text = str(text)
-    return text if len(text) <= width else f"{text[: width // 2]}…{text[-(width // 2 - 1) :]}"
-
-
-def brief_name(by: str | None, label: object) -> str:
-    """A group's name that fits in a picture."""
-    return "All subjects" if by is None else f"{_shortened(by, 18)} = {_shortened(label, 26)}"
+def shortened(text: str) -> str:
+    """To fit in a picture. Labels often differ only at one end, so both are kept."""
+    half = _WIDEST_NAME // 2
+    return text if len(text) <= _WIDEST_NAME else f"{text[:half]}…{text[-(half - 1) :]}"

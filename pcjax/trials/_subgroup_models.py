@@ -117,7 +117,7 @@ class Analysis(NamedTuple):
         # Deaths are too few for an effect at each level, so they keep the whole trial's model.
         arms = {
             f"(group {code})": 1.0 * (trial.groups.codes == code)
-            for code in range(trial.groups.size)
+            for code in range(1, trial.groups.size)
         }
         of_death = _independent(arms | covariates, strata, weights * data.observed)
         data = data.with_covariates(of_death)
@@ -128,7 +128,9 @@ class Analysis(NamedTuple):
         """One model with the factor, and a term for each group but the first at each level."""
         groups, cells = self.trial.groups, self.cells(factor)
         levels = [1.0 * (factor.codes == code) for code in range(factor.size)]
-        columns = {_term(f"{factor.name} is {label}"): x for label, x in zip(factor.labels, levels)}
+        columns = {
+            _term(f"{factor.name} is {label}"): x for label, x in [*zip(factor.labels, levels)][1:]
+        }
         effects = [
             level * (groups.codes == code) for level in levels for code in range(1, groups.size)
         ]

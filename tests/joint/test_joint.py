@@ -276,3 +276,22 @@ def test_size_at_visits(name):
     study = pcjax.monte_carlo(NULLS[name], analysis, 1000)
     assert study.failures == 0
     within_error(study.rejection_rate(), 0.05, 1000)
+
+
+@pytest.mark.slow
+def test_coverage_of_the_marginal_mean():
+    def rate(t):
+        """That of 1.5 t^0.9, times the mean of u exp(-0.45 u t) for an exponential frailty u."""
+        return 1.35 * t**-0.1 / (1 + 0.45 * t) ** 2
+
+    times = np.array([1.0, 2.0])
+    truth = np.array([integrate.quad(rate, 0, t)[0] for t in times])
+
+    def covers(data):
+        lower, upper = fit_joint(data.at_visits(VISITS), "group").band(times, {"group": 2})
+        return 1.0 * ((lower < truth) & (truth < upper))
+
+    shares = np.mean(pcjax.monte_carlo(trial(), covers, 1000).results, axis=0)
+    print(shares)
+    for share in shares:
+        within_error(share, 0.95, 1000)

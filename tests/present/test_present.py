@@ -63,7 +63,7 @@ def test_data_plot_a_line_per_subject(name):
     ax = data.plot(Figure().subplots(), by="treatment")
     heights = {segment[0, 1] for segment in ax.collections[0].get_segments()}
     assert len(heights) == data.n_subjects and ax.get_xlabel() == "Time (months)"
-    assert "treatment = thiotepa" in [text.get_text() for text in ax.get_legend().texts]
+    assert "thiotepa" in [text.get_text() for text in ax.get_legend().texts]
 
 
 def test_a_table_of_curves_and_their_differences():

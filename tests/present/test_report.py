@@ -9,14 +9,18 @@ import shutil
 import tempfile
 from pathlib import Path
 
+import docx
 import numpy as np
 import pandas as pd
+import pyreadstat
 import pytest
+from scipy import stats
 from support import bladder_frame, quiet, read
 
 import pcjax
 from pcjax import datasets
-from pcjax.present import _words
+from pcjax._core.names import whole_numbers_first
+from pcjax.present import _labels, _words
 
 pytestmark = [pytest.mark.thorough, quiet]
 HOSTILE = ["<script>alert(1)</script>", r"$\nosuchcommand$ 薬", "_=it's"]
@@ -54,6 +58,10 @@ CASES = {
         clustered,
         {"by": "treatment", "cluster": "site", "strata": "old", "adjust": "base", "seed": 3},
     ),
+    "plan": (
+        datasets.infections,
+        {"by": "treatment", "primary": "event_rates", "subgroups": "sex", "margin": 0.8},
+    ),
     "one group": (datasets.infections, {}),
 }
 
@@ -78,12 +86,14 @@ def test_it_opens_with_the_mean_ratio():
     effect = pcjax.mean_ratio(data, "treatment")
     lower, upper = effect.interval()
     assert opening == (
-        f"Compared with treatment = placebo, the mean number of events was {1 - effect.ratio:.0%} "
-        f"lower with treatment = interferon (mean ratio {effect.ratio:.2f}, 95% interval "
+        f"Compared with placebo, the mean number of events was {1 - effect.ratio:.0%} "
+        f"lower with interferon (mean ratio {effect.ratio:.2f}, 95% interval "
         f"{lower:.2f} to {upper:.2f}; p = {effect.pvalue:.4f})."
     )
     assert words(page.partition("</h1>")[2]).strip().startswith(opening)
     assert "treatment: interferon against placebo" in page and "Time (days)" in page
+    rate_table = _words.p_value(pcjax.event_rates(data, "treatment").pvalue)
+    assert f"assumes constant rates and negative binomial counts ({rate_table})" in page
     assert "Lawless and Nadeau (1995)" in page and "Ghosh" not in page
 
 
@@ -92,7 +102,7 @@ def test_several_groups_have_one_p_value_and_deaths_beside_it():
     assert re.findall(r"p = ([\d.]+)", opening) == [
         f"{pcjax.mean_ratio(data, '<b>arm').pvalue:.2f}"
     ]
-    assert f"Deaths: 7 of 31 with <b>arm = {HOSTILE[1]}" in opening
+    assert f"Deaths: 7 of 31 with {HOSTILE[1]}" in opening
     assert "<script" not in page and "<b>" not in page and "&lt;script&gt;" in page
     assert not re.search(r"\[T\.|\de-\d\d|\bnan\b", words(page))
 
@@ -106,6 +116,107 @@ def test_method_picks_the_p_value():
         assert ("early" if "weight" in options else "gaps") in opening
     with pytest.raises(ValueError, match="Unknown method"):
         written("chosen", data, by="treatment", method="none")
+
+
+def shown(logs, index=0):
+    figures = np.exp([logs.value, *logs.interval()])[:, index]
+    return _words.with_interval(figures, _words.ratio)
+
+
+def row_of(page, title):
+    return re.search(rf">{re.escape(title)}</th>(.*?)</tr>", page)[1]
+
+
+def test_the_primary_analysis_leads_and_the_rest_follows():
+    data = case("events")[0]
+    options = {"by": "treatment", "strata": "sex", "margin": 0.6, "subgroups": "age >= 15"}
+    opening, page = written("rates", data, primary="proportional_rates", **options)
+    fit = pcjax.fit_proportional_rates(data, "treatment + strata(sex)")
+    assert f"rate ratio {np.exp(fit.coef[0]):.2f}" in opening
+    against = stats.norm.cdf((fit.coef[0] - np.log(0.6)) / fit.stderr[0])
+    assert _words.p_value(fit.pvalues[0]) in opening and _words.p_value(against) in opening
+    for title in ("interferon", "Main analysis", "All subjects"):
+        assert shown(fit.estimates()) in row_of(page, title)
+    within = pcjax.subgroups(
+        data, "treatment", "age >= 15", "strata(sex)", method="proportional_rates"
+    )
+    assert shown(within.estimates(), 1) in row_of(page, "age &gt;= 15: yes")
+    assert "Mean ratio</th>" in page and "the proportional rates model was refitted" in page
+    assert shown(pcjax.event_rates(data, "treatment").ratios) in row_of(
+        case("plan")[2], "interferon"
+    )
+    with pytest.raises(ValueError, match="its own test"):
+        written("rates", data, by="treatment", primary="joint", method="gaps")
+
+
+def test_the_joint_model_as_primary():
+    data = case("deaths")[0]
+    opening, page = written("joint", data, by="treatment", primary="joint", subgroups="number > 1")
+    fit = pcjax.fit_joint(data, "treatment")
+    assert _words.p_value(fit.events.wald_test().pvalue) + " for no difference" in opening
+    assert shown(fit.events, 1) in row_of(page, "thiotepa") and shown(fit.deaths, 1) in page
+    many = data.with_covariates({"many": 1.0 * (data["number"] > 1)})
+    crossed = pcjax.fit_joint(many, "treatment * many", "treatment").events
+    assert shown(crossed) in row_of(page, "number &gt; 1: no")
+
+
+def test_an_arm_with_no_events_under_the_rate_table():
+    rows = datasets.infections().to_frame()
+    rows["event"] *= rows.treatment == "placebo"
+    data = pcjax.read_events(rows, time="stop")
+    options = {"by": "treatment", "reference": "placebo", "margin": 0.8, "per": 365}
+    opening, page = written("none", data, primary="event_rates", **options)
+    assert "0 to 0.067; a group with no events leaves no p-value" in opening
+    assert "not tested against 0.8" in opening and not re.search(r"\bnan\b", words(page))
+
+
+def test_a_word_document_of_three_arms_from_a_sas_file(tmp_path):
+    doses = {"placebo": "Placebo", "pyridoxine": "Drug 5 mg", "thiotepa": "Drug 10 mg"}
+    frame = bladder_frame()
+    frame["arm"] = frame.pop("treatment").map(doses)
+    frame["prior"] = np.where(frame.number > 1, ">=2", "1")
+    labels = {"prior": "Earlier tumours"}
+    pyreadstat.write_xport(frame, tmp_path / "a.xpt", column_labels=labels)
+    options = {"by": "arm", "reference": "Placebo", "adjust": "prior", "planned": 64}
+    opening, _ = written("sas", read(tmp_path / "a.xpt"), tables=tmp_path / "a.docx", **options)
+    assert re.match("Compared with Placebo, and adjusted for Earlier tumours.*5 mg.*10 mg", opening)
+    document = docx.Document(tmp_path / "a.docx")
+    texts = [paragraph.text for paragraph in document.paragraphs]
+    assert texts[1] == opening and "Table 1. The main result, against Placebo" in texts
+    assert [row.cells[0].text for row in document.tables[0].rows][1:] == [*doses.values()][1:]
+    assert texts[texts.index("Table 1. The main result, against Placebo") + 1].startswith(
+        "The mean ratio was estimated in"
+    )
+    assert sum("The tipping point for Drug" in text for text in texts) == 2
+    assert len(document.inline_shapes) == sum(text.startswith("Figure ") for text in texts) > 5
+
+
+def test_the_order_of_groups_and_a_fleets_words():
+    data = case("events")[0]
+    opening, _ = written("order", data, by="treatment", order=["interferon", "placebo"])
+    assert opening.startswith("Compared with interferon")
+    _, opening, page = case("one group")
+    assert opening.startswith("128 units had 76 failures.")
+    assert not re.search(
+        "[Ss]ubject|[Ee]vents", words(page.partition("</h1>")[2].partition("<h2>What was")[0])
+    )
+    with pytest.warns(pcjax.AssumptionWarning, match="method= and weight= had no effect"):
+        opening, _ = written("patients", data, fleet=False, method="gaps")
+    assert opening.startswith("128 subjects had 76 events.")
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        ["2.5 mg", "5 mg", "10 mg"],
+        ["<65", "65-74", ">=75"],
+        ["Drug Low Dose", "Drug High Dose", "Placebo"],
+        ["0", "1", ">1"],
+    ],
+)
+def test_alphabetical_order_gives_way_to_the_natural(labels):
+    assert _labels.in_order(sorted(labels, key=whole_numbers_first)) == labels
+    assert _labels.in_order(labels[::-1]) == labels[::-1]
 
 
 def test_it_lists_what_it_was_given():
@@ -132,7 +243,7 @@ def test_the_design_reaches_the_ratio_and_an_ignored_one_is_pointed_out():
     effect = pcjax.mean_ratio(data, "treatment", "base", strata="old", cluster="site", seed=3)
     assert _words.ratio(effect.interval()[1]) in opening and "adjusted for base" in opening
     assert "families? It seems so" in written("plain", data, by="treatment")[1].partition("<h2>")[0]
-    assert case("deaths")[1].startswith("Compared with treatment = thiotepa")
+    assert case("deaths")[1].startswith("Compared with thiotepa")
 
 
 def test_the_test_of_curves_keeps_to_the_times_that_groups_share():
@@ -154,7 +265,8 @@ def figures_of(value):
     """What a reader would find on printing it."""
     if isinstance(value, pd.DataFrame | pd.Series):
         ids = value.index.astype(float) if value.index.name == "id" else []
-        return np.append(value.to_numpy(float), ids)
+        numbers = value.select_dtypes("number") if value.ndim == 2 else value
+        return np.append(numbers.to_numpy(float), ids)
     if hasattr(value, "pvalue"):
         names = ("pvalue", "dispersion", "permutations", "effect")
         ends = value.interval() if hasattr(value, "effect") else ()
@@ -182,7 +294,10 @@ def test_its_code_gives_every_number(name, recwarn):
     body = page.partition("</h1>")[2].partition("<h2>Methods")[0]
     pictures = html.unescape(" ".join(re.findall('alt="([^"]*)"', body)))
     text = re.sub(
-        r"95%|p [<≤] 0\.001|p > 0\.99|alert\(1\)|\b[01]\b(?![.,]\d)", "", words(body) + pictures
+        r"95%|2\.5% level|below 0\.8|\d{4}b?\)|p [<≤] 0\.001|p > 0\.99|alert\(1\)"
+        r"|\b[01]\b(?![.,]\d)",
+        "",
+        words(body) + pictures,
     )
     found = re.findall(r"(\d(?:[\d,]*\d)?(?:\.(\d+))?)(% (?:lower|higher))?", text)
     assert len(found) > 15
@@ -213,7 +328,7 @@ def test_terms_name_the_column_and_the_level():
     data = read(
         bladder_frame().assign(many=lambda f: 1 * (f.number > 1), arm=lambda f: f.treatment + ":]")
     )
-    labels = _words.term_labels(data, "many + log(size) * C(arm, Treatment('thiotepa:]'))")
+    labels = _labels.term_labels(data, "many + log(size) * C(arm, Treatment('thiotepa:]'))")
     assert labels["many"] == "many: 1 against 0"
     assert "(log(size), per unit) × (arm: placebo:] against thiotepa:])" in labels.values()
 

@@ -271,7 +271,8 @@ def test_the_commands_and_the_report(tmp_path, monkeypatch):
     )
     close(found["estimates"][0]["estimate"], 43.7291, 1e-5)
     opening = run("report --cost price --unit days --horizon 365")
-    assert "Events are speeding up" in opening and "about 45 more in the next 365 days" in opening
+    assert "A spline, which is freer to follow the data, gives about 98" in opening
+    assert "Failures are speeding up" in opening and "about 45 more in the next 365 days" in opening
     assert "They will cost about" in opening
 
 

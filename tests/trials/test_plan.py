@@ -328,3 +328,39 @@ def test_a_plan_with_accrual_and_leavers_against_the_formula():
     assert "from 4 to 12. Those who drop out count until they leave." in repr(plan)
     with pytest.raises(ValueError, match="below the last visit"):
         pcjax.sample_size(ratio, **design, accrual=12)
+
+
+def three_arms(**options):
+    covariates = {"old": lambda key, n: 1.0 * jax.random.bernoulli(key, 0.4, (n,))}
+    return pcjax.simulate.EventDesign(
+        (100, 100, 100),
+        lambda t: t,
+        (1.0, 2.0),
+        frailty=0.7,
+        covariates=covariates,
+        coef={"old": 0.7},
+        **options,
+    )
+
+
+def stratified_logrank(data):
+    first = data.first_event()
+    codes = data.groups("group").codes
+    return pcjax.survival.logrank(first.time, first.event, codes, k=3, strata=data["old"])
+
+
+NULL_TESTS = {
+    "dunnett": lambda data: pcjax.event_rates(data, "group", "old", multiplicity="dunnett"),
+    "interaction": lambda data: pcjax.subgroups(
+        data, "group", "old > 0", method="proportional_rates"
+    ).interaction["old > 0"],
+    "log-rank": stratified_logrank,
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", NULL_TESTS)
+def test_size(name):
+    study = pcjax.monte_carlo(three_arms(), NULL_TESTS[name], 2000)
+    print(name, np.mean(study.results.pvalue < 0.05), study.failed.mean())
+    assert not study.failed.any() and 0.035 < np.mean(study.results.pvalue < 0.05) < 0.065

@@ -263,7 +263,7 @@ def test_the_report_carries_the_plan(tmp_path):
         for row in table.rows
         for cell in row.cells
     ]
-    assert {"0.36 (0.19 to 0.66)", "sex = male", "They go on at the reference group's rate"} <= set(
+    assert {"0.36 (0.19 to 0.66)", "sex: male", "They go on at the reference group's rate"} <= set(
         cells
     )
     assert "Keene, Roger, Hartley and Kenward (2014)" in (tmp_path / "a.html").read_text("utf-8")

@@ -1,14 +1,19 @@
 """One self-contained HTML page about a study of recurrent events."""
 
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING
 
-from pcjax._core.errors import DataError
+from pcjax._core.errors import DataError, check_choice
 from pcjax._core.files import FilePath, check_text_name, write_atomically
 from pcjax._core.names import Label, find_name
+from pcjax._core.progress import working
 from pcjax.data import EventData, GapData, PanelData
-from pcjax.present._export import write_tables
-from pcjax.present._report import html
+from pcjax.present._blocks import Table
+from pcjax.present._export import tables_as_csv
+from pcjax.present._html import as_html
+from pcjax.present._report.primary import PRIMARIES
+from pcjax.present._word import as_word
 
 if TYPE_CHECKING:
     from pcjax.comparison import Weight
@@ -40,8 +45,11 @@ def report(
     tables: FilePath | None = None,
     horizon: float | None = None,
     in_service: str | None = None,
+    primary: str = "mean_ratio",
+    order: Sequence[Label] | None = None,
+    fleet: bool | None = None,
 ) -> str:
-    """Write an HTML page with the mean ratio, curves, checks, methods and the code behind them.
+    """Write an HTML page with the main result, curves, checks, methods and the code behind them.
 
     Args:
         data: Panel, current status, event or gap data.
@@ -62,13 +70,19 @@ def report(
         unit: The unit of time, such as "months", if the data do not know it.
         source: The Python expression that gives `data`, to open the page's code. It is not run.
         per: The time to give rates for. By default a year if the unit is known, and otherwise 1.
-        subgroups: Columns within whose levels to give the effect.
+        subgroups: Columns, or cuts such as "AGE >= 65", within whose levels to give the effect.
         margin: A ratio to test against as well, such as 1.2 for non-inferiority.
         alternative: That test's: "less", "greater" or "two-sided".
         planned: The planned follow-up, a time or a column, to add an analysis of dropout.
-        tables: A .docx or .csv file to write the page's tables to as well.
+        tables: A .docx file for the report as a Word document, or a .csv file for its tables.
         horizon: Without `by`, how far ahead to forecast. By default a year, if the data span one.
         in_service: For that forecast, a condition that says which subjects still run.
+        primary: The analysis to lead with, which the margin and the sensitivity analyses follow:
+            "mean_ratio", "event_rates", "proportional_rates" or "joint". So do the subgroups,
+            but that those of the mean ratio are by the rate table's model.
+        order: The groups in the order to show them, with the reference first.
+        fleet: Whether to speak of units and failures. By default it does where there are no groups
+            and no deaths, and the times are exact or a forecast was asked for.
 
     Returns:
         The page's opening, as text.
@@ -79,9 +93,10 @@ def report(
     '116 subjects had 574 events'
     """
     # These load every method, which the other exports do not need.
-    from pcjax._compiling.kernels import first_programs_are_provisional
+    from pcjax._compiling.kernels import collector_paused, first_programs_are_provisional
     from pcjax._numerics.padding import coarse_padding
-    from pcjax.present._report.page import write_page
+    from pcjax.formula import require_free_of_groups
+    from pcjax.present._report.page import contents
     from pcjax.present._report.request import Request
 
     if not isinstance(data, PanelData | GapData):
@@ -92,6 +107,14 @@ def report(
             "sampling weights call the methods themselves, such as mean_ratio and fit_mean."
         )
     check_text_name(path, ".html")
+    in_word = tables is not None and Path(tables).suffix.lower() == ".docx"
+    if tables is not None and not in_word:
+        check_text_name(tables, ".csv or .docx")
+    check_choice("primary", primary, tuple(PRIMARIES))
+    if by is None and (primary != "mean_ratio" or order is not None):
+        raise ValueError("primary= and order= need groups. Name their column with by=.")
+    if cluster and planned is not None:
+        raise ValueError("The analysis of dropout does not allow for cluster=.")
     if by is None and (reference is not None or adjust or strata):
         raise ValueError("reference=, adjust= and strata= need groups. Name their column with by=.")
     if by is None and (subgroups or margin is not None or planned is not None):
@@ -106,6 +129,7 @@ def report(
         by = find_name(by, data.columns)
         data.require_groups(data.groups(by))
         data.require_events()
+        require_free_of_groups(data, adjust or (), data.groups(by))
     asked = Request(
         data,
         by,
@@ -125,10 +149,19 @@ def report(
         planned,
         horizon,
         in_service,
+        primary,
+        order,
+        fleet,
     )
-    with html.tables_kept() as kept, coarse_padding(first_programs_are_provisional()):
-        page, opening = write_page(asked, title, source, options or {}, notes)
-    if tables is not None:
-        write_tables(kept, tables)
+    if primary != "mean_ratio" and asked.picks_test:
+        raise ValueError("primary= brings its own test. Leave out method= and weight=.")
+    if primary != "mean_ratio" and asked.kind == "status":
+        raise DataError("One examination each gives no rates. Leave out primary=.")
+    with working("Analysing"), collector_paused(), coarse_padding(first_programs_are_provisional()):
+        content, opening = contents(asked, source, options or {}, notes)
+        page = as_html(title, content)
+        if tables is not None:
+            own = (block for block in content if isinstance(block, Table))
+            write_atomically(tables, as_word(title, content) if in_word else tables_as_csv(own))
     write_atomically(path, page)
     return opening

@@ -2,7 +2,14 @@
 
 from pcjax._core.account import RECORD, Reading, spans
 from pcjax.data import feature_of
-from pcjax.present._report import figures, html
+from pcjax.present._blocks import (
+    Block,
+    Figure,
+    Paragraph,
+    Table,
+    items,
+)
+from pcjax.present._report import figures
 from pcjax.present._report.request import Request
 from pcjax.present._report.script import Script
 from pcjax.present._words import count, listed, time_label
@@ -16,7 +23,7 @@ _KINDS = {
 }
 
 
-def _source(reading: Reading) -> str:
+def _source(reading: Reading) -> list[Block]:
     word = reading.row_word
     rows = [
         ["used" if fate == RECORD else fate, count(len(lines)), spans(lines)]
@@ -24,14 +31,14 @@ def _source(reading: Reading) -> str:
         if len(lines)
     ]
     caption = f"Every {word} of {reading.source}" + f" ({reading.form})" * bool(reading.form)
-    body = html.table(caption, ["Fate", f"{word.capitalize()}s", "Which"], rows)
-    return body + html.table("Its columns", ["Column", "Read as"], reading.columns.items())
+    return [
+        Table(caption, ["Fate", f"{word.capitalize()}s", "Which"], rows),
+        Table("Its columns", ["Column", "Read as"], list(reading.columns.items())),
+    ]
 
 
 def _left_out(asked: Request) -> list[str]:
     data, notes = asked.timed, []
-    if len(data.event_types) > 1:
-        notes.append(f"Events of the types {listed(data.event_types)} are added together.")
     if zero := int((data.weights == 0).sum()):
         notes.append(f"Subjects with weight 0, who are left out: {count(zero)}.")
     if unseen := float(data.weights @ ~data.observed):
@@ -47,22 +54,23 @@ def _left_out(asked: Request) -> list[str]:
         notes.append("The groups are compared in their numbers of events, and not in their costs.")
     if not asked.watched.whole:
         notes.append("Observation starts late or has holes. Only the time observed counts.")
-    return notes
+    types = f"The types {listed(data.event_types)} are added together."
+    return [types] * (len(data.event_types) > 1) + list(map(asked.worded, notes))
 
 
-def account_section(asked: Request, script: Script) -> str:
+def account_section(asked: Request, script: Script) -> list[Block]:
     reading, notes = script["reading"].value, _left_out(asked)
-    body = html.paragraph(_KINDS[asked.kind])
+    body: list[Block] = [Paragraph(asked.worded(_KINDS[asked.kind]))]
     if reading is None:
-        body += html.paragraph(
-            "They were not read from a table here, so no rows are accounted for."
+        body.append(
+            Paragraph("They were not read from a table here, so no rows are accounted for.")
         )
     else:
-        body += "".join(_source(each) for each in (reading, reading.subjects) if each is not None)
+        body += _source(reading) + ([] if reading.subjects is None else _source(reading.subjects))
         notes += [f"Dates in {name}: {style}." for name, style in reading.dates.items()]
         notes += reading.notes
     data = script["trial"].value if asked.by else asked.data
-    picture = figures.records(data, asked.by, time_label(data, asked.unit))
+    picture = figures.records(data, asked.by, time_label(data, asked.unit), asked.worded)
     caption = "Each line is a subject, without its id. A larger dot is a larger count."
     words = "A line for each subject's follow-up, with a dot wherever events were recorded."
-    return body + html.items(notes) + html.figure(picture, words, caption)
+    return [*body, *items(notes), Figure(picture, asked.worded(words), asked.worded(caption))]

@@ -1,15 +1,17 @@
 """The calls behind a report. Every number on the page comes from one of these steps."""
 
-from typing import cast
+from collections.abc import Callable
+from typing import NamedTuple, cast
 
 import numpy as np
 
+from pcjax._core.names import Label, fold
 from pcjax._core.types import PyTree
 from pcjax._numerics.arrays import weighted_quantile
 from pcjax._numerics.draws import is_unweighted
 from pcjax.data import EventData, GapData, PanelData, feature_of
 from pcjax.events import fit_event_mean
-from pcjax.formula import uses_changing
+from pcjax.formula import split_terms, uses_changing
 from pcjax.present._report.request import Request, round_times
 from pcjax.present._report.script import Code, Script, module
 from pcjax.survival import SurvivalCurve, kaplan_meier
@@ -17,6 +19,8 @@ from pcjax.survival import SurvivalCurve, kaplan_meier
 pcjax, numpy = module("pcjax"), module("numpy")
 _POINTS = 161
 _FEWEST_FOR_FRAILTY = 5
+LEVEL = 0.05
+OTHER_SHAPES = ("loglinear_", "spline_")  # as the prefixes of their steps
 MEASURES = ("area", "time_alive", "while_alive")
 
 
@@ -27,11 +31,33 @@ ASSUMPTIONS = {
 }
 
 
-def analyse(asked: Request) -> Script:
+def arms(script: Script) -> list[Label]:
+    """The groups, with the reference first."""
+    return list(script["groups"].value.index)
+
+
+def sound(script: Script, step: str) -> PyTree:
+    """A step's value, or None if it could not be had or did not converge."""
+    value = script[step].value
+    return value if value is not None and getattr(value, "converged", True) else None
+
+
+def fits_badly(script: Script, prefix: str = "") -> bool:
+    tests = (sound(script, prefix + step) for step in ("shape_test", "backtest"))
+    return any(test is not None and test.pvalue < LEVEL for test in tests)
+
+
+def tipping_step(group: int) -> str:
+    return "tipping_point" + f"_{group}" * (group > 1)
+
+
+def analyse(asked: Request, *meanwhile: Callable[[], object]) -> Script:
+    """The steps, which have been run. Other work may be done in the `meanwhile`."""
     script, by = Script(), asked.by
     data = trial = Code("data", lambda: asked.data)
     if by is not None:
-        trial = script.let("trial", data.with_reference(by, label=asked.reference), True)
+        ordered = data.with_reference(by, label=asked.reference, order=asked.reordered)
+        trial = script.let("trial", ordered, True)
         _effect(script, asked, trial)
         _plan(script, asked, trial)
     elif asked.kind != "status":
@@ -46,6 +72,11 @@ def analyse(asked: Request) -> Script:
     if by is not None:
         _sensitivity(script, asked, trial, timed, fits)
     _checks(script, asked, timed)
+    script.run(*meanwhile)
+    if "forecast" in script and fits_badly(script):
+        for prefix in OTHER_SHAPES:
+            _forecast(script, asked, data, prefix)
+        script.run()
     return script
 
 
@@ -75,9 +106,57 @@ def _behrens_fisher(asked: Request, trial: Code) -> Code:
     return pcjax.behrens_fisher_test(trial, by=asked.by, cluster=asked.cluster, seed=asked.seed)
 
 
+def _rate_table(asked: Request, trial: Code) -> Code:
+    options = {"adjust": asked.covariates, "per": asked.period.length, "cluster": asked.cluster}
+    return pcjax.event_rates(trial, by=asked.by, **options)
+
+
+def _adjustment(asked: Request) -> str | None:
+    return asked.terms("strata" if asked.primary == "proportional_rates" else "C")
+
+
+class _Effect(NamedTuple):
+    fit: Code
+    ratios: Code  # a row for each group but the first
+    test: Code | None  # of no difference, unless the fit is its own
+    against: Callable[..., Code]  # from a margin and a side, the p-values with Holm's correction
+
+
+def _primary(script: Script, name: str, asked: Request, trial: Code, essential: bool) -> _Effect:
+    """The primary analysis of these data, as a step of this name."""
+    if asked.primary == "mean_ratio":
+        fit = script.let(name, _ratio(asked, trial), essential)
+        return _Effect(
+            fit, fit.summary(), None, lambda **sides: _ratio(asked, trial, **sides).adjusted_pvalues
+        )
+    formula = " + ".join(filter(None, (f"`{asked.by}`", _adjustment(asked))))
+    regress = pcjax.fit_joint if asked.primary == "joint" else pcjax.fit_proportional_rates
+    model = regress(trial, formula, cluster=asked.cluster)
+    fit = script.let(
+        name, _rate_table(asked, trial) if asked.primary == "event_rates" else model, essential
+    )
+    logs = fit.events if asked.primary == "joint" else fit.estimates()
+    # The groups' terms come first.
+    others = asked.data.groups(str(asked.by)).size - 1
+    terms = script.let(f"{name}_terms", logs.names[:others], essential)
+    return _Effect(
+        fit,
+        logs.ratios(terms),
+        logs.wald_test(terms),
+        lambda **sides: logs.ratios(terms, **sides).adjusted_pvalue,
+    )
+
+
 def _effect(script: Script, asked: Request, trial: Code) -> None:
-    effect = script.let("effect", _ratio(asked, trial), True)
-    script.let("ratios", effect.summary(), True)
+    effect = _primary(script, "effect", asked, trial, essential=True)
+    script.let("ratios", effect.ratios, True)
+    if asked.margin is not None:
+        pvalues = effect.against(margin=asked.margin, alternative=asked.alternative)
+        script.let("margin_pvalues", pvalues, True)
+    if asked.primary == "joint":
+        script.let("death_ratios", effect.fit.deaths.ratios(script.name("effect_terms")))
+    if effect.test is not None:
+        script.let("test", effect.test)
     if not asked.picks_test:
         return
     weight: object = None if asked.weight == "constant" else asked.weight
@@ -97,49 +176,61 @@ def _effect(script: Script, asked: Request, trial: Code) -> None:
 
 
 def _plan(script: Script, asked: Request, trial: Code) -> None:
-    """The rate table, and whichever of the margin, subgroups and dropout were asked for."""
-    shared = {"by": asked.by, "adjust": asked.covariates}
-    sides = (
-        {} if asked.margin is None else {"margin": asked.margin, "alternative": asked.alternative}
-    )
-    if asked.margin is not None:
-        script.let("margin", _ratio(asked, trial, **sides), True)
+    """The rate table, and whichever of the subgroups and dropout were asked for."""
     if asked.kind != "status":
-        rates = pcjax.event_rates(trial, **shared, per=asked.period[0], cluster=asked.cluster)
-        script.let("rate_table", script.let("rates", rates).summary())
-    if asked.cluster and asked.planned is not None:
-        raise ValueError("The analysis of dropout does not allow for cluster=.")
-    if asked.subgroups:
-        found = script.let(
-            "subgroups",
-            pcjax.subgroups(trial, **shared, factors=asked.subgroups, cluster=asked.cluster),
-            True,
+        rates = (
+            script.name("effect") if asked.primary == "event_rates" else _rate_table(asked, trial)
         )
-        script.let("subgroup_table", found.summary(), True)
+        script.let("rate_table", script.let("rates", rates).summary())
+    if asked.subgroups:
+        found = pcjax.subgroups(
+            trial,
+            by=asked.by,
+            factors=asked.subgroups,
+            adjust=_adjustment(asked),
+            method=None if asked.primary in ("mean_ratio", "event_rates") else asked.primary,
+            cluster=asked.cluster,
+        )
+        script.let("subgroup_table", script.let("subgroups", found, True).summary(), True)
     if asked.planned is not None:
-        options = shared | sides | {"planned": asked.planned, "seed": asked.seed}
-        imputed = [
-            script.let(name, pcjax.impute_dropouts(trial, assumption=name, **options), True)
-            for name in ASSUMPTIONS
-        ]
-        if asked.data.groups(str(asked.by)).size == 2:
-            script.let("tipping_point", imputed[0].tipping_point(), True)
+        options = {"by": asked.by, "adjust": asked.covariates, "planned": asked.planned}
+        if asked.margin is not None:
+            options |= {"margin": asked.margin, "alternative": asked.alternative}
+        for name in ASSUMPTIONS:
+            imputed = pcjax.impute_dropouts(trial, assumption=name, **options, seed=asked.seed)
+            script.let(name, imputed, True)
+        at_random = script.name("missing_at_random")
+        for index in range(1, asked.data.groups(str(asked.by)).size):
+            grid = at_random.tipping_point(group=at_random.groups[index])
+            script.let(tipping_step(index), grid, True)
+
+
+def _forecast(script: Script, asked: Request, data: Code, prefix: str = "") -> Code:
+    """From the power law, or from the shape that the steps' `prefix` names. Returns the fit."""
+    several, horizon = bool(asked.data.weights.sum() >= _FEWEST_FOR_FRAILTY), script.name("ahead")
+    fit = pcjax.fit_process(data, shape=prefix[:-1] or None, frailty=several, cluster=asked.cluster)
+    fit = script.let(f"{prefix}process", fit)
+    script.let(f"{prefix}shape_test", fit.goodness_of_fit())
+    ahead = fit.forecast(horizon, in_service=asked.in_service, seed=asked.seed)
+    ahead = script.let(f"{prefix}forecast", ahead, asked.in_service is not None and not prefix)
+    script.let(f"{prefix}forecast_table", ahead.summary())
+    past = script.let(f"{prefix}backtest", fit.backtest(last=horizon, seed=asked.seed))
+    script.let(f"{prefix}backtest_table", past.summary())
+    return fit
 
 
 def _fleet(script: Script, asked: Request, data: Code) -> None:
     script.let("trend", pcjax.trend_test(data, cluster=asked.cluster))
-    several = bool(asked.data.weights.sum() >= _FEWEST_FOR_FRAILTY)
-    fit = script.let("process", pcjax.fit_process(data, frailty=several, cluster=asked.cluster))
+    script.let("ahead", asked.ahead)
+    fit = _forecast(script, asked, data)
     script.let("shape", numpy.exp(fit.summary().loc["log_shape"][["coef", "lower", "upper"]]))
-    script.let("rate_now", script.let("now", fit.current()).loc["rate"].mul(asked.period[0]))
-    script.let("shape_test", fit.goodness_of_fit())
-    horizon = script.let("ahead", asked.ahead)
-    ahead = fit.forecast(horizon, in_service=asked.in_service, seed=asked.seed)
-    ahead = script.let("forecast", ahead, asked.in_service is not None)
-    script.let("forecast_table", ahead.summary())
-    script.let("most_at_risk", ahead.most_at_risk())
-    past = script.let("backtest", fit.backtest(last=horizon, seed=asked.seed))
-    script.let("backtest_table", past.summary())
+    script.let("rate_now", script.let("now", fit.current()).loc["rate"].mul(asked.period.length))
+    script.let("most_at_risk", script.name("forecast").most_at_risk())
+
+
+def regresses_on_groups(asked: Request) -> bool:
+    factors = (text for term in split_terms(asked.formula or ())[0] for text, _ in term)
+    return any(fold(asked.by) in fold(text) for text in factors)
 
 
 def codes_as_trial(asked: Request) -> bool:
@@ -231,6 +322,10 @@ def _sensitivity(script: Script, asked: Request, trial: Code, timed: Code, fits:
     if asked.kind == "status":
         script.let("onsets_test", _behrens_fisher(asked, trial))
         return
+    if asked.primary != "mean_ratio":
+        script.let(
+            "mean_ratio_ratios", script.let("mean_ratio_test", _ratio(asked, trial)).summary()
+        )
     regression(
         "poisson", pcjax.fit_proportional_means if asked.at_visits else pcjax.fit_proportional_rates
     )
@@ -243,8 +338,9 @@ def _sensitivity(script: Script, asked: Request, trial: Code, timed: Code, fits:
             logs = script.let(name, fits.log_ratio(horizon, name))
             script.let(f"{name}_ratios", numpy.exp(logs.summary()[["coef", "lower", "upper"]]))
             script.let(f"{name}_test", logs.wald_test())
-    without = script.let("without_test", _ratio(asked, _without_busiest(asked, trial)))
-    script.let("without_ratios", without.summary())
+    without = _primary(script, "without", asked, _without_busiest(asked, trial), essential=False)
+    script.let("without_test", without.fit if without.test is None else without.test)
+    script.let("without_ratios", without.ratios)
     if not asked.picks_test:
         script.let("curves_test", _default_test(script, asked, trial))
     if asked.kind == "gaps":

@@ -1,26 +1,21 @@
 """The assumptions, whether each was checked, and what that means for the result."""
 
-from typing import NamedTuple
-
 from pcjax.data import PanelData
-from pcjax.present._report import html
+from pcjax.present._blocks import (
+    Block,
+    Check,
+    Paragraph,
+)
+from pcjax.present._report.analysis import sound
 from pcjax.present._report.request import Request
 from pcjax.present._report.script import Script
 from pcjax.present._words import number, p_value
-
-
-class Check(NamedTuple):
-    question: str
-    verdict: str
-    meaning: str
-    state: str  # "quiet", "doubt" or "unchecked"
-
 
 # By step: the question, what a small p-value means, and what is at stake otherwise.
 _TESTED = {
     "steady": (
         "Does the ratio change over time?",
-        "The mean ratio is then an average over follow-up. Read the curves for when the groups "
+        "The main ratio is then an average over follow-up. Read the curves for when the groups "
         "differ. Leaving after events can look the same.",
         "One ratio sums up the curves only if it is steady.",
     ),
@@ -39,26 +34,26 @@ _TESTED = {
     ),
     "schedules": (
         "Are the groups seen on different schedules?",
-        "The mean ratio allows for that, but tests that assume one schedule do not. If visits "
+        "The main analysis allows for that, but tests that assume one schedule do not. If visits "
         "make events more likely to be found, the group seen more will seem worse.",
-        "The mean ratio does not need one schedule.",
+        "The main analysis does not need one schedule.",
     ),
     "followup": (
         "Are the groups followed for different lengths of time?",
-        "The mean ratio allows for that if leaving is unrelated to events. Ask why they differ.",
+        "{main.unequal_follow_up} Ask why they differ.",
         "Unequal follow-up would make the reasons for leaving matter more.",
     ),
     "deaths": (
         "Do the groups differ in survival?",
-        "The living are then not alike in the groups. Fewer events may only mean that the "
-        "frailest died, so read the ratio beside survival.",
+        "The living are then not alike in the groups. {main.unequal_deaths}",
         "A difference would make the rates among the living harder to compare.",
     ),
 }
 
 
-def _tested(script: Script, name: str) -> Check:
-    (question, doubt, stake), (test, reason, _) = _TESTED[name], script[name]
+def _tested(asked: Request, script: Script, name: str) -> Check:
+    question, doubt, stake = (asked.worded(text.format(main=asked.main)) for text in _TESTED[name])
+    test, reason, _ = script[name]
     if reason or not test.converged:
         return Check(
             question, "Not checked.", f"{reason or 'It did not converge.'} {stake}", "unchecked"
@@ -73,12 +68,13 @@ def _unchecked(question: str, meaning: str) -> Check:
 
 
 def _independence(asked: Request, script: Script) -> Check:
-    question = "Do subjects come in clusters, such as sites or families?"
+    alike = "batches" if asked.is_fleet else "families"
+    question = asked.worded(f"Do subjects come in clusters, such as sites or {alike}?")
     if asked.cluster:
         meaning = (
-            f"The ratios and mean curves allow for the clusters of {asked.cluster}, and assume "
-            "that "
-            "those are independent. The checks of leaving, visits and survival ignore them."
+            f"The ratios and mean curves allow for the clusters of {asked.label(asked.cluster)}, "
+            "and assume that those are independent. The checks of leaving, visits "
+            "and survival ignore them."
         )
         return Check(question, "Yes, as given.", meaning, "quiet")
     if "nested" in script and (column := script["nested"].value):
@@ -103,8 +99,8 @@ def _from_the_design(asked: Request, script: Script) -> list[Check]:
     if asked.kind == "gaps":
         question, found = "Do a subject's gaps resemble each other?", script["gap_fits"]
         stake = (
-            "The pooled gap curves assume that they do not. The mean ratio and mean curves allow "
-            "for it."
+            "The pooled gap curves assume that they do not. The main analysis and mean curves "
+            "allow for it."
         )
         if found.reason:
             checks.append(_unchecked(question, stake))
@@ -123,11 +119,11 @@ def _from_the_design(asked: Request, script: Script) -> list[Check]:
     if data.died is None and asked.kind != "status":
         meaning = "No deaths were given, so all follow-up is taken to end for other reasons."
         checks.append(_unchecked("Did death, or the like, end any follow-up?", meaning))
-    checks.append(_independence(asked, script))
-    if asked.by and asked.kind != "status" and script["effect"].value.converged:
+    pooled = "effect" if asked.primary == "mean_ratio" else "mean_ratio_test"
+    if asked.by and asked.kind != "status" and sound(script, pooled):
         verdict = (
             "With the groups pooled, their relative rates have variance "
-            f"{number(script['effect'].value.dispersion, 2)}."
+            f"{number(script[pooled].value.dispersion, 2)}."
         )
         meaning = "It is 0 for Poisson counts. The intervals and p-values allow for any value."
         checks.append(Check("How much do subjects differ?", verdict, meaning, "quiet"))
@@ -142,13 +138,16 @@ def _from_the_design(asked: Request, script: Script) -> list[Check]:
 
 def all_checks(asked: Request, script: Script) -> list[Check]:
     """Those that raise a doubt come first."""
-    checks = [_tested(script, name) for name in _TESTED if name in script]
+    checks = [_tested(asked, script, name) for name in _TESTED if name in script]
+    for check in _from_the_design(asked, script):
+        question, meaning = map(asked.worded, (check.question, check.meaning))
+        checks.append(Check(question, check.verdict, meaning, check.state))
     order = ("doubt", "quiet", "unchecked")
-    return sorted(checks + _from_the_design(asked, script), key=lambda c: order.index(c.state))
+    return sorted([*checks, _independence(asked, script)], key=lambda c: order.index(c.state))
 
 
-def checks_section(checks: list[Check]) -> str:
+def checks_section(checks: list[Check]) -> list[Block]:
     opening = (
         "A check that finds nothing does not prove an assumption, least of all in a small study."
     )
-    return html.paragraph(opening) + "".join(html.card(*check) for check in checks)
+    return [Paragraph(opening), *checks]

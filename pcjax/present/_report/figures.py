@@ -12,13 +12,15 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from pcjax._core.types import Axes, PyTree
+from pcjax.present import _blocks as blocks
+from pcjax.present._blocks import Picture
 from pcjax.present._drawing import GREY, draw_ratio, labelled_axes, legend, literal, ratio_axis
-from pcjax.present._report import html
 from pcjax.present._subject_plot import subjects
-from pcjax.present._words import brief_name, count, ratio, with_interval
+from pcjax.present._words import count, ratio, shortened, with_interval
 
-_WIDTH = 5.4
-_MOST_ROWS = 30
+_WIDTH, _DPI = 5.4, 200
+_NO_STAMPS = {"svg": {"Date": None, "Creator": None}, "png": {"Software": None}}
+_MOST_ROWS = 16  # which fill a printed page
 # Okabe and Ito's colours, with dashes so that the groups differ on paper too.
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
 _DASHES = ("-", "--", "-.", ":")
@@ -30,16 +32,19 @@ _STYLE: PyTree = {
 }
 
 
-def _picture(height: float, draw: Callable[[Figure], object]) -> bytes:
-    content = io.BytesIO()
-    with matplotlib.rc_context(), warnings.catch_warnings():
-        matplotlib.rcdefaults()
-        matplotlib.rcParams.update(_STYLE)
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure = Figure(figsize=(_WIDTH, height), layout="constrained")
-        draw(figure)
-        figure.savefig(content, format="svg", metadata={"Date": None, "Creator": None})
-    return content.getvalue()
+def _picture(height: float, draw: Callable[[Figure], object]) -> Picture:
+    def rendered(format: str) -> bytes:
+        content = io.BytesIO()
+        with matplotlib.rc_context(), warnings.catch_warnings():
+            matplotlib.rcdefaults()
+            matplotlib.rcParams.update(_STYLE)
+            warnings.filterwarnings("ignore", "Glyph .* missing")
+            figure = Figure(figsize=(_WIDTH, height), layout="constrained")
+            draw(figure)
+            figure.savefig(content, format=format, dpi=_DPI, metadata=_NO_STAMPS[format])
+        return content.getvalue()
+
+    return rendered
 
 
 class Lines(NamedTuple):
@@ -54,7 +59,7 @@ class Lines(NamedTuple):
 
     @property
     def brief_names(self) -> list[str]:
-        return [brief_name(self.at_risk.columns.name, label) for label in self.at_risk]
+        return list(map(shortened, self.names))
 
     def part(self, index: int) -> pd.DataFrame:
         """A group's rows, as far as any of it was still observed."""
@@ -88,7 +93,7 @@ def _frame(ax: Axes, lines: Lines, entries: list) -> None:
         legend(ax, entries, loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0.2)
 
 
-def curves(lines: Lines, ylabel: str, counted: str) -> bytes:
+def curves(lines: Lines, ylabel: str, counted: str) -> Picture:
     size = len(lines.names)
     below, above = 0.25 + (0.4 if size > 1 else 0.22) * size, 0.22 * size * (size > 1)
 
@@ -114,7 +119,7 @@ def curves(lines: Lines, ylabel: str, counted: str) -> bytes:
     return _picture(3.3 + below + above, draw)
 
 
-def differences(lines: Lines, ylabel: str) -> bytes:
+def differences(lines: Lines, ylabel: str) -> Picture:
     def draw(figure: Figure) -> None:
         ax = labelled_axes(figure.subplots(), literal(lines.xlabel), ylabel)
         ax.axhline(0, color=GREY, linewidth=1)
@@ -128,7 +133,7 @@ def differences(lines: Lines, ylabel: str) -> bytes:
     return _picture(2.7 + 0.22 * len(lines.names), draw)
 
 
-def forest(rows: Sequence[tuple[str, float, float, float]], xlabel: str) -> bytes:
+def forest(rows: Sequence[tuple[str, float, float, float]], xlabel: str) -> Picture:
     """Each label stands above its interval."""
     values = np.array([row[1:] for row in rows], float)
     labels = [textwrap.wrap(row[0], 40, max_lines=3, placeholder="...") or [""] for row in rows]
@@ -140,7 +145,7 @@ def forest(rows: Sequence[tuple[str, float, float, float]], xlabel: str) -> byte
         ax.set_ylim(places[-1] + 0.8, 0.2)
         # In pieces, so that it passes through no text.
         ax.vlines(
-            np.ones(len(places)), places - 0.4, places + 0.7, color=GREY, linewidth=1, zorder=0
+            np.ones(len(places)), places - 0.35, places + 0.35, color=GREY, linewidth=1, zorder=0
         )
         words: PyTree = {"transform": ax.get_yaxis_transform(), "va": "bottom", "fontsize": 10}
         words |= {"in_layout": False}
@@ -154,20 +159,28 @@ def forest(rows: Sequence[tuple[str, float, float, float]], xlabel: str) -> byte
     return _picture(0.7 + 0.19 * places[-1], draw)
 
 
-def records(data: PyTree, by: str | None, xlabel: str) -> bytes:
-    size = 1 if by is None else data.groups(by).size
-    return _picture(
-        4.6 + 0.2 * size, lambda f: subjects(data, f.subplots(), by).set_xlabel(literal(xlabel))
-    )
+def records(data: PyTree, by: str | None, xlabel: str, worded: Callable[[str], str]) -> Picture:
+    def draw(figure: Figure) -> None:
+        ax: PyTree = subjects(data, figure.subplots(), by)
+        ax.set(xlabel=literal(xlabel), ylabel=worded(ax.get_ylabel()))
+        for entry in ax.get_legend().get_texts() if by is None else ():
+            entry.set_text(worded(entry.get_text()))
+
+    return _picture(4.6 + 0.2 * (1 if by is None else data.groups(by).size), draw)
 
 
-def of_result(plot: Callable[[Axes], object], height: float = 3.6) -> bytes:
+def of_result(plot: Callable[[Axes], object], height: float = 3.6) -> Picture:
     """What a result's own `plot` draws."""
     return _picture(height, lambda figure: plot(figure.subplots()))
 
 
-def forest_figure(rows: list[tuple[str, float, float, float]], what: str, caption: str) -> str:
-    if not 0 < len(rows) <= _MOST_ROWS:
-        return html.paragraph(caption)
-    words = "; ".join(f"{label}: {with_interval(figures, ratio)}" for label, *figures in rows)
-    return html.figure(forest(rows, what), f"{what}. {words}.", caption)
+def forest_figure(
+    rows: list[tuple[str, float, float, float]], what: str, caption: str
+) -> list[blocks.Block]:
+    """A long one goes on in further pictures."""
+    pictures: list[blocks.Block] = []
+    for first in range(0, len(rows), _MOST_ROWS):
+        part = rows[first : first + _MOST_ROWS]
+        words = "; ".join(f"{label}: {with_interval(figures, ratio)}" for label, *figures in part)
+        pictures.append(blocks.Figure(forest(part, what), f"{what}. {words}.", caption))
+    return pictures

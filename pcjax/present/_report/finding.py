@@ -1,30 +1,26 @@
-"""The sentence that a report opens with, and the table behind it."""
+"""The sentences that a report opens with, and the tables behind them."""
 
 import math
 
-from pcjax.present._report import html
+import numpy as np
+
+from pcjax.present._blocks import Block, Paragraph, Table
+from pcjax.present._report.analysis import arms, regresses_on_groups
+from pcjax.present._report.methods import main_model, name_of_test
+from pcjax.present._report.primary import PRIMARIES
 from pcjax.present._report.request import Request
 from pcjax.present._report.script import Script
 from pcjax.present._words import count, listed, number, p_value, ratio, time_unit, with_interval
 
 _MOST_SPELLED = 3
-_TESTS = {
-    "unequal_visits": "test of the areas under the curves",
-    "robust": "robust test of the curves",
-    "gaps": "log-rank test of the gaps",
-    "symmetric": "Behrens-Fisher test",
-}
 
 
-def name_of_test(method: str, weight: str = "constant") -> str:
-    name = _TESTS.get(method, f"{method.replace('_', ' ')} test")
-    return name if weight == "constant" else f"{name}, with the {weight} weight"
-
-
-def outcome(asked: Request) -> str:
+def _outcome(asked: Request) -> str:
     if asked.kind == "status":
         return "share with an onset"
-    return "rate of events among the living" if asked.has_deaths else "mean number of events"
+    if asked.has_deaths and asked.primary != "joint":
+        return "rate of events among the living"
+    return asked.main.outcome
 
 
 def _direction(value: float) -> str:
@@ -37,34 +33,44 @@ def _direction(value: float) -> str:
     return f"{size} {'lower' if value < 1 else 'higher'}" if change else "about the same"
 
 
-def _figures(value: float, lower: float, upper: float) -> str:
-    return f"mean ratio {ratio(value)}, 95% interval {ratio(lower)} to {ratio(upper)}"
+def main_pvalue(script: Script) -> float:
+    """NaN where a group has no events, and so no Wald test."""
+    test = script["test" if "test" in script else "effect"].value
+    return math.nan if test is None else float(test.pvalue)
+
+
+def has_result(script: Script) -> bool:
+    fits = (script[step].value for step in ("effect", "test") if step in script)
+    known = script["ratios"].value[["lower", "upper"]].notna().all(axis=None)
+    return bool(known and all(fit.converged for fit in fits if fit is not None))
 
 
 def _effect(asked: Request, script: Script) -> str:
-    effect, ratios = script["effect"].value, script["ratios"].value
-    test = script["test"].value if "test" in script else effect
-    rows = list(zip(ratios.index, ratios.ratio, ratios.lower, ratios.upper))
-    if not (effect.converged and test.converged) or ratios.isna().any(axis=None):
-        return "The analysis did not converge, so this page gives no main result."
-    p = p_value(test.pvalue)
-    chosen = ""
-    if test is not effect:
-        chosen = f" by the {name_of_test(test.method, getattr(test, 'weight', 'constant'))}"
-    adjusted = f", and adjusted for {asked.adjusted}" * bool(asked.adjust)
-    start = f"Compared with {asked.named(effect.groups[0])}{adjusted}, the {outcome(asked)} was"
+    if not has_result(script):
+        return "The analysis gave no estimate with an interval, so there is no main result."
+    (reference, *others), ratios = arms(script), script["ratios"].value
+    rows = list(zip(others, ratios.ratio, ratios.lower, ratios.upper))
+
+    def figures(value: float, lower: float, upper: float) -> str:
+        return f"{asked.main.ratio} {ratio(value)}, 95% interval {ratio(lower)} to {ratio(upper)}"
+
+    p = p_value(main_pvalue(script)) or "a group with no events leaves no p-value"
+    if asked.picks_test:
+        p += f" by the {name_of_test(script['test'].value)}"
+    adjusted = f", and adjusted for {asked.in_words(asked.adjust)}" * bool(asked.adjust)
+    start = f"Compared with {asked.named(reference)}{adjusted}, the {_outcome(asked)} was"
     if len(rows) == 1:
-        label, *figures = rows[0]
-        doubt = ", which could be chance" * (figures[1] <= 1 <= figures[2])
+        label, value, lower, upper = rows[0]
+        doubt = ", which could be chance" * (lower <= 1 <= upper)
         return (
-            f"{start} {_direction(figures[0])} with {asked.named(label)} "
-            f"({_figures(*figures)}; {p}{chosen}){doubt}."
+            f"{start} {_direction(value)} with {asked.named(label)} "
+            f"({figures(value, lower, upper)}; {p}){doubt}."
         )
-    overall = f"{p}{chosen} for no difference among the {len(rows) + 1} groups"
+    overall = f"{p} for no difference among the {len(rows) + 1} groups"
     if len(rows) > _MOST_SPELLED:
         by_size = sorted(rows, key=lambda row: row[1])
         rows, start = [by_size[0], by_size[-1]], f"{start}, at the two extremes,"
-    each = [f"{_direction(r[1])} with {asked.named(r[0])} ({_figures(*r[1:])})" for r in rows]
+    each = [f"{_direction(r[1])} with {asked.named(r[0])} ({figures(*r[1:])})" for r in rows]
     return f"{start} {listed(each)}; {overall}."
 
 
@@ -77,46 +83,88 @@ def _deaths(asked: Request, script: Script) -> str:
     return f"Deaths: {listed(each)}."
 
 
+def _margin(asked: Request, script: Script) -> str:
+    side = {"less": "below", "greater": "above"}.get(asked.alternative, "other than")
+    alpha, sides = (0.05, "two") if asked.alternative == "two-sided" else (0.025, "one")
+    each = [
+        f"{'' if p < alpha else 'not '}shown to be {side} {asked.margin:g} with "
+        f"{asked.named(label)} ({sides}-sided {p_value(p)})"
+        if p >= 0
+        else f"not tested against {asked.margin:g} with {asked.named(label)}, for want of an error"
+        for label, p in zip(arms(script)[1:], np.ravel(script["margin_pvalues"].value))
+    ]
+    return f"At the {alpha:.1%} level, the {asked.main.ratio} was {listed(each)}."
+
+
 def finding(asked: Request, script: Script) -> list[str]:
-    """The sentence, and with deaths one to stand beside it."""
+    """The main sentence, and those on any deaths and margin."""
     if asked.by is None:
         row = script["everyone"].value.iloc[0]
         what = f"had {count(row.events)} events"
         if asked.kind == "status":
             what = f"were examined once, and {count(row.events)} had had the onset"
-        return [f"{count(row.subjects)} subject{'s' * int(row.subjects != 1)} {what}."]
-    return [_effect(asked, script)] + ([_deaths(asked, script)] if asked.has_deaths else [])
+        return [
+            asked.worded(f"{count(row.subjects)} subject{'s' * int(row.subjects != 1)} {what}.")
+        ]
+    sentences = [_effect(asked, script)]
+    sentences += [_deaths(asked, script)] if asked.has_deaths else []
+    return sentences + ([] if asked.margin is None else [_margin(asked, script)])
 
 
-def groups_table(asked: Request, script: Script) -> str:
+def groups_table(asked: Request, script: Script) -> Table:
     groups = script["groups"].value
     names = {"median_followup": "median follow-up"}
     if asked.kind == "status":
         groups = groups.drop(columns=["visits", "events"])
         names = {"subjects_with_events": "with an onset", "median_followup": "median time"}
-    head = [names.get(name, name.replace("_", " ")).capitalize() for name in groups]
+    head = [asked.worded(names.get(name, name.replace("_", " "))).capitalize() for name in groups]
     rows = [
         [asked.named(label), *(number(x) if x % 1 else count(x) for x in row)]
         for label, row in zip(groups.index, groups.to_numpy(float))
     ]
-    return html.table(
-        f"The subjects, with times in {time_unit(asked.data, asked.unit)}", ["Group", *head], rows
+    caption = asked.worded("The subjects, with times in ") + time_unit(asked.data, asked.unit)
+    return Table(caption, ["Group", *head], rows)
+
+
+def _why_pvalues_differ(asked: Request, script: Script) -> str:
+    """One sentence, which quotes the other p-values where each is a single number."""
+
+    def quoted(step: str) -> str:
+        found = script[step].value
+        shown = p_value(found.pvalue) if found is not None and len(arms(script)) == 2 else ""
+        return f" ({shown})" * bool(shown)
+
+    others = []
+    if asked.primary != "event_rates" and "rates" in script:
+        others.append(f"the rate table {PRIMARIES['event_rates'].assumes}{quoted('rates')}")
+    if asked.primary != "mean_ratio":
+        others.append(
+            f"the mean ratio {PRIMARIES['mean_ratio'].assumes}{quoted('mean_ratio_test')}"
+        )
+    if regresses_on_groups(asked):
+        others.append("the regression has covariates of its own")
+    if asked.planned is not None:
+        others.append("the analysis of dropout fills in unseen events")
+    others.append("each sensitivity analysis changes an assumption")
+    main = name_of_test(script["test"].value) if asked.picks_test else asked.main.title
+    return (
+        f"The main p-value is from the {main}, and the others for the groups differ from it "
+        f"because their models do: {'; '.join(others)}."
     )
 
 
-def ratios_table(asked: Request, script: Script) -> str:
-    """For three groups or more, where the sentence has only the overall p-value."""
-    effect, ratios = script["effect"].value, script["ratios"].value
-    if len(ratios) < 2 or not effect.converged:
-        return ""
+def main_result(asked: Request, script: Script) -> list[Block]:
+    if asked.by is None or not has_result(script):
+        return []
+    (reference, *others), ratios = arms(script), script["ratios"].value
+    pvalues = ratios.adjusted_pvalue if others[1:] else [main_pvalue(script)]
     rows = [
-        [
-            asked.named(label),
-            with_interval((row.ratio, row.lower, row.upper), ratio),
-            p_value(row.adjusted_pvalue),
-        ]
-        for label, row in ratios.iterrows()
+        [asked.named(label), with_interval((row.ratio, row.lower, row.upper), ratio), p_value(p)]
+        for label, row, p in zip(others, ratios.itertuples(), pvalues)
     ]
-    head = ["Group", "Mean ratio (95% interval)", "With Holm's correction"]
-    caption = f"Against {asked.named(effect.groups[0])}. Each interval holds on its own."
-    return html.table(caption, head, rows)
+    head = ["Group", f"{asked.main.ratio.capitalize()} (95% interval)", "p-value"]
+    footnote = main_model(asked)
+    if others[1:]:
+        footnote += " The p-values have Holm's correction, and each interval holds on its own."
+    caption = f"The main result, against {asked.named(reference)}"
+    return [Table(caption, head, rows, footnote), Paragraph(_why_pvalues_differ(asked, script))]

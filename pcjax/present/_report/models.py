@@ -2,12 +2,19 @@
 
 from pcjax._core.types import PyTree
 from pcjax.data import EventData
-from pcjax.present._report import figures, html
-from pcjax.present._report.analysis import codes_as_trial, regression_kind
-from pcjax.present._report.finding import name_of_test
+from pcjax.present._blocks import (
+    Block,
+    Paragraph,
+    Table,
+)
+from pcjax.present._labels import term_labels
+from pcjax.present._report import figures
+from pcjax.present._report.analysis import arms, codes_as_trial, regression_kind
+from pcjax.present._report.finding import has_result, main_pvalue
+from pcjax.present._report.methods import name_of_test, regression_model
 from pcjax.present._report.request import Request
 from pcjax.present._report.script import Script
-from pcjax.present._words import count, p_value, ratio, term_labels, with_interval
+from pcjax.present._words import count, p_value, ratio, with_interval
 
 _RATIOS = {
     "means": "Ratio of mean numbers of events",
@@ -17,6 +24,7 @@ _RATIOS = {
 }
 # By step: its title, and how it differs from the main analysis.
 _OTHERS = {
+    "mean_ratio": ("Mean ratio", "Lets rates change with time, and needs no law for the counts."),
     "poisson": ("Poisson model, robust errors", "Subjects with many events count for more."),
     "informative": (
         "Visits may depend on events",
@@ -34,14 +42,15 @@ _OTHERS = {
 }
 
 
-def regression_section(asked: Request, script: Script) -> str:
+def regression_section(asked: Request, script: Script) -> list[Block]:
     if not script["model"].value.converged:
-        return html.paragraph("The regression did not converge, so it is not shown.", "warning")
-    table, what = script["adjusted"].value, _RATIOS[regression_kind(asked)]
+        return [Paragraph("The regression did not converge, so it is not shown.", "warning")]
+    table, what = script["adjusted"].value, asked.worded(_RATIOS[regression_kind(asked)])
     data: PyTree = script["trial"].value if codes_as_trial(asked) else asked.data
     labels = term_labels(EventData.of(data) if asked.kind == "gaps" else data, asked.formula or ())
+    table = table.loc[list(labels)]
     rows = [(labels[name], r.rate_ratio, r.lower, r.upper) for name, r in table.iterrows()]
-    caption = "Each ratio holds the other terms fixed. Below 1 means fewer events."
+    caption = asked.worded("Each ratio holds the other terms fixed. Below 1 means fewer events.")
     if any(" × " in row[0] for row in rows):
         caption += (
             " An interaction is a ratio of ratios, and its parts alone hold where the other part "
@@ -51,7 +60,10 @@ def regression_section(asked: Request, script: Script) -> str:
         [row[0], with_interval(row[1:], ratio), p_value(p)] for row, p in zip(rows, table.pvalue)
     ]
     head = ["Term", "Ratio (95% interval)", "p-value"]
-    return figures.forest_figure(rows, what, caption) + html.table(what, head, cells)
+    return [
+        *figures.forest_figure(rows, what, caption),
+        Table(what, head, cells, regression_model(asked)),
+    ]
 
 
 def _remarks(script: Script, name: str) -> list[str]:
@@ -63,14 +75,14 @@ def _remarks(script: Script, name: str) -> list[str]:
     return list(dict.fromkeys(filter(None, remarks)))
 
 
-def sensitivity_section(asked: Request, script: Script) -> str:
-    effect = script["effect"].value
-    analyses = [("Main analysis", script["ratios"].value, effect, "The mean ratio.")]
-    if "test" in script:
-        test = script["test"].value
-        title = name_of_test(test.method, getattr(test, "weight", "constant"))
+def sensitivity_section(asked: Request, script: Script) -> list[Block]:
+    groups, ratios = arms(script), script["ratios"].value if has_result(script) else None
+    pvalue = script["effect"].value.pvalue if asked.picks_test else main_pvalue(script)
+    analyses = [("Main analysis", ratios, pvalue, f"The {asked.main.title}.")]
+    if asked.picks_test:
         note = script["shared"].value.reason if "shared" in script else ""
-        analyses.append((f"The {title}", None, test, f"As asked for. {note}"))
+        title = f"The {name_of_test(script['test'].value)}"
+        analyses.append((title, None, main_pvalue(script), f"As asked for. {note}"))
     skipped = []
     for name, (title, purpose) in _OTHERS.items():
         if f"{name}_test" not in script:
@@ -86,36 +98,37 @@ def sensitivity_section(asked: Request, script: Script) -> str:
                 f" The chance that an onset with {asked.named(test.groups[0])} is the later, with "
                 f"ties halved, is {with_interval((test.effect, *test.interval()))}."
             )
-        analyses.append((title, table, test, " ".join([purpose, *_remarks(script, name)])))
+        analyses.append((title, table, test.pvalue, " ".join([purpose, *_remarks(script, name)])))
 
-    rows, cells, several = [], [], len(effect.groups) > 2
-    by_group: list[list] = [[] for _ in effect.groups[1:]]
-    for title, table, test, words in analyses:
+    cells, several = [], len(groups) > 2
+    by_group: dict[str, list] = {asked.named(label): [] for label in groups[1:]}
+    for title, table, pvalue, words in analyses:
         estimates = []
-        if table is not None and len(table) == len(by_group) and test.converged:
-            for own, label, row in zip(by_group, effect.groups[1:], table.to_numpy()[:, :3]):
-                own.append((f"{label}: {title}" if several else title, *row))
-                estimates.append(f"{label}: " * several + with_interval(row, ratio))
-        p = p_value(test.pvalue) if test.converged else ""
-        cells.append([title, "; ".join(estimates), p, words])
-    rows = [row for own in by_group for row in own]
-    caption = (
-        f"Each against {asked.named(effect.groups[0])}. They rest on different assumptions, and "
-        "the data cannot say which is right. Choosing among them afterwards voids the p-value."
-    )
-    if asked.adjust or asked.strata:
-        caption += (
-            " Only the main analysis, with or without one subject, is adjusted or stratified."
+        if table is not None and len(table) == len(by_group):
+            for (name, own), row in zip(by_group.items(), table.to_numpy()[:, :3]):
+                own.append((title, *row))
+                estimates.append(f"{name}: " * several + with_interval(row, ratio))
+        cells.append([title, "; ".join(estimates), p_value(pvalue), words])
+    section: list[Block] = [
+        Paragraph(
+            "These analyses rest on different assumptions, and the data cannot say which is right. "
+            "Choosing among them afterwards voids the p-value."
         )
-    head = [
-        "Analysis",
-        "Ratio (95% interval)",
-        "All groups alike" if several else "p-value",
-        "What it changes",
     ]
-    picture = (
-        figures.forest_figure(rows, "Ratio, with 95% interval", caption)
-        if len(rows) > len(by_group)
-        else html.paragraph(caption)
-    )
-    return picture + html.table("The same question, asked in other ways", head, cells + skipped)
+    for name, rows in by_group.items():
+        caption = f"By analysis, {name} against {asked.named(groups[0])}."
+        section += figures.forest_figure(rows, "Ratio, with 95% interval", caption) * (
+            len(rows) > 1
+        )
+    footnote = "Each row has its own model; the methods give their sources."
+    if asked.adjust or asked.strata:
+        footnote += (
+            " Only the main analysis, with or without one subject, and the mean ratio are adjusted "
+            "or stratified."
+        )
+    test_head = "All groups alike" if several else "p-value"
+    head = ["Analysis", "Ratio (95% interval)", test_head, "What it changes"]
+    return [
+        *section,
+        Table("The same question, asked in other ways", head, cells + skipped, footnote),
+    ]

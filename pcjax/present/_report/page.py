@@ -1,19 +1,22 @@
 """Running a report's analysis, and putting its sections in order."""
 
 import importlib
-import string
 from collections.abc import Mapping, Sequence
-from html import escape
-from importlib import resources
 
-from pcjax._compiling.kernels import collector_paused
-from pcjax._core.errors import warn
-from pcjax._core.progress import working
+from pcjax._core.errors import AssumptionWarning, warn
 from pcjax._core.terminal import printable
-from pcjax.present._report import html
+from pcjax.present._blocks import (
+    Block,
+    Heading,
+    Lead,
+    Listing,
+    Paragraph,
+    Table,
+    items,
+)
 from pcjax.present._report.analysis import analyse
 from pcjax.present._report.checks import all_checks, checks_section
-from pcjax.present._report.finding import finding, groups_table, ratios_table
+from pcjax.present._report.finding import finding, groups_table, main_result
 from pcjax.present._report.methods import methods_section
 from pcjax.present._report.request import Request
 from pcjax.present._report.script import Script
@@ -22,14 +25,11 @@ from pcjax.present._report.script import Script
 _MAIN = ("effect", "ratios", "test", "model", "fits", "curves", "survival")
 
 
-def _sections(asked: Request, script: Script) -> dict[str, str]:
+def _sections(asked: Request, script: Script) -> dict[str, list[Block]]:
     from pcjax.present._report import account, curves, fleet, models, plan
 
-    sections = {
-        "Onsets over time" if asked.kind == "status" else "Events over time": curves.mean_section(
-            asked, script
-        )
-    }
+    first = "Onsets over time" if asked.kind == "status" else "Events over time"
+    sections = {first: curves.mean_section(asked, script)}
     if "forecast" in script:
         sections["Are events speeding up?"] = fleet.trend_section(asked, script)
         sections["How many will come?"] = fleet.forecast_section(asked, script)
@@ -54,7 +54,7 @@ def _sections(asked: Request, script: Script) -> dict[str, str]:
 
 def _repeating(
     asked: Request, script: Script, source: str | None, options: Mapping[str, object]
-) -> str:
+) -> list[Block]:
     opening = f"data = {source}" if source else "# Let data be what was given to pcjax.report."
     if "weight=weight" in script.text(""):
         opening += "\n# Let weight be the weight that was given to it."
@@ -74,52 +74,61 @@ def _repeating(
             "planned",
         )
     }
+    settings["primary"] = asked.primary if asked.by else None
     rows = [
         (name, getattr(value, "__name__", str(value)))
         for name, value in (settings | dict(options)).items()
         if value is not None
     ]
-    return (
-        html.paragraph("These calls give every number on this page. Print a name to see its table.")
-        + html.code(script.text(opening))
-        + html.table("Settings", ["Setting", "Value"], rows)
+    return [
+        Paragraph("These calls give every number on this page. Print a name to see its table."),
+        Listing(script.text(opening)),
+        Table("Settings", ["Setting", "Value"], rows),
+    ]
+
+
+def _without_effect(asked: Request) -> list[str]:
+    """What was asked for, and has no place in a report of these data."""
+    no_groups, onsets = "there are no groups to compare", "each subject was examined only once"
+    cases = (
+        ("method= and weight=", asked.picks_test and asked.by is None, no_groups),
+        ("per=", asked.per is not None and asked.kind == "status", onsets),
+        ("horizon=", asked.horizon is not None and asked.kind == "status", onsets),
+        ("in_service=", asked.in_service is not None and asked.kind == "status", onsets),
+        (
+            "alternative=",
+            asked.alternative != "less" and asked.margin is None,
+            "no margin= was given",
+        ),
     )
+    return [f"{option} had no effect, as {reason}." for option, idle, reason in cases if idle]
 
 
-def write_page(
-    asked: Request,
-    title: str,
-    source: str | None,
-    options: Mapping[str, object],
-    notes: Sequence[str],
-) -> tuple[str, str]:
-    """The page, and its opening."""
-    with working("Analysing"), collector_paused():
-        script = analyse(asked)
-        script.run(lambda: importlib.import_module("pcjax.present._report.figures"))
-        sections = _sections(asked, script)
+def contents(
+    asked: Request, source: str | None, options: Mapping[str, object], notes: Sequence[str]
+) -> tuple[list[Block], str]:
+    """The report from first to last, and its opening."""
+    script = analyse(asked, lambda: importlib.import_module("pcjax.present._report.figures"))
+    from pcjax.present._report.fleet import answers
+
+    sections = _sections(asked, script)
     sections["To repeat this analysis"] = _repeating(asked, script, source, options)
     raised = dict(pair for name in _MAIN if name in script for pair in script[name].warnings)
+    raised |= dict.fromkeys(_without_effect(asked), AssumptionWarning)
     for message, category in raised.items():
         warn(message, category)
     doubts = [
-        f"{c.question} It seems so; see the checks."
-        for c in all_checks(asked, script)
-        if c.state == "doubt"
+        f"{check.question} It seems so; see the checks."
+        for check in all_checks(asked, script)
+        if check.state == "doubt"
     ]
-    from pcjax.present._report.fleet import answers
-    from pcjax.present._report.plan import margin_sentence
-
-    opening = finding(asked, script) + margin_sentence(asked, script) + answers(asked, script)
-    body = [
-        f'<div class="lead">{"".join(map(html.paragraph, opening))}</div>',
-        html.items(dict.fromkeys([*notes, *raised, *doubts]), "warning"),
+    opening = finding(asked, script) + answers(asked, script)
+    content = [
+        Lead(opening),
+        *items([*notes, *raised, *doubts], "warning"),
+        *main_result(asked, script),
         groups_table(asked, script),
-        ratios_table(asked, script) if asked.by else "",
-        *(f"<section><h2>{name}</h2>\n{content}</section>" for name, content in sections.items()),
     ]
-    page = string.Template(
-        resources.files("pcjax.present").joinpath("report.html").read_text("utf-8")
-    )
-    text = page.substitute(title=printable(escape(title)), body=printable("\n".join(body)))
-    return text, printable(" ".join(opening))
+    for name, section in sections.items():
+        content += [Heading(asked.worded(name)), *section]
+    return content, printable(" ".join(opening))

@@ -3,7 +3,9 @@
 import dataclasses
 import functools
 import math
+import re
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,10 +13,21 @@ from pcjax._core.names import Label
 from pcjax._numerics.arrays import weighted_quantile
 from pcjax.comparison import Weight
 from pcjax.data import EventData, GapData, PanelData, Visits
+from pcjax.present._labels import column_label, formula_in_words, group_name, in_order
+from pcjax.present._report.primary import PRIMARIES, Primary
 from pcjax.present._words import time_unit
 
 _IN_A_YEAR = {"hours": 8766, "days": 365.25, "weeks": 365.25 / 7, "months": 12, "years": 1}
 _FEW_TIMES, _MOST_TICKS = 12, 7
+_OF_A_FLEET = {"an event": "a failure", "event": "failure", "subject": "unit"}
+
+
+class Period(NamedTuple):
+    """The time that rates are given for."""
+
+    length: float
+    name: str
+    plural: str
 
 
 def round_times(end: float) -> list[float]:
@@ -46,6 +59,13 @@ class Request:
     planned: float | str | None
     horizon: float | None
     in_service: str | None
+    primary: str
+    order: Sequence[Label] | None
+    fleet: bool | None
+
+    @property
+    def main(self) -> Primary:
+        return PRIMARIES[self.primary]
 
     @functools.cached_property
     def ahead(self) -> float:
@@ -57,23 +77,42 @@ class Request:
         return self.horizon or (year if year <= oldest else round_times(oldest)[1])
 
     @functools.cached_property
-    def period(self) -> tuple[float, str]:
-        """The time that rates are given for, and its name."""
+    def period(self) -> Period:
         unit = time_unit(self.data, self.unit)
         if self.per is None and unit in _IN_A_YEAR:
-            return _IN_A_YEAR[unit], "year"
-        return self.per or 1, f"{self.per or 1:g} {unit}" if self.per else unit.replace(
-            "units", "unit", 1
-        )
+            return Period(_IN_A_YEAR[unit], "year", "years")
+        if self.per in (None, 1):
+            singular = unit[:-1] if unit in _IN_A_YEAR else unit.replace("units", "unit", 1)
+            return Period(1, singular, unit)
+        return Period(self.per, f"{self.per:g} {unit}", f"periods of {self.per:g} {unit}")
 
     @property
-    def covariates(self) -> str | None:
-        """What the rate table is adjusted for: the strata too."""
-        strata = [self.strata] if isinstance(self.strata, str) else self.strata or ()
+    def strata_columns(self) -> list[str]:
+        return [self.strata] if isinstance(self.strata, str) else list(self.strata or ())
+
+    def terms(self, strata_as: str) -> str | None:
+        """The formula of `adjust`, with each column of strata in a call of this name."""
         terms = (
             [self.adjust] if isinstance(self.adjust, str) else [f"`{n}`" for n in self.adjust or ()]
         )
-        return " + ".join([*terms, *(f"C(`{name}`)" for name in strata)]) or None
+        strata = (f"{strata_as}(`{name}`)" for name in self.strata_columns)
+        return " + ".join([*terms, *strata]) or None
+
+    @property
+    def covariates(self) -> str | None:
+        """What a model without baselines by stratum is adjusted for: the strata too."""
+        return self.terms("C")
+
+    @functools.cached_property
+    def reordered(self) -> list[Label] | None:
+        """The groups in the order to show them, unless they have it. The reference stays."""
+        if self.order is not None:
+            return list(self.order)
+        labels = list(self.data.groups(str(self.by)).labels)
+        shown = [labels[0], *(label for label in in_order(labels) if label != labels[0])]
+        if self.reference is not None:
+            shown = in_order(labels)
+        return None if shown == labels else shown
 
     @functools.cached_property
     def timed(self) -> PanelData | EventData:
@@ -140,9 +179,31 @@ class Request:
         return [float(weighted_quantile(last[order], w[order], 1 - share)) for w in self.weights]
 
     @property
-    def adjusted(self) -> str:
-        """What the mean ratio is adjusted for, as text."""
-        return self.adjust if isinstance(self.adjust, str) else " + ".join(self.adjust or ())
+    def is_fleet(self) -> bool:
+        if self.fleet is not None:
+            return self.fleet
+        plans_ahead = self.horizon is not None or self.in_service is not None
+        return self.by is None and not self.has_deaths and (plans_ahead or not self.at_visits)
+
+    def worded(self, text: str) -> str:
+        """Our own text in a fleet's words, if this is one. Never give it a user's text."""
+
+        def for_a_fleet(match: re.Match) -> str:
+            word = _OF_A_FLEET[match[0].lower()]
+            return word.capitalize() if match[0][0].isupper() else word
+
+        pattern = rf"\b({'|'.join(_OF_A_FLEET)})(?=s?\b)"
+        return re.sub(pattern, for_a_fleet, text, flags=re.IGNORECASE) if self.is_fleet else text
+
+    def label(self, column: str) -> str:
+        return column_label(self.data, column)
+
+    def in_words(self, formula: str | Sequence[str] | None) -> str:
+        return formula_in_words(self.data, formula or ())
 
     def named(self, label: Label) -> str:
-        return "All subjects" if self.by is None else f"{self.by} = {label}"
+        return (
+            self.worded("All subjects")
+            if self.by is None
+            else group_name(self.data, self.by, label)
+        )

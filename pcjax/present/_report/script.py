@@ -35,7 +35,8 @@ class Code:
         )
 
     def __getitem__(self, key: object) -> "Code":
-        return Code(f"{self._text}[{key!r}]", lambda: self._value()[key])
+        index = f":{key.stop}" if isinstance(key, slice) and key == slice(key.stop) else repr(key)
+        return Code(f"{self._text}[{index}]", lambda: self._value()[key])
 
 
 def _code(value: object) -> Code:
@@ -83,8 +84,12 @@ class Script:
         self.steps: dict[str, _Step] = {}
 
     def let(self, name: str, value: object, essential: bool = False) -> Code:
-        step = self.steps[name] = _Step(_code(value), essential)
-        return Code(name, step.value)
+        self.steps[name] = _Step(_code(value), essential)
+        return self.name(name)
+
+    def name(self, name: str) -> Code:
+        """A step, for use in later ones."""
+        return Code(name, self.steps[name].value)
 
     def run(self, *meanwhile: Callable[[], object]) -> None:
         with one_off():

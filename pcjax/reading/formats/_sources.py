@@ -15,12 +15,12 @@ import pandas as pd
 
 from pcjax._core.errors import DataError
 from pcjax._core.limits import check_limit
+from pcjax._core.names import whole_numbers_first
 from pcjax.reading.formats._options import Source
 from pcjax.reading.formats._sheet import SPLIT, Request, Sheet, sheet_of
 from pcjax.reading.formats._statistical import READERS, load_parquet, load_r, load_statistical
 from pcjax.reading.formats._text import load_text
 from pcjax.reading.formats._workbooks import load_workbook
-from pcjax.reading.values._labels import natural
 
 if TYPE_CHECKING:
     from pcjax._core.types import PyTree
@@ -106,7 +106,7 @@ def _from_polars(source: "PyTree") -> pd.DataFrame:
         if kind == "Enum":
             values = pd.Categorical(values, column.dtype.categories.to_list())
         elif kind == "Categorical":
-            values = pd.Categorical(values, sorted(set(values) - {None}, key=natural))
+            values = pd.Categorical(values, sorted(set(values) - {None}, key=whole_numbers_first))
         columns[column.name] = values
     return pd.DataFrame(columns)
 

@@ -87,6 +87,8 @@ def load_statistical(content: bytes, suffix: str, request: Request) -> Sheet:
     frame, meta = read(
         io.BytesIO(content), row_limit=LIMITS["rows"] + 1, disable_datetime_conversion=True
     )
+    labels = meta.column_names_to_labels.items()
+    request.ledger.reading.labels = {name: label.strip() for name, label in labels if label}
     singles = [name for name, own in meta.readstat_variable_types.items() if own == "float"]
     sheet = sheet_of(frame.astype(dict.fromkeys(singles, np.float32)), request, numbered=True)
     for index, name in enumerate(sheet.names):

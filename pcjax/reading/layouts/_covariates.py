@@ -17,6 +17,7 @@ _MEASURED = re.compile(
     r"([$\u20ac\u00a3]) ?[\d.,]+|[<>]?-?\d[\d.,]* ?([^\W\d_][\w/^]{0,9}|[%\u00b0]\w?)"
 )
 _FEW_DOSES = 6
+_RANGE = re.compile(r"([<>]=?|[\u2264\u2265]) ?[\d.]+|[\d.]+ ?(\+|or more|[-\u2013] ?[\d.]+)")
 
 
 class Covariate(NamedTuple):
@@ -48,6 +49,14 @@ def _with_a_unit(table: Table, name: str) -> str | None:
     )
 
 
+def _are_bands(table: Table, name: str, numbers: np.ndarray) -> bool:
+    """A few counts beside ranges, as in 0, 1 and >=2. Many beside <0.5 are measurements."""
+    cells = table.columns[name].compact().distinct
+    whole = not (numbers[np.isfinite(numbers)] % 1).any()
+    written = (is_number(cell) or _RANGE.fullmatch(str(cell)) for cell in cells)
+    return len(cells) <= _FEW_DOSES and whole and all(written)
+
+
 def _typed(table: Table, name: str) -> Covariate:
     """The column with one value per row."""
     cells = table.columns[table.find(name)]
@@ -66,7 +75,8 @@ def _typed(table: Table, name: str) -> Covariate:
             numbers, boolean=all(isinstance(c, bool | np.bool_) for c in cells.distinct)
         )
     doubtful = None
-    if 2 * np.isfinite(numbers).sum() > np.sum(cells.codes >= 0):
+    mostly_numbers = 2 * np.isfinite(numbers).sum() > np.sum(cells.codes >= 0)
+    if mostly_numbers and not (other.any() and _are_bands(table, name, numbers)):
         row = int(other.argmax())
         doubtful = (
             f"Column {name!r} is mostly numbers but was read as text; {table.where(row)} has "

@@ -2,12 +2,8 @@
 
 import numpy as np
 
-from pcjax._core.names import as_label, fold
+from pcjax._core.names import as_label, fold, whole_numbers_first
 from pcjax.reading.values._cells import Cells, as_one_text
-
-
-def natural(label: str) -> tuple:
-    return (0, len(label.lstrip("0")), label.lstrip("0"), label) if label.isdigit() else (1, label)
 
 
 def _plain_order(values: np.ndarray) -> np.ndarray | None:
@@ -49,7 +45,7 @@ def labels_of(cells: Cells, merge: bool) -> tuple[np.ndarray, list[str], tuple[i
         spellings = [first[key] for key in folded]
     labels = list(dict.fromkeys(spellings))
     if not cells.categorical:
-        labels.sort(key=natural if any(map(str.isdigit, labels)) else None)
+        labels.sort(key=whole_numbers_first if any(map(str.isdigit, labels)) else None)
     if labels == spellings:
         return cells.codes, labels, clash
     index = {label: place for place, label in enumerate(labels)}
