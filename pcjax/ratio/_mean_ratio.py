@@ -138,7 +138,7 @@ def _laid_out(
         if deaths_differ(data, groups):
             warn(
                 "The groups differ in their deaths. This compares their rates among the living, "
-                "and rejects a little too often if those with most events die first. Use "
+                "and can reject far too often if those with most events die first. Use "
                 "fit_joint, which models the deaths too."
             )
         counted = np.flatnonzero(rows.count)

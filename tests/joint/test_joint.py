@@ -288,7 +288,7 @@ def test_coverage_of_the_marginal_mean():
     truth = np.array([integrate.quad(rate, 0, t)[0] for t in times])
 
     def covers(data):
-        lower, upper = fit_joint(data.at_visits(VISITS), "group").band(times, {"group": 2})
+        lower, upper = fit_joint(data.at_visits(VISITS), "group").band(times, {"group": 1})
         return 1.0 * ((lower < truth) & (truth < upper))
 
     shares = np.mean(pcjax.monte_carlo(trial(), covers, 1000).results, axis=0)
