@@ -343,8 +343,13 @@ class ProcessFit(Coefficients):
         return nan_if_failed(result, valid)
 
     def goodness_of_fit(self) -> HypothesisTest:
-        """Test the shape, against a mean that may depart from it in five stretches of age."""
+        """Test the shape, against a mean that may depart from it in five stretches of age.
+
+        A spline is given three stretches more than it has coefficients.
+        """
         kept = self._with_data()
+        if self.shape == "spline":
+            corrected("the test of a spline's shape", (0, 4))
         statistic, df = to_host(score_test(kept.model, kept.params))
         if is_concrete(df) and df == 0:
             raise DataError("This shape can fit any counts at so few times, so there is no test.")

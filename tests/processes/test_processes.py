@@ -296,3 +296,15 @@ def test_the_reverse_regression_from_the_command_line():
     shown = CliRunner().invoke(main, ["regress", path, *flags.split()])
     expected = pcjax.fit_reverse_means(pcjax.datasets.bladder(), "number")
     close(json.loads(shown.stdout)["coef"], expected.coef)
+
+
+@pytest.mark.slow
+def test_the_size_of_a_splines_test_with_few_events():
+    design = pcjax.simulate.EventDesign(
+        (41,), lambda t: 1.2 * (t / 600) ** 1.3, (400.0, 760.0), frailty=0.4
+    )
+    study = pcjax.monte_carlo(
+        design, lambda d: fit_process(d, shape="spline", frailty=True).goodness_of_fit(), 1000
+    )
+    for level in (0.05, 0.005):
+        within_error(np.mean(study.results.pvalue < level), level, 1000)
