@@ -68,6 +68,11 @@ def _expression_label(data: Subjects, tree: ast.expr) -> str:
     return ast.unparse(tree)
 
 
+def factor_in_words(data: Subjects, factor: str) -> str:
+    """A factor of subgroups, which is a column or a cut of one."""
+    return _factor_label(data, factor, fold(factor) in map(fold, data.columns))
+
+
 def formula_in_words(data: Subjects, formula: str | Sequence[str]) -> str:
     """Its terms as a list in a sentence."""
     terms, calls = split_terms(formula)

@@ -108,7 +108,7 @@ def trend_section(asked: Request, script: Script) -> list[Block]:
     return [
         Paragraph(_trend(asked, script)),
         Table("The power law (Crow-AMSAA)", head, rows, say(POWER_LAW)),
-        *items(message for message, _ in script["process"].warnings),
+        *items(say(message) for message, _ in script["process"].warnings),
         Figure(
             figures.of_result(functools.partial(_fitted, asked, fit)),
             "The observed and the fitted mean, by age.",
@@ -171,7 +171,7 @@ def forecast_section(asked: Request, script: Script) -> list[Block]:
     head = [say("Subject"), age, say("Events so far"), "Expected", say("Chance of an event")]
     return [
         Paragraph(text),
-        *items(message for message, _ in script["forecast"].warnings),
+        *items(say(message) for message, _ in script["forecast"].warnings),
         Figure(
             figures.of_result(lambda ax: found.plot(ax).set_xlabel(say("Events")), 2.8),
             "A bar for the chance of each total, with the interval marked.",

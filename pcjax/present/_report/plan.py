@@ -6,7 +6,7 @@ import pandas as pd
 
 from pcjax._core.names import Label
 from pcjax.present._blocks import Block, Figure, Paragraph, Table, items
-from pcjax.present._labels import in_order
+from pcjax.present._labels import factor_in_words, in_order
 from pcjax.present._report import figures
 from pcjax.present._report.analysis import ASSUMPTIONS, arms, tipping_step
 from pcjax.present._report.methods import IMPUTATION, rate_model, subgroups_model
@@ -82,7 +82,7 @@ def _subgroups_of(asked: Request, script: Script, group: Label, table: pd.DataFr
     )
     for factor, level in (everyone, *levels):
         row = table.loc[factor, level]
-        name = factor if (factor, level) == everyone else f"{asked.label(factor)}: {level}"
+        name = factor if (factor, level) == everyone else f"{factor_in_words(asked.data, factor)}: {level}"
         estimate = row.ratio, row.lower, row.upper
         rows += [] if row.note else [(name, *estimate)]
         events = f"{count(row.events)} against {count(row.reference_events)}"

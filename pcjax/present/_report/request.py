@@ -20,6 +20,7 @@ from pcjax.present._words import time_unit
 _IN_A_YEAR = {"hours": 8766, "days": 365.25, "weeks": 365.25 / 7, "months": 12, "years": 1}
 _FEW_TIMES, _MOST_TICKS = 12, 7
 _OF_A_FLEET = {"an event": "a failure", "event": "failure", "subject": "unit"}
+_QUOTED = r"""(?<!\w)'[^']*'|"[^"]*\""""
 
 
 class Period(NamedTuple):
@@ -186,13 +187,13 @@ class Request:
         return self.by is None and not self.has_deaths and (plans_ahead or not self.at_visits)
 
     def worded(self, text: str) -> str:
-        """Our own text in a fleet's words, if this is one. Never give it a user's text."""
+        """Our own text in a fleet's words, if this is one. A user's text in it must be quoted."""
 
         def for_a_fleet(match: re.Match) -> str:
-            word = _OF_A_FLEET[match[0].lower()]
+            word = _OF_A_FLEET.get(match[0].lower(), match[0])
             return word.capitalize() if match[0][0].isupper() else word
 
-        pattern = rf"\b({'|'.join(_OF_A_FLEET)})(?=s?\b)"
+        pattern = rf"{_QUOTED}|\b({'|'.join(_OF_A_FLEET)})(?=s?\b)"
         return re.sub(pattern, for_a_fleet, text, flags=re.IGNORECASE) if self.is_fleet else text
 
     def label(self, column: str) -> str:
