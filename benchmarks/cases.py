@@ -379,6 +379,18 @@ def forecast(n):
     return lambda: pcjax.fit_process(data, "x", frailty=True).forecast(1), None
 
 
+def joint(n, shape, peer=False):
+    """The peer is pcjax's own frailty model of the same events, which leaves the deaths out."""
+    import pcjax
+
+    data = pcjax.simulate.EventDesign(
+        (n // 2, n // 2), lambda t: 1.5 * t**0.9, (2.0, 3.0), frailty=1.0, death_rate=(0.15, 0.45)
+    )(0)
+    if peer:
+        return lambda: pcjax.fit_process(data, "group", shape, frailty=True, se="robust"), None
+    return lambda: pcjax.fit_joint(data, "group", shape=shape), None
+
+
 def check(n, peer=False):
     """The peer is pcjax's own reading of the file."""
     from click.testing import CliRunner

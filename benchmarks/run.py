@@ -322,10 +322,13 @@ def own_models(_):
 
 def trials_and_fleets(_):
     header("Work", "Cold", "Warm", "Memory", "Against", "Its time", "Ratio", "Aim")
+    joint = {"n": 10_000}
     for label, against, aim, name, options in (
         ("1000 imputations of 500 subjects", "statsmodels", 0.1, "imputations", {"count": 1000}),
         ("Power law, 10,000 units", "surpyval", 0.1, "power_law", {"n": 10_000}),
         ("`check`, a million rows", "reading them", 3, "check", {"n": 286_000}),
+        ("Joint model, 10,000 subjects", "no deaths", 10, "joint", joint | {"shape": "spline"}),
+        ("The same with power laws", "no deaths", 10, "joint", joint | {"shape": "power"}),
     ):
         ours, peer = (measure(name, peer=side, **options) for side in (False, True))
         if ours["answer"] and abs(ours["answer"] / peer["answer"] - 1) > 1e-5:
