@@ -2,11 +2,12 @@
 
 import ast
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 
 import numpy as np
 from jax import lax
 
+from pcjax._core.corrections import corrected
 from pcjax._core.errors import DataError
 from pcjax._core.names import find_name, fold
 from pcjax._core.syntax import ORDERINGS
@@ -16,6 +17,7 @@ from pcjax._numerics.arrays import weighted_quantile
 from pcjax.data import Column
 
 _FUNCTIONS = ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "minimum", "maximum")
+_KEYWORDS = {"ns": ("df",), "poly": ("degree",)}
 _MOST_COLUMNS = 10  # of a polynomial or a spline
 _OPERATORS: dict[type, Callable] = {
     ast.Add: operator.add,
@@ -103,8 +105,27 @@ class Evaluator:
             ) if type(op) in _OPERATORS:
                 return 1.0 * _OPERATORS[type(op)](self(left), self(right))
             case ast.Call(args=[first, *rest]):
+                self.check_keywords(node, _KEYWORDS.get(str(called(node)), ()))
                 return self.call(node, self(first), rest + [k.value for k in node.keywords])
         raise unsupported(node)
+
+    def refuse(self, node: ast.expr) -> None:
+        """Only in a fit. A model that was saved with such a term predicts as it was fitted."""
+        if self.weights is not None:
+            raise unsupported(node)
+
+    def check_keywords(self, call: ast.Call, known: Collection[str]) -> None:
+        if any(keyword.arg not in known for keyword in call.keywords):
+            self.refuse(call)
+
+    def is_logical(self, node: ast.expr) -> bool:
+        """Whether R would take it for true and false, and so for a factor."""
+        match node:
+            case ast.Name(id=name):
+                return self.column(name).boolean
+            case ast.Call(func=ast.Name(id="I"), args=[inner]):
+                return self.is_logical(inner)
+        return isinstance(node, ast.Compare)
 
     def matches(self, name: str, label: str) -> Array:
         column, key = self.column(name), f"{name} =="
@@ -130,7 +151,9 @@ class Evaluator:
                 return x
             case "center", []:
                 return x - self.mean(x)
-            case "scale" | "standardize", []:
+            case "scale", []:
+                return self.scaled(x)
+            case "standardize", []:
                 return self.orthonormal(x, 1)[:, 0]
             case "poly", [ast.Constant(value=int() as degree)] if 1 <= degree <= _MOST_COLUMNS:
                 return self.orthonormal(x, degree)
@@ -151,6 +174,17 @@ class Evaluator:
         cubes = xp.maximum(x[:, None] - knots, 0) ** 3
         bent = (cubes[:, :-1] - cubes[:, -1:]) / (1 - knots[:-1])
         return xp.column_stack([x, bent[:, :-1] - bent[:, -1:]])
+
+    def scaled(self, x: Array) -> Array:
+        """As in R, over a standard deviation whose divisor is n - 1."""
+        # These are the three moments of `orthonormal`, which older saved models hold.
+        x = x - self.mean(x)
+        x = x - self.mean(x)
+        if self.weights is None:
+            return x / self.mean(x**2) ** 0.5
+        corrected("scale() in a formula", (0, 4))
+        n = self.weights.sum()
+        return x / self.mean(x**2 * n / namespace(n).where(n > 1, n - 1, n)) ** 0.5
 
     def orthonormal(self, x: Array, degree: int) -> Array:
         """Polynomials of mean 0 and mean square 1, by Gram-Schmidt."""

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from pcjax._core.corrections import corrected
 from pcjax._core.errors import DataError
 from pcjax._core.limits import check_limit
 from pcjax._core.names import find_name, fold
@@ -118,13 +119,18 @@ def _categorical(node: ast.expr, evaluator: Evaluator, known: bool) -> tuple[str
         return (node.id, None) if known or (column.text and evaluator.weights is not None) else None
     if not (isinstance(node, ast.Call) and called(node) in ("C", "factor")):
         return None
-    options = [*node.args[1:], *(keyword.value for keyword in node.keywords)]
-    if (
-        options
-        and isinstance(options[0], ast.Call)
-        and str(called(options[0])).lower() == "treatment"
-    ):
-        options = [*options[0].args, *(keyword.value for keyword in options[0].keywords)]
+    holder, options = node, [*node.args[1:], *(keyword.value for keyword in node.keywords)]
+    if options and str(called(options[0])).lower() == "treatment":
+        evaluator.check_keywords(node, ("contr", "contrast", "contrasts"))
+        holder = cast(ast.Call, options[0])
+        options = [*holder.args, *(keyword.value for keyword in holder.keywords), *options[1:]]
+    evaluator.check_keywords(holder, ("ref", "reference", "base"))
+    # In R, a second argument of factor() lists the levels, and a number in contr.treatment() or
+    # as base= is their count or a place among them. None of these is a level's own value.
+    by_place = called(holder) == "treatment" or any(k.arg == "base" for k in holder.keywords)
+    numbered = any(not isinstance(getattr(option, "value", ""), str) for option in options)
+    if called(node) == "factor" and node.args[1:] or by_place and numbered:
+        evaluator.refuse(node)
     match node.args[:1], options:
         case [ast.Name(id=name)], []:
             return name, None
@@ -170,11 +176,28 @@ def _factor(factor: tuple, evaluator: Evaluator, levels: dict) -> list[tuple[str
     ]
 
 
+def _as_two_levels(factor: tuple, terms: tuple, evaluator: Evaluator) -> bool:
+    """Whether a comparison, or a column of true and false, needs a column for false too.
+
+    As in R it is a factor, and so does in any term whose other factors are no term of their own.
+    """
+    key, others = f"{factor[0]} is logical", [frozenset(), *map(frozenset, terms)]
+    if evaluator.weights is not None and factor[0] not in evaluator.levels:
+        alone = any(factor in term and set(term) - {factor} not in others for term in terms)
+        if alone and evaluator.is_logical(syntax_of(factor)):
+            corrected("a comparison in an interaction", (0, 4))
+            evaluator.levels[key] = ()
+    return key in evaluator.levels
+
+
 def _assemble(terms: tuple, evaluator: Evaluator) -> tuple[tuple[str, ...], Array]:
     levels = evaluator.levels
     factors = {f: _factor(f, evaluator, levels) for f in dict.fromkeys(itertools.chain(*terms))}
     ranked = [frozenset(), *map(frozenset, sorted(terms, key=len))]
-    categorical = frozenset(factor for factor in factors if factor[0] in levels)
+    logical = {factor for factor in factors if _as_two_levels(factor, terms, evaluator)}
+    for factor in logical:
+        factors[factor] = [("False", 1 - factors[factor][0][1]), ("True", factors[factor][0][1])]
+    categorical = frozenset(factor for factor in factors if factor[0] in levels) | logical
     names: list[str] = []
     columns = []
     for term in terms:
@@ -183,8 +206,9 @@ def _assemble(terms: tuple, evaluator: Evaluator) -> tuple[tuple[str, ...], Arra
             # As in R: a level is dropped if the term without this factor is in the model.
             contrast = factor in categorical and own - {factor} in ranked
             mark = "T." if contrast else ""
+            bare = contrast and factor in logical  # its one column goes by its own name
             parts.append([
-                (index, f"{factor[0]}[{mark}{label}]" if label else factor[0], values)
+                (index, f"{factor[0]}[{mark}{label}]" if label and not bare else factor[0], values)
                 for index, (label, values) in enumerate(factors[factor])
             ][contrast:])  # fmt: skip
         check_limit("model columns", math.prod(map(len, parts)) - 1, _FEWER)

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import re
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, NamedTuple, cast
 
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
 # Repeats and subtractions may remove terms again, so an expansion may pass the limit on the way.
 _MOST_TERMS, _MOST_PRODUCTS = 10_000, 1_000_000
 _FEWER = "Keep to interactions of two or three, as in (a + b + c)**2."
+_NESTING = re.compile(r"""(?P<quoted>`[^`]*`|'[^']*'|"[^"]*")|%in%\s*(?P<group>\()?""")
 
 Factor = tuple[str, bool]  # its text, and whether that is a bare name
 Terms = tuple[tuple[Factor, ...], ...]
@@ -52,6 +54,13 @@ def _listed(side: "Iterable[Term]") -> Terms:
     )
 
 
+def _nested_as_in_r(match: re.Match) -> str:
+    """In R, a %in% b is a:b. formulaic would add b itself."""
+    if match["group"]:
+        raise DataError("A formula takes one term after %in%. Write the interaction with colons.")
+    return match["quoted"] or ":"
+
+
 @functools.lru_cache(maxsize=128)
 def parse_formula(formula: str) -> Parsed:
     names = [name.strip() for name in formula.split("+")]
@@ -62,8 +71,9 @@ def parse_formula(formula: str) -> Parsed:
     from formulaic.parser import DefaultFormulaParser
 
     try:
-        _most_terms(DefaultFormulaParser().get_ast(formula))
-        parsed = cast("Iterable[Term]", Formula(formula, _ordering="none"))
+        text = _NESTING.sub(_nested_as_in_r, formula)
+        _most_terms(DefaultFormulaParser().get_ast(text))
+        parsed = cast("Iterable[Term]", Formula(text, _ordering="none"))
         left = getattr(parsed, "lhs", ())
         if any(term.degree == 0 for term in left):
             raise ValueError("Its left side is a number.")

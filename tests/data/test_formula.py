@@ -1,6 +1,7 @@
 import formulaic
 import numpy as np
 import pytest
+from scipy import stats
 from support import bladder_frame, close
 
 import pcjax
@@ -115,3 +116,57 @@ NAMES = [f"x{i}" for i in range(40)]
 def test_a_huge_formula_is_refused_before_it_is_expanded(formula):
     with pytest.raises(DataError, match="Too many model columns|too high"):
         parse_formula(formula)
+
+
+def spans_alike(ours, *columns):
+    ours, cells = np.column_stack([np.ones(len(ours)), ours]), np.column_stack(columns) * 1.0
+    ranks = map(np.linalg.matrix_rank, (ours, cells, np.hstack([ours, cells])))
+    return set(ranks) == {ours.shape[1]}
+
+
+@pytest.mark.parametrize("flag", ["I(size > 2)", "large"])
+def test_true_and_false_are_a_factor_as_in_r(flag, tmp_path):
+    frame = bladder_frame().assign(large=lambda f: f["size"] > 2)
+    data, each = read_panel(frame), frame.groupby("id").first()
+    cells = [(each.treatment == t) & (each.large == b) for t in set(each.treatment) for b in (0, 1)]
+    design, matrix, _ = model_matrix(data, f"treatment:{flag}")
+    assert spans_alike(matrix, *cells)
+    close(design.matrix(each), matrix)
+    slopes = model_matrix(data, f"number:{flag} + {flag}")
+    assert slopes[0].names == (f"number:{flag}[False]", f"number:{flag}[True]", flag)
+    assert model_matrix(data, f"number * {flag}")[0].names[1:] == (flag, f"number:{flag}")
+    nested = model_matrix(data, f"number %in% {flag}")[1]
+    close(nested, np.column_stack([each.number * ~each.large, each.number * each.large]))
+    close(model_matrix(data, "scale(number)")[1][:, 0], stats.zscore(each.number, ddof=1))
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "ns(number, knots=3)",
+        "poly(number, raw=2)",
+        "maximum(number, out=2)",
+        "factor(size, exclude=4)",
+        "factor(size, 4)",
+        "C(size, contr.treatment(4))",
+        "C(size, contr.treatment(base=2))",
+        "C(size, how_many=2)",
+    ],
+)
+def test_an_option_that_means_something_else_in_r_is_refused(term):
+    with pytest.raises(DataError, match="cannot contain"):
+        model_matrix(pcjax.datasets.bladder(), term)
+
+
+def test_options_by_their_right_names_and_in_saved_models():
+    data = pcjax.datasets.bladder().with_covariates({"age": np.linspace(30, 80, 116)})
+    for plain, named in [
+        ("ns(age, 2)", "ns(age, df=2)"),
+        ("poly(size, 2)", "poly(size, degree=2)"),
+        ("C(size, 3)", "C(size, Treatment(reference=3))"),
+    ]:
+        close(model_matrix(data, plain)[1], model_matrix(data, named)[1])
+    # What earlier releases fitted to such a term is what they go on predicting.
+    design, matrix, _ = model_matrix(data, "ns(age, 2)")
+    saved = design._replace(terms=parse_formula("ns(age, knots=2)").terms)
+    close(saved.matrix({"age": data["age"]}), matrix)
