@@ -2,7 +2,7 @@
 
 import itertools
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import TypeAlias, TypeVar
 
 from pcjax._core.errors import DataError, suggestion
@@ -11,6 +11,9 @@ from pcjax._core.terminal import printable
 T = TypeVar("T")
 Label: TypeAlias = str | float
 WEIGHT_KINDS = ("frequency", "sampling")
+_OF_VISITS = ("missing", "left", "right", "tested", "diary", "exposure", "log_exposure")
+_OF_EVENTS = ("end", "refractory", "at_zero", "cost", "opens", "stands_for")
+_NOT_OF_GAPS = ("count", "cumulative", "died", "death_time", "inclusive", "event_type")
 
 
 def as_label(cell: object) -> str:
@@ -47,3 +50,33 @@ def element_names(name: str, shape: tuple[int, ...]) -> list[str]:
         f"{name}[{','.join(map(str, i))}]" if i else name
         for i in itertools.product(*map(range, shape))
     ]
+
+
+def reader_for(options: Collection[str]) -> str:
+    """On the command line, the options choose the reader."""
+    marks = {"gap": "gaps", "event": "events", "exposure": "totals", "log_exposure": "totals"}
+    return next((reader for option, reader in marks.items() if option in options), "panel")
+
+
+def options_not_for(reader: str, options: Collection[str]) -> list[str]:
+    others = {"events": _OF_VISITS, "gaps": (*_OF_VISITS, *_OF_EVENTS, *_NOT_OF_GAPS)}
+    return [option for option in options if option in others.get(reader, _OF_EVENTS)]
+
+
+def listed(names: str | Sequence[str] | None) -> list[str]:
+    return [names] if isinstance(names, str) else list(names or ())
+
+
+def amended(options: dict, more: dict) -> dict:
+    """Covariates add up, and a column that takes a new role gives up its old one."""
+    renamed = [more[n] for n in ("gap", "event", "log_exposure") if isinstance(more.get(n), str)]
+    old_roles = ("time", "count", "exposure")
+    kept = {n: v for n, v in options.items() if n not in old_roles or v not in renamed}
+    covariates = [*listed(options.get("covariates")), *listed(more.get("covariates"))]
+    return kept | dict(more) | ({"covariates": covariates} if covariates else {})
+
+
+def in_a_list(items: Iterable[object], last: str = "and") -> str:
+    """As in 'a, b and c'."""
+    words = list(map(str, items))
+    return f" {last} ".join(filter(None, (", ".join(words[:-1]), *words[-1:])))

@@ -1,13 +1,21 @@
 """Users' text, made safe to show, and to paste into their shell."""
 
+import ast
+import contextlib
 import os
 import re
 import shlex
 import sys
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
 # Control characters but the line feed, and the marks that reorder a line or break it.
 _ACTIVE = re.compile("[\x00-\x09\x0b-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
+_QUOTED = "'[^']*'|\"[^\"]*\""
+# An option as a message offers it, such as missing='skip'.
+ARGUMENT = re.compile(
+    rf"(?<![\w'\"-])([a-z_]+)=({_QUOTED}|\('[^']*', [^)]*\)|\['.*?'\]|\{{'.*?\}}|\d+\.\d+|\w+)?"
+)
+_MAY_BE_NONE = ("id", "event", "died", "opens")
 
 
 def printable(text: object) -> str:
@@ -35,10 +43,19 @@ def command_line(words: Iterable[str]) -> str:
     return " ".join(map(_quoted_for_windows if sys.platform == "win32" else shlex.quote, words))
 
 
+def arguments_in(message: str) -> Iterator[tuple[str, object]]:
+    """The options that a message offers with a value."""
+    for name, value in ARGUMENT.findall(message):
+        with contextlib.suppress(ValueError, SyntaxError):
+            yield name, ast.literal_eval(value)
+
+
 def flags_for(name: str, value: object) -> list[str]:
     flag = f"--{name.replace('_', '-')}"
     if isinstance(value, bool):
-        return [flag] if value else ["--monthfirst"] * (name == "dayfirst")
+        denial = {"cumulative": "--no-cumulative", "inclusive": "--no-inclusive"}
+        denial["dayfirst"] = "--monthfirst"
+        return [flag] if value else [denial[name]] if name in denial else []
     if (
         isinstance(value, tuple)
         and name in ("event", "died", "count")
@@ -52,8 +69,8 @@ def flags_for(name: str, value: object) -> list[str]:
         return (
             [flag, ",".join(value)]
             if name == "wide"
-            else [p for item in value for p in (flag, item)]
+            else [p for item in value for p in (flag, str(item))]
         )
-    if value == "none" and name in ("id", "event"):  # a column of that name, in another case
+    if value == "none" and name in _MAY_BE_NONE:  # a column of that name, in another case
         return [flag, "NONE"]
     return [flag, "none" if value is None else str(value)]

@@ -1,6 +1,5 @@
-"""The flags that say how to read a file, and the command that looks one over."""
+"""The flags that say how to read a file."""
 
-import functools
 import os
 import re
 from collections.abc import Mapping
@@ -9,9 +8,9 @@ from typing import TYPE_CHECKING
 import click
 
 import pcjax
+from pcjax._core.names import options_not_for, reader_for
 from pcjax._core.progress import working
-from pcjax.cli._options import gather, number_or_name, only_for, option
-from pcjax.cli._shell import as_flags, say
+from pcjax.cli._options import number_or_name, only_for, option
 
 if TYPE_CHECKING:
     from pcjax._core.types import PyTree
@@ -22,6 +21,10 @@ _FILE = {
         multiple=True,
         default=["id"],
         help="Column of subject ids, or 'none'; may be repeated.",
+    ),
+    "one_system": option("--one-system", is_flag=True, help="All rows are one system's."),
+    "covariates": option(
+        "--covariates", multiple=True, help="A column that has no other role; may be repeated."
     ),
     "subjects": option("--subjects", metavar="FILE", help="A second file, with a row per subject."),
     "subject_id": option("--subject-id", help="Its column of ids, if that has another name."),
@@ -34,7 +37,9 @@ _FILE = {
         "--drop-missing", multiple=True, help="Leave out subjects who lack this covariate."
     ),
     "start": option("--start", help="Column of interval starts, for (start, stop) rows."),
-    "followup": option("--followup", help="Column with the end of follow-up, or one end for all."),
+    "followup": option(
+        "--followup", help="The end of follow-up: a column, one for all, or 'last'."
+    ),
     "baseline": option("--baseline", help="Column with each subject's first date, or one date."),
     "time_unit": option(
         "--time-unit", default="days", help="For dates: hours, days, weeks, months or years."
@@ -54,7 +59,7 @@ _FILE = {
     "header": option("--header", type=int, help="The header's line, if titles look like data."),
     "ragged": option("--ragged", is_flag=True, help="Lines may leave off their last cells."),
 }
-_LAYOUT = {
+LAYOUT = {
     "time": option("--time", default="time", help="Column of visit times or dates."),
     "count": option(
         "--count",
@@ -66,20 +71,23 @@ _LAYOUT = {
         "--event",
         help="For exact event times: the column that marks them, COLUMN=VALUE,... or 'none'.",
     ),
-    "cumulative": option("--cumulative", is_flag=True, help="The counts are running totals."),
-    "died": option("--died", help="Column that marks a death, or COLUMN=VALUE,..."),
+    "cumulative": option("--cumulative/--no-cumulative", help="The counts are running totals."),
+    "died": option("--died", help="Column that marks a death, COLUMN=VALUE,... or 'none'."),
     "event_type": option("--event-type", help="Column that names each row's type of event."),
     "wide": option("--wide", help="A column per visit or event: their stem, or COLUMN=TIME,..."),
     "left": option("--left", help="Current status as an interval: the column of left ends."),
     "right": option("--right", help="And that of right ends."),
     "tested": option("--tested", help="Column of numbers tested, of whom --count were positive."),
     "exposure": option("--exposure", help="For a row per subject: the column of times at risk."),
+    "log_exposure": option("--log-exposure", help="Or the column of their logarithms."),
     "death_time": option("--death-time", help="Column of times or dates of death."),
-    "inclusive": option("--inclusive", is_flag=True, help="Both ends count; baseline is day 1."),
+    "inclusive": option("--inclusive/--no-inclusive", help="Both ends count; baseline is day 1."),
     "diary": option("--diary", type=float, help="An entry's length. Other time was not observed."),
     "end": option("--end", help="With --event: the column of the episodes' ends."),
     "refractory": option("--refractory", type=float, help="Time off risk after each episode."),
     "cost": option("--cost", help="With --event: the column of the events' costs."),
+    "opens": option("--opens", multiple=True, help="With --event: the value that opens a window."),
+    "stands_for": option("--stands-for", help="With --event: how many units a closing row is."),
     "at_zero": option("--at-zero", help="Events at time 0: error (the default), keep or drop."),
     "missing": option(
         "--missing", default="error", help="An empty count: error, skip, truncate or zero."
@@ -99,7 +107,8 @@ _AFTERWARDS = {
         help="Count deaths as events too: all, or those that meet a condition on the subjects.",
     ),
 }
-PANEL = _LAYOUT | _AFTERWARDS
+PANEL = LAYOUT | _AFTERWARDS
+PANEL_OR_GAPS = {"gap": option("--gap", help="For gap times: the column of lengths.")} | PANEL
 GAPS = (
     {
         "gap": option("--gap", default="gap", help="Column of gap lengths."),
@@ -107,6 +116,7 @@ GAPS = (
         "event": option(
             "--event", default="event", help="Column that marks events, COLUMN=VALUE,... or 'none'."
         ),
+        "wide": option("--wide", help="A column per gap: their stem, or COLUMN,COLUMN,..."),
     }
     | _FILE
     | {"between": _AFTERWARDS["between"]}
@@ -153,10 +163,10 @@ def stated(reading: Mapping[str, "PyTree"]) -> dict[str, "PyTree"]:
         for name, value in reading.items()
         if source(name) != default and name not in _AFTERWARDS
     }
-    for name in options.keys() & {"id", "count"}:
+    for name in options.keys() & {"id", "count", "opens"}:
         options[name] = options[name][0] if len(options[name]) == 1 else list(options[name])
     for name, value in options.items():
-        if name in ("id", "event") and value == "none":
+        if name in ("id", "event", "died", "opens") and value == "none":
             options[name] = None
         elif name in ("event", "died", "count", "wide") and isinstance(value, str):
             options[name] = _wide(value) if name == "wide" else _role(value)
@@ -165,31 +175,20 @@ def stated(reading: Mapping[str, "PyTree"]) -> dict[str, "PyTree"]:
 
 @working("Reading")
 def read_data(file: str, reading: dict, output: dict, gaps: bool = False) -> "PyTree":
-    """Visits, or with --event, exact event times."""
+    """Visits; or with --event, exact event times; or with --gap, gaps."""
     options = stated(reading)
     for path in (file, options.get("subjects", file)):
         check_not_input(path, *output.values())
     reader = "gaps" if gaps else reader_for(options)
-    of_visits = (
-        "cumulative",
-        "missing",
-        "left",
-        "right",
-        "tested",
-        "diary",
-        "exposure",
-    )
-    only_for(reader != "events", "visits, without --event", **{n: n in options for n in of_visits})
-    of_events = ("end", "refractory", "at_zero", "cost")
-    only_for(
-        reader == "events", "event times, with --event", **{n: n in options for n in of_events}
-    )
+    for name in options_not_for(reader, options):
+        kind = "visits, without --event" if reader == "events" else "event times, with --event"
+        only_for(False, "files without --gap" if reader == "gaps" else kind, **{name: True})
     only_for(
         reader == "events",
         "event times, with --event",
         deaths_as_events=reading.get("deaths_as_events"),
     )
-    only_for(not gaps, "files without --gap", select_type=reading.get("select_type"))
+    only_for(reader != "gaps", "files without --gap", select_type=reading.get("select_type"))
     data = getattr(pcjax, f"read_{reader}")(file, **options)
     for name, arguments in steps_after_reading(reading).items():
         data = getattr(data, name)(*arguments)
@@ -208,30 +207,3 @@ def steps_after_reading(reading: Mapping[str, "PyTree"]) -> dict[str, tuple]:
             raise click.UsageError("--between takes a start and an end, as in 0,168.")
         steps["between"] = tuple(number_or_name(end.strip()) for end in ends)
     return steps
-
-
-def reader_for(options: Mapping[str, object]) -> str:
-    marks = {"gap": "gaps", "event": "events", "exposure": "totals"}
-    return next((reader for flag, reader in marks.items() if flag in options), "panel")
-
-
-@click.command()
-@click.argument("file")
-@gather("reading", {"gap": GAPS["gap"]} | _LAYOUT)
-@click.pass_context
-def check(ctx: click.Context, file: str, reading: dict) -> None:
-    """Say what a file holds, list its problems, and propose the command to read it."""
-    found = pcjax.check(file, **stated(reading))
-    advice = functools.partial(as_flags, command=ctx.command)
-    found.problems, found.reading.notes = (
-        [*map(advice, found.problems)],
-        [*map(advice, found.reading.notes)],
-    )
-    found.reading.columns = {name: advice(use) for name, use in found.reading.columns.items()}
-    for other in found.alternatives:
-        other.problems = [*map(advice, other.problems)]
-    say(repr(found))
-    ctx.exit(1 if found.problems else 0)
-
-
-COMMANDS = (check,)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import click
 
 import pcjax
+from pcjax._core.names import reader_for
 from pcjax.cli._options import (
     ALTERNATIVE,
     CLUSTER,
@@ -18,10 +19,9 @@ from pcjax.cli._options import (
     Writable,
     gather,
     number_or_name,
-    only_for,
     option,
 )
-from pcjax.cli._reading import GAPS, PANEL, read_data, reader_for, stated, steps_after_reading
+from pcjax.cli._reading import PANEL_OR_GAPS, read_data, stated, steps_after_reading
 from pcjax.cli._shell import say
 
 if TYPE_CHECKING:
@@ -78,7 +78,7 @@ def _seen_from(folder: Path, file: str) -> str:
     help="The page to write.  [default: FILE's name with -report.html]",
 )
 @SEED
-@gather("reading", {"gap": option("--gap", help="For gap times: the column of lengths.")} | PANEL)
+@gather("reading", PANEL_OR_GAPS)
 @click.pass_context
 def report(
     ctx: click.Context,
@@ -91,10 +91,7 @@ def report(
     """Write a whole analysis as one HTML page."""
     output = output or f"{'input' if file == '-' else Path(file).stem}-report.html"
     given = stated(reading)
-    only_for("gap" not in given, "files without --gap", **dict.fromkeys(given.keys() - GAPS, True))
-    data = read_data(
-        file, reading, {"output": output, "tables": options["tables"]}, gaps="gap" in given
-    )
+    data = read_data(file, reading, {"output": output, "tables": options["tables"]})
     say(f"Read {data.n_subjects:,} subjects. Analysing...", err=True)
     if "subjects" in given:
         given["subjects"] = _seen_from(Path(file).absolute().parent, given["subjects"])

@@ -14,12 +14,7 @@ from collections.abc import Sequence
 import click
 
 from pcjax._core.files import STORING_STUDIES
-from pcjax._core.terminal import command_line, flags_for, printable
-
-_QUOTED = "'[^']*'|\"[^\"]*\""
-_ARGUMENT = re.compile(
-    rf"(?<![\w'\"-])([a-z_]+)=({_QUOTED}|\('[^']*', [^)]*\)|\['.*?'\]|\{{'.*?\}}|\w+)?"
-)
+from pcjax._core.terminal import ARGUMENT, command_line, flags_for, printable
 
 
 def say(text: str, err: bool = False) -> None:
@@ -39,7 +34,7 @@ def as_flags(message: str, command: click.Command | None) -> str:
             return f"{flag} {match[2]}"
         return command_line(flags_for(match[1], value)) or match[0]
 
-    return _ARGUMENT.sub(respell, message)
+    return ARGUMENT.sub(respell, message)
 
 
 class Shell(click.Group):

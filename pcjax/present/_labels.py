@@ -5,11 +5,10 @@ import itertools
 import re
 from collections.abc import Iterator, Sequence
 
-from pcjax._core.names import Label, fold, whole_numbers_first
+from pcjax._core.names import Label, fold, in_a_list, whole_numbers_first
 from pcjax._core.syntax import parse
 from pcjax.data import EventData, PanelData, Subjects
 from pcjax.formula import model_matrix, split_terms
-from pcjax.present._words import listed
 
 _WRAPPED = re.compile(r"(?:C|factor)\(\s*(?:`([^`]+)`|([^,)]+)).*")
 _NUMBER = re.compile(r"(\d+(?:\.\d+)?)")
@@ -77,7 +76,7 @@ def formula_in_words(data: Subjects, formula: str | Sequence[str]) -> str:
     """Its terms as a list in a sentence."""
     terms, calls = split_terms(formula)
     words = [" × ".join(_factor_label(data, *factor) for factor in term) for term in terms]
-    return listed(words + [_expression_label(data, call) for call in calls])
+    return in_a_list(words + [_expression_label(data, call) for call in calls])
 
 
 def term_labels(data: PanelData | EventData, formula: str | Sequence[str]) -> dict[str, str]:

@@ -1,7 +1,7 @@
 """Numbers, terms and axes in the words that a reader expects."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 
 from pcjax._core.account import AS_GIVEN
 from pcjax.data import Subjects
@@ -50,10 +50,6 @@ def with_interval(figures: Iterable[float], show: Callable[[float], str] = numbe
     if lower == upper:  # as before the first event, which is no proof of certainty
         return f"{show(value)} (no interval)"
     return f"{show(value)} ({show(lower)} to {show(upper)})"
-
-
-def listed(items: Sequence[str]) -> str:
-    return " and ".join([", ".join(items[:-1]), items[-1]] if len(items) > 1 else items)
 
 
 def time_unit(data: Subjects, unit: str | None = None) -> str:

@@ -8,7 +8,8 @@ from pcjax._core.released import shown_names
 
 if TYPE_CHECKING:
     from pcjax.reading._readers import read_events, read_gaps, read_panel, read_totals
-    from pcjax.reading.checking._check import FileCheck, check
+    from pcjax.reading.checking._check import check
+    from pcjax.reading.checking._result import FileCheck
 
 __all__ = ["FileCheck", "Reading", "check", "read_events", "read_gaps", "read_panel", "read_totals"]
 
@@ -16,7 +17,7 @@ __all__ = ["FileCheck", "Reading", "check", "read_events", "read_gaps", "read_pa
 def __getattr__(name: str) -> object:
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    module = "_readers" if name.startswith("read_") else "checking._check"
+    module = {"check": "checking._check", "FileCheck": "checking._result"}.get(name, "_readers")
     return getattr(importlib.import_module(f"{__name__}.{module}"), name)
 
 

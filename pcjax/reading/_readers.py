@@ -3,6 +3,7 @@
 import datetime
 from collections.abc import Mapping, Sequence
 
+from pcjax._core.names import Label
 from pcjax._core.types import PyTree
 from pcjax.data import EventData, GapData, PanelData
 from pcjax.reading._assembling import event_data, gap_data, panel_data
@@ -49,6 +50,8 @@ def read_panel(
     death_time: str | None = None,
     inclusive: bool = False,
     diary: float = 0,
+    one_system: bool = False,
+    covariates: str | Sequence[str] = (),
 ) -> PanelData:
     """Read one row per visit, in any order. All other columns become covariates.
 
@@ -100,6 +103,9 @@ def read_panel(
             it, and the day of the baseline is day 1.
         diary: The length of a diary's entry, such as 1. Time with no entry was then not observed,
             and with missing="skip" nor was that of a blank one.
+        one_system: Whether all rows are those of one subject, and so need no id.
+        covariates: Columns that are only covariates, though they behave as if they had a role,
+            such as a flag that is set on last rows only. No warning is then given of them.
 
     Returns:
         `PanelData`.
@@ -149,6 +155,11 @@ def read_events(
     at_zero: str = "error",
     cost: str | None = None,
     event_type: str | None = None,
+    one_system: bool = False,
+    opens: Label | Sequence[Label] | None = None,
+    cumulative: bool = False,
+    stands_for: str | None = None,
+    covariates: str | Sequence[str] = (),
 ) -> EventData:
     """Read exact event times, in rows of any order. All other columns become covariates.
 
@@ -164,8 +175,10 @@ def read_events(
             may hold several. None, or no column "event", makes every row with a time an event.
         died: The role that marks a death: on the subject's last row, or on all of them.
         followup: Unless closing rows give it, the end of follow-up: a column, or one for all.
+            "last" says that watching ended at each subject's last row.
         subjects: As in `read_panel`.
-        wide: For a column per event: the stem before their numbers, or a list of them.
+        wide: For a column per event: the stem before their numbers, or a list of them. If each
+            has its own flag, `event` is the stem of those.
         where: As in `read_panel`.
         weights: As in `read_panel`.
         weight_kind: As in `read_panel`.
@@ -190,9 +203,16 @@ def read_events(
             time, or within the episode, is merged with it, unless it is at the subject's death.
         at_zero: For events at time 0: "error"; "keep", at half of the earliest other time or of
             one unit; or "drop".
-        cost: The column with the cost of each row's events.
+        cost: The column with the cost of each row's events, which may bear one currency's sign.
         event_type: The column that names each event's type. Methods add the types up, unless you
             pick one with `select_type` or on the left of a formula.
+        one_system: As in `read_panel`.
+        opens: The value of the events' column that opens a window of observation. Any other row
+            that is no event closes it, and subjects are at risk only within their windows.
+        cumulative: Whether `count` is a running number, such as 1, 2, 3 for a unit's failures.
+        stands_for: The column that says how many units a closing row stands for, as in warranty
+            data. It may hold the events' costs too. A row with 0 or nothing there is one unit.
+        covariates: As in `read_panel`.
 
     Returns:
         `EventData`.
@@ -231,6 +251,9 @@ def read_gaps(
     header: int | None = None,
     ragged: bool = False,
     subject_id: str | Sequence[str] | None = None,
+    wide: str | Sequence[str] | None = None,
+    one_system: bool = False,
+    covariates: str | Sequence[str] = (),
 ) -> GapData:
     """Read one row per gap or event. All other columns become covariates.
 
@@ -261,6 +284,9 @@ def read_gaps(
         header: As in `read_panel`.
         ragged: As in `read_panel`.
         subject_id: As in `read_panel`.
+        wide: In place of `gap`, for a column per gap: as in `read_events`.
+        one_system: As in `read_panel`. The gaps are then in the order of the rows.
+        covariates: As in `read_panel`.
 
     Returns:
         `GapData`.
@@ -274,7 +300,12 @@ def read_gaps(
 
 
 def read_totals(
-    source: Source, count: str = "count", exposure: str = "exposure", **options: PyTree
+    source: Source,
+    count: str = "count",
+    exposure: str = "exposure",
+    *,
+    log_exposure: str | None = None,
+    **options: PyTree,
 ) -> PanelData:
     """Read one row per subject, with its total events and its time at risk.
 
@@ -285,6 +316,7 @@ def read_totals(
         source: A path or a data frame, as in `read_panel`.
         count: The column of totals.
         exposure: The column of times at risk.
+        log_exposure: In place of that, the column of their natural logarithms, as in an offset.
         **options: Those of `read_panel`. Without a column "id", each row is a subject.
 
     Returns:
@@ -293,5 +325,6 @@ def read_totals(
     >>> read_totals({"events": [0, 3], "years": [1.5, 2.0]}, count="events", exposure="years")
     PanelData(subjects=2, visits=2, events=3, columns=[])
     """
-    chosen, ledger = Options(source, count=count, exposure=exposure, **options), Ledger()
+    chosen = Options(source, count=count, exposure=exposure, log_exposure=log_exposure, **options)
+    ledger = Ledger()
     return panel_data(read_visits(chosen, ledger), ledger.reading)._replace(totals_only=True)

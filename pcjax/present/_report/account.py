@@ -1,6 +1,7 @@
 """What was read, and what was left out."""
 
 from pcjax._core.account import RECORD, Reading, spans
+from pcjax._core.names import in_a_list
 from pcjax.data import feature_of
 from pcjax.present._blocks import (
     Block,
@@ -12,7 +13,7 @@ from pcjax.present._blocks import (
 from pcjax.present._report import figures
 from pcjax.present._report.request import Request
 from pcjax.present._report.script import Script
-from pcjax.present._words import count, listed, time_label
+from pcjax.present._words import count, time_label
 
 _KINDS = {
     "panel": "The data are counts of new events at visits.",
@@ -54,7 +55,7 @@ def _left_out(asked: Request) -> list[str]:
         notes.append("The groups are compared in their numbers of events, and not in their costs.")
     if not asked.watched.whole:
         notes.append("Observation starts late or has holes. Only the time observed counts.")
-    types = f"The types {listed(data.event_types)} are added together."
+    types = f"The types {in_a_list(data.event_types)} are added together."
     return [types] * (len(data.event_types) > 1) + list(map(asked.worded, notes))
 
 

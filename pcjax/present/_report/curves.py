@@ -2,6 +2,7 @@
 
 import math
 
+from pcjax._core.names import in_a_list
 from pcjax.present._blocks import (
     Block,
     Figure,
@@ -13,7 +14,7 @@ from pcjax.present._report.analysis import MEASURES, arms, sound
 from pcjax.present._report.methods import GAPS, SURVIVAL, curves_model
 from pcjax.present._report.request import Request
 from pcjax.present._report.script import Script
-from pcjax.present._words import count, listed, p_value, ratio, time_label, time_unit, with_interval
+from pcjax.present._words import count, p_value, ratio, time_label, time_unit, with_interval
 
 _MOST_DRAWN, _MOST_TICKS = 8, 7
 _MEASURES = {
@@ -54,7 +55,7 @@ def _in_words(lines: figures.Lines, what: str, prefix: str = "") -> str:
         for index, name in enumerate(lines.names)
         if index or not prefix
     ]
-    return f"{what}. At time {count(time)}: {listed(each)}."
+    return f"{what}. At time {count(time)}: {in_a_list(each)}."
 
 
 def _shown(lines: figures.Lines, what: str, counted: str, caption: str, model: str) -> list[Block]:

@@ -4,13 +4,14 @@ import math
 
 import numpy as np
 
+from pcjax._core.names import in_a_list
 from pcjax.present._blocks import Block, Paragraph, Table
 from pcjax.present._report.analysis import arms, regresses_on_groups
 from pcjax.present._report.methods import main_model, name_of_test
 from pcjax.present._report.primary import PRIMARIES
 from pcjax.present._report.request import Request
 from pcjax.present._report.script import Script
-from pcjax.present._words import count, listed, number, p_value, ratio, time_unit, with_interval
+from pcjax.present._words import count, number, p_value, ratio, time_unit, with_interval
 
 _MOST_SPELLED = 3
 
@@ -71,7 +72,7 @@ def _effect(asked: Request, script: Script) -> str:
         by_size = sorted(rows, key=lambda row: row[1])
         rows, start = [by_size[0], by_size[-1]], f"{start}, at the two extremes,"
     each = [f"{_direction(r[1])} with {asked.named(r[0])} ({figures(*r[1:])})" for r in rows]
-    return f"{start} {listed(each)}; {overall}."
+    return f"{start} {in_a_list(each)}; {overall}."
 
 
 def _deaths(asked: Request, script: Script) -> str:
@@ -80,7 +81,7 @@ def _deaths(asked: Request, script: Script) -> str:
         f"{count(deaths)} of {count(subjects)} with {asked.named(label)}"
         for label, deaths, subjects in zip(groups.index, groups.deaths, groups.subjects)
     ]
-    return f"Deaths: {listed(each)}."
+    return f"Deaths: {in_a_list(each)}."
 
 
 def _margin(asked: Request, script: Script) -> str:
@@ -93,7 +94,7 @@ def _margin(asked: Request, script: Script) -> str:
         else f"not tested against {asked.margin:g} with {asked.named(label)}, for want of an error"
         for label, p in zip(arms(script)[1:], np.ravel(script["margin_pvalues"].value))
     ]
-    return f"At the {alpha:.1%} level, the {asked.main.ratio} was {listed(each)}."
+    return f"At the {alpha:.1%} level, the {asked.main.ratio} was {in_a_list(each)}."
 
 
 def finding(asked: Request, script: Script) -> list[str]:

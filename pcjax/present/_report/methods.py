@@ -4,6 +4,7 @@ import importlib
 import re
 from importlib import resources
 
+from pcjax._core.names import in_a_list
 from pcjax.present._blocks import (
     Block,
     Paragraph,
@@ -13,7 +14,7 @@ from pcjax.present._report.analysis import arms, regression_kind
 from pcjax.present._report.primary import PRIMARIES
 from pcjax.present._report.request import Request
 from pcjax.present._report.script import Script
-from pcjax.present._words import count, listed
+from pcjax.present._words import count
 from pcjax.results.hypothesis import HypothesisTest
 
 _REGRESSIONS = {
@@ -60,7 +61,7 @@ def name_of_test(test: HypothesisTest) -> str:
 
 
 def _model(asked: Request, name: str) -> str:
-    strata = listed(list(map(asked.label, asked.strata_columns)))
+    strata = in_a_list(list(map(asked.label, asked.strata_columns)))
     design = f", adjusted for {asked.in_words(asked.adjust)}" * bool(asked.adjust)
     if strata and name in ("mean_ratio", "proportional_rates"):
         design += f", within strata of {strata}"
@@ -177,7 +178,7 @@ def _sentences(asked: Request, script: Script) -> list[str]:
         if _ran(script, s)
     ]
     if used:
-        sentences.append(f"The sensitivity analyses include {listed(used)}.")
+        sentences.append(f"The sensitivity analyses include {in_a_list(used)}.")
     if asked.cluster:
         sentences.append(f"Variances allow for the clusters of {asked.label(asked.cluster)}.")
     version = importlib.import_module("pcjax").__version__

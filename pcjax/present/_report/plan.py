@@ -4,7 +4,7 @@ import itertools
 
 import pandas as pd
 
-from pcjax._core.names import Label
+from pcjax._core.names import Label, in_a_list
 from pcjax.present._blocks import Block, Figure, Paragraph, Table, items
 from pcjax.present._labels import factor_in_words, in_order
 from pcjax.present._report import figures
@@ -12,7 +12,7 @@ from pcjax.present._report.analysis import ASSUMPTIONS, arms, tipping_step
 from pcjax.present._report.methods import IMPUTATION, rate_model, subgroups_model
 from pcjax.present._report.request import Request
 from pcjax.present._report.script import Script
-from pcjax.present._words import count, listed, number, p_value, ratio, with_interval
+from pcjax.present._words import count, number, p_value, ratio, with_interval
 
 
 def _warnings(script: Script, step: str) -> list[Block]:
@@ -82,7 +82,11 @@ def _subgroups_of(asked: Request, script: Script, group: Label, table: pd.DataFr
     )
     for factor, level in (everyone, *levels):
         row = table.loc[factor, level]
-        name = factor if (factor, level) == everyone else f"{factor_in_words(asked.data, factor)}: {level}"
+        name = (
+            factor
+            if (factor, level) == everyone
+            else f"{factor_in_words(asked.data, factor)}: {level}"
+        )
         estimate = row.ratio, row.lower, row.upper
         rows += [] if row.note else [(name, *estimate)]
         events = f"{count(row.events)} against {count(row.reference_events)}"
@@ -144,8 +148,8 @@ def dropout_section(asked: Request, script: Script) -> list[Block]:
     test = "p-value" if asked.margin is None else f"Against a ratio of {asked.margin:g}"
     return [
         Paragraph(
-            f"Subjects who left alive before the planned end: {listed(left)}. Their later events "
-            "are unknown, so they were simulated under each of these assumptions."
+            f"Subjects who left alive before the planned end: {in_a_list(left)}. Their later "
+            "events are unknown, so they were simulated under each of these assumptions."
         ),
         Table(
             "If those who left had stayed",

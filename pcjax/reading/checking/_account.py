@@ -1,26 +1,32 @@
-"""A reading in plain words: its totals, and one subject's history."""
+"""Reading a file in one way, and saying in plain words what comes of it."""
 
-from typing import NamedTuple
+from collections.abc import Callable
 
 import numpy as np
 
 from pcjax._core.account import AS_GIVEN, Reading
+from pcjax._core.errors import DataError
+from pcjax._core.names import options_not_for
+from pcjax._core.terminal import command_line
+from pcjax.reading.checking._result import FileCheck, flags_of
+from pcjax.reading.checking._rule import doubts_of_totals
+from pcjax.reading.formats._ledger import Ledger
+from pcjax.reading.formats._options import Options, Source
 from pcjax.reading.formats._table import before
-from pcjax.reading.layouts._event_records import EventRecords
-from pcjax.reading.layouts._gap_records import GapRecords
+from pcjax.reading.layouts._event_records import EventRecords, read_event_records
+from pcjax.reading.layouts._gap_records import GapRecords, read_gap_records
 from pcjax.reading.layouts._times import unit_in
-from pcjax.reading.layouts._visit_records import VisitRecords
+from pcjax.reading.layouts._visit_records import VisitRecords, read_visits
 
 Records = VisitRecords | EventRecords | GapRecords
 _MOST_ROWS = 8
-
-
-class Understood(NamedTuple):
-    """`exact` says whether the events have their own times."""
-
-    totals: str
-    exact: bool
-    history: str
+# Each reader, with the defaults in which it differs from `Options`.
+_READERS: dict[str, tuple[Callable, dict]] = {
+    "panel": (read_visits, {"time": "time"}),
+    "totals": (read_visits, {}),
+    "events": (read_event_records, {"time": "time", "count": ""}),
+    "gaps": (read_gap_records, {}),
+}
 
 
 def _intervals(records: Records) -> tuple[np.ndarray, ...]:
@@ -40,7 +46,8 @@ def _intervals(records: Records) -> tuple[np.ndarray, ...]:
     return subject, start, stop, records.new.sum(1)[kept]
 
 
-def understood(records: Records, reading: Reading) -> Understood:
+def _in_words(records: Records, reading: Reading) -> tuple[str, str]:
+    """Its totals, and one subject's history."""
     (subject, start, stop, events), roster = _intervals(records), records.roster
     exact, totals = not isinstance(records, VisitRecords), reading.totals
     timed = (unit_in(name) for name, use in reading.columns.items() if use in ("time", "gap"))
@@ -66,6 +73,60 @@ def understood(records: Records, reading: Reading) -> Understood:
     steps += ["..."] * (len(rows) > _MOST_ROWS)
     died = roster.died is not None and roster.died[shown]
     end = f"{'died' if died else 'followed'} {'at' if died else 'to'} {roster.followup[shown]:g}"
-    return Understood(
-        ", ".join(figures), exact, f"Subject {roster.ids[shown]!r}: {'; '.join([*steps, end])}."
+    return ", ".join(figures), f"Subject {roster.ids[shown]!r}: {'; '.join([*steps, end])}."
+
+
+def _layout(reader: str, options: dict, records: Records | None) -> str:
+    if reader != "panel":
+        wide = ", wide" * ("wide" in options)
+        names = {"events": f"event times{wide}", "gaps": f"gaps between events{wide}"}
+        return names.get(reader, "a total and a time at risk for each subject")
+    if "left" in options or "tested" in options:
+        form = "intervals" if "left" in options else "numbers tested and positive"
+        return f"current status, as {form}"
+    if "wide" in options:
+        return "wide: a column per visit"
+    if isinstance(records, VisitRecords) and records.opens.all() and records.new.max() <= 1:
+        return "current status"
+    return f"{'running totals' if options.get('cumulative') else 'counts'} at visits"
+
+
+def read_as(
+    reader: str, source: Callable[[], Source], file: str, options: dict
+) -> tuple[FileCheck, dict[str, dict]]:
+    """Also the reader's doubts, each with the options that deny it. A fault leaves no totals."""
+    problems, records, totals, history = list[str](), None, "", ""
+    ledger, (read, defaults) = Ledger(problems), _READERS[reader]
+    for name in options_not_for(reader, options):
+        ledger.refuse(f"{name}= is not for {_layout(reader, options, None)}. Leave it out.")
+    try:
+        records = read(Options(source(), **defaults | options), ledger)
+    except DataError as error:
+        ledger.refuse(str(error))
+    except (ValueError, IndexError, TypeError) as error:
+        # After a problem it follows from that, as reading went on regardless.
+        if not problems and type(error) is not ValueError:
+            raise
+        problems += [] if problems else [str(error)]  # options that do not go together
+    reading, doubts = ledger.reading, {} if problems else ledger.doubts
+    reading.notes = [note for note in reading.notes if note not in ledger.doubts]
+    if problems or records is None:
+        records, reading.totals = None, {}
+    else:
+        totals, history = _in_words(records, reading)
+        subject, _, _, events = _intervals(records)
+        problems = doubts_of_totals(np.bincount(subject, events, len(records.roster.ids)))
+    kind, file = _layout(reader, options, records), "./" * file.startswith("-") + file
+    words = ["pcjax", "gaps" if reader == "gaps" else "fit", "-" if file == "./-" else file]
+    words += flags_of(options) + ["--model", "current_status"] * kind.startswith("current")
+    fields = (
+        kind,
+        f"read_{reader}",
+        options,
+        command_line(words),
+        problems,
+        reading,
+        totals,
+        history,
     )
+    return FileCheck(*fields, _source=source), doubts

@@ -1,106 +1,46 @@
-"""Looking a file over: its account, every problem at once, and the call that would read it."""
+"""Looking a file over: its account, every problem at once, and what it cannot tell by itself."""
 
 import dataclasses
-import importlib
 import io
+import itertools
 import os
 import sys
-from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, NamedTuple, cast
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
-from pcjax._core.account import Reading
 from pcjax._core.errors import DataError
-from pcjax._core.terminal import command_line, flags_for, printable
-from pcjax.reading.checking._account import Understood, understood
-from pcjax.reading.checking._candidates import Candidate
+from pcjax._core.names import amended
+from pcjax._core.terminal import arguments_in
+from pcjax.reading.checking._account import read_as
+from pcjax.reading.checking._draft import Answer, Draft, Question, Sheets
+from pcjax.reading.checking._ids import which_subjects
+from pcjax.reading.checking._layouts import times_or_gaps, which_layout, which_times
 from pcjax.reading.checking._names import KNOWN_NAMES
-from pcjax.reading.checking._proposing import propose
+from pcjax.reading.checking._other_roles import ROLES, what_else_changes, which_column
+from pcjax.reading.checking._outcomes import which_codes, which_events
+from pcjax.reading.checking._result import FileCheck, in_full
+from pcjax.reading.checking._rule import needs_no_asking
 from pcjax.reading.formats._ledger import Ledger
 from pcjax.reading.formats._options import Options, Source
 from pcjax.reading.formats._sources import bounded
 from pcjax.reading.formats._tidying import tidy
-from pcjax.reading.layouts._event_records import read_event_records
-from pcjax.reading.layouts._gap_records import read_gap_records
 from pcjax.reading.layouts._opening import filter_rows, load_table
-from pcjax.reading.layouts._visit_records import read_visits
 
 if TYPE_CHECKING:
     from pcjax._core.types import PyTree
 
-_READERS: dict[str, Callable] = {
-    "panel": read_visits,
-    "totals": read_visits,
-    "events": read_event_records,
-    "gaps": read_gap_records,
-}
-# A reading is certain if it leads every other that gives other totals by so many points.
-_CLEAR_LEAD = 2.4
-_MOST_TRIED, _MOST_SHOWN = 8, 3
+_MOST_ANSWERS, _MOST_QUESTIONS, _MOST_TRIES = 6, 8, 6
+_DEFAULTS = {field.name: field.default for field in dataclasses.fields(Options)} | {"time": "time"}
+# On the command line these choose the reader, so they are given even at their defaults.
+_TELLING = {"events": ("event", "count"), "totals": ("exposure",), "gaps": ("gap",)}
+# These change the table itself, and not only the roles of its columns.
+_OF_THE_TABLE = ("where", "sheet", "header", "encoding", "ragged", "decimal", "labels", "dayfirst")
 
 
-@dataclasses.dataclass(repr=False)
-class FileCheck:
-    """What `check` found. Print it.
-
-    Attributes:
-        looks_like: The likeliest layout, such as "counts at visits" or "event times".
-        reader: The name of the function that would read it so.
-        options: Its arguments.
-        command: The same as a command; empty if another reading fits too.
-        problems: Everything that stops that reading, or leaves it in doubt.
-        reading: Its account, as far as it got.
-        totals: Its subjects, events and time at risk, in words.
-        history: One subject's history, as it was understood.
-        evidence: Why each column was given its role.
-        alternatives: If several readings fit, a `FileCheck` for each.
-    """
-
-    looks_like: str
-    reader: str
-    options: dict[str, object]
-    command: str
-    problems: list[str]
-    reading: Reading
-    totals: str = ""
-    history: str = ""
-    evidence: tuple[str, ...] = ()
-    alternatives: tuple["FileCheck", ...] = ()
-    _source: Callable[[], Source] | None = None
-
-    @property
-    def certain(self) -> bool:
-        """Whether one reading fits, with no problem and no doubt."""
-        return not self.problems
-
-    def read(self) -> "PyTree":
-        """The data, if the reading is `certain`. Otherwise it raises a `DataError`."""
-        if not self.certain or self._source is None:
-            raise DataError(f"The reading is not certain. {' '.join(self.problems)}")
-        reader = getattr(importlib.import_module("pcjax.reading"), self.reader)
-        return reader(self._source(), **self.options)
-
-    def _described(self) -> list[str]:
-        lines = [self.totals and f"{self.totals}.", self.history, *self.evidence]
-        return [f"  {line}" for line in lines if line]
-
-    def __repr__(self) -> str:
-        text = []
-        for number, other in enumerate(self.alternatives, 1):
-            text += [f"\nReading {number}: {other.looks_like}.", *other._described()]
-            text += [f"  But: {problem}" for problem in other.problems]
-            text.append(f"  To read it that way: {other.command}")
-        if not self.alternatives:
-            text += [f"\nIt looks like: {self.looks_like}.", *self._described()]
-        text.append(f"\nProblems: {len(self.problems) or 'none'}")
-        text += [f"  {number}. {problem}" for number, problem in enumerate(self.problems, 1)]
-        text += [f"\nTo read it that way:\n  {self.command}"] * bool(self.command)
-        return "\n".join([repr(self.reading), *map(printable, text)])
-
-
-def _candidates(options: Options, given: Mapping[str, object], ledger: Ledger) -> list[Candidate]:
-    named = [value for name, value in given.items() if isinstance(value, str) and name != "source"]
+def _sheets(options: Options, given: dict, ledger: Ledger) -> Sheets:
+    named = [value for value in given.values() if isinstance(value, str)]
     table = load_table(options.source, options, [*KNOWN_NAMES, *named], ledger)
     try:
         tidy(table)
@@ -115,100 +55,141 @@ def _candidates(options: Options, given: Mapping[str, object], ledger: Ledger) -
         filter_rows(table, options.where, subjects.columns if subjects else ())
     if not len(table):
         raise DataError(f"No row meets where={options.where!r}. Check its values.")
-    with np.errstate(all="ignore"):
-        return propose(table, subjects, given)
+    return Sheets(table, subjects)
 
 
-def _command(file: str, candidate: Candidate) -> str:
-    file = f"./{file}" if file.startswith("-") and file != "-" else file
-    words = ["pcjax", "gaps" if candidate.reader == "gaps" else "fit", file]
-    words += [word for name, value in candidate.options.items() for word in flags_for(name, value)]
-    if candidate.kind.startswith("current"):
-        words += ["--model", "current_status"]
-    return command_line(words)
+def _questions(draft: Draft) -> Iterator[Question | None]:
+    """Each is put only once the draft has the answers to those before it."""
+    yield from (ask(draft) for ask in (which_subjects, which_layout, which_times))
+    yield which_column(draft, "start")
+    yield from (ask(draft) for ask in (which_events, which_codes, times_or_gaps))
+    yield from (which_column(draft, option) for option in ROLES if option != "start")
 
 
-class _Tried(NamedTuple):
-    found: FileCheck
-    understood: Understood | None  # None if it was refused
+def _of_a_reader(message: str, given: dict, otherwise: dict | None = None) -> Question:
+    """A fault's remedies are alternatives. A doubt's go together, or else `otherwise` holds."""
+    # A cell's own text may look like an option, so none that opens another file is taken up.
+    offered = [pair for pair in arguments_in(message) if pair[0] not in ("source", "subjects")]
+    remedies = [(n, v) for n, v in offered if n in _DEFAULTS and given.get(n, ...) != v]
+    if otherwise is None:
+        return Question(message, tuple(Answer("", {name: value}) for name, value in remedies))
+    change = [Answer("Change the reading so", dict(remedies))] * bool(remedies)
+    return Question(message, (*change, Answer("It is right as it was read", otherwise)))
 
 
-def _try(candidate: Candidate, source: Callable[[], Source], file: str) -> _Tried:
-    """Read the table so, with any options that the reader's own warnings offer."""
-    problems: list[str] = []
-    implied: dict[str, PyTree] = {} if candidate.reader == "gaps" else {"time": "time"}
-    implied |= {"count": ""} if candidate.reader == "events" else {}
-    options: dict[str, PyTree] = dict(candidate.options)
-    ledger, account, notes = Ledger(problems), None, []
-    try:
-        for _ in range(3):
-            ledger = Ledger(problems)
-            records = _READERS[candidate.reader](Options(source(), **implied | options), ledger)
-            if problems or not ledger.mends or candidate.doubts:
+def _outcome(found: FileCheck) -> str:
+    """What an answer comes to, with the first answer to each question after it."""
+    if not found.totals:
+        return f"That is not enough: {found.problems[-1].partition('. ')[0].rstrip('.')}."
+    left = f"leaves {len(found.problems)} more to settle, and may give"
+    return f"That {'settles it:' if found.certain else left} {found.totals}."
+
+
+class _Examination:
+    """Reads one file in each of the ways that come up, and each way once."""
+
+    def __init__(self, source: Callable[[], Source], file: str) -> None:
+        self.source, self.file = source, file
+        self.sheets: dict[str, Sheets] = {}
+        self.readings: dict[str, tuple[FileCheck, dict]] = {}
+
+    def step(self, given: dict) -> tuple[FileCheck, Question | None]:
+        """The reading, as far as it gets, and the first question that these options leave open."""
+        problems, key = list[str](), repr([given.get(name) for name in _OF_THE_TABLE])
+        ledger = Ledger(problems)
+        unread = FileCheck("no table that pcjax can read", "", {}, "", problems, ledger.reading)
+        try:
+            if key not in self.sheets:
+                self.sheets[key] = _sheets(Options(self.source(), **given), given, ledger)
+        except DataError as error:
+            ledger.refuse(str(error))
+            return unread, None
+        draft = Draft(self.sheets[key], given)
+        for question in filter(None, _questions(draft)):
+            if (answer := needs_no_asking(question)) is None:
+                return dataclasses.replace(unread, problems=[]), question
+            draft.options = amended(draft.options, answer.options)
+            draft.evidence.append(f"{answer.text}.")
+
+        kept = ("subjects", *_TELLING.get(draft.reader, ()))
+        options = {n: v for n, v in draft.options.items() if n in kept or v != _DEFAULTS[n]}
+        if (key := repr(options)) not in self.readings:
+            self.readings[key] = read_as(draft.reader, self.source, self.file, options)
+        found, doubts = self.readings[key]
+        found = dataclasses.replace(found, evidence=tuple(draft.evidence))
+        for message, otherwise in doubts.items():
+            if not otherwise or any(given.get(n, ...) != v for n, v in otherwise.items()):
+                return found, _of_a_reader(message, given, otherwise)
+        return found, what_else_changes(draft) if found.totals else None
+
+    def endings(self, given: dict, asked: tuple[str, ...] = ()) -> Iterator[FileCheck]:
+        """The readings that answers lead to, the likeliest first. Questions count as problems."""
+        found, question = self.step(given)
+        if question is None and not found.totals:
+            faults = (_of_a_reader(message, given) for message in found.problems)
+            question = next((fault for fault in faults if fault.answers), None)
+        asked += (question.text,) if question else ()
+        if not question or not question.answers[0].options or len(asked) > _MOST_QUESTIONS:
+            yield dataclasses.replace(found, problems=[*dict.fromkeys((*asked, *found.problems))])
+            return
+        for answer in question.answers:
+            yield from self.endings(amended(given, answer.options), asked)
+
+    def followed(self, given: dict) -> FileCheck:
+        """The likeliest of those that can be read."""
+        endings = itertools.islice(self.endings(given), _MOST_TRIES)
+        first = next(endings)
+        return first if first.totals else next((found for found in endings if found.totals), first)
+
+    def tried(self, question: Question, given: dict) -> tuple[Question, list[FileCheck]]:
+        """Run each answer. Leave out one that is refused, unless all are, or names point to it."""
+        answers = list(question.answers)
+        del answers[_MOST_ANSWERS - 1 : -1]  # the last is the one that denies the others
+        runs = [(answer, self.followed(amended(given, answer.options))) for answer in answers]
+        if any(found.totals for _, found in runs):
+            runs = [(answer, found) for answer, found in runs if found.totals or answer.named]
+        judged = tuple(answer._replace(outcome=_outcome(found)) for answer, found in runs)
+        return question._replace(answers=judged), [found for _, found in runs]
+
+    def result(self, given: dict) -> FileCheck:
+        questions, alternatives = list[Question](), list[FileCheck]()
+        found, question = self.step(given)
+        while question is not None and len(questions) < _MOST_QUESTIONS:
+            question, readings = self.tried(question, given)
+            questions, alternatives = [*questions, question], alternatives or readings
+            if not question.answers[0].options:
                 break
-            notes += [
-                note
-                for note in ledger.reading.notes
-                if any(f"give {n}=" in note for n in ledger.mends)
-            ]
-            options |= ledger.mends
-        account = None if problems else understood(records, ledger.reading)
-    except DataError as error:
-        ledger.refuse(str(error))
-    except (ValueError, IndexError, TypeError):
-        if not problems:  # otherwise it follows from one of them, as reading went on regardless
-            raise
-    ledger.reading.notes = [*notes, *(n for n in ledger.reading.notes if n not in ledger.doubts)]
-    if account is None:
-        ledger.reading.totals = {}
-    found = FileCheck(
-        looks_like=candidate.kind,
-        reader=f"read_{candidate.reader}",
-        options=options,
-        command=_command(file, candidate._replace(options=options)),
-        problems=problems or list(dict.fromkeys([*ledger.doubts, *candidate.doubts])),
-        reading=ledger.reading,
-        totals=account.totals if account else "",
-        history=account.history if account else "",
-        evidence=candidate.evidence,
-        _source=source,
-    )
-    return _Tried(found, account)
-
-
-def _in_doubt(rivals: list[FileCheck]) -> FileCheck:
-    names = dict.fromkeys(name for rival in rivals for name in rival.options)
-    differing = [
-        n
-        for n in names
-        if any(r.options.get(n, ...) != rivals[0].options.get(n, ...) for r in rivals)
-    ]
-    problem = (
-        f"{len(rivals)} readings fit, which differ in {' and '.join(differing) or 'their layout'}: "
-        f"{'; or '.join(rival.totals or rival.looks_like for rival in rivals)}. "
-        "Choose one, and give its options."
-    )
-    return dataclasses.replace(
-        rivals[0], command="", problems=[problem, *rivals[0].problems], alternatives=tuple(rivals)
-    )
+            given = amended(given, question.answers[0].options)
+            found, question = self.step(given)
+        faults = [self.tried(_of_a_reader(message, given), given)[0] for message in found.problems]
+        return dataclasses.replace(
+            found,
+            command=found.command * (not questions),
+            problems=[*map(in_full, questions + faults)],
+            alternatives=tuple(alternatives),
+            questions=tuple(question for question in questions + faults if question.answers),
+        )
 
 
 def check(source: Source, **options: "PyTree") -> FileCheck:
-    """Say what a file holds, and list all that would stop it from being read so.
+    """Say what a file holds, list all that stops it from being read, and ask what it cannot tell.
 
-    Each possible reading is judged by the contents, and names break ties. Where two readings fit,
-    both are given. The readers themselves never guess. It does not load JAX.
+    A role needs no question only if you give it, or if a column's name and contents agree on it.
+    Every answer that it offers has been run. It never waits for one, and does not load JAX.
 
     Args:
         source: A path or a data frame.
-        **options: Any reader's options that you are sure of.
+        **options: Any reader's options that you are sure of, such as the answers to its questions.
 
     Returns:
         A `FileCheck`. If it is `certain`, its `read()` gives the data.
 
-    >>> found = check({"patient": [1, 1, 2], "week": [2, 4, -2], "count": [0, "two", 1]})
-    >>> found.looks_like, found.options, len(found.problems)
-    ('counts at visits', {'id': 'patient', 'time': 'week'}, 2)
+    >>> rows = {"patient": [1, 1, 2], "week": [2, 4, 3], "status": [2, 1, 0]}
+    >>> question = check(rows).questions[0]
+    >>> question.answers[0].text
+    '2 is an event and 1 is a death'
+    >>> check(rows, **question.answers[0].options).totals
+    '2 subjects, 1 events, 7 weeks at risk, 1 deaths'
     """
     file = str(source) if isinstance(source, str | os.PathLike) else "FILE"
     stream = sys.stdin.buffer if isinstance(source, str) and source == "-" else source
@@ -220,18 +201,5 @@ def check(source: Source, **options: "PyTree") -> FileCheck:
             return source
         return io.StringIO(content) if isinstance(content, str) else io.BytesIO(content)
 
-    problems: list[str] = []
-    ledger = Ledger(problems)
-    try:
-        best, *others = _candidates(Options(afresh(), **options), options, ledger)
-    except DataError as error:
-        ledger.refuse(str(error))
-        return FileCheck("no table that pcjax can read", "", {}, "", problems, ledger.reading)
-    first = _try(best, afresh, file)
-    rivals = {first.understood and first.understood[:2]: first.found}
-    for other in others[:_MOST_TRIED]:
-        if other.points > best.points - _CLEAR_LEAD and len(rivals) < _MOST_SHOWN:
-            found, account = _try(other, afresh, file)
-            if account is not None:
-                rivals.setdefault(account[:2], found)
-    return first.found if len(rivals) == 1 else _in_doubt(list(rivals.values()))
+    with np.errstate(all="ignore"):
+        return _Examination(afresh, file).result(options)

@@ -1,107 +1,94 @@
 """Which column tells the subjects apart."""
 
-import itertools
-import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Iterator
 
 import numpy as np
 
-from pcjax.reading.checking._candidates import Candidate, role, saturating
+from pcjax._core.names import fold
+from pcjax.reading.checking._draft import Answer, Draft, Question
+from pcjax.reading.checking._names import hints, says
 from pcjax.reading.checking._profile import Profile
 
-_ROWS = 3000  # a reading is judged on the first subjects that have so many rows
-_KEPT = 4
-_BY_LUCK, _CONVINCING = 3.0, 10.0  # log odds against chance, given that many ids are tried
-_FEW_REPEATS = 1.25  # rows for each value, as a measurement has by accident
-_CONSTANT, _TOGETHER, _LIKE_AN_ID, _MANY = 8.0, 2.0, 1.0, 1.5
-_NO_ID, _COMPOUND = -4.0, -4.0
+_TEXT = "Which column tells the subjects, or units, apart?"
+_ROWS, _COLUMNS = 3000, 40  # at most so many are looked at for signs of an id
+_REPEATS = 5  # rows that must repeat an id before what goes with it is a sign
+_ONE_ROW_ROLES = ("exposure", "log_exposure", "left", "tested")
 
 
-class Grouping(NamedTuple):
-    """Some subjects' `rows` of the table, in its order, and the `subject` of each."""
-
-    candidate: Candidate
-    columns: tuple[Profile, ...]
-    rows: np.ndarray
-    subject: np.ndarray
-
-
-def _sample(columns: Sequence[Profile]) -> tuple[np.ndarray, np.ndarray]:
-    codes = columns[-1].codes
-    last = np.searchsorted(np.cumsum(np.bincount(codes + 1)[1:]), _ROWS)
-    rows = np.flatnonzero((codes >= 0) & (codes <= last))[: 2 * _ROWS]
-    key = (
-        codes[rows]
-        if len(columns) == 1
-        else codes[rows] * (columns[0].distinct + 2) + columns[0].codes[rows] + 1
-    )
-    return rows, np.unique(key, return_inverse=True)[1]
+def _signs(column: Profile, columns: list[Profile]) -> list[str]:
+    """Why its values seem to be subjects with several rows each."""
+    codes = column.codes[:_ROWS]
+    groups, signs = len(np.unique(codes)), []
+    for other in columns[:_COLUMNS]:
+        theirs = other.codes[:_ROWS]
+        # Rows that differ from the commonest value; a column that is nearly all 0 shows nothing.
+        varied = len(codes) - np.bincount(theirs + 1).max()
+        pairs = len(np.unique(codes * (theirs.max() + 2) + theirs + 1))
+        by_luck = (len(codes) - groups) * varied < _REPEATS * len(codes) / 2
+        if len(np.unique(theirs)) < groups == pairs and not by_luck:
+            signs.append(f"{other.name!r} never changes within one")
+    if np.count_nonzero(np.diff(codes)) + 1 == groups <= len(codes) / 2:
+        signs.append("each one's rows come together")
+    return signs
 
 
-def _constant_columns(
-    own: Sequence[Profile], others: Sequence[Profile], rows: np.ndarray, subject: np.ndarray
-) -> tuple[float, list[str]]:
-    """The log odds against so many columns being constant within these groups by chance."""
-    strength, names = 0.0, []
-    for other in others:
-        codes = other.codes[rows]
-        given = codes >= 0
-        groups, values = len(np.unique(subject[given])), len(np.unique(codes[given]))
-        pairs = len(np.unique(subject[given] * (codes.max(initial=0) + 1) + codes[given]))
-        slips = 0.02 * groups * (2 * values < groups)
-        # Another name for the same groups says nothing about what they are.
-        if other not in own and 1 < values < groups and pairs - groups <= slips:
-            strength += (given.sum() - pairs) * min(other.entropy, math.log(values))
-            names.append(other.name)
-    return strength, names
+def _as_id(column: Profile, signs: list[str], named: bool = False, fits: bool = True) -> Answer:
+    each = ", with one row each" * (column.distinct == len(column.codes))
+    text = "; ".join([f"{column.name!r} names {column.distinct:,} subjects{each}", *signs[-2:]])
+    return Answer(text, {"id": column.name}, named, fits)
 
 
-def _together(rows: np.ndarray, subject: np.ndarray) -> float:
-    groups = subject.max() + 1
-    runs = 1 + np.count_nonzero((np.diff(subject) != 0) | (np.diff(rows) != 1))
-    return (len(rows) - groups) * math.log(groups) if runs == groups else 0.0
+def _joins(draft: Draft) -> Iterator[Answer]:
+    """The columns whose values are the ids of the subject table."""
+    size, given = len(draft.sheets.subjects or ()), draft.column("id")
+    keys = {c.name: set(c.cells.values()) for c in draft.sheets.of_subjects if c.distinct == size}
+    for column in [given] if given else draft.sheets.columns:
+        own = set(column.cells.take(np.arange(min(100, len(column.codes)))).values())
+        shared = [key for key, ids in keys.items() if 2 * len(own & ids) > len(own)]
+        same = [key for key in shared if fold(key) == fold(column.name)]
+        for key in same or shared:
+            options = {"id": column.name} | ({} if same else {"subject_id": key})
+            text = f"{column.name!r} holds the ids in the subject table's {key!r}"
+            yield Answer(text, {**options}, bool(given) or says(column.name, "id"))
 
 
-def groupings(columns: Sequence[Profile], given: Sequence[Profile]) -> list[Grouping]:
-    """The likeliest ids that repeat, or the `given` one."""
-    size = len(columns[0].codes)
-    repeating = [c for c in columns if 0 < c.distinct < np.sum(c.codes >= 0) and not c.dated]
-    repeating = [c for c in repeating if np.mean(c.codes >= 0) > 0.7]
-    sets: list[tuple[Profile, ...]] = [(c,) for c in repeating]
-    finest = sorted(repeating, key=lambda c: (-c.named("id"), -c.distinct))[:3]
-    sites = [c for c in repeating if 1 < c.distinct <= 50 and size > 20]
-    sets += [pair for pair in itertools.product(sites[:12], finest) if pair[0] is not pair[1]]
-    sets = [tuple(given)] if given else sets
-    samples = [_sample(own) for own in sets]
-    constants = [_constant_columns(own, columns, *sample) for own, sample in zip(sets, samples)]
-    # By row, as the samples differ in size.
-    most = max((c[0] / len(s[0]) for c, s in zip(constants, samples)), default=0)
-    alone = {own[0]: c[0] for own, c in zip(sets, constants) if len(own) == 1}
-    found = []
-    for own, (rows, subject), (strength, names) in zip(sets, samples, constants):
-        last, groups = own[-1], subject.max() + 1
-        if len(own) > 1 and not given and strength <= _CONVINCING + max(alone[c] for c in own):
-            continue
-        together = saturating(_together(rows, subject), 8) * (groups > 2 or size < 8)
-        points = (
-            _CONSTANT
-            * saturating(strength - _BY_LUCK, _CONVINCING)
-            * (strength / len(rows) / most if most else 0)
+def which_subjects(draft: Draft) -> Question | None:
+    joined = draft.has("subject_id") or isinstance(draft.options.get("id"), list | tuple)
+    if not joined and (joins := sorted(_joins(draft), key=lambda answer: not answer.named)):
+        # Any that is named will do, as the subject table says who is who.
+        return Question(_TEXT, tuple(joins[:1] if joins[0].named else joins))
+    if draft.has("id") or draft.options.get("one_system"):
+        return None
+    columns, size = draft.sheets.columns, len(draft.sheets.table)
+    able = [c for c in draft.unused() if not c.dated and (c.whole or not c.numeric)]
+    named = [c for c in able if says(c.name, "id")]
+    named = [c for c in named if c.distinct > 1] or named
+    # Two names for the same subjects are one answer.
+    named = list({c.codes.tobytes(): c for c in reversed(named)}.values())[::-1]
+    if len(named) == 1 and named[0].distinct < size:
+        return Question(_TEXT, (_as_id(named[0], [], True),))
+
+    others = [c for c in able[:_COLUMNS] if 1 < c.distinct < size and c not in named]
+    signs = {column: _signs(column, columns) for column in others}
+    others.sort(key=lambda c: (not hints(c.name, "id"), not signs[c], -c.distinct))
+    likely = [c for c in others if signs[c] or hints(c.name, "id")]
+    # Groups of treatment or sex show the same signs, but are few.
+    rivals = [c for c in likely if signs[c] and c.distinct**2 >= max(size / 2, 9)]
+    rising = [c.name for c in columns if c.rises and c not in named]
+    numbered = bool(rising) and any(c.numbers_rows for c in named) and size > _REPEATS
+
+    answers = [_as_id(c, [], True, not (named[1:] or rivals or numbered)) for c in named]
+    answers += [_as_id(column, signs[column]) for column in likely[:3]]
+    if rising or len(columns) <= 2 or draft.has("gap"):
+        sign = f"; {rising[-1]!r} rises down them" if rising else ""
+        answers.append(Answer(f"All rows are one system's{sign}", {"one_system": True}))
+    if not named:
+        totals = any(draft.has(r) or says(c.name, r) for r in _ONE_ROW_ROLES for c in columns)
+        unique = next((c.name for c in able if c.distinct == size and not c.numeric), None)
+        each = Answer("Each row is a subject", {"id": unique}, totals, not rivals)
+        answers.insert(0 if totals or unique and not rivals else len(answers), each)
+        unsigned = [_as_id(column, []) for column in others[:3] if not likely and not rising]
+        answers = (
+            answers + unsigned if any(c.distinct == size for c in able) else unsigned + answers
         )
-        points += _TOGETHER * together + last.named("id") + _COMPOUND * (len(own) > 1)
-        points += _LIKE_AN_ID * (last.consecutive or not last.numeric)
-        points += _MANY * (last.distinct**2 >= size or len(own) > 1)
-        points += _NO_ID * (last.numeric and not last.whole or last.distinct <= 2 and size > 12)
-        points += _NO_ID * (len(rows) < _FEW_REPEATS * groups and last.named("id") <= 0)
-        value = last.name if len(own) == 1 else [column.name for column in own]
-        candidate = role(
-            "id",
-            value,
-            points,
-            bool(names) and f"{', '.join(map(repr, names[:4]))} never change within it",
-            together > 0.5 and "its rows come together",
-            last.named("id") > 0 and "so its name says",
-        )
-        found.append(Grouping(candidate, own, rows, subject))
-    return sorted(found, key=lambda grouping: -grouping.candidate.points)[:_KEPT]
+    return Question(_TEXT, tuple(answers))

@@ -1,49 +1,62 @@
-"""What a column's name suggests. It breaks ties between readings that the contents allow."""
+"""The ordinary names of each role. A name alone settles nothing; the contents must agree."""
 
 import re
 
 from pcjax._core.names import fold
+from pcjax.reading.layouts._times import LOGGED
 
 KNOWN_NAMES = ("id", "usubjid", "time", "count", "event", "status", "stop", "gap", "left", "tested")
-# For each role, patterns of names from the likeliest down.
+_SUBJECTS = (
+    "subj|subject|patient|participant|person|pat|pt|animal|unit|system|machine|engine|aircraft"
+    "|vehicle|truck|pump|rig|asset|device|serial"
+)
+_EVENTS = (
+    "event|failure|seizure|fall|tumou?r|lesion|infection|attack|episode|exacerbation|relapse"
+    "|recurrence|admission|claim|repair"
+)
+_UNITS = "hours?|days?|weeks?|months?|years?|miles|km|cycles"
+# For each role, the names that say so, and then those that only hint at it.
 _NAMES = {
-    "id": (
-        "id|usubjid",
-        r"(subj|subject|patient|record|participant|unit|system|pat|pt)[\W_]?(id|no|number)?",
-        r".*[_. ]id|serial.*|machine|engine|aircraft",
-    ),
-    "left": ("left|l|lower",),
-    "right": ("right|r|u|upper",),
-    "tested": ("(n.?)?(tested|examined|tot|total)",),
-    "start": (r"t?[\W_]?start|from|time\W?[01]|t0|begin",),
-    "gap": (r"gap.*|interarrival.*|tbf",),
+    "id": (rf"id|usubjid|({_SUBJECTS}).?(id|no|num|number)?", r".*id|name|record.*|lru"),
+    "left": ("left|l|lower", ""),
+    "right": ("right|r|u|upper", ""),
+    "tested": ("(n.?)?(tested|examined)", ""),
+    "start": (r"t?[\W_]?start|from|time\W?[01]|t0|begin", ""),
+    "gap": (r"gaps?(.?time)?|interarrival.*|tbf", ""),
     "time": (
-        r"time|t?[\W_]?stop|time\W?2",
-        "ady|astdy|adt|astdt|aval|onset.*|period",
-        r"(visit|event|obs|exam).?(time|date|day)|t|days?|weeks?|months?|years?|hours?|date",
-        "visit",
-        r"(?!follow|fu|end|entry|base|rand|start|birth).*(time|date|day|week|month).*",
+        rf"t|t?[\W_]?stop|time\W?2|end|ady|astdy|adt|astdt|onset.*|elapsed"
+        rf"|((visit|obs|exam|test|study|{_EVENTS}).?)?(time|date|datetime|{_UNITS})",
+        rf"visit|period|aval|age|cum.*|.*(time|date|{_UNITS}).*",
     ),
+    "exposure": (r"exposure.*|(person|patient|pt).?(time|years|days)|pyrs?|.*at.?risk", ""),
+    "log_exposure": (rf"{LOGGED.pattern}.*", "offset|log"),
+    "count": (
+        rf"y|counts?|(n.?)?(positive|pos)|(n.?|num.?|cum.?)?({_EVENTS})s|(cum|{_EVENTS}).?counts?",
+        r"n|aval|total|found|.*count.*|cum.*",
+    ),
+    "event": (rf"status|delta|fail|failed|{_EVENTS}", r"code|cnsr|cens(?!us).*"),
     "followup": (
-        r"follow.?up.*|fu(time|.?days?)?|end(.?(date|time|day))?|last.?(seen|contact)",
-        "trtdurd|eos(dy|dt)|trtedt",
+        r"follow.?up.*|fu(time|.?days?)?|end(.?(date|time|day))?|last.?(seen|contact)"
+        "|trtdurd|eos(dy|dt)|trtedt",
+        "",
     ),
-    "baseline": (r"baseline.*|entry.*|enrol.*|rand.*|trtsdt|rfstdtc|start.?date|b",),
-    "count": (r"counts?|n.?events|events|(n.?)?positive|pos", r".*count|count[_ .].*|cum.*|aval"),
-    "event": (r"event|status|delta|fail(ure|ed)?", r"cnsr|cens(?!us).*"),
-    "died": (r"died|dead|death|dthfl",),
-    "death_time": (r"dth(dt|dy)c?|(death|died).?(date|day|time|on)|date.?of.?death",),
-    "exposure": (r"exposure.*|(person|patient|pt).?(time|years|days)|pyrs?|.*at.?risk|offset",),
-    "end": (r"resolved.*|resolution.*|discharge.*|aendy|aendt|recover.*",),
-    "counter": (r"enum|order|seq.*|(event|visit).?(no|num|number)",),
-    "weights": (r"n|freq(uency)?",),
+    "baseline": (r"baseline.*|entry.*|enrol.*|rand.*|trtsdt|rfstdtc|start(.?date)?", ""),
+    "entry": (r"entry.*|enrol.*|start", ""),
+    "died": (r"died|dead|death|dthfl|terminal", "alive|status|event|cnsr|cens(?!us).*"),
+    "death_time": (r"dth(dt|dy)c?|(death|died).?(date|day|time|on)|date.?of.?death", ""),
+    "end": (r"resolved.*|resolution.*|discharge.*|aendy|aendt|recover.*", ""),
+    "cost": (r"costs?|price", ""),
+    "weights": ("", r"n|freq(uency)?|weights|qty|quantity"),
 }
 
 
-def rank_of(name: str, role: str) -> int | None:
-    """0 for the likeliest names of this role, more for less likely ones, and None for others."""
-    return next((i for i, p in enumerate(_NAMES[role]) if re.fullmatch(p, fold(name))), None)
+def says(name: str, role: str) -> bool:
+    return bool(re.fullmatch(_NAMES[role][0], fold(name)))
 
 
-def suggests_another(name: str, role: str) -> bool:
-    return rank_of(name, role) is None and any(rank_of(name, other) == 0 for other in _NAMES)
+def hints(name: str, role: str) -> bool:
+    return says(name, role) or bool(re.fullmatch(_NAMES[role][1], fold(name)))
+
+
+def hints_at_a_role(name: str) -> bool:
+    return any(hints(name, role) for role in _NAMES)

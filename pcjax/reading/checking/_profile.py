@@ -1,21 +1,21 @@
-"""What each column of a table holds, whatever its role."""
+"""What each column holds, whatever its role, and how it behaves along subjects' rows."""
 
 import functools
+from collections.abc import Collection
 
 import numpy as np
 import pandas as pd
 
-from pcjax.reading.checking._names import rank_of, suggests_another
+from pcjax._core.names import as_label
 from pcjax.reading.formats._table import Table
+from pcjax.reading.layouts._behaviour import Histories
 from pcjax.reading.layouts._calendar import Calendar
-from pcjax.reading.layouts._roles import spelled
+from pcjax.reading.layouts._roles import NO_EVENT, YES_EVENT, spelled
 from pcjax.reading.values._dates import DAY, from_numbers
 
-# Points are rough logarithms of odds. A name is worth less than any firm evidence.
-NAME = 3.0
-_LESS_LIKELY, _ANOTHERS_NAME = 0.25, -2.0
+YES = YES_EVENT | {"dead", "died"}
 _MOSTLY = 0.6  # of its cells must be of a kind, so that a few bad ones hide nothing
-_MOST_WORDS = 8
+_MOST_LABELS = 12
 _SAMPLE = 20_000
 
 
@@ -25,10 +25,7 @@ class Profile:
     def __init__(self, table: Table, name: str) -> None:
         self.name, cells, calendar = name, table.columns[name], Calendar(table, [name])
         self.cells, self.dated = cells, calendar.holds_dates(name)
-        if cells.is_text:
-            renumber = pd.factorize(cells.codes)[0]
-        else:
-            renumber = pd.factorize(cells.distinct[cells.codes])[0]
+        renumber = pd.factorize(cells.codes if cells.is_text else cells.distinct[cells.codes])[0]
         self.codes = np.where(cells.codes < 0, -1, renumber)
         self.distinct = int(np.count_nonzero(np.bincount(self.codes + 1)[1:]))
         self.values = calendar.quietly(name) / DAY if self.dated else table.quiet_numbers(name)
@@ -36,53 +33,75 @@ class Profile:
             self.values = cells.spread(cells.distinct / np.timedelta64(1, "D"))
         filled = self.values[cells.codes >= 0][:_SAMPLE]
         self.known = filled[np.isfinite(filled)]
-        self.numeric = (
-            len(self.known) > _MOSTLY * len(filled) or len(filled) < 4 and len(self.known) > 0
-        )
-        if self.numeric and not np.isnan(packed := from_numbers(self.known[:99], "yyyymmdd")).any():
-            self.dated = self.dated or bool(
-                np.median(packed) < 100 * 365 * DAY and self.known.min() > 19e6
-            )
-
-    def named(self, role: str) -> float:
-        """The points that its name gives it for this role."""
-        if (rank := rank_of(self.name, role)) is not None:
-            return NAME - _LESS_LIKELY * rank
-        return _ANOTHERS_NAME * suggests_another(self.name, role)
+        self.numeric = len(self.known) > _MOSTLY * len(filled) * (len(filled) > 3)
+        if self.numeric and 19e6 < self.known.min() <= self.known.max() < 21e6:
+            self.dated = self.dated or not np.isnan(from_numbers(self.known, "yyyymmdd")).any()
 
     @functools.cached_property
-    def whole(self) -> bool:
-        """Whether it holds whole numbers that are not negative."""
-        fits = (self.known % 1 == 0) & (self.known >= 0)
-        return (
-            self.numeric
-            and not self.dated
-            and bool(fits.mean() > _MOSTLY)
-            and (self.known % 1 == 0).mean() > 0.9
-        )
-
-    @property
     def timed(self) -> bool:
+        """Whether it holds dates, or numbers that are not negative."""
         return self.numeric and (self.dated or bool(np.mean(self.known >= 0) > _MOSTLY))
 
     @functools.cached_property
-    def consecutive(self) -> bool:
-        """Whether it holds a run of whole numbers, as ids and row numbers do."""
-        return self.whole and np.nanmax(self.values) - np.nanmin(self.values) == self.distinct - 1
+    def whole(self) -> bool:
+        return self.timed and not self.dated and bool(np.mean(self.known % 1 == 0) > 0.9)
+
+    @functools.cached_property
+    def rises(self) -> bool:
+        """Whether it goes up down the whole file, as one system's times do."""
+        steps = np.diff(self.values)
+        return bool(self.timed and len(steps) > 1 and steps.min() >= 0 and np.mean(steps > 0) > 0.8)
 
     @property
     def numbers_rows(self) -> bool:
-        return self.consecutive and self.distinct == len(self.codes) > 4
+        return self.whole and np.ptp(self.values) + 1 == self.distinct == len(self.codes) > 2
 
     @functools.cached_property
-    def words(self) -> dict[int, str]:
-        """By code, how each value is spelled, if they are few."""
-        if self.distinct > _MOST_WORDS or self.dated:
+    def labels(self) -> dict[int, str]:
+        """By code, each value as it is written, if they are few."""
+        if self.distinct > _MOST_LABELS or self.dated:
             return {}
         codes, rows = np.unique(self.codes, return_index=True)
-        return dict(zip(codes.tolist(), map(spelled, self.cells.take(rows).values())))
+        labels = zip(codes.tolist(), map(as_label, self.cells.take(rows).values()))
+        return dict(sorted((pair for pair in labels if pair[0] >= 0), key=lambda pair: pair[1]))
 
-    @functools.cached_property
-    def entropy(self) -> float:
-        shares = np.bincount(self.codes[:_SAMPLE] + 1) / len(self.codes[:_SAMPLE])
-        return float(-(shares[shares > 0] * np.log(shares[shares > 0])).sum())
+    def labels_among(self, words: Collection[str]) -> list[str]:
+        return [label for label in self.labels.values() if spelled(label) in words]
+
+    @property
+    def is_flag(self) -> bool:
+        return 0 < len(self.labels) == len(self.labels_among(YES | NO_EVENT))
+
+    def cell(self, row: np.intp) -> str:
+        return as_label(self.cells.take(np.array([row])).values()[0])
+
+    def holds(self, labels: Collection[object]) -> np.ndarray:
+        words = set(map(spelled, labels))
+        return np.isin(self.codes, [c for c, own in self.labels.items() if spelled(own) in words])
+
+
+class Rows(Histories):
+    """A table's rows, by subject and time. `order` has their places in the table."""
+
+    def __init__(self, subject: np.ndarray, time: np.ndarray) -> None:
+        time, steps = np.nan_to_num(time, posinf=0, neginf=0), np.diff(subject)
+        self.together = bool(np.count_nonzero(steps) == subject.max())
+        self.in_order = self.together and bool(((steps > 0) | (np.diff(time) >= 0)).all())
+        self.order = np.arange(len(time)) if self.in_order else np.lexsort((time, subject))
+        super().__init__(subject[self.order], time[self.order])
+
+    def values(self, column: Profile) -> np.ndarray:
+        return column.values[self.order]
+
+    def holding(self, column: Profile, labels: Collection[object]) -> np.ndarray:
+        return column.holds(labels)[self.order]
+
+    def fixed(self, column: Profile) -> bool:
+        """Whether no subject has two values in it. Empty cells are no values."""
+        codes = column.codes[self.order]
+        return self.constant(np.where(codes < 0, np.nan, codes)) is not None
+
+    def changes(self, column: Profile) -> bool:
+        """A value on a subject's first row alone holds for all; one on a later row may not."""
+        given = column.codes[self.order] >= 0
+        return not self.fixed(column) or bool((given > given[self.first][self.number]).any())

@@ -13,8 +13,7 @@ class Ledger:
 
     def __init__(self, problems: list[str] | None = None) -> None:
         self.reading, self.problems, self.parent = Reading(), problems, self
-        self.mends: dict[str, object] = {}
-        self.doubts: list[str] = []
+        self.doubts: dict[str, dict[str, object]] = {}
 
     def for_subjects(self) -> "Ledger":
         other = Ledger(self.problems)
@@ -39,15 +38,16 @@ class Ledger:
         """For a fault that leaves nothing to read, and that any earlier problem may have caused."""
         raise (ValueError if self.problems else DataError)(message)
 
-    def warn(self, message: str, **mends: object) -> None:
-        """`mends` are the options that the message offers, which a check proposes."""
-        self.parent.mends |= mends
+    def warn(self, message: str) -> None:
         if self.note(message) and self.problems is None:
             warn(message, DataWarning)
 
-    def doubt(self, message: str) -> None:
-        """A warning that the table may mean something else, which a check counts as a problem."""
-        self.parent.doubts.append(message)
+    def doubt(self, message: str, **otherwise: object) -> None:
+        """A warning that the table may mean something else, which a check asks about.
+
+        The message names the options for that meaning, and `otherwise` has those that deny it.
+        """
+        self.parent.doubts[message] = otherwise
         self.warn(message)
 
     def no_effect(self, option: str, reason: str) -> None:

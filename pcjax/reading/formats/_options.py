@@ -61,12 +61,14 @@ class Options:
     refractory: float = 0
     at_zero: str = "error"
     cost: str | None = None
+    one_system: bool = False
+    opens: Label | Sequence[Label] | None = None
+    stands_for: str | None = None
+    log_exposure: str | None = None
+    covariates: str | Sequence[str] = ()
+    ends_at_last_row: bool = False  # what followup="last" becomes, once the table is open
 
     @property
     def followup_column(self) -> str | None:
         """Once the table is open, where one end for all has become a column."""
         return None if self.followup is None else str(self.followup)
-
-
-def listed(names: str | Sequence[str] | None) -> list[str]:
-    return [names] if isinstance(names, str) else list(names or ())

@@ -7,7 +7,7 @@ import numpy as np
 
 from pcjax._core.account import RECORD
 from pcjax._core.errors import DataError
-from pcjax._core.names import as_label, find_name, fold
+from pcjax._core.names import as_label, find_name, fold, listed
 from pcjax._core.terminal import printable
 from pcjax.reading.formats._ledger import Ledger
 from pcjax.reading.formats._options import Options
@@ -111,6 +111,10 @@ class Table:
             bad = cells.holds(lambda cell: isinstance(cell, Faulty))
             self.refuse(name, bad, getattr(cells.distinct[cells.codes[bad.argmax()]], "reason", ""))
         return name
+
+    def is_covariate(self, name: str) -> bool:
+        """Whether the user has said that it is only that, so that no other role is suspected."""
+        return fold(name) in map(fold, listed(self.options.covariates))
 
     def claim(self, name: str, role: str) -> str:
         """Find a column, and note its role."""

@@ -13,6 +13,7 @@ UNLIKELY = 0.02  # a pattern with less chance than this is taken as no accident
 _SLIPS = 0.05  # the share of a pattern's cells that may be mistyped
 DEATH_WORDS = re.compile(r"death|dead|died|deceased|fatal|dth|scrapped")
 LEAVING_WORDS = re.compile(r"drop|withdr|lost|cens|cnsr|discont|complet|final|last|clos")
+_OPENING_WORDS = re.compile(r"start|begin|entry|enter|open|install|^on$|^in$", re.IGNORECASE)
 
 
 class Histories:
@@ -31,6 +32,11 @@ class Histories:
 
     def total(self, values: np.ndarray) -> np.ndarray:
         return np.bincount(self.number, values, len(self.ends))
+
+    def running(self, values: np.ndarray) -> np.ndarray:
+        """Each subject's total so far."""
+        total = np.cumsum(values)
+        return total - (total - values)[self.first][self.number]
 
     def constant(self, values: np.ndarray) -> np.ndarray | None:
         """Each subject's one value, which some of its rows may leave out; None if it changes."""
@@ -80,6 +86,22 @@ class Histories:
         if closing.max() > 1 or closing.mean() < 0.7:
             return 0
         return int(((events == 0) & ~self.last).sum())
+
+    def opens_windows(self, marked: np.ndarray, label: str) -> bool:
+        """Whether the rows with this label come first, and never last or twice running."""
+        earliest = ~(self.time > self.time[self.first][self.number])
+        leads = self.total(marked & earliest) > 0
+        if _OPENING_WORDS.search(label):
+            return bool(leads.any())
+        again = marked & np.roll(marked, 1) & ~self.first
+        return bool(leads.all() and len(leads) > 1 and not (again | marked & self.last).any())
+
+    def run_on(self, counts: np.ndarray) -> bool:
+        """Whether they number the events: they never fall, and mostly rise by one from 1."""
+        steps = counts - np.where(self.first, 0, np.roll(counts, 1))
+        ones, rises = steps[~self.first] == 1, steps[steps > 0]
+        mostly = ones.sum() >= max(2, len(ones) / 2) and np.mean(rises == 1) >= MOSTLY
+        return bool(mostly and steps.min() >= 0 and counts.max() > 1)
 
     def falls(self, counts: np.ndarray) -> tuple[np.ndarray, int]:
         """The rows in which a count falls, and the number in which it rises from above 0."""

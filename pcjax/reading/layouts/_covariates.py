@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pcjax._core.errors import DataError
-from pcjax.reading.formats._options import listed
+from pcjax._core.limits import LONGEST_WHOLE
+from pcjax._core.names import listed
 from pcjax.reading.formats._table import Table
 from pcjax.reading.layouts._subjects import first_rows, must_not_change
 from pcjax.reading.values._labels import labels_of
@@ -57,6 +58,14 @@ def _are_bands(table: Table, name: str, numbers: np.ndarray) -> bool:
     return len(cells) <= _FEW_DOSES and whole and all(written)
 
 
+def _has_all_its_digits(table: Table, name: str) -> bool:
+    """Whether it holds whole numbers that have not been through floating point."""
+    if name in table.positions and (table.place < len(table.fate)).all():
+        table.as_typed(name)
+    cells = table.columns[name].compact().distinct
+    return all(str(cell).lstrip("-").isdigit() for cell in cells)
+
+
 def _typed(table: Table, name: str) -> Covariate:
     """The column with one value per row."""
     cells = table.columns[table.find(name)]
@@ -69,6 +78,12 @@ def _typed(table: Table, name: str) -> Covariate:
     ):
         return _coded(*table.text(name), doubtful=_with_a_unit(table, name))
     numbers, other = table.loose_numbers(name)
+    if (np.abs(numbers) >= LONGEST_WHOLE).any() and _has_all_its_digits(table, name):
+        too_long = (
+            f"Column {name!r} has whole numbers too long to compute with, so they were read as "
+            f"labels. Write C({name}) to treat them as categories, or give them in a larger unit."
+        )
+        return _coded(*table.text(name), doubtful=too_long)
     if not (other.any() or cells.has_leading_zeros()):
         table.refuse(name, np.isinf(numbers), "Covariates must be finite. Correct the cell.")
         return Covariate(
@@ -139,7 +154,7 @@ def _covariate(table: Table, name: str) -> Covariate:
 
 def read_covariates(table: Table, used: Collection[str | None]) -> dict[str, Covariate]:
     """Every column of the source that is not `used` otherwise. The rows are sorted."""
-    made = ("(time)", "(count)", "(baseline)", "(follow-up)", "(died)", "(wanted)")
+    made = ("(time)", "(count)", "(event)", "(baseline)", "(follow-up)", "(died)", "(wanted)")
     ids = [table.find(name) for name in listed(table.options.id)]
     passed = {*used, *made, *(ids if len(ids) == 1 else ())}
     return {name: _covariate(table, name) for name in table.columns if name not in passed}

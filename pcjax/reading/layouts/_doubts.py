@@ -7,10 +7,11 @@ import numpy as np
 
 from pcjax._core.account import rows_end_at_events
 from pcjax._core.errors import DataError
-from pcjax._core.names import fold
+from pcjax._core.names import as_label, fold
+from pcjax.reading.formats._options import Role
 from pcjax.reading.formats._table import Table
 from pcjax.reading.layouts._behaviour import DEATH_WORDS, LEAVING_WORDS, Histories
-from pcjax.reading.layouts._roles import spelled, yes_rows
+from pcjax.reading.layouts._roles import column_of, spelled, yes_rows
 from pcjax.reading.layouts._times import Clock
 
 _START_NAMES = ("start", "tstart", "t.start", "time0", "t0", "begin")
@@ -89,16 +90,20 @@ def doubt_covariates(
     if rows.first.all() and not any(fold(name) in _START_NAMES for name in table.columns):
         return
     for name in [name for name in table.columns if table.uses.get(name) == "covariate"]:
+        if table.is_covariate(name):
+            continue
         found = [None if options.died else _as_death(table, name, rows)]
         if (values := _numbers(clock, name)) is not None:
             values = values[:size]
             found += [
-                None if options.start else _as_start(name, values, rows),
-                None if options.followup else _as_end(name, values, rows),
+                None if options.start or options.opens else _as_start(name, values, rows),
+                None
+                if options.followup or options.ends_at_last_row
+                else _as_end(name, values, rows),
                 None if events is None else _as_multiplicity(name, values, events[:size]),
             ]
         for message in filter(None, found):
-            table.ledger.doubt(message)
+            table.ledger.doubt(message, covariates=[name])
 
 
 def doubt_gaps(table: Table, name: str, times: np.ndarray, events: np.ndarray) -> None:
@@ -109,6 +114,36 @@ def doubt_gaps(table: Table, name: str, times: np.ndarray, events: np.ndarray) -
             f"Each subject has one row with no event, but {early:,} have it before an event. So "
             f"column {name!r} may hold the gaps between events, and not the times since entry. "
             f"If so, use read_gaps, with gap={name!r}."
+        )
+
+
+def doubt_windows(table: Table, role: Role, times: np.ndarray, events: np.ndarray) -> None:
+    """A label that is no event may open the windows of observation. The table is sorted."""
+    name = table.find(column_of(role))
+    cells = table.columns[name].compact()
+    if isinstance(role, str) or len(cells.distinct) > _MOST_LABELS:
+        return
+    rows, labels = Histories(table.subject, times), [*map(as_label, cells.distinct)]
+    for code in np.setdiff1d(cells.codes, np.append(cells.codes[events > 0], -1)):
+        opening = cells.codes == code
+        if rows.opens_windows(opening, labels[code]) and times[opening].any():
+            table.ledger.doubt(
+                f"In column {name!r}, {labels[code]!r} comes before a subject's other rows, as the "
+                "start of observation does. Everyone was taken to be watched from time 0 without "
+                f"a break. If such a row opens a window, give opens={labels[code]!r}.",
+                opens=None,
+            )
+
+
+def doubt_running_numbers(table: Table, name: str, counts: np.ndarray) -> None:
+    """Events that are numbered 1, 2, 3 would add up to far too many. The table is sorted."""
+    counted = np.flatnonzero(counts > 0)
+    if len(counted) and Histories(table.subject[counted], 0.0 * counted).run_on(counts[counted]):
+        table.ledger.doubt(
+            f"Column {name!r} goes 1, 2, 3 along each subject's rows, but was read as the number "
+            f"of events in each. If it only numbers them, give event=None, count={name!r} and "
+            "cumulative=True.",
+            cumulative=False,
         )
 
 
@@ -125,7 +160,8 @@ def doubt_totals(
         slip = f" It falls in {table.where(int(rows[fell.argmax()]))}, which would need correcting."
     table.ledger.doubt(
         f"Column {name!r} {how}, so it probably holds cumulative counts. It was read as new "
-        f"events; if that is wrong, pass cumulative=True.{slip}"
+        f"events; if that is wrong, pass cumulative=True.{slip}",
+        cumulative=False,
     )
 
 
@@ -143,7 +179,8 @@ def doubt_diary(table: Table, lengths: np.ndarray, counts: np.ndarray) -> None:
         table.ledger.doubt(
             f"Most rows are {step:g} apart, as in a diary, and {long.sum():,} follow a longer "
             f"break. Their counts are too low to cover it, but were taken to. If a day with no "
-            f"entry was not observed, give diary={step:g}."
+            f"entry was not observed, give diary={step:g}.",
+            diary=0,
         )
 
 
@@ -167,15 +204,21 @@ def doubt_counts(
             )
             inner = time[np.diff(subject, append=-1) == 0] if flagged else time[:0]
             if rows_end_at_events(subject, time, column) or 2 * len(np.unique(inner)) > len(inner):
+                remedy = (
+                    "event=None"
+                    if table.options.cumulative
+                    else f"event={name!r} in place of count="
+                )
                 table.ledger.doubt(
                     f"The rows look like exact event times: column {name!r} marks one event at the "
                     "end of each. Read as visits, the events move earlier, and curves and tests "
-                    f"are wrong. Use read_events, with event={name!r} in place of count=."
+                    f"are wrong. Use read_events, with {remedy}."
                 )
     for name, cells in table.columns.items():
         if (
             cells.is_text
             and len(cells.distinct) < 200
+            and not table.is_covariate(name)
             and re.search("visit|ablfl|period|epoch|phase", fold(name))
         ):
             words = _FLAGGED if fold(name) == "ablfl" else _BEFORE_TRIAL
@@ -192,4 +235,5 @@ def doubt_counts(
                     "Its count was read as events after time 0. If it is not, give "
                     f"where={where!r}."
                 )
-                return table.ledger.warn(cast(str, table.fault(name, rows, remedy)), where=where)
+                message = cast(str, table.fault(name, rows, remedy))
+                return table.ledger.doubt(message, covariates=[name])

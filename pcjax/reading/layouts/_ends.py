@@ -18,7 +18,9 @@ def as_columns(table: Table) -> None:
     """One end for all becomes a column, and deaths that are dates become `death_time`."""
     options = table.options
     end, died = options.followup, options.died
-    if end is not None and not table.has(end) and (is_number(end) or is_date(end)):
+    if end == "last" and not table.has(end):
+        options = dataclasses.replace(options, followup=None, ends_at_last_row=True)
+    elif end is not None and not table.has(end) and (is_number(end) or is_date(end)):
         table.columns["(follow-up)"] = Cells(np.zeros(len(table), int), np.array([end], object))
         options = dataclasses.replace(options, followup="(follow-up)")
     if died is not None and options.death_time:

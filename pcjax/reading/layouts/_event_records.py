@@ -1,5 +1,6 @@
 """The checked rows of a table of exact event times."""
 
+import dataclasses
 import re
 from typing import NamedTuple
 
@@ -7,12 +8,17 @@ import numpy as np
 
 from pcjax._core.errors import DataError, check_choice
 from pcjax._core.limits import TIE, check_limit
-from pcjax._core.names import fold
+from pcjax._core.names import fold, listed
 from pcjax.reading.formats._ledger import Ledger
-from pcjax.reading.formats._options import Options, Role, listed
+from pcjax.reading.formats._options import Options, Role
 from pcjax.reading.formats._table import Table, before
 from pcjax.reading.layouts._covariates import Roster
-from pcjax.reading.layouts._doubts import doubt_covariates, doubt_gaps
+from pcjax.reading.layouts._doubts import (
+    doubt_covariates,
+    doubt_gaps,
+    doubt_running_numbers,
+    doubt_windows,
+)
 from pcjax.reading.layouts._ends import clock_with_deaths
 from pcjax.reading.layouts._episodes import (
     Intervals,
@@ -26,6 +32,7 @@ from pcjax.reading.layouts._roles import (
     COUNTED,
     blank_is_no,
     column_of,
+    read_costs,
     read_counts,
     read_deaths,
     read_role,
@@ -34,6 +41,7 @@ from pcjax.reading.layouts._roles import (
 from pcjax.reading.layouts._subjects import warn_if_ids_restart
 from pcjax.reading.layouts._times import interval_starts, read_followup
 from pcjax.reading.layouts._wide import lengthen_events
+from pcjax.reading.layouts._windows import window_changes, window_starts
 
 _HALF_A_UNIT = 0.5
 _MOSTLY_UNCLOSED = 0.7  # some follow-up does end at an event, as at the last one counted
@@ -59,7 +67,14 @@ def read_event_records(options: Options, ledger: Ledger) -> EventRecords:
     check_choice("at_zero", options.at_zero, ("error", "keep", "drop"))
     with opened(
         options,
-        [*own, options.end, options.cost, options.event_type, _multiplicity(options)],
+        [
+            *own,
+            options.end,
+            options.cost,
+            options.event_type,
+            options.stands_for,
+            _multiplicity(options),
+        ],
         ledger,
         True,
     ) as table:
@@ -70,7 +85,8 @@ def read_event_records(options: Options, ledger: Ledger) -> EventRecords:
 
 def _read(table: Table, options: Options) -> EventRecords:
     if options.wide is not None:
-        lengthen_events(table, options.wide)
+        event = lengthen_events(table, options.wide, options.event)
+        table.options = options = dataclasses.replace(options, event=event)
     time = table.claim(options.time or "time", "time") if options.wide is None else "(time)"
     start = options.start and table.claim(options.start, "start")
     event = _event_role(table, options)
@@ -88,10 +104,16 @@ def _read(table: Table, options: Options) -> EventRecords:
     if options.id is None and len(events) > 1 and (events > 0).all():
         table.ledger.doubt(
             "With id=None each row is a subject, and here each has one event. If these are the "
-            "failures of one system, add a column that names it, and give that as id=."
+            "failures of one system, give one_system=True."
         )
+    changes = 0 * table.subject if options.opens is None else window_changes(table, event, events)
+    if options.inclusive:  # a window opens at the beginning of its day
+        stops = stops - clock.day * (changes > 0)
     if counted:
-        events = _times_counts(table, counted, events, flag is not None)
+        events = _times_counts(table, counted, events, stops, flag is not None)
+    elif options.cumulative:
+        raise DataError("cumulative=True needs count=, the column of running numbers.")
+    units = _units(table, events)
     if "(wanted)" in table.columns:
         events = events * table.numbers("(wanted)")
     priced = options.cost and table.claim(options.cost, "cost")
@@ -102,6 +124,8 @@ def _read(table: Table, options: Options) -> EventRecords:
     typed = options.event_type and table.claim(options.event_type, "event type")
     kind, types = _types(table, typed, events) if typed else (0 * table.subject, [flag or "event"])
     order = table.sort(stops, np.nan_to_num(starts))
+    if not options.cumulative and (counted or flag):
+        doubt_running_numbers(table, counted or flag or "", events[order])
     by_row = starts, stops, events, costs * (events > 0), kind
     rows = Intervals(table.subject, *(column[order] for column in by_row))
     # A closing row may be repeated, as where everyone has a row for each possible event.
@@ -109,8 +133,12 @@ def _read(table: Table, options: Options) -> EventRecords:
     warn_if_ids_restart(table, roles, np.where((rows.stop > 0) & ~repeated, rows.stop, np.nan))
     if start:
         starts = interval_starts(table, start, rows.start, rows.stop, table.opens, clock.day)
+    elif flag and options.opens is not None:
+        starts, still_open = window_starts(table, flag, rows.stop, rows.events, changes[order])
     else:
         starts = before(rows.stop, table.opens)
+        if event:
+            doubt_windows(table, event, rows.stop, rows.events)
         if "(wanted)" not in table.columns:
             doubt_gaps(table, time, rows.stop, rows.events)
     rows, resumes = rows._replace(start=starts), np.zeros(len(starts))
@@ -120,6 +148,8 @@ def _read(table: Table, options: Options) -> EventRecords:
         if followup
         else None
     )
+    if ends is not None and options.opens is not None:  # it extends no window that has closed
+        ends = np.where(still_open, ends, rows.stop[table.closes])
     died = read_deaths(table, options.died, rows.stop)[0] if options.died else None
     if not options.followup:
         _check_closed(table, time, rows, died)
@@ -141,7 +171,8 @@ def _read(table: Table, options: Options) -> EventRecords:
     death = options.died and table.find(column_of(options.died))
     used = [time, start, flag, end, counted, priced, typed, death]
     died = None if died is None else died * ~unseen
-    roster = Roster.of(table, read_weights(table), ends, died, used)
+    used.append(options.stands_for and table.find(options.stands_for))
+    roster = Roster.of(table, read_weights(table) * units, ends, died, used)
     return EventRecords(roster, rows, origin, types, counts, costs if priced else None, off_risk)
 
 
@@ -158,7 +189,9 @@ def _types(table: Table, name: str, events: np.ndarray) -> tuple[np.ndarray, lis
 def _costs(table: Table, name: str, events: np.ndarray) -> np.ndarray:
     if table.options.wide is not None:
         raise ValueError("cost= needs a row for each event, so it takes no wide=.")
-    costs = table.numbers(name)
+    costs = read_costs(table, name)
+    if fold(name) == fold(table.options.stands_for or ""):
+        costs = np.where(events > 0, costs, 0)
     unpriced = (events > 0) & ~((costs >= 0) & (costs < np.inf))
     table.refuse(name, unpriced, "An event needs its cost, of 0 or more. Fill it in.")
     if "(wanted)" not in table.columns:
@@ -167,13 +200,62 @@ def _costs(table: Table, name: str, events: np.ndarray) -> np.ndarray:
     return np.where(events > 0, costs, 0)
 
 
+def _units(table: Table, events: np.ndarray) -> np.ndarray:
+    """How many units each subject stands for. The events' own cells may hold anything."""
+    options, units = table.options, np.ones(len(table.ids))
+    if not options.stands_for:
+        return units
+    if options.weight_kind == "sampling":
+        raise DataError("stands_for= gives frequencies, so it takes no sampling weights.")
+    name = table.claim(options.stands_for, "number of units")
+    sizes = np.where(events > 0, np.nan, read_costs(table, name))
+    wrong = (sizes < 0) | (sizes % 1 > 0) | np.isinf(sizes)
+    table.refuse(name, wrong, "A number of units must be whole, and not negative. Correct it.")
+    many = sizes > 1
+    table.refuse(
+        name,
+        many & table.any_by_subject(events > 0)[table.subject],
+        "The subject has events of its own, so its closing row stands for it alone. Give the "
+        "other units a row with another id.",
+    )
+    table.refuse(
+        name,
+        many & (np.bincount(table.subject, many) > 1)[table.subject],
+        "Another row of this subject stands for many units too. Give each such row its own id.",
+    )
+    units[table.subject[many]] = sizes[many]
+    quiet = ~table.any_by_subject((events > 0) | (sizes >= 1))
+    if quiet.any():
+        table.ledger.warn(
+            f"{quiet.sum():,} subjects with no events, such as {table.ids[quiet.argmax()]!r}, have "
+            f"0 or nothing in column {name!r}. Each was taken as one unit."
+        )
+    return units
+
+
 def _multiplicity(options: Options) -> str | None:
     """`read_events` has no count by default, and so gives an empty one."""
     return options.count if isinstance(options.count, str) and options.count else None
 
 
-def _times_counts(table: Table, name: str, events: np.ndarray, flagged: bool) -> np.ndarray:
+def _new_since_last(table: Table, name: str, totals: np.ndarray, stops: np.ndarray) -> np.ndarray:
+    """From running numbers, each row's own events. A row may leave its number out."""
+    rows = np.flatnonzero(~np.isnan(totals))
+    rows = rows[np.lexsort((totals[rows], stops[rows], table.subject[rows]))]
+    new = totals.copy()
+    new[rows] -= before(totals[rows], np.diff(table.subject[rows], prepend=-1) != 0)
+    table.refuse(name, new < 0, "The running number falls below an earlier one. Correct it.")
+    if fault := table.fault(name, new > 1, "It skips a number, so several events were put here."):
+        table.ledger.warn(fault)
+    return new
+
+
+def _times_counts(
+    table: Table, name: str, events: np.ndarray, stops: np.ndarray, flagged: bool
+) -> np.ndarray:
     counts = read_counts(table, name)
+    if table.options.cumulative:
+        counts = _new_since_last(table, name, counts, stops)
     table.refuse(name, (events > 0) & np.isnan(counts), "Say how many events this row has.")
     disagrees = flagged & ((events > 0) != (counts > 0)) & ~np.isnan(counts)
     table.refuse(name, disagrees & (events > 0), "The row is marked as an event. Correct one.")
@@ -197,7 +279,8 @@ def _event_role(table: Table, options: Options) -> Role | None:
         event in (None, options.count) or event == "event" and not table.has("event")
     ):
         return None
-    if event == "event" and (is_wide or options.followup and not table.has("event")):
+    has_end = options.followup is not None or options.ends_at_last_row
+    if event == "event" and (is_wide or has_end and not table.has("event")):
         for name in () if is_wide else table.positions:
             ends = table.columns[name].holds(lambda cell: fold(cell) in ("censored", "death")).any()
             if (ends or _STATUSES.search(fold(name))) and fold(
@@ -208,10 +291,11 @@ def _event_role(table: Table, options: Options) -> Role | None:
                     "or event=None if every row is one."
                 )
         event = None
-    if event is None and options.followup is None:
+    if event is None and not has_end:
         raise DataError(
             "Every row is an event, so nothing says how long the subjects were followed. Name "
-            "that column with followup=, or mark closing rows with event=."
+            "that column with followup=, or mark closing rows with event=. If watching ended at "
+            "each one's last event, give followup='last'."
         )
     return event
 
@@ -267,6 +351,8 @@ def _check_closed(table: Table, time: str, rows: Intervals, died: np.ndarray | N
     timed = table.any_by_subject(table.columns[time].codes >= 0)
     remedy = "name the column with the end of follow-up with followup=."
     table.refuse(time, ~timed[rows.subject], f"The subject has no time, so {remedy}")
+    if table.options.ends_at_last_row:
+        return
     closing = (rows.events == 0) & (rows.stop == rows.stop[table.closes][rows.subject])
     unclosed = ~table.any_by_subject(closing) & (True if died is None else died == 0)
     if "(wanted)" not in table.columns and unclosed.mean() > _MOSTLY_UNCLOSED:
@@ -277,7 +363,8 @@ def _check_closed(table: Table, time: str, rows: Intervals, died: np.ndarray | N
         )
         table.ledger.doubt(
             f"{whose} last row is an event, so follow-up is taken to end there, and the "
-            f"rates come out too high if it went on. Add a closing row for each, or {remedy}"
+            f"rates come out too high if it went on. Add a closing row for each, or {remedy} "
+            "If it did end there, give followup='last'."
         )
 
 

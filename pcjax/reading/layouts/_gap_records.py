@@ -1,5 +1,6 @@
 """The checked rows of a table of gap times."""
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
@@ -7,14 +8,16 @@ import pandas as pd
 
 from pcjax._core.errors import DataError
 from pcjax._core.limits import TIE
+from pcjax._core.names import listed
 from pcjax.reading.formats._ledger import Ledger
-from pcjax.reading.formats._options import Options, Role, listed
+from pcjax.reading.formats._options import Options, Role, Wide
 from pcjax.reading.formats._table import Table, before
 from pcjax.reading.layouts._covariates import Roster
 from pcjax.reading.layouts._opening import opened, read_weights
-from pcjax.reading.layouts._roles import blank_is_no, column_of, read_role
+from pcjax.reading.layouts._roles import blank_is_no, column_of, read_role, says_no_event
 from pcjax.reading.layouts._subjects import warn_if_ids_restart
 from pcjax.reading.layouts._times import Clock, read_followup
+from pcjax.reading.layouts._wide import lengthen_events
 
 
 class GapRecords(NamedTuple):
@@ -27,6 +30,8 @@ class GapRecords(NamedTuple):
 def read_gap_records(options: Options, ledger: Ledger) -> GapRecords:
     if options.time is None and (options.start is not None or options.baseline is not None):
         raise ValueError("start= and baseline= need time=, the column of calendar times.")
+    if options.wide is not None and options.time is not None:
+        raise ValueError("wide= has a column for each gap, so it takes no time=.")
     if options.time and options.gap != "gap":
         ledger.no_effect("gap=", "time= gives the gaps")
     own = [options.time or options.gap, options.start, options.event and column_of(options.event)]
@@ -55,13 +60,27 @@ def _ended(table: Table, name: str, role: Role | None, untimed: np.ndarray) -> n
     return flags > 0
 
 
+def _lengthened(table: Table, wide: Wide) -> Options:
+    """A row for each gap. A subject with none keeps one empty row."""
+    event = lengthen_events(table, wide, table.options.event)
+    empty = table.columns["(time)"].codes < 0
+    kept = ~empty
+    if event and table.has(column_of(event)):
+        kept |= empty & ~says_no_event(table, event)
+    first = ~pd.Series(table.subject).duplicated().to_numpy()
+    table.take(np.flatnonzero(kept | first & ~table.any_by_subject(kept)[table.subject]))
+    return dataclasses.replace(table.options, gap="(time)", event=event)
+
+
 def _read(table: Table, options: Options) -> GapRecords:
+    if options.wide is not None:
+        options = _lengthened(table, options.wide)
     timed = bool(options.time)
     name = table.claim(options.time or options.gap, "time" if timed else "gap")
     event = options.event and table.claim(column_of(options.event), "event")
     start = options.start and table.claim(options.start, "start")
     followup = options.followup_column and table.claim(options.followup_column, "end of follow-up")
-    roles = [*map(table.find, listed(options.id)), *filter(None, (name, event, start))]
+    roles = [*map(table.find, listed(table.options.id)), *filter(None, (name, event, start))]
     if len(set(roles)) < len(roles):
         raise DataError("Give id=, gap= or time=, event= and start= different columns.")
     clock = Clock(table, [name, followup, start])
@@ -70,7 +89,8 @@ def _read(table: Table, options: Options) -> GapRecords:
     times = np.nan_to_num(read[name])
     order = table.sort(times, ~ended) if timed else table.sort(~ended)
     times, ended, opens, closes = times[order], ended[order], table.opens, table.closes
-    in_order = timed or not (~opens & (table.place < np.roll(table.place, 1))).any()
+    place = table.place * len(table.remarks) + table.remark  # in a wide row, the column counts too
+    in_order = timed or not (~opens & (place < np.roll(place, 1))).any()
     stops = times if timed else pd.Series(times).groupby(table.subject).cumsum().to_numpy()
     warn_if_ids_restart(table, roles, stops)
 

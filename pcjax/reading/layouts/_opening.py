@@ -8,15 +8,15 @@ import numpy as np
 
 from pcjax._core.errors import DataError, check_choice
 from pcjax._core.limits import check_count
-from pcjax._core.names import WEIGHT_KINDS, fold
+from pcjax._core.names import WEIGHT_KINDS, fold, listed
 from pcjax.reading.formats._ledger import Ledger
-from pcjax.reading.formats._options import Options, Source, Where, listed
+from pcjax.reading.formats._options import Options, Source, Where
 from pcjax.reading.formats._sheet import Request
 from pcjax.reading.formats._sources import load_sheet
 from pcjax.reading.formats._table import Table
 from pcjax.reading.formats._tidying import tidy
 from pcjax.reading.layouts._ends import as_columns
-from pcjax.reading.layouts._roles import as_meant, column_of, says_no_event
+from pcjax.reading.layouts._roles import column_of, roles_as_meant, says_no_event
 from pcjax.reading.layouts._subjects import (
     id_columns,
     identify,
@@ -25,7 +25,7 @@ from pcjax.reading.layouts._subjects import (
     one_per_subject,
 )
 from pcjax.reading.layouts.conditions import Condition, columns_cut_by, columns_in
-from pcjax.reading.values._cells import cells_of
+from pcjax.reading.values._cells import Cells, cells_of
 from pcjax.reading.values._labels import labels_of
 
 _FILTERED = "left out by where="
@@ -177,6 +177,16 @@ def _warn_of_cut_by_rows(table: Table) -> None:
         )
 
 
+def _as_one_system(table: Table) -> None:
+    """Leaves the column (system), as the id."""
+    if table.options.id not in ("id", None) or table.options.subjects is not None:
+        raise DataError(
+            "With one_system=True all rows are one subject's. Leave out id= and subjects=."
+        )
+    table.columns["(system)"] = Cells(np.zeros(len(table), int), np.array(["system"], object))
+    table.options = dataclasses.replace(table.options, id="(system)")
+
+
 @contextlib.contextmanager
 def opened(
     options: Options, own: Sequence[str | None], ledger: Ledger, of_events: bool = False
@@ -188,15 +198,12 @@ def opened(
             table := load_table(options.source, options, [*listed(options.id), *names], ledger)
         )
         tidy(table)
-        roles = {n: getattr(options, n) for n in ("event", "died", "count")}
-        meant = {
-            n: as_meant(table, r)
-            for n, r in roles.items()
-            if isinstance(r, str) or isinstance(r, tuple) and len(r) == 2
-        }
+        meant = roles_as_meant(table, vars(options))
         table.options = dataclasses.replace(options, **meant)  # type: ignore[arg-type]
         one_row_each = options.left or options.tested or options.exposure
-        if one_row_each and options.id == "id" and not table.has("id"):
+        if options.one_system:
+            _as_one_system(table)
+        elif one_row_each and options.id == "id" and not table.has("id"):
             table.options = dataclasses.replace(table.options, id=None)
         ids = id_columns(table)
         traits = _traits_of_events(table, ids) if of_events else []
@@ -219,6 +226,8 @@ def opened(
             _mark_wanted(table, options.where)
         _warn_of_cut_by_rows(table)
         as_columns(table)
+        for name in listed(options.covariates):
+            table.find(name)
         for name in listed(options.drop_missing):
             _drop_missing(table, name)
         yield table

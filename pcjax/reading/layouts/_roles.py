@@ -1,19 +1,19 @@
 """Columns that say yes or no, and which of their values mean yes."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
-from pcjax._core.errors import suggestion
-from pcjax._core.limits import TIE
+from pcjax._core.errors import DataError, suggestion
+from pcjax._core.limits import LONGEST_WHOLE, TIE
 from pcjax._core.names import as_label, fold
 from pcjax.reading.formats._options import Role
 from pcjax.reading.formats._table import Table
 from pcjax.reading.layouts._subjects import first_rows
 from pcjax.reading.values._cells import Cells
-from pcjax.reading.values._numbers import parse_numbers
+from pcjax.reading.values._numbers import parse_numbers, without_currency
 
 _YES = frozenset({"1", "yes", "y", "true", "t"})
 _NO = frozenset({"0", "no", "n", "false", "f"})
@@ -45,12 +45,13 @@ def matching(table: Table, name: str, values: Sequence[object], option: str | No
     wanted = {spelled(value, exact) for value in values}
     if not cells.has_leading_zeros():  # 1 and 1.00 are one value
         numbers = {float(value): value for value in wanted if re.fullmatch(r"-?\d+\.?\d*", value)}
+        numbers = {x: value for x, value in numbers.items() if abs(x) < LONGEST_WHOLE}
         words.append(
             [numbers.get(x, "\0") for x in parse_numbers(each, table.options.decimal or ".")]
         )
     present = {word for part in words for word in part}
     for value in sorted(wanted - present - {""}) if option else ():
-        hopeless = option in ("event", "count") and not wanted & present
+        hopeless = option in ("event", "count", "opens") and not wanted & present
         (table.ledger.refuse if hopeless else table.ledger.warn)(
             f"Column {name!r} never holds {value!r}, which {option}= names. "
             + suggestion(value, sorted(words[0]))
@@ -89,7 +90,7 @@ def read_role(table: Table, option: str, role: Role) -> np.ndarray:
     if isinstance(role, str):
         flags = _plain_flags(table, option, name)
     else:
-        yes = matching(table, name, _values_of(role), option)
+        yes = matching(table, name, values_of(role[1]), option)
         flags = np.where(yes | (table.columns[name].codes >= 0), yes, np.nan)
     return flags
 
@@ -113,23 +114,32 @@ def says_no_event(table: Table, role: Role) -> np.ndarray:
     """The rows that surely are no event. It raises nothing, as a filter has yet to run."""
     name = table.find(column_of(role))
     if not isinstance(role, str):
-        return ~matching(table, name, _values_of(role), None)
+        return ~matching(table, name, values_of(role[1]), None)
     return matching(table, name, [None, *_NO, *_NOTHING, *_DEATHS], None)
 
 
-def _values_of(role: tuple) -> list:
-    return list(role[1]) if isinstance(role[1], list | tuple | set | np.ndarray) else [role[1]]
+def values_of(given: object) -> list:
+    return list(given) if isinstance(given, list | tuple | set | np.ndarray) else [given]
 
 
-def as_meant(table: Table, role: Role) -> Role:
+def _as_meant(table: Table, role: Role) -> Role:
     """On the command line, an equals sign may be part of a column's name, or may follow it."""
     if table.has(column_of(role)):
         return role
     if isinstance(role, str):
         column, _, values = role.rpartition("=")
         return (column, values.split(",")) if column and table.has(column) else role
-    whole = f"{role[0]}={','.join(map(str, _values_of(role)))}"
+    whole = f"{role[0]}={','.join(map(str, values_of(role[1])))}"
     return whole if table.has(whole) else role
+
+
+def roles_as_meant(table: Table, options: Mapping[str, object]) -> dict[str, Role]:
+    roles = {name: options.get(name) for name in ("event", "died", "count")}
+    return {
+        name: _as_meant(table, role)
+        for name, role in roles.items()
+        if isinstance(role, str) or isinstance(role, tuple) and len(role) == 2
+    }
 
 
 def blank_is_no(flags: np.ndarray) -> np.ndarray:
@@ -140,9 +150,21 @@ def blank_is_no(flags: np.ndarray) -> np.ndarray:
 def read_counts(table: Table, name: str) -> np.ndarray:
     counts = table.numbers(name)
     table.refuse(name, counts < 0, "Counts cannot be negative. Correct the cell.")
-    whole = np.isnan(counts) | ((counts == np.round(counts)) & (counts < 2.0**53))
+    whole = np.isnan(counts) | ((counts == np.round(counts)) & (counts < LONGEST_WHOLE))
     table.refuse(name, ~whole, "Counts must be finite whole numbers. Correct the cell.")
     return counts
+
+
+def read_costs(table: Table, name: str) -> np.ndarray:
+    """Amounts may bear a currency's sign, if all bear the same."""
+    amounts, signs = without_currency(table.columns[name])
+    if len(signs) > 1:
+        first, second, *_ = signs.values()
+        raise DataError(
+            f"Column {name!r} mixes currencies: {first!r} and {second!r}. Convert them to one."
+        )
+    table.columns[name] = amounts
+    return table.numbers(name)
 
 
 def says_yes_or_no(table: Table, name: str) -> bool:

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from pcjax._core.errors import DataError
-from pcjax._core.names import fold
-from pcjax.reading.formats._options import listed
+from pcjax._core.limits import LONGEST_WHOLE
+from pcjax._core.names import fold, listed
 from pcjax.reading.formats._table import Table
 from pcjax.reading.formats._tidying import is_summary
 from pcjax.reading.values._cells import Cells, stacked
@@ -23,7 +23,10 @@ def id_columns(table: Table) -> list[str]:
     except DataError as error:
         if all(map(table.has, listed(table.options.id))):
             raise
-        remedy = "Name the column of subjects with id=, or give id=None if each row is a subject."
+        remedy = (
+            "Name the column of subjects with id=, or give id=None if each row is a subject, or "
+            "one_system=True if all are the rows of one."
+        )
         if table.ledger.parent is not table.ledger:
             remedy = "Name the subject table's column of ids with subject_id=."
         raise DataError(f"{error} {remedy}") from None
@@ -53,7 +56,7 @@ def identify(table: Table, names: list[str]) -> None:
         cells = table.columns[name]
         if cells.distinct.dtype.kind == "f":
             remedy = "It is too long for a number to hold exactly. Store the ids as text."
-            table.refuse(name, np.abs(cells.spread(cells.distinct)) >= 2.0**53, remedy)
+            table.refuse(name, np.abs(cells.spread(cells.distinct)) >= LONGEST_WHOLE, remedy)
         unnamed = cells.codes < 0
         table.refuse(name, unnamed, "Every row needs its subject's id. Fill it in.")
         table.pass_over(unnamed, "no id")
@@ -161,9 +164,8 @@ def dividing_column(table: Table, roles: Collection[str | None], times: np.ndarr
     backward = inner & (table.place < np.roll(table.place, 1))
     tied = inner & (times == np.roll(times, 1))
     for name, cells in table.columns.items():
-        if name in roles or not (
-            _PLACE.search(fold(name)) or cells.is_text and (backward | tied).any()
-        ):
+        suspect = _PLACE.search(fold(name)) or cells.is_text and (backward | tied).any()
+        if name in roles or table.is_covariate(name) or not suspect:
             continue
         codes = cells.compact().codes
         moves = inner & (codes != np.roll(codes, 1)) & (codes >= 0) & (np.roll(codes, 1) >= 0)
@@ -185,10 +187,10 @@ def dividing_column(table: Table, roles: Collection[str | None], times: np.ndarr
 
 
 def warn_if_ids_restart(table: Table, roles: Collection[str | None], times: np.ndarray) -> None:
-    if name := dividing_column(table, roles, times):
+    if not table.options.one_system and (name := dividing_column(table, roles, times)):
         both = [name, *listed(table.options.id)]
-        table.ledger.warn(
+        table.ledger.doubt(
             f"Column {name!r} changes within an id. If the ids start again for each of its values, "
             f"different subjects have been merged: give id={both}.",
-            id=both,
+            covariates=[name],
         )

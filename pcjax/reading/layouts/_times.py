@@ -27,6 +27,7 @@ _UNIT_WORDS = {
     "years": "years?|yrs?",
 }
 DATED = re.compile(r"date|dtc?$|^dt")
+LOGGED = re.compile(r"(log|ln)[\W_]?(day|week|month|y(ea)?r|hour|time|t$|exp|fu|follow|p|dur)")
 
 
 def unit_in(name: str) -> str | None:
@@ -295,7 +296,8 @@ def interval_starts(
     if not table.options.inclusive and skipped.sum() >= max(2, 0.7 * inner.sum()):
         table.ledger.doubt(
             f"Each interval in column {name!r} starts a day after the one before stops, so a day "
-            "between them is not counted. If both ends belong to it, give inclusive=True."
+            "between them is not counted. If both ends belong to it, give inclusive=True.",
+            inclusive=False,
         )
     return starts
 

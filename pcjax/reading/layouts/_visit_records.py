@@ -1,5 +1,6 @@
 """The checked rows of a table of visits."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple, cast
 
@@ -8,8 +9,9 @@ import pandas as pd
 
 from pcjax._core.errors import DataError, check_choice
 from pcjax._core.limits import TIE, check_limit
+from pcjax._core.names import fold, listed
 from pcjax.reading.formats._ledger import Ledger
-from pcjax.reading.formats._options import Options, Role, listed
+from pcjax.reading.formats._options import Options, Role
 from pcjax.reading.formats._table import Table, before
 from pcjax.reading.layouts._covariates import Roster
 from pcjax.reading.layouts._doubts import doubt_counts, doubt_covariates, doubt_diary, doubt_totals
@@ -24,8 +26,9 @@ from pcjax.reading.layouts._roles import (
 )
 from pcjax.reading.layouts._status_layouts import from_groups, from_interval
 from pcjax.reading.layouts._subjects import dividing_column, warn_if_ids_restart
-from pcjax.reading.layouts._times import interval_starts, read_followup
+from pcjax.reading.layouts._times import LOGGED, interval_starts, read_followup
 from pcjax.reading.layouts._wide import lengthen_visits
+from pcjax.reading.values._cells import cells_of
 
 _MISSING_RULES = {
     "error": "",
@@ -33,6 +36,7 @@ _MISSING_RULES = {
     "truncate": "ended their subjects' records",
     "zero": "were taken as no new events",
 }
+_LARGEST_LOG = 25.0  # of an exposure: over 2,000 years in seconds
 
 
 class VisitRecords(NamedTuple):
@@ -59,6 +63,23 @@ def _count_roles(options: Options, table: Table | None = None) -> list[Role]:
     return [count] if isinstance(count, str) else list(cast(Sequence[str], count))
 
 
+def _exposure(table: Table, name: str) -> str:
+    """The column of times at risk. From their logarithms it makes the column (time)."""
+    if table.options.log_exposure:
+        logs = table.numbers(table.claim(name, "logarithm of the time at risk"))
+        remedy = "That is too large for a logarithm. Give exposure= if it is the time itself."
+        table.refuse(name, logs > _LARGEST_LOG, remedy)
+        table.refuse(name, np.isnan(logs), "Every subject needs its time at risk. Fill it in.")
+        table.columns["(time)"] = cells_of(np.exp(np.minimum(logs, _LARGEST_LOG)))
+        return "(time)"
+    if LOGGED.match(fold(name)):
+        table.ledger.doubt(
+            f"By its name, column {name!r} holds logarithms, but it was read as the times at risk "
+            f"themselves. If it does, give log_exposure={name!r}."
+        )
+    return name
+
+
 def _reshape(table: Table, options: Options) -> tuple[str, list[Role], np.ndarray | None]:
     """The column of times, those of counts, and any weights that the layout gives."""
     counts, time = _count_roles(options, table), options.exposure or options.time or "time"
@@ -66,6 +87,7 @@ def _reshape(table: Table, options: Options) -> tuple[str, list[Role], np.ndarra
         again = pd.Series(table.subject).duplicated().to_numpy()
         remedy = "That is the subject's second row, and totals have one each. Check id=."
         table.refuse(table.find(time), again, remedy)
+        time = _exposure(table, table.find(time))
     layouts = [n for n in ("wide", "left", "tested") if getattr(options, n) is not None]
     if len(layouts) > 1 or bool(options.left) != bool(options.right):
         raise ValueError("Give one layout: wide=, or left= with right=, or tested=.")
@@ -94,6 +116,10 @@ def _counts(table: Table, role: Role) -> np.ndarray:
 
 def read_visits(options: Options, ledger: Ledger) -> VisitRecords:
     check_choice("missing", options.missing, _MISSING_RULES)
+    if options.log_exposure:
+        if options.exposure not in (None, "exposure"):
+            raise ValueError("Give exposure= or log_exposure=, and not both.")
+        options = dataclasses.replace(options, exposure=options.log_exposure)
     own = [
         options.exposure or options.time,
         *map(column_of, _count_roles(options)),
@@ -163,7 +189,8 @@ def _read(table: Table, options: Options) -> VisitRecords:
             ends, read_followup(table, followup, read[followup], np.where(visited, times, 0))
         )
     weights = read_weights(table) * (1 if frequencies is None else frequencies)
-    roster = Roster.of(table, weights, ends, died, roles)
+    logs = options.log_exposure and table.find(options.log_exposure)
+    roster = Roster.of(table, weights, ends, died, [*roles, logs])
     own = kind if event_type else None
     return VisitRecords(
         roster, types, own, table.subject, times, starts, new, opens, visited, bool(options.diary)

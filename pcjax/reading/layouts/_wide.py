@@ -8,9 +8,10 @@ import numpy as np
 
 from pcjax._core.errors import DataError
 from pcjax._core.names import fold
-from pcjax.reading.formats._options import Wide
+from pcjax.reading.formats._options import Role, Wide
 from pcjax.reading.formats._sheet import check_size
 from pcjax.reading.formats._table import Table
+from pcjax.reading.layouts._roles import INVERTED, column_of
 from pcjax.reading.layouts._times import unit_in
 from pcjax.reading.values._cells import Cells, stacked
 
@@ -147,6 +148,30 @@ def _check_counts(table: Table, stem: str, members: dict[str, float]) -> None:
             )
 
 
+def _paired(table: Table, stem: str, members: Mapping[str, float]) -> list[str]:
+    """The columns of this stem that have the members' numbers, in their order."""
+    others = {number: name for name, number in family(table, stem).items()}
+    if others.keys() != set(members.values()) or members.keys() & set(others.values()):
+        raise DataError(
+            f"The columns {list(others.values())} do not pair off with {list(members)}."
+        )
+    return [others[number] for number in members.values()]
+
+
+def _after_baseline(table: Table, members: dict[str, float]) -> dict[str, float]:
+    """Events are counted from time 0, so a count at time 0 is from before, and is a covariate."""
+    name = next((name for name, at in members.items() if at == 0), None)
+    if name is None or table.options.cumulative or not (table.loose_numbers(name)[0] > 0).any():
+        return members
+    if not table.is_covariate(name):
+        table.ledger.doubt(
+            f"Column {name!r} has counts at time 0, so it was read as a baseline covariate. If it "
+            "is the first visit, list each column with its time in wide=.",
+            covariates=[name],
+        )
+    return {other: at for other, at in members.items() if other != name}
+
+
 def lengthen_visits(table: Table, wide: Wide, time: str | None) -> None:
     """Leaves the columns (time) and (count)."""
     if not isinstance(wide, str | Mapping):
@@ -158,14 +183,12 @@ def lengthen_visits(table: Table, wide: Wide, time: str | None) -> None:
     if time is not None and (
         time != "time" or wide != "time" and "time" in map(fold, stems(table))
     ):
-        timers = {number: name for name, number in family(table, time).items()}
-        if timers.keys() != set(members.values()) or members.keys() & set(timers.values()):
-            raise DataError(
-                f"The columns {list(timers.values())} do not pair off with {list(members)}."
-            )
-        lengthen(table, {"(count)": list(members), "(time)": [timers[n] for n in members.values()]})
+        if isinstance(wide, str) and 0 not in family(table, time).values():
+            members = _after_baseline(table, members)
+        lengthen(table, {"(count)": list(members), "(time)": _paired(table, time, members)})
         return
     if isinstance(wide, str):
+        members = _after_baseline(table, members)
         _check_counts(table, wide, members)
     first = len(table.remarks)
     lengthen(table, {"(count)": list(members)})
@@ -175,7 +198,20 @@ def lengthen_visits(table: Table, wide: Wide, time: str | None) -> None:
     )
 
 
-def lengthen_events(table: Table, wide: Wide) -> None:
-    """Leaves the column (time)."""
-    names = list(family(table, wide)) if isinstance(wide, str) else [table.find(n) for n in wide]
-    lengthen(table, {"(time)": names})
+def lengthen_events(table: Table, wide: Wide, event: Role | None) -> Role | None:
+    """Leaves the column (time), and (event) if that role names a stem. Returns the role."""
+    if isinstance(wide, str):
+        members = dict(sorted(family(table, wide).items(), key=lambda member: member[1]))
+    else:
+        members = {table.find(name): number for number, name in enumerate(wide, 1)}
+    stem = event and column_of(event)
+    if not (event and stem) or table.has(stem) or not _numbered(table, stem):
+        lengthen(table, {"(time)": list(members)})
+        return event
+    if isinstance(event, str) and INVERTED.search(fold(stem)):
+        raise DataError(
+            f"In columns called {stem!r}, yes may mean that nothing happened. Say which values "
+            f"mean an event, as in event=({stem!r}, VALUE)."
+        )
+    lengthen(table, {"(time)": list(members), "(event)": _paired(table, stem, members)})
+    return "(event)" if isinstance(event, str) else ("(event)", event[1])

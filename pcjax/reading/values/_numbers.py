@@ -6,8 +6,12 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
+from pcjax.reading.values._cells import Cells
+
 _EXPONENT = r"(?:[eE][+-]?\d+)?"
 _SPACES = " \u00a0\u202f\u2009'\u2019"
+_SIGN = r"(?:[A-Z]{0,2}[$\u00a3\u00a5\u20a0-\u20bf]|[A-Z]{3})"  # such as $, US$ or EUR
+_MONEY = re.compile(rf"(-?)({_SIGN}?)\s*(-?\d[\d.,{_SPACES}]*?|-)\s*({_SIGN}?)")
 
 
 def _pattern(decimal: str, thousands: str) -> re.Pattern:
@@ -62,3 +66,17 @@ def is_number(cell: object) -> bool:
     if isinstance(cell, str):
         return any(form.fullmatch(cell.strip()) for form in _FORMS.values())
     return isinstance(cell, int | float | np.number)
+
+
+def without_currency(cells: Cells) -> tuple[Cells, dict[str, str]]:
+    """The amounts alone, and for each currency's sign a cell that bears it."""
+    if not cells.is_text:
+        return cells, {}
+    amounts, signs = cells.distinct.copy(), dict[str, str]()
+    for index in np.unique(cells.codes[cells.codes >= 0]):
+        match = _MONEY.fullmatch(str(amounts[index]))
+        if match and bool(match[2]) != bool(match[4]):
+            signs.setdefault(match[2] or match[4], match[0])
+            # A spreadsheet's accounting format writes 0 as a dash.
+            amounts[index] = "0" if match[3] == "-" else match[1] + match[3]
+    return cells._replace(distinct=amounts), signs
