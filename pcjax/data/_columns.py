@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pcjax._core.errors import DataError
+from pcjax._core.limits import LONGEST_WHOLE
 from pcjax._core.tree import Tree, is_concrete, namespace, static, transient
 from pcjax._core.types import Array
 from pcjax.data._traced_labels import with_labels
@@ -44,6 +45,7 @@ class Column(Tree):
         xp = namespace(values)
         if self.text:
             return self.levels or (), xp.asarray(values).astype(np.int32)
+        self._require_exact(name)
         levels = self.levels
         if levels is None:
             if not is_concrete(values):
@@ -53,6 +55,18 @@ class Column(Tree):
                 )
             levels = number_labels(np.unique(values))
         return levels, xp.searchsorted(np.asarray(levels, float), values).astype(np.int32)
+
+    def _require_exact(self, name: str) -> None:
+        """Numbers that are to name categories must not have lost their last digits."""
+        if (
+            not self.text
+            and is_concrete(self.values)
+            and np.any(np.abs(self.values) >= LONGEST_WHOLE)
+        ):
+            raise DataError(
+                f"Column {name!r} has numbers too long to be held exactly, so different ones may "
+                "have become the same. Store them as text in the source, and read it again."
+            )
 
     def readable(self, name: str, values: Array) -> Array:
         """Its numbers or labels. Traced text stays as codes, which can be compared with a label."""

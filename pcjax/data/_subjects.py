@@ -246,6 +246,7 @@ class Subjects(Tree):
         """Each subject's cluster, numbered from 0, or None if they need none."""
         if name is None:
             return own_clusters(self.n_subjects) if self.weight_kind == "sampling" else None
+        self.column(name)._require_exact(name)
         codes = cluster_codes(self.column(name).values)
         if is_concrete(codes, self.weights, self.observed):
             count = cluster_count(self.weights * self.observed, codes)

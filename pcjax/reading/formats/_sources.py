@@ -17,8 +17,9 @@ from pcjax._core.errors import DataError
 from pcjax._core.limits import check_limit
 from pcjax._core.names import whole_numbers_first
 from pcjax.reading.formats._options import Source
+from pcjax.reading.formats._r_files import load_r
 from pcjax.reading.formats._sheet import SPLIT, Request, Sheet, sheet_of
-from pcjax.reading.formats._statistical import READERS, load_parquet, load_r, load_statistical
+from pcjax.reading.formats._statistical import READERS, load_parquet, load_statistical
 from pcjax.reading.formats._text import load_text
 from pcjax.reading.formats._workbooks import load_workbook
 

@@ -1,9 +1,8 @@
-"""Tables from SAS, Stata, SPSS and R, and in Parquet."""
+"""Tables from SAS, Stata and SPSS, and in Parquet."""
 
 import functools
 import io
 import re
-import warnings
 from collections.abc import Mapping
 
 import numpy as np
@@ -12,7 +11,7 @@ import pandas as pd
 from pcjax._core.errors import DataError, missing_extra
 from pcjax._core.limits import LIMITS
 from pcjax._core.names import Label, as_label, fold
-from pcjax.reading.formats._sheet import Request, Sheet, check_size, offered, pick_table, sheet_of
+from pcjax.reading.formats._sheet import Request, Sheet, check_size, sheet_of
 from pcjax.reading.values._cells import Cells, Faulty, cells_of
 
 READERS = {".sas7bdat": "sas7bdat", ".xpt": "xport", ".dta": "dta", ".sav": "sav", ".zsav": "sav"}
@@ -38,12 +37,12 @@ _CLOCKS: dict[str, list[tuple[str, str | None, float]]] = {
 _NO_ANSWER = re.compile(r"missing|unknown|refused|not (done|known|recorded|app)|don.?t know|^n/?a$")
 
 
-def _moments(values: np.ndarray, origin: str | None, seconds: float) -> np.ndarray:
+def as_moments(values: np.ndarray, origin: str | None, seconds: float) -> np.ndarray:
     spans = np.round(np.clip(values * seconds, -1e12, 1e12) * 1e6).astype("timedelta64[us]")
     return spans if origin is None else np.datetime64(origin, "us") + spans
 
 
-def _labelled(column: pd.Series, labels: Mapping[Label, str], request: Request) -> Cells:
+def labelled_cells(column: pd.Series, labels: Mapping[Label, str], request: Request) -> Cells:
     codes, stored = pd.factorize(column.mask(column == ""), sort=True)
     if all(code in labels for code in stored):
         names = np.array([labels[code].strip() for code in stored], object)
@@ -95,70 +94,15 @@ def load_statistical(content: bytes, suffix: str, request: Request) -> Sheet:
         style = meta.original_variable_types.get(name) or ""
         clocks = _CLOCKS.get(kind, _CLOCKS["xport"]) * (frame[name].dtype != object)
         if clock := next((c for c in clocks if re.fullmatch(c[0], style, re.IGNORECASE)), None):
-            moments = _moments(frame[name].to_numpy(float), *clock[1:])
+            moments = as_moments(frame[name].to_numpy(float), *clock[1:])
             sheet.columns[index] = cells_of(moments)._replace(scale=style)
         elif kind == "dta" and (period := re.match(r"%-?t([wmqhb])", style)):
             sheet.columns[index] = sheet.columns[index]._replace(scale=f"%t{period[1]}")
         elif name in meta.variable_value_labels:
-            sheet.columns[index] = _labelled(frame[name], meta.variable_value_labels[name], request)
+            sheet.columns[index] = labelled_cells(
+                frame[name], meta.variable_value_labels[name], request
+            )
     return sheet
-
-
-def _integer64(values: np.ndarray, _: Mapping) -> object:
-    """bit64 keeps its integers in the bits of doubles, with the least of them for NA."""
-    numbers = np.ascontiguousarray(np.ma.getdata(values), float).view(np.int64)
-    return pd.arrays.IntegerArray(numbers, numbers == np.iinfo(np.int64).min)
-
-
-def _data_frame(columns: Mapping, given: Mapping) -> pd.DataFrame:
-    """A matrix within it, such as a Surv, gives a column for each of its own, as in s.time."""
-    import rdata
-
-    plain = {}
-    for name, values in columns.items():
-        if np.ndim(values) != 2:
-            plain[name] = values
-            continue
-        labels = getattr(values, "coords", {}).get(getattr(values, "dims", "  ")[1])
-        own = range(1, values.shape[1] + 1) if labels is None else np.asarray(labels)
-        plain |= {f"{name}.{label}": x for label, x in zip(own, np.asarray(values).T)}
-    return rdata.conversion.DEFAULT_CLASS_MAP["data.frame"](plain, given)
-
-
-def load_r(content: bytes, suffix: str, request: Request) -> Sheet:
-    try:
-        import rdata
-    except ImportError:
-        raise missing_extra("Reading R files", "r") from None
-    request.ledger.reading.form += "R"
-    seconds = {"secs": 1, "mins": 60, "hours": 3600, "days": 86400, "weeks": 604800}
-
-    def moments(values: np.ndarray, origin: str | None, unit: float) -> pd.Index:
-        return pd.Index(_moments(np.ma.filled(np.ma.asarray(values, float), np.nan), origin, unit))
-
-    def zoned(values: np.ndarray, given: Mapping) -> pd.Index:
-        stamps, zone = moments(values, "1970-01-01", 1), str(np.ravel(given.get("tzone", ""))[0])
-        return stamps.tz_localize("UTC").tz_convert(zone) if zone else stamps
-
-    classes = rdata.conversion.DEFAULT_CLASS_MAP | {
-        "Date": lambda values, _: moments(values, "1970-01-01", 86400),
-        "POSIXct": zoned,
-        "integer64": _integer64,
-        "data.frame": _data_frame,
-        "difftime": lambda values, given: moments(values, None, seconds[given["units"][0]]),
-    }
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about classes, such as a tibble's, that add nothing
-        parsed = rdata.parser.parse_data(content, extension=suffix)
-        found = rdata.conversion.convert(parsed, classes, default_encoding=request.options.encoding)
-    objects = found if isinstance(found, dict) else {"data": found}
-    frames = {str(name): item for name, item in objects.items() if isinstance(item, pd.DataFrame)}
-    wanted = set(map(fold, request.expected))
-    scores = {
-        name: len(wanted & set(map(fold, frames[name].columns)))
-        for name in offered(list(frames), "data frame", request)
-    }
-    return sheet_of(frames[pick_table(scores, "data frame", request)], request, numbered=True)
 
 
 def load_parquet(content: bytes, request: Request) -> Sheet:

@@ -53,7 +53,12 @@ def _as_duration(value: object) -> object:
     return value
 
 
-def _new_sheets(content: bytes) -> dict[str, Callable[[], Rows]]:
+def _check_first_day(from_1904: bool, request: Request) -> None:
+    if from_1904 and request.options.dates == "excel":
+        request.ledger.refuse("This workbook counts its days from 1904. Give dates='excel1904'.")
+
+
+def _new_sheets(content: bytes, request: Request) -> dict[str, Callable[[], Rows]]:
     import openpyxl
 
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
@@ -65,6 +70,7 @@ def _new_sheets(content: bytes) -> dict[str, Callable[[], Rows]]:
         openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=stored)
         for stored in [True, False][: 1 + computes]
     ]
+    _check_first_day(books[0].epoch.year == 1904, request)
 
     def rows(name: str) -> Rows:
         for book in books:
@@ -85,14 +91,23 @@ def _new_sheets(content: bytes) -> dict[str, Callable[[], Rows]]:
     return {sheet.title: functools.partial(rows, sheet.title) for sheet in books[0].worksheets}
 
 
-def _old_sheets(content: bytes) -> dict[str, Callable[[], Rows]]:
+def _old_sheets(content: bytes, request: Request) -> dict[str, Callable[[], Rows]]:
     try:
         import xlrd
     except ImportError:
         raise missing_extra("Reading old Excel files", "xls") from None
-    book = xlrd.open_workbook(file_contents=content, ragged_rows=True)
+    log = io.StringIO()  # by default the library prints to standard output
+    book = xlrd.open_workbook(file_contents=content, ragged_rows=True, logfile=log)
+    if remarks := log.getvalue().strip():
+        request.ledger.note(f"The workbook is irregular, but was read: {remarks[:200]}")
+    _check_first_day(book.datemode == 1, request)
+
+    def moment(days: float) -> object:
+        stamp = xlrd.xldate_as_datetime(days, book.datemode)
+        return _as_duration(stamp.time()) if 0 <= days < 1 else stamp
+
     readers: dict[int, Callable[[float], object]] = {
-        xlrd.XL_CELL_DATE: lambda days: xlrd.xldate_as_datetime(days, book.datemode),
+        xlrd.XL_CELL_DATE: moment,
         xlrd.XL_CELL_ERROR: xlrd.error_text_from_code.get,
         xlrd.XL_CELL_BOOLEAN: bool,
     }
@@ -117,19 +132,10 @@ def _filled_rows(rows: Rows) -> Rows:
             yield number, row
 
 
-def _counts_from_1904(content: bytes) -> bool:
-    if not content.startswith(b"PK"):
-        return False
-    with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        return bool(re.search(rb'date1904="(1|true)"', archive.read("xl/workbook.xml")))
-
-
 def load_workbook(content: bytes, request: Request) -> Sheet:
     ledger, depth = request.ledger, HEADER_SEARCH + (request.options.header or 0)
     ledger.reading.form += "Excel"
-    if request.options.dates == "excel" and _counts_from_1904(content):
-        ledger.refuse("This workbook counts its days from 1904. Give dates='excel1904'.")
-    sheets = _new_sheets(content) if content.startswith(b"PK") else _old_sheets(content)
+    sheets = (_new_sheets if content.startswith(b"PK") else _old_sheets)(content, request)
     headers = {
         name: find_header(dict(itertools.islice(sheets[name](), depth)), request)
         for name in offered(list(sheets), "sheet", request)

@@ -4,9 +4,11 @@ import copy
 import datetime
 import functools
 import re
+import time
 
 import numpy as np
 import pandas as pd
+from dateutil import tz
 
 from pcjax.reading.formats._ledger import Ledger
 from pcjax.reading.formats._table import Table
@@ -92,11 +94,20 @@ class Calendar:
         except ValueError:
             return np.nan
 
+    def _warn_if_zone_is_unknown(self, name: str) -> None:
+        if isinstance(self.table.columns[name].zone, tz.tzlocal):
+            self.table.ledger.warn(
+                f"The times in column {name!r} have no zone, so beside plain dates they were read "
+                f"in this computer's, {time.tzname[0]}. If they are from another, set it in R, as "
+                "in attr(x, 'tzone') <- 'Asia/Tokyo', and save the file again."
+            )
+
     def _written(self, name: str) -> tuple[np.ndarray, str]:
         cells = self.table.columns[name]
         if not cells.is_text:
             stamps = cells.distinct
             if cells.zone and self.on_wall_clock:
+                self._warn_if_zone_is_unknown(name)
                 local = pd.DatetimeIndex(stamps, tz="UTC").tz_convert(cells.zone)
                 stamps = local.tz_localize(None).to_numpy()
             moments = cells.spread(stamps.astype("datetime64[us]").astype(np.int64))

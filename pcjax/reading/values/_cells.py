@@ -110,6 +110,9 @@ def _cleaned(values: np.ndarray, missing: frozenset[str]) -> np.ndarray:
 
 def cells_of(column: pd.Series | np.ndarray, missing: frozenset[str] = MISSING) -> Cells:
     series = pd.Series(column, dtype=object if column.dtype == object else None, copy=False)
+    if isinstance(series.dtype, pd.ArrowDtype) and series.dtype.kind not in "iub":
+        # Categories keep their order, and times their zone. Integers would lose digits beside NaN.
+        series = series.array.__arrow_array__().to_pandas()
     if isinstance(series.dtype, pd.DatetimeTZDtype):
         return cells_of(series.dt.tz_convert(None))._replace(zone=series.dt.tz)
     if isinstance(series.dtype, np.dtype) and series.dtype.kind in "iufmM":
