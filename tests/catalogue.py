@@ -280,6 +280,9 @@ METHODS = {
     "ProcessFit.goodness_of_fit": Method(
         test(lambda data: process(data).goodness_of_fit()), events
     ),
+    "fit_process time_to_mtbf": Method(
+        lambda data, unit: pcjax.fit_process(data).time_to_mtbf(7 * unit).value / unit
+    ),
     "trend_test": Method(test(pcjax.trend_test)),
     "trend_test lewis_robinson": Method(test(pcjax.trend_test, "lewis_robinson"), events),
     "fit_reverse_means": Method(

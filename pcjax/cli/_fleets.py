@@ -18,7 +18,7 @@ from pcjax.cli._options import (
     number_or_name,
     option,
 )
-from pcjax.cli._reading import PANEL, read_data
+from pcjax.cli._reading import PANEL_OR_GAPS, read_data
 
 if TYPE_CHECKING:
     from pcjax._core.types import PyTree
@@ -36,15 +36,25 @@ _MODEL = {
 @click.argument("file")
 @gather("model", _MODEL)
 @option("--goodness-of-fit", is_flag=True, help="Add a test of the shape.")
+@option("--target-mtbf", type=float, help="Add the age at which this MTBF is reached.")
 @option("--duane", is_flag=True, help="Make --plot the Duane plot.")
 @gather("output", PLOT_OUTPUT)
-@gather("reading", PANEL)
+@gather("reading", PANEL_OR_GAPS)
 def process(
-    file: str, model: dict, goodness_of_fit: bool, duane: bool, output: dict, reading: dict
+    file: str,
+    model: dict,
+    goodness_of_fit: bool,
+    target_mtbf: float | None,
+    duane: bool,
+    output: dict,
+    reading: dict,
 ) -> None:
     """Fit a power law, or another shape, to the rate of events."""
     fit = pcjax.fit_process(read_data(file, reading, output), **given(**model))
     tests: dict[str, PyTree] = {"goodness_of_fit": fit.goodness_of_fit()} if goodness_of_fit else {}
+    if target_mtbf is not None:
+        table = fit.time_to_mtbf(target_mtbf).summary()[["estimate", "lower", "upper"]]
+        tests["time_to_mtbf"] = table.set_axis([target_mtbf]).rename_axis("age at an MTBF of")
     if output["json"]:
         tests["current"] = fit.current()
     emit(fit, output, plot=functools.partial(fit.plot, duane=duane), **tests)
@@ -53,9 +63,10 @@ def process(
 @click.command()
 @click.argument("file")
 @option("--method", help="robust, laplace, lewis_robinson or mil_hdbk_189.")
+@option("--alternative", help="two-sided (the default), less for growth, or greater for wear.")
 @CLUSTER
 @gather("output", OUTPUT)
-@gather("reading", PANEL)
+@gather("reading", PANEL_OR_GAPS)
 def trend(file: str, output: dict, reading: dict, **options: "PyTree") -> None:
     """Test whether events come faster, or slower, with age."""
     emit(pcjax.trend_test(read_data(file, reading, output), **given(**options)), output)
@@ -71,7 +82,7 @@ def trend(file: str, output: dict, reading: dict, **options: "PyTree") -> None:
 @option("--backtest", is_flag=True, help="Add how the last such stretch would have been forecast.")
 @SEED
 @gather("output", PLOT_OUTPUT)
-@gather("reading", PANEL)
+@gather("reading", PANEL_OR_GAPS)
 def forecast(
     file: str,
     horizon: float | str,

@@ -22,6 +22,7 @@ from pcjax.inference import Coefficients
 from pcjax.processes._fit_check import score_test
 from pcjax.processes._forecast import Prediction, backtest, predict, waiting_times
 from pcjax.processes._forecast_result import Backtest, Forecast, central
+from pcjax.processes._growth import age_at_target
 from pcjax.processes._model import Model
 from pcjax.processes._one_system import mtbf_factors, shape_pvalue
 from pcjax.processes._shapes import Baseline
@@ -180,6 +181,54 @@ class ProcessFit(Coefficients):
             "upper": [self.rate / below, self.mtbf * above],
         }
         return as_frame(columns, ("rate", "mtbf"), "now")
+
+    def time_to_mtbf(self, target: Scalar) -> Estimates:
+        r"""The age from which the current mean time between failures is at least `target`.
+
+        For the power law it is $(target \cdot scale \cdot shape)^{1 / (1 - shape)}$. It is counted
+        from age 0, so for one system it is the whole test time, and not what remains.
+
+        Args:
+            target: The mean time between failures, in the data's unit of time.
+
+        Returns:
+            `Estimates` of that age. Infinity means never, which as the upper limit says that the
+            data do not prove growth.
+
+        >>> import pcjax
+        >>> failures = {"time": [3, 10, 28, 70, 130, 260, 420, 700]}
+        >>> data = pcjax.read_events(failures, one_system=True, event=None, followup="last")
+        >>> pcjax.fit_process(data).time_to_mtbf(250).value.round().tolist()
+        [1081.0]
+        """
+        if self.shape not in ("power", "loglinear") or self._design is not None:
+            raise DataError(
+                "This needs a rate that keeps to one trend. Fit shape='power' or 'loglinear' with "
+                "no formula, to all the units or to a subset of them."
+            )
+        xp, oldest = namespace(self, target), self._baseline.oldest
+        goal, message = xp.asarray(target, float), "target must be one positive length of time."
+        valid = require(goal.ndim == 0 and (goal > 0) & (goal < np.inf), message, ValueError)
+        age, limits = age_at_target(self.shape, self.coef[:2], self.cov[:2, :2], oldest, goal)
+        if is_concrete(age) and age == np.inf:
+            warn("The fitted rate does not fall with age, so no target is ever reached and held.")
+        elif is_concrete(age) and age > oldest:
+            warn(
+                f"That is {age - oldest:.4g} past the oldest age seen, {oldest:g}. It rests on "
+                "the shape holding until then, which the interval does not allow for."
+            )
+
+        def interval(level: float) -> tuple[Array, Array]:
+            lower, upper = limits(as_t(normal_critical(level), self.error_df))
+            return xp.atleast_1d(lower), xp.atleast_1d(upper)
+
+        found = Estimates(
+            names=("time",),
+            value=xp.atleast_1d(age),
+            cov=only_variances(np.full(1, np.nan)),
+            converged=self.converged,
+        )
+        return nan_if_failed(found._with_interval(interval), valid)._noting(self._notes)
 
     def _with_data(self) -> Kept:
         kept = kept_data(self._kept)

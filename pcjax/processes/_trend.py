@@ -19,6 +19,7 @@ from pcjax._preparing import prepare
 from pcjax.data import EventData, GapData, PanelData, Visits
 from pcjax.losses import xlogy
 from pcjax.results.hypothesis import HypothesisTest
+from pcjax.results.margins import ALTERNATIVES, sided
 
 _METHODS = ("robust", "laplace", "lewis_robinson", "mil_hdbk_189")
 _MANY = 10  # subjects with events
@@ -93,7 +94,11 @@ def _robust_variance(sums: _Sums, weights: Array, cluster: Array | None) -> Arra
 
 
 def trend_test(
-    data: EventData | GapData | PanelData, method: str | None = None, *, cluster: str | None = None
+    data: EventData | GapData | PanelData,
+    method: str | None = None,
+    *,
+    cluster: str | None = None,
+    alternative: str = "two-sided",
 ) -> HypothesisTest:
     r"""Test that each subject's rate of events is constant. Subjects' rates may differ.
 
@@ -110,14 +115,17 @@ def trend_test(
             process, and small where events come faster. The default is "robust" if ten subjects
             have events, and otherwise "lewis_robinson", or for panel counts "laplace".
         cluster: The column of clusters, for the robust test.
+        alternative: "two-sided"; "less", that events come more slowly with age, as in reliability
+            growth; or "greater", that they come faster.
 
     Returns:
-        A `HypothesisTest`, with a two-sided p-value.
+        A `HypothesisTest`.
 
     >>> import pcjax
     >>> trend_test(pcjax.datasets.infections()).method
     'robust'
     """
+    check_choice("alternative", alternative, ALTERNATIVES)
     ready = prepare(_TREND, data, cluster=cluster)
     data, codes = cast(PanelData | EventData, ready.data), ready.clusters
     exact, rows = isinstance(data, EventData), data.rows.padded
@@ -160,10 +168,16 @@ def trend_test(
         corrected("trend_test by Lewis and Robinson", (0, 4))
         by_gaps = hotelling_sf(statistic**2, 1, xp.maximum(total.gaps, 1))
         pvalue = by_gaps if method else xp.where(many, pvalue, by_gaps)
+    faster = statistic
     if method == "mil_hdbk_189":
         statistic, df = 2 * total.log_ratios, 2 * total.events
-        pvalue = 1 - xp.abs(2 * chi2_sf(statistic, df) - 1)
+        faster = 2 * chi2_sf(statistic, df) - 1
+        pvalue = 1 - xp.abs(faster)
+    pvalue, notes = sided(pvalue, faster, alternative), []
+    if alternative != "two-sided":
+        way = "more slowly" if alternative == "less" else "faster"
+        notes.append(f"The p-value is one-sided, for events that come {way} with age.")
     test = HypothesisTest(
         method=method or "trend", statistic=statistic, df=df, pvalue=pvalue, converged=np.True_
     )
-    return ready.finish(test, valid)
+    return ready.finish(test, valid, notes=notes)

@@ -14,7 +14,7 @@ import pandas as pd
 import pytest
 from click.testing import CliRunner
 from scipy import integrate, optimize, special, stats
-from support import close, quiet
+from support import close, quiet, within_error
 
 import pcjax
 from pcjax import AssumptionWarning, DataError, EventData, fit_process, trend_test
@@ -308,3 +308,87 @@ def test_the_size_of_a_splines_test_with_few_events():
     )
     for level in (0.05, 0.005):
         within_error(np.mean(study.results.pvalue < level), level, 1000)
+
+
+GROWTH = np.array([3.0, 10, 28, 41, 70, 130, 190, 260, 420, 480, 700, 1010])
+
+
+def one_system(times):
+    return pcjax.read_events({"time": times}, one_system=True, event=None, followup="last")
+
+
+@pytest.mark.filterwarnings("ignore:That is .* past the oldest")
+@pytest.mark.parametrize("shape", ["power", "loglinear"])
+@pytest.mark.parametrize("times", [GROWTH, GROWTH[4:]], ids=["clear", "in doubt"])
+def test_the_time_to_a_target_is_where_the_rate_and_its_band_cross_it(shape, times):
+    fit, target = fit_process(one_system(times), shape=shape), 250
+
+    def log_rate(coef, t):
+        if shape == "power":
+            return coef[0] + coef[1] + (np.exp(coef[1]) - 1) * np.log(t)
+        return coef[0] + coef[1] * t
+
+    def last_crossing(z):
+        ages = np.geomspace(1e-3, 1e9, 200_001)
+        slopes = np.array([log_rate(fit.coef + h, ages) for h in 1e-8 * np.eye(2)])
+        slopes = (slopes - log_rate(fit.coef, ages)) / 1e-8
+        edge = log_rate(fit.coef, ages) + z * np.sqrt((slopes * (fit.cov @ slopes)).sum(0))
+        above = np.flatnonzero(edge > -np.log(target))
+        return np.append(ages, np.inf)[above[-1] + 1] if len(above) else 0
+
+    found, z = fit.time_to_mtbf(target), stats.norm.ppf(0.95)
+    close(np.ravel([found.value, *found.interval(0.9)]), [*map(last_crossing, (0, -z, z))], 1e-3)
+    assert np.isinf(found.interval(0.9)[1]) == (len(times) < len(GROWTH))
+
+
+def test_a_target_that_is_met_now_or_never():
+    fit = fit_process(one_system(GROWTH))
+    close(fit.time_to_mtbf(fit.mtbf * (1 - 1e-9)).value, GROWTH[-1])
+    with pytest.warns(AssumptionWarning, match="past the oldest age"):
+        fit.time_to_mtbf(2 * fit.mtbf)
+    with pytest.warns(AssumptionWarning, match="does not fall"):
+        never = fit_process(one_system(np.arange(1, 13) ** 0.25)).time_to_mtbf(10)
+    assert np.isinf([never.value, *never.interval()]).all()
+    with pytest.raises(DataError, match="one trend"):
+        fit_process(one_system(GROWTH), shape="constant").time_to_mtbf(10)
+    with pytest.raises(ValueError, match="positive"):
+        fit.time_to_mtbf(0)
+
+
+def test_one_sided_tests_of_trend():
+    data, early, end = one_system(GROWTH), GROWTH[:-1], GROWTH[-1]
+    laplace = (early.mean() - end / 2) / (end / np.sqrt(12 * len(early)))
+    slower = {
+        "laplace": stats.norm.cdf(laplace),
+        "mil_hdbk_189": stats.chi2.sf(2 * np.log(end / early).sum(), 2 * len(early)),
+        "lewis_robinson": trend_test(data).pvalue / 2,
+    }
+    for method, pvalue in slower.items():
+        close(trend_test(data, method, alternative="less").pvalue, pvalue)
+        close(trend_test(data, method, alternative="greater").pvalue, 1 - pvalue)
+
+
+def test_a_growth_test_runs_from_its_own_file(tmp_path):
+    pd.DataFrame({"tbf": np.diff(GROWTH, prepend=0)}).to_csv(tmp_path / "a.csv", index=False)
+
+    def run(command, *flags):
+        reading = str(tmp_path / "a.csv"), "--one-system", "--gap", "tbf", "--event", "none"
+        return json.loads(CliRunner().invoke(main, [command, *reading, *flags, "--json"]).stdout)
+
+    expected = fit_process(one_system(GROWTH)).time_to_mtbf(100)
+    found = run("process", "--target-mtbf", "100")["time_to_mtbf"][0]
+    close([found["estimate"], found["lower"]], [*expected.value, *expected.interval()[0]])
+    close(
+        run("trend", "--alternative", "less")["pvalue"], trend_test(one_system(GROWTH)).pvalue / 2
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("units, failures", [(1, 10), (1, 25), (30, 3)])
+def test_the_coverage_of_the_time_to_a_target(units, failures):
+    def covers(data):
+        lower, upper = fit_process(data).time_to_mtbf(4 / failures).interval()
+        return 1.0 * ((lower <= 4) & (upper >= 4))
+
+    design = pcjax.simulate.EventDesign((units,), lambda t: failures * t**0.5, (1.0, 1.0))
+    within_error(np.nanmean(pcjax.monte_carlo(design, covers, 2000).results), 0.95, 2000)
