@@ -39,22 +39,23 @@ def only_covariates(names: list[str]) -> Answer:
     return Answer(f"{in_a_list(map(repr, names))} {role}", {"covariates": names})
 
 
+def _rows(size: int, ids: tuple[Profile, ...] | None, clock: Profile | None, gaps: bool) -> Rows:
+    subject = np.arange(size) * (ids is None)
+    for column in ids or ():
+        subject = pd.factorize(subject * (column.codes.max() + 2) + column.codes + 1)[0]
+    time = np.arange(size) + 1.0 if clock is None else clock.values
+    return Rows(subject, pd.Series(time).groupby(subject).cumsum().values if gaps else time)
+
+
 class Sheets:
     """A table's columns and those of its subjects, which every draft shares."""
 
     def __init__(self, table: Table, subjects: Table | None) -> None:
         self.table, self.subjects = table, subjects
         self.columns = [Profile(table, name) for name in table.columns]
-        theirs = [Profile(subjects, name) for name in subjects.columns] if subjects else []
+        self.of_subjects = [Profile(subjects, n) for n in subjects.columns] if subjects else []
         self.spellings = {fold(printable(name)): fold(name) for name in table.columns}
-        self.of_subjects, self.rows = theirs, functools.cache(self._rows)
-
-    def _rows(self, ids: tuple[Profile, ...] | None, clock: Profile | None, gaps: bool) -> Rows:
-        subject = np.arange(len(self.table)) * (ids is None)
-        for column in ids or ():
-            subject = pd.factorize(subject * (column.codes.max() + 2) + column.codes + 1)[0]
-        time = np.arange(len(subject)) + 1.0 if clock is None else clock.values
-        return Rows(subject, pd.Series(time).groupby(subject).cumsum().values if gaps else time)
+        self.rows = functools.cache(functools.partial(_rows, len(table)))
 
 
 class Draft:

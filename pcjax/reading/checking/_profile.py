@@ -99,7 +99,8 @@ class Rows(Histories):
     def fixed(self, column: Profile) -> bool:
         """Whether no subject has two values in it. Empty cells are no values."""
         codes = column.codes[self.order]
-        return self.constant(np.where(codes < 0, np.nan, codes)) is not None
+        codes, subject = codes[codes >= 0], self.number[codes >= 0]
+        return not ((codes[1:] != codes[:-1]) & (subject[1:] == subject[:-1])).any()
 
     def changes(self, column: Profile) -> bool:
         """A value on a subject's first row alone holds for all; one on a later row may not."""
