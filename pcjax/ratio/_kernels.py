@@ -80,6 +80,7 @@ def _errors(
         influences = cluster_sums(influences, weights, cluster)
         weights = 1.0 * (cluster_sums(jnp.ones(len(weights)), weights, cluster) > 0)
     robust = weights @ (influences**2 / (1 - leverage(model, scores, cluster)))
+    # The two variances are blended as the two tests are.
     return jnp.sqrt(jnp.abs(robust + reliance * (by_model - robust))), influences, weights
 
 
@@ -107,6 +108,7 @@ def against_first(inputs: Inputs) -> Pair:
         log_ratio = jnp.select(
             [finite, arm_has_events, first_has_events], [free.coef[0], jnp.inf, -jnp.inf], jnp.nan
         )
+        # With no events in one arm, the search for its limit needs a ratio that is surely accepted.
         expected = model.weights * model.scores(null).variance
         quiet = jnp.where(arm_has_events, 1 - in_arm, in_arm)
         odds = divide(expected @ quiet, expected @ (1 - quiet))

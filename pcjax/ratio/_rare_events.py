@@ -4,6 +4,8 @@ The robust variance comes from the residuals. In a group with few events they ar
 one sign, however many events were expected, so that variance is far too low. Here the working
 model supplies it. With no frailty and no covariates this is the exact conditional test of vaccine
 trials, by its mid-p (Lancaster 1961).
+
+The names and equation numbers are those of docs/mean-ratio-derivation.md.
 """
 
 import jax.numpy as jnp
@@ -28,7 +30,7 @@ _SMALLEST_TAIL = 1e-300
 
 
 def reliance_on_model(totals: Array, arms: Array, weights: Array) -> Array:
-    """The conditional test's share: 1 if a group has few subjects with events, 0 if none has."""
+    """lambda in (12): 1 if a group has few subjects with events, and 0 if all have enough."""
     groups = jnp.column_stack([1 - arms.sum(1), arms])
     with_events = (weights * (totals > 0)) @ groups
     common = divide(with_events, weights @ groups)
@@ -64,7 +66,7 @@ def design_effect(scores: Scores, weights: Array, cluster: Array | None) -> Arra
 
 
 def overlap(scores: Scores, arms: Array, weights: Array) -> Array:
-    """For one arm: the share of its contrast that the baseline and covariates do not explain."""
+    """omega in (11): the share of one arm's contrast that baseline and covariates leave open."""
     own, expected = (weights * arms[:, 0]) @ scores.variance, weights @ scores.variance
     return divide(model_covariance(scores, arms, weights)[0, 0] * expected, own * (expected - own))
 
@@ -84,22 +86,26 @@ def _binomial_probit(successes: Array, failures: Array, chance: Array) -> Array:
 def conditional_probit(
     scores: Scores, arms: Array, weights: Array, cluster: Array | None, dispersion: Array
 ) -> Array:
-    """For one arm against the first: positive if it has more events than expected.
+    """(11), for one arm against the first: positive if it has more events than expected.
 
     The arm's weighted events are binomial among those of both, with its expected share for the
     chance. All are first scaled so that the binomial's variance is that of the score.
     """
-    in_arm, kept = arms[:, 0], overlap(scores, arms, weights)
+    in_arm, own_overlap = arms[:, 0], overlap(scores, arms, weights)
     chance = divide((weights * in_arm) @ scores.variance, weights @ scores.variance)
-    informative, inflation = kept > LEAST_OVERLAP, design_effect(scores, weights, cluster)
+    informative, inflation = own_overlap > LEAST_OVERLAP, design_effect(scores, weights, cluster)
     groups = jnp.stack([in_arm, 1 - in_arm]) * weights
-    events = groups @ scores.events * jnp.where(informative, 1 / kept, 0) / inflation
+    scale = jnp.where(informative, 1 / own_overlap, 0)
+    events = groups @ scores.weighted_events * scale / inflation
     probit = _binomial_probit(events[0], events[1], chance)
+
     # A subject's weighted events cannot pass 1 / dispersion, so the binomial may never reject for a
-    # small group with none. The model's own chance of that does.
-    share = dispersion * scores.variance
-    log_chances = scores.variance * jnp.where(share > 0, divide(jnp.log1p(-share), share), -1)
-    chance_of_none = jnp.exp(groups @ log_chances * informative * kept / inflation)
+    # small group with none. The model's own chance of that does. For one subject it is
+    # v^(1 / dispersion), which is written so that it tends to exp(-mean) with no frailty.
+    one_less_shrink = dispersion * scores.variance
+    per_variance = divide(jnp.log1p(-one_less_shrink), one_less_shrink)
+    log_chances = scores.variance * jnp.where(one_less_shrink > 0, per_variance, -1)
+    chance_of_none = jnp.exp(groups @ log_chances * informative * own_overlap / inflation)
     bounds = jnp.where(events == 0, ndtri(jnp.maximum(chance_of_none / 2, _SMALLEST_TAIL)), jnp.inf)
     return jnp.where(events.any(), jnp.clip(probit, -bounds[1], bounds[0]), 0)
 

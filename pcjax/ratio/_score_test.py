@@ -1,7 +1,6 @@
 """The studentised score for the arms, and its p-value by shuffling or by a corrected normal law.
 
-With c = I^-1 sum z h, each subject's term is z r - c's. Then T = sum term / sqrt(sum term^2), and
-for several arms Q = U' V^-1 U.
+The names and equation numbers are those of docs/mean-ratio-derivation.md.
 """
 
 import functools
@@ -34,7 +33,7 @@ from pcjax.ratio._shuffles import shuffled
 from pcjax.ratio._working_model import Fit, Scores, WorkingModel
 
 MOST_SHUFFLED = 2048
-_WIDTH = 1000
+_WIDTH = 1000  # shuffles at once
 _NEAR = 0.035, 0.07  # the p-values that take more shuffles
 _MOST_LEVERAGE = 0.999
 USUAL_SHUFFLES, _NEAR_FIVE_PERCENT = 999, 9999
@@ -63,33 +62,36 @@ class Outcome(NamedTuple):
 
 
 def subject_terms(scores: Scores, arms: Array, weights: Array) -> Array:
-    towards = inverse(scores.information) @ ((scores.slope.T * weights) @ arms)
-    return arms * scores.residual[:, None] - scores.score @ towards
+    """t (7): each subject's score for the arms, less its projection on the nuisance scores."""
+    projection = inverse(scores.information) @ ((scores.slope.T * weights) @ arms)
+    return arms * scores.residual[:, None] - scores.nuisance_score @ projection
 
 
 def leverage(model: WorkingModel, scores: Scores, cluster: Array | None) -> Array:
-    """The share of its term's variance that each subject or cluster loses to the covariates' fit.
+    """(9): the share of its term's variance that a subject or cluster loses to the covariates' fit.
 
     A stratum's own parameter takes half of that of each of a matched pair.
     """
     weights, variance = model.weights, scores.variance
     if not model.trial.covariates.shape[1]:
         return jnp.zeros(len(weights))
-    x = jnp.column_stack([jnp.ones(len(weights)), model.trial.covariates])
-    weighted = x.T * weights * variance
-    spread = inverse(weighted @ x)
-    contrast = model.arms - x @ (spread @ (weighted @ model.arms))
-    whole = variance * (contrast**2).sum(1)
-    pull = (variance[:, None] * contrast)[:, :, None] * x[:, None]
+    design = jnp.column_stack([jnp.ones(len(weights)), model.trial.covariates])
+    weighted = design.T * weights * variance
+    coef_cov = inverse(weighted @ design)
+    contrast = model.arms - design @ (coef_cov @ (weighted @ model.arms))
+    term_variance = variance * (contrast**2).sum(1)
+    term_with_fit = (variance[:, None] * contrast)[:, :, None] * design[:, None]  # a covariance
     if cluster is not None:
-        whole, pull = (cluster_sums(values, weights, cluster) for values in (whole, pull))
-    lost = ((pull @ spread) * pull).sum((1, 2))
+        term_variance = cluster_sums(term_variance, weights, cluster)
+        term_with_fit = cluster_sums(term_with_fit, weights, cluster)
+    lost = ((term_with_fit @ coef_cov) * term_with_fit).sum((1, 2))
     # Bartlett's correction already allows for what the overall level takes.
-    to_level = divide((pull[:, :, 0] ** 2).sum(1), weights @ variance)
-    return jnp.clip(divide(lost - to_level, whole - to_level), 0, _MOST_LEVERAGE)
+    to_level = divide((term_with_fit[:, :, 0] ** 2).sum(1), weights @ variance)
+    return jnp.clip(divide(lost - to_level, term_variance - to_level), 0, _MOST_LEVERAGE)
 
 
 def _statistic(total: Array, cov: Array) -> Array:
+    """(8): T for one arm, and Q for more. It is NaN if the terms do not vary."""
     if len(total) == 1:
         return jnp.where(cov[0, 0] > 1e-18, total[0] / jnp.sqrt(cov[0, 0]), jnp.nan)
     return quadratic_form(total, cov)
@@ -111,7 +113,9 @@ def _by_unit(scores: Scores, arms: Array, weights: Array, units: Units) -> _ByUn
     shared = jnp.round(divide(sums(labels), sizes[:, None]))
     whole = ((shared[cluster] == labels) | (weights == 0)[:, None]).all()
     summed = scores._replace(
-        residual=sums(scores.residual), score=sums(scores.score), slope=sums(scores.slope)
+        residual=sums(scores.residual),
+        nuisance_score=sums(scores.nuisance_score),
+        slope=sums(scores.slope),
     )
     return _ByUnit(summed, shared[:, :-1], shared[:, -1].astype(int), 1.0 * (sizes > 0), whole)
 
@@ -123,7 +127,7 @@ def _skewness(x: Array, weights: Array) -> Array:
 
 
 def _by_normal_law(statistic: Array, by_unit: _ByUnit, absorbed: Array) -> Outcome:
-    """Hall's (1992) correction for skewness, and Bartlett's for a sum over its own squares.
+    """(10): Hall's (1992) correction for skewness, and Bartlett's for a sum over its squares.
 
     The covariates have `absorbed` so many units' worth of the residuals.
     """
@@ -134,6 +138,7 @@ def _by_normal_law(statistic: Array, by_unit: _ByUnit, absorbed: Array) -> Outco
         kappa = by_unit.whole * math.prod(skews) / jnp.sqrt(n)
         t = t + kappa * t**2 / 3 + kappa**2 * t**3 / 27 + kappa / 6
         squared = t**2
+    # A sum over the root of its own squares cannot pass sqrt(n). This maps it to an open scale.
     chi2 = -(n - size / 2 - 1) * jnp.log1p(-jnp.minimum(squared / n, 1 - 1e-9))
     if size > 1:
         pvalue = chi2_sf(chi2, size)
@@ -146,23 +151,29 @@ def _by_shuffling(
     statistic: Array, by_unit: _ByUnit, units: Units, wanted: Array | None
 ) -> Outcome:
     """The mid-p among the shuffles and the sample itself."""
+    # A unit of weight 2 is dealt twice, so each of the slots looks up whose it is.
     place = jnp.searchsorted(running_sum(by_unit.weights), jnp.arange(units.capacity) + 0.5)
     used = place < len(by_unit.weights)
-    r, s, h = (jnp.asarray(x)[place] for x in by_unit.scores[:3])
-    r, s, h = r * used, s * used[:, None], h * used[:, None]
+    residual, nuisance_score, slope = (jnp.asarray(x)[place] for x in by_unit.scores[:3])
+    residual = residual * used
+    nuisance_score, slope = nuisance_score * used[:, None], slope * used[:, None]
     arms, stratum = by_unit.arms[place], by_unit.stratum[place]
     size, width = arms.shape[1], min(_WIDTH, units.permutations or _WIDTH)
-    # U = sum z level, and V = sum z r^2 + c'(S c - 2 sum z r s) with c = sum z towards.
-    towards = h @ inverse(by_unit.scores.information)
-    level, back = r - towards @ s.sum(0), towards @ (s.T @ s) / 2 - r[:, None] * s
-    table = jnp.column_stack([level, r**2, towards, back]).T
+
+    # U, c and the rest of V are all linear in z, so one product with this table does a shuffle:
+    # U = sum z net_residual, and V = sum z r^2 + 2 c' sum z variance_part.
+    to_projection = slope @ inverse(by_unit.scores.information)
+    net_residual = residual - to_projection @ nuisance_score.sum(0)
+    variance_part = to_projection @ (nuisance_score.T @ nuisance_score) / 2
+    variance_part -= residual[:, None] * nuisance_score
+    table = jnp.column_stack([net_residual, residual**2, to_projection, variance_part]).T
 
     def statistics(dealt: Array) -> Array:
         sums = jnp.tensordot(table, dealt, 1)
-        c, d = jnp.split(sums[2:], 2)
-        half = (c[:, :, None] * d[:, None]).sum(0)
-        cov = jnp.eye(size)[..., None] * sums[1] + half + half.swapaxes(0, 1)
-        return jnp.nan_to_num(jax.vmap(_statistic, -1)(sums[0], cov))
+        total, squares, (projection, part) = sums[0], sums[1], jnp.split(sums[2:], 2)
+        cross = (projection[:, :, None] * part[:, None]).sum(0)
+        cov = jnp.eye(size)[..., None] * squares + cross + cross.swapaxes(0, 1)
+        return jnp.nan_to_num(jax.vmap(_statistic, -1)(total, cov))
 
     def pvalue(above: Array, draws: Array) -> tuple[Array, Array]:
         upper = (above + 0.5) / (draws + 1)
@@ -173,6 +184,7 @@ def _by_shuffling(
         draws = done + jnp.arange(width)
         dealt = shuffled(units.key, draws, arms, stratum, used, units.strata)
         excess = statistics(dealt) - statistic
+        # A shuffle that repeats the sample differs from it only by rounding.
         tied = jnp.abs(excess) <= 1e-7 * (1 + jnp.abs(statistic))
         above += jnp.where(draws < total, jnp.where(tied, 0.5, excess > 0), 0).sum()
         done = jnp.minimum(done + width, total)
@@ -228,7 +240,8 @@ def score_test(
         reliance = jnp.where(shared > LEAST_OVERLAP, few, 1)
         conditional = model_probit(scores, model.arms, model.weights, units.cluster, fit.dispersion)
         usable = jnp.isfinite(robust.probit)
-        probit = conditional + jnp.where(usable, (1 - reliance) * (robust.probit - conditional), 0)
+        toward_robust = (1 - reliance) * (robust.probit - conditional)  # (12)
+        probit = conditional + jnp.where(usable, toward_robust, 0)
         pvalue = 2 * ndtr(-jnp.abs(probit)) if one_arm else ndtr(-probit)
         finest = jnp.where(robust.permutations > 0, 1 / (robust.permutations + 1), 0)
         statistic = jnp.where(usable, robust.statistic, probit if one_arm else 0)

@@ -1,6 +1,7 @@
 """The working model: a gamma frailty, times exp(b'x), times a rate a_k in each piece of time.
 
 Nothing rests on its being true. It only decides how subjects are weighted, and so the power.
+docs/mean-ratio-derivation.md derives these formulas, under these names and equation numbers.
 """
 
 import copy
@@ -10,8 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from pcjax._core.limits import TIE
-from pcjax._core.tree import Tree, namespace, static
+from pcjax._core.tree import Tree, static
 from pcjax._core.types import Array, Flag, PyTree, Scalar
 from pcjax._numerics.arrays import divide, sum_by
 from pcjax._numerics.batching import in_blocks
@@ -19,21 +19,15 @@ from pcjax._numerics.intervals import intervals_of
 from pcjax._numerics.running import running_sum
 from pcjax.data import Visits
 from pcjax.losses import frailty_derivatives, frailty_totals, xlogy
+from pcjax.ratio._pieces import edges_of_pieces
 from pcjax.solvers import Problem, solve
 
-MOST_PIECES = 30
-_BLOCK = 8192
+_BLOCK = 8192  # rows
 _CELLS_A_ROW = 8  # up to this, a product with a table beats a pass over the rows
-_EXITS = 7  # further cuts. With 9 pieces by events, they make the 16 of a small file.
-_KOLMOGOROV = 1.36  # the 5% point
 # Keeps finite the coefficient of a stratum or an arm that has no events.
 _RIDGE = 1e-7
 _FIRST_DISPERSION = 0.5
-
-
-def number_of_pieces(events: Array) -> Array:
-    xp = namespace(events)
-    return xp.clip(xp.minimum(events // 10, xp.sqrt(events) // 2), 1, MOST_PIECES)
+_TOLERANCE = 1e-5  # the step that is then taken squares it
 
 
 class Trial(Tree):
@@ -49,26 +43,30 @@ class Trial(Tree):
 
 
 class Fit(NamedTuple):
-    shape: Array  # the rates, relative to the crude one
-    dispersion: Array
-    coef: Array  # of the arms, and then of the covariates
-    rates: Array
+    relative_rates: Array  # over the crude rate, which is the scale that the solver works on
+    dispersion: Array  # theta
+    coef: Array  # beta, of the arms, and then gamma, of the covariates
+    rates: Array  # a
     converged: Flag
 
 
 class Scores(NamedTuple):
-    """Each subject's residual r, its score s for the other parameters, and h = -dr/d(those).
+    """By subject, but for the `information`. The nuisance parameters are log a and gamma."""
 
-    The residual is the weighted `events` less their expectation, which is also its `variance`
-    under the working model.
-    """
+    residual: Array  # r (3), which is `weighted_events` less `variance`
+    nuisance_score: Array  # s (4)
+    slope: Array  # h (5), the expectation of -dr / d(nuisance parameters)
+    information: Array  # I (6)
+    weighted_events: Array  # v n
+    variance: Array  # v mu: that of r, and the mean of v n, under the working model
 
-    residual: Array
-    score: Array
-    slope: Array
+
+class _Counted(NamedTuple):
+    """The sum of y log(rate) in (2), with its gradient and minus its Hessian in the rates."""
+
+    value: Array
+    gradient: Array
     information: Array
-    events: Array
-    variance: Array
 
 
 def _blocks(columns: list[Array]) -> list[Array]:
@@ -89,15 +87,17 @@ class WorkingModel:
         # About the events' centre, a level with no events can fall away without moving the rest.
         columns, events = jnp.column_stack([arms, trial.covariates]), self.weights * self.totals
         self.columns = columns - lax.stop_gradient(divide(events @ columns, events.sum()))
-        self.edges = self._edges()
+        self.edges = edges_of_pieces(rows, self.weights, arms, trial.most_pieces)
         own = [rows.start * rows.mask, rows.time * rows.mask, rows.count * rows.mask, rows.subject]
         self.blocks = _blocks([jnp.take(x, trial.with_events, fill_value=0) for x in own])
         self.all_blocks = _blocks(own)
         self.tabled, self.counts = self._tabled()
         if rows.whole:
-            self.exposure = self._spent(0 * rows.last, rows.last)
+            self.exposure = self._time_in_pieces(0 * rows.last, rows.last)
         else:
-            self.exposure = self._by_subject(lambda s, t, _: self._spent(s, t), self.all_blocks)
+            self.exposure = self._by_subject(
+                lambda s, t, _: self._time_in_pieces(s, t), self.all_blocks
+            )
 
     def _tabled(self) -> tuple[list[Array], Array | None]:
         """Blocks of (start, time, weighted count). With few times, like rows are summed.
@@ -116,37 +116,17 @@ class WorkingModel:
         table = table.reshape(rows.n_subjects, size)
         return [column[None] for column in (*ends, self.weights @ table)], table
 
-    def _edges(self) -> Array:
-        """Quantiles of the rows' times, weighted by their counts.
-
-        If the arms' follow-up differs, a rate that is not flat within a piece would pass for an
-        effect. So the pieces are then also cut where follow-up ends.
-        """
-        rows, cut = self.trial.rows, jnp.arange(MOST_PIECES + 1)
-        reached = running_sum(rows.per_time(self.weights[rows.subject] * rows.count))
-        centred = self.arms - divide(self.weights @ self.arms, self.weights.sum())
-        each = self.weights[:, None] * jnp.column_stack([jnp.ones(len(centred)), centred])
-        left = running_sum(sum_by(rows.last_slot, each, len(reached)))
-        unequal = (left[:, 1:] ** 2 > _KOLMOGOROV**2 * (self.weights @ centred**2)).any()
-
-        pieces, last = number_of_pieces(reached[-1]), len(reached) - 1
-        pieces = jnp.where(unequal, jnp.maximum(pieces - _EXITS, jnp.minimum(pieces, 9)), pieces)
-        by_events = jnp.searchsorted(reached, reached[-1] * cut / pieces * (1 - TIE))
-        shares = (cut - pieces + 1) / (_EXITS + 1)
-        by_exits = jnp.searchsorted(left[:, 0], left[-1, 0] * shares * (1 - TIE))
-        places = jnp.select([cut < pieces, unequal & (shares < 1)], [by_events, by_exits], last)
-        repeated = (places[:, None] == places) & (cut[:, None] > cut)
-        places = jnp.sort(jnp.where(repeated.any(1), last, places))
-        # With room for fewer pieces, as for totals, the last one reaches to the end.
-        return jnp.asarray(rows.distinct_times)[jnp.append(places[: self.trial.most_pieces], last)]
-
-    def _spent(self, start: Array, time: Array) -> Array:
+    def _time_in_pieces(self, start: Array, time: Array) -> Array:
+        """e, by row and piece."""
         inside = jnp.clip(jnp.stack([start, time])[..., None], self.edges[:-1], self.edges[1:])
         return inside[1] - inside[0]
 
-    def _shares(self, start: Array, time: Array, rates: Array) -> tuple[Array, Array]:
-        """The rate of a row's events, up to a constant, and its relative slope in each piece."""
-        spans = self._spent(start, time)
+    def _row_rates(self, start: Array, time: Array, rates: Array) -> tuple[Array, Array]:
+        """Each row's sum of e a, and the slopes of its logarithm. Times a, those are the shares p.
+
+        An exact event has the rate of the piece that it falls in.
+        """
+        spans = self._time_in_pieces(start, time)
         if self.trial.exact:
             spans = 1.0 * ((self.edges[:-1] < time[:, None]) & (time[:, None] <= self.edges[1:]))
         rate = spans @ rates
@@ -164,59 +144,66 @@ class WorkingModel:
             return self.counts @ terms(self.tabled[0][0], self.tabled[1][0])
         return self._by_subject(lambda s, t, y: terms(s, t) * y[:, None], self.blocks)
 
-    def _counted(self, rates: Array) -> tuple[Array, Array, Array]:
-        """sum y log(rate), its gradient, and minus its Hessian."""
-
-        def step(sums: tuple, start: Array, time: Array, y: Array) -> tuple:
-            rate, slopes = self._shares(start, time, rates)
-            return (
-                sums[0] + xlogy(y, rate).sum(),
-                sums[1] + y @ slopes,
-                sums[2] + (slopes.T * y) @ slopes,
+    def _counted(self, rates: Array) -> _Counted:
+        def add(sums: _Counted, start: Array, time: Array, count: Array) -> _Counted:
+            rate, slopes = self._row_rates(start, time, rates)
+            return _Counted(
+                sums.value + xlogy(count, rate).sum(),
+                sums.gradient + count @ slopes,
+                sums.information + (slopes.T * count) @ slopes,
             )
 
         size = len(rates)
-        return _fold(step, (jnp.zeros(()), jnp.zeros(size), jnp.zeros((size, size))), self.tabled)
+        nothing = _Counted(jnp.zeros(()), jnp.zeros(size), jnp.zeros((size, size)))
+        return _fold(add, nothing, self.tabled)
 
     def _linear(self, coef: Array) -> Array:
+        """eta. It is 0 for a subject with no weight, whose covariates might overflow."""
         return jnp.where(self.weights > 0, self.columns @ coef + self.trial.offset, 0)
 
     def _objective(self, rates: Array, dispersion: Array, coef: Array) -> Array:
-        """Minus the log-likelihood."""
+        """Minus the log-likelihood (2)."""
         linear = self._linear(coef)
-        frail = frailty_totals(self.totals, self.exposure @ rates * jnp.exp(linear), dispersion)
-        subjects = self.weights @ (frail - self.totals * linear)
-        return subjects - self._counted(rates)[0] + _RIDGE * coef @ coef / 2
+        mean = self.exposure @ rates * jnp.exp(linear)
+        of_totals = frailty_totals(self.totals, mean, dispersion) - self.totals * linear
+        return self.weights @ of_totals - self._counted(rates).value + _RIDGE * coef @ coef / 2
 
     def _derivatives(
         self, rates: Array, dispersion: Array, coef: Array
     ) -> tuple[Array, Array, Array]:
-        """That value, with its gradient and Hessian in (rates, dispersion, coef)."""
-        weights, n, x, linear = self.weights, self.totals, self.columns, self._linear(coef)
-        exposure = self.exposure * jnp.exp(linear)[:, None]
-        mean = exposure @ rates
-        w = 1 / (1 + dispersion * mean)
-        u, mixed = (1 + dispersion * n) * w, weights * (n - mean) * w**2
-        frail, slope, curvature = frailty_derivatives(n, mean, dispersion, weights)
-        counted, pull, spread = self._counted(rates)
-        value = frail - counted - (weights * n) @ linear + _RIDGE * coef @ coef / 2
-        gradient = [
-            (weights * u) @ exposure - pull,
-            slope,
-            (weights * (u * mean - n)) @ x + _RIDGE * coef,
-        ]
-        firm = weights * u * w
-        ad, ab, bd = (
-            (mixed @ exposure)[:, None],
-            (exposure.T * firm) @ x,
-            ((mixed * mean) @ x)[:, None],
+        """That value, with its gradient and Hessian in (rates, dispersion, coef).
+
+        The totals' term depends on the rates and on coef only through the mean. Its slope in the
+        mean is the `frailty` u, so every block follows from that and the chain rule.
+        """
+        weights, totals, columns = self.weights, self.totals, self.columns
+        linear, counted = self._linear(coef), self._counted(rates)
+        mean_per_rate = self.exposure * jnp.exp(linear)[:, None]
+        mean = mean_per_rate @ rates
+        shrink = 1 / (1 + dispersion * mean)
+        frailty = (1 + dispersion * totals) * shrink
+        of_totals, by_dispersion, dispersion_dispersion = frailty_derivatives(
+            totals, mean, dispersion, weights
         )
+        value = of_totals - counted.value - (weights * totals) @ linear + _RIDGE * coef @ coef / 2
+        by_rates = (weights * frailty) @ mean_per_rate - counted.gradient
+        by_coef = (weights * (frailty * mean - totals)) @ columns + _RIDGE * coef
+
+        # u v is -dr / d(mean), and (n - mean) v^2 is du / d(dispersion).
+        residual_slope = weights * frailty * shrink
+        frailty_slope = weights * (totals - mean) * shrink**2
+        weighted = mean_per_rate.T * residual_slope
+        rates_rates = counted.information - dispersion * weighted @ mean_per_rate
+        rates_coef = weighted @ columns
+        rates_dispersion = (frailty_slope @ mean_per_rate)[:, None]
+        coef_dispersion = ((frailty_slope * mean) @ columns)[:, None]
+        coef_coef = (columns.T * residual_slope * mean) @ columns + _RIDGE * jnp.eye(len(coef))
         hessian = jnp.block([
-            [spread - dispersion * (exposure.T * firm) @ exposure, ad, ab],
-            [ad.T, curvature.reshape(1, 1), bd.T],
-            [ab.T, bd, (x.T * firm * mean) @ x + _RIDGE * jnp.eye(len(coef))],
+            [rates_rates, rates_dispersion, rates_coef],
+            [rates_dispersion.T, dispersion_dispersion.reshape(1, 1), coef_dispersion.T],
+            [rates_coef.T, coef_dispersion, coef_coef],
         ])  # fmt: skip
-        return value, jnp.hstack(gradient), hessian
+        return value, jnp.hstack([by_rates, by_dispersion, by_coef]), hessian
 
     def detached(self) -> "WorkingModel":
         """For a test, which has no derivative."""
@@ -232,92 +219,95 @@ class WorkingModel:
 
     def fit(self, start: Fit, free: Flag, most_dispersion: Scalar = jnp.inf) -> Fit:
         """The arms' coefficients are held at their start unless they are `free`."""
-        most_pieces, used = self.trial.most_pieces, self.weights @ self.exposure > 0
-        spent = (self.weights * jnp.exp(self._linear(start.coef))) @ self.exposure.sum(1)
-        crude = lax.stop_gradient(self.weights @ self.totals / spent)
-        unit = jnp.concatenate([jnp.full(most_pieces, crude), jnp.ones(1 + len(start.coef))])
+        pieces, used = self.trial.most_pieces, self.weights @ self.exposure > 0
+        # Over the crude rate the rates are near 1, whatever the unit of time.
+        exposure = (self.weights * jnp.exp(self._linear(start.coef))) @ self.exposure.sum(1)
+        crude = lax.stop_gradient(self.weights @ self.totals / exposure)
+        unit = jnp.concatenate([jnp.full(pieces, crude), jnp.ones(1 + len(start.coef))])
+
+        def parameters(x: Array) -> tuple[Array, Array, Array]:
+            return crude * x[:pieces], x[pieces], x[pieces + 1 :]
 
         def derivatives(x: Array) -> tuple[Array, Array, Array]:
-            value, gradient, hessian = self._derivatives(
-                crude * x[:most_pieces], x[most_pieces], x[most_pieces + 1 :]
-            )
+            value, gradient, hessian = self._derivatives(*parameters(x))
             return value, gradient * unit, hessian * unit * unit[:, None]
 
+        # Equal bounds hold a parameter, so one program serves the free fit and that under the null.
         held = (jnp.arange(len(start.coef)) < self.arms.shape[1]) & ~jnp.asarray(free)
+        least_coef, most_coef = (jnp.where(held, start.coef, end) for end in (-jnp.inf, jnp.inf))
         problem = Problem(
-            start=jnp.hstack([start.shape * used, start.dispersion, start.coef]),
-            objective=lambda x: self._objective(
-                crude * x[:most_pieces], x[most_pieces], x[most_pieces + 1 :]
-            ),
+            start=jnp.hstack([start.relative_rates * used, start.dispersion, start.coef]),
+            objective=lambda x: self._objective(*parameters(x)),
             derivatives=derivatives,
-            lower=jnp.append(jnp.zeros(most_pieces + 1), jnp.where(held, start.coef, -jnp.inf)),
-            upper=jnp.hstack(
-                [jnp.where(used, jnp.inf, 0), most_dispersion, jnp.where(held, start.coef, jnp.inf)]
-            ),
+            lower=jnp.append(jnp.zeros(pieces + 1), least_coef),
+            upper=jnp.hstack([jnp.where(used, jnp.inf, 0), most_dispersion, most_coef]),
         )
-        found = solve(problem, tolerance=1e-5)
-        x = found.params
-        return Fit(
-            x[:most_pieces],
-            x[most_pieces],
-            x[most_pieces + 1 :],
-            crude * x[:most_pieces],
-            found.converged,
-        )
+        found = solve(problem, tolerance=_TOLERANCE)
+        rates, dispersion, coef = parameters(found.params)
+        return Fit(found.params[:pieces], dispersion, coef, rates, found.converged)
 
-    def _attributed(self, fit: Fit) -> tuple[Array, Array, Array]:
-        """By subject and piece, the events seen and expected; and sum y p p' for their shares p."""
-        seen = self._over_events(lambda start, time: self._shares(start, time, fit.rates)[1])
-        expected = self.exposure * fit.rates * jnp.exp(self._linear(fit.coef))[:, None]
-        return (
-            seen * fit.rates,
-            expected,
-            self._counted(fit.rates)[2] * fit.rates * fit.rates[:, None],
-        )
+    def _expected(self, fit: Fit) -> Array:
+        """d (1): the events expected of each subject in each piece."""
+        return self.exposure * fit.rates * jnp.exp(self._linear(fit.coef))[:, None]
+
+    def _attributed(self, fit: Fit) -> tuple[Array, Array]:
+        """Each subject's events by piece, as sum y p; and sum y p p' over all subjects."""
+        slopes = self._over_events(lambda start, time: self._row_rates(start, time, fit.rates)[1])
+        products = self._counted(fit.rates).information * fit.rates * fit.rates[:, None]
+        return slopes * fit.rates, products
 
     def scores(self, fit: Fit) -> Scores:
-        """For the level: r = (n - mean) / (1 + dispersion mean), the negative binomial score."""
-        (seen, expected, spread), x, n = self._attributed(fit), self.trial.covariates, self.totals
-        mean = expected.sum(1)
-        w = 1 / (1 + fit.dispersion * mean)
-        u, residual = (1 + fit.dispersion * n) * w, w * (n - mean)
-        slope = w[:, None] * jnp.column_stack([expected, x * mean[:, None]])
-        of_rates = spread - (expected.T * self.weights * divide(u - w, mean)) @ expected
-        of_covariates = (x.T * self.weights) @ slope
-        above = jnp.hstack([of_rates, of_covariates[:, : len(of_rates)].T])
-        score = jnp.column_stack([seen - u[:, None] * expected, x * residual[:, None]])
-        return Scores(residual, score, slope, jnp.vstack([above, of_covariates]), w * n, w * mean)
+        """For the ratio: (3) to (6)."""
+        covariates, totals, expected = self.trial.covariates, self.totals, self._expected(fit)
+        (attributed, share_products), mean = self._attributed(fit), expected.sum(1)
+        shrink = 1 / (1 + fit.dispersion * mean)
+        frailty = (1 + fit.dispersion * totals) * shrink
+        residual = shrink * (totals - mean)
+        nuisance_score = jnp.column_stack(
+            [attributed - frailty[:, None] * expected, covariates * residual[:, None]]
+        )
+        slope = shrink[:, None] * jnp.column_stack([expected, covariates * mean[:, None]])
+
+        to_frailty = self.weights * divide(frailty - shrink, mean)
+        of_rates = share_products - (expected.T * to_frailty) @ expected
+        of_covariates = (covariates.T * self.weights) @ slope
+        across = of_covariates[:, : len(of_rates)].T
+        information = jnp.vstack([jnp.hstack([of_rates, across]), of_covariates])
+        return Scores(residual, nuisance_score, slope, information, shrink * totals, shrink * mean)
 
     def expected_information(self, fit: Fit, scores: Scores) -> Array:
-        """In place of the observed one in `scores`, which few events can make singular."""
-        ratio = jnp.exp(self._linear(fit.coef))
-        expected = self.exposure * fit.rates * ratio[:, None]
+        """(6) with the counts at their means, as few events can make the observed one singular."""
+        ratio, expected = jnp.exp(self._linear(fit.coef)), self._expected(fit)
 
         def add(total: Array, start: Array, time: Array, _: Array, subject: Array) -> Array:
-            means = self._spent(start, time) * fit.rates
+            means = self._time_in_pieces(start, time) * fit.rates
             return total + (means.T * divide((self.weights * ratio)[subject], means.sum(1))) @ means
 
         size, mean = len(fit.rates), expected.sum(1)
-        spread = jnp.diag(self.weights @ expected)
+        share_products = jnp.diag(self.weights @ expected)  # an exact event lies in one piece
         if not self.trial.exact:
-            spread = _fold(add, jnp.zeros((size, size)), self.all_blocks)
+            share_products = _fold(add, jnp.zeros((size, size)), self.all_blocks)
         to_frailty = self.weights * fit.dispersion / (1 + fit.dispersion * mean)
-        of_rates = spread - (expected.T * to_frailty) @ expected
+        of_rates = share_products - (expected.T * to_frailty) @ expected
         return jnp.asarray(scores.information).at[:size, :size].set(of_rates)
 
     def timing_scores(self, fit: Fit) -> Scores:
-        """For a trend: how late a subject's events came, given their number. No frailty enters."""
-        (seen, expected, spread), n = self._attributed(fit), self.totals
-        shares, everyone = divide(expected, expected.sum(1, keepdims=True)), self.weights @ seen
-        lateness = (running_sum(everyone) - everyone / 2) / everyone.sum() - 0.5
+        """For a trend in the ratio (13): how late a subject's events came, given their number.
 
-        def towards(start: Array, time: Array) -> Array:
-            own = self._shares(start, time, fit.rates)[1] * fit.rates
-            return own * (own @ lateness)[:, None]
+        Given that number they are multinomial over the pieces, so no frailty enters.
+        """
+        (attributed, share_products), totals = self._attributed(fit), self.totals
+        expected, by_piece = self._expected(fit), self.weights @ attributed
+        chances = divide(expected, expected.sum(1, keepdims=True))
+        lateness = (running_sum(by_piece) - by_piece / 2) / by_piece.sum() - 0.5  # a mid-rank
 
-        score = seen - n[:, None] * shares
-        slope = self._over_events(towards) - (n * (shares @ lateness))[:, None] * shares
-        # The scores say nothing of the level, which the last term pins.
-        level = everyone[:, None] * everyone / everyone.sum()
-        information = spread - (shares.T * self.weights * n) @ shares + level
-        return Scores(score @ lateness, score, slope, information, n, n)
+        def late_shares(start: Array, time: Array) -> Array:
+            shares = self._row_rates(start, time, fit.rates)[1] * fit.rates
+            return shares * (shares @ lateness)[:, None]
+
+        score = attributed - totals[:, None] * chances
+        slope = self._over_events(late_shares) - (totals * (chances @ lateness))[:, None] * chances
+        # The scores say nothing of the level, which this term pins.
+        level = by_piece[:, None] * by_piece / by_piece.sum()
+        information = share_products - (chances.T * self.weights * totals) @ chances + level
+        return Scores(score @ lateness, score, slope, information, totals, totals)
