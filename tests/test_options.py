@@ -386,3 +386,26 @@ def test_the_runners_own_options(monkeypatch, capsys):
 def test_batch_size_sets_the_width(resample):
     program = jax.make_jaxpr(lambda: resample(jnp.sin, np.ones(9), draws=21, batch_size=7))()
     assert "f64[7,9]" in str(program)
+
+
+@pytest.mark.parametrize(
+    "fit",
+    [
+        lambda data, se: pcjax.fit_proportional_rates(data, "treatment", se=se),
+        lambda data, se: pcjax.fit_event_order(data, "treatment", se=se),
+        lambda data, se: pcjax.fit_process(data, se=se),
+        lambda data, se: pcjax.event_rates(data, "treatment", se=se),
+        lambda data, se: pcjax.subgroups(data, "treatment", "sex", se=se),
+        lambda data, se: pcjax.survival.cox(
+            data.followup, data["age"] > 9, data.followup % 7, se=se
+        ),
+    ],
+)
+@pytest.mark.thorough
+@quiet
+def test_robust_and_sandwich_are_two_names_for_one_thing(fit):
+    data = pcjax.datasets.infections()
+    robust, sandwich = (fit(data, se).estimates().stderr for se in ("robust", "sandwich"))
+    assert np.array_equal(robust, sandwich)
+    with pytest.raises(ValueError, match="Unknown se"):
+        fit(data, "sturdy")

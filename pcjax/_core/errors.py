@@ -78,6 +78,14 @@ def check_choice(option: str, value: object, choices: Collection[object]) -> Non
         raise ValueError(f"Unknown {option} {value!r}. {suggestion(value, choices)}")
 
 
+def errors_called(se: str, choices: Collection[str]) -> str:
+    """The choice that se= names. "robust" and "sandwich" are two names for one thing."""
+    other_name = {"robust": "sandwich", "sandwich": "robust"}.get(str(se), se)
+    se = other_name if other_name in choices else se
+    check_choice("se", se, choices)
+    return se
+
+
 def check_probability(option: str, value: float) -> None:
     if not 0 < value < 1:
         raise ValueError(f"{option} must lie strictly between 0 and 1, not {value!r}.")

@@ -6,7 +6,7 @@ from typing import TypeAlias, cast
 import numpy as np
 
 from pcjax._core import declarations as declare
-from pcjax._core.errors import DataError, DataWarning, check_choice, warn
+from pcjax._core.errors import DataError, DataWarning, check_choice, errors_called, warn
 from pcjax._core.failure import require
 from pcjax._core.tree import is_concrete, namespace, to_host
 from pcjax._core.types import Array, Scalar
@@ -143,7 +143,7 @@ def fit_joint(
         alpha: A value at which to hold it; 0 makes events and death unrelated. By default it is
             estimated. If the frailty or the deaths are too few for that, it is held at 1, with a
             warning, and `alpha_estimated` is False.
-        se: "robust", or "model" for the observed information.
+        se: "robust" (or "sandwich"), or "model" for the observed information.
         cluster: The column of clusters, if subjects within one are not independent. The errors
             are then robust.
 
@@ -156,7 +156,7 @@ def fit_joint(
     ('events: number', 'deaths: number', 'dispersion', 'alpha')
     """
     check_choice("shape", shape, ("spline", "power"))
-    check_choice("se", se, ("robust", "model"))
+    se = errors_called(se, ("robust", "model"))
     ready = prepare(_JOINT, data, formula=formula or None, cluster=cluster)
     data = cast(PanelData | EventData, ready.data)
     of_death = (

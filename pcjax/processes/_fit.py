@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from pcjax._compiling.kernels import kernel
-from pcjax._core.errors import check_choice, warn
+from pcjax._core.errors import check_choice, errors_called, warn
 from pcjax._core.failure import require
 from pcjax._core.limits import warn_if_few
 from pcjax._core.tree import is_concrete, namespace, to_host
@@ -118,7 +118,8 @@ def fit_process(
             for the rate scale $e^{slope \cdot t}$; "spline", or an `ISpline`.
         frailty: Whether u is gamma, with mean 1 and a variance, the dispersion, that is fitted.
             Otherwise it is 1.
-        se: "model", from the observed information; or "robust", which needs many subjects.
+        se: "model", from the observed information; or "robust" (or "sandwich"), which needs many
+            subjects.
         cluster: The column of clusters, if subjects within one are not independent. The errors
             are then robust.
 
@@ -133,7 +134,7 @@ def fit_process(
     spline = shape if isinstance(shape, ISpline) else ISpline() if shape == "spline" else None
     name = "spline" if spline is not None else str(shape)
     check_choice("shape", name, SHAPES)
-    check_choice("se", se, ("model", "robust"))
+    se = errors_called(se, ("model", "robust"))
     ready = prepare(PROCESS, data, formula=formula or None, cluster=cluster)
     data, weights, clusters = cast(PanelData | EventData, ready.data), ready.weights, ready.clusters
     robust = se == "robust" or clusters is not None

@@ -9,7 +9,7 @@ import numpy as np
 
 from pcjax._compiling.kernels import kernel
 from pcjax._core import declarations as declare
-from pcjax._core.errors import DataError, check_choice, warn
+from pcjax._core.errors import DataError, check_choice, errors_called, warn
 from pcjax._core.limits import check_count
 from pcjax._core.tree import is_concrete, namespace, static, to_host
 from pcjax._core.types import Array
@@ -134,7 +134,7 @@ def fit_event_order(
         formula: The covariates, as in `fit_proportional_rates`.
         clock: "total" for the time since entry, or "gap" for that since the event before.
         pool_from: The number of the event from which on all share a baseline, as few reach them.
-        se: "robust", the plain sandwich by subject, as R's coxph gives with cluster(); or "model".
+        se: "robust" (or "sandwich"), as R's coxph gives with cluster(); or "model".
         cluster: The column of clusters, if subjects within one are not independent.
 
     Returns:
@@ -146,7 +146,7 @@ def fit_event_order(
     (-0.875927, 0.28089)
     """
     check_choice("clock", clock, ("total", "gap"))
-    check_choice("se", se, ("robust", "model") if cluster is None else ("robust",))
+    se = errors_called(se, ("robust", "model") if cluster is None else ("robust",))
     if pool_from is not None:
         check_count("pool_from", pool_from, "strata")
     ready = prepare(_ORDER, data, formula=formula, extras=True, cluster=cluster)

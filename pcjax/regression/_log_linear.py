@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from pcjax._compiling.kernels import kernel
-from pcjax._core.errors import ConvergenceWarning, DataError, check_choice, warn
+from pcjax._core.errors import ConvergenceWarning, DataError, errors_called, warn
 from pcjax._core.failure import require
 from pcjax._core.limits import warn_if_few
 from pcjax._core.tree import is_concrete, namespace, to_host
@@ -121,10 +121,11 @@ class Errors(NamedTuple):
     strata: str | None
     cluster: str | None
 
-    def check(self) -> None:
-        check_choice("se", self.se, ("sandwich", "uncorrected", "bootstrap", "model"))
+    def checked(self) -> "Errors":
+        se = errors_called(self.se, ("sandwich", "uncorrected", "bootstrap", "model"))
         if self.strata is not None and self.se != "bootstrap":
             raise ValueError("strata= applies to se='bootstrap' only.")
+        return self._replace(se=se)
 
 
 class _Fitted(NamedTuple):

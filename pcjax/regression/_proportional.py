@@ -82,8 +82,8 @@ def fit_proportional_means(
             have offset() and strata().
         loss: As in `fit_mean`.
         basis: The baseline's, as in `fit_mean`.
-        se: "sandwich", in which each subject's influence is divided by 1 - leverage (as in
-            MacKinnon and White 1985); "uncorrected", without that; "bootstrap"; or "model", the
+        se: "sandwich" (or "robust"), in which each subject's influence is divided by 1 - leverage
+            (MacKinnon and White 1985); "uncorrected", without that; "bootstrap"; or "model", the
             inverse of a likelihood's information, which trusts that likelihood.
         draws: The number of bootstrap samples.
         seed: For the bootstrap: an integer or a JAX key.
@@ -103,8 +103,7 @@ def fit_proportional_means(
     >>> model.names[-1], round(float(model.coef[-1]), 4)
     ('treatment[T.thiotepa]', -0.7972)
     """
-    errors = Errors(se, draws, seed, strata, cluster)
-    errors.check()
+    errors = Errors(se, draws, seed, strata, cluster).checked()
     check_choice("estimator", estimator, (None, *ESTIMATORS, _TWO_STAGES))
     smooth = estimator == _TWO_STAGES and (basis == "spline" or isinstance(basis, ISpline))
     if estimator and ((loss, params) != ("likelihood", None) or not (basis == "step" or smooth)):

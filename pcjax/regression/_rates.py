@@ -172,8 +172,7 @@ def fit_proportional_rates(
     >>> round(float(model.coef[0]), 6), round(float(model.stderr[0]), 6)
     (-1.097081, 0.311158)
     """
-    errors = Errors(se, draws, seed, strata, cluster)
-    errors.check()
+    errors = Errors(se, draws, seed, strata, cluster).checked()
     check_choice("estimator", estimator, (None, "ghosh_lin"))
     if estimator and not (isinstance(data, EventData) and data.died is not None):
         raise DataError(

@@ -9,7 +9,7 @@ import numpy as np
 
 from pcjax._compiling.kernels import kernel
 from pcjax._core import declarations as declare
-from pcjax._core.errors import DataError, check_choice
+from pcjax._core.errors import DataError, errors_called
 from pcjax._core.failure import require
 from pcjax._core.tree import is_concrete, namespace, static, to_host
 from pcjax._core.types import Array
@@ -113,7 +113,7 @@ def cox(
         weights: One frequency per subject.
         names: The covariates' names.
         cluster: One label per subject, if subjects with the same one are not independent.
-        se: "sandwich", or "model" for the inverse information, which R's coxph reports.
+        se: "sandwich" (or "robust"), or "model" for the inverse information, as in R's coxph.
 
     Returns:
         A `RateModel`, in which exp(coef) is a hazard ratio.
@@ -121,7 +121,7 @@ def cox(
     >>> cox([1, 2, 3, 4], [1, 1, 1, 0], [0, 1, 0, 1]).coef.round(4).tolist()
     [-0.9406]
     """
-    check_choice("se", se, ("sandwich", "model") if cluster is None else ("sandwich",))
+    se = errors_called(se, ("sandwich", "model") if cluster is None else ("sandwich",))
     warn_if_misaligned(time, event, covariates, weights)
     data, size = Lifetimes.of(time, event, weights)
     names = list(getattr(covariates, "columns", [])) if names is None else names

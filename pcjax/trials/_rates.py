@@ -10,7 +10,7 @@ from jax.scipy.special import gammaln
 
 from pcjax._compiling.kernels import kernel
 from pcjax._core.account import AS_GIVEN
-from pcjax._core.errors import DataError, check_choice, warn
+from pcjax._core.errors import DataError, check_choice, errors_called, warn
 from pcjax._core.names import Label, fold
 from pcjax._core.tree import is_concrete, namespace, to_host
 from pcjax._core.types import Array, Scalar
@@ -203,7 +203,8 @@ def event_rates(
             "means" is at the covariates' means, as LS-means with observed margins are; and
             "balanced" is the same with each factor's levels weighted equally.
         se: "model", from the expected information with k held fixed, as in R's glm.nb;
-            "observed", from the observed information in b and k together; or "robust".
+            "observed", from the observed information in b and k together; or "robust" (or
+            "sandwich").
         margin: The ratio under the null, such as 1.2 for non-inferiority.
         alternative: "two-sided"; or "less" or "greater", for a ratio below or above the margin.
         cluster: The column of clusters, if subjects within one are not independent. The errors
@@ -221,7 +222,7 @@ def event_rates(
     """
     check_choice("model", model, MODELS)
     check_choice("average", average, ("subjects", "means", "balanced"))
-    check_choice("se", se, ERRORS)
+    se = errors_called(se, ERRORS)
     check_choice("multiplicity", multiplicity, (None, *ADJUSTMENTS))
     if not 0 < per < np.inf:
         raise ValueError(f"per must be a length of time, not {per!r}.")

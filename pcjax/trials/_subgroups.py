@@ -8,7 +8,7 @@ import pandas as pd
 
 from pcjax._compiling.kernels import kernel, one_off
 from pcjax._core.corrections import corrected
-from pcjax._core.errors import DataError, check_choice, held_warnings, warn
+from pcjax._core.errors import DataError, check_choice, errors_called, held_warnings, warn
 from pcjax._core.limits import warn_if_few
 from pcjax._core.names import Label, find_name
 from pcjax._core.tree import is_concrete, namespace, static, to_host
@@ -176,7 +176,7 @@ def subgroups(
             "Separate mean ratios have no covariance between clustered subgroups. Use "
             "method='proportional_rates' or 'event_rates'."
         )
-    check_choice("se", se, ERRORS if method == "event_rates" else ("model", "robust"))
+    se = errors_called(se, ERRORS if method == "event_rates" else ("model", "robust"))
     corrected("the analysis of small subgroups", (0, 4))
     extras = method == "proportional_rates"
     trial = as_trial(_SUBGROUPS, data, by, adjust, reference, cluster, extras=extras)
