@@ -37,7 +37,7 @@ _SMALL = 1 << 14  # elements in the largest argument
 _FEW_REFITS = 1 << 19  # those elements, times the refits
 _OFTEN, _LONG = 10, 1.0  # calls, and seconds in all
 _counting = ContextVar("counting", default=True)
-_BRIEF = 0.2  # seconds
+_BRIEF = 0.2  # seconds. Such a program is not waited for, so that calls can overlap.
 
 
 @contextlib.contextmanager
@@ -74,6 +74,7 @@ def runs_directly() -> bool:
 
 
 def _form(leaf: object) -> object:
+    """What a compiled program is specialised to. A weak type changes how JAX promotes it."""
     if isinstance(leaf, np.ndarray | np.generic | jax.Array):
         return leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False)
     return type(leaf)
@@ -104,6 +105,7 @@ class Kernel(Generic[A, R]):
         code_space.RELEASES.extend([self.programs.clear, self.jitted.clear_cache])  # type: ignore[attr-defined]
 
     def __reduce__(self) -> tuple:
+        # A worker imports its own, as compiled programs cannot be pickled.
         return _by_name, (self.name,)
 
     def _lower(self, /, **arguments: object) -> Lowered:
@@ -123,16 +125,14 @@ class Kernel(Generic[A, R]):
             return self.jitted(*args, **kwargs)
         identity, forms = (tuple(fixed.items()), structure), tuple(map(_form, leaves))
         key = identity, forms, current_settings()
+        # Of two threads that get here together, setdefault gives both the same one.
         program = self.programs.get(key) or self.programs.setdefault(key, _Program())
         with program.lock:
             program.calls += _counting.get()
             if program.compiled is None or program.provisional and program.much_used:
-                effort = _effort()
-                program.provisional = (
-                    effort == "auto"
-                    and not program.much_used
-                    and _is_light(leaves, fixed.get(self.refits) or 1)
-                )
+                effort, refits = _effort(), fixed.get(self.refits) or 1
+                may_be_quick = not program.much_used and _is_light(leaves, refits)
+                program.provisional = effort == "auto" and may_be_quick
                 quick = program.provisional or effort == "quick"
                 compiled = StoredProgram(
                     place_of(self.name, *identity, str(forms), quick),
@@ -140,7 +140,7 @@ class Kernel(Generic[A, R]):
                     QUICK if quick else FULL,
                 )
                 compiled.prepare(**arguments)
-                program.compiled = compiled
+                program.compiled = compiled  # only now, so that a failure leaves none half made
         if program.brief:
             return program.compiled(**arguments)
         start = time.monotonic()
@@ -171,6 +171,7 @@ def first_programs_are_provisional() -> bool:
 
 
 def _is_light(leaves: list, refits: int) -> bool:
+    """Whether even a slow program would run for less time than optimising it takes."""
     size = max(map(np.size, leaves), default=0)
     return size <= _SMALL and size * refits <= _FEW_REFITS
 

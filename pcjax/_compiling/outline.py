@@ -75,6 +75,7 @@ def without_addresses(text: str) -> str:
 
 
 def _spelled(part: object) -> str:
+    """As text that is the same in every process. A bare object stands for the unknown."""
     if isinstance(part, Outline):
         return part.digest
     if isinstance(part, tuple):
@@ -127,7 +128,8 @@ def outline_for_replay(program: "Program | None") -> Outline:
 
 
 def _outline(program: Program, values: bool) -> Outline:
-    numbers: dict = {}
+    """With or without the `values` of its arrays and numbers."""
+    numbers: dict = {}  # variables go by their order of appearance, as each trace makes new ones
     agreed: set = set()
 
     def names(listed: list[Value], with_numbers: bool = True) -> Iterator:
@@ -148,13 +150,16 @@ def _outline(program: Program, values: bool) -> Outline:
         parts.append(
             (operation.primitive, keys, *names(operation.inputs + operation.outputs, values))
         )
+        # A derivative rule is not part of the trace. Ours and JAX's cannot change; a user's can.
         own_rules |= not all(file.startswith(_LIBRARIES) for file in operation.rule_files)
         own_rules |= any(part.own_rules for part in inner)
         calls_python |= operation.calls_python
         has_arrays |= any(part.has_arrays for part in inner)
         hides_arrays |= any(part.hides_arrays for part in inner)
+
+        # The rest estimates memory and work, from which a study sizes its batches.
         sizes = [math.prod(getattr(value.form, "shape", ())) for value in operation.outputs]
-        if platforms := operation.platforms:
+        if platforms := operation.platforms:  # only this platform's branch will run
             inner = inner[:1] if jax.default_backend() in (platforms[0] or ()) else inner[-1:]
         inside = sum(part.work for part in inner)
         work += sum(sizes) + inside

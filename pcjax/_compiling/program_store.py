@@ -79,6 +79,7 @@ def place_of(*identity: object) -> Path | None:
         text = f"{_spelled(identity)} {installation()} {_machine()} {all_settings()}"
     except TypeError:
         return None
+    # After an edit, the code that is running no longer matches the source that names the program.
     folder = None if source_changed() else cache_folder("programs")
     return folder and folder / (hashlib.sha256(text.encode()).hexdigest() + _PROGRAM)
 
@@ -143,7 +144,7 @@ class StoredProgram:
             program = pickle.loads(zlib.decompress(place.read_bytes()))  # zlib has a checksum
             self.compiled, self.watch = jax_internals.loaded(program, inputs), watch
         with contextlib.suppress(OSError):
-            os.utime(place)
+            os.utime(place)  # eviction goes by last use
 
     def _compile(self, *args: PyTree, **kwargs: PyTree) -> None:
         with working("Compiling"):

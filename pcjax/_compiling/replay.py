@@ -37,6 +37,8 @@ def closed_over_by(traced: Trace) -> tuple[list[Array], Array]:
 
 
 def _read(values: Iterable[Value], known: Known, numbers: Iterator[Array] | None = None) -> list:
+    """The values of these inputs. Given `numbers`, they stand in for those in the program."""
+
     def one(value: Value) -> object:
         if value.variable is not None:
             return known[value.variable]
@@ -74,6 +76,7 @@ def run_with(
     _, inputs, outputs = ends_of(program)
     known: Known = dict(zip(_variables(inputs), (*arrays, *leaves), strict=True))
     changing = set(_variables(inputs[len(arrays) : len(arrays) + varying]))
+    # The numbers are met again in the order in which `closed_over_by` listed them.
     each = (numbers[index] for index in range(len(numbers)))
     for operation in operations_of(program):
         arguments, quicker = _read(operation.inputs, known, each), _quicker(operation, changing)

@@ -41,7 +41,8 @@ class Recent(Generic[T]):
 
     def get(self, key: Hashable, make: Callable[[], T]) -> T:
         with self.lock:
-            found = self.kept[key] = self.kept.pop(key, None) or make()
+            found = self.kept.pop(key, None) or make()
+            self.kept[key] = found  # at the end, as the most recent
             if len(self.kept) > self.capacity:
                 self.kept.popitem(last=False)
             return found
@@ -87,7 +88,7 @@ class Recognised(Generic[F]):
     ) -> None:
         """Without a trial, the value stands for itself. `also` is what a trace does not show."""
         self.value, self.traced = value, None
-        self.key: object = value if trial is None else object()
+        self.key: object = value if trial is None else object()  # which equals no other
         if trial is not None:
             self.trial = functools.partial(trial, value)
             self.inputs = jax.tree.map(_shape_of, inputs)
@@ -150,6 +151,7 @@ class _Code:
     """Equal to another of the same source that computes the same from its arguments."""
 
     def __init__(self, source: object, traced: jax_internals.Trace) -> None:
+        # This is a key in JAX's caches, which must not keep the user's arrays alive.
         self.traced, self.shapes = traced._replace(constants=[]), traced.shapes
         self.structure = jax.tree.structure(traced.shapes)
         self.key = source, outline_for_replay(traced.program).before_derivatives(), self.structure

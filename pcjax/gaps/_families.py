@@ -109,6 +109,7 @@ def twice_differentiable(survival: Callable) -> Callable:
     @slopes.defjvp
     def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
         t, theta = primals
+        # Central differences are most accurate at a step near the cube root of the rounding error.
         size, step = len(theta), 1e-5 * jnp.where(jnp.abs(theta) > 1e-12, jnp.abs(theta), 1)
         shifts = jnp.concatenate([jnp.diag(step), -jnp.diag(step), jnp.zeros((1, size))])
         near = jax.vmap(functools.partial(jacobian, t))(theta + shifts)

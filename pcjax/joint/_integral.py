@@ -47,6 +47,7 @@ def _nodes(point: Array, died: Array) -> tuple[Array, Array, Array]:
     shape, hazard, alpha = point
     mode, width = _mode_and_width(*lax.stop_gradient((shape, hazard, alpha, died)))
     w = mode + 2 * width * np.sinh(_S)[:, None]
+    # Dividing by the peak keeps the terms from overflowing. cosh(s) is the Jacobian of sinh(s).
     peak = lax.stop_gradient(_log_integrand(mode, shape, hazard, alpha, died))
     terms = jnp.exp(_log_integrand(w, shape, hazard, alpha, died) - peak) * np.cosh(_S)[:, None]
     total = terms.sum(0)
@@ -108,6 +109,7 @@ def log_frailty_integral(
     n, m, delta = (jnp.broadcast_to(1.0 * x, hazard.shape) for x in (events, expected, died))
     shape, log_mean = 1 / k + n, jnp.log1p(k * n) - jnp.log1p(k * m)
     point = jnp.stack([shape, hazard * jnp.exp(alpha * log_mean), alpha + 0 * shape])
+    # The same integral with no hazard, by which that with one is normalised.
     without_death = gammaln(shape) + shape * (1 - jnp.log(shape))
     of_death = alpha * delta * log_mean + _log_integral(point, delta) - without_death
     return of_death - frailty_totals(n, m, k)

@@ -22,6 +22,7 @@ def frailty_totals(events: Array, expected: Array, dispersion: Array) -> Array:
     >>> frailty_totals(jnp.array([3.0]), jnp.array([2.0]), 0.0).tolist()
     [2.0]
     """
+    # (N + 1/d) log(1 + dL), with the 1/d taken into a ratio that is smooth at d = 0.
     exposure = (1 + events * dispersion) * expected * _log1p_ratio(dispersion * expected)
     return exposure - _log_rising(events, dispersion)
 
@@ -30,7 +31,7 @@ def frailty_totals(events: Array, expected: Array, dispersion: Array) -> Array:
 def _log1p_ratio(x: Array) -> Array:
     """log(1 + x) / x, smooth through 0."""
     small = jnp.abs(x) < _NEAR_ZERO
-    safe = jnp.where(small, 1, x)
+    safe = jnp.where(small, 1, x)  # the branch not taken must have a finite derivative too
     return jnp.where(small, 1 - x / 2 + x**2 / 3 - x**3 / 4, jnp.log1p(safe) / safe)
 
 
@@ -46,8 +47,11 @@ def _log_rising(n: Array, d: Array) -> Array:
         x = d / (1 + m * d)
         series = sum(term * x ** (2 * k + 1) for k, term in enumerate(_STIRLING))
         leading = ((m - 0.5) * d + 1) * m * _log1p_ratio(m * d) - m
-        return leading + series - jnp.log(math.prod(1 + (n + k) * d for k in range(_SHIFT)))
+        # One logarithm of a product is quicker than a sum of eight.
+        shift = jnp.log(math.prod(1 + (n + k) * d for k in range(_SHIFT)))
+        return leading + series - shift
 
+    # The constants of Stirling's formula, and its terms in log d, cancel in this difference.
     return shifted(n) - shifted(jnp.zeros(()))
 
 
@@ -59,23 +63,27 @@ def frailty_derivatives(events: Array, expected: Array, d: Array, weights: Array
     # The last entry is the `shifted(0)` of `_log_rising`, which every subject shares.
     n, each = jnp.append(events, 0), jnp.append(weights, -weights.sum())
     m = n + _SHIFT
-    parts = zip(_leading(m - 0.5, m, d), _series(m, d), _recurrence(n, d), [m, 0 * m, 0 * m])
-    rising = [leading + series - steps - linear for leading, series, steps, linear in parts]
-    return [weights @ a - each @ b for a, b in zip(_leading(events, expected, d), rising)]
+    linear_part = m, 0 * m, 0 * m
+    orders = zip(_leading(m - 0.5, m, d), _series(m, d), _recurrence(n, d), linear_part)
+    rising = [leading + series - shift - linear for leading, series, shift, linear in orders]
+    exposure = _leading(events, expected, d)
+    return [weights @ first - each @ second for first, second in zip(exposure, rising)]
 
 
 def _leading(a: Array, b: Array, d: Array) -> _WithDerivatives:
     """(a + 1/d) log(1 + b d), and its two derivatives."""
+    # It is b (1 + a d) ratio(x), at x = b d. The product rule needs the ratio's two derivatives,
+    # whose closed forms cancel near 0, where their Taylor series take over.
     x = b * d
     small, ratio = jnp.abs(x) < _NEAR_ZERO, _log1p_ratio(x)
     per_x, shrink = 1 / jnp.where(small, 1, x), 1 / (1 + x)
     slope = jnp.where(small, -1 / 2 + 2 * x / 3 - 3 * x**2 / 4, (shrink - ratio) * per_x)
-    bend = jnp.where(small, 2 / 3 - 3 * x / 2, -(shrink**2 + 2 * slope) * per_x)
+    curvature = jnp.where(small, 2 / 3 - 3 * x / 2, -(shrink**2 + 2 * slope) * per_x)
     factor = 1 + a * d
     return (
         b * factor * ratio,
         b * (a * ratio + factor * b * slope),
-        b**2 * (2 * a * slope + factor * b * bend),
+        b**2 * (2 * a * slope + factor * b * curvature),
     )
 
 
@@ -85,8 +93,9 @@ def _series(m: Array, d: Array) -> _WithDerivatives:
     x, terms = d * shrink, [(2 * k + 1, term) for k, term in enumerate(_STIRLING)]
     value = sum(term * x**power for power, term in terms)
     slope = sum(power * term * x ** (power - 1) for power, term in terms)
-    bend = sum(power * (power - 1) * term * x ** (power - 2) for power, term in terms[1:])
-    return value, slope * shrink**2, (bend * shrink - 2 * m * slope) * shrink**3
+    curvature = sum(power * (power - 1) * term * x ** (power - 2) for power, term in terms[1:])
+    # By the chain rule, as dx/dd is shrink^2, and its own derivative is -2 m shrink^3.
+    return value, slope * shrink**2, (curvature * shrink - 2 * m * slope) * shrink**3
 
 
 def _recurrence(n: Array, d: Array) -> _WithDerivatives:

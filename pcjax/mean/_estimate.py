@@ -92,7 +92,7 @@ def _poisson_derivatives(rises: Array, weights: Array, counts: Array) -> Callabl
     exposure = by_function @ weights
 
     def derivatives(x: Array) -> tuple[Array, Array, Array]:
-        expected = jnp.where(events > 0, x @ by_function, 1)
+        expected = jnp.where(events > 0, x @ by_function, 1)  # others add only their exposure
         shares = by_function / expected
         value = exposure @ x - losses.xlogy(events, expected).sum()
         return value, exposure - shares @ events, (shares * events) @ shares.T

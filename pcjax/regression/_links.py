@@ -60,12 +60,17 @@ class Link:
         eta: Array,
         values: Array,
     ) -> tuple[Array, Array]:
-        if self.kind == "log":
+        """At each time, the u that solves (2.4), and the mean of `values` times the fitted count.
+
+        The means are over those at risk. For the log and power links, u has a closed form.
+        """
+        if self.kind == "log":  # the fitted count is u + eta
             columns = jnp.column_stack([eta, values, eta[:, None] * values])
-            parts = jnp.split(visits.averages(gamma, columns)[1], [1, 1 + values.shape[1]], 1)
-            u = seen[:, None] - parts[0]
-            return u[:, 0], u * parts[1] + parts[2]
-        if self.kind in ("identity", "power"):
+            means = visits.averages(gamma, columns)[1]
+            mean_eta, mean_values, mean_product = jnp.split(means, [1, 1 + values.shape[1]], 1)
+            u = seen[:, None] - mean_eta
+            return u[:, 0], u * mean_values + mean_product
+        if self.kind in ("identity", "power"):  # it is a level times exp(power eta)
             power = self.exponent or 1.0
             ratio = jnp.exp(power * eta)[:, None]
             means = visits.averages(gamma, jnp.hstack([ratio, ratio * values]))[1]

@@ -78,6 +78,7 @@ class Stages:
             raw = [
                 jnp.column_stack([p.covariates, inputs.history.value(p.past_visits)]) for p in paths
             ]
+        # A history term changes along a path, so the scale is that of segments, by their lengths.
         followed = [inputs.weights[path.subject] for path in paths]
         time = [w * (path.exit - path.entry) for w, path in zip(followed, paths)]
         self.scaling = Scaling.of(jnp.concatenate(raw), jnp.concatenate(time))
@@ -85,6 +86,7 @@ class Stages:
         self.streams = []
         for index, (visits, path, values, w) in enumerate(zip(inputs.types, paths, raw, followed)):
             scaled = self.scaling(values, w)
+            # With coefficients by type, each type's rows are 0 in the others' columns.
             x = jnp.kron(jnp.eye(len(paths))[index], scaled) if inputs.by_type else scaled
             self.streams.append(Stream(visits, path, scaled[:, : self.n_covariates], x, values))
 
@@ -108,6 +110,7 @@ class Stages:
             jumps = self.deaths(weights).baseline_jumps(delta)
             deaths = mortality(inputs.lives, inputs.death_slots, jumps)
         for visits, paths, z, _, _ in self.streams:
+            # omega is exp(hazard ratio * baseline hazard), so the ratio is all that a path adds.
             ratio = jnp.ones(len(z)) if deaths is None else jnp.exp(z @ delta)
             exposure = Exposure(paths, visits.distinct_times, deaths, ratio, inputs.pieces)
             counted = weights[visits.subject] * visits.mask
@@ -127,6 +130,8 @@ class Stages:
     ) -> tuple[Array, Array]:
         """At each time: the log baseline that solves (2.4), and the sum of `values` times dM."""
         visits, (exposure, stratum) = stream.visits, model
+        # The visits' baseline (2.7) is put into (2.4), and both sides are divided by the visits
+        # at that time. So the mean count seen there must equal the fitted mean of those at risk.
         counts = weights[visits.subject] * visits.total
         seen = divide(visits.per_time(counts), stratum.events)
         u, fitted = self.inputs.link.value.profile(
@@ -149,19 +154,24 @@ class Stages:
         self, models: list[VisitModel], weights: Array, gamma: Array
     ) -> Callable[[Array], Array]:
         """The same U where it is linear, as in chapter 3. Its two terms are summed only once."""
-        right, matrix = jnp.zeros(()), jnp.zeros(())
+        at_zero, slope = jnp.zeros(()), jnp.zeros(())
         for stream, model, weight in zip(self.streams, models, self.inputs.time_weights):
             visits, x, stratum = stream.visits, stream.x, model.stratum
-            total, mean = stratum.averages(gamma, x)
+            # Profiling out the baseline centres x at its mean over those at risk.
+            at_risk, mean_x = stratum.averages(gamma, x)
             counts = (weights[visits.subject] * visits.total * weight[visits.slot]) * visits.mask
-            right += counts @ (x[stream.paths.of_visit] - mean[visits.slot])
-            spent = stratum.integrals(divide(weight * stratum.events, total))
-            spent *= stratum.weights * jnp.exp(stream.z @ gamma)
-            matrix += (x.T * spent) @ x - (mean.T * weight * stratum.events) @ mean
-        return lambda theta: right - matrix @ theta
+            at_zero += counts @ (x[stream.paths.of_visit] - mean_x[visits.slot])
+
+            # The slope is the covariance of x, summed over times. Taking its first term by segment
+            # needs no matrix for each time.
+            expected_visits = stratum.integrals(divide(weight * stratum.events, at_risk))
+            expected_visits *= stratum.weights * jnp.exp(stream.z @ gamma)
+            slope += (x.T * expected_visits) @ x - (mean_x.T * weight * stratum.events) @ mean_x
+        return lambda theta: at_zero - slope @ theta
 
     def solve(self, weights: Array) -> tuple[Parameters, Parameters]:
         """delta, gamma and theta, and each stage's `Status`."""
+        # Each solver is differentiated implicitly, so a later stage's errors cover the earlier.
         death = None if self.inputs.lives is None else fit_rates([self.deaths(weights)])
         delta = jnp.zeros(0) if death is None else death.params
         models = self.visit_models(weights, delta)

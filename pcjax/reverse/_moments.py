@@ -1,6 +1,12 @@
-"""The sums of squares and products that the reverse mean loss is made of."""
+"""The sums of squares and products that the reverse mean loss is made of.
+
+The loss (2.2) of Hu, Liu, Zhang and Zhao (2023) is the sum over subjects i, times of death u_k and
+visits j of W_ik (dN_ij - x_ijk'a)^2, where x_ijk is the basis at u_k - start less that at
+u_k - time. With dN appended to x, the one matrix sum W x x' holds all three terms of that square.
+"""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -17,7 +23,8 @@ from pcjax.data import Visits
 from pcjax.reverse._deaths import Deaths
 from pcjax.reverse._ranges import RangeMoments
 
-_TILE = 32
+_TILE = 32  # times of death at once
+_MOST_BLOCKS, _SMALLEST_BLOCK = 32, 128  # of visits
 _HIGHEST_DEGREE = 5  # past it, sums of powers lose too many digits
 
 
@@ -26,13 +33,14 @@ class _Rows(NamedTuple):
 
     share: Array  # the weight, over the chance of surviving follow-up
     group: Array
-    slot: Array
+    slot: Array  # the place of its end of follow-up among everyone's
     start: Array
     time: Array
     events: Array
 
 
 def _terms(features: Callable, death: Array, start: Array, time: Array, count: Array) -> Array:
+    """x, with dN appended. A death before the visit gets no weight, but must give a finite x."""
     ends = features(jnp.maximum(jnp.stack([death - start, death - time]), 0))
     rises = ends[0] - ends[1]
     return jnp.concatenate([rises, jnp.broadcast_to(count, rises.shape[:-1])[..., None]], -1)
@@ -46,49 +54,64 @@ def _by_group(rows: _Rows, k: int, left: Array, right: Array) -> Array:
 
 def _by_deaths(features: Callable, deaths: Deaths, mass: Array, rows: _Rows) -> Array:
     """The sum as it is defined, for any features: visits times deaths in work."""
-    last = len(deaths.lives.grid)
-    # The end of the basis goes first, so that the padding can be skipped.
-    slots, times, mass = (
-        in_blocks(jnp.roll(x, 1, 0), _TILE, fill)
-        for x, fill in ((jnp.append(deaths.slots, last + 1), last), (deaths.times, 0), (mass.T, 0))
-    )
-    slots = jnp.where(slots == last, -1, slots)
+    padding = len(deaths.lives.grid)
+
+    def tiled(by_death: Array, fill: int) -> Array:
+        # The end of the basis goes first, so that the padding is last and can be skipped.
+        return in_blocks(jnp.roll(by_death, 1, 0), _TILE, fill)
+
+    slots = tiled(jnp.append(deaths.slots, padding + 1), padding)
+    slots = jnp.where(slots == padding, -1, slots)  # before everyone's censoring, so open to none
+    times, mass = tiled(deaths.times, 0), tiled(mass.T, 0)
     member = 1.0 * (rows.group[:, None] == jnp.arange(mass.shape[-1]))
 
     def tile(block: tuple[Array, Array, Array]) -> Array:
-        x = _terms(features, block[1], *(column[:, None] for column in rows[3:]))
-        chances = member @ block[2].T * (block[0] > rows.slot[:, None])
+        death_slots, death_times, death_mass = block
+        x = _terms(features, death_times, *(column[:, None] for column in rows[3:]))
+        # W_ik but for its divisor S(Y_i), which is in the row's share.
+        chances = member @ death_mass.T * (death_slots > rows.slot[:, None])
         return _by_group(rows, mass.shape[-1], x * chances[..., None], x)
 
+    # The first row was censored first, so deaths before it are open to no row.
     return map_where(tile, (slots, times, mass), slots.max(1) > rows.slot[0]).sum(0)
 
 
 def _by_pieces(basis: ISpline, deaths: Deaths, mass: Array) -> Callable[[_Rows], Array]:
-    """The same sum in linear time. Between knots, x is a polynomial in the time of death."""
+    """The same sum in linear time.
+
+    While neither u - start nor u - time crosses a knot, x is a polynomial in the time of death u.
+    So over such a range of deaths, sum W x x' needs only their moments, up to twice the degree.
+    """
+    # On a clock that ends at 1, high powers neither overflow nor vanish.
     size, unit = len(deaths.times), lax.stop_gradient(deaths.end)
     padding = jnp.append(deaths.slots == len(deaths.lives.grid), True)
-    times = jnp.where(padding, deaths.end, jnp.minimum(deaths.times, deaths.end))
+    times = jnp.where(padding, deaths.end, jnp.minimum(deaths.times, deaths.end))  # kept sorted
     moments = RangeMoments.of(times / unit, mass, 2 * basis.degree)
     scaled = jax.tree.map(lambda x: x / unit, basis)
     powers = np.arange(basis.degree + 1)
 
-    def spread(rows: _Rows) -> Array:
+    def over_ranges(rows: _Rows) -> Array:
         ends = jnp.stack([rows.start, rows.time])[..., None]
+        # Ranges begin at the first death after censoring, and wherever an end crosses a knot.
         first = jnp.searchsorted(deaths.slots, rows.slot, "right")[:, None]
-        crossings = jnp.maximum(
-            jnp.searchsorted(times, ends + jnp.asarray(basis.knots), "right"), first
-        )
+        crossings = jnp.searchsorted(times, ends + jnp.asarray(basis.knots), "right")
+        crossings = jnp.maximum(crossings, first)
         cuts = jnp.sort(jnp.hstack([first, *crossings, jnp.full_like(first, size)]), 1)
         centre, sums = moments.within(rows.group[:, None], cuts[:, :-1], cuts[:, 1:])
-        pieces = (crossings[:, :, None] <= cuts[:, :-1, None]).sum(-1)
-        earlier, later = scaled.taylor(centre - ends / unit, pieces)
-        count = jnp.broadcast_to(rows.events[:, None, None] * (powers == 0), earlier.shape[:-1])
-        x = jnp.concatenate([earlier - later, count[..., None]], -1)
+
+        # x's coefficients in powers of u - centre, in the spline's piece that each end is in.
+        knots_passed = (crossings[:, :, None] <= cuts[:, :-1, None]).sum(-1)
+        at_start, at_time = scaled.taylor(centre - ends / unit, knots_passed)
+        count = rows.events[:, None, None] * (powers == 0)  # dN is a constant
+        count = jnp.broadcast_to(count, at_start.shape[:-1])
+        x = jnp.concatenate([at_start - at_time, count[..., None]], -1)
+
+        # The coefficients of the powers m and n go with the moment of order m + n.
         weighted = sum(sums[..., n : n + len(powers), None] * x[:, :, n, None] for n in powers)
         left, right = (jnp.reshape(y, (len(x), -1, x.shape[-1])) for y in (weighted, x))
         return _by_group(rows, len(mass), left, right)
 
-    return spread
+    return over_ranges
 
 
 def reverse_moments(
@@ -122,6 +145,7 @@ def reverse_moments(
         tilt = jnp.asarray(tilt)
         mass, own = mass * tilt, own * tilt[group, jnp.searchsorted(deaths.slots, slot)]
 
+    # For a death that was seen, W_ik is 1 at that time and 0 at all others.
     x = _terms(features, lives.grid[slot], visits.start, visits.time, visits.count)
     known = jnp.einsum("gv,vf,vh->gfh", (group == jnp.arange(k)[:, None]) * own, x, x)
 
@@ -131,10 +155,11 @@ def reverse_moments(
     share = jnp.where(censored, divide(weight, survival[group, slot]), 0)
     rows = _Rows(share, group, slot, visits.start, visits.time, visits.count)
     if isinstance(features, ISpline) and features.degree <= _HIGHEST_DEGREE:
-        spread = _by_pieces(features, deaths, mass)
-        width = max(-(-len(order) // 32), min(len(order), 128))
+        over_deaths = _by_pieces(features, deaths, mass)
+        width = max(math.ceil(len(order) / _MOST_BLOCKS), min(len(order), _SMALLEST_BLOCK))
     else:
-        spread = functools.partial(_by_deaths, features, deaths, mass)
+        over_deaths = functools.partial(_by_deaths, features, deaths, mass)
         width = 2 * _TILE
     blocks = _Rows(*(in_blocks(column[order], width) for column in rows))
-    return known + map_where(spread, blocks, in_blocks(censored[order], width).any(1)).sum(0)
+    has_censored = in_blocks(censored[order], width).any(1)
+    return known + map_where(over_deaths, blocks, has_censored).sum(0)

@@ -37,6 +37,7 @@ class RangeMoments(NamedTuple):
 
         def double(sums: tuple[Array, Array], half: Array) -> tuple[tuple[Array, Array], Array]:
             """Each point's sums back to its block's start, and on to its end, about that end."""
+            # Blocks of `half` points pair up. A right half adds the left's sums, and the reverse.
             (upto, onward), start = sums, index & -half
             right, middle = (index & half > 0)[:, None, None], start | half
             low, high = middle - half, middle + half
@@ -55,6 +56,7 @@ class RangeMoments(NamedTuple):
         size = len(self.times) - 1
         low = jnp.minimum(first, size - 1)
         high = jnp.maximum(end - 1, low)
+        # Their highest differing bit is the level at which they lie in the two halves of a block.
         level = 32 - lax.clz(low ^ high)
         shift = jnp.maximum(level - 1, 0)
         left, right = (self.table[level * size + k, group] for k in (low, high))

@@ -61,10 +61,12 @@ def _root_moves(
     run: Callable, symmetric: bool, primals: tuple, tangents: tuple
 ) -> tuple[Array, Array]:
     x, (_, free, jacobian, inputs) = _attached(run, symmetric, *primals), primals
+    # The equations stay 0, so d(root) = -(their slope in the root)^-1 (their change by the inputs).
     moving = {i: t for i, t in enumerate(tangents[-1]) if not isinstance(t, SymbolicZero)}
 
     def conditions(y: Array, moved: dict[int, Array]) -> Array:
         given = [moved.get(i, value) for i, value in enumerate(inputs)]
+        # An unknown on its bound gets the equation y = constant, and so does not move.
         return jnp.where(free, run(given, jnp.where(free, y, x))[0], y)
 
     _, push = jax.jvp(
@@ -94,6 +96,7 @@ def _solve_linearised(
         y, remaining = conjugate_gradient(apply, right, jnp.where(free, jacobian, 1), 1e-11, 5000)
         return jnp.where(remaining < 1e-6, y, jnp.nan)
 
+    # As a linear solve, JAX can transpose it for reverse mode without going through its loop.
     backwards = None if symmetric else functools.partial(solve, transposed=True)
     return lax.custom_linear_solve(linearised, push, solve, backwards, symmetric=symmetric)
 

@@ -1,4 +1,8 @@
-"""The maximum likelihood estimator of a step mean function (Wellner and Zhang 2000)."""
+"""The maximum likelihood estimator of a step mean function (Wellner and Zhang 2000).
+
+With L's jumps as the unknowns, the maximum is where each jump's attributed events equal those that
+it predicts, or else the jump is 0. An interval's events are attributed to its jumps by their sizes.
+"""
 
 import functools
 from typing import NamedTuple
@@ -23,7 +27,10 @@ from pcjax.solvers._solution import Solution
 
 _TOLERANCE = 1e-8
 _MAX_ROUNDS = 5000
-_TABLE_POINTS = 32
+_TABLE_POINTS = 32  # up to so many times, Newton's method on a table is quicker
+_NO_EVENTS = 1e-6  # as a share of the smallest count
+_MOST_CLOSING = 0.99  # the share of an interval's increment that one step may take away
+_ROUNDING = 1e-15
 
 
 class _Intervals(NamedTuple):
@@ -47,6 +54,7 @@ class _Intervals(NamedTuple):
         return values[self.last] if self.first is None else values[self.last] - values[self.first]
 
     def leaving(self, risk: Array, size: int) -> Array:
+        """By time, the risk that ends there less that which begins: the exposure term's slope."""
         ending = sum_by(self.last, risk, size)
         return ending if self.first is None else ending.at[self.first].add(-risk)
 
@@ -62,6 +70,7 @@ class _Intervals(NamedTuple):
         return self.weights * jnp.exp(self.covariates @ coef) if len(coef) else self.weights
 
     def increments(self, values: Array) -> Array:
+        """1 in intervals with no events, whose logarithms count for nothing but must be finite."""
         return jnp.where(self.counts > 0, values[self.end] - values[self.start], 1)
 
     def objective(self, values: Array, coef: Array) -> Array:
@@ -84,9 +93,11 @@ class _Intervals(NamedTuple):
         return self.weights @ self.exposed(values) - (table * jnp.log(increments)).sum()
 
     def at_ends(self, terms: Array, sign: int, size: int) -> Array:
+        """By time, the terms of intervals that end there, and `sign` times those that start."""
         return sum_by(self.end, terms, size).at[self.start].add(sign * terms)
 
     def curvature(self, values: Array, coef: Array) -> Array:
+        """The Hessian's diagonal, which preconditions the implicit derivative."""
         steps = self.at_ends(self.counts / self.increments(values) ** 2, 1, len(values))
         return jnp.concatenate(
             [steps, (self.risk(coef) * self.exposed(values)) @ self.covariates**2]
@@ -96,6 +107,7 @@ class _Intervals(NamedTuple):
 def _newton_on_table(data: _Intervals, size: int) -> Solution:
     """With few distinct times, the counts by (start, end) give the exact Hessian cheaply."""
     table, index = data.table(size), jnp.arange(size)
+    # jumps @ upto are the values of L. As matrix products, these sums need no loop.
     upto = (index[:, None] <= index).astype(float)
     exposure = upto @ sum_by(data.last, data.weights, size)
     candidate = table.sum(0) > 0
@@ -109,6 +121,7 @@ def _newton_on_table(data: _Intervals, size: int) -> Solution:
         return (1 - upto) @ terms @ upto.T
 
     def attributed(jumps: Array) -> Array:
+        """By jump, the events attributed to it over its size: the diagonal of `covering`."""
         return ((1 - upto) * (upto @ (table / increments(jumps)).T)).sum(1)
 
     # One EM step from equal jumps gives the start, and the scale that makes it 1.
@@ -118,6 +131,7 @@ def _newton_on_table(data: _Intervals, size: int) -> Solution:
         return exposure @ (unit * x) - (table * jnp.log(increments(unit * x))).sum()
 
     def derivatives(x: Array) -> tuple:
+        # Two jumps are coupled through the intervals that hold both.
         both = covering(table / increments(unit * x) ** 2)
         hessian = jnp.where(upto > 0, both, both.T) * unit * unit[:, None]
         return objective(x), unit * (exposure - attributed(unit * x)), hessian
@@ -140,7 +154,7 @@ def _smallest_count(data: _Intervals) -> Array:
 
 def _pruned(jumps: Array, exposure: Array, data: _Intervals) -> Array:
     """Zero the jumps that account for no events, so that flat pieces are exactly flat."""
-    return jnp.where(jumps * exposure > 1e-6 * _smallest_count(data), jumps, 0)
+    return jnp.where(jumps * exposure > _NO_EVENTS * _smallest_count(data), jumps, 0)
 
 
 class _Round(NamedTuple):
@@ -152,8 +166,13 @@ class _Round(NamedTuple):
 
 
 def _em_icm(data: _Intervals, size: int) -> Solution:
-    """Alternate an EM step and an iterative convex minorant step (Wellner and Zhan 1997)."""
+    """Alternate an EM step and an iterative convex minorant step (Wellner and Zhan 1997).
+
+    EM is slow near the maximum, and can neither make a jump 0 nor revive one. The other step does
+    both, but alone it zigzags.
+    """
     candidate = data.candidates(size)
+    # L is flat between candidates, so each index can point to the candidate that sets its value.
     heads = piece_heads(candidate)
     first = None if data.first is None else heads[data.first]
     data = data._replace(start=heads[data.start], last=heads[data.last], first=first)
@@ -169,10 +188,11 @@ def _em_icm(data: _Intervals, size: int) -> Solution:
         gradient = divide(data.score, events) - mean
         step = inverse((centred.T * share) @ centred) @ gradient
         shift = centred @ step
+        # The objective's change is formed directly, as a difference would be lost in rounding.
         length = backtrack(
             lambda a: jnp.log1p(share @ jnp.expm1(a * shift)) - a * gradient @ step,
             -gradient @ step,
-            1e-15,
+            _ROUNDING,
         )
         coef = coef + length * step
         level = divide(events, data.risk(coef) @ data.exposed(values))
@@ -189,36 +209,39 @@ def _em_icm(data: _Intervals, size: int) -> Solution:
         leaving = data.leaving(data.risk(coef), size)
         exposure = running_sum(leaving, reverse=True)
 
+        # EM multiplies each jump by its attributed events over those that it predicts.
         jumps = jnp.maximum(values - lagged(values), 0)
-        pull = data.at_ends(data.counts / data.increments(values), -1, size)
-        ratio = jnp.where(candidate, divide(running_sum(pull, reverse=True), exposure), 0)
-        slack = jnp.minimum(jumps * exposure / smallest, 1 - ratio)
-        residual = jnp.maximum(jnp.abs(jnp.where(candidate, slack, 0)).max(), coef_residual)
+        log_slopes = data.at_ends(data.counts / data.increments(values), -1, size)
+        ratio = jnp.where(candidate, divide(running_sum(log_slopes, reverse=True), exposure), 0)
+        # At the maximum no ratio is above 1, and a jump whose ratio is below 1 predicts no events.
+        violation = jnp.minimum(jumps * exposure / smallest, 1 - ratio)
+        residual = jnp.maximum(jnp.abs(jnp.where(candidate, violation, 0)).max(), coef_residual)
         values = running_sum(jumps * jnp.maximum(ratio, 0))
 
+        # The minorant step is Newton's with a diagonal Hessian, and then made monotone.
         increments = data.increments(values)
         gradient = leaving - data.at_ends(data.counts / increments, -1, size)
-        metric = jnp.where(candidate, data.at_ends(data.counts / increments**2, 1, size), 0)
+        diagonal = jnp.where(candidate, data.at_ends(data.counts / increments**2, 1, size), 0)
         if data.entries is not None:  # the objective can be linear in the value at an entry
-            metric += candidate * 1e-6 * divide(smallest, values[-1] ** 2)
-        target = jnp.maximum(isotonic_step(metric * values - gradient, metric), 0)
+            diagonal += candidate * _NO_EVENTS * divide(smallest, values[-1] ** 2)
+        target = jnp.maximum(isotonic_step(diagonal * values - gradient, diagonal), 0)
         step = target - values
         relative = jnp.where(data.counts > 0, data.increments(step) / increments, 0)
 
         def change(length: Array) -> Array:
             # An interval with events that all but closes would take many rounds to reopen.
-            closing = length * relative.min() < -0.99
+            closing = length * relative.min() < -_MOST_CLOSING
             gain = data.counts @ jnp.log1p(length * relative)
             return jnp.where(closing, jnp.inf, length * leaving @ step - gain)
 
-        length = backtrack(
-            change, gradient @ step, 1e-15 * leaving @ jnp.abs(step), unfinished(state)
-        )
+        noise = _ROUNDING * leaving @ jnp.abs(step)
+        length = backtrack(change, gradient @ step, noise, unfinished(state))
+        # A whole step takes the target itself, whose flat pieces rounding would otherwise break.
         values = jnp.where(length == 1, target, values + length * step)
         return _Round(values, coef, exposure, residual, state.number + 1)
 
     coef: Array = jnp.zeros(data.covariates.shape[1])
-    values = running_sum(candidate.astype(float))
+    values = running_sum(candidate.astype(float))  # equal jumps, scaled to the events in all
     values *= divide(events, data.weights @ data.exposed(values))
     values, coef, exposure, residual, rounds = lax.while_loop(
         unfinished,
@@ -275,6 +298,7 @@ def _by_visit(
     visits: Visits, weights: Array, covariates: Array, offset: Array | None
 ) -> _Intervals:
     own, first, last = weights[visits.subject] * visits.mask, visits.start_slot, visits.slot
+    # The exposure can rise only where a row does not carry on from the one before at equal risk.
     follows = (visits.subject == lagged(visits.subject, -1)) & (first == lagged(last))
     changes = ~follows | (covariates != lagged(covariates)).any(1)
     changes |= False if offset is None else offset != lagged(offset)
@@ -307,6 +331,7 @@ def _solve(
         known = (weights[visits.subject] * visits.count) @ of_visits
     tabled = size <= _TABLE_POINTS and covariates.shape[1] == 0 and data.first is None
     data = data if tabled else data.merged(size)
+    # The loop is not differentiated. The derivative is attached afterwards, from the optimum.
     fixed = lax.stop_gradient(data)
     found = (_newton_on_table if tabled else _em_icm)(fixed, size)
     values, coef = found.params

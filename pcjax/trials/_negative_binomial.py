@@ -57,16 +57,18 @@ class Model:
         """That value, with its gradient and Hessian."""
         coef, k, n, x = params[:-1], params[-1], self.events, self.x
         mean = self.means(coef)
-        frail, slope, curvature = frailty_derivatives(n, mean, k, self.weights)
+        of_totals, by_k, k_k = frailty_derivatives(n, mean, k, self.weights)
+        value = of_totals - (self.weights * n) @ x @ coef + self.ridge @ coef**2 / 2
         shrink = 1 / (1 + k * mean)
-        residual = self.weights * (n - mean) * shrink
-        cross = (residual * mean * shrink) @ x
-        inner = (x.T * self.weights * (1 + k * n) * mean * shrink**2) @ x + jnp.diag(self.ridge)
-        return (
-            frail - (self.weights * n) @ x @ coef + self.ridge @ coef**2 / 2,
-            jnp.append(self.ridge * coef - residual @ x, slope),
-            jnp.vstack([jnp.column_stack([inner, cross]), jnp.append(cross, curvature)]),
-        )
+        residual = self.weights * (n - mean) * shrink  # the score in the log mean
+        by_coef = self.ridge * coef - residual @ x
+
+        # Minus the residual's slopes, in k and in the log mean, give the other blocks.
+        coef_k = (residual * mean * shrink) @ x
+        observed_information = self.weights * (1 + k * n) * mean * shrink**2
+        coef_coef = (x.T * observed_information) @ x + jnp.diag(self.ridge)
+        hessian = jnp.vstack([jnp.column_stack([coef_coef, coef_k]), jnp.append(coef_k, k_k)])
+        return value, jnp.append(by_coef, by_k), hessian
 
     def _start(self) -> Array:
         """The crude rates, and the moment estimate of the dispersion."""
