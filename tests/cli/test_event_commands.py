@@ -37,7 +37,7 @@ def test_the_commands_take_event_times(run):
 
 def test_advice_is_spelled_as_flags(run):
     assert "--event status=VALUE" in run("fit", "rows.csv", "--event", "status").output
-    assert "only to visits" in run("fit", "rows.csv", *ROLES, "--cumulative").output
+    assert "--cumulative needs --count" in run("fit", "rows.csv", *ROLES, "--cumulative").output
 
 
 @pytest.mark.thorough
