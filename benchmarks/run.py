@@ -101,7 +101,7 @@ def header(*cells):
     row(*["---"] * len(cells))
 
 
-def against_peer(label, target, name, counts=None, peer=None, **options):
+def against_peer(label, name, counts=None, peer=None, **options):
     """With `counts`, each side does that many items and the times are per item."""
     sizes = [{"count": count} for count in counts] if counts else [{}, {}]
     ours = measure(name, **options, **sizes[0])
@@ -114,40 +114,35 @@ def against_peer(label, target, name, counts=None, peer=None, **options):
             f"{label}: our log-likelihood is lower, {ours['answer']} against {peer['answer']}"
         )
     cells = seconds(ours["cold"]), seconds(warm), f"{ours['memory']:.2f} GB", f"{ours['cores']:.1f}"
-    row(label, *cells, seconds(theirs), f"{three_digits(theirs / warm)}x", f"{target}x")
+    row(label, *cells, seconds(theirs), f"{three_digits(theirs / warm)}x")
     return peer
 
 
 def peers(skin):
-    header("Work", "Cold", "Warm", "Memory", "Cores busy", "Peer", "Faster by", "Aim")
-    against_peer("Replicate, 10 times", 50, "replicate", (10_000, 100), times="grid")
+    header("Work", "Cold", "Warm", "Memory", "Cores busy", "Peer", "Faster by")
+    against_peer("Replicate, 10 times", "replicate", (10_000, 100), times="grid")
     label = "The same, against the peer's median replicate"
-    against_peer(label, 50, "replicate", (10_000, 100), times="grid", typical=True)
-    against_peer("Replicate, continuous times", 5, "replicate", (512, 20), times="continuous")
-    against_peer("Spline fit, each of 1000 (SciPy)", 15, "spline_fits", (1000, 1000))
+    against_peer(label, "replicate", (10_000, 100), times="grid", typical=True)
+    against_peer("Replicate, continuous times", "replicate", (512, 20), times="continuous")
+    against_peer("Spline fit, each of 1000 (SciPy)", "spline_fits", (1000, 1000))
     for path in filter(None, (BLADDER, skin)):
         for regression in (False, True):
             for loss in ("likelihood", "pseudo"):
                 label = f"{Path(path).stem}, {loss} {'regression' if regression else 'mean'}"
-                against_peer(label, 1, "real_fit", path=path, loss=loss, regression=regression)
+                against_peer(label, "real_fit", path=path, loss=loss, regression=regression)
     if skin:
         options = {"path": skin, "loss": "likelihood", "regression": True, "draws": 200}
-        peer = against_peer("skin, 200 bootstrap samples", 8, "real_fit", **options)
+        peer = against_peer("skin, 200 bootstrap samples", "real_fit", **options)
         against_peer(
-            "skin, sandwich against that bootstrap",
-            50,
-            "real_fit",
-            peer=peer,
-            sandwich=True,
-            **options,
+            "skin, sandwich against that bootstrap", "real_fit", peer=peer, sandwich=True, **options
         )
 
 
 def large(_):
-    header("Work", "Cold", "Warm", "Memory", "Cores busy", "Peer", "Faster by", "Aim")
-    peer = against_peer("NPMLE, 10,000 subjects", 10, "npmle", n=10_000)
-    against_peer("The same, reading the frame too", 25, "npmle", peer=peer, n=10_000, read=True)
-    against_peer("NPMLE, 100,000 subjects", 40, "npmle", n=100_000)
+    header("Work", "Cold", "Warm", "Memory", "Cores busy", "Peer", "Faster by")
+    peer = against_peer("NPMLE, 10,000 subjects", "npmle", n=10_000)
+    against_peer("The same, reading the frame too", "npmle", peer=peer, n=10_000, read=True)
+    against_peer("NPMLE, 100,000 subjects", "npmle", n=100_000)
 
 
 def wall(*arguments, cache=None, python=sys.executable):
@@ -164,34 +159,34 @@ def importing():
 
 
 def processes(skin):
-    header("Whole command", "Time", "Importing jax and pandas", "Ratio", "Aim")
+    header("Whole command", "Time", "Importing jax and pandas", "Ratio")
     file, by = (skin, "dfmo") if skin else (BLADDER, "treatment")
     regress = "-m", "pcjax", "regress", BLADDER, FORMULAS["bladder"]
     with tempfile.TemporaryDirectory() as folder:
         name = Path(file).stem
         report = "-m", "pcjax", "report", file, "--by", by, "--formula", FORMULAS[name]
         report += "--output", f"{folder}/report.html"
-        for label, aim, command, cache in (
-            ("`regress` on bladder, empty cache", 2, regress, None),
-            (f"`report` on {name} with a formula, empty cache", 4, report, None),
-            ("The same report again", 2.5, report, folder),
+        for label, command, cache in (
+            ("`regress` on bladder, empty cache", regress, None),
+            (f"`report` on {name} with a formula, empty cache", report, None),
+            ("The same report again", report, folder),
         ):
             ours, base = min(wall(*command, cache=cache) for _ in range(3)), importing()
-            row(label, seconds(ours), seconds(base), f"{ours / base:.2f}", aim)
+            row(label, seconds(ours), seconds(base), f"{ours / base:.2f}")
         for n in (70, 130, 400, 950):
             visits(n, seed=n).to_csv(f"{folder}/{n}.csv", index=False)
             command = "-m", "pcjax", "report", f"{folder}/{n}.csv", "--by", "group"
             command += "--formula", "group + x", "--output", f"{folder}/report.html"
             ours, base = wall(*command, cache=f"{folder}/shared"), importing()
             label = f"`report` on {n} subjects, {'empty cache' if n == 70 else 'after that one'}"
-            row(label, seconds(ours), seconds(base), f"{ours / base:.2f}", 4 if n == 70 else 3)
+            row(label, seconds(ours), seconds(base), f"{ours / base:.2f}")
         if NEWEST.exists():
-            header("Whole command", "With the newest JAX", "With this one", "Ratio", "Aim")
+            header("Whole command", "With the newest JAX", "With this one", "Ratio")
             new, ours = (
                 min(wall(*report, python=python) for _ in range(2))
                 for python in (NEWEST, sys.executable)
             )
-            row("`report`, empty cache", seconds(new), seconds(ours), f"{new / ours:.2f}", 1.2)
+            row("`report`, empty cache", seconds(new), seconds(ours), f"{new / ours:.2f}")
 
 
 def first_calls(_):
@@ -201,13 +196,11 @@ def first_calls(_):
 
     base = importing()
     times = {name: measure("first_call", name=name)["cold"] for name in METHODS}
-    header(
-        f"Slowest first calls, of {len(times)}", "Time", f"Over the import, {seconds(base)}", "Aim"
-    )
+    header(f"Slowest first calls, of {len(times)}", "Time", f"Over the import, {seconds(base)}")
     for name in sorted(times, key=times.get, reverse=True)[:5]:
-        row(name, seconds(times[name]), f"{times[name] / base:.2f}", 3)
+        row(name, seconds(times[name]), f"{times[name] / base:.2f}")
     middle = statistics.median(times.values())
-    row("The median method", seconds(middle), f"{middle / base:.2f}", 3)
+    row("The median method", seconds(middle), f"{middle / base:.2f}")
 
 
 def studies(_):
@@ -245,99 +238,94 @@ def scaling(_, sizes=SIZES):
 
 
 def events(skin):
-    header("Work", "Cold", "Warm", "Memory", "Cores busy", "Peer", "Faster by", "Aim")
-    against_peer("Event mean, 10,000 subjects", 10, "event_fit", n=10_000, regression=False)
-    against_peer("Proportional rates, 10,000 subjects", 10, "event_fit", n=10_000, regression=True)
+    header("Work", "Cold", "Warm", "Memory", "Cores busy", "Peer", "Faster by")
+    against_peer("Event mean, 10,000 subjects", "event_fit", n=10_000, regression=False)
+    against_peer("Proportional rates, 10,000 subjects", "event_fit", n=10_000, regression=True)
     scaling(skin, {f"events, {name}": 33_400 for name in ("mean", "compare", "rates")})
     if skin:
-        header("Work", "Warm", "With fixed covariates", "Time over that", "Aim")
+        header("Work", "Warm", "With fixed covariates", "Time over that")
         ours, fixed = (measure("changing_covariate", path=skin, changes=c)["warm"] for c in (1, 0))
-        row(
-            "skin, a covariate that changes",
-            seconds(ours),
-            seconds(fixed),
-            f"{ours / fixed:.2f}",
-            5,
-        )
+        row("skin, a covariate that changes", seconds(ours), seconds(fixed), f"{ours / fixed:.2f}")
 
 
 def reading(_):
-    header("File", "pcjax", "Memory", "pandas.read_csv", "Time over that", "Aim")
+    header("File", "pcjax", "Memory", "pandas.read_csv", "Time over that")
     for style, n in (("plain", 300_000), ("exported", 300_000), ("plain", 3_000_000)):
         ours, peer = (measure("read_file", n=n, style=style, peer=side) for side in (False, True))
         if ours["answer"] != peer["answer"]:
             raise SystemExit(f"{style}: the totals differ")
         cells = seconds(ours["warm"]), f"{ours['memory']:.2f} GB", seconds(peer["warm"])
-        row(f"{n:,} subjects, {style}", *cells, f"{ours['warm'] / peer['warm']:.2f}", 3)
+        row(f"{n:,} subjects, {style}", *cells, f"{ours['warm'] / peer['warm']:.2f}")
 
 
 def ratios(skin):
-    header("Work", "Cold", "Warm", "statsmodels", "Time over that", "Aim")
+    header("Work", "Cold", "Warm", "statsmodels", "Time over that")
     peer = measure("ratio", n=200, peer=True)["warm"]
-    for label, interval, aim in (("The test", False, 1), ("With its interval", True, 10)):
+    for label, interval in (("The test", False), ("With its interval", True)):
         ours = measure("ratio", n=200, interval=interval)
         times = map(seconds, (ours["cold"], ours["warm"], peer))
-        row(f"{label}, 200 subjects", *times, f"{ours['warm'] / peer:.2f}", aim)
+        row(f"{label}, 200 subjects", *times, f"{ours['warm'] / peer:.2f}")
     scaling(skin, {"mean_ratio": 100_000})
 
 
 def replicates(_):
-    header("One replicate of", "Cold, for 4000", "Warm", "Against", "Its time", "Ratio", "Aim")
+    header("One replicate of", "Cold, for 4000", "Warm", "Against", "Its time", "Ratio")
     base = measure("study", analysis="rate test", count=4000)["warm"] / 4000
     peer = measure("study", analysis="statsmodels", count=100)["warm"] / 100
-    for name, against, theirs, aim in (
-        ("mean_ratio", "the rate test", base, 3),
-        ("fit_proportional_means", "the rate test", base, 2.5),
-        ("event_rates", "statsmodels", peer, 0.033),
+    for name, against, theirs in (
+        ("mean_ratio", "the rate test", base),
+        ("fit_proportional_means", "the rate test", base),
+        ("event_rates", "statsmodels", peer),
     ):
         ours = measure("study", analysis=name, count=4000)
         times = seconds(ours["cold"]), seconds(ours["warm"] / 4000), against, seconds(theirs)
-        row(f"`{name}`", *times, three_digits(ours["warm"] / 4000 / theirs), aim)
+        row(f"`{name}`", *times, three_digits(ours["warm"] / 4000 / theirs))
 
 
 def own_models(_):
-    header("Work", "Cold", "Warm", "Against", "Its time", "Ratio", "Aim")
+    header("Work", "Cold", "Warm", "Against", "Its time", "Ratio")
     count, names = 2000, ("nothing", "power law", "own spline", "built-in spline")
     ours = {name: measure("own_models.study", analysis=name, count=count) for name in names}
     peer = measure("own_models.scipy_loop", count=200)
     each = {name: found["warm"] / count for name, found in ours.items()}
     each["SciPy"], answers = peer["warm"] / 200, ours | {"SciPy": peer}
-    for label, name, against, aim in (
-        ("Replicate of an own power law", "power law", "SciPy", 0.17),
-        ("Drawing its data alone", "nothing", "SciPy", ""),
-        ("Replicate of an own spline", "own spline", "built-in spline", 1.2),
+    for label, name, against in (
+        ("Replicate of an own power law", "power law", "SciPy"),
+        ("Drawing its data alone", "nothing", "SciPy"),
+        ("Replicate of an own spline", "own spline", "built-in spline"),
     ):
-        if aim and abs(answers[name]["answer"] - answers[against]["answer"]) > 1e-6:
+        fits = name != "nothing"
+        if fits and abs(answers[name]["answer"] - answers[against]["answer"]) > 1e-6:
             raise SystemExit(f"{label}: the answers differ, {answers[name]} and {answers[against]}")
         times = seconds(ours[name]["cold"]), seconds(each[name]), against, seconds(each[against])
-        row(label, *times, three_digits(each[name] / each[against]), aim)
+        row(label, *times, three_digits(each[name] / each[against]))
     with tempfile.TemporaryDirectory() as folder:
         first, again = (wall("own_models.py", cache=folder) for _ in range(2))
     cells = seconds(again), "its first run", seconds(first), three_digits(again / first)
-    row("That power law's script, in a new process", "", *cells, 0.33)
+    row("That power law's script, in a new process", "", *cells)
     found = measure("own_models.new_number")
     cells = seconds(found["cold"]), seconds(found["warm"]), "", ""
-    row("A fit with a new number in its closure", *cells, f"{found['answer']:.0f} compiled", 0)
+    row("A fit with a new number in its closure", *cells, f"{found['answer']:.0f} compiled")
 
 
 def trials_and_fleets(_):
-    header("Work", "Cold", "Warm", "Memory", "Against", "Its time", "Ratio", "Aim")
+    header("Work", "Cold", "Warm", "Memory", "Against", "Its time", "Ratio")
     joint = {"n": 10_000}
-    for label, against, aim, name, options in (
-        ("1000 imputations of 500 subjects", "statsmodels", 0.1, "imputations", {"count": 1000}),
-        ("Power law, 10,000 units", "surpyval", 0.1, "power_law", {"n": 10_000}),
-        ("`check`, a million rows", "reading them", 3, "check", {"n": 286_000}),
-        ("Joint model, 10,000 subjects", "no deaths", 10, "joint", joint | {"shape": "spline"}),
-        ("The same with power laws", "no deaths", 10, "joint", joint | {"shape": "power"}),
+    for label, against, name, options in (
+        ("1000 imputations of 500 subjects", "statsmodels", "imputations", {"count": 1000}),
+        ("Power law, 10,000 units", "surpyval", "power_law", {"n": 10_000}),
+        ("`check`, a million rows", "reading them", "check", {"n": 286_000}),
+        ("Joint model, 10,000 subjects", "no deaths", "joint", joint | {"shape": "spline"}),
+        ("The same with power laws", "no deaths", "joint", joint | {"shape": "power"}),
     ):
         ours, peer = (measure(name, peer=side, **options) for side in (False, True))
         if ours["answer"] and abs(ours["answer"] / peer["answer"] - 1) > 1e-5:
             raise SystemExit(f"{label}: the answers differ, {ours['answer']} and {peer['answer']}")
         cells = seconds(ours["cold"]), seconds(ours["warm"]), f"{ours['memory']:.2f} GB", against
-        row(label, *cells, seconds(peer["warm"]), three_digits(ours["warm"] / peer["warm"]), aim)
+        row(label, *cells, seconds(peer["warm"]), three_digits(ours["warm"] / peer["warm"]))
     ours = measure("forecast", n=100_000)
     cells = seconds(ours["cold"]), seconds(ours["warm"]), f"{ours['memory']:.2f} GB"
-    row("Fit and forecast, 100,000 units", *cells, "", "", "", "2 GB")
+    row("Fit and forecast, 100,000 units", *cells, "", "", "")
 
 
 def deaths(skin):

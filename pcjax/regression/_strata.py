@@ -86,8 +86,9 @@ def small_strata_as_clusters(
     """The clusters for the variance: the given ones, unless the strata are small.
 
     A stratum's baseline absorbs about one subject's worth of its residuals, which is half of a
-    matched pair's. Summing within the strata restores it. Strata count as small if their mean size
-    is at most their number, taken from 5 to 25. Under a trace every subject counts in that.
+    matched pair's. Summing within the strata restores it. That needs many strata, so the mean size
+    that counts as small grows with their number, within `_SMALL_STRATUM`. Under a trace the weights
+    are unknown, so every subject counts once towards that size.
     """
     if extras.stratum is None:
         return clusters
