@@ -42,7 +42,7 @@ docs: $(VENV)/.dev
 	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs build/site
 
 figures: $(VENV)/.dev
-	PCJAX_FIGURES=1 $(BIN)/pytest tests/test_docs.py -k article
+	PCJAX_FIGURES=1 $(BIN)/pytest tests/test_docs.py
 
 benchmark: $(VENV)/.benchmark
 	$(BIN)/python benchmarks/run.py $(ARGS)

@@ -1,7 +1,4 @@
-"""Rewrite the tables in reproduction.md and calibration.md from the CSV files beside them.
-
-And that in histories.md, from the methods' declarations.
-"""
+"""Rewrite the manual's tables that come from the code, or from the CSV files beside it."""
 
 import re
 from pathlib import Path
@@ -9,6 +6,7 @@ from pathlib import Path
 import pandas as pd
 
 import pcjax
+from pcjax.cli import main
 from pcjax.validation._reproduce import _catalogue
 
 HERE = Path(__file__).parent
@@ -19,12 +17,6 @@ NEGATIVE_BINOMIAL = ("plain", "allocation 1:9", "rare events")
 def markdown(table):
     rows = [table.columns, ["---"] * table.shape[1], *table.to_numpy()]
     return "".join("| " + " | ".join(map(str, row)) + " |\n" for row in rows)
-
-
-def replace(page, table):
-    text = (HERE / page).read_text("utf-8")
-    pattern = re.compile("(?<=<!-- table -->\n).*(?=<!-- end -->)", re.DOTALL)
-    (HERE / page).write_text(pattern.sub(lambda _: markdown(table), text))
 
 
 def reproduction():
@@ -75,7 +67,33 @@ def supported():
     return table.rename(index="`{}`".format).rename_axis("Method").reset_index()
 
 
+def commands():
+    rows = [(f"`{name}`", command.help) for name, command in main.commands.items()]
+    return pd.DataFrame(rows, columns=["Command", "What it does"])
+
+
+def extras():
+    project = (HERE.parent / "pyproject.toml").read_text("utf-8")
+    rows = re.findall(r"^(\w+) = \[.*\]  # (.*)", project, re.MULTILINE)
+    return pd.DataFrame([(f"`{name}`", adds) for name, adds in rows], columns=["Extra", "Adds"])
+
+
+TABLES = {
+    "reproduction": (reproduction, "reproduction.md"),
+    "calibration": (calibration, "calibration.md"),
+    "supported": (supported, "histories.md"),
+    "commands": (commands, "getting-started.md"),
+    "extras": (extras, "getting-started.md"),
+}
+
+
+def with_table(name):
+    """The page that has this table, and its text with the table as it is now."""
+    table, page = TABLES[name][0](), HERE / TABLES[name][1]
+    before, rest = page.read_text("utf-8").split(opening := f"<!-- {name} -->\n")
+    return page, before + opening + markdown(table) + rest[rest.index("<!-- end -->") :]
+
+
 if __name__ == "__main__":
-    replace("reproduction.md", reproduction())
-    replace("calibration.md", calibration())
-    replace("histories.md", supported())
+    for page, text in map(with_table, TABLES):
+        page.write_text(text, "utf-8")

@@ -1,29 +1,66 @@
-"""Every Python block in the README and the manual runs."""
+"""The code in the README and the manual runs, and prints what the pages say that it prints.
 
+`make figures` writes what it prints and draws into the pages.
+"""
+
+import contextlib
 import doctest
+import io
 import os
 import re
+import runpy
 import shlex
 import shutil
+from pathlib import Path
 from unittest import mock
 
 import pytest
 from matplotlib import pyplot
-from support import ROOT, bladder_frame, quiet
+from support import ROOT, bladder_frame, close, quiet
 
 import pcjax
 from pcjax._core.declarations import DECLARED
 from pcjax.cli import main
 
 pytestmark = pytest.mark.thorough
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-ARTICLES = sorted((ROOT / "docs" / "articles").glob("*.md"))
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+# A block of text straight after a script is what that prints.
+BLOCK = re.compile(r"^```(python|pycon|sh)\n(.*?)^```(\n\n```text\n.*?^```)?", re.DOTALL | re.M)
+NUMBER = re.compile(r"-?\d+(?:\.\d*)?(?:e[-+]?\d+)?")
 
 
-def blocks(page, language):
-    return re.findall(
-        rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE
-    )
+def printed_by(code, names):
+    with contextlib.redirect_stdout(io.StringIO()) as printed:
+        exec(code, names)
+    return "".join(f"{line.rstrip()}\n" for line in printed.getvalue().splitlines())
+
+
+def transcript(code, names):
+    """The session again, with what each statement prints now."""
+    text = ""
+    for example in doctest.DocTestParser().get_examples(code):
+        text += ">>> " + example.source.rstrip().replace("\n", "\n... ") + "\n"
+        text += printed_by(compile(example.source, "<page>", "single"), names)
+    return text
+
+
+def rerun(text):
+    names = {}
+
+    def block(match):
+        language, code, output = match.groups()
+        if language == "python":
+            printed = printed_by(compile(code, "<page>", "exec"), names)
+            return f"```python\n{code}```" + f"\n\n```text\n{printed}```" * bool(output)
+        if language == "sh":  # these may be long, or name the reader's own file
+            for line in re.findall("^pcjax (.*)", code.replace("\\\n", ""), re.MULTILINE):
+                name, *arguments = shlex.split(line, comments=True)
+                assert main.commands[name].make_context(name, arguments).params
+        return f"```pycon\n{transcript(code, names)}```" if language == "pycon" else match[0]
+
+    pcjax.supported()
+    with mock.patch.dict(DECLARED):  # a page may declare a method of its own
+        return BLOCK.sub(block, text)
 
 
 @quiet
@@ -31,44 +68,24 @@ def blocks(page, language):
 def test_page(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     bladder_frame().to_csv("visits.csv", index=False)
-    names = {}
-    pcjax.supported()
-    with mock.patch.dict(DECLARED):  # a page may declare a method of its own
-        for block in blocks(page, "python"):
-            exec(compile(block, str(page), "exec"), names)
-    check_commands_and_links(page)
-
-
-@quiet
-@pytest.mark.parametrize("page", ARTICLES, ids=lambda page: page.stem)
-def test_article(page, tmp_path, monkeypatch):
-    """What it prints is what its code prints. `make figures` keeps the pictures that it draws."""
-    monkeypatch.chdir(tmp_path)
-    session = doctest.DocTestParser().get_doctest(
-        "\n".join(blocks(page, "pycon")), {}, page.stem, "", 0
-    )
-    outcome = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE).run(session)
+    written = page.read_text("utf-8")
+    found = rerun(written)
     pyplot.close("all")
-    assert outcome.attempted and not outcome.failed
-    drawn = {picture.name for picture in tmp_path.glob("*.png")}
-    assert drawn and drawn == set(re.findall(r"\]\((\S+\.png)\)", page.read_text("utf-8")))
-    for name in drawn if os.environ.get("PCJAX_FIGURES") else ():
-        shutil.copy(name, page.parent)
-    check_commands_and_links(page)
+    links = re.findall(r"\]\(([^)#:]+)(?:#[^)]*)?\)", BLOCK.sub("", written))
+    pictures = {Path(link).name: page.parent / link for link in links if link.endswith(".png")}
+    assert {picture.name for picture in tmp_path.glob("*.png")} == pictures.keys()
+    if os.environ.get("PCJAX_FIGURES"):
+        page.write_text(written := found, "utf-8")
+        for name, place in pictures.items():
+            shutil.copy(name, place)
+    # The sixth digit of an iterative fit depends on the processor and on how it was compiled.
+    assert NUMBER.sub("#", found).split() == NUMBER.sub("#", written).split()
+    close(*([*map(float, NUMBER.findall(text))] for text in (found, written)), 1e-4, 1e-9)
+    assert [link for link in links if not (page.parent / link).exists()] == []
 
 
-def check_commands_and_links(page):
-    # Commands may be long runs or name the reader's own file, so only their options are checked.
-    for line in "".join(blocks(page, "sh")).replace("\\\n", "").splitlines():
-        if line.startswith("pcjax "):
-            _, name, *arguments = shlex.split(line, comments=True)
-            assert main.commands[name].make_context(name, arguments).params
-    prose = re.sub(r"^```.*?^```", "", page.read_text("utf-8"), flags=re.DOTALL | re.MULTILINE)
-    for link in re.findall(r"\]\(([^)#:]+)(?:#[^)]*)?\)", prose):
-        assert (page.parent / link).exists(), link
-
-
-def test_the_table_of_features_is_current():
-    page = (ROOT / "docs" / "histories.md").read_text("utf-8")
-    for name, cells in pcjax.supported().iterrows():
-        assert f"| `{name}` | {' | '.join(cells)} |" in page, "run python docs/summarise.py"
+def test_the_tables_that_come_from_the_code_are_current():
+    summaries = runpy.run_path(str(ROOT / "docs" / "summarise.py"))
+    for name in summaries["TABLES"]:
+        page, current = summaries["with_table"](name)
+        assert page.read_text("utf-8") == current, "run python docs/summarise.py"
