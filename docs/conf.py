@@ -14,6 +14,7 @@ project, release, copyright = "pcjax", pcjax.__version__, "The pcjax maintainers
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 myst_enable_extensions, myst_heading_anchors = ["dollarmath"], 3
 html_theme, html_title, html_math_renderer = "furo", "pcjax", "mathml"
+html_static_path, html_css_files = ["_static"], ["formulas.css"]
 default_role, autodoc_typehints, napoleon_use_ivar = "literal", "none", True
 autodoc_default_options = {
     "special-members": "__call__",
