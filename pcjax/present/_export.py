@@ -15,6 +15,7 @@ from pcjax._core.tree import Tree, field_names
 from pcjax._core.types import Axes, PyTree
 from pcjax.present._blocks import Table
 from pcjax.present._word import as_word
+from pcjax.results.estimates import Estimates
 
 _FORMULA_MARKS = ("=", "+", "-", "@", "\t", "\r")
 _DERIVED = ("pvalues", "total", "treated")
@@ -30,7 +31,10 @@ def plain(value: PyTree) -> PyTree:
         names += tuple(
             name for name in _DERIVED if isinstance(getattr(type(value), name, None), property)
         )
-        return {name: plain(getattr(value, name)) for name in names if not name.startswith("_")}
+        fields = {name: getattr(value, name) for name in names if not name.startswith("_")}
+        if isinstance(value, Estimates):  # their interval need not follow from `cov`
+            fields["lower"], fields["upper"] = value.interval()
+        return plain(fields)
     if hasattr(value, "__array__"):
         value = np.asarray(value).tolist()
     if isinstance(value, list | tuple):
