@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 import pandas as pd
 
+from pcjax._core.names import so_many
 from pcjax._core.terminal import printable
 
 RECORD = "record"
@@ -72,7 +73,7 @@ class Reading:
         text += [f"Dates in {name!r}: {style}" for name, style in self.dates.items()]
         if self.totals:
             text.append(f"Unit of time: {self.unit}")
-            totals = (f"{number:,.10g} {name}" for name, number in self.totals.items())
+            totals = (so_many(number, name) for name, number in self.totals.items())
             text.append(f"Totals: {', '.join(totals)}")
         text += [f"Note: {note}" for note in self.notes]
         return "\n".join(printable(line.replace("\n", " ")) for line in text)

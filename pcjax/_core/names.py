@@ -76,6 +76,11 @@ def amended(options: dict, more: dict) -> dict:
     return kept | dict(more) | ({"covariates": covariates} if covariates else {})
 
 
+def so_many(number: float, plural: str) -> str:
+    """As in '1,200 events' and '1 event'."""
+    return f"{number:,.10g} {plural.removesuffix('s') if number == 1 else plural}"
+
+
 def in_a_list(items: Iterable[object], last: str = "and") -> str:
     """As in 'a, b and c'."""
     words = list(map(str, items))

@@ -64,7 +64,7 @@ def test_every_problem_is_listed_once(check):
 
 def test_flags_take_the_place_of_guesses(check):
     found = check("id,time,count,k / 1,2,3,0 / 1,4,1,5", "--count", "k", "--where", "time > 2")
-    assert "1 visits, 5 events" in found.stdout and "--where 'time > 2'" in found.stdout
+    assert "1 visit, 5 events" in found.stdout and "--where 'time > 2'" in found.stdout
     assert pcjax.check("a.csv", count="k").options["count"] == "k"
 
 

@@ -92,12 +92,12 @@ ASKED = {
     "censoring": (
         "id,gap,censored / 1,5,no / 2,8,yes",
         "Which column gives the events?",
-        "2 subjects, 1 events, 13 units of time at risk",
+        "2 subjects, 1 event, 13 units of time at risk",
     ),
     "windows": (
         "id,t,event / a,2,Start / a,3,Fail / a,5,End / a,8,Start / a,9,End / b,0,Start / b,4,End",
         "Start comes before a subject's other rows",
-        "2 subjects, 1 events, 8 units of time at risk",
+        "2 subjects, 1 event, 8 units of time at risk",
     ),
     "ids that start again": (
         "site,id,time,count / n,1,2,2 / n,1,6,0 / s,1,3,1 / s,1,5,2",
@@ -107,7 +107,7 @@ ASKED = {
     "one system": (
         "n,gap,elapsed / 1,4,4 / 2,7,11 / 3,9,20 / 4,2,22",
         "Which column tells the subjects",
-        "1 subjects, 4 events, 22 units of time at risk",
+        "1 subject, 4 events, 22 units of time at risk",
     ),
     "a running number": (
         "rig,hours,failures / A,6,1 / A,19,2 / A,44,3 / B,15,1 / B,70,2",
@@ -117,7 +117,7 @@ ASKED = {
     "many units": (
         "id,time,event,qty / a,2,1, / a,6,0, / b,5,0,40",
         "Is a subject one of several?|'qty' changes",
-        "41 subjects, 1 events, 206 units of time at risk",
+        "41 subjects, 1 event, 206 units of time at risk",
     ),
     "a baseline count": (
         "id,y0,y1,y2 / 1,12,3,4 / 2,7,1,0",

@@ -86,7 +86,7 @@ def test_one_end_for_all_deaths_as_dates_and_another_id(tmp_path, monkeypatch):
         main, ["check", "e.csv", "--subjects=s.csv", "--followup=90", "--id=who"]
     )
     assert (
-        found.exit_code == 0 and "3 subjects, 2 events, 200 days at risk, 1 deaths" in found.stdout
+        found.exit_code == 0 and "3 subjects, 2 events, 200 days at risk, 1 death" in found.stdout
     )
 
 

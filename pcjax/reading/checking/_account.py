@@ -6,7 +6,7 @@ import numpy as np
 
 from pcjax._core.account import AS_GIVEN, Reading
 from pcjax._core.errors import DataError
-from pcjax._core.names import options_not_for
+from pcjax._core.names import options_not_for, so_many
 from pcjax._core.terminal import command_line
 from pcjax.reading.checking._result import FileCheck, flags_of
 from pcjax.reading.checking._rule import doubts_of_totals
@@ -54,18 +54,18 @@ def _in_words(records: Records, reading: Reading) -> tuple[str, str]:
     unit = next(timed, None) or "units of time" if reading.unit == AS_GIVEN else reading.unit
     at_risk = roster.weights[subject] @ np.maximum(stop - start, 0)
     figures = [
-        f"{totals['subjects']:,} subjects",
-        f"{totals['events']:,} events",
+        so_many(totals["subjects"], "subjects"),
+        so_many(totals["events"], "events"),
         f"{at_risk:,.7g} {unit} at risk",
     ]
-    figures += [f"{totals['deaths']:,} deaths"] if totals.get("deaths") else []
+    figures += [so_many(totals["deaths"], "deaths")] if totals.get("deaths") else []
 
     # The first subject with a few events shows most.
     shown = int(np.minimum(np.bincount(subject, events), 3).argmax())
     rows = np.flatnonzero(subject == shown)
     steps = [
         f"at risk from {start[i]:g} to {stop[i]:g}"
-        + f", then {events[i]:g} event{'s' * int(events[i] > 1)}" * bool(events[i])
+        + f", then {so_many(events[i], 'events')}" * bool(events[i])
         if exact
         else f"{events[i]:g} from {start[i]:g} to {stop[i]:g}"
         for i in rows[:_MOST_ROWS]

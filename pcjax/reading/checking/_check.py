@@ -189,7 +189,7 @@ def check(source: Source, **options: "PyTree") -> FileCheck:
     >>> question.answers[0].text
     '2 is an event and 1 is a death'
     >>> check(rows, **question.answers[0].options).totals
-    '2 subjects, 1 events, 7 weeks at risk, 1 deaths'
+    '2 subjects, 1 event, 7 weeks at risk, 1 death'
     """
     file = str(source) if isinstance(source, str | os.PathLike) else "FILE"
     stream = sys.stdin.buffer if isinstance(source, str) and source == "-" else source
