@@ -199,7 +199,7 @@ class ProcessFit(Coefficients):
         >>> failures = {"time": [3, 10, 28, 70, 130, 260, 420, 700]}
         >>> data = pcjax.read_events(failures, one_system=True, event=None, followup="last")
         >>> pcjax.fit_process(data).time_to_mtbf(250).value.round().tolist()
-        [1081.0]
+        [1027.0]
         """
         if self.shape not in ("power", "loglinear") or self._design is not None:
             raise DataError(

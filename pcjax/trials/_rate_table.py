@@ -30,7 +30,7 @@ class EventRates(RatioTest):
             least of them is then `pvalue`.
 
     >>> import pcjax
-    >>> table = event_rates(pcjax.datasets.infections(), "treatment")
+    >>> table = pcjax.event_rates(pcjax.datasets.infections(), "treatment")
     >>> np.exp(table.rates.value).round(2).tolist(), round(table.dispersion, 3)
     ([1.07, 0.38], 0.913)
     """
