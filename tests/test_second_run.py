@@ -9,7 +9,8 @@ import pytest
 from catalogue import write_files
 from support import ROOT, users_environment
 
-README = re.findall(r"^pcjax (.*)", (ROOT / "README.md").read_text("utf-8"), re.MULTILINE)
+SHELL = re.findall(r"```sh\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL)
+README = re.findall(r"^pcjax (.*)", "".join(SHELL), re.MULTILINE)
 FIT = "import pcjax; print(pcjax.solvers.isotonic([2.0, 1.0]).params.sum())"
 # A stored program that ends the process as a segmentation fault would, at its nth call.
 FATAL = """
