@@ -222,13 +222,17 @@ class ProcessFit(Coefficients):
             lower, upper = limits(as_t(normal_critical(level), self.error_df))
             return xp.atleast_1d(lower), xp.atleast_1d(upper)
 
-        found = Estimates(
+        found = self._as_time(age)._with_interval(interval)
+        return nan_if_failed(found, valid)._noting(self._notes)
+
+    def _as_time(self, time: Array) -> Estimates:
+        """It has no standard error, as its interval is far from symmetric."""
+        return Estimates(
             names=("time",),
-            value=xp.atleast_1d(age),
+            value=namespace(time).atleast_1d(time),
             cov=only_variances(np.full(1, np.nan)),
             converged=self.converged,
         )
-        return nan_if_failed(found._with_interval(interval), valid)._noting(self._notes)
 
     def _with_data(self) -> Kept:
         kept = kept_data(self._kept)
@@ -342,13 +346,8 @@ class ProcessFit(Coefficients):
         )
         if is_concrete(typical) and typical > _FAR_BEYOND * self._baseline.oldest:
             warn("By then the oldest subjects are past the ages seen, where the shape is a guess.")
-        found = Estimates(
-            names=("time",),
-            value=namespace(typical).atleast_1d(typical),
-            cov=only_variances(np.full(1, np.nan)),
-            converged=self.converged,
-        )
-        return ready.finish(found._with_interval(lambda level: central(times[None], level)), valid)
+        found = self._as_time(typical)._with_interval(lambda level: central(times[None], level))
+        return ready.finish(found, valid)
 
     def backtest(
         self,
