@@ -6,8 +6,8 @@ from typing import SupportsFloat
 from pcjax._core.errors import DataError, warn
 
 _MINUTE_OF_WORK = 1e10
-# Times closer than this, relatively, are ties that rounding has split.
 LONGEST_WHOLE = 2.0**53  # from here on, a float cannot tell whole numbers from their neighbours
+# Times closer than this, relatively, are ties that rounding has split.
 TIE = 1e-12
 # The share of a time for which a subject who dies in an episode is at risk of that event.
 INSTANT = 1e-9
