@@ -12,6 +12,7 @@ from pcjax._core.names import fold, listed
 from pcjax.reading.formats._ledger import Ledger
 from pcjax.reading.formats._options import Options, Role
 from pcjax.reading.formats._table import Table, before
+from pcjax.reading.layouts._amounts import event_costs, event_counts, units_stood_for
 from pcjax.reading.layouts._covariates import Roster
 from pcjax.reading.layouts._doubts import (
     doubt_covariates,
@@ -32,7 +33,6 @@ from pcjax.reading.layouts._roles import (
     COUNTED,
     blank_is_no,
     column_of,
-    read_costs,
     read_counts,
     read_deaths,
     read_role,
@@ -110,14 +110,14 @@ def _read(table: Table, options: Options) -> EventRecords:
     if options.inclusive:  # a window opens at the beginning of its day
         stops = stops - clock.day * (changes > 0)
     if counted:
-        events = _times_counts(table, counted, events, stops, flag is not None)
+        events = event_counts(table, counted, events, stops, flag is not None)
     elif options.cumulative:
         raise DataError("cumulative=True needs count=, the column of running numbers.")
-    units = _units(table, events)
+    units = units_stood_for(table, events)
     if "(wanted)" in table.columns:
         events = events * table.numbers("(wanted)")
     priced = options.cost and table.claim(options.cost, "cost")
-    costs = _costs(table, priced, events) if priced else np.zeros(len(events))
+    costs = event_costs(table, priced, events) if priced else np.zeros(len(events))
     onsets = np.where(events > 0, stops, np.nan)
     starts = clock.read(start) if start else np.zeros(len(stops))
     stops, events = _from_entry(table, time, stops, events)
@@ -186,80 +186,9 @@ def _types(table: Table, name: str, events: np.ndarray) -> tuple[np.ndarray, lis
     return kind, [labels[code] for code in present] or ["event"]
 
 
-def _costs(table: Table, name: str, events: np.ndarray) -> np.ndarray:
-    if table.options.wide is not None:
-        raise ValueError("cost= needs a row for each event, so it takes no wide=.")
-    costs = read_costs(table, name)
-    if fold(name) == fold(table.options.stands_for or ""):
-        costs = np.where(events > 0, costs, 0)
-    unpriced = (events > 0) & ~((costs >= 0) & (costs < np.inf))
-    table.refuse(name, unpriced, "An event needs its cost, of 0 or more. Fill it in.")
-    if "(wanted)" not in table.columns:
-        idle = ~(events > 0) & (np.nan_to_num(costs) != 0)
-        table.refuse(name, idle, "This row has no event. Empty its cost, or mark it as one.")
-    return np.where(events > 0, costs, 0)
-
-
-def _units(table: Table, events: np.ndarray) -> np.ndarray:
-    """How many units each subject stands for. The events' own cells may hold anything."""
-    options, units = table.options, np.ones(len(table.ids))
-    if not options.stands_for:
-        return units
-    if options.weight_kind == "sampling":
-        raise DataError("stands_for= gives frequencies, so it takes no sampling weights.")
-    name = table.claim(options.stands_for, "number of units")
-    sizes = np.where(events > 0, np.nan, read_costs(table, name))
-    wrong = (sizes < 0) | (sizes % 1 > 0) | np.isinf(sizes)
-    table.refuse(name, wrong, "A number of units must be whole, and not negative. Correct it.")
-    many = sizes > 1
-    table.refuse(
-        name,
-        many & table.any_by_subject(events > 0)[table.subject],
-        "The subject has events of its own, so its closing row stands for it alone. Give the "
-        "other units a row with another id.",
-    )
-    table.refuse(
-        name,
-        many & (np.bincount(table.subject, many) > 1)[table.subject],
-        "Another row of this subject stands for many units too. Give each such row its own id.",
-    )
-    units[table.subject[many]] = sizes[many]
-    quiet = ~table.any_by_subject((events > 0) | (sizes >= 1))
-    if quiet.any():
-        table.ledger.warn(
-            f"{quiet.sum():,} subjects with no events, such as {table.ids[quiet.argmax()]!r}, have "
-            f"0 or nothing in column {name!r}. Each was taken as one unit."
-        )
-    return units
-
-
 def _multiplicity(options: Options) -> str | None:
     """`read_events` has no count by default, and so gives an empty one."""
     return options.count if isinstance(options.count, str) and options.count else None
-
-
-def _new_since_last(table: Table, name: str, totals: np.ndarray, stops: np.ndarray) -> np.ndarray:
-    """From running numbers, each row's own events. A row may leave its number out."""
-    rows = np.flatnonzero(~np.isnan(totals))
-    rows = rows[np.lexsort((totals[rows], stops[rows], table.subject[rows]))]
-    new = totals.copy()
-    new[rows] -= before(totals[rows], np.diff(table.subject[rows], prepend=-1) != 0)
-    table.refuse(name, new < 0, "The running number falls below an earlier one. Correct it.")
-    if fault := table.fault(name, new > 1, "It skips a number, so several events were put here."):
-        table.ledger.warn(fault)
-    return new
-
-
-def _times_counts(
-    table: Table, name: str, events: np.ndarray, stops: np.ndarray, flagged: bool
-) -> np.ndarray:
-    counts = read_counts(table, name)
-    if table.options.cumulative:
-        counts = _new_since_last(table, name, counts, stops)
-    table.refuse(name, (events > 0) & np.isnan(counts), "Say how many events this row has.")
-    disagrees = flagged & ((events > 0) != (counts > 0)) & ~np.isnan(counts)
-    table.refuse(name, disagrees & (events > 0), "The row is marked as an event. Correct one.")
-    return np.where(events > 0, np.nan_to_num(counts), events)
 
 
 def _events(table: Table, role: Role, stops: np.ndarray) -> np.ndarray:
