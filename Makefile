@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest -n logical --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test test-thorough test-slow test-parallel test-newest test-lowest test-options lint docs figures benchmark
+.PHONY: demo test test-thorough test-slow test-release test-parallel test-newest test-lowest test-options lint docs figures benchmark
 
 demo: $(VENV)/.core
 	$(BIN)/pcjax demo
@@ -15,7 +15,10 @@ test-thorough: $(VENV)/.dev
 	$(PYTEST) -m 'thorough and not slow'
 
 test-slow: $(VENV)/.dev
-	$(PYTEST) -m slow
+	$(PYTEST) -m 'slow and not release'
+
+test-release: $(VENV)/.dev
+	$(PYTEST) -m release
 
 test-parallel: $(VENV)/.dev
 	PCJAX_PARALLEL=1 $(PYTEST)

@@ -26,7 +26,7 @@ def pytest_configure(config):
         os.environ["PCJAX_CACHE"] = str(KEPT / "pcjax")
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.05")
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
-    if config.getoption("markexpr") != "slow":
+    if not config.getoption("markexpr").startswith("slow"):
         os.environ.setdefault("PCJAX_COMPILE", "quick")
         os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
         if importlib.metadata.version("jax").startswith("0.10."):  # an unknown flag is fatal

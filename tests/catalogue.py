@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from support import ROOT, bladder_frame, read
 
 import pcjax
@@ -315,6 +316,34 @@ METHODS = {
     ),
     "visit_rate": Method(model(survival.visit_rate, "number")),
 }
+
+# Between them these use every primitive, custom rule and outside call that any method does.
+REPRESENTATIVES = (
+    "estimate",
+    "fit_joint",
+    "behrens_fisher_test",
+    "ReverseMeanFit.band",
+    "compare adaptive",
+    "gap_fit_test",
+    "TransformationModel.goodness_of_fit",
+    "MeanFit.band step",
+    "compare_gaps",
+    "fit_mean chosen penalty",
+    "fit_accelerated_means",
+    "mean_ratio",
+    "fit_process forecast",
+    "visit_test",
+)
+
+
+def whole_only_for_a_release(*others):
+    """Run a test on the representatives in CI, and on every method in `make test-release`."""
+    in_ci = {*REPRESENTATIVES, *others}
+    names = [
+        pytest.param(name, marks=[pytest.mark.release, *[pytest.mark.slow] * (name not in in_ci)])
+        for name in (*METHODS, *others)
+    ]
+    return pytest.mark.parametrize("name", names)
 
 
 VALVES = "valves.csv --event status"

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from catalogue import METHODS, data_for
+from catalogue import METHODS, data_for, whole_only_for_a_release
 from click.testing import CliRunner
 from jax.extend import core
 from scipy.optimize import isotonic_regression
@@ -72,7 +72,7 @@ def for_cuda(function, *arguments):
     return text
 
 
-@pytest.mark.parametrize("name", METHODS)
+@whole_only_for_a_release()
 def test_every_method_lowers_for_cuda(name):
     data = data_for(name)
     for_cuda(lambda w: METHODS[name].analysis(data.with_weights(w), 1.0), data.weights)

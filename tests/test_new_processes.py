@@ -8,7 +8,7 @@ import sys
 
 import numpy as np
 import pytest
-from catalogue import COMMANDS, METHODS, write_files
+from catalogue import COMMANDS, METHODS, whole_only_for_a_release, write_files
 from support import ROOT, close, users_environment
 
 from pcjax.cli import main
@@ -25,7 +25,7 @@ sys.modules["jax.experimental.serialize_executable"] = None
 
 
 @pytest.fixture(scope="module")
-def run(tmp_path_factory):
+def run(tmp_path_factory, request):
     """What a process gave, by its role. Each is run once, when a test first asks for it."""
     folder = tmp_path_factory.mktemp("processes")
     write_files(folder)
@@ -41,6 +41,10 @@ def run(tmp_path_factory):
             return dict.fromkeys(names, {"error": f"{done.returncode}: {done.stderr[-3000:]}"})
         return json.loads((folder / "found.json").read_text("utf-8"))
 
+    def selected(test):
+        chosen = (item for item in request.session.items if getattr(item, "function", 0) is test)
+        return [item.callspec.params["name"] for item in chosen]
+
     @functools.cache
     def by_role(role):
         if role == "first":
@@ -50,8 +54,9 @@ def run(tmp_path_factory):
             first = by_role("first")
             return process(sorted(first, key=lambda name: not is_stored(first[name])))
         if role == "optimised":
-            return process(METHODS, cache="optimised", PCJAX_COMPILE="full")
-        names = [*METHODS, "pcjax power"]
+            names = selected(test_fully_optimised_as_for_a_large_file)
+            return process(names, cache="optimised", PCJAX_COMPILE="full")
+        names = selected(test_an_unknown_jax_gives_the_same_numbers)
         quickly = {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1", "XLA_FLAGS": os.getenv("XLA_FLAGS", "")}
         found = process(names, UNKNOWN_JAX, "unknown", **quickly)
         assert not list(folder.glob("unknown/pcjax/programs/*"))
@@ -93,13 +98,13 @@ def test_a_commands_study_is_stored(run, name):
     assert not run("second", name)["compiled"]
 
 
-@pytest.mark.parametrize("name", METHODS)
+@whole_only_for_a_release()
 def test_fully_optimised_as_for_a_large_file(run, name):
     optimised = run("optimised", name)
     assert_same(optimised, run("first", name), 1e-6)
     assert all(effort == "full" for effort, _ in optimised["compiled"])
 
 
-@pytest.mark.parametrize("name", [*METHODS, "pcjax power"])
+@whole_only_for_a_release("pcjax power")
 def test_an_unknown_jax_gives_the_same_numbers(run, name):
     assert_same(run("unknown", name), run("first", name), 1e-6)

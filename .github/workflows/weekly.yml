@@ -13,7 +13,7 @@ jobs:
     strategy:
       fail-fast: false
       matrix:
-        target: [test-slow, test-lowest, test-newest]
+        target: [test-slow, test-release, test-lowest, test-newest]
     runs-on: ubuntu-latest
     timeout-minutes: 180
     steps:
