@@ -13,7 +13,6 @@ from support import close, compiles_nothing, users_environment
 import pcjax
 from pcjax._compiling.replay import with_fixed_part_done
 from pcjax._numerics.elementary import logarithm, power
-from pcjax.solvers import Problem, solve
 
 DATA = pcjax.datasets.bladder()
 
@@ -80,19 +79,6 @@ def test_a_study_with_new_arrays_and_numbers_compiles_nothing():
     u = study(np.zeros(2), 1.0)
     with compiles_nothing():
         close(study(np.array([5.0, 6]), 3.0), 3 * u + [5, 6])
-
-
-@pytest.mark.parametrize("lower", [None, np.array([-np.inf, 1.5, -np.inf])])
-def test_quasi_newton_steps_reach_newtons_minimum_with_fewer_hessians(lower):
-    def objective(x):
-        return jnp.cosh(x - 1).sum() + jnp.exp(x[0] - x[2] + x[1] / 2)
-
-    plain, quick = (
-        solve(Problem(start=jnp.full(3, 3.0), objective=objective, lower=lower, quasi_newton=flag))
-        for flag in (False, True)
-    )
-    close(quick.params, plain.params, 1e-10)
-    assert quick.converged and quick.iterations < plain.iterations
 
 
 SCRIPT = """

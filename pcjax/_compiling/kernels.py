@@ -18,6 +18,7 @@ from contextvars import ContextVar
 from typing import Generic, ParamSpec, TypeVar, cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.stages import Lowered
 
@@ -60,6 +61,11 @@ def collector_paused() -> Iterator[None]:
     finally:
         if was_on:
             gc.enable()
+
+
+def is_untraced() -> bool:
+    """Whether an operation on known values gives a known value, as it does outside `jit`."""
+    return jax_internals.surely_untraced() or is_concrete(jnp.add(0, 0))
 
 
 def runs_directly() -> bool:

@@ -46,6 +46,8 @@ class Outline:
     calls_python: bool = False
     has_arrays: bool = True  # written into it, or into a program within it
     hides_arrays: bool = True  # some lie within a user's own `jit` or loop, and may be data
+    own_bodies: bool = False  # a user's own `jit`, loop or branch, whose trace JAX remembers
+    reverse_only: bool = False  # a `custom_vjp`, which has no forward derivative
 
     def __post_init__(self) -> None:
         self.code = hash(self.parts)
@@ -107,6 +109,16 @@ def _option_key(option: object, inner: list[Outline]) -> Hashable:
     return option
 
 
+def _is_own(option: object) -> bool:
+    """Whether an operation's option is a program, or branches, that a user wrote."""
+    if isinstance(option, tuple):
+        return any(map(_is_own, option))
+    if not jax_internals.is_program(option):
+        return False
+    source = jax_internals.source_of(option)  # type: ignore[arg-type]
+    return bool(source) and not source.startswith(_LIBRARIES)
+
+
 def _is_agreed(operation: Operation, agreed: set) -> bool:
     """Whether it makes, or branches on, a flag from `anywhere`, which is one for a whole batch."""
     if operation.batching_rule:
@@ -144,6 +156,7 @@ def _outline(program: Program, values: bool) -> Outline:
     parts: list[tuple] = [(*map(_array_key, constants if values else ()), *names(inputs))]
     has_arrays, hides_arrays = len(constants) > 0, False
     largest, work, uneven, own_rules, calls_python = 1, 0, False, False, False
+    own_bodies = reverse_only = False
     for operation in jax_internals.operations_of(program):
         inner: list[Outline] = []
         keys = tuple((name, _option_key(value, inner)) for name, value in operation.options.items())
@@ -156,6 +169,10 @@ def _outline(program: Program, values: bool) -> Outline:
         calls_python |= operation.calls_python
         has_arrays |= any(part.has_arrays for part in inner)
         hides_arrays |= any(part.hides_arrays for part in inner)
+        own_bodies |= any(part.own_bodies for part in inner) or any(
+            map(_is_own, operation.options.values())
+        )
+        reverse_only |= operation.is_reverse_only or any(part.reverse_only for part in inner)
 
         # The rest estimates memory and work, from which a study sizes its batches.
         sizes = [math.prod(getattr(value.form, "shape", ())) for value in operation.outputs]
@@ -173,7 +190,16 @@ def _outline(program: Program, values: bool) -> Outline:
     if values and has_arrays:
         hides_arrays |= not jax_internals.source_of(program).startswith(_LIBRARIES)
     return Outline(
-        tuple(parts), largest, work, uneven, own_rules, calls_python, has_arrays, hides_arrays
+        parts=tuple(parts),
+        largest=largest,
+        work=work,
+        uneven=uneven,
+        own_rules=own_rules,
+        calls_python=calls_python,
+        has_arrays=has_arrays,
+        hides_arrays=hides_arrays,
+        own_bodies=own_bodies,
+        reverse_only=reverse_only,
     )
 
 

@@ -83,7 +83,8 @@ def run_with(
         results = [quicker(*arguments)] if quicker else operation.apply(arguments)
         known.update(zip(_variables(operation.outputs), results))
         if not changing.isdisjoint(_variables(operation.inputs)):
-            changing.update(_variables(operation.outputs))
+            # What only a comparison or an index passes on is not being estimated.
+            changing.update(_variables(filter(_is_double, operation.outputs)))
     return _read(outputs, known)
 
 

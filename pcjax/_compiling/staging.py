@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from pcjax._compiling import code_space
+from pcjax._compiling.kernels import is_untraced
 from pcjax._compiling.outline import Outline, outline, outline_for_replay, outline_with_constants
 from pcjax._compiling.replay import closed_over_by, run_with
 from pcjax._compiling.settings import require_64_bits
@@ -59,7 +60,7 @@ def _jitted(function: Callable) -> Callable:
 def staged(work: Callable[[], T]) -> T:
     """`work()`, traced afresh, and compiled only if the trace is new. Its arrays may change."""
     require_64_bits()
-    if not is_concrete(jnp.add(0, 0)):  # an outer jit is collecting a program already
+    if not is_untraced():  # an outer jit is collecting a program already
         return work()
     try:
         program, run, constants, shapes = jax_internals.trace(work)
@@ -154,7 +155,8 @@ class _Code:
         # This is a key in JAX's caches, which must not keep the user's arrays alive.
         self.traced, self.shapes = traced._replace(constants=[]), traced.shapes
         self.structure = jax.tree.structure(traced.shapes)
-        self.key = source, outline_for_replay(traced.program).before_derivatives(), self.structure
+        self.outline = outline_for_replay(traced.program)
+        self.key = source, self.outline.before_derivatives(), self.structure
 
     def __hash__(self) -> int:
         return hash(self.key)
@@ -175,10 +177,15 @@ class Lifted(Tree):
 
     @classmethod
     def of(cls, function: Callable[..., PyTree], *inputs: PyTree) -> Self:
-        traced = jax_internals.trace(function, *inputs)
         source = getattr(function, "__code__", type(function))
+        code = _Code(source, traced := jax_internals.trace(function, *inputs))
+        if code.outline.own_bodies:  # JAX may have kept their traces from before a global changed
+            with jax_internals.nothing_remembered():
+                code = _Code(source, traced := jax_internals.trace(function, *inputs))
         constants, numbers = closed_over_by(traced)
-        return cls(trace=_Code(source, traced), constants=constants, numbers=numbers)
+        # NumPy's arrays are copied, as their owner may change them in place after the fit.
+        constants = [x if isinstance(x, jax.Array) else np.array(x) for x in constants]
+        return cls(trace=code, constants=constants, numbers=numbers)
 
     def __call__(self, *inputs: PyTree, solving: bool = False) -> PyTree:
         """`solving` says that a solver is at work on the first input."""

@@ -5,6 +5,7 @@ of them, `KNOWN` is false. Everything then runs through plain `jax.jit`, no prog
 function of the user's is compiled afresh on every call.
 """
 
+import contextlib
 import functools
 import re
 import threading
@@ -38,6 +39,7 @@ try:
     from jax.interpreters.mlir import lower_fun, register_lowering
     from jaxlib.lapack import prepare_lapack_call
 
+    _cache_key = jax.make_user_context()
     with jax.ensure_compile_time_eval():  # a module may first be imported under a trace
         _UNTRACED = get_opaque_trace_state()
     KNOWN = (
@@ -80,6 +82,11 @@ def trace_at_work() -> object:
 def current_settings() -> Hashable:
     """What JAX's own `jit` tells programs apart by. A `with` block holds in its thread alone."""
     return trace_context() if KNOWN else object()
+
+
+def nothing_remembered() -> contextlib.AbstractContextManager:
+    """Within this block JAX finds none of its earlier traces, and so reads every function anew."""
+    return _cache_key(object()) if KNOWN else contextlib.nullcontext()
 
 
 # Traced programs
@@ -173,6 +180,7 @@ class Operation(NamedTuple):
     is_loop_or_branch: bool  # whose course depends on the data
     passes_flag_on: bool  # a conversion of its first input, or a branch on it
     calls_python: bool
+    is_reverse_only: bool
 
 
 _DERIVATIVE_RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
@@ -237,6 +245,7 @@ def operations_of(program: Program) -> Iterator[Operation]:
             is_loop_or_branch=name in ("while", "cond"),
             passes_flag_on=name in ("convert_element_type", "cond"),
             calls_python="callback" in name,
+            is_reverse_only=name.startswith("custom_vjp"),
         )
 
 

@@ -15,6 +15,7 @@ _MANTISSA_BITS = 52
 _ROOT_HALF = np.float64(0.5**0.5).view(np.uint64)
 _ONE, _TWO_TO_52 = (np.float64(x).view(np.uint64) for x in (1, 2**_MANTISSA_BITS))
 _EXPONENT_BIAS = 1023
+_VAST = 1e300
 _TERMS = 10  # of a series in s^2 <= 0.03, so the first one left out is below 1e-16
 
 
@@ -45,8 +46,13 @@ logarithm.defjvps(lambda change, _, x: change / x)
 
 
 def power(base: Array, exponent: Array) -> jax.Array:
-    """`base ** exponent` for an exponent that is to be estimated. A negative base gives NaN."""
-    zero = base == 0
-    # At 0 this keeps the logarithm out of the derivatives, and the slope of 1 of a first power.
-    at_zero = jnp.where(exponent > 0, base * (exponent == 1), jnp.where(exponent == 0, 1, np.inf))
-    return jnp.where(zero, at_zero, jnp.exp(exponent * logarithm(jnp.where(zero, 1, base))))
+    """`base ** exponent`, for an exponent that is to be estimated."""
+    zero, size = base == 0, jnp.abs(base)
+    # At 0 this keeps the logarithm out of the derivatives, and those of a first or second power.
+    rising = base * (exponent == 1) + base**2 * (exponent == 2)
+    at_zero = jnp.where(exponent > 0, rising, jnp.where(exponent == 0, 1, np.inf))
+    # An infinite base has a finite logarithm here, so that its power of 0 is 1.
+    logs = jnp.where(size == np.inf, _VAST, logarithm(jnp.where(zero | (size == np.inf), 1, size)))
+    odd = jnp.abs(lax.rem(lax.stop_gradient(exponent), 2.0))
+    sign = jnp.where(odd == 0, 1, jnp.where(odd == 1, -1, np.nan))
+    return jnp.where(zero, at_zero, jnp.where(base < 0, sign, 1) * jnp.exp(exponent * logs))

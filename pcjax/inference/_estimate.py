@@ -9,29 +9,23 @@ import numpy as np
 from pcjax._compiling.staging import Lifted
 from pcjax._core import declarations as declare
 from pcjax._core.corrections import corrected
-from pcjax._core.doubts import is_vouched_for, noted
-from pcjax._core.errors import warn
-from pcjax._core.limits import check_count, check_limit, warn_if_few
+from pcjax._core.limits import check_count, check_limit
 from pcjax._core.tree import is_concrete, is_reordered, namespace, to_host
 from pcjax._core.types import Array, PyTree, Scalar
 from pcjax._numerics.clusters import cluster_df
 from pcjax._numerics.distributions import chi2_sf
 from pcjax._numerics.linalg import standard_errors
 from pcjax._preparing import prepare
-from pcjax.data import GapData, Subjects
-from pcjax.inference._copies import copies_differ
+from pcjax.data import Subjects
 from pcjax.inference._estimates import Estimate
-from pcjax.inference._fitting import Fitted, fit_by_steps, fit_model
-from pcjax.inference._independence import Faults
-from pcjax.inference._own_model import Form, OwnModel, objective_at, with_harmless_padding
-from pcjax.inference._smoothness import warn_if_rough
+from pcjax.inference._fitting import Fitted, Options
+from pcjax.inference._own_model import Form, OwnModel, objective_at
+from pcjax.inference._reviewing import reviewed_fit
 from pcjax.inference._unknowns import Unknowns, prepared
-from pcjax.results.base import check_converged
 from pcjax.results.hypothesis import HypothesisTest
-from pcjax.solvers import Solution, Solver, Status, recognise_solver
+from pcjax.solvers import Solver, Status, recognise_solver
 
 D = TypeVar("D", bound=Subjects)
-_FEWEST_SUBJECTS = 10
 _AFTER_L1 = (
     "An l1 penalty shrinks and selects, so there are no errors. For errors that take the selection "
     "as given, fit again without it, with the zeros held by lower= and upper=."
@@ -71,48 +65,6 @@ def _overidentification(model: OwnModel, fitted: Fitted) -> HypothesisTest | Non
             method="hansen", statistic=found.value, df=df, pvalue=pvalue, converged=found.converged
         )
     )
-
-
-def _review(model: OwnModel, unknowns: Unknowns, found: Solution, errors: bool) -> None:
-    """Warn about a known fit that failed, or whose errors mean less than they seem to."""
-
-    def named(flags: Array) -> list[str]:
-        return [name for name, flag in zip(unknowns.names, flags[unknowns.size :]) if flag]
-
-    reason = Status(int(found.status)).reason
-    if found.status == Status.UNDETERMINED:
-        reason += f" They are: {named(found.undetermined) or 'the curve'}."
-    check_converged(found.converged, "The estimate", reason)
-    if not (errors and found.converged):
-        return
-    at_bound = (found.params <= model.lower) | (found.params >= model.upper)
-    if held := named(at_bound & (model.lower < model.upper) & ~unknowns.of_curves()):
-        warn(
-            f"The estimates of {held} lie on a bound. They are held there for the variance, so "
-            "their errors are 0 and their intervals say nothing."
-        )
-    fewest = max(_FEWEST_SUBJECTS, 2 * len(unknowns.names))
-    warn_if_few(model.data.frequencies.sum(), fewest)
-
-
-def _is_builtin(terms: Callable) -> bool:
-    return str(getattr(terms, "__module__", "")).startswith("pcjax.")
-
-
-def _doubt_errors(
-    model: OwnModel, terms: Callable, found: Solution, cov: Array, faults: Faults
-) -> None:
-    """The checks of a known fit. Those that cost a compilation are for a user's function alone."""
-    is_tried = found.converged and not _is_builtin(terms)
-    noted().unconverged |= not found.converged
-    noted().fatal |= bool(faults.serious)
-    if is_tried and not any(faults):
-        faults = faults._replace(
-            through_outcomes=np.asarray(copies_differ(model, terms, found.params))
-        )
-    faults.warn()
-    if is_tried:
-        warn_if_rough(model, terms, found.params, cov)
 
 
 def _check_budget(steps: int, solver: Solver, *excluded: object) -> None:
@@ -216,30 +168,18 @@ def estimate(
         penalty=None if penalty is None else Lifted.of(penalty, start),
         cluster=ready.clusters,
         form=form,
+        is_bounded=l1 is not None
+        or not is_concrete(low, high)
+        or np.isfinite([low, high]).any().item(),
         l1=None if l1 is None else unknowns.lasso_factors(l1),
     ).checked()
-    if isinstance(active, GapData) and not (is_concrete(active) and active.mask.all()):
-        model = with_harmless_padding(model)
-    if not errors:
-        corrected("estimate with errors=False", (0, 3))
+    corrected("estimate", (0, 5))
     errors = errors and not caveats
-    if steps is None:
-        guarded = errors and not is_vouched_for()
-        fitted = fit_model(
-            model, recognise_solver(solver), tolerance, max_iterations, errors, guarded
-        )
-    else:
-        fitted = fit_by_steps(model, recognise_solver(solver), steps)
-    found, cov, faults, _ = fitted = to_host(fitted)
+    options = Options(recognise_solver(solver), tolerance, max_iterations)
+    model, fitted = reviewed_fit(model, terms, options, steps, errors)
+    found, cov = fitted.solution, fitted.cov
     if cov is None:  # as a view, since a network's matrix would be vast
         cov = namespace(found).broadcast_to(np.nan, 2 * (len(unknowns.names),))
-    if is_concrete(found):
-        _review(model, unknowns, found, errors)
-        if faults is not None:
-            _doubt_errors(model, terms, found, cov, faults)
-    elif errors:
-        found = found if faults is None else found.failing(faults.serious, Status.INVALID_INPUT)
-        noted().unchecked |= not _is_builtin(terms)
     result = Estimate(
         names=unknowns.names,
         _reordered=is_reordered(written),

@@ -1,166 +1,325 @@
-"""The compiled part of `estimate`: a model's solution, and its sandwich."""
+"""A model's solution and its sandwich: `evaluate` and the solver's `advance`, taken in turn.
+
+On known data Python takes the turns, so that the model is compiled once and the solver not at all.
+Under a trace the same turns are a `while_loop`, and the solution gets its implicit derivative.
+"""
 
 from collections.abc import Callable
-from typing import NamedTuple, cast
+from typing import NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from pcjax._compiling.kernels import kernel
+from pcjax._compiling.kernels import kernel, one_off
 from pcjax._compiling.replay import with_fixed_part_done
 from pcjax._compiling.staging import Recognised
+from pcjax._core.tree import namespace
 from pcjax._core.types import Array
-from pcjax._numerics.arrays import divide, lagged
-from pcjax._numerics.linalg import hessian_diagonal
-from pcjax.inference._independence import Faults, faults_of
-from pcjax.inference._influence import covariance, influence, linearize
+from pcjax._numerics.linalg import solve_general
+from pcjax.inference._evaluating import (
+    CURVE_LIMITS,
+    curve_steps,
+    directions_at,
+    evaluate,
+    local_at,
+    moment_scores_at,
+    scores_at,
+    with_best_curve,
+)
+from pcjax.inference._influence import covariance
 from pcjax.inference._moments import efficient_weighting
 from pcjax.inference._own_model import OwnModel
 from pcjax.inference._unknowns import Unknowns
 from pcjax.solvers import (
+    SEARCHING,
+    Limits,
+    Local,
     Optimiser,
     Problem,
+    Region,
+    Search,
     Solution,
     Solver,
     Status,
-    Steps,
+    advance,
     after_steps,
+    already_found,
+    attach,
+    attach_step,
+    begin,
+    limits_or,
     solve,
 )
 
-_PROBES = 4
-# Powers of 2. An unknown is rescaled if its natural size is past the first and within the rest.
-_FAR_FROM_ONE, _LARGEST_UNIT, _SMALLEST_UNIT = 10, 40, -200
+T = TypeVar("T")
+_USUAL_LIMITS = 1e-8, 1000
+_RIDGE = 1e-13  # lets through a direction of a spline's coefficients that the data leave open
 
 
-def _units(model: OwnModel, unknowns: Unknowns) -> Array:
-    """A power of 2 for each unknown whose natural size is far from 1, as a solver expects 1."""
-    x, weights = unknowns.vector(), model.data.weights
+class Options(NamedTuple):
+    """How the user asked for the model to be solved."""
 
-    def size(rows: Array) -> Array:
-        return jnp.sqrt(jnp.tensordot(weights, rows**2, 1))
+    solver: Recognised[Solver]
+    tolerance: float | None
+    max_iterations: int | None
 
-    def rows(others: Array) -> tuple[Array, Array]:
-        value = model.rows(unknowns.tree(jnp.append(x[: unknowns.size], others), True), weights)
-        return value, value
-
-    slopes, value = jax.jacfwd(rows, has_aux=True)(
-        jnp.clip(x, model.lower, model.upper)[unknowns.size :]
-    )
-    power = -jnp.round(jnp.log2(divide(size(slopes), size(value)[:, None]).max(0)))
-    power = jnp.where(
-        (jnp.abs(power) > _FAR_FROM_ONE) & (power < _LARGEST_UNIT) & (power > _SMALLEST_UNIT),
-        power,
-        0,
-    )
-    return jnp.append(jnp.ones(unknowns.size), jnp.ldexp(1.0, power.astype(int)))
-
-
-def _steps(objective: Callable[[Array], Array], start: Array, size: int) -> Steps:
-    """The Hessian's diagonal is not to be had cheaply, so its rows' lengths stand in for it."""
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, size))
-    allowed = start[:size] > lagged(start[:size])
-
-    def curvature(x: Array) -> Array:
-        _, product = jax.linearize(jax.grad(lambda v: objective(jnp.append(v, x[size:]))), x[:size])
-        lengths = jnp.sqrt(jnp.mean(jax.vmap(product)(signs) ** 2, 0))
-        curved = allowed & (lengths > 0)
-        typical = jnp.exp(divide(jnp.log(jnp.where(curved, lengths, 1)).sum(), curved.sum()))
-        others = (
-            hessian_diagonal(lambda y: objective(jnp.append(x[:size], y)), x[size:])
-            if len(x) > size
-            else x[:0]
-        )
-        return jnp.append(lengths + 1e-2 * typical * allowed, others)
-
-    return Steps(allowed, curvature)
+    @property
+    def is_newton(self) -> bool:
+        return isinstance(self.solver.value, str) and self.solver.value == "newton"
 
 
 class Fitted(NamedTuple):
     solution: Solution
     cov: Array | None
-    faults: Faults | None
-    independent_moments: Array | None
+    weighting: Array | None = None  # of moments, with how many of them are independent
+    independent_moments: Array | None = None
 
 
-@kernel("solver", "tolerance", "max_iterations", "errors", "guarded")
-def fit_model(
-    model: OwnModel,
-    solver: Recognised[Solver],
-    tolerance: float | None,
-    max_iterations: int | None,
-    errors: bool,
-    guarded: bool,
-) -> Fitted:
-    """If it is `guarded`, it also looks for the `Faults` that spoil the errors."""
-    unknowns, fixed = Unknowns(model.start), lax.stop_gradient(model)
-    size, n, is_root = unknowns.size, fixed.data.weights.sum(), model.form == "equations"
-    unit = (
-        lax.stop_gradient(_units(fixed, Unknowns(fixed.start))) if solver.value == "newton" else 1.0
+class _Turn(NamedTuple):
+    """The search, and at its best point the step curve's fit and the rows of `directions_at`."""
+
+    search: Search
+    curve: Solution | None
+    directions: Array | None
+
+
+def _in_python(goes_on: Callable[[T], Array], turn: Callable[[T], T], state: T) -> T:
+    while goes_on(state):
+        state = turn(state)
+    return state
+
+
+def _problem(model: OwnModel) -> Problem:
+    """For the solvers other than Newton's. They are tuned to a mean, and not to a total."""
+    unknowns, is_root = Unknowns(model.start), model.form == "equations"
+    start = unknowns.vector()
+    mean = with_fixed_part_done(lambda x: model.total(x) / model.data.weights.sum(), start)
+    return Problem(
+        start=start,
+        objective=None if is_root else mean,
+        equations=mean if is_root else None,
+        lower=model.lower,
+        upper=model.upper,
+        steps=curve_steps(model, mean) if unknowns.size else None,
+        l1=model.l1,
     )
-    start = Unknowns(fixed.start).vector() / unit
 
-    def solved(model: OwnModel, weights: Array) -> Solution:
-        smooth = model._replace(l1=None)
-        mean = with_fixed_part_done(
-            lambda x: smooth.total(unknowns.tree(x * unit, True), weights) / n, start
+
+@kernel("options")
+def _by_other_solver(model: OwnModel, options: Options) -> Solution:
+    solver, tolerance, most = options
+    return solve(_problem(model), solver.value, tolerance=tolerance, max_iterations=most)
+
+
+def _region(model: OwnModel) -> Region:
+    unknowns = Unknowns(model.start)
+    lower, upper = (model.lower, model.upper) if model.is_bounded else (None, None)
+    whole = Region(lower, upper, model.l1, ~unknowns.of_curves())
+    return jax.tree.map(lambda vector: vector[unknowns.size :], whole)
+
+
+def _searched(model: OwnModel, x: Array, limits: Limits, errors: bool, known: bool) -> _Turn:
+    """Newton's method from x, to its verdict."""
+    size, region, xp = Unknowns(model.start).size, _region(model), np if known else jnp
+    curve_limits = limits if size == len(x) else CURVE_LIMITS
+    parts = None if known else with_fixed_part_done(model.total_and_parts, x)
+
+    def seen_at(x: Array) -> tuple[Local, Solution | None, Array | None]:
+        if parts is None:
+            found = evaluate(model, x, errors, limits=curve_limits)
+            return found.local, found.curve, None
+        x, curve = with_best_curve(model, x, curve_limits)
+        directions = directions_at(model, x)
+        return local_at(model, parts, x, directions), curve, directions if size else None
+
+    def turn(old: _Turn) -> _Turn:
+        trial = old.search.trial
+        local, curve, directions = seen_at(
+            xp.append(old.curve.params, trial) if old.curve else trial
         )
-        problem = Problem(
-            start=start,
-            objective=None if is_root else mean,
-            equations=mean if is_root else None,
-            lower=fixed.lower / unit,
-            upper=fixed.upper / unit,
-            steps=_steps(mean, start, size) if size else None,
-            identified=~unknowns.of_curves(),
-            l1=None if model.l1 is None else model.l1 * unit / n,
-            quasi_newton=True,
-        )
-        found = solve(problem, solver.value, tolerance=tolerance, max_iterations=max_iterations)
-        # Back from means to totals. The value of equations is their sum of squares.
-        total = found.value * (n**2 if is_root else n)
-        return found._replace(params=found.params * unit, value=total)
+        if curve is not None:  # a point at which the curve has no fit is refused
+            local = local._replace(value=xp.where(curve.converged, local.value, np.nan))
+        search = advance(old.search, local, region, limits)
+        search = jax.device_get(search) if known else search
+        taken = search.steps > old.search.steps
+        kept = jax.tree.map(lambda a, b: xp.where(taken, a, b), (curve, directions), old[1:])
+        return _Turn(search, *kept)
 
-    def moments_covariance(x: Array) -> Array:
-        effects = influence(lambda w: fixed.sums(unknowns.tree(x, True), w), fixed.data.weights)
-        return covariance(effects, fixed.data.weights, fixed.cluster)
+    search = begin(x[size:], len(x) if model.form == "equations" else None)
+    zero = np.zeros((), int)
+    curve = Solution(
+        params=x[:size],
+        value=cast(Array, None),
+        residual=0.0 * zero,
+        iterations=zero,
+        converged=zero > 0,
+        status=zero,
+    )
+    directions = None if known else np.zeros((len(x) - size, len(x)))
+    first = _Turn(search, curve, directions) if size else _Turn(search, None, None)
+    while_loop: Callable = _in_python if known else lax.while_loop
+    return while_loop(lambda state: state.search.status == SEARCHING, turn, first)
 
-    def with_errors(weights: Array) -> tuple[Array, Solution]:
-        found = solved(model, weights)
-        return found.params[size:], found
 
-    rank = None
-    if model.form == "moments":
-        weighting, rank = efficient_weighting(
-            moments_covariance,
-            lambda matrix: solved(fixed._replace(weighting=matrix), fixed.data.weights).params,
-            start * unit,
-        )
-        model = model._replace(weighting=weighting)
-    weights, count = model.data.weights, len(start) - size
-    if errors and count:
-        _, effects, found = linearize(with_errors, weights, has_aux=True)
-        cov = covariance(effects, weights, model.cluster)
-        found = found.failing(~jnp.isfinite(cov).all(), Status.NOT_FINITE)
-    else:
-        found, cov = solved(model, weights), None
-    found = found.failing(~jnp.isfinite(found.value), Status.NOT_FINITE)
-    status = jnp.where(n > 0, found.status, int(Status.INVALID_INPUT))
-    faults = faults_of(model, unknowns.tree(found.params, True)) if guarded else None
-    return Fitted(found._replace(status=status, converged=status == 0), cov, faults, rank)
+def _solved(model: OwnModel, options: Options, errors: bool, known: bool) -> tuple[Solution, _Turn]:
+    """The solution, with no derivative. Newton's method has the last word on another's."""
+    unknowns, xp = Unknowns(model.start), np if known else jnp
+    start, size, other = unknowns.vector(), unknowns.size, None
+    usual = CURVE_LIMITS if size == len(start) else _USUAL_LIMITS
+    tolerance, most = limits_or(cast(tuple, usual), options.tolerance, options.max_iterations)
+    if not options.is_newton:
+        other = _by_other_solver(model, options)
+        other = jax.device_get(other) if known else other
+        start, tolerance, most = other.params, usual[0], usual[1] * other.converged
+    limits = Limits(float(tolerance), most)
+    last = _searched(model, xp.clip(start, model.lower, model.upper), limits, errors, known)
+    search, curve = last.search, last.curve
+
+    # The last step is too small to need a test, and brings the solution to full precision.
+    x = xp.where(search.status == Status.CONVERGED, search.trial, search.x)
+    status, residual, steps = search.status, search.residual, search.steps
+    if curve is not None:
+        x, status = xp.append(curve.params, x), xp.where(curve.converged, status, curve.status)
+        if size == len(x):
+            residual, steps = curve.residual, curve.iterations
+    if other is not None:
+        status, steps = xp.where(other.converged, status, other.status), other.iterations + steps
+    # A spline's coefficients may trade off against each other, but each must move the loss.
+    local, here = search.here.local, x[size:]
+    inert = search.here.free & (local.matrix == 0).all(0) & (here == unknowns.vector()[size:])
+    status = xp.where((status == Status.CONVERGED) & inert.any(), int(Status.UNDETERMINED), status)
+    status = xp.where(model.data.weights.sum() > 0, status, int(Status.INVALID_INPUT))
+    culprits = search.culprits | inert & (status == Status.UNDETERMINED)
+    found = Solution(
+        params=x,
+        value=local.value if model.form == "equations" else search.here.merit,
+        residual=residual,
+        iterations=steps,
+        converged=status == Status.CONVERGED,
+        status=status,
+        undetermined=xp.pad(culprits, (size, 0)),
+    )
+    return found, last
+
+
+def _with_weighting(
+    model: OwnModel, options: Options, errors: bool, known: bool
+) -> tuple[OwnModel, Array | None]:
+    """For moments, the model with its second step's matrix, and that matrix's rank."""
+    if model.form != "moments":
+        return model, None
+    fixed = model._replace(weighting=np.eye(model.n_columns))
+    fixed = fixed if known else lax.stop_gradient(fixed)
+
+    def covariance_at(x: Array) -> Array:
+        scores = evaluate(fixed, x, errors).moment_scores if known else moment_scores_at(fixed, x)
+        cov = _covariance(cast(Array, scores), fixed.data.weights, fixed.cluster)
+        return np.asarray(cov) if known else cov
+
+    weighting, rank = efficient_weighting(
+        covariance_at,
+        lambda matrix: _solved(fixed._replace(weighting=matrix), options, errors, known)[0].params,
+        Unknowns(fixed.start).vector(),
+        _in_python if known else lax.while_loop,
+    )
+    return model._replace(weighting=weighting), rank
+
+
+def _inside(model: OwnModel, x: Array) -> Array:
+    """Which unknowns after the step curve move with the data. One on a bound is held there."""
+    inside = (x > model.lower) & (x < model.upper)
+    if model.form == "equations":  # a root on a bound is there by chance, or has its own equation
+        inside = inside | True
+    elif model.l1 is not None:
+        inside = inside & ((x != 0) | (model.l1 == 0))
+    return inside[Unknowns(model.start).size :]
+
+
+_covariance = kernel()(covariance)
+
+
+@kernel()
+def _sandwich(
+    matrix: Array, scores: Array, inside: Array, ridge: Array, weights: Array, cluster: Array | None
+) -> Array:
+    """The covariance of the subjects' effects -A^-1 s, for the matrix A and their scores s."""
+    identity = jnp.eye(len(matrix))
+    matrix = jnp.where(inside & inside[:, None], matrix, identity)
+    diagonal = jnp.diagonal(matrix)
+    matrix += identity * jnp.where(diagonal == 0, ridge > 0, ridge * diagonal)
+    bread = solve_general(matrix, identity)[0]
+    return covariance(jnp.where(inside, scores, 0) @ bread.T, weights, cluster)
+
+
+def _with_errors(model: OwnModel, found: Solution, matrix: Array, scores: Array) -> Fitted:
+    unknowns = Unknowns(model.start)
+    ridge = _RIDGE * unknowns.of_curves()[unknowns.size :]
+    inside = _inside(model, found.params)
+    cov = _sandwich(matrix, scores, inside, ridge, model.data.weights, model.cluster)
+    xp, culprits = namespace(cov, found), found.undetermined[unknowns.size :]
+    found = found.failing(~xp.isfinite(cov).all(), Status.NOT_FINITE)
+    return Fitted(found, xp.where(culprits | culprits[:, None], np.nan, cov))
+
+
+def fit_known(model: OwnModel, options: Options, errors: bool) -> Fitted:
+    """Outside any trace."""
+    unknowns = Unknowns(model.start)
+    if model.form != "moments":  # one call a fit is counted, towards a fuller compilation
+        evaluate(model, unknowns.vector(), errors, solves_curve=False)
+    with one_off(), np.errstate(all="ignore"):
+        model, rank = _with_weighting(model, options, errors, known=True)
+        found, _ = _solved(model, options, errors, known=True)
+        fitted = Fitted(found, None)
+        if errors and unknowns.names:
+            last = evaluate(model, found.params, solves_curve=False)
+            fitted = _with_errors(model, found, last.local.matrix, cast(Array, last.scores))
+    return fitted._replace(weighting=model.weighting, independent_moments=rank)
+
+
+def _curvature(model: OwnModel, x: Array) -> tuple[Array, Array | None]:
+    directions = directions_at(model, x)
+    matrix = local_at(model, model.total_and_parts, x, directions).matrix
+    return matrix, directions if Unknowns(model.start).size else None
+
+
+def _with_derivative(model: OwnModel, x: Array, matrix: Array) -> Array:
+    """The solution x, as a function of all that the model depends on."""
+    inside, is_root = _inside(model, x), model.form == "equations"
+    if Unknowns(model.start).size:
+        fixed = lax.stop_gradient(model)
+        curvature = curve_steps(fixed, fixed.total).curvature(x)
+        others = jnp.pad(jnp.abs(jnp.diagonal(matrix)), (len(x) - len(matrix), 0))
+        return attach_step(model.total, x, inside, curvature + others)
+    equations = model.total if is_root else jax.grad(model.minimised)
+    return attach(equations, x, inside, matrix, symmetric=not is_root)
+
+
+@kernel("options", "errors")
+def fit_traced(model: OwnModel, options: Options, errors: bool) -> Fitted:
+    """Under `jit`, `vmap` or `grad`."""
+    model, rank = _with_weighting(model, options, errors, known=False)
+    found, last = _solved(lax.stop_gradient(model), options, errors, known=False)
+    x = _with_derivative(model, found.params, matrix := last.search.here.local.matrix)
+    found = found._replace(params=x, value=already_found(OwnModel.minimised, found.value, model, x))
+    fitted = Fitted(found, None)
+    if errors and len(matrix):
+        matrix, directions = already_found(_curvature, (matrix, last.directions), model, x)
+        scores = scores_at(model, x, np.eye(len(x)) if directions is None else directions)
+        fitted = _with_errors(model, found, matrix, scores)
+    return fitted._replace(weighting=model.weighting, independent_moments=rank)
 
 
 @kernel("solver", "steps")
 def fit_by_steps(model: OwnModel, solver: Recognised[Solver], steps: int) -> Fitted:
     """A fixed budget of an optimiser's steps on the mean loss."""
-    unknowns, weights = Unknowns(model.start), model.data.weights
+    subjects = model.data.weights.sum()
     problem = Problem(
-        start=unknowns.vector(),
-        objective=lambda x: model.total(unknowns.tree(x, True), weights) / weights.sum(),
+        start=Unknowns(model.start).vector(),
+        objective=lambda x: model.total(x) / subjects,
         lower=model.lower,
         upper=model.upper,
     )
     found = after_steps(problem, cast(Optimiser, solver.value), steps)
-    return Fitted(found._replace(value=found.value * weights.sum()), None, None, None)
+    return Fitted(found._replace(value=found.value * subjects), None)

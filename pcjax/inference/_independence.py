@@ -3,11 +3,11 @@
 Errors come from derivatives in the weights, so they are right only if a weight of 2 equals a
 duplicate and a weight of 0 an absence. Shapes are fixed under a trace, so the second is what is
 tried: half of the subjects get no weight, and then their records are changed. On known data,
-`_copies` also removes and duplicates subjects.
+`_copies` also adds real subjects.
 """
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import jax
@@ -17,6 +17,7 @@ from jax import lax
 
 from pcjax._compiling.staging import staged
 from pcjax._core.doubts import doubt
+from pcjax._core.tree import namespace
 from pcjax._core.types import Array, PyTree
 from pcjax._numerics.arrays import divide, like_rows
 from pcjax.data import Column, EventData, GapData, PanelData, Subjects, Visits
@@ -64,8 +65,9 @@ def _half(n: int) -> np.ndarray:
 
 def _with_more_events(visits: Visits, chosen: Array) -> Visits:
     """One more at each of these subjects' visits. Padding gets another time."""
-    more = jnp.asarray(chosen)[visits.subject] & visits.mask
-    time = jnp.where(visits.mask, visits.time, visits.time / 2)
+    xp = namespace(visits, chosen)
+    more = xp.asarray(chosen)[visits.subject] & visits.mask
+    time = xp.where(visits.mask, visits.time, visits.time / 2)
     return visits._replace(count=visits.count + more, total=visits.total + more, time=time)
 
 
@@ -80,76 +82,85 @@ def changed(data: Subjects, kind: type, change: Callable[[PyTree], PyTree]) -> S
 
 def _other_outcomes(data: Subjects, chosen: Array) -> Subjects:
     """These subjects get other events, and each other's covariates, whose means so stay put."""
-    order, n = jnp.argsort(~chosen), len(chosen)
-    place = jnp.arange(n)
-    following = jnp.where(place < chosen.sum(), (place + 1) % jnp.maximum(chosen.sum(), 1), place)
-    source = place.at[order].set(order[following])
-    data = changed(data, Column, lambda c: c._replace(values=jnp.asarray(c.values)[source]))
+    xp, place = namespace(data, chosen), np.arange(len(chosen))
+    order = xp.argsort(~chosen, stable=True)
+    following = xp.where(place < chosen.sum(), (place + 1) % xp.maximum(chosen.sum(), 1), place)
+    source = order[following][xp.argsort(order)]
+    data = changed(data, Column, lambda c: c._replace(values=xp.asarray(c.values)[source]))
     data = changed(data, Visits, lambda visits: _with_more_events(visits, chosen))
     if isinstance(data, GapData):
-        own = chosen[data.subject] & data.mask
+        own = xp.asarray(chosen)[data.subject] & data.mask
         return data._replace(
-            gap=data.gap * (1 + own / 2), event=jnp.where(own, 1 - data.event, data.event)
+            gap=data.gap * (1 + own / 2), event=xp.where(own, 1 - data.event, data.event)
         )
     if isinstance(data, PanelData | EventData) and data.died is not None:
-        return data._replace(died=jnp.where(chosen, 1 - data.died, data.died))
+        return data._replace(died=xp.where(chosen, 1 - data.died, data.died))
     return data
 
 
-def _other_covariates(model: OwnModel, chosen: Array) -> OwnModel:
-    """These subjects get the largest values, also in the arrays that the function closes over."""
+def with_covariates_changed(model: OwnModel, change: Callable[[Array], Array]) -> OwnModel:
+    """Each array of numbers by subject is changed: the columns, and those that are closed over."""
 
-    def raised(values: Array) -> Array:
-        if jnp.shape(values)[:1] != chosen.shape or jnp.result_type(values) != jnp.float64:
-            return values
-        return jnp.where(like_rows(chosen, values), jnp.max(values, 0), values)
+    def if_by_subject(values: Array) -> Array:
+        is_one = np.shape(values)[:1] == (model.data.n_subjects,) and values.dtype == np.float64
+        return change(values) if is_one else values
 
-    data = changed(model.data, Column, lambda c: c._replace(values=raised(c.values)))
-    terms = model.terms._replace(constants=list(map(raised, model.terms.constants)))
+    data = changed(model.data, Column, lambda c: c._replace(values=if_by_subject(c.values)))
+    terms = model.terms._replace(constants=list(map(if_by_subject, model.terms.constants)))
     return model._replace(data=data, terms=terms)
 
 
 def _differ(first: Array, second: Array, compared: Array) -> Array:
     """By more than a common factor, which changes no estimate unless the rows are all alike."""
-    compared = compared[:, None] & jnp.isfinite(first) & jnp.isfinite(second)
-    first, second = jnp.where(compared, first, 0), jnp.where(compared, second, 0)
-    varies = (compared & (first != first[compared.argmax(0), jnp.arange(first.shape[1])])).any(0)
-    factor = jnp.where(varies, divide((first * second).sum(0), (first**2).sum(0)), 1)
-    size = jnp.maximum(jnp.abs(first), jnp.abs(second)).max(0)
-    return (jnp.abs(second - factor * first) > _TOLERANCE * size).any()
+    xp = namespace(first, second, compared)
+    compared = compared[:, None] & xp.isfinite(first) & xp.isfinite(second)
+    first, second = xp.where(compared, first, 0), xp.where(compared, second, 0)
+    varies = (compared & (first != first[compared.argmax(0), xp.arange(first.shape[1])])).any(0)
+    factor = xp.where(varies, divide((first * second).sum(0), (first**2).sum(0)), 1)
+    size = xp.maximum(xp.abs(first), xp.abs(second)).max(0)
+    return (xp.abs(second - factor * first) > _TOLERANCE * size).any()
 
 
-def faults_of(model: OwnModel, params: PyTree) -> Faults:
-    """What is wrong with the function near these parameters."""
-    model, params = lax.stop_gradient((model, params))
-    weights, chosen = model.data.weights, jnp.asarray(_half(model.data.n_subjects))
+def faults_of(model: OwnModel, values_of: Callable[[list[OwnModel]], Iterable[Array]]) -> Faults:
+    """What is wrong with the function. `values_of` gives its values at the estimates, by model."""
+    xp = namespace(model)
+    weights, chosen = model.data.weights, xp.asarray(_half(model.data.n_subjects))
     if model.cluster is not None:  # within a cluster, subjects may be coupled
         chosen = chosen[model.cluster]
 
-    def scaled(factor: float, variant: OwnModel = model) -> OwnModel:
-        data = variant.data._replace(weights=weights * jnp.where(chosen, factor, 1))
-        return variant._replace(data=data)
+    def largest(values: Array) -> Array:
+        return xp.where(like_rows(chosen, values), xp.max(values, 0), values)
 
-    variants = (
-        model,
-        scaled(_SMALL_WEIGHT),
-        scaled(0),
-        scaled(0, model._replace(data=_other_outcomes(model.data, chosen))),
-        scaled(0, _other_covariates(model, chosen)),
+    without = weights * ~chosen
+    usual, light, absent, outcomes, covariates = values_of(
+        [
+            model,
+            model.weighted(weights * xp.where(chosen, _SMALL_WEIGHT, 1)),
+            model.weighted(without),
+            model._replace(data=_other_outcomes(model.data, chosen)).weighted(without),
+            with_covariates_changed(model, largest).weighted(without),
+        ]
     )
-    stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *variants)
-    usual, light, absent, outcomes, covariates = lax.map(
-        lambda variant: variant.values(params, variant.data.weights), stacked
-    )
-    whole = model.form == "objective"
-    others = jnp.ones(1, bool) if whole else ~chosen & (weights > 0)
-    own = jnp.zeros(1, bool) if whole else chosen & (weights > 0)
-    before, after = (jnp.where(own[:, None], jnp.abs(x), 0).sum(0) for x in (usual, light))
+    xp, whole = namespace(usual), model.form == "objective"
+    others = np.ones(1, bool) if whole else ~chosen & (weights > 0)
+    own = np.zeros(1, bool) if whole else chosen & (weights > 0)
+    before, after = (xp.where(own[:, None], xp.abs(x), 0).sum(0) for x in (usual, light))
     return Faults(
         through_outcomes=_differ(absent, outcomes, others),
         weighted_twice=((after < _VANISHED * before) & (own.sum() > 1)).all(),
         through_covariates=_differ(absent, covariates, others),
     )
+
+
+def faults_under_trace(model: OwnModel, x: Array) -> Faults:
+    """The same at x, with the function compiled once for all of the models."""
+    model, x = lax.stop_gradient((model, x))
+
+    def values_of(variants: list[OwnModel]) -> Array:
+        stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *variants)
+        return lax.map(lambda variant: variant.values(x), stacked)
+
+    return faults_of(model, values_of)
 
 
 def warn_if_visits_coupled(loss: Callable[[Visits], Array], visits: Visits) -> None:

@@ -3,12 +3,9 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import lax
-
+from pcjax._core.tree import namespace
 from pcjax._core.types import Array
 from pcjax._numerics.arrays import divide
-from pcjax._numerics.linalg import unit_diagonal
 
 _MOST_RESCALINGS, _STEADY = 20, 1e-7
 _REDUNDANT = 1e-10  # an eigenvalue of the equations' correlations
@@ -21,7 +18,10 @@ class _FirstStep(NamedTuple):
 
 
 def efficient_weighting(
-    covariance_at: Callable[[Array], Array], minimum: Callable[[Array], Array], start: Array
+    covariance_at: Callable[[Array], Array],
+    minimum: Callable[[Array], Array],
+    start: Array,
+    while_loop: Callable,
 ) -> tuple[Array, Array]:
     """The second step's matrix, which inverts the equations' covariance, and its rank.
 
@@ -29,20 +29,22 @@ def efficient_weighting(
     that neither the equations' units nor the start matter. `minimum` gives the estimate for a
     matrix. The inverse is generalised, as cell frequencies, for one, add up to a constant.
     """
+    first = covariance_at(start)
+    xp = namespace(first)
 
     def rescaled(state: _FirstStep) -> _FirstStep:
-        variances = jnp.diagonal(state.cov)
-        cov = covariance_at(minimum(jnp.diag(divide(1.0, variances))))
-        change = jnp.abs(divide(jnp.diagonal(cov) - variances, variances)).max()
+        variances = xp.diagonal(state.cov)
+        cov = covariance_at(minimum(xp.diag(divide(1.0, variances))))
+        change = xp.abs(divide(xp.diagonal(cov) - variances, variances)).max()
         return _FirstStep(cov, change, state.rounds + 1)
 
-    cov = lax.while_loop(
+    cov = while_loop(
         lambda state: (state.change > _STEADY) & (state.rounds < _MOST_RESCALINGS),
         rescaled,
-        _FirstStep(covariance_at(start), jnp.asarray(jnp.inf), jnp.asarray(0)),
+        _FirstStep(first, xp.asarray(xp.inf), xp.asarray(0)),
     ).cov
-    correlations, scale = unit_diagonal(cov)
-    variances, axes = jnp.linalg.eigh(correlations)
+    scale = divide(1.0, xp.sqrt(xp.diagonal(cov)))
+    variances, axes = xp.linalg.eigh(xp.nan_to_num(cov * scale * scale[:, None]))
     kept = variances > _REDUNDANT
     inverse = (axes * divide(1.0 * kept, variances)) @ axes.T
     return inverse * scale * scale[:, None], kept.sum()

@@ -5,13 +5,16 @@ from typing import Literal, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 
 from pcjax._compiling.kernels import kernel
 from pcjax._compiling.staging import Lifted
+from pcjax._core.errors import DataError
 from pcjax._core.jax_internals import reads_input
-from pcjax._core.tree import Tree, static
+from pcjax._core.tree import Tree, is_concrete, static
 from pcjax._core.types import Array, PyTree
-from pcjax.data import GapData, Subjects
+from pcjax.data import Subjects
 from pcjax.inference._unknowns import Unknowns
 
 # Moments are equations that outnumber the parameters.
@@ -19,7 +22,10 @@ Form = Literal["loss", "objective", "equations", "moments"]
 
 
 class OwnModel(Tree):
-    """`terms(params, data)` is the user's function, and `weighting` the matrix for its moments."""
+    """`terms(params, data)` is the user's function, and `weighting` the matrix for its moments.
+
+    The vectors have an entry for each of the `Unknowns`.
+    """
 
     data: Subjects
     start: PyTree
@@ -29,47 +35,72 @@ class OwnModel(Tree):
     penalty: Lifted | None
     cluster: Array | None
     form: Form = static()
+    is_bounded: bool = static(True)
     weighting: Array | None = None
-    l1: Array | None = None  # for each unknown
+    l1: Array | None = None
+    fixed: Array | None = None  # the places of those that have no equation, as bounds hold them
 
-    def values(self, params: PyTree, weights: Array) -> Array:
-        """(subjects, columns), or for an objective (1, 1). The function may use the weights."""
-        leaves = jax.tree.leaves(
-            self.terms(params, self.data._replace(weights=weights), solving=True)
-        )
-        size = 1 if self.form == "objective" else len(weights)
+    @property
+    def n_columns(self) -> int:
+        """Those of the function's result."""
+        sizes = (math.prod(leaf.shape) for leaf in jax.tree.leaves(self.terms.trace.shapes))
+        return 1 if self.form == "objective" else sum(sizes) // self.data.n_subjects
+
+    def weighted(self, weights: Array) -> Self:
+        return self._replace(data=self.data._replace(weights=weights))
+
+    def values(self, x: Array) -> Array:
+        """(subjects, columns), or for an objective (1, 1)."""
+        params = Unknowns(self.start).tree(x, rising=True)
+        leaves = jax.tree.leaves(self.terms(params, self.data, solving=True))
+        size = 1 if self.form == "objective" else self.data.n_subjects
         return jnp.hstack([leaf.reshape(size, -1) for leaf in leaves])
 
-    def rows(self, params: PyTree, weights: Array) -> Array:
+    def rows(self, x: Array) -> Array:
         """(subjects, columns): each one's part. In an objective, that is its weight's effect."""
+        weights = self.data.weights
         if self.form == "objective":
-            rows = jax.grad(lambda w: self.values(params, w)[0, 0])(weights)[:, None]
+            rows = jax.grad(lambda w: self.weighted(w).values(x)[0, 0])(weights)[:, None]
         else:
-            rows = self.values(params, weights)
+            rows = self.values(x)
         return jnp.where(weights[:, None] == 0, 0, rows)
 
-    def sums(self, params: PyTree, weights: Array) -> Array:
+    def sums(self, values: Array) -> Array:
+        """Over the subjects, for each column."""
         if self.form == "objective":
-            return self.values(params, weights)[0]
-        return weights @ self.rows(params, weights)
+            return values[0]
+        weights = self.data.weights[:, None]
+        return (weights * jnp.where(weights == 0, 0, values)).sum(0)
 
-    def total(self, params: PyTree, weights: Array) -> Array:
-        """What is minimised, or for equations what is brought to 0."""
-        sums = self.sums(params, weights)
+    def total(self, x: Array) -> Array:
+        """What is minimised, but for `l1`; or for equations what is brought to 0."""
+        return self.total_and_parts(x)[0]
+
+    def total_and_parts(self, x: Array) -> tuple[Array, tuple[Array, Array]]:
+        """The `total`; the same of its terms' absolute values; and the function's `values`."""
+        values = self.values(x)
+        total, magnitude = self.sums(values), self.sums(jnp.abs(lax.stop_gradient(values)))
         if self.form == "equations":
-            return sums
+            held = x[:0] if self.fixed is None else (x - self.lower)[self.fixed]
+            return jnp.append(total, held), (jnp.append(magnitude, 0 * held), values)
         if self.weighting is not None:
-            return sums @ self.weighting @ sums
-        total = sums[0] if self.penalty is None else sums[0] + self.penalty(params)
-        if self.l1 is None:
-            return total
-        return total + self.l1 @ jnp.abs(Unknowns(self.start).vector(params))
+            magnitude = magnitude @ jnp.abs(self.weighting) @ magnitude
+            return total @ self.weighting @ total, (magnitude, values)
+        params = Unknowns(self.start).tree(x, rising=True)
+        penalty = 0.0 if self.penalty is None else self.penalty(params)
+        return total[0] + penalty, (magnitude[0] + jnp.abs(penalty), values)
+
+    def minimised(self, x: Array) -> Array:
+        """The total with `l1`, or the equations' sum of squares."""
+        total = self.total(x)
+        if self.form == "equations":
+            return total @ total
+        return total if self.l1 is None else total + self.l1 @ jnp.abs(x)
 
     def checked(self) -> Self:
         """Refuse results of the wrong shape. Equations that outnumber the unknowns are moments."""
-        n, unknowns = self.data.n_subjects, len(self.lower)
+        n, columns, unknowns = self.data.n_subjects, self.n_columns, len(self.lower)
         shapes = [leaf.shape for leaf in jax.tree.leaves(self.terms.trace.shapes)]
-        columns = sum(map(math.prod, shapes)) // n
         if self.form == "loss" and shapes != [(n,)]:
             raise ValueError(
                 f"A loss must return one value per subject, shape ({n},), not {shapes}. Wrap "
@@ -80,48 +111,44 @@ class OwnModel(Tree):
                 f"objective must return one number, not shape {shapes}. Sum its terms."
             )
         if self.form == "objective" and not reads_input(
-            lambda weights: self.values(self.start, weights), self.data.weights
+            lambda w: self.weighted(w).values(Unknowns(self.start).vector()), self.data.weights
         ):
             raise ValueError(
                 "objective must weight every sum over subjects by data.weights, which is how its "
                 "errors are found. This one does not use them."
             )
-        if self.form == "equations" and (any(s[:1] != (n,) for s in shapes) or columns < unknowns):
-            raise ValueError(
-                f"equations must return a row per subject and a column per parameter, shape "
-                f"({n}, {unknowns}), or more columns than that; not {shapes}."
-            )
         if self.penalty is not None and getattr(self.penalty.trace.shapes, "shape", None) != ():
             raise ValueError("penalty must return one number. Sum its terms.")
-        if self.form == "equations" and columns > unknowns:
-            if Unknowns(self.start).size:
-                raise ValueError("A step function needs a loss. With equations, use a spline.")
-            return self._replace(form="moments")
-        return self
+        if self.form != "equations":
+            return self
+        is_known = is_concrete(self.lower, self.upper)
+        fixed = np.flatnonzero(self.lower == self.upper if is_known else [])
+        free = unknowns - len(fixed)
+        if any(shape[:1] != (n,) for shape in shapes) or columns < free:
+            raise ValueError(
+                f"equations must return a row per subject and a column per parameter, shape "
+                f"({n}, {free}), or more columns than that; not {shapes}."
+            )
+        if Unknowns(self.start).size:
+            raise ValueError("A step function needs a loss. With equations, use a spline.")
+        if len(fixed) and columns == unknowns:
+            names = [Unknowns(self.start).names[place] for place in fixed]
+            raise DataError(
+                f"Equal bounds hold {names} fixed, so the equations cannot all be 0, and nothing "
+                f"says which to give up. Return only those of the other parameters: {free} of "
+                f"the {columns} columns."
+            )
+        return self._replace(form="moments") if columns > free else self._replace(fixed=fixed)
 
 
 @kernel()
 def objective_at(model: OwnModel, params: PyTree) -> Array:
-    unknowns = Unknowns(model.start)
-    x = unknowns.vector(params)
+    x = Unknowns(model.start).vector(params)
     outside = ((x < model.lower) | (x > model.upper)).any()
-    return jnp.where(outside, jnp.inf, model.total(unknowns.tree(x, True), model.data.weights))
+    return jnp.where(outside, jnp.inf, model.minimised(x))
 
 
 @kernel()
-def with_harmless_padding(model: OwnModel) -> OwnModel:
-    """Padding has gaps of 0, whose logarithm spoils the derivatives even where it is masked.
-
-    So they become gaps of the mean length, unless the function adds them up with no mask.
-    """
-    data = model.data
-    assert isinstance(data, GapData)
-    typical = jax.lax.stop_gradient((data.gap * data.mask).sum() / data.mask.sum())
-
-    def padded_with(gap: Array) -> OwnModel:
-        return model._replace(data=data._replace(gap=jnp.where(data.mask, data.gap, gap)))
-
-    sums = jax.lax.map(
-        lambda gap: padded_with(gap).sums(model.start, data.weights), typical * jnp.array([1, 2])
-    )
-    return padded_with(jnp.where((sums[0] == sums[1]).all(), typical, 0))
+def rows_at(model: OwnModel, x: Array) -> Array:
+    """For the checks that change the function or the shapes, and so need a program of their own."""
+    return model.rows(x)

@@ -9,18 +9,18 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
-from pcjax._compiling.kernels import kernel
+from pcjax._compiling.kernels import one_off
 from pcjax._compiling.staging import Lifted
 from pcjax._core.doubts import doubt, noted
 from pcjax._core.limits import TIE
-from pcjax._core.tree import is_concrete, to_host
+from pcjax._core.tree import is_concrete
 from pcjax._core.types import Array, ArrayLike, PyTree
 from pcjax._numerics.arrays import divide
 from pcjax.basis import ISpline
 from pcjax.data import Subjects
-from pcjax.inference._own_model import OwnModel
+from pcjax.inference._evaluating import evaluate
+from pcjax.inference._own_model import OwnModel, rows_at
 from pcjax.inference._unknowns import Unknowns, prepared
 
 # Lobatto's rule on [-1, 1]. It is exact to degree 7, and its nodes include the ends.
@@ -28,7 +28,8 @@ _NODES = np.array([-1, -np.sqrt(3 / 7), 0, np.sqrt(3 / 7), 1])
 _NODE_WEIGHTS = np.array([1 / 10, 49 / 90, 32 / 45, 49 / 90, 1 / 10])
 _MOST_DIRECTIONS = 4
 _LARGEST_MISSED_SHARE = 0.15  # errors that are too small by this much cover 90%
-_ROUNDING = 1e-9
+_ROUNDING, _SLOPE_ROUNDING = 1e-9, 1e-13
+_LEAST_CHANGE = 0.1  # in those units. A move that changes less shows only rounding.
 
 
 class _RisingPastItsEnd(ISpline):
@@ -50,52 +51,52 @@ def _with_rising_ends(params: PyTree) -> PyTree:
     return jax.tree.map(rising, params, is_leaf=_is_spline)
 
 
-def _moves(model: OwnModel, x: Array, cov: Array) -> Array:
-    """Rows that each move one parameter by its error, and the others as they go with it."""
-    chosen = np.flatnonzero(np.diag(cov) > 0)
-    chosen = chosen[np.linspace(0, len(chosen) - 1, min(len(cov), _MOST_DIRECTIONS)).astype(int)]
-    moves = np.pad(
-        cov[chosen] / np.sqrt(np.diag(cov))[chosen, None], [(0, 0), (len(x) - len(cov), 0)]
-    )
+def within_bounds(model: OwnModel, x: Array, moves: Array) -> Array:
+    """Rows of moves of the unknowns after the step curve, as moves of all that stay in bounds."""
+    moves = np.pad(moves, [(0, 0), (len(x) - moves.shape[1], 0)])
     room = np.minimum(x - model.lower, model.upper - x)
     moves = np.where(room > 0, moves, 0)
     # A loss may be infinite on a bound, so a move goes only half of the way there.
     return moves / np.maximum(divide(np.abs(moves), room / 2).max(1, keepdims=True), 1)
 
 
-def _missed_share(model: OwnModel, x: Array, moves: Array) -> Array:
+def _moves(model: OwnModel, x: Array, cov: Array) -> Array:
+    """Rows that each move one parameter by its error, and the others as they go with it."""
+    chosen = np.flatnonzero(np.diag(cov) > 0)
+    chosen = chosen[np.linspace(0, len(chosen) - 1, min(len(chosen), _MOST_DIRECTIONS)).astype(int)]
+    return within_bounds(model, x, cov[chosen] / np.sqrt(np.diag(cov))[chosen, None])
+
+
+def _missed_share(model: OwnModel, x: Array, moves: Array) -> float:
     """How much of the equations' change along a move is not the integral of their derivative.
 
     For a smooth function that is nothing, however curved it is.
     """
-    unknowns, weights = Unknowns(model.start), model.data.weights
+    size, centre = Unknowns(model.start).size, evaluate(model, x).local
+    actual, implied = [], []
+    for move in moves:
+        along = [evaluate(model, x + node * move).local if node else centre for node in _NODES]
+        actual.append(along[-1].equations - along[0].equations)
+        implied.append(_NODE_WEIGHTS @ [local.matrix @ move[size:] for local in along])
+    # Each equation has its own scale, which is never as small as its rounding.
+    level = centre.magnitude
+    level = level if centre.is_root else np.sqrt(level * np.abs(np.diag(centre.matrix)))
+    unit = np.maximum(np.linalg.norm(np.nan_to_num(implied), axis=0), _SLOPE_ROUNDING * level)
+    missed, whole = (
+        np.linalg.norm(divide(y, unit), axis=1) for y in (np.subtract(actual, implied), implied)
+    )
+    return np.nan_to_num(missed / np.maximum(whole, _LEAST_CHANGE)).max()
 
-    def equations(x: Array) -> Array:
-        if model.form in ("equations", "moments"):
-            return model.sums(unknowns.tree(x, True), weights)
-        return jax.grad(lambda x: model.total(unknowns.tree(x, True), weights))(x)[unknowns.size :]
 
-    def along(move: Array) -> tuple[Array, Array]:
-        return lax.map(lambda node: jax.jvp(equations, (x + node * move,), (move,)), _NODES)
+def _reads_past_a_spline(model: OwnModel, terms: Callable, x: Array) -> bool:
+    """Whether the function changes if its splines go on rising."""
 
-    values, slopes = lax.map(along, moves)
-    actual, implied = values[:, -1] - values[:, 0], jnp.einsum("n,mne->me", _NODE_WEIGHTS, slopes)
-    unit = jnp.linalg.norm(implied, axis=0)  # each equation has its own scale
-    missed, whole = (jnp.linalg.norm(divide(y, unit), axis=1) for y in (actual - implied, implied))
-    return jnp.nanmax(divide(missed, whole))
+    def continued(params: PyTree, data: Subjects) -> PyTree:
+        return terms(_with_rising_ends(params), data)
 
-
-@kernel()
-def _roughness(
-    model: OwnModel, continued: Lifted | None, x: Array, moves: Array
-) -> tuple[Array, Array]:
-    """The missed share, and whether the function changes if its splines go on rising."""
-    reads_past = jnp.asarray(False)
-    if continued is not None:
-        params, weights = Unknowns(model.start).tree(x, True), model.data.weights
-        flat, rising = (m.rows(params, weights) for m in (model, model._replace(terms=continued)))
-        reads_past = (jnp.abs(rising - flat) > _ROUNDING * jnp.abs(flat).max(0)).any()
-    return _missed_share(model, x, moves), reads_past
+    rising = rows_at(model._replace(terms=Lifted.of(continued, model.start, model.data)), x)
+    flat = evaluate(model, x, solves_curve=False).rows
+    return bool((np.abs(np.asarray(rising) - flat) > _ROUNDING * np.abs(flat).max(0)).any())
 
 
 def warn_if_rough(model: OwnModel, terms: Callable, x: Array, cov: Array) -> None:
@@ -103,19 +104,13 @@ def warn_if_rough(model: OwnModel, terms: Callable, x: Array, cov: Array) -> Non
     if not (np.isfinite(cov).all() and (np.diag(cov) > 0).any()):
         return
     splines = list(filter(_is_spline, jax.tree.leaves(model.start, is_leaf=_is_spline)))
-
-    def continued(params: PyTree, data: Subjects) -> PyTree:
-        return terms(_with_rising_ends(params), data)
-
-    lifted = Lifted.of(continued, model.start, model.data) if splines else None
-    missed, reads_past = to_host(_roughness(model, lifted, x, _moves(model, x, cov)))
-    if reads_past:
+    if splines and _reads_past_a_spline(model, terms, x):
         ends = " or ".join(dict.fromkeys(f"{float(spline.upper):g}" for spline in splines))
         doubt(
             f"The function reads a spline past its end, at time {ends}, where it is only held "
             "flat. That can bias every estimate. Give ISpline(upper=...) the latest time read."
         )
-    elif missed > _LARGEST_MISSED_SHARE:
+    elif (missed := _missed_share(model, x, _moves(model, x, cov))) > _LARGEST_MISSED_SHARE:
         doubt(
             "The loss has kinks, or the equations have jumps, which derivatives do not see: over "
             f"one standard error they miss {missed:.0%} of the change. So the errors may be wrong "
@@ -140,4 +135,5 @@ def warn_if_loss_rough(loss: Callable, data: Subjects, params: PyTree, cov: Arra
             cluster=None,
             form="loss",
         )
-        warn_if_rough(model, loss, Unknowns(start).vector(), cov)
+        with one_off():
+            warn_if_rough(model, loss, Unknowns(start).vector(), cov)

@@ -18,6 +18,7 @@ class Status(enum.IntEnum):
     NOT_A_MINIMUM = 5
     INVALID_INPUT = 6
     DIVERGED = 7
+    UNBOUNDED = 8
 
     def __str__(self) -> str:
         return f"{self.name}: {self.reason}"
@@ -38,4 +39,6 @@ _REASONS = (
     "It stopped at a saddle point or a maximum. Try another start.",
     "The data or the options are not valid. Make the same call outside jit for the reason.",
     "Its steps left the loss higher than at the start. Lower the learning rate.",
+    "Some parameters run to infinity, as a log rate does in a group with no events. Bound them, "
+    "penalise them, or remove them.",
 )

@@ -10,7 +10,7 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
 from pcjax._core import jax_internals
-from pcjax._core.types import Array
+from pcjax._core.types import Array, PyTree
 from pcjax._numerics.arrays import divide, lagged, piece_heads, sum_by
 from pcjax._numerics.linalg import inverse, solve_general
 
@@ -99,6 +99,27 @@ def _solve_linearised(
     # As a linear solve, JAX can transpose it for reverse mode without going through its loop.
     backwards = None if symmetric else functools.partial(solve, transposed=True)
     return lax.custom_linear_solve(linearised, push, solve, backwards, symmetric=symmetric)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def already_found(function: Callable[..., T], result: T, *inputs: PyTree) -> T:
+    """`function(*inputs)`, whose `result` a loop has left. Only a derivative traces it again."""
+    return result
+
+
+@functools.partial(already_found.defjvp, symbolic_zeros=True)
+def _found_moves(function: Callable[..., T], primals: tuple, tangents: tuple) -> tuple[T, T]:
+    leaves, structure = jax.tree.flatten(primals[1:])
+    # A tangent of 0 is left out, as its product with an infinite slope would be NaN.
+    changes = enumerate(jax.tree.leaves(tangents[1:]))
+    moving = {i: change for i, change in changes if not isinstance(change, SymbolicZero)}
+
+    def of_moving(moved: dict[int, Array]) -> T:
+        given = (moved.get(i, leaf) for i, leaf in enumerate(leaves))
+        return function(*jax.tree.unflatten(structure, given))
+
+    _, change = jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))
+    return already_found(function, *primals), change
 
 
 def on_face(x: Array, others_free: Array, curvature: Array) -> tuple[Array, Array, Array]:

@@ -110,18 +110,36 @@ def on_jumps(
     return found._replace(params=expand(found.params))
 
 
+def profile_directions(
+    objective: Callable[[Array], Array], size: int, x: Array, curvature: Array
+) -> Array:
+    """A row for each unknown after the curve: a unit move of it, with the curve kept at its best.
+
+    The Hessian along these is that of the profile. `curvature` is the curve's, as in `Steps`.
+    """
+    others = len(x) - size
+    pieces, curve, diagonal = on_face(x, jnp.zeros(others, bool), jnp.pad(curvature, (0, others)))
+    _, product = jax.linearize(jax.grad(lambda y: objective(y[pieces])), x)
+
+    def among_pieces(v: Array) -> Array:
+        return jnp.where(curve, product(v * curve), v)
+
+    def solve(apply: Callable[[Array], Array], right: Array) -> Array:
+        return conjugate_gradient(apply, right, jnp.where(curve, diagonal, 1), 1e-11, 5000)[0]
+
+    def direction(unit: Array) -> Array:
+        pull = jnp.where(curve, product(unit), 0)
+        return unit - lax.custom_linear_solve(among_pieces, pull, solve, symmetric=True)[pieces]
+
+    return lax.map(direction, jnp.eye(others, len(x), size))
+
+
 def profile_hessian(problem: Problem, size: int, x: Array, curvature: Array) -> tuple[Array, Array]:
     """The other unknowns' Hessian with the curve profiled out, and its diagonal without that."""
     if len(x) == size:
         return jnp.zeros((0, 0)), jnp.zeros(0)
-    pieces, curve, diagonal = on_face(x, jnp.zeros(len(x) - size, bool), curvature)
-    _, product = jax.linearize(jax.grad(lambda y: problem.value(y[pieces])), x)
-
-    def column(index: Array) -> tuple[Array, Array]:
-        own = product(jnp.zeros_like(x).at[index].set(1))
-        shift, _ = conjugate_gradient(
-            lambda v: jnp.where(curve, product(v), 0), own * curve, diagonal, 1e-11, 5000
-        )
-        return (own - product(shift))[size:], own[index]
-
-    return lax.map(column, jnp.arange(size, len(x)))
+    directions = profile_directions(problem.value, size, x, curvature[:size])
+    _, product = jax.linearize(jax.grad(problem.value), x)
+    plain = jnp.eye(len(x) - size, len(x), size)
+    profile, own = jnp.split(lax.map(product, jnp.concatenate([directions, plain]))[:, size:], 2)
+    return profile, jnp.diagonal(own)

@@ -1,5 +1,6 @@
 """The safeguarded Newton loop, and its local models for minima and for roots."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -9,15 +10,13 @@ from jax import lax
 
 from pcjax._core.types import Array
 from pcjax._numerics.arrays import divide
-from pcjax._numerics.linalg import eliminate, make_positive, solve_general
+from pcjax._numerics.linalg import make_positive, solve_general
 from pcjax.solvers._line_search import SHORTEST, falls_enough, rounding
-from pcjax.solvers._problem import Problem
+from pcjax.solvers._problem import Problem, orthant
 from pcjax.solvers._qp import bounded_step
-from pcjax.solvers._quasi_newton import Point, descend
 from pcjax.solvers._solution import Solution
 
 _NEGLIGIBLE_STEP = 1e-7
-_REPAIR = 1e-9  # a Hessian of unit scale that needs less than this is not indefinite
 
 
 class Local(NamedTuple):
@@ -30,7 +29,6 @@ class Local(NamedTuple):
     residual: Array
     matrix: Array  # the Hessian or the Jacobian
     gradient: Array
-    inverse: Array | None = None  # for quasi-Newton steps, as in their `Point`; 0 if it is unfit
 
 
 class _State(NamedTuple):
@@ -60,11 +58,6 @@ def newton(
 
     def attempt(state: _State) -> _State:
         old, trial = state.local, problem.project(state.x + state.length * state.local.step)
-        if old.inverse is not None:
-            wanted = (state.length == 1) & (old.residual > tolerance) & old.inverse.any()
-            here = Point(state.x, old.merit, old.gradient, old.step, old.inverse)
-            reached = descend(problem, here, old.noise, wanted).x
-            trial = jnp.where((reached == state.x).all(), trial, reached)
         new = model(trial)
         taken = (state.steps < 0) | falls_enough(
             new.merit - old.merit, state.length * old.slope, old.noise
@@ -81,8 +74,7 @@ def newton(
 
     size, far = len(problem.start), jnp.asarray(jnp.inf)
     matrix = jnp.zeros(size if problem.separate else (size, size))
-    inverse = matrix if problem.quasi_newton else None
-    unseen = Local(far, jnp.zeros(size), far, far, far, matrix, jnp.zeros(size), inverse)
+    unseen = Local(far, jnp.zeros(size), far, far, far, matrix, jnp.zeros(size))
     state = lax.while_loop(
         unfinished, attempt, _State(problem.start, unseen, jnp.asarray(1.0), jnp.asarray(-1))
     )
@@ -124,8 +116,9 @@ def derivatives(problem: Problem, x: Array) -> tuple[Array, Array, Array]:
 def toward_minimum(problem: Problem, x: Array) -> Local:
     """The step that minimises the quadratic model within the bounds."""
     value, gradient, hessian = derivatives(problem, x)
-    problem, gradient = problem._orthant(x, gradient)
-    (lower, upper), identity = problem.bounds(), jnp.eye(len(x))
+    smooth = gradient if problem.l1 is None else gradient - problem.l1 * jnp.sign(x)
+    lower, upper, gradient = orthant(x, smooth, *problem.bounds(), problem.l1)
+    problem, identity = dataclasses.replace(problem, lower=lower, upper=upper), jnp.eye(len(x))
     diagonal = jnp.diagonal(hessian)
     curvature = usable_curvature(x, gradient, diagonal)
     scale = jnp.where(curvature > 0, curvature, 1) ** -0.5
@@ -148,14 +141,7 @@ def toward_minimum(problem: Problem, x: Array) -> Local:
     # In a narrow valley no single coordinate can move, though together they have far to go.
     along = jnp.where(-slope > noise, (jnp.abs(step) / (1 + jnp.abs(x))).max(), 0)
     residual = jnp.maximum(kkt_residual(problem, x, gradient, diagonal), along)
-    local = Local(value, step, slope, noise, residual, hessian, gradient)
-    if not problem.quasi_newton:
-        return local
-    free = (side == 0) & (side == 0)[:, None]
-    inverse = eliminate(jnp.where(free, definite, identity), identity)[0] * scale * scale[:, None]
-    # Where the objective curves down, Newton's steps alone decide which minimum is found.
-    curves_up = (jnp.abs(definite - model) < _REPAIR).all()
-    return local._replace(inverse=jnp.where(free & curves_up, inverse, 0))
+    return Local(value, step, slope, noise, residual, hessian, gradient)
 
 
 def toward_root(problem: Problem, tolerance: float, x: Array) -> Local:

@@ -60,8 +60,7 @@ class Problem:
             solution must be differentiable.
         l1: One factor per unknown, which adds `l1 @ abs(x)` to the objective. It needs Newton's
             method, with no steps and no shortcut for the derivatives.
-        quasi_newton: Whether to follow each Newton step with steps that need only the gradient.
-            That pays where the Hessian is costly, and takes longer to compile.
+        quasi_newton: It has no effect, and is accepted for programs that give it.
 
     >>> import pcjax
     >>> problem = Problem(start=jnp.zeros(1), equations=lambda x: 2 * x - 1)
@@ -119,19 +118,20 @@ class Problem:
         inside = (x > lower) & (x < upper)
         return inside if self.l1 is None else inside & ((x != 0) | (self.l1 == 0))
 
-    def _orthant(self, x: Array, gradient: Array) -> tuple["Problem", Array]:
-        """The bounds within which the objective is smooth around x, and its gradient there.
 
-        An unknown at 0 may leave only downhill, and then has to overcome its `l1`. One that reaches
-        0 stops there exactly, and may cross in the next step (Andrew and Gao 2007).
-        """
-        if self.l1 is None:
-            return self, gradient
-        (lower, upper), kinked = self.bounds(), self.l1 > 0
-        rises = jnp.where(x == 0, gradient <= 0, x > 0)
-        within = dataclasses.replace(
-            self,
-            lower=jnp.where(kinked & rises, jnp.maximum(lower, 0), lower),
-            upper=jnp.where(kinked & ~rises, jnp.minimum(upper, 0), upper),
-        )
-        return within, gradient + (x == 0) * jnp.where(rises, self.l1, -self.l1)
+def orthant(
+    x: Array, gradient: Array, lower: Array, upper: Array, l1: Array | None
+) -> tuple[Array, Array, Array]:
+    """The bounds within which `l1 @ abs(x)` is smooth around x, and the gradient with its slope.
+
+    An unknown at 0 may leave only downhill, and then has to overcome its `l1`. One that reaches
+    0 stops there exactly, and may cross in the next step (Andrew and Gao 2007).
+    """
+    if l1 is None:
+        return lower, upper, gradient
+    rises = jnp.where(x == 0, gradient <= 0, x > 0)
+    return (
+        jnp.where((l1 > 0) & rises, jnp.maximum(lower, 0), lower),
+        jnp.where((l1 > 0) & ~rises, jnp.minimum(upper, 0), upper),
+        gradient + jnp.where(rises, l1, -l1),
+    )

@@ -1,6 +1,5 @@
 """The one way in: choose a solver, run it, check its answer and attach its derivative."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from numbers import Real
@@ -50,11 +49,18 @@ def _limits(
     usual = (1e-5, 20_000)
     if by_newton:
         usual = (1e-8, 60) if problem.equations else (1e-9, 500 if problem.steps else 200)
+    return limits_or(usual, tolerance, max_iterations)
+
+
+def limits_or(
+    usual: tuple[float, int], tolerance: float | None, max_iterations: int | None
+) -> tuple[float, int]:
+    """A user's tolerance and most steps, checked, with the `usual` ones where none is given."""
     if isinstance(tolerance, Real) and not float(tolerance) >= 0:
         raise ValueError(f"tolerance must be positive, not {tolerance!r}.")
     if isinstance(max_iterations, Real) and max_iterations:
         check_count("max_iterations", int(float(max_iterations)), "replicates")
-    return tolerance or usual[0], max_iterations or usual[1]
+    return tolerance or usual[0], usual[1] if max_iterations is None else max_iterations
 
 
 def solve(
@@ -91,9 +97,6 @@ def solve(
         raise ValueError("Only Newton's method gives the exact zeros of l1. Leave solver= out.")
     limits = _limits(problem, by_newton, tolerance, max_iterations)
     method = None if by_newton else solver
-    # Quasi-Newton steps are not counted, so a limit that was asked for leaves them out.
-    if problem.equations or problem.steps or problem.l1 is not None or max_iterations or tolerance:
-        problem = dataclasses.replace(problem, quasi_newton=False)
     if problem.equations is not None:
         return _root(problem, problem.equations, method, *limits)
     return (_minimum if problem.steps is None else _step_minimum)(problem, method, *limits)

@@ -1,0 +1,126 @@
+"""A fit with its checks: warnings on known data, and failures under a trace."""
+
+from collections.abc import Callable
+
+import jax
+import numpy as np
+
+from pcjax._compiling.kernels import is_untraced, kernel, one_off
+from pcjax._core.doubts import is_vouched_for, noted
+from pcjax._core.errors import DataError, warn
+from pcjax._core.limits import warn_if_few
+from pcjax._core.tree import is_concrete, to_host
+from pcjax._core.types import Array
+from pcjax._numerics.linalg import standard_errors
+from pcjax.data import GapData
+from pcjax.inference._absent import (
+    spoiled_by_padding,
+    with_harmless_absentees,
+    with_harmless_padding,
+)
+from pcjax.inference._copies import copies_differ
+from pcjax.inference._evaluating import evaluate
+from pcjax.inference._fitting import Fitted, Options, fit_by_steps, fit_known, fit_traced
+from pcjax.inference._independence import faults_of, faults_under_trace
+from pcjax.inference._own_model import OwnModel
+from pcjax.inference._smoothness import warn_if_rough
+from pcjax.inference._unknowns import Unknowns
+from pcjax.results.base import check_converged
+from pcjax.solvers import Solution, Status
+
+_FEWEST_SUBJECTS = 10
+_faults_under_trace = kernel()(faults_under_trace)
+
+
+def _named(unknowns: Unknowns, flags: Array) -> list[str]:
+    return [name for name, flag in zip(unknowns.names, flags[unknowns.size :]) if flag]
+
+
+def _reason(model: OwnModel, found: Solution, errors: bool) -> str:
+    """Why a known fit stopped, with the parameters or the subject that it is due to."""
+    reason = Status(int(found.status)).reason
+    if found.undetermined is None:
+        return reason
+    names = _named(Unknowns(model.start), found.undetermined)
+    if found.status in (Status.UNDETERMINED, Status.UNBOUNDED):
+        return f"{reason} They are: {names or 'the curve'}."
+    if found.status == Status.NOT_FINITE and model.form != "objective":
+        values = evaluate(model, found.params, errors, solves_curve=False).values
+        if (faulty := ~np.isfinite(values).all(1)).any():
+            remedy = " Its weight is 0, so leave it out with data.subset."
+            first = faulty.argmax()
+            remedy *= not model.data.weights[faulty].any()
+            return f"{reason} The first such value is that of {model.data.describe(first)}.{remedy}"
+    return f"{reason} These were still moving away: {names}." if names else reason
+
+
+def _warn_of_weak_errors(model: OwnModel, x: Array) -> None:
+    unknowns = Unknowns(model.start)
+    at_bound = (x <= model.lower) | (x >= model.upper)
+    if held := _named(unknowns, at_bound & (model.lower < model.upper) & ~unknowns.of_curves()):
+        warn(
+            f"The estimates of {held} lie on a bound. They are held there for the variance, so "
+            "their errors are 0 and their intervals say nothing."
+        )
+    warn_if_few(model.data.frequencies.sum(), max(_FEWEST_SUBJECTS, 2 * len(unknowns.names)))
+
+
+def _doubt_errors(model: OwnModel, terms: Callable, fitted: Fitted, is_own: bool) -> None:
+    """The checks of a known fit. Those that cost a compilation are for a user's function alone."""
+    found, x = fitted.solution, fitted.solution.params
+    cov = np.zeros((0, 0)) if fitted.cov is None else fitted.cov
+    faults = faults_of(model, lambda all: [evaluate(m, x, solves_curve=False).values for m in all])
+    is_tried = found.converged and is_own
+    noted().unconverged |= not found.converged
+    noted().fatal |= bool(faults.serious)
+    if is_tried and not any(faults):
+        differ = copies_differ(model, terms, x, standard_errors(cov))
+        faults = faults._replace(through_outcomes=np.asarray(differ))
+    faults.warn()
+    if is_tried:
+        warn_if_rough(model, terms, x, cov)
+
+
+def reviewed_fit(
+    model: OwnModel, terms: Callable, options: Options, steps: int | None, errors: bool
+) -> tuple[OwnModel, Fitted]:
+    """The model as it was fitted, and its fit. `terms` is the function that it was made from."""
+    data, known = model.data, is_concrete(model) and is_untraced()
+    is_own = not str(getattr(terms, "__module__", "")).startswith("pcjax.")
+    has_padding = isinstance(data, GapData) and not (is_concrete(data) and data.mask.all())
+    if has_padding:
+        model = with_harmless_padding(model)
+    if is_own and not (is_concrete(data.weights) and data.weights.all()):
+        model = with_harmless_absentees(model)
+    if known:
+        model = jax.device_get(model)
+    if steps is not None:
+        fitted = fit_by_steps(model, options.solver, steps)
+    else:
+        fitted = (fit_known if known else fit_traced)(model, options, errors)
+    model, fitted = model._replace(weighting=fitted.weighting), to_host(fitted)
+    found = fitted.solution
+    if has_padding:
+        spoiled = spoiled_by_padding(model, found.params)
+        if known and spoiled:
+            raise DataError(
+                "The function adds up rows that are only padding, such as those of subjects of "
+                "weight 0. Add up rows with data.per_subject, or multiply them by data.mask."
+            )
+        found = found if known else found.failing(spoiled, Status.INVALID_INPUT)
+    if not known:
+        if errors and not is_vouched_for():
+            found = found.failing(
+                _faults_under_trace(model, found.params).serious, Status.INVALID_INPUT
+            )
+        noted().unchecked |= errors and is_own
+        return model, fitted._replace(solution=found)
+    with one_off(), np.errstate(all="ignore"):
+        check_converged(
+            found.converged, "The estimate", _reason(model._replace(data=data), found, errors)
+        )
+        if errors and found.converged:
+            _warn_of_weak_errors(model, found.params)
+        if errors:
+            _doubt_errors(model, terms, fitted, is_own)
+    return model, fitted
