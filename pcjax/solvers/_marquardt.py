@@ -35,7 +35,7 @@ SEARCHING = -1  # in place of a status
 _UNSEEN = 1e-11  # a change of the merit below this share of its magnitude may be rounding
 _POOR, _GOOD = 0.1, 0.75  # shares of the predicted fall that a step achieves
 _MOST_CHANGE = 0.1  # of the curvature at a solution, whatever the tolerance
-_MOST_DAMPING = 1e60
+_MOST_GROWTH = 2.0**24  # so many refusals in a row have shortened a step by a factor of 1e90
 _ESCAPE = 1e-2  # the first step off a saddle, in roots of the loss's magnitude
 # An unknown runs away if it takes so many steps that do not shorten as its curvature fades, and the
 # loss has stopped falling for so many. One that returns from a far start looks the same at first.
@@ -177,7 +177,7 @@ def advance(search: Search, local: Local, region: Region, limits: Limits) -> Sea
     stationary = was_newton & (change <= _MOST_CHANGE) & (residual <= limits.tolerance)
     stationary |= is_steady & is_idle & (new.undetermined & region.identified).any()
     ratio = divide(new.newton_step, old.newton_step)
-    fades = (ratio > 0.9) & (new.variance > 1.2 * old.variance)
+    fades = (ratio > 0.9) & (local.is_root | (new.variance > 1.2 * old.variance))
     run = jnp.where((ratio < 0.5) & ~new.undetermined, 0, search.run + fades)
     idle = jnp.where(is_idle, search.idle + 1, 0)
     running = new.free & (run >= _LONG_RUN)
@@ -216,7 +216,8 @@ def advance(search: Search, local: Local, region: Region, limits: Limits) -> Sea
 
     here, going = search.here, search.status == SEARCHING
     stuck = jnp.where(here.curves_down, int(Status.NOT_A_MINIMUM), int(Status.NO_PROGRESS))
-    status = jnp.where(going & (search.damping > _MOST_DAMPING), stuck, search.status)
+    stuck = jnp.where(search.culprits.any(), int(Status.UNBOUNDED), stuck)
+    status = jnp.where(going & (search.growth > _MOST_GROWTH), stuck, search.status)
     status = jnp.where(going & (search.steps >= limits.most_steps), int(Status.STEP_LIMIT), status)
     escapes = here.curves_down & (search.residual <= limits.tolerance)
     trial = _next_trial(search.x, here, search.damping, escapes, region.lower is not None)
