@@ -11,13 +11,17 @@ import numpy as np
 
 from pcjax._core.types import Array
 from pcjax._numerics.arrays import divide
+from pcjax._numerics.batching import seldom
 from pcjax.solvers._problem import orthant
+from pcjax.solvers._qp import bounded_step
 
-EPSILON = 2.0**-52
+_EPSILON = 2.0**-52
 # Eigenvalues of a matrix of unit scale. Below the first they are rounding, and an unknown whose
 # variance the others inflate by more than the second would keep fewer than four digits of it.
 _FLAT, _INFLATED = 1e-14, 1e11
 _DOWNWARD = -1e-7
+_UNSEEN = 1e-11  # a change of the merit below this share of its magnitude may be rounding
+_ESCAPE = 1e-2  # the first step off a saddle, in roots of that magnitude
 _NO_PULL = 1e-24  # of the loss's magnitude: the square of a gradient's rounding, with room to spare
 
 
@@ -95,6 +99,26 @@ class Quadratic(NamedTuple):
     def curves_down(self) -> Array:
         return self.curvatures.min(initial=0) < _DOWNWARD
 
+    def along(self, step: Array) -> tuple[Array, Array]:
+        """The merit's predicted fall over a step, and the mean stiffness in that direction."""
+        squares = (self.axes.T * (step / self.scale)).sum(1) ** 2
+        rise = (self.gradient * step).sum() + (self.curvatures * squares).sum() / 2
+        return -rise, divide((self.stiffness * squares).sum(), squares.sum())
+
+    def rounding(self, x: Array) -> Array:
+        """A bound on the merit's. Its terms may be large though their sum is not."""
+        terms = (jnp.abs(jnp.diagonal(self.hessian)) * x**2).sum()
+        return _UNSEEN * self.magnitude + 1e-14 * terms
+
+    def remaining(self, x: Array, last_fall: Array) -> Array:
+        """The root of the share of the merit that is still to be gained."""
+        if self.local.is_root:  # a stationary point that is no root is no solution
+            return jnp.sqrt(self.merit)
+        # The rounding of x alone leaves a slope, and so a gain that can never be had.
+        slope = 4 * _EPSILON * (jnp.abs(self.hessian) * jnp.abs(x)).sum(1)
+        gain = self.fall - jnp.where(self.free, self.variance * slope**2, 0).sum()
+        return jnp.sqrt(jnp.where(gain > 0, gain / (self.magnitude + jnp.abs(last_fall)), 0))
+
 
 def merit_of(local: Local, x: Array, units: Array, region: Region) -> Array:
     if local.is_root:
@@ -163,6 +187,54 @@ def blank_quadratic(size: int, n_equations: int | None) -> Quadratic:
         **dict.fromkeys(("gradient", "lower", "upper", "scale", "curvatures", "slopes"), vector),
         **dict.fromkeys(("hessian", "axes"), matrix),
     )
+
+
+def change_of_curvature(old: Quadratic, new: Quadratic) -> Array:
+    """Relative, in any entry of the Hessian or in any variance, and beyond their rounding."""
+    diagonal = jnp.where(new.free, jnp.abs(jnp.diagonal(new.hessian)), 0)
+    root, inflation = jnp.sqrt(diagonal), new.variance * diagonal
+    entries = divide(jnp.abs(new.hessian - old.hessian), root * root[:, None]) - 100 * _EPSILON
+    rounding = 100 * _EPSILON * (jnp.sqrt(inflation) if new.local.is_root else inflation)
+    compared = new.free & ~new.undetermined & (old.free == new.free).all()
+    variances = jnp.where(compared, jnp.abs(old.variance / new.variance - 1) - rounding, 0)
+    return jnp.maximum(entries.max(initial=0), variances.max(initial=0))
+
+
+def _off_the_saddle(model: Quadratic, x: Array) -> Array:
+    """A slope for each axis. It leads away from any bound that x is on.
+
+    Otherwise either way would do, and irrational weights keep rounding from deciding which.
+    """
+    on_bound = 1.0 * (x <= model.lower) - (x >= model.upper)
+    preferred = 1e6 * on_bound + np.sqrt(2.0 + np.arange(len(x)))
+    sense = jnp.where((model.axes.T * preferred).sum(1) < 0, 1, -1)
+    return sense * _ESCAPE * jnp.sqrt(jnp.where(model.magnitude > 0, model.magnitude, 1))
+
+
+def damped_minimum(
+    model: Quadratic, x: Array, damping: Array, at_saddle: Array, is_bounded: bool
+) -> Array:
+    """The lowest point within the bounds of the model around x, with more curvature added."""
+    is_lowest = np.arange(len(x)) == 0
+    slopes = jnp.where(at_saddle & is_lowest, _off_the_saddle(model, x), model.slopes)
+    # Where the merit curves down, a minimum is far off, and a nearly flat axis points nowhere.
+    stiffness = model.stiffness + damping - 0.3 * model.curvatures.min(initial=0)
+    step = -(model.axes * slopes / stiffness).sum(1) * model.free
+    if not is_bounded:
+        return x + model.scale * step
+    lower, upper = (
+        jnp.where(model.free, (bound - x) / model.scale, 0) for bound in (model.lower, model.upper)
+    )
+
+    def within_bounds() -> tuple[Array, Array]:
+        matrix = (model.axes * jnp.maximum(stiffness, _FLAT)) @ model.axes.T
+        return bounded_step(matrix, model.axes @ slopes, lower, upper, -1 * ~model.free)[:2]
+
+    outside = ((step < lower) | (step > upper)).any()
+    step, side = seldom(outside, within_bounds, (step, jnp.zeros(len(x), int)))
+    # A bound is taken as it is, as rounding would leave x a trace off it.
+    reached = jnp.where(side == 0, x + model.scale * step, side * jnp.inf)
+    return jnp.where(model.free, jnp.clip(reached, model.lower, model.upper), x)
 
 
 def _finite(matrix: Array) -> Array:
