@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import pcjax
+from pcjax._core.jax_internals import QUICK
 
 DESIGN = pcjax.simulate.PanelDesign(
     (100, 100),
@@ -97,6 +98,41 @@ def scipy_loop(count):
         own = [part[rows.mask] for part in (rows.start, rows.time, rows.count, rows.subject)]
         files.append([*own, np.c_[group, x, np.ones(len(x))][own[-1]]])
     return lambda: [_by_hand(*file) for file in files], lambda found: found[0]
+
+
+def _in_one_program(loss, data):
+    """The least that an edit can cost: undamped Newton steps and a sandwich, with no checks."""
+
+    def gradient(p, weights, data):
+        return jax.grad(lambda p: weights @ loss(p, data._replace(weights=weights)))(p)
+
+    def local(p, data):
+        slope, pull_back = jax.vjp(lambda *both: gradient(*both, data), p, data.weights)
+        return slope, *jax.vmap(pull_back)(jnp.eye(len(p)))
+
+    p, compiled = START, jax.jit(local, compiler_options=QUICK)
+    for _ in range(12):
+        slope, hessian, scores = map(np.asarray, compiled(p, data))
+        p = p - np.linalg.solve(hessian, slope)
+    return p[0] + np.linalg.norm(np.linalg.solve(hessian, scores)[0])
+
+
+def edit(peer):
+    """Each call fits a loss that was never seen. The answer is an estimate plus its error."""
+    data, edits = DESIGN(0), itertools.count(2)
+
+    def fit():
+        constant = next(edits)
+
+        def loss(p, data):  # a whole power is part of a program, and is never an argument
+            return power_law(p, data) + (data.followup / 10) ** constant
+
+        if peer:
+            return _in_one_program(loss, data)
+        found = pcjax.estimate(data, START, loss=loss)
+        return found.params[0] + found.stderr[0]
+
+    return fit, float
 
 
 def new_number():

@@ -303,6 +303,20 @@ def own_models(_):
         first, again = (wall("own_models.py", cache=folder) for _ in range(2))
     cells = seconds(again), "its first run", seconds(first), three_digits(again / first)
     row("That power law's script, in a new process", "", *cells)
+    edited, bare = (measure("own_models.edit", peer=peer) for peer in (False, True))
+    if abs(edited["answer"] - bare["answer"]) > 1e-6:
+        raise SystemExit(f"The fit after an edit: the answers differ, {edited} and {bare}")
+    cells = (
+        seconds(edited["cold"]),
+        seconds(edited["warm"]),
+        "one bare program",
+        seconds(bare["warm"]),
+    )
+    row(
+        "A fit after an edit, with its errors and checks",
+        *cells,
+        three_digits(edited["warm"] / bare["warm"]),
+    )
     found = measure("own_models.new_number")
     cells = seconds(found["cold"]), seconds(found["warm"]), "", ""
     row("A fit with a new number in its closure", *cells, f"{found['answer']:.0f} compiled")

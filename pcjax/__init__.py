@@ -10,7 +10,7 @@ import lazy_loader
 
 from pcjax._core import installation as _installation  # noqa: F401  (notes the source as it is now)
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 os.environ["JAX_ENABLE_X64"] = "1"  # for a JAX that is yet to load, here or in a child process
 if "jax" in sys.modules:
