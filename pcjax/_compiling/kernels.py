@@ -38,6 +38,7 @@ _SMALL = 1 << 14  # elements in the largest argument
 _FEW_REFITS = 1 << 19  # those elements, times the refits
 _OFTEN, _LONG = 10, 1.0  # calls, and seconds in all
 _counting = ContextVar("counting", default=True)
+_counted: ContextVar[set | None] = ContextVar("counted", default=None)
 _BRIEF = 0.2  # seconds. Such a program is not waited for, so that calls can overlap.
 
 
@@ -49,6 +50,16 @@ def one_off() -> Iterator[None]:
         yield
     finally:
         _counting.reset(token)
+
+
+@contextlib.contextmanager
+def one_piece_of_work() -> Iterator[None]:
+    """Each program's calls count as one, as those of a solver's steps do."""
+    token = _counted.set(set())
+    try:
+        yield
+    finally:
+        _counted.reset(token)
 
 
 @contextlib.contextmanager
@@ -95,6 +106,12 @@ class _Program:
         self.compiled: StoredProgram | None = None
         self.brief = False  # too brief to show progress
 
+    def count_call(self) -> None:
+        counted = _counted.get()
+        self.calls += _counting.get() and (counted is None or self not in counted)
+        if counted is not None:
+            counted.add(self)
+
     @property
     def much_used(self) -> bool:
         return self.calls >= _OFTEN or self.seconds > _LONG
@@ -134,7 +151,7 @@ class Kernel(Generic[A, R]):
         # Of two threads that get here together, setdefault gives both the same one.
         program = self.programs.get(key) or self.programs.setdefault(key, _Program())
         with program.lock:
-            program.calls += _counting.get()
+            program.count_call()
             if program.compiled is None or program.provisional and program.much_used:
                 effort, refits = _effort(), fixed.get(self.refits) or 1
                 may_be_quick = not program.much_used and _is_light(leaves, refits)

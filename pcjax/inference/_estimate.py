@@ -67,6 +67,11 @@ def _overidentification(model: OwnModel, fitted: Fitted) -> HypothesisTest | Non
     )
 
 
+def _has_bounds(lower: Array, upper: Array) -> bool:
+    """Without any, the solver's step is simpler and compiles sooner."""
+    return bool(np.isfinite([lower, upper]).any()) if is_concrete(lower, upper) else len(lower) > 0
+
+
 def _check_budget(steps: int, solver: Solver, *excluded: object) -> None:
     check_count("steps", steps, "replicates")
     if not hasattr(solver, "update") or any(option is not None for option in excluded):
@@ -168,9 +173,7 @@ def estimate(
         penalty=None if penalty is None else Lifted.of(penalty, start),
         cluster=ready.clusters,
         form=form,
-        is_bounded=l1 is not None
-        or not is_concrete(low, high)
-        or np.isfinite([low, high]).any().item(),
+        is_bounded=l1 is not None or _has_bounds(low[unknowns.size :], high[unknowns.size :]),
         l1=None if l1 is None else unknowns.lasso_factors(l1),
     ).checked()
     corrected("estimate", (0, 5))

@@ -145,7 +145,8 @@ def _evaluate(model: OwnModel, x: Array, limits: Limits, errors: bool) -> Evalua
     if model.form == "equations" or not errors:
         local = local_at(model, model.total_and_parts, x, directions)
         scores = scores_at(model, x, directions) if errors else None
-        return Evaluation(local, curve, *2 * [model.values(x)], scores, moment_scores)
+        values = model.values(x)
+        return Evaluation(local, curve, values, values, scores, moment_scores)
 
     def parts(x: Array, weights: Array) -> tuple[Array, tuple[Array, Array]]:
         return model.weighted(weights).total_and_parts(x)
@@ -170,5 +171,5 @@ def evaluate(
 ) -> Evaluation:
     """For known data. One program serves the solver, the errors and the checks."""
     limits = Limits(float(limits.tolerance), int(limits.most_steps) * solves_curve)
-    found: Evaluation = jax.device_get(_evaluate(model, np.asarray(x), limits, errors))
+    found: Evaluation = jax.tree.map(np.asarray, _evaluate(model, np.asarray(x), limits, errors))
     return found._replace(rows=np.where(model.data.weights[:, None] == 0, 0, found.rows))

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from pcjax._compiling.kernels import kernel, one_off
+from pcjax._compiling.kernels import kernel, one_piece_of_work
 from pcjax._compiling.replay import with_fixed_part_done
 from pcjax._compiling.staging import Recognised
 from pcjax._core.tree import namespace
@@ -142,7 +142,7 @@ def _searched(model: OwnModel, x: Array, limits: Limits, errors: bool, known: bo
         if curve is not None:  # a point at which the curve has no fit is refused
             local = local._replace(value=xp.where(curve.converged, local.value, np.nan))
         search = advance(old.search, local, region, limits)
-        search = jax.device_get(search) if known else search
+        search = jax.tree.map(np.asarray, search) if known else search
         taken = search.steps > old.search.steps
         kept = jax.tree.map(lambda a, b: xp.where(taken, a, b), (curve, directions), old[1:])
         return _Turn(search, *kept)
@@ -168,11 +168,11 @@ def _solved(model: OwnModel, options: Options, errors: bool, known: bool) -> tup
     unknowns, xp = Unknowns(model.start), np if known else jnp
     start, size, other = unknowns.vector(), unknowns.size, None
     usual = CURVE_LIMITS if size == len(start) else _USUAL_LIMITS
-    tolerance, most = limits_or(cast(tuple, usual), options.tolerance, options.max_iterations)
+    tolerance, most = limits_or(usual, options.tolerance, options.max_iterations)
     if not options.is_newton:
         other = _by_other_solver(model, options)
         other = jax.device_get(other) if known else other
-        start, tolerance, most = other.params, usual[0], usual[1] * other.converged
+        start, tolerance, most = other.params, usual[0], cast(int, usual[1] * other.converged)
     limits = Limits(float(tolerance), most)
     last = _searched(model, xp.clip(start, model.lower, model.upper), limits, errors, known)
     search, curve = last.search, last.curve
@@ -229,10 +229,10 @@ def _with_weighting(
 
 def _inside(model: OwnModel, x: Array) -> Array:
     """Which unknowns after the step curve move with the data. One on a bound is held there."""
-    inside = (x > model.lower) & (x < model.upper)
     if model.form == "equations":  # a root on a bound is there by chance, or has its own equation
-        inside = inside | True
-    elif model.l1 is not None:
+        return np.ones(len(x), bool)
+    inside = (x > model.lower) & (x < model.upper)
+    if model.l1 is not None:
         inside = inside & ((x != 0) | (model.l1 == 0))
     return inside[Unknowns(model.start).size :]
 
@@ -265,14 +265,11 @@ def _with_errors(model: OwnModel, found: Solution, matrix: Array, scores: Array)
 
 def fit_known(model: OwnModel, options: Options, errors: bool) -> Fitted:
     """Outside any trace."""
-    unknowns = Unknowns(model.start)
-    if model.form != "moments":  # one call a fit is counted, towards a fuller compilation
-        evaluate(model, unknowns.vector(), errors, solves_curve=False)
-    with one_off(), np.errstate(all="ignore"):
+    with one_piece_of_work(), np.errstate(all="ignore"):
         model, rank = _with_weighting(model, options, errors, known=True)
         found, _ = _solved(model, options, errors, known=True)
         fitted = Fitted(found, None)
-        if errors and unknowns.names:
+        if errors and Unknowns(model.start).names:
             last = evaluate(model, found.params, solves_curve=False)
             fitted = _with_errors(model, found, last.local.matrix, cast(Array, last.scores))
     return fitted._replace(weighting=model.weighting, independent_moments=rank)

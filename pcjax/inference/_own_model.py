@@ -119,6 +119,8 @@ class OwnModel(Tree):
             )
         if self.penalty is not None and getattr(self.penalty.trace.shapes, "shape", None) != ():
             raise ValueError("penalty must return one number. Sum its terms.")
+        if self.l1 is not None and Unknowns(self.start).size:
+            raise ValueError("l1 takes no step function. For a monotone curve, use a spline.")
         if self.form != "equations":
             return self
         is_known = is_concrete(self.lower, self.upper)

@@ -44,13 +44,14 @@ def _reason(model: OwnModel, found: Solution, errors: bool) -> str:
     names = _named(Unknowns(model.start), found.undetermined)
     if found.status in (Status.UNDETERMINED, Status.UNBOUNDED):
         return f"{reason} They are: {names or 'the curve'}."
-    if found.status == Status.NOT_FINITE and model.form != "objective":
-        values = evaluate(model, found.params, errors, solves_curve=False).values
-        if (faulty := ~np.isfinite(values).all(1)).any():
-            remedy = " Its weight is 0, so leave it out with data.subset."
-            first = faulty.argmax()
-            remedy *= not model.data.weights[faulty].any()
-            return f"{reason} The first such value is that of {model.data.describe(first)}.{remedy}"
+    if found.status == Status.NOT_FINITE:
+        rows = evaluate(model, found.params, errors, solves_curve=False).rows
+        is_faulty = ~np.isfinite(rows).all(1)
+        if is_faulty.any() and model.form != "objective":
+            who = model.data.describe(is_faulty.argmax())
+            return f"{reason} The first such value is that of {who}."
+        if not model.data.weights.all():
+            return f"{reason} If it comes from subjects of weight 0, remove them with data.subset."
     return f"{reason} These were still moving away: {names}." if names else reason
 
 
@@ -68,8 +69,12 @@ def _warn_of_weak_errors(model: OwnModel, x: Array) -> None:
 def _doubt_errors(model: OwnModel, terms: Callable, fitted: Fitted, is_own: bool) -> None:
     """The checks of a known fit. Those that cost a compilation are for a user's function alone."""
     found, x = fitted.solution, fitted.solution.params
+
+    def values_of(variants: list[OwnModel]) -> list[Array]:
+        return [evaluate(variant, x, solves_curve=False).values for variant in variants]
+
     cov = np.zeros((0, 0)) if fitted.cov is None else fitted.cov
-    faults = faults_of(model, lambda all: [evaluate(m, x, solves_curve=False).values for m in all])
+    faults = faults_of(model, values_of)
     is_tried = found.converged and is_own
     noted().unconverged |= not found.converged
     noted().fatal |= bool(faults.serious)
@@ -93,7 +98,9 @@ def reviewed_fit(
     if is_own and not (is_concrete(data.weights) and data.weights.all()):
         model = with_harmless_absentees(model)
     if known:
-        model = jax.device_get(model)
+        model = jax.device_get(
+            model
+        )  # so that the checks change it in NumPy, which compiles nothing
     if steps is not None:
         fitted = fit_by_steps(model, options.solver, steps)
     else:

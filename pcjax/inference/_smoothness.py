@@ -81,11 +81,13 @@ def _missed_share(model: OwnModel, x: Array, moves: Array) -> float:
     # Each equation has its own scale, which is never as small as its rounding.
     level = centre.magnitude
     level = level if centre.is_root else np.sqrt(level * np.abs(np.diag(centre.matrix)))
+    level = level + np.abs(centre.matrix) @ np.abs(x[size:])
     unit = np.maximum(np.linalg.norm(np.nan_to_num(implied), axis=0), _SLOPE_ROUNDING * level)
     missed, whole = (
-        np.linalg.norm(divide(y, unit), axis=1) for y in (np.subtract(actual, implied), implied)
+        np.linalg.norm(divide(y, unit), axis=1)
+        for y in (np.subtract(actual, implied), np.array(implied))
     )
-    return np.nan_to_num(missed / np.maximum(whole, _LEAST_CHANGE)).max()
+    return np.nan_to_num(divide(missed, whole) * (whole > _LEAST_CHANGE)).max()
 
 
 def _reads_past_a_spline(model: OwnModel, terms: Callable, x: Array) -> bool:

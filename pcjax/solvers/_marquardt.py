@@ -39,11 +39,12 @@ _VALLEY = 0.01  # the scaled curvature below which a step runs along a valley
 # An unknown runs away if it takes so many steps that do not shorten as its curvature fades, and the
 # loss has stopped falling for so many. One that returns from a far start looks the same at first.
 _LONG_RUN, _LONG_IDLE = 10, 25
+_MOST_STALLS = 10
 
 
 class Limits(NamedTuple):
-    tolerance: Array | float
-    most_steps: Array | int
+    tolerance: float
+    most_steps: int
 
 
 class Search(NamedTuple):
@@ -63,6 +64,7 @@ class Search(NamedTuple):
     extent: Array  # the largest size that each unknown has had
     run: Array  # each unknown's steps that did not shorten
     idle: Array  # the steps since the merit could last be seen to fall
+    stalls: Array  # the steps since it did fall that changed nothing, as at a kink
 
 
 def begin(x: Array, n_equations: int | None) -> Search:
@@ -83,6 +85,7 @@ def begin(x: Array, n_equations: int | None) -> Search:
         extent=namespace(x).abs(x),
         run=np.zeros(len(x), int),
         idle=count,
+        stalls=count,
     )
 
 
@@ -97,7 +100,7 @@ class _Outcome(NamedTuple):
     is_steady: Array  # neither the merit nor the curvature changed
 
 
-def _outcome(search: Search, new: Quadratic, region: Region, tolerance: Array | float) -> _Outcome:
+def _outcome(search: Search, new: Quadratic, region: Region, tolerance: float) -> _Outcome:
     old, local, step = search.here, new.local, search.trial - search.x
     predicted, stiffness = old.along(search.aim - search.x)
     fall = old.merit - merit_of(local, search.trial, old.units, region)
@@ -117,8 +120,13 @@ def _outcome(search: Search, new: Quadratic, region: Region, tolerance: Array | 
     )
 
 
+def _why_stuck(model: Quadratic, running: Array) -> Array:
+    stuck = jnp.where(model.curves_down, int(Status.NOT_A_MINIMUM), int(Status.NO_PROGRESS))
+    return jnp.where(running.any(), int(Status.UNBOUNDED), stuck)
+
+
 def _taken(
-    search: Search, new: Quadratic, outcome: _Outcome, region: Region, tolerance: Array | float
+    search: Search, new: Quadratic, outcome: _Outcome, region: Region, tolerance: float
 ) -> Search:
     """The search at its trial point, with the verdict on that."""
     old, x = search.here, search.trial
@@ -136,7 +144,9 @@ def _taken(
     runs_away = running & ((idle >= _LONG_IDLE) | stationary | is_idle & new.undetermined)
 
     status = jnp.where(undetermined.any(), int(Status.UNDETERMINED), int(Status.CONVERGED))
-    status = jnp.where(stationary & ~new.curves_down, status, SEARCHING)
+    stalls = jnp.where(outcome.fall > old.rounding(x), 0, search.stalls + outcome.is_steady)
+    going = jnp.where(stalls > _MOST_STALLS, _why_stuck(new, running), SEARCHING)
+    status = jnp.where(stationary & ~new.curves_down, status, going)
     status = jnp.where(runs_away.any(), int(Status.UNBOUNDED), status)
     status = jnp.where(outcome.is_finite, status, int(Status.NOT_FINITE))
 
@@ -156,6 +166,7 @@ def _taken(
         extent=jnp.maximum(search.extent, jnp.abs(x)),
         run=run,
         idle=idle,
+        stalls=stalls,
     )
 
 
@@ -164,8 +175,7 @@ def _refused(search: Search, stiffness: Array) -> Search:
     damping = jnp.maximum(
         (search.damping + stiffness) * search.growth - stiffness, search.here.flat
     )
-    stuck = jnp.where(search.here.curves_down, int(Status.NOT_A_MINIMUM), int(Status.NO_PROGRESS))
-    stuck = jnp.where(search.culprits.any(), int(Status.UNBOUNDED), stuck)
+    stuck = _why_stuck(search.here, search.culprits)
     status = jnp.where(search.growth > _MOST_GROWTH, stuck, SEARCHING)
     return search._replace(status=status, damping=damping, growth=2 * search.growth)
 
@@ -195,7 +205,7 @@ def advance(search: Search, local: Local, region: Region, limits: Limits) -> Sea
     at_saddle = after.here.curves_down & (after.residual <= limits.tolerance)
     origin = _either(
         is_corrected,
-        (new, trial, across, False),
+        (new, trial, across, jnp.asarray(False)),
         (after.here, after.x, after.damping, at_saddle),
     )
     following = damped_minimum(*origin, is_bounded=region.lower is not None)

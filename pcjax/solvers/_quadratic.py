@@ -128,6 +128,8 @@ def merit_of(local: Local, x: Array, units: Array, region: Region) -> Array:
 
 def quadratic_at(x: Array, local: Local, extent: Array, region: Region) -> Quadratic:
     """`extent` is the largest size that each unknown has had."""
+    gradient: Array
+    magnitude: Array
     if local.is_root:
         units = local.magnitude + (jnp.abs(local.matrix) * jnp.abs(x)).sum(1)
         units = jnp.where(units > 0, units, 1)
@@ -136,8 +138,10 @@ def quadratic_at(x: Array, local: Local, extent: Array, region: Region) -> Quadr
     else:
         units = magnitude = local.magnitude
         gradient, hessian = local.equations, (local.matrix + local.matrix.T) / 2
-    diagonal, far = jnp.abs(jnp.diagonal(hessian)), jnp.full(len(x), jnp.inf)
-    lower, upper, free = -far, far, jnp.ones(len(x), bool)
+    diagonal = jnp.abs(jnp.diagonal(hessian))
+    free: Array = np.ones(len(x), bool)
+    upper: Array = np.full(len(x), np.inf)
+    lower = -upper
     if region.lower is not None and region.upper is not None:
         lower, upper, gradient = orthant(x, gradient, region.lower, region.upper, region.l1)
         # A slope that is only rounding holds nothing on its bound, so the curvature decides.
@@ -219,7 +223,7 @@ def damped_minimum(
     slopes = jnp.where(at_saddle & is_lowest, _off_the_saddle(model, x), model.slopes)
     # Where the merit curves down, a minimum is far off, and a nearly flat axis points nowhere.
     stiffness = model.stiffness + damping - 0.3 * model.curvatures.min(initial=0)
-    step = -(model.axes * slopes / stiffness).sum(1) * model.free
+    step: Array = -(model.axes * slopes / stiffness).sum(1) * model.free
     if not is_bounded:
         return x + model.scale * step
     lower, upper = (
@@ -231,7 +235,8 @@ def damped_minimum(
         return bounded_step(matrix, model.axes @ slopes, lower, upper, -1 * ~model.free)[:2]
 
     outside = ((step < lower) | (step > upper)).any()
-    step, side = seldom(outside, within_bounds, (step, jnp.zeros(len(x), int)))
+    unbounded: tuple[Array, Array] = step, np.zeros(len(x), int)
+    step, side = seldom(outside, within_bounds, unbounded)
     # A bound is taken as it is, as rounding would leave x a trace off it.
     reached = jnp.where(side == 0, x + model.scale * step, side * jnp.inf)
     return jnp.where(model.free, jnp.clip(reached, model.lower, model.upper), x)

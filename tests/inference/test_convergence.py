@@ -8,6 +8,7 @@ import warnings
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from scipy import optimize
 from support import close
@@ -245,6 +246,21 @@ def test_a_far_start_is_no_runaway():
     close(far.params, near.params)
 
 
+def test_a_kink_and_a_root_out_of_bounds_fail_soon():
+    data = as_data(sample(0)).subset(np.arange(N) > 0)
+    median = quietly(data, 0.3, loss=lambda m, d: jnp.abs(d["t"] - m))
+    mean = quietly(data, 0.3, equations=lambda m, d: d["t"] - m, upper=0.5)
+    assert median.status == mean.status == Status.NO_PROGRESS
+    assert max(median.iterations, mean.iterations) < 100
+
+
+def test_an_exact_fit_converges_and_has_no_kinks():
+    line = estimate(
+        as_data(sample(0)), np.ones(2), loss=lambda p, d: (2 * d["t"] - p[0] - p[1] * d["t"]) ** 2
+    )
+    close(line.params, [0, 2])
+
+
 def test_no_steps_leave_the_start():
     with pytest.warns(ConvergenceWarning, match="ran out of steps"):
         fit = estimate(as_data(sample(0)), np.array([2.0, 0]), loss=FORMS["loss"], max_iterations=0)
@@ -253,7 +269,7 @@ def test_no_steps_leave_the_start():
 
 @pytest.mark.thorough
 @pytest.mark.parametrize(
-    "solver, basis", [("newton", "step"), ("newton", "spline"), ("lbfgsb", "spline")]
+    "solver, basis", [("newton", "step"), ("newton", "spline"), (optax.lbfgs(), "spline")]
 )
 def test_beside_a_curve_units_change_nothing_and_a_runaway_fails(solver, basis):
     data = pcjax.datasets.bladder()
@@ -274,3 +290,18 @@ def test_beside_a_curve_units_change_nothing_and_a_runaway_fails(solver, basis):
         if other.converged:
             close(other.coef[0] * unit, plain.coef[0])
             close(other.stderr["beta"] * unit, plain.stderr["beta"])
+
+
+@pytest.mark.thorough
+def test_a_step_curve_alone():
+    data = pcjax.datasets.bladder()
+
+    def fit(loss, **options):
+        return quietly(data, pcjax.starting_curve(data, "step"), loss=loss, **options)
+
+    def likelihood(curve, d):
+        return pcjax.losses.likelihood(curve, d.visits)
+
+    close(fit(likelihood).params(24.0), pcjax.fit_mean(data)(24.0))
+    assert fit(likelihood, max_iterations=2).status is Status.STEP_LIMIT
+    assert fit(lambda curve, d: 0 * curve(d.followup)).status is Status.UNDETERMINED
