@@ -42,7 +42,8 @@ def logarithm(x: Array) -> jax.Array:
     return _logarithm(x)
 
 
-logarithm.defjvps(lambda change, _, x: change / x)
+# One division then serves all directions of a Hessian.
+logarithm.defjvps(lambda change, _, x: change * (1 / x))
 
 
 def power(base: Array, exponent: Array) -> jax.Array:
@@ -55,4 +56,4 @@ def power(base: Array, exponent: Array) -> jax.Array:
     logs = jnp.where(size == np.inf, _VAST, logarithm(jnp.where(zero | (size == np.inf), 1, size)))
     odd = jnp.abs(lax.rem(lax.stop_gradient(exponent), 2.0))
     sign = jnp.where(odd == 0, 1, jnp.where(odd == 1, -1, np.nan))
-    return jnp.where(zero, at_zero, jnp.where(base < 0, sign, 1) * jnp.exp(exponent * logs))
+    return jnp.where(zero, at_zero, jnp.where(base < 0, sign, 1)) * jnp.exp(exponent * logs)

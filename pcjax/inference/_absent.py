@@ -11,6 +11,7 @@ from jax import lax
 from pcjax._compiling.kernels import kernel
 from pcjax._core.types import Array
 from pcjax._numerics.arrays import like_rows
+from pcjax._numerics.batching import seldom
 from pcjax.data import GapData
 from pcjax.inference._independence import with_covariates_changed
 from pcjax.inference._own_model import OwnModel
@@ -69,9 +70,13 @@ def with_harmless_absentees(model: OwnModel) -> OwnModel:
             return jax.grad(lambda w: fixed.weighted(w).values(x)[0, 0])(weights)
         return fixed.values(x).sum(1)
 
-    is_forward = not model.terms.trace.outline.reverse_only
-    seen = sum(jax.jvp(parts, (x,), (jnp.ones_like(x),))) if is_forward else parts(x)
-    harmful, present = (weights == 0) & ~jnp.isfinite(seen), jnp.argmax(weights)
+    def is_not_finite() -> Array:
+        if model.terms.trace.outline.reverse_only:
+            return ~jnp.isfinite(parts(x))
+        return ~jnp.isfinite(jnp.add(*jax.jvp(parts, (x,), (jnp.ones_like(x),))))
+
+    absent, present = weights == 0, jnp.argmax(weights)
+    harmful = absent & seldom(absent.any(), is_not_finite, absent)
     return with_covariates_changed(
         model, lambda values: jnp.where(like_rows(harmful, values), values[present], values)
     )

@@ -98,8 +98,9 @@ def _along(model: OwnModel, function: Callable, x: Array, directions: Array) -> 
     return value, jax.vmap(lambda d: push((d,))[0])(directions), aside
 
 
-def local_at(model: OwnModel, parts: Callable, x: Array, directions: Array) -> Local:
-    """What the solver needs. `parts` is the model's `total_and_parts`, or a quicker form of it."""
+def local_at(model: OwnModel, x: Array, directions: Array) -> Local:
+    """What the solver needs."""
+    parts = model.total_and_parts
     if model.form == "equations":
         total, slopes, (magnitude, _) = _along(model, parts, x, directions)
         return Local(total @ total, total, slopes.T, magnitude)
@@ -143,7 +144,7 @@ def _evaluate(model: OwnModel, x: Array, limits: Limits, errors: bool) -> Evalua
     directions, weights = directions_at(model, x), model.data.weights
     moment_scores = moment_scores_at(model, x) if model.form == "moments" else None
     if model.form == "equations" or not errors:
-        local = local_at(model, model.total_and_parts, x, directions)
+        local = local_at(model, x, directions)
         scores = scores_at(model, x, directions) if errors else None
         values = model.values(x)
         return Evaluation(local, curve, values, values, scores, moment_scores)

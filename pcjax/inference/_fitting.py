@@ -54,7 +54,7 @@ from pcjax.solvers import (
 )
 
 T = TypeVar("T")
-_USUAL_LIMITS = 1e-8, 1000
+_USUAL_LIMITS = Limits(tolerance=1e-8, most_steps=1000)
 _RIDGE = 1e-13  # lets through a direction of a spline's coefficients that the data leave open
 
 
@@ -124,15 +124,17 @@ def _searched(model: OwnModel, x: Array, limits: Limits, errors: bool, known: bo
     """Newton's method from x, to its verdict."""
     size, region, xp = Unknowns(model.start).size, _region(model), np if known else jnp
     curve_limits = limits if size == len(x) else CURVE_LIMITS
-    parts = None if known else with_fixed_part_done(model.total_and_parts, x)
 
-    def seen_at(x: Array) -> tuple[Local, Solution | None, Array | None]:
-        if parts is None:
-            found = evaluate(model, x, errors, limits=curve_limits)
-            return found.local, found.curve, None
+    def on_known_data(x: Array) -> tuple[Local, Solution | None, Array | None]:
+        found = evaluate(model, x, errors, limits=curve_limits)
+        return found.local, found.curve, None
+
+    def under_trace(x: Array) -> tuple[Local, Solution | None, Array | None]:
         x, curve = with_best_curve(model, x, curve_limits)
         directions = directions_at(model, x)
-        return local_at(model, parts, x, directions), curve, directions if size else None
+        return local_at(model, x, directions), curve, directions if size else None
+
+    seen_at = on_known_data if known else with_fixed_part_done(under_trace, x)
 
     def turn(old: _Turn) -> _Turn:
         trial = old.search.trial
@@ -250,7 +252,9 @@ def _sandwich(
     diagonal = jnp.diagonal(matrix)
     matrix += identity * jnp.where(diagonal == 0, ridge > 0, ridge * diagonal)
     bread = solve_general(matrix, identity)[0]
-    return covariance(jnp.where(inside, scores, 0) @ bread.T, weights, cluster)
+    # For a few unknowns, XLA's product of matrices costs more to start than this sum does in all.
+    effects = (jnp.where(inside, scores, 0)[:, None] * bread).sum(2)
+    return covariance(effects, weights, cluster)
 
 
 def _with_errors(model: OwnModel, found: Solution, matrix: Array, scores: Array) -> Fitted:
@@ -277,7 +281,7 @@ def fit_known(model: OwnModel, options: Options, errors: bool) -> Fitted:
 
 def _curvature(model: OwnModel, x: Array) -> tuple[Array, Array | None]:
     directions = directions_at(model, x)
-    matrix = local_at(model, model.total_and_parts, x, directions).matrix
+    matrix = local_at(model, x, directions).matrix
     return matrix, directions if Unknowns(model.start).size else None
 
 
