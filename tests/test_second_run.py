@@ -27,23 +27,34 @@ pcjax.solvers.isotonic([3.0, 1.0])
 """
 
 
-@pytest.fixture
-def python(tmp_path):
-    write_files(tmp_path)
-    environment = users_environment(XDG_CACHE_HOME=str(tmp_path / "cache"))
+def python_in(folder):
+    write_files(folder)
+    environment = users_environment(XDG_CACHE_HOME=str(folder / "cache"))
 
     def run(*arguments):
         command = [sys.executable, *arguments]
-        done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True)
+        done = subprocess.run(command, cwd=folder, env=environment, capture_output=True)
         return done.returncode, done.stdout.decode().strip()
 
     return run
 
 
+@pytest.fixture
+def python(tmp_path):
+    return python_in(tmp_path)
+
+
+@pytest.fixture(scope="module")
+def one_users_python(tmp_path_factory):
+    """The commands share a cache, as a user's do. Each second run still loads all that it needs."""
+    return python_in(tmp_path_factory.mktemp("user"))
+
+
 @pytest.mark.thorough
 @pytest.mark.parametrize("line", [*README, "report valves.csv --event status --horizon 365"])
-def test_a_command_of_the_readme_runs_twice(python, line):
-    first, second = (python("-m", "pcjax", *shlex.split(line, comments=True)) for _ in range(2))
+def test_a_command_of_the_readme_runs_twice(one_users_python, line):
+    command = "-m", "pcjax", *shlex.split(line, comments=True)
+    first, second = (one_users_python(*command) for _ in range(2))
     assert first == second and first[0] == 0 and first[1]
 
 

@@ -15,6 +15,7 @@ from pcjax.inference._estimate import estimate
 from pcjax.inference._estimates import Derived, Estimate
 from pcjax.inference._independence import warn_if_visits_coupled as warn_if_visits_coupled
 from pcjax.inference._influence import covariance, effective_df, influence, linearize, sandwich
+from pcjax.inference._likelihood import maximum_likelihood as maximum_likelihood
 from pcjax.inference._resampling import bootstrap, multiplier_bootstrap, subsample
 from pcjax.inference._smoothness import warn_if_loss_rough as warn_if_loss_rough
 from pcjax.inference._unbounded import check_bounded, unbounded

@@ -71,7 +71,7 @@ def with_harmless_absentees(model: OwnModel) -> OwnModel:
         return fixed.values(x).sum(1)
 
     def is_not_finite() -> Array:
-        if model.terms.trace.outline.reverse_only:
+        if model.is_reverse_only:
             return ~jnp.isfinite(parts(x))
         return ~jnp.isfinite(jnp.add(*jax.jvp(parts, (x,), (jnp.ones_like(x),))))
 

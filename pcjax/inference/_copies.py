@@ -46,7 +46,7 @@ def _chosen(model: OwnModel) -> np.ndarray:
 def _holds_rows_of_its_own(model: OwnModel) -> bool:
     """Arrays that the function closes over would no longer line up with more subjects."""
     lengths = {len(x) for x in jax.tree.leaves(model.data) if np.ndim(x)}
-    return any(lengths & set(np.shape(x)) for x in model.terms.constants)
+    return any(lengths & set(np.shape(x)) for x in model.traced_terms.constants)
 
 
 def _followed_to_the_end(data: Subjects, chosen: Array) -> Subjects:

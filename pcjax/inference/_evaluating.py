@@ -89,7 +89,7 @@ def directions_at(model: OwnModel, x: Array) -> Array:
 
 def _along(model: OwnModel, function: Callable, x: Array, directions: Array) -> tuple[PyTree, ...]:
     """The value and the aside of `function(x)`, and the value's derivative along each direction."""
-    if not model.terms.trace.outline.reverse_only:
+    if not model.is_reverse_only:
         move = functools.partial(jax.jvp, function, (x,), has_aux=True)
         return jax.vmap(lambda d: move((d,)), out_axes=(None, 0, None))(directions)
     # A pullback is linear, so its own pullback is the forward derivative.

@@ -73,16 +73,17 @@ class Options(NamedTuple):
 class Fitted(NamedTuple):
     solution: Solution
     cov: Array | None
+    bread: Array | None = None  # the inverse Hessian or Jacobian, which is 0 for what is held
     weighting: Array | None = None  # of moments, with how many of them are independent
     independent_moments: Array | None = None
 
 
 class _Turn(NamedTuple):
-    """The search, and at its best point the step curve's fit and the rows of `directions_at`."""
+    """The search, and what else was found at its best point."""
 
     search: Search
-    curve: Solution | None
-    directions: Array | None
+    curve: Solution | None  # the step curve's fit
+    for_errors: Array | None  # the scores; or under a trace, where they wait, `directions_at`
 
 
 def _in_python(goes_on: Callable[[T], Array], turn: Callable[[T], T], state: T) -> T:
@@ -127,7 +128,7 @@ def _searched(model: OwnModel, x: Array, limits: Limits, errors: bool, known: bo
 
     def on_known_data(x: Array) -> tuple[Local, Solution | None, Array | None]:
         found = evaluate(model, x, errors, limits=curve_limits)
-        return found.local, found.curve, None
+        return found.local, found.curve, found.scores
 
     def under_trace(x: Array) -> tuple[Local, Solution | None, Array | None]:
         x, curve = with_best_curve(model, x, curve_limits)
@@ -138,16 +139,17 @@ def _searched(model: OwnModel, x: Array, limits: Limits, errors: bool, known: bo
 
     def turn(old: _Turn) -> _Turn:
         trial = old.search.trial
-        local, curve, directions = seen_at(
+        local, curve, for_errors = seen_at(
             xp.append(old.curve.params, trial) if old.curve else trial
         )
         if curve is not None:  # a point at which the curve has no fit is refused
             local = local._replace(value=xp.where(curve.converged, local.value, np.nan))
         search = advance(old.search, local, region, limits)
         search = jax.tree.map(np.asarray, search) if known else search
-        taken = search.steps > old.search.steps
-        kept = jax.tree.map(lambda a, b: xp.where(taken, a, b), (curve, directions), old[1:])
-        return _Turn(search, *kept)
+        taken, new, kept = search.steps > old.search.steps, (curve, for_errors), old[1:]
+        if known:
+            return _Turn(search, *(new if taken else kept))
+        return _Turn(search, *jax.tree.map(lambda a, b: jnp.where(taken, a, b), new, kept))
 
     search = begin(x[size:], len(x) if model.form == "equations" else None)
     zero = np.zeros((), int)
@@ -245,37 +247,37 @@ _covariance = kernel()(covariance)
 @kernel()
 def _sandwich(
     matrix: Array, scores: Array, inside: Array, ridge: Array, weights: Array, cluster: Array | None
-) -> Array:
-    """The covariance of the subjects' effects -A^-1 s, for the matrix A and their scores s."""
+) -> tuple[Array, Array]:
+    """A^-1 for the matrix A, and the covariance of the subjects' effects -A^-1 s for scores s."""
     identity = jnp.eye(len(matrix))
     matrix = jnp.where(inside & inside[:, None], matrix, identity)
     diagonal = jnp.diagonal(matrix)
     matrix += identity * jnp.where(diagonal == 0, ridge > 0, ridge * diagonal)
-    bread = solve_general(matrix, identity)[0]
+    bread = solve_general(matrix, identity)[0] * inside
     # For a few unknowns, XLA's product of matrices costs more to start than this sum does in all.
     effects = (jnp.where(inside, scores, 0)[:, None] * bread).sum(2)
-    return covariance(effects, weights, cluster)
+    return bread, covariance(effects, weights, cluster)
 
 
 def _with_errors(model: OwnModel, found: Solution, matrix: Array, scores: Array) -> Fitted:
     unknowns = Unknowns(model.start)
     ridge = _RIDGE * unknowns.of_curves()[unknowns.size :]
     inside = _inside(model, found.params)
-    cov = _sandwich(matrix, scores, inside, ridge, model.data.weights, model.cluster)
+    bread, cov = _sandwich(matrix, scores, inside, ridge, model.data.weights, model.cluster)
     xp, culprits = namespace(cov, found), found.undetermined[unknowns.size :]
     found = found.failing(~xp.isfinite(cov).all(), Status.NOT_FINITE)
-    return Fitted(found, xp.where(culprits | culprits[:, None], np.nan, cov))
+    return Fitted(found, xp.where(culprits | culprits[:, None], np.nan, cov), bread)
 
 
 def fit_known(model: OwnModel, options: Options, errors: bool) -> Fitted:
     """Outside any trace."""
     with one_piece_of_work(), np.errstate(all="ignore"):
         model, rank = _with_weighting(model, options, errors, known=True)
-        found, _ = _solved(model, options, errors, known=True)
+        found, last = _solved(model, options, errors, known=True)
         fitted = Fitted(found, None)
         if errors and Unknowns(model.start).names:
-            last = evaluate(model, found.params, solves_curve=False)
-            fitted = _with_errors(model, found, last.local.matrix, cast(Array, last.scores))
+            matrix, scores = last.search.here.local.matrix, cast(Array, last.for_errors)
+            fitted = _with_errors(model, found, matrix, scores)
     return fitted._replace(weighting=model.weighting, independent_moments=rank)
 
 
@@ -306,7 +308,7 @@ def fit_traced(model: OwnModel, options: Options, errors: bool) -> Fitted:
     found = found._replace(params=x, value=already_found(OwnModel.minimised, found.value, model, x))
     fitted = Fitted(found, None)
     if errors and len(matrix):
-        matrix, directions = already_found(_curvature, (matrix, last.directions), model, x)
+        matrix, directions = already_found(_curvature, (matrix, last.for_errors), model, x)
         scores = scores_at(model, x, np.eye(len(x)) if directions is None else directions)
         fitted = _with_errors(model, found, matrix, scores)
     return fitted._replace(weighting=model.weighting, independent_moments=rank)

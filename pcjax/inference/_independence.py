@@ -106,7 +106,8 @@ def with_covariates_changed(model: OwnModel, change: Callable[[Array], Array]) -
         return change(values) if is_one else values
 
     data = changed(model.data, Column, lambda c: c._replace(values=if_by_subject(c.values)))
-    terms = model.terms._replace(constants=list(map(if_by_subject, model.terms.constants)))
+    terms = model.traced_terms
+    terms = terms._replace(constants=list(map(if_by_subject, terms.constants)))
     return model._replace(data=data, terms=terms)
 
 

@@ -1,6 +1,7 @@
 """A user's function of parameters and data, in any of the forms that `estimate` takes."""
 
 import math
+from collections.abc import Callable
 from typing import Literal, Self
 
 import jax
@@ -21,6 +22,16 @@ from pcjax.inference._unknowns import Unknowns
 Form = Literal["loss", "objective", "equations", "moments"]
 
 
+class BuiltIn(Tree):
+    """One of pcjax's own losses, in place of a user's. It has no closure to trace."""
+
+    function: Callable[[PyTree, PyTree, Subjects], Array] = static()
+    model: PyTree
+
+    def __call__(self, params: PyTree, data: Subjects, solving: bool = False) -> Array:
+        return self.function(self.model, params, data)
+
+
 class OwnModel(Tree):
     """`terms(params, data)` is the user's function, and `weighting` the matrix for its moments.
 
@@ -31,7 +42,7 @@ class OwnModel(Tree):
     start: PyTree
     lower: Array
     upper: Array
-    terms: Lifted
+    terms: Lifted | BuiltIn
     penalty: Lifted | None
     cluster: Array | None
     form: Form = static()
@@ -41,9 +52,19 @@ class OwnModel(Tree):
     fixed: Array | None = None  # the places of those that have no equation, as bounds hold them
 
     @property
+    def traced_terms(self) -> Lifted:
+        """The user's function, for the checks, which a built-in loss does not need."""
+        assert isinstance(self.terms, Lifted)
+        return self.terms
+
+    @property
+    def is_reverse_only(self) -> bool:
+        return isinstance(self.terms, Lifted) and self.terms.trace.outline.reverse_only
+
+    @property
     def n_columns(self) -> int:
         """Those of the function's result."""
-        sizes = (math.prod(leaf.shape) for leaf in jax.tree.leaves(self.terms.trace.shapes))
+        sizes = (math.prod(leaf.shape) for leaf in jax.tree.leaves(self.traced_terms.trace.shapes))
         return 1 if self.form == "objective" else sum(sizes) // self.data.n_subjects
 
     def weighted(self, weights: Array) -> Self:
@@ -100,7 +121,7 @@ class OwnModel(Tree):
     def checked(self) -> Self:
         """Refuse results of the wrong shape. Equations that outnumber the unknowns are moments."""
         n, columns, unknowns = self.data.n_subjects, self.n_columns, len(self.lower)
-        shapes = [leaf.shape for leaf in jax.tree.leaves(self.terms.trace.shapes)]
+        shapes = [leaf.shape for leaf in jax.tree.leaves(self.traced_terms.trace.shapes)]
         if self.form == "loss" and shapes != [(n,)]:
             raise ValueError(
                 f"A loss must return one value per subject, shape ({n},), not {shapes}. Wrap "

@@ -6,6 +6,7 @@ from typing import TypeAlias, cast
 import numpy as np
 
 from pcjax._core import declarations as declare
+from pcjax._core.corrections import corrected
 from pcjax._core.errors import DataError, DataWarning, check_choice, errors_called, warn
 from pcjax._core.failure import require
 from pcjax._core.tree import is_concrete, namespace, to_host
@@ -183,6 +184,7 @@ def fit_joint(
         se == "robust" or codes is not None,
         (alpha is None) & (deaths >= FEWEST_DEATHS),
     )
+    corrected("fit_joint", (0, 5))
     solved = to_host(solve_joint(model, laid, codes, held, wanted, robust))
     check_bounded(solved.infinite[0], ready.names)
     check_bounded(solved.infinite[1], of_death.names, "deaths")

@@ -1,6 +1,8 @@
 """The joint model's estimates: first with alpha held, and then with it free if the data allow."""
 
-from typing import NamedTuple
+import functools
+import operator
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -10,10 +12,11 @@ from jax.flatten_util import ravel_pytree
 from jax.scipy.special import gammaln
 
 from pcjax._compiling.kernels import kernel
+from pcjax._core.tree import is_concrete, namespace
 from pcjax._core.types import Array
-from pcjax._numerics.linalg import inverse
-from pcjax.data import PanelData
-from pcjax.inference import covariance, estimate, unbounded
+from pcjax._numerics.arrays import safe_sqrt
+from pcjax.data import PanelData, Subjects
+from pcjax.inference import maximum_likelihood, unbounded
 from pcjax.joint._model import JointModel, Parameters
 
 LEAST_DISPERSION = 1e-4  # the quadrature needs a frailty, and this is as good as none
@@ -26,6 +29,7 @@ _VAGUEST_ALPHA = 3.0  # with a larger standard error, its interval would be all 
 class Found(NamedTuple):
     vector: Array
     cov: Array
+    has_frailty: Array
     alpha_error: Array  # by the model; 0 if alpha is held
     loss: Array
     converged: Array
@@ -39,12 +43,17 @@ class Solved(NamedTuple):
     infinite: tuple[Array, Array]  # by coefficient, of events and of death
 
 
-def _start(model: JointModel, data: PanelData, alpha: Array) -> Parameters:
+def _loss(model: JointModel, vector: Array, data: Subjects) -> Array:
+    return model.loss(model.split(vector, data["z"], data["x"]), cast(PanelData, data))
+
+
+@kernel()
+def _start(model: JointModel, data: PanelData, alpha: Array) -> Array:
     """Constant rates, and the moment estimate of the frailty's variance."""
     weights, events, at_risk = data.weights, data.events_by_subject(), data.visits.time_at_risk()
     rate = weights @ events / (weights @ at_risk)
     excess = weights @ ((events - rate * at_risk) ** 2 - events) / (weights @ (rate * at_risk) ** 2)
-    return Parameters(
+    start = Parameters(
         beta=jnp.zeros(data["z"].shape[1]),
         gamma=jnp.zeros(data["x"].shape[1]),
         dispersion=jnp.clip(excess, 0.05, 2),
@@ -52,6 +61,7 @@ def _start(model: JointModel, data: PanelData, alpha: Array) -> Parameters:
         events=model.events.start(rate),
         deaths=model.deaths.start(weights @ data["died"] / (weights @ data.followup)),
     )
+    return ravel_pytree(start)[0]
 
 
 def _fitted(
@@ -60,40 +70,27 @@ def _fitted(
     cluster: Array | None,
     robust: bool,
     start: Array,
-    free: Array,
+    frees_alpha: Array,
 ) -> Found:
     """A parameter that ends on a bound is taken as known."""
-    first, weights = model.split(start, data["z"], data["x"]), data.weights
-    least, most = (jnp.where(free, edge, first.alpha) for edge in ALPHA_RANGE)
-    far = jax.tree.map(lambda x: np.full(x.shape, np.inf), first)
-    upper = far._replace(alpha=most)
-    lower = Parameters(
-        -far.beta,
-        -far.gamma,
-        np.array(LEAST_DISPERSION),
-        least,
-        model.events.lowest(),
-        model.deaths.lowest(),
-    )
-    fit = estimate(data, first, loss=model.loss, lower=lower, upper=upper, errors=False)
-    vector, active = fit.coef, data.active()
-
-    def losses(vector: Array) -> Array:
-        each = model.loss(model.split(vector, data["z"], data["x"]), active)
-        return jnp.where(weights > 0, each, 0)
-
-    inside = (vector > ravel_pytree(lower)[0]) & (vector < ravel_pytree(upper)[0])
-    information = jax.hessian(lambda vector: weights @ losses(vector))(vector)
-    cov = inverse(jnp.where(inside & inside[:, None], information, np.eye(len(vector)))) * inside
-    alpha_error = model.split(jnp.diagonal(cov), data["z"], data["x"]).alpha ** 0.5
-    if robust:
-        cov = covariance(jax.jacfwd(losses)(vector) @ cov, weights, cluster)
+    xp, coefficients = namespace(start, frees_alpha), data["z"].shape[1] + data["x"].shape[1]
+    place = coefficients + 1  # of alpha, after the dispersion
+    least, most = (xp.where(frees_alpha, edge, start[place]) for edge in ALPHA_RANGE)
+    lowest = model.events.lowest(), model.deaths.lowest()
+    lower = xp.hstack([np.full(coefficients, -np.inf), LEAST_DISPERSION, least, *lowest])
+    upper = xp.where(np.arange(len(start)) == place, most, np.inf)
+    fit = maximum_likelihood(_loss, model, data, start, (lower, upper), cluster)
     return Found(
-        vector, cov, alpha_error, fit.value, *map(jnp.asarray, (fit.converged, fit.status))
+        vector=fit.vector,
+        cov=fit.sandwich if robust else fit.inverse_information,
+        has_frailty=fit.vector[coefficients] > LEAST_DISPERSION,
+        alpha_error=safe_sqrt(fit.inverse_information[place, place]),
+        loss=fit.loss,
+        converged=fit.converged,
+        status=fit.status,
     )
 
 
-@kernel("robust")
 def solve_joint(
     model: JointModel,
     data: PanelData,
@@ -103,20 +100,34 @@ def solve_joint(
     robust: bool,
 ) -> Solved:
     """`alpha` is where that is held, unless its estimate is `wanted` and can be had."""
-    weights, z, x = data.weights, data["z"], data["x"]
+    fitted, start = (
+        functools.partial(_fitted, model, data, cluster, robust),
+        _start(model, data, alpha),
+    )
+    if is_concrete(start, cluster, wanted):
+        held = fitted(np.asarray(start), np.asarray(False))
+        freed = fitted(held.vector, np.asarray(True)) if wanted and held.has_frailty else held
+        return _chosen(model, data, held, freed)
 
     def stage(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Found]:
-        found = _fitted(model, data, cluster, robust, *lax.stop_gradient(state))
-        has_frailty = model.split(found.vector, z, x).dispersion > LEAST_DISPERSION
-        return (jnp.where(found.converged, found.vector, state[0]), wanted & has_frailty), found
+        found = fitted(*lax.stop_gradient(state))
+        return (
+            jnp.where(found.converged, found.vector, state[0]),
+            wanted & found.has_frailty,
+        ), found
 
     # As a loop, the two fits share their compiled code.
-    start: tuple[Array, Array] = ravel_pytree(_start(model, data, alpha))[0], jnp.asarray(False)
-    both = lax.scan(stage, start, length=2)[1]
-    free = both.converged[1] & (both.alpha_error[1] > 0) & (both.alpha_error[1] < _VAGUEST_ALPHA)
-    free &= model.split(both.vector[1], z, x).dispersion > LEAST_DISPERSION
-    found = jax.tree.map(lambda pair: pair[free.astype(int)], both)
+    first: tuple[Array, Array] = start, jnp.asarray(False)
+    both = lax.scan(stage, first, length=2)[1]
+    return _chosen(model, data, *(jax.tree.map(operator.itemgetter(i), both) for i in (0, 1)))
 
+
+@kernel()
+def _chosen(model: JointModel, data: PanelData, held: Found, freed: Found) -> Solved:
+    """The fit with alpha free if that says something of alpha, and else the one with it held."""
+    weights, z, x = data.weights, data["z"], data["x"]
+    free = freed.has_frailty & (freed.alpha_error > 0) & (freed.alpha_error < _VAGUEST_ALPHA)
+    found = jax.tree.map(functools.partial(jnp.where, free), freed, held)
     p, rows = model.split(found.vector, z, x), data.visits
     factorials = 0 if model.exact else weights[rows.subject] @ gammaln(rows.count + 1)
 
