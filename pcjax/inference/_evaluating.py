@@ -72,8 +72,8 @@ def with_best_curve(model: OwnModel, x: Array, limits: Limits) -> tuple[Array, S
     steps = curve_steps(model, total)
     found = icm_newton(Problem(start=x[:size], objective=total, steps=steps), steps, *limits)
     # The curve need not be unique, but something must have moved it.
-    first = jax.grad(total)(Unknowns(model.start).vector()[:size])
-    unmoved = (first == 0).all() & (found.params == x[:size]).all() & (x[size - 1] > 0)
+    start = Unknowns(model.start).vector()[:size]
+    unmoved = (jax.grad(total)(start) == 0).all() & (start[-1] > 0)
     return jnp.append(found.params, x[size:]), found.failing(unmoved, Status.UNDETERMINED)
 
 

@@ -193,7 +193,7 @@ def test_the_frailty_derivatives_against_plain_sums(d):
     weights = np.array([1, 2, 0, 0.5, 3])
 
     def plain(d):  # (1/d) log(1 + d m) is the integral of 1 / (1 + d s) up to m
-        nodes, masses = np.polynomial.legendre.leggauss(600)
+        nodes, masses = special.roots_legendre(600)
         share, masses = ((nodes + 1) / 2) ** 4, masses * 2 * ((nodes + 1) / 2) ** 3
         whole = (1 + n * d) * mean * ((1 / (1 + d * mean[:, None] * share)) @ masses)
         k = np.arange(300)
