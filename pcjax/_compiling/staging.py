@@ -183,8 +183,6 @@ class Lifted(Tree):
             with jax_internals.nothing_remembered():
                 code = _Code(source, traced := jax_internals.trace(function, *inputs))
         constants, numbers = closed_over_by(traced)
-        # NumPy's arrays are copied, as their owner may change them in place after the fit.
-        constants = [x if isinstance(x, jax.Array) else np.array(x) for x in constants]
         return cls(trace=code, constants=constants, numbers=numbers)
 
     def __call__(self, *inputs: PyTree, solving: bool = False) -> PyTree:

@@ -9,13 +9,18 @@ import numpy as np
 from jax import lax
 
 from pcjax._compiling.kernels import kernel
+from pcjax._core.tree import is_concrete
 from pcjax._core.types import Array
 from pcjax._numerics.arrays import like_rows
 from pcjax._numerics.batching import seldom
-from pcjax.data import GapData
+from pcjax.data import GapData, Subjects
 from pcjax.inference._independence import with_covariates_changed
 from pcjax.inference._own_model import OwnModel
 from pcjax.inference._unknowns import Unknowns
+
+
+def has_padded_gaps(data: Subjects) -> bool:
+    return isinstance(data, GapData) and not (is_concrete(data) and data.mask.all())
 
 
 def _padded_with(model: OwnModel, multiple: Array) -> OwnModel:

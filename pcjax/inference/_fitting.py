@@ -121,6 +121,17 @@ def _region(model: OwnModel) -> Region:
     return jax.tree.map(lambda vector: vector[unknowns.size :], whole)
 
 
+def _first_turn(model: OwnModel, x: Array) -> _Turn:
+    """Before anything is evaluated. A `while_loop` needs all of the shapes from the start."""
+    size, zero = Unknowns(model.start).size, np.zeros((), int)
+    search = begin(x[size:], len(x) if model.form == "equations" else None)
+    if not size:
+        return _Turn(search, None, None)
+    blank = {"residual": 0.0 * zero, "iterations": zero, "converged": zero > 0, "status": zero}
+    curve = Solution(params=x[:size], value=cast(Array, None), **blank)
+    return _Turn(search, curve, np.zeros((len(x) - size, len(x))))
+
+
 def _searched(model: OwnModel, x: Array, limits: Limits, errors: bool, known: bool) -> _Turn:
     """Newton's method from x, to its verdict."""
     size, region, xp = Unknowns(model.start).size, _region(model), np if known else jnp
@@ -139,9 +150,8 @@ def _searched(model: OwnModel, x: Array, limits: Limits, errors: bool, known: bo
 
     def turn(old: _Turn) -> _Turn:
         trial = old.search.trial
-        local, curve, for_errors = seen_at(
-            xp.append(old.curve.params, trial) if old.curve else trial
-        )
+        trial = trial if old.curve is None else xp.append(old.curve.params, trial)
+        local, curve, for_errors = seen_at(trial)
         if curve is not None:  # a point at which the curve has no fit is refused
             local = local._replace(value=xp.where(curve.converged, local.value, np.nan))
         search = advance(old.search, local, region, limits)
@@ -151,20 +161,8 @@ def _searched(model: OwnModel, x: Array, limits: Limits, errors: bool, known: bo
             return _Turn(search, *(new if taken else kept))
         return _Turn(search, *jax.tree.map(lambda a, b: jnp.where(taken, a, b), new, kept))
 
-    search = begin(x[size:], len(x) if model.form == "equations" else None)
-    zero = np.zeros((), int)
-    curve = Solution(
-        params=x[:size],
-        value=cast(Array, None),
-        residual=0.0 * zero,
-        iterations=zero,
-        converged=zero > 0,
-        status=zero,
-    )
-    directions = None if known else np.zeros((len(x) - size, len(x)))
-    first = _Turn(search, curve, directions) if size else _Turn(search, None, None)
     while_loop: Callable = _in_python if known else lax.while_loop
-    return while_loop(lambda state: state.search.status == SEARCHING, turn, first)
+    return while_loop(lambda state: state.search.status == SEARCHING, turn, _first_turn(model, x))
 
 
 def _solved(model: OwnModel, options: Options, errors: bool, known: bool) -> tuple[Solution, _Turn]:

@@ -1,5 +1,6 @@
 """A fit with its checks: warnings on known data, and failures under a trace."""
 
+import copy
 from collections.abc import Callable
 
 import jax
@@ -12,8 +13,9 @@ from pcjax._core.limits import warn_if_few
 from pcjax._core.tree import is_concrete, to_host
 from pcjax._core.types import Array
 from pcjax._numerics.linalg import standard_errors
-from pcjax.data import GapData
+from pcjax.data import Subjects
 from pcjax.inference._absent import (
+    has_padded_gaps,
     spoiled_by_padding,
     with_harmless_absentees,
     with_harmless_padding,
@@ -36,7 +38,7 @@ def _named(unknowns: Unknowns, flags: Array) -> list[str]:
     return [name for name, flag in zip(unknowns.names, flags[unknowns.size :]) if flag]
 
 
-def _reason(model: OwnModel, found: Solution, errors: bool) -> str:
+def _reason(model: OwnModel, found: Solution, errors: bool, data: Subjects) -> str:
     """Why a known fit stopped, with the parameters or the subject that it is due to."""
     reason = Status(int(found.status)).reason
     if found.undetermined is None:
@@ -48,9 +50,9 @@ def _reason(model: OwnModel, found: Solution, errors: bool) -> str:
         rows = evaluate(model, found.params, errors, solves_curve=False).rows
         is_faulty = ~np.isfinite(rows).all(1)
         if is_faulty.any() and model.form != "objective":
-            who = model.data.describe(is_faulty.argmax())
+            who = data.describe(is_faulty.argmax())
             return f"{reason} The first such value is that of {who}."
-        if not model.data.weights.all():
+        if not data.weights.all():
             return f"{reason} If it comes from subjects of weight 0, remove them with data.subset."
     return f"{reason} These were still moving away: {names}." if names else reason
 
@@ -66,7 +68,7 @@ def _warn_of_weak_errors(model: OwnModel, x: Array) -> None:
     warn_if_few(model.data.frequencies.sum(), max(_FEWEST_SUBJECTS, 2 * len(unknowns.names)))
 
 
-def _doubt_errors(model: OwnModel, terms: Callable, fitted: Fitted, is_own: bool) -> None:
+def _doubt_errors(model: OwnModel, terms: Callable, fitted: Fitted) -> None:
     """The checks of a known fit. Those that cost a compilation are for a user's function alone."""
     found, x = fitted.solution, fitted.solution.params
 
@@ -75,7 +77,7 @@ def _doubt_errors(model: OwnModel, terms: Callable, fitted: Fitted, is_own: bool
 
     cov = np.zeros((0, 0)) if fitted.cov is None else fitted.cov
     faults = faults_of(model, values_of)
-    is_tried = found.converged and is_own
+    is_tried = found.converged and _is_own(terms)
     noted().unconverged |= not found.converged
     noted().fatal |= bool(faults.serious)
     if is_tried and not any(faults):
@@ -86,48 +88,62 @@ def _doubt_errors(model: OwnModel, terms: Callable, fitted: Fitted, is_own: bool
         warn_if_rough(model, terms, x, cov)
 
 
+def _is_own(terms: Callable) -> bool:
+    return not str(getattr(terms, "__module__", "")).startswith("pcjax.")
+
+
+def _review_known(
+    model: OwnModel, terms: Callable, fitted: Fitted, errors: bool, data: Subjects
+) -> None:
+    """`data` are as they were given, with the ids that name subjects."""
+    found = fitted.solution
+    if has_padded_gaps(data) and spoiled_by_padding(model, found.params):
+        raise DataError(
+            "The function adds up rows that are only padding, such as those of subjects of "
+            "weight 0. Add up rows with data.per_subject, or multiply them by data.mask."
+        )
+    check_converged(found.converged, "The estimate", _reason(model, found, errors, data))
+    if errors and found.converged:
+        _warn_of_weak_errors(model, found.params)
+    if errors:
+        _doubt_errors(model, terms, fitted)
+
+
+def _guarded(
+    model: OwnModel, terms: Callable, found: Solution, errors: bool, data: Subjects
+) -> Solution:
+    """Under a trace nothing can warn, so what would spoil the numbers fails the fit."""
+    noted().unchecked |= errors and _is_own(terms)
+    if has_padded_gaps(data):
+        found = found.failing(spoiled_by_padding(model, found.params), Status.INVALID_INPUT)
+    if errors and not is_vouched_for():
+        faults = _faults_under_trace(model, found.params)
+        found = found.failing(faults.serious, Status.INVALID_INPUT)
+    return found
+
+
 def reviewed_fit(
     model: OwnModel, terms: Callable, options: Options, steps: int | None, errors: bool
 ) -> tuple[OwnModel, Fitted]:
     """The model as it was fitted, and its fit. `terms` is the function that it was made from."""
     data, known = model.data, is_concrete(model) and is_untraced()
-    is_own = not str(getattr(terms, "__module__", "")).startswith("pcjax.")
-    has_padding = isinstance(data, GapData) and not (is_concrete(data) and data.mask.all())
-    if has_padding:
+    if has_padded_gaps(data):
         model = with_harmless_padding(model)
-    if is_own and not (is_concrete(data.weights) and data.weights.all()):
+    if _is_own(terms) and not (is_concrete(data.weights) and data.weights.all()):
         model = with_harmless_absentees(model)
     if known:
-        model = jax.device_get(
-            model
-        )  # so that the checks change it in NumPy, which compiles nothing
+        # In NumPy the checks compile nothing. It is a copy, as the fit keeps it for its objective
+        # and the user may change an array in place.
+        model = jax.tree.map(copy.copy, jax.device_get(model))
     if steps is not None:
         fitted = fit_by_steps(model, options.solver, steps)
     else:
         fitted = (fit_known if known else fit_traced)(model, options, errors)
     model, fitted = model._replace(weighting=fitted.weighting), to_host(fitted)
-    found = fitted.solution
-    if has_padding:
-        spoiled = spoiled_by_padding(model, found.params)
-        if known and spoiled:
-            raise DataError(
-                "The function adds up rows that are only padding, such as those of subjects of "
-                "weight 0. Add up rows with data.per_subject, or multiply them by data.mask."
-            )
-        found = found if known else found.failing(spoiled, Status.INVALID_INPUT)
     if not known:
-        if errors and not is_vouched_for():
-            found = found.failing(
-                _faults_under_trace(model, found.params).serious, Status.INVALID_INPUT
-            )
-        noted().unchecked |= errors and is_own
-        return model, fitted._replace(solution=found)
-    with one_off(), np.errstate(all="ignore"):
-        check_converged(
-            found.converged, "The estimate", _reason(model._replace(data=data), found, errors)
+        return model, fitted._replace(
+            solution=_guarded(model, terms, fitted.solution, errors, data)
         )
-        if errors and found.converged:
-            _warn_of_weak_errors(model, found.params)
-        if errors:
-            _doubt_errors(model, terms, fitted, is_own)
+    with one_off(), np.errstate(all="ignore"):
+        _review_known(model, terms, fitted, errors, data)
     return model, fitted

@@ -17,8 +17,8 @@ import numpy as np
 from pcjax._compiling.kernels import kernel
 from pcjax._core.tree import namespace
 from pcjax._core.types import Array
-from pcjax._numerics.arrays import divide
 from pcjax.results.status import Status
+from pcjax.solvers._drift import Drift, drifted, no_drift
 from pcjax.solvers._quadratic import (
     Local,
     Quadratic,
@@ -36,9 +36,6 @@ _POOR, _FAIR, _GOOD = 0.1, 0.25, 0.75  # shares of the predicted fall that a ste
 _MOST_CHANGE = 0.1  # of the curvature at a solution, whatever the tolerance
 _MOST_GROWTH = 2.0**24  # so many refusals in a row have shortened a step by a factor of 1e90
 _VALLEY = 0.01  # the scaled curvature below which a step runs along a valley
-# An unknown runs away if it takes so many steps that do not shorten as its curvature fades, and the
-# loss has stopped falling for so many. One that returns from a far start looks the same at first.
-_LONG_RUN, _LONG_IDLE = 10, 25
 _MOST_STALLS = 10
 
 
@@ -62,8 +59,7 @@ class Search(NamedTuple):
     damping: Array
     growth: Array  # by which the step is shortened if this trial fails. It doubles each time.
     extent: Array  # the largest size that each unknown has had
-    run: Array  # each unknown's steps that did not shorten
-    idle: Array  # the steps since the merit could last be seen to fall
+    drift: Drift
     stalls: Array  # the steps since it did fall that changed nothing, as at a kink
 
 
@@ -83,8 +79,7 @@ def begin(x: Array, n_equations: int | None) -> Search:
         damping=zero,
         growth=zero + 2,
         extent=namespace(x).abs(x),
-        run=np.zeros(len(x), int),
-        idle=count,
+        drift=no_drift(len(x)),
         stalls=count,
     )
 
@@ -120,9 +115,9 @@ def _outcome(search: Search, new: Quadratic, region: Region, tolerance: float) -
     )
 
 
-def _why_stuck(model: Quadratic, running: Array) -> Array:
+def _why_stuck(model: Quadratic, leaving: Array) -> Array:
     stuck = jnp.where(model.curves_down, int(Status.NOT_A_MINIMUM), int(Status.NO_PROGRESS))
-    return jnp.where(running.any(), int(Status.UNBOUNDED), stuck)
+    return jnp.where(leaving.any(), int(Status.UNBOUNDED), stuck)
 
 
 def _taken(
@@ -136,16 +131,16 @@ def _taken(
     stationary = (search.damping == 0) & (outcome.change <= _MOST_CHANGE) & (residual <= tolerance)
     stationary |= outcome.is_steady & is_idle & undetermined.any()
 
-    ratio = divide(new.newton_step, old.newton_step)
-    # Equations are rescaled at each point, which hides that their slope fades.
-    fades = (ratio > 0.9) & (new.local.is_root | (new.variance > 1.2 * old.variance))
-    run = jnp.where((ratio < 0.5) & ~new.undetermined, 0, search.run + fades)
-    idle, running = jnp.where(is_idle, search.idle + 1, 0), new.free & (run >= _LONG_RUN)
-    runs_away = running & ((idle >= _LONG_IDLE) | stationary | is_idle & new.undetermined)
+    drift = drifted(search.drift, old, new, x - search.x, is_idle)
+    running = drift.running(new)
+    stationary &= ~drift.unproven(new).any()
+    runs_away = running & (stationary | drift.is_spent | is_idle & new.undetermined)
+    runs_away |= stationary & undetermined & (drift.stride > 0)
 
     status = jnp.where(undetermined.any(), int(Status.UNDETERMINED), int(Status.CONVERGED))
     stalls = jnp.where(outcome.fall > old.rounding(x), 0, search.stalls + outcome.is_steady)
-    going = jnp.where(stalls > _MOST_STALLS, _why_stuck(new, running), SEARCHING)
+    leaving = running | runs_away | drift.unproven(new)
+    going = jnp.where(stalls > _MOST_STALLS, _why_stuck(new, leaving), SEARCHING)
     status = jnp.where(stationary & ~new.curves_down, status, going)
     status = jnp.where(runs_away.any(), int(Status.UNBOUNDED), status)
     status = jnp.where(outcome.is_finite, status, int(Status.NOT_FINITE))
@@ -160,12 +155,11 @@ def _taken(
         status=status,
         residual=residual,
         steps=search.steps + 1,
-        culprits=jnp.where(status == Status.UNDETERMINED, undetermined, running),
+        culprits=jnp.where(status == Status.UNDETERMINED, undetermined, leaving),
         damping=jnp.where(needless, 0, damping),
         growth=jnp.full((), 2, float),
         extent=jnp.maximum(search.extent, jnp.abs(x)),
-        run=run,
-        idle=idle,
+        drift=drift,
         stalls=stalls,
     )
 

@@ -193,14 +193,19 @@ def blank_quadratic(size: int, n_equations: int | None) -> Quadratic:
     )
 
 
-def change_of_curvature(old: Quadratic, new: Quadratic) -> Array:
-    """Relative, in any entry of the Hessian or in any variance, and beyond their rounding."""
-    diagonal = jnp.where(new.free, jnp.abs(jnp.diagonal(new.hessian)), 0)
-    root, inflation = jnp.sqrt(diagonal), new.variance * diagonal
-    entries = divide(jnp.abs(new.hessian - old.hessian), root * root[:, None]) - 100 * _EPSILON
+def change_of_variances(old: Quadratic, new: Quadratic) -> Array:
+    """Relative, for each unknown, and beyond its rounding."""
+    inflation = new.variance * jnp.abs(jnp.diagonal(new.hessian))
     rounding = 100 * _EPSILON * (jnp.sqrt(inflation) if new.local.is_root else inflation)
+    return jnp.abs(old.variance / new.variance - 1) - rounding
+
+
+def change_of_curvature(old: Quadratic, new: Quadratic) -> Array:
+    """The largest relative change in any entry of the Hessian or in any variance."""
+    root = jnp.sqrt(jnp.where(new.free, jnp.abs(jnp.diagonal(new.hessian)), 0))
+    entries = divide(jnp.abs(new.hessian - old.hessian), root * root[:, None]) - 100 * _EPSILON
     compared = new.free & ~new.undetermined & (old.free == new.free).all()
-    variances = jnp.where(compared, jnp.abs(old.variance / new.variance - 1) - rounding, 0)
+    variances = jnp.where(compared, change_of_variances(old, new), 0)
     return jnp.maximum(entries.max(initial=0), variances.max(initial=0))
 
 

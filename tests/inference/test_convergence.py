@@ -305,3 +305,20 @@ def test_a_step_curve_alone():
     close(fit(likelihood).params(24.0), pcjax.fit_mean(data)(24.0))
     assert fit(likelihood, max_iterations=2).status is Status.STEP_LIMIT
     assert fit(lambda curve, d: 0 * curve(d.followup)).status is Status.UNDETERMINED
+
+
+@pytest.mark.parametrize("size", [lambda s: s, jnp.exp])
+def test_a_runaway_whose_slope_is_lost_in_rounding_fails(size):
+    """A negative binomial's size is infinite unless the counts vary more than their mean."""
+
+    def loss(p, d):
+        y, mean, k = d["count"], jnp.exp(p[0]), size(p[1])
+        of_size = jax.scipy.special.gammaln(k) - jax.scipy.special.gammaln(y + k)
+        return of_size - k * jnp.log(k / (k + mean)) - y * jnp.log(mean / (k + mean))
+
+    def converges(count):
+        return estimate(as_data({"count": count}), np.array([0, 1.0]), loss=loss).converged
+
+    counts = 1.0 * np.random.default_rng(0).poisson(2, (200, N))
+    converged, excess = jax.jit(jax.vmap(converges))(counts), counts.var(1) - counts.mean(1)
+    assert not converged[excess < 0].any() and converged[excess > 0.01].all()

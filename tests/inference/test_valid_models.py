@@ -107,9 +107,11 @@ def test_a_global_in_a_body_that_jax_remembers_is_read_again(read, monkeypatch):
 
 
 def test_the_objective_keeps_the_arrays_of_its_fit():
-    offset = np.zeros(1)
-    fit = estimate(DATA, 0.0, loss=lambda m, d: (d["size"] + offset - m) ** 2)
+    offset, column = np.zeros(1), SIZE.copy()
+    data = DATA.with_covariates({"y": column})
+    fit = estimate(data, 0.0, loss=lambda m, d: (d["y"] + offset - m) ** 2)
     offset += 5
+    column *= 2
     close(fit.objective(fit.params), SIZE.var() * len(SIZE))
 
 
