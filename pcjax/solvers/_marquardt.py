@@ -36,7 +36,7 @@ _POOR, _FAIR, _GOOD = 0.1, 0.25, 0.75  # shares of the predicted fall that a ste
 _MOST_CHANGE = 0.1  # of the curvature at a solution, whatever the tolerance
 _MOST_GROWTH = 2.0**24  # so many refusals in a row have shortened a step by a factor of 1e90
 _VALLEY = 0.01  # the scaled curvature below which a step runs along a valley
-_MOST_STALLS = 10
+_MOST_STALLS, _NO_MOVE = 10, 1e-6  # steps, and their share of the unknowns' sizes
 
 
 class Limits(NamedTuple):
@@ -129,6 +129,7 @@ def _taken(
     residual = jnp.maximum(new.remaining(x, outcome.fall), outcome.change**2)
     is_idle, undetermined = new.fall <= new.rounding(x), new.undetermined & region.identified
     stationary = (search.damping == 0) & (outcome.change <= _MOST_CHANGE) & (residual <= tolerance)
+    stationary &= ~new.beyond_reach(search.extent)[0].any()
     stationary |= outcome.is_steady & is_idle & undetermined.any()
 
     drift = drifted(search.drift, old, new, x - search.x, is_idle)
@@ -138,7 +139,8 @@ def _taken(
     runs_away |= stationary & undetermined & (drift.stride > 0)
 
     status = jnp.where(undetermined.any(), int(Status.UNDETERMINED), int(Status.CONVERGED))
-    stalls = jnp.where(outcome.fall > old.rounding(x), 0, search.stalls + outcome.is_steady)
+    stalled = outcome.is_steady & (jnp.abs(x - search.x) <= _NO_MOVE * search.extent).all()
+    stalls = jnp.where(outcome.fall > old.rounding(x), 0, search.stalls + stalled)
     leaving = running | runs_away | drift.unproven(new)
     going = jnp.where(stalls > _MOST_STALLS, _why_stuck(new, leaving), SEARCHING)
     status = jnp.where(stationary & ~new.curves_down, status, going)
@@ -202,7 +204,7 @@ def advance(search: Search, local: Local, region: Region, limits: Limits) -> Sea
         (new, trial, across, jnp.asarray(False)),
         (after.here, after.x, after.damping, at_saddle),
     )
-    following = damped_minimum(*origin, is_bounded=region.lower is not None)
+    following = damped_minimum(*origin, after.extent, is_bounded=region.lower is not None)
     return after._replace(
         status=jnp.where(is_out, int(Status.STEP_LIMIT), after.status),
         trial=following,

@@ -22,6 +22,7 @@ _FLAT, _INFLATED = 1e-14, 1e11
 _DOWNWARD = -1e-7
 _UNSEEN = 1e-11  # a change of the merit below this share of its magnitude may be rounding
 _ESCAPE = 1e-2  # the first step off a saddle, in roots of that magnitude
+_REACH, _MINOR = 4, 0.01  # of the unknowns' sizes, and of the whole gain
 _NO_PULL = 1e-24  # of the loss's magnitude: the square of a gradient's rounding, with room to spare
 
 
@@ -98,6 +99,17 @@ class Quadratic(NamedTuple):
     @property
     def curves_down(self) -> Array:
         return self.curvatures.min(initial=0) < _DOWNWARD
+
+    def beyond_reach(self, extent: Array) -> tuple[Array, Array]:
+        """The axes on which Newton's step is too long to trust, and the stiffness that cuts it.
+
+        A wild step would normally be refused, but not if another axis gains far more.
+        """
+        reach = _REACH * (jnp.abs(self.axes.T) * extent * self.free / self.scale).sum(1)
+        slopes = jnp.abs(self.slopes)
+        needed = divide(slopes, reach)
+        gains = slopes**2 / jnp.maximum(self.stiffness, needed)
+        return (needed > self.stiffness) & (gains < _MINOR * gains.sum()), needed
 
     def along(self, step: Array) -> tuple[Array, Array]:
         """The merit's predicted fall over a step, and the mean stiffness in that direction."""
@@ -221,13 +233,15 @@ def _off_the_saddle(model: Quadratic, x: Array) -> Array:
 
 
 def damped_minimum(
-    model: Quadratic, x: Array, damping: Array, at_saddle: Array, is_bounded: bool
+    model: Quadratic, x: Array, damping: Array, at_saddle: Array, extent: Array, is_bounded: bool
 ) -> Array:
     """The lowest point within the bounds of the model around x, with more curvature added."""
     is_lowest = np.arange(len(x)) == 0
     slopes = jnp.where(at_saddle & is_lowest, _off_the_saddle(model, x), model.slopes)
     # Where the merit curves down, a minimum is far off, and a nearly flat axis points nowhere.
     stiffness = model.stiffness + damping - 0.3 * model.curvatures.min(initial=0)
+    too_long, within_reach = model.beyond_reach(extent)
+    stiffness = jnp.where(too_long, jnp.maximum(stiffness, within_reach), stiffness)
     step: Array = -(model.axes * slopes / stiffness).sum(1) * model.free
     if not is_bounded:
         return x + model.scale * step
