@@ -40,6 +40,7 @@ def calibration():
     )
     informative = found.design.isin(["leaving after events", "unequal deaths"])
     outside |= informative & (method == "unequal_visits, in trials")
+    outside |= (found.design == "unequal deaths") & (method == "mean_ratio")
     outside |= (found.part == "analysis_plan") & ~found.design.isin(NEGATIVE_BINOMIAL)
     outside |= found.result.str.contains("(?:laplace|mil_hdbk_189).*bursts")
     found = found.assign(Assumptions=outside.map({False: "hold", True: "broken"}))
