@@ -131,6 +131,7 @@ def test_a_users_function_never_names_a_stored_program():
     assert program_store.place_of(lambda: 0) is None
 
 
+@pytest.mark.thorough
 def test_the_store_beside_jaxs_own_cache(tmp_path):
     """A program that came from that cache cannot be saved again."""
     script = "import pcjax; print(pcjax.solvers.isotonic([2.0, 1.0]).params)"

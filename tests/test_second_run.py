@@ -58,6 +58,7 @@ def test_a_command_of_the_readme_runs_twice(one_users_python, line):
     assert first == second and first[0] == 0 and first[1]
 
 
+@pytest.mark.thorough
 def test_a_stored_program_can_call_lapack(python):
     script = "import pcjax; print(pcjax.fit_process(pcjax.datasets.infections()).time_to(5))"
     first, second = (python("-c", script) for _ in range(2))
@@ -65,6 +66,7 @@ def test_a_stored_program_can_call_lapack(python):
 
 
 @pytest.mark.parametrize("nth", [0, pytest.param(2, marks=pytest.mark.thorough)])
+@pytest.mark.thorough
 def test_a_program_that_killed_a_process_is_not_loaded_again(python, nth, tmp_path):
     script = FATAL.format(nth=nth) + FIT
     assert [python("-c", script) for _ in range(4)] == [(0, "3.0"), (139, "")] + [(0, "3.0")] * 2

@@ -24,6 +24,7 @@ def totals(count=COUNTS, exposure=365.0, **columns):
 
 
 @pytest.mark.parametrize("exposures", [(364, 365), (365, 364), (100, 365)])
+@pytest.mark.thorough
 def test_totals_take_a_constant_rate(exposures):
     def limits(data):
         effect = pcjax.mean_ratio(data, "arm", permutations=0)
@@ -43,6 +44,7 @@ def test_rare_totals_have_the_exact_conditional_test():
     close([effect.ratio, effect.pvalue], [0.2, 2 * law.cdf(2) - law.pmf(2)], 1e-3)
 
 
+@pytest.mark.thorough
 def test_the_printed_digits_of_a_limit_hold_over_seeds():
     data = totals()
 
@@ -79,6 +81,7 @@ def test_a_curve_read_past_the_data_says_so(read_off):
         assert any("end at time 64" in str(w.message) for w in caught) == (time > 64)
 
 
+@pytest.mark.thorough
 def test_a_tiny_subgroup_has_the_models_errors_and_an_empty_one_no_ratio():
     def last_row(size, **options):
         data = totals(level=np.where(np.arange(100) < size, "small", "big"), count=COUNTS + 1)
@@ -91,6 +94,7 @@ def test_a_tiny_subgroup_has_the_models_errors_and_an_empty_one_no_ratio():
     assert np.isnan(last_row(1).ratio) and last_row(1).note == "no subjects in one group"
 
 
+@pytest.mark.thorough
 def test_a_level_with_no_events_is_imputed_none():
     site = np.where(np.arange(100) < 4, "small", np.repeat(["n", "s"], 50))
     data = totals(COUNTS * (site != "small"), np.linspace(300, 365, 100), site=site)
@@ -120,6 +124,7 @@ def test_the_default_period_on_times_in_years_warns():
         pcjax.event_rates(totals(), "arm")
 
 
+@pytest.mark.thorough
 def test_the_default_trend_test_holds_its_size_in_nine_small_units():
     def pvalue():
         times = np.sort(RANDOM.random((9, 12)) + (np.arange(12) >= RANDOM.poisson(2, (9, 1))))
@@ -173,5 +178,6 @@ def test_a_wrong_argument_is_named(call, argument):
         call(pcjax.datasets.infections())
 
 
+@pytest.mark.thorough
 def test_the_additive_model_says_that_it_gives_differences():
     assert "differences" in repr(pcjax.fit_additive(pcjax.datasets.epilepsy(), "age", None))

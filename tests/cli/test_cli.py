@@ -72,6 +72,7 @@ def test_gaps():
     close(parsed("gaps g.csv --family weibull --cuts 3,6,12,24")["statistic"], 8.16021)
 
 
+@pytest.mark.thorough
 def test_reproduce_and_power():
     assert all(row["agrees"] for row in parsed("reproduce zhang-2006-bladder"))
     assert "zhao-4.1" in run("reproduce").stdout

@@ -34,6 +34,7 @@ def process(line, **options):
 
 
 @posix_only
+@pytest.mark.thorough
 def test_a_log_grows_and_a_damaged_cache_entry_is_replaced(tmp_path):
     log = tmp_path / "log"
     log.write_text("earlier\n")

@@ -92,6 +92,7 @@ def test_adaptive_pvalue_matches_simulated_normals():
     close(test.pvalue, (largest >= test.statistic).mean(), 0.02)
 
 
+@pytest.mark.thorough
 def test_permutation_matches_shuffling_by_hand():
     """In so small a trial all 70 divisions can be listed, and the chi-square law is far off."""
     counts = np.array([0, 1, 1, 4, 3, 5, 5, 6])
@@ -126,6 +127,7 @@ def test_visit_processes_match_the_thesis():
     close(pairs.pvalue, [0.806, 0.213, 0.385], 0, 0.06)
 
 
+@pytest.mark.thorough
 def test_spline_variance_is_the_influence_of_the_contrast():
     test = compare(DATA, "treatment", basis="spline")
     fit = pcjax.fit_mean(DATA, "pseudo", "spline")
@@ -184,6 +186,7 @@ def test_an_option_that_does_not_apply_is_refused(options):
         ),
     ],
 )
+@pytest.mark.thorough
 def test_schedules_that_break_a_test_warn(schemes, options, message):
     with pytest.warns(pcjax.AssumptionWarning, match=message):
         compare(PanelDesign((60, 60), jnp.sqrt, schemes)(0), "group", **options)

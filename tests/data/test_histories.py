@@ -91,6 +91,7 @@ def test_the_time_off_risk_allows_for_spells_that_outlast_the_watch():
 
 
 @pytest.mark.parametrize("frailty", [False, pytest.param(True, marks=pytest.mark.thorough)])
+@pytest.mark.thorough
 def test_a_forecast_allows_for_future_episodes(frailty):
     frame, next_year = episodes(2000, 1)
     fit = pcjax.fit_process(read(frame), "arm", "constant", frailty)
@@ -101,6 +102,7 @@ def test_a_forecast_allows_for_future_episodes(frailty):
     close(fit.time_to(found.total).value, 365, 1e-3)
 
 
+@pytest.mark.thorough
 def test_those_who_complete_in_an_episode_are_no_dropouts():
     assert not pcjax.impute_dropouts(DATA, "arm", 365, imputations=20).dropouts.any()
     # Over a second year, events and time at risk come as in the first, so the ratio stays.
@@ -131,6 +133,7 @@ def test_a_forecast_has_the_new_and_not_the_dead():
     assert expected["0"] == expected["1"] == 0
 
 
+@pytest.mark.thorough
 def test_one_never_seen_has_all_its_time_imputed():
     data = pcjax.read_panel(fleet(), followup=300)
     found = pcjax.impute_dropouts(data, "load", 300, imputations=20)
@@ -208,6 +211,7 @@ def test_a_condition_on_time_names_the_window():
         pcjax.read_panel(EPILEPSY.to_frame(), where="time > 0 and age > 20")
 
 
+@pytest.mark.thorough
 def test_sampling_weights_are_squared_in_the_variance():
     w = np.random.default_rng(0).uniform(1, 9, 128)
     data = CGD.with_weights(w, "sampling")
@@ -301,6 +305,7 @@ def test_notes_and_histories_are_saved(tmp_path):
     close(pcjax.fit_mean(loaded).stderr(365), pcjax.fit_mean(data).stderr(365))
 
 
+@pytest.mark.thorough
 def test_the_flags(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     frame = FRAME.assign(w=1.5 + FRAME["id"] % 3, part=np.where(FRAME.index % 2, "x", "y"))

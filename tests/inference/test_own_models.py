@@ -128,6 +128,7 @@ def test_a_traced_column_compares_with_its_labels():
         share(lambda d: d["size"] == "1")
 
 
+@pytest.mark.thorough
 def test_a_designs_padding_does_not_reach_a_loss():
     def weibull(p, data):
         log_hazard = p[1] * jnp.log(data.gap) + p[0]
@@ -145,6 +146,7 @@ def test_a_designs_padding_does_not_reach_a_loss():
     close(study.results[1], 0, 0, 1e-8)
 
 
+@pytest.mark.thorough
 def test_no_errors_are_shown_unless_asked_for():
     def fit(data):
         return estimate(data, 0.0, loss=lambda m, d: (totals(d) - m) ** 2, errors=False)
@@ -163,6 +165,7 @@ def test_no_errors_are_shown_unless_asked_for():
     lambda mean, visits: losses.gamma_frailty(mean, visits, 0.7),
     lambda mean, v: losses.reverse_least_squares(mean, v, jnp.ones(1) * 9, jnp.ones((2, 1))),
 ])  # fmt: skip
+@pytest.mark.thorough
 def test_derivatives_at_counts_of_zero(loss):
     visits = pcjax.PanelData.from_arrays([1.0, 3.0], [[0, 0], [0, 70]]).visits
 

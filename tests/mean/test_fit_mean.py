@@ -26,6 +26,7 @@ def test_skin_log_likelihood():
     close(fit_mean(pcjax.read_panel(real("skin.csv"))).loglik, -1492.450376, 0, 1e-6)
 
 
+@pytest.mark.thorough
 def test_few_times_match_a_plain_em():
     data = pcjax.simulate.PanelDesign((30, 30), lambda t: jnp.minimum(t, 4) / 3 + t / 50)(0)
     frame, grid = data.to_frame(), np.arange(1, 11)
@@ -54,6 +55,7 @@ def test_a_group_equals_its_own_file_and_may_have_no_events():
 
 
 @pytest.mark.parametrize("basis", ["step", "spline"])
+@pytest.mark.thorough
 def test_least_squares_matches_nnls(basis):
     fit = fit_mean(DATA, "least_squares", basis)
     design = (
@@ -68,6 +70,7 @@ def test_least_squares_matches_nnls(basis):
     )
 
 
+@pytest.mark.thorough
 def test_gamma_frailty_spline_matches_scipy():
     fit = fit_mean(DATA, "gamma_frailty", "spline")
     rises, events = (
@@ -128,6 +131,7 @@ def test_influence_matches_finite_differences(basis):
 
 
 @pytest.mark.parametrize("basis", ["step", "spline"])
+@pytest.mark.thorough
 def test_bands_nest_and_stay_non_negative(basis):
     fit, t = fit_mean(DATA, basis=basis), np.linspace(0, 70, 15)
     pointwise, whole = (fit.band(t, simultaneous=s, draws=100) for s in (False, True))
@@ -175,6 +179,7 @@ def test_a_step_band_takes_weights_as_copies():
     close(weighted, fit_mean(copies, "pseudo").band(TIMES[1:4]), 0.04)
 
 
+@pytest.mark.thorough
 def test_a_loss_sees_the_true_sizes():
     def shrunk(mean, visits):
         sizes.add((visits.n_subjects, len(visits.time)))
@@ -186,6 +191,7 @@ def test_a_loss_sees_the_true_sizes():
 
 
 @pytest.mark.parametrize("basis", ["step", "spline"])
+@pytest.mark.thorough
 def test_a_parameter_that_the_loss_ignores_is_named(basis):
     with pytest.warns(pcjax.ConvergenceWarning, match=r"\['idle'\]"):
         fit_mean(DATA, lambda mean, v, idle: losses.likelihood(mean, v), basis, params={"idle": 1})

@@ -102,6 +102,7 @@ def test_the_spline_and_the_sandwich_equal_the_mean_models():
 
 
 @pytest.mark.parametrize("end, df", [(300, 16), (240, 14)])
+@pytest.mark.thorough
 def test_one_system(end, df):
     fit, shape = fit_process(system(end)), 8 / np.log(end / TIMES).sum()
     close([np.exp(fit.coef[1]), fit.rate, fit.mtbf], [shape, 8 * shape / end, end / 8 / shape])
@@ -150,6 +151,7 @@ def test_the_trend_of_panel_counts():
     close(trend_test(pcjax.datasets.epilepsy()).statistic, scores.sum() / np.linalg.norm(scores))
 
 
+@pytest.mark.thorough
 def test_a_forecast_against_drawing_every_frailty():
     fit, rng = fit_process(VALVES, frailty=True), np.random.default_rng(0)
     with pytest.warns(AssumptionWarning, match="past the oldest age seen, 761"):
@@ -277,6 +279,7 @@ def test_the_commands_and_the_report(tmp_path, monkeypatch):
     assert "They will cost about" in opening
 
 
+@pytest.mark.thorough
 def test_few_units_that_differ_much_are_warned_of():
     many = pcjax.datasets.infections()
     few = many.with_weights(1.0 * (np.arange(many.n_subjects) < 40))

@@ -18,6 +18,7 @@ def cases(*events, size=500):
 
 
 @pytest.mark.parametrize("controls, treated", [(20, 2), (3, 0), (0, 4)])
+@pytest.mark.thorough
 def test_few_cases_get_the_exact_conditional_test(controls, treated):
     def lower_tail(ratio):
         law = stats.binom(controls + treated, ratio / (1 + ratio))
@@ -39,6 +40,7 @@ def test_two_groups_with_no_events_have_an_open_interval():
     close(effect.pvalue, stats.chisquare([0, 0, 6]).pvalue, 1e-3)
 
 
+@pytest.mark.thorough
 def test_groups_that_share_no_time_say_so():
     rng, arm = np.random.default_rng(0), np.repeat([0, 1], 500)
     frame = pd.DataFrame({"start": 1.0 * arm, "time": 1.0 + arm, "arm": arm})
@@ -66,6 +68,7 @@ def test_the_size_with_matched_pairs(test):
 
 
 @quiet
+@pytest.mark.thorough
 def test_small_strata_of_event_times_are_clusters_and_many_are_allowed():
     frame = pcjax.datasets.infections().to_frame()
     data = pcjax.read_events(frame.assign(pair=pd.factorize(frame.id)[0] // 2), time="stop")

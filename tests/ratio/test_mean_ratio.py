@@ -105,6 +105,7 @@ def test_reference_values(name, by, expected):
     close([effect.dispersion, effect.z, effect.ratio], expected, 0, 1e-3)
 
 
+@pytest.mark.thorough
 def test_the_estimate_the_score_and_the_shuffles():
     effect, (beta, terms) = mean_ratio(DATA, "arm", permutations=9999), slow(FRAME)
     close([effect.ratio, effect.z], [np.exp(beta), studentised(terms())], 1e-5)
@@ -271,6 +272,7 @@ def test_dropout_and_visits_that_follow_events_are_found():
         (FRAME.drop(columns="ward").assign(died=FRAME.id < 20), "differ in their deaths"),
     ],
 )
+@pytest.mark.thorough
 def test_the_default_test_names_the_mean_ratio_where_it_fails(frame, message):
     remedy = "fit_joint" if "died" in frame else "mean_ratio"
     with pytest.warns(pcjax.AssumptionWarning, match=f"(?=.*{message})(?=.*{remedy})"):
@@ -330,6 +332,7 @@ def test_unequal_deaths_warn():
         )
 
 
+@pytest.mark.thorough
 def test_unequal_follow_up_adds_pieces():
     frame = FRAME.assign(time=FRAME.time * (1 - 0.25 * FRAME.arm), count=FRAME["count"] + 1)
     close(mean_ratio(read_panel(frame), "arm").ratio, np.exp(slow(frame)[0]), 1e-3)

@@ -42,6 +42,7 @@ def test_skin_reference_values(loss, coef):
         {"estimator": "hu_sun_wei"},
     ],
 )
+@pytest.mark.thorough
 def test_sandwich_matches_finite_differences(options):
     def coef(w):
         return fit(DATA.with_weights(w), FORMULA, **options).coef
@@ -124,6 +125,7 @@ def test_wald_tests_ratios_residuals_and_prediction():
 
 
 @pytest.mark.parametrize("estimator", ["sun_wei", "hu_sun_wei", "hu_sun_wei_conditional"])
+@pytest.mark.thorough
 def test_estimating_equations_match_plain_versions(estimator):
     visits, z = DATA.visits, DATA["number"]
     followed = DATA.followup >= visits.time[:, None]

@@ -33,6 +33,7 @@ def test_positive_stable_has_its_laplace_transform():
     close(np.exp(-2 * positive_stable(KEY, 0.7, DRAWS)).mean(), np.exp(-(2**0.7)), 0.01)
 
 
+@pytest.mark.thorough
 def test_panel_design_has_the_stated_visits_and_moments():
     schemes = (
         simulate.GridVisits(range(1, 5)),

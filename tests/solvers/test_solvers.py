@@ -109,6 +109,7 @@ def test_the_number_of_equations_is_checked():
         solvers.find_root(lambda x: x[:1], jnp.zeros(2))
 
 
+@pytest.mark.thorough
 def test_the_parts_of_a_problem():
     def solved(**parts):
         return solvers.solve(solvers.Problem(start=jnp.zeros(2), **parts))

@@ -117,6 +117,7 @@ def as_events(rows):
     return pcjax.read_events(rows, start="start", time="stop", died="died")
 
 
+@pytest.mark.thorough
 def test_a_stratified_log_rank_test():
     ends = in_strata().groupby("id").last()
     excess = variance = 0
@@ -274,6 +275,7 @@ def test_a_table_for_each_type(tmp_path):
     assert done.exit_code == 0 and "rare" in done.stdout and "usual" in done.stdout
 
 
+@pytest.mark.thorough
 def test_subgroups_by_proportional_rates_are_one_model_with_an_interaction():
     rows = ROWS.assign(site=ROWS["id"].astype(int) % 20, old=ROWS.age >= 15)
     rows["both"] = (rows.sex == "male") & (rows.treatment != "placebo")

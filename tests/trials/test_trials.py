@@ -64,6 +64,7 @@ def test_poisson_by_choice_or_for_want_of_dispersion():
     (lambda f: f.assign(site=f.treatment + (f.id.astype(int) % 3).astype(str)), "'site' lies"),
     (lambda f: f.assign(count=f["count"] * (f.treatment == "placebo")), "Only 0 subjects"),
 ])  # fmt: skip
+@pytest.mark.thorough
 def test_it_names_the_mean_ratio_where_it_fails(change, message):
     data = pcjax.read_panel(change(EPILEPSY.to_frame().assign(old=lambda f: f.age > 28)))
     for method in (event_rates, lambda *given: subgroups(*given, "old")):
@@ -71,6 +72,7 @@ def test_it_names_the_mean_ratio_where_it_fails(change, message):
             method(data, "treatment")
 
 
+@pytest.mark.thorough
 def test_clusters_give_the_sandwich_of_their_sums():
     doubled = read(
         pd.concat([FRAME.assign(pair=FRAME.id), FRAME.assign(pair=FRAME.id, id=FRAME.id + "b")])
@@ -82,6 +84,7 @@ def test_clusters_give_the_sandwich_of_their_sums():
     close(paired.ratios.stderr, alone.ratios.stderr * (128 / 127) ** 0.5)
 
 
+@pytest.mark.thorough
 def test_a_margin_agrees_with_the_interval():
     table = event_rates(CGD, "treatment")
     upper = np.exp(table.ratios.interval()[1][0])
@@ -109,6 +112,7 @@ def test_the_sample_size_agrees_with_zhu_and_lakkis():
     close(plan.per_group, formula, 0.07)
 
 
+@pytest.mark.thorough
 def test_subgroups_equal_the_model_with_an_interaction():
     found = subgroups(CGD, "treatment", ["sex"], "age + sex")
     close(found.effects["sex"].value, [-0.99255, -1.052628])
@@ -141,6 +145,7 @@ def test_a_level_with_no_events_is_shown_as_such():
     ("jump_to_reference", [-0.76, 0.308]),
     ("copy_reference", [-0.86, 0.308]),
 ])  # fmt: skip
+@pytest.mark.thorough
 def test_imputation_against_a_version_in_scipy(assumption, expected):
     found = impute_dropouts(CGD, "treatment", 365, assumption)
     close([*found.ratios.value, *found.ratios.stderr], expected, 0, 0.02)
@@ -169,6 +174,7 @@ def test_the_tipping_point_uses_the_same_random_numbers():
     assert grid.pvalues[0, 0] < grid.pvalues[1, 0] < 0.05 < grid.pvalues[0, 1]
 
 
+@pytest.mark.thorough
 def test_first_and_later_events_equal_coxph():
     first = CGD.first_event()
     cox = pcjax.survival.cox(
