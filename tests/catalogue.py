@@ -330,6 +330,7 @@ REPRESENTATIVES = (
     "compare_gaps",
     "fit_mean chosen penalty",
     "fit_accelerated_means",
+    "fit_accelerated_means conditional",
     "mean_ratio",
     "fit_process forecast",
     "visit_test",
