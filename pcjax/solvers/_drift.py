@@ -16,7 +16,8 @@ from pcjax.solvers._quadratic import Quadratic, change_of_variances
 
 _AS_LONG, _SHORTER = 0.9, 0.5  # ratios of a step to the one before
 _FADED, _SETTLED = 1.2, 1e-3  # a variance's growth over a step, and its change on arrival
-_OF_STRIDE = 0.1
+_UNSETTLED, _OF_STRIDE = 0.01, 0.1
+_REAL_SLOPE = 1e-14  # the gain that it promises, as a share of the loss
 _SHORT_RUN, _LONG_RUN = 3, 10  # steps
 # Each step of a run divides the gain by about e, so this many rule out that a larger part of the
 # loss only hid it.
@@ -44,12 +45,24 @@ def no_drift(size: int) -> Drift:
     return Drift(np.zeros(size, int), np.zeros(size), np.zeros((), int))
 
 
-def drifted(drift: Drift, old: Quadratic, new: Quadratic, step: Array, is_idle: Array) -> Drift:
-    """After this step between the two models."""
+def _lost_its_slope(old: Quadratic, new: Quadratic, x: Array) -> Array:
+    """A step over which the curvature changes cannot land on a slope of exactly 0.
+
+    So such a slope was rounded away, unless symmetry or a bound explains it.
+    """
+    had_slope = old.gradient**2 * old.variance > _REAL_SLOPE * old.magnitude
+    is_plain = (x != 0) & (x > new.lower) & (x < new.upper) & (not new.local.is_root)
+    return had_slope & is_plain & (new.gradient == 0) & (change_of_variances(old, new) > _UNSETTLED)
+
+
+def drifted(
+    drift: Drift, old: Quadratic, new: Quadratic, x: Array, step: Array, is_idle: Array
+) -> Drift:
+    """After this step to x, where the model is `new`."""
     ratio = divide(new.newton_step, old.newton_step)
     if new.local.is_root:  # equations are rescaled at each point, which hides that they fade
         fades = (_FADED * jnp.abs(new.local.matrix) < jnp.abs(old.local.matrix)).any(0)
-        goes_on = ratio > _AS_LONG
+        goes_on = (ratio > _AS_LONG) & (step != 0)
     else:
         fades = (new.variance > _FADED * old.variance) & ~new.undetermined
         goes_on = (ratio > _AS_LONG) & (new.variance > _FADED * old.variance)
@@ -57,5 +70,6 @@ def drifted(drift: Drift, old: Quadratic, new: Quadratic, step: Array, is_idle: 
     is_whole = (old.gradient != 0) & (jnp.abs(step) >= _SHORTER * jnp.abs(old.newton_step))
     is_short = jnp.abs(step) <= _OF_STRIDE * drift.stride
     arrives = is_whole & is_short & (change_of_variances(old, new) <= _SETTLED)
-    stride = jnp.where(fades & (run >= _SHORT_RUN), jnp.abs(old.newton_step), drift.stride)
+    has_run = fades & (run >= _SHORT_RUN) | _lost_its_slope(old, new, x)
+    stride = jnp.where(has_run, jnp.abs(old.newton_step), drift.stride)
     return Drift(run, jnp.where(arrives, 0, stride), jnp.where(is_idle, drift.idle + 1, 0))

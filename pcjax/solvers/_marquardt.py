@@ -132,7 +132,7 @@ def _taken(
     stationary &= ~new.beyond_reach(search.extent)[0].any()
     stationary |= outcome.is_steady & is_idle & undetermined.any()
 
-    drift = drifted(search.drift, old, new, x - search.x, is_idle)
+    drift = drifted(search.drift, old, new, x, x - search.x, is_idle)
     running = drift.running(new)
     stationary &= ~drift.unproven(new).any()
     runs_away = running & (stationary | drift.is_spent | is_idle & new.undetermined)
