@@ -60,6 +60,8 @@ def drifted(
 ) -> Drift:
     """After this step to x, where the model is `new`."""
     ratio = divide(new.newton_step, old.newton_step)
+    goes_on: Array
+    fades: Array
     if new.local.is_root:  # equations are rescaled at each point, which hides that they fade
         fades = (_FADED * jnp.abs(new.local.matrix) < jnp.abs(old.local.matrix)).any(0)
         goes_on = (ratio > _AS_LONG) & (step != 0)
