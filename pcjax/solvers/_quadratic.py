@@ -23,6 +23,7 @@ _DOWNWARD = -1e-7
 _UNSEEN = 1e-11  # a change of the merit below this share of its magnitude may be rounding
 _ESCAPE = 1e-2  # the first step off a saddle, in roots of that magnitude
 _REACH, _MINOR = 4, 0.01  # of the unknowns' sizes, and of the whole gain
+_TRACE = 1e-15  # a scaled distance, in roots of the loss's magnitude
 _NO_PULL = 1e-24  # of the loss's magnitude: the square of a gradient's rounding, with room to spare
 
 
@@ -256,7 +257,9 @@ def damped_minimum(
     outside = ((step < lower) | (step > upper)).any()
     unbounded: tuple[Array, Array] = step, np.zeros(len(x), int)
     step, side = seldom(outside, within_bounds, unbounded)
-    # A bound is taken as it is, as rounding would leave x a trace off it.
+    # A bound is taken as it is, also from a trace away, so that rounding does not decide it.
+    trace = _TRACE * jnp.sqrt(model.magnitude)
+    side = jnp.where(step - lower < trace, -1, jnp.where(upper - step < trace, 1, side))
     reached = jnp.where(side == 0, x + model.scale * step, side * jnp.inf)
     return jnp.where(model.free, jnp.clip(reached, model.lower, model.upper), x)
 

@@ -226,6 +226,7 @@ def test_a_saddle_is_left_and_a_flat_minimum_is_kept(start, lower):
             fit = estimate(data, {"mean": 3.0, "sd": start}, loss=spread, lower=lower)
         assert fit.converged and not any("kinks" in str(each.message) for each in seen)
         close(abs(fit.params["sd"]), sd, 1e-6, 1e-9)
+        assert any("on a bound" in str(each.message) for each in seen) == (bool(lower) and sd == 0)
 
 
 def test_a_log_sd_that_runs_away_fails():
