@@ -169,9 +169,8 @@ def _outline(program: Program, values: bool) -> Outline:
         calls_python |= operation.calls_python
         has_arrays |= any(part.has_arrays for part in inner)
         hides_arrays |= any(part.hides_arrays for part in inner)
-        own_bodies |= any(part.own_bodies for part in inner) or any(
-            map(_is_own, operation.options.values())
-        )
+        own_bodies |= any(part.own_bodies for part in inner)
+        own_bodies |= _is_own(tuple(operation.options.values()))
         reverse_only |= operation.is_reverse_only or any(part.reverse_only for part in inner)
 
         # The rest estimates memory and work, from which a study sizes its batches.

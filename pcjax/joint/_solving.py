@@ -100,10 +100,8 @@ def solve_joint(
     robust: bool,
 ) -> Solved:
     """`alpha` is where that is held, unless its estimate is `wanted` and can be had."""
-    fitted, start = (
-        functools.partial(_fitted, model, data, cluster, robust),
-        _start(model, data, alpha),
-    )
+    fitted = functools.partial(_fitted, model, data, cluster, robust)
+    start = _start(model, data, alpha)
     if is_concrete(start, cluster, wanted):
         held = fitted(np.asarray(start), np.asarray(False))
         freed = fitted(held.vector, np.asarray(True)) if wanted and held.has_frailty else held
@@ -111,10 +109,8 @@ def solve_joint(
 
     def stage(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Found]:
         found = fitted(*lax.stop_gradient(state))
-        return (
-            jnp.where(found.converged, found.vector, state[0]),
-            wanted & found.has_frailty,
-        ), found
+        next_start = jnp.where(found.converged, found.vector, state[0])
+        return (next_start, wanted & found.has_frailty), found
 
     # As a loop, the two fits share their compiled code.
     first: tuple[Array, Array] = start, jnp.asarray(False)
