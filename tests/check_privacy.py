@@ -5,7 +5,7 @@ import sys
 from collections import defaultdict
 from pathlib import Path
 
-SHARED = {"_core", "_numerics", "_compiling", "_preparing", "results", "storage"}
+SHARED = {"_core", "_parsing", "_numerics", "_compiling", "_preparing", "results", "storage"}
 NAMED_TUPLES = {"_replace", "_asdict", "_fields", "_make"}
 
 

@@ -1,8 +1,8 @@
 """The one door to JAX's insides: all that pcjax uses and JAX does not promise to keep.
 
-They buy speed and nothing else. With a JAX that pcjax has not been tested on, or one that lacks any
-of them, `KNOWN` is false. Everything then runs through plain `jax.jit`, no program is stored, and a
-function of the user's is compiled afresh on every call.
+But for `becomes`, they buy speed and nothing else. With a JAX that pcjax has not been tested on, or
+one that lacks any of them, `KNOWN` is false. Everything then runs through plain `jax.jit`, no
+program is stored, and a function of the user's is compiled afresh on every call.
 """
 
 import contextlib
@@ -67,6 +67,22 @@ def is_tracer_type(kind: type) -> bool:
 
 def is_tracer(value: object) -> bool:
     return is_tracer_type(type(value))  # type: ignore[arg-type]
+
+
+def tracer_subclass(kind: type, members: dict[str, Callable]) -> type:
+    """A kind of tracer with these methods, which to JAX is a tracer like any other."""
+    return type(kind)(
+        kind.__name__, (kind,), {"__slots__": (), "__hash__": kind.__hash__} | members
+    )
+
+
+def becomes(tracer: Array, subclass: Callable[[type], type]) -> bool:
+    """Turn a tracer that nothing else holds into a `subclass` of its kind, if JAX allows it."""
+    try:
+        tracer.__class__ = subclass(type(tracer))  # type: ignore[assignment]
+    except (TypeError, AttributeError):
+        return False
+    return True
 
 
 def surely_untraced() -> bool:

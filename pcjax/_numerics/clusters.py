@@ -1,11 +1,13 @@
-"""Clusters of subjects, given as one code per subject that is less than the number of subjects."""
+"""Clusters: the sets of subjects whose influences are added up before they are squared."""
+
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
 
-from pcjax._core.tree import is_concrete
+from pcjax._core.tree import Tree, is_concrete, static
 from pcjax._core.types import Array
-from pcjax._numerics.arrays import like_rows, sum_by
+from pcjax._numerics.arrays import like_rows, pad, sum_by
 
 
 def cluster_codes(labels: Array) -> Array:
@@ -14,40 +16,64 @@ def cluster_codes(labels: Array) -> Array:
     return jnp.unique(labels, return_inverse=True, size=len(labels))[1]
 
 
-def own_clusters(size: int) -> Array:
-    r"""Each subject on its own, which turns the variance $\sum w u u'$ into $\sum w^2 u u'$.
+class Clusters(Tree):
+    r"""`codes` has each subject's cluster, as a number less than that of the subjects.
 
-    That is all that sampling weights need. Unlike true clusters these take no correction for being
-    few. Their codes are unsigned, which marks them in a way that survives padding and tracing.
+    For sampling weights each subject is its own, which turns the variance $\sum w u u'$ into
+    $\sum w^2 u u'$. Unlike true clusters, these take no correction for being few.
     """
-    return np.arange(size, dtype=np.uint32)
+
+    codes: Array
+    for_sampling_weights: bool = static(False)
+
+    @classmethod
+    def of(cls, labels: Array) -> Self:
+        return cls(codes=cluster_codes(labels))
+
+    def sums(self, values: Array, weights: Array) -> Array:
+        """The weighted sums of the rows of `values`. Codes that no cluster has get zeros."""
+        own = like_rows(jnp.asarray(weights), values)
+        return sum_by(self.codes, jnp.where(own == 0, 0, own * values), len(weights))
+
+    def present(self, weights: Array) -> Array:
+        """1 for each code that a subject with some weight has, and 0 for the rest."""
+        return 1.0 * (sum_by(self.codes, jnp.asarray(weights), len(weights)) > 0)
+
+    def count(self, weights: Array) -> Array:
+        if is_concrete(weights, self):
+            return np.asarray(1.0 * np.count_nonzero(np.bincount(self.codes, weights)))
+        return self.present(weights).sum()
+
+    def lie_within(self, labels: Array, weights: Array) -> Array:
+        """Whether all the subjects of each have the same one of these codes."""
+        crossed = Clusters.of(self.codes * 1.0 * len(weights) + labels)
+        return crossed.count(weights) == self.count(weights)
+
+    def inflation(self, weights: Array) -> Array:
+        """G / (G - 1), as G clusters' sums are taken about their own mean. NaN if G is 1."""
+        if self.for_sampling_weights:
+            return np.ones(())
+        count = self.count(weights)
+        return count / jnp.where(count > 1, count - 1, jnp.nan)
+
+    def __array__(self, dtype: None = None, copy: None = None) -> np.ndarray:
+        return np.asarray(self.codes, dtype)
 
 
-def are_own(cluster: Array | None) -> bool:
-    """Whether these codes came from `own_clusters`."""
-    return cluster is not None and cluster.dtype == np.uint32
+def as_clusters(codes: Clusters | Array | None) -> Clusters | None:
+    """For the public functions, which also take bare codes."""
+    return codes if codes is None or isinstance(codes, Clusters) else Clusters(codes=codes)
 
 
-def cluster_sums(values: Array, weights: Array, cluster: Array) -> Array:
-    """The weighted sums of the rows of `values`. Codes that no cluster has get zeros."""
-    own = like_rows(jnp.asarray(weights), values)
-    return sum_by(cluster, jnp.where(own == 0, 0, own * values), len(weights))
+def are_clustered(clusters: Clusters | None) -> bool:
+    """Whether subjects may depend on one another."""
+    return clusters is not None and not clusters.for_sampling_weights
 
 
-def cluster_count(weights: Array, cluster: Array) -> Array:
-    if is_concrete(weights, cluster):
-        return np.asarray(1.0 * np.count_nonzero(np.bincount(cluster, weights)))
-    return jnp.sum(1.0 * (sum_by(cluster, jnp.asarray(weights), len(weights)) > 0))
+def padded_clusters(clusters: Clusters | None, size: int) -> Clusters | None:
+    return clusters and clusters._replace(codes=pad(clusters.codes, size))
 
 
-def cluster_df(weights: Array, cluster: Array | None) -> Array | None:
+def cluster_df(weights: Array, clusters: Clusters | None) -> Array | None:
     """The degrees of freedom of a variance between clusters."""
-    return None if cluster is None or are_own(cluster) else cluster_count(weights, cluster) - 1
-
-
-def inflation(weights: Array, cluster: Array) -> Array:
-    """G / (G - 1), as G clusters' sums are taken about their own mean. NaN if G is 1."""
-    if are_own(cluster):
-        return np.ones(())
-    count = cluster_count(weights, cluster)
-    return count / jnp.where(count > 1, count - 1, jnp.nan)
+    return clusters.count(weights) - 1 if clusters and are_clustered(clusters) else None

@@ -9,7 +9,7 @@ from jax import lax
 
 from pcjax._core.tree import is_concrete
 from pcjax._core.types import Array
-from pcjax._numerics.clusters import inflation
+from pcjax._numerics.clusters import Clusters
 
 
 def is_unweighted(weights: Array) -> bool | None:
@@ -34,9 +34,9 @@ def random_order(key: Array, weights: Array) -> Array:
     return jnp.argsort(jnp.where(weights > 0, jax.random.uniform(key, weights.shape), 2))
 
 
-def multipliers(key: Array, weights: Array, cluster: Array | None = None) -> Array:
+def multipliers(key: Array, weights: Array, cluster: Clusters | None = None) -> Array:
     """A Gaussian perturbation of the weights with the variance of sampling."""
     noise = jax.random.normal(key, weights.shape)
     if cluster is None:
         return jnp.sqrt(weights) * noise
-    return weights * noise[cluster] * jnp.sqrt(inflation(weights, cluster))
+    return weights * noise[cluster.codes] * jnp.sqrt(cluster.inflation(weights))

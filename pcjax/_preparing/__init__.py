@@ -13,8 +13,9 @@ from pcjax._core.limits import warn_if_few
 from pcjax._core.names import Label
 from pcjax._core.tree import is_concrete, namespace
 from pcjax._core.types import Array, Flag, PyTree
+from pcjax._numerics.clusters import Clusters
 from pcjax._numerics.scaling import Scaling
-from pcjax.data import EventData, GapData, Groups, PanelData, Subjects, feature_of
+from pcjax.data import EventData, GapData, Groups, PanelData, Subjects, clusters_of, feature_of
 from pcjax.formula import (
     ModelColumns,
     check_rank,
@@ -40,7 +41,7 @@ class Prepared(NamedTuple, Generic[D]):
     columns: ModelColumns | None
     matrix: Array  # by subject
     by_row: Array | None  # the same by row and then by change, if a covariate changes
-    clusters: Array | None
+    clusters: Clusters | None
     valid: Array  # under a trace, whether all checks were met
     notes: tuple[str, ...]
 
@@ -192,7 +193,7 @@ def prepare(
         columns=columns,
         matrix=matrix,
         by_row=by_row,
-        clusters=own.clusters(cluster, warn_if_few=not few_clusters_hold),
+        clusters=clusters_of(own, cluster, warn_if_few=not few_clusters_hold),
         valid=valid,
         notes=tuple(dict.fromkeys(notes)),
     )

@@ -12,6 +12,7 @@ from pcjax._core.errors import DataError, chosen
 from pcjax._core.names import Label, find_name
 from pcjax._core.tree import is_concrete, to_host
 from pcjax._core.types import Array, PyTree, Seed
+from pcjax._numerics.clusters import padded_clusters
 from pcjax._preparing import prepare
 from pcjax.basis import ISpline
 from pcjax.comparison._adaptive import WEIGHTS
@@ -233,8 +234,8 @@ def compare(
     asked = list(weight) if isinstance(weight, list | tuple) else [cast(Weight, weight)]
     weights, tests = _expand(asked)
     plan = planner(Request(data, groups, asked, weights), **options)
-    if (codes := ready.clusters) is not None:
-        plan = plan._replace(sample=plan.sample._replace(cluster=plan.sample.visits.pad(codes)))
+    clusters = padded_clusters(ready.clusters, plan.sample.visits.n_subjects)
+    plan = plan._replace(sample=plan.sample._replace(cluster=clusters))
     trend = None if contrast is None else plan.trend(_scores(contrast, groups))
     outcomes = to_host(run_tests(plan.contrasts, plan.sample, trend, tests, permutations, seed))
 

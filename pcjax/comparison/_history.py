@@ -111,7 +111,7 @@ def _history_test(ready: Prepared, data: PanelData, by: str | None, name: str) -
     if ready.clusters is None:
         variance = weights @ terms**2
     else:
-        variance = (_sums(ready.clusters, weights * terms, len(terms)) ** 2).sum()
+        variance = (_sums(ready.clusters.codes, weights * terms, len(terms)) ** 2).sum()
     statistic = xp.where(variance > 1e-18, divide((weights @ terms) ** 2, variance), 0)
     test = HypothesisTest(
         method=name, statistic=statistic, df=1, pvalue=chi2_sf(statistic, 1), converged=True

@@ -9,6 +9,7 @@ from pcjax._core.names import Label
 from pcjax._core.tree import Tree, static
 from pcjax._core.types import Array, ArrayLike, PyTree
 from pcjax._numerics.arrays import divide
+from pcjax._numerics.clusters import Clusters
 from pcjax.data import Groups, Subjects, Visits
 from pcjax.inference import covariance, linearize
 
@@ -39,7 +40,7 @@ class Sample(Tree, Generic[S]):
     k: int = static()
     time_weights: TimeWeights | None
     settings: S  # whatever else the method needs
-    cluster: Array | None = None
+    cluster: Clusters | None = None
 
     @property
     def visits(self) -> Visits:

@@ -19,7 +19,7 @@ from pcjax._core.tree import is_concrete, namespace, static, to_host
 from pcjax._core.types import Array, Scalar, Seed
 from pcjax._numerics.arrays import as_key, divide, lagged, weighted_quantile
 from pcjax._numerics.batching import batch_width
-from pcjax._numerics.clusters import cluster_df
+from pcjax._numerics.clusters import Clusters, cluster_df, padded_clusters
 from pcjax._numerics.distributions import as_t, hotelling_sf, normal_critical
 from pcjax._numerics.draws import by_kind_of_weights, is_unweighted
 from pcjax._preparing import prepare
@@ -106,7 +106,7 @@ def _test(
     draws: int,
     seed: Seed,
     unweighted: bool | None,
-    cluster: Array | None,
+    cluster: Clusters | None,
 ) -> dict:
     member = codes == jnp.arange(2)[:, None]
     if horizon is None and not printed:
@@ -217,7 +217,7 @@ def behrens_fisher_test(
             f"The test compares two groups, but {by!r} has {groups.size}. Keep two of them."
         )
     inputs = data.visits.padded, data.pad(data.weights), data.pad(groups.codes)
-    codes = None if codes is None else data.pad(codes)
+    codes = padded_clusters(codes, data.visits.padded.n_subjects)
     outcome = to_host(
         _test(
             *inputs,

@@ -16,6 +16,7 @@ from pcjax.data._events import with_details as with_details
 from pcjax.data._features import boolean_columns as boolean_columns
 from pcjax.data._features import feature_of as feature_of
 from pcjax.data._gaps import GapData
+from pcjax.data._grouping import clusters_of as clusters_of
 from pcjax.data._panel import PanelData
 from pcjax.data._panel import padded_panel as padded_panel
 from pcjax.data._subjects import Subjects

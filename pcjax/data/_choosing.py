@@ -12,18 +12,30 @@ from pcjax._core.failure import require
 from pcjax._core.names import Label, as_label, fold
 from pcjax._core.tree import namespace
 from pcjax._core.types import Array, ArrayLike
+from pcjax._parsing.layouts.conditions import rows_where
 from pcjax.data._columns import Column
-from pcjax.reading.layouts.conditions import rows_where
 
 
 class Roster(Protocol):
-    """What choosing needs of the data."""
+    """What choosing and grouping need of the data."""
 
     @property
     def ids(self) -> Array | None: ...
 
     @property
     def n_subjects(self) -> int: ...
+
+    @property
+    def weights(self) -> Array: ...
+
+    @property
+    def weight_kind(self) -> str: ...
+
+    @property
+    def frequencies(self) -> Array: ...
+
+    @property
+    def observed(self) -> Array: ...
 
     @property
     def _columns(self) -> dict[str, Column]: ...

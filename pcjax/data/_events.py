@@ -18,7 +18,7 @@ from pcjax._numerics.arrays import lagged
 from pcjax.data._arrays import covariate_columns, death_flags, event_tables, visit_tables
 from pcjax.data._by_type import R, for_each_type
 from pcjax.data._choosing import chosen
-from pcjax.data._composite import with_deaths_counted
+from pcjax.data._composite import DEATH, at_risk_for_an_instant, deaths_by_row
 from pcjax.data._describing import event_tallies
 from pcjax.data._gaps import GapData
 from pcjax.data._panel import PanelData
@@ -236,7 +236,35 @@ class EventData(Subjects):
             raise DataError("These data have no deaths. Read them with died=.")
         counted = (self.died > 0) & (True if where is None else chosen(self, where))
         whose = "Deaths" if not isinstance(where, str) else f"Deaths where {where}"
-        return with_deaths_counted(self, counted)._noting(f"{whose} were counted as events too.")
+        if any(name.rpartition("+")[2] == DEATH for name in self.event_types):
+            raise DataError("These events include the deaths already, so they would count twice.")
+        valid = require(
+            ~counted | self.observed,
+            lambda: (
+                f"{self.describe((counted & ~self.observed).argmax())} died with no time at risk, "
+                "so its death cannot be an event. Leave it out with subset."
+            ),
+        )
+        data, in_episode = self, counted & (self.rows.last < self.followup)
+        if self._watch is not None and is_concrete(self, counted) and in_episode.any():
+            new = at_risk_for_an_instant(self.rows, self._watch, self.followup, in_episode)
+            data = self._with_rows(new.rows, lambda values: (values[new.source].T * ~new.is_new).T)
+            data = data._replace(_watch=new.watch, _columns=self._columns_of_rows(new.source, None))
+        else:  # under a trace no row can be added
+            valid &= ~in_episode.any()
+        data = data._with_deaths(deaths_by_row(data.rows, counted))
+        data = data._replace(weights=nan_unless(valid, self.weights))
+        return data._noting(f"{whose} were counted as events too.")
+
+    def _with_deaths(self, deaths: Array) -> Self:
+        """With these added to the events of each row."""
+        xp, rows = namespace(self, deaths), self.rows._with_counts(self.rows.count + deaths)
+        if self._by_type is None:
+            return self._replace(rows=rows, event_types=(f"{self.event_types[0]}+{DEATH}",))
+        counts, costs = self._by_type
+        costs = None if costs is None else xp.column_stack([costs, 0 * deaths])
+        by_type = xp.column_stack([counts, deaths]), costs
+        return self._replace(rows=rows, event_types=(*self.event_types, DEATH), _by_type=by_type)
 
     def as_costs(self) -> Self:
         """With each event counted as its cost, which only methods that assume no law may take."""

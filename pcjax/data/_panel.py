@@ -355,7 +355,7 @@ class PanelData(Subjects):
         )
 
 
-def padded_panel(data: PanelData, columns: Mapping[str, Array | None]) -> PanelData:
+def padded_panel(data: PanelData, columns: Mapping[str, Array]) -> PanelData:
     """The counts and these columns alone, padded so that files of like size share a program."""
     padded = PanelData.from_visits(
         {"count": data.visits.padded},
@@ -365,4 +365,4 @@ def padded_panel(data: PanelData, columns: Mapping[str, Array | None]) -> PanelD
         ids=data.ids,
     )
     padded = padded._replace(weight_kind=data.weight_kind)
-    return padded.with_covariates({n: data.pad(x) for n, x in columns.items() if x is not None})
+    return padded.with_covariates({n: data.pad(x) for n, x in columns.items()})

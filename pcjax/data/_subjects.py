@@ -2,33 +2,29 @@
 
 import dataclasses
 from collections.abc import Callable, Collection, Mapping, Sequence
-from typing import TYPE_CHECKING, ClassVar, Self, TypeVar, overload
+from typing import TYPE_CHECKING, ClassVar, Self, TypeVar, cast, overload
 
 import numpy as np
 import pandas as pd
 
 from pcjax._compiling.kernels import one_off
-from pcjax._core import limits
 from pcjax._core.account import Reading
 from pcjax._core.errors import DataError, DataWarning, WrongKindOfData, check_choice, warn
 from pcjax._core.failure import nan_unless, require
-from pcjax._core.limits import TIE, check_limit
-from pcjax._core.names import WEIGHT_KINDS, Label, as_label, find_name
+from pcjax._core.limits import TIE
+from pcjax._core.names import WEIGHT_KINDS, Label, find_name
 from pcjax._core.tree import Tree, is_concrete, namespace, static, transient
 from pcjax._core.types import Array, ArrayLike, Axes, Scalar
-from pcjax._numerics.clusters import cluster_codes, cluster_count, own_clusters
+from pcjax._numerics.clusters import Clusters
 from pcjax.data._choosing import by_id, chosen, times_by_subject
 from pcjax.data._columns import Column, Groups
-from pcjax.data._describing import (
-    at_risk_table,
-    summary_table,
-)
+from pcjax.data._describing import at_risk_table, summary_table
+from pcjax.data._grouping import clusters_of, groups_of, require_groups, with_first_level
 from pcjax.results.base import Result, draw, html_tables
 from pcjax.results.by_label import Results
 
 R = TypeVar("R", bound=Result)
 S = TypeVar("S", bound="Subjects")
-_FEW_CLUSTERS = 10
 
 
 class Subjects(Tree):
@@ -223,41 +219,12 @@ class Subjects(Tree):
 
     def groups(self, by: str, order: Sequence[Label] | None = None) -> Groups:
         """The groups of column `by`. A known group with no weight at all is left out."""
-        column = self.column(by)
-        labels, codes = column.categories(by, column.values)
-        remedy = f"Column {by!r} looks like an id or a measurement. Group by a column of labels."
-        check_limit("groups", len(labels), remedy)
-        kept = list(range(len(labels)))
-        if is_concrete(codes, self.weights):
-            kept = np.flatnonzero(np.bincount(codes, self.weights, len(labels))).tolist()
-        if order is not None:
-            names = [str(labels[index]) for index in kept]
-            wanted = [names.index(find_name(str(label), names, "group")) for label in order]
-            if sorted(wanted) != list(range(len(kept))):
-                raise DataError(f"order must name each group of {by!r} once: {names}.")
-            kept = [kept[index] for index in wanted]
-        if kept != list(range(len(labels))):
-            renumber = np.zeros(len(labels), np.int32)
-            renumber[kept] = range(len(kept))
-            codes = namespace(codes).asarray(renumber)[codes]
-        return Groups(by, tuple(labels[index] for index in kept), codes)
+        return groups_of(self, by, order)
 
-    def clusters(self, name: str | None, warn_if_few: bool = True) -> Array | None:
-        """Each subject's cluster, numbered from 0, or None if they need none."""
-        if name is None:
-            return own_clusters(self.n_subjects) if self.weight_kind == "sampling" else None
-        self.column(name)._require_exact(name)
-        codes = cluster_codes(self.column(name).values)
-        if is_concrete(codes, self.weights, self.observed):
-            count = cluster_count(self.weights * self.observed, codes)
-            if count < 2:
-                raise DataError(
-                    f"These subjects lie in one cluster of {name!r}, so they give no variance."
-                )
-            if warn_if_few:
-                finding = f"With only {count:g} clusters of {name!r}, errors are rough"
-                limits.warn_if_few(count, _FEW_CLUSTERS, finding, unit="clusters")
-        return codes
+    def clusters(self, name: str | None, warn_if_few: bool = True) -> Array | Clusters | None:
+        """Each subject's cluster, numbered from 0. With no name, what sampling weights need."""
+        clusters = clusters_of(self, name, warn_if_few)
+        return clusters if name is None else cast(Clusters, clusters).codes
 
     def with_groups(self, groups: Groups) -> Self:
         """The data with these groups, as categories, for its only covariate."""
@@ -301,13 +268,7 @@ class Subjects(Tree):
         >>> data.groups("treatment").labels
         ('progabide', 'placebo')
         """
-        column, present = self.column(by), [str(each) for each in self.groups(by, order).labels]
-        labels, codes = column.categories(by, column.values)
-        first = present[0] if label is None else find_name(as_label(label), present, "group")
-        place = {each: index for index, each in enumerate(present if order else ())} | {first: -1}
-        ranked = np.argsort([place.get(str(each), len(labels)) for each in labels], kind="stable")
-        values = namespace(codes).asarray(np.argsort(ranked), float)[codes]
-        column = Column(values=values, levels=tuple(labels[i] for i in ranked), text=True)
+        column = with_first_level(self, by, label, order)
         return self.with_covariates({find_name(by, self.columns): column})
 
     def subset(self, keep: ArrayLike | str | Mapping[Label, object]) -> Self:
@@ -412,22 +373,7 @@ class Subjects(Tree):
 
     def require_groups(self, groups: Groups) -> Array:
         """Raise unless two or more groups each have a variance. Under a trace, return if so."""
-        if groups.size < 2:
-            raise DataError(
-                f"Column {groups.name!r} has only one group, {groups.labels[0]!r}, so there is "
-                "nothing to compare. Choose a column with two or more."
-            )
-        sizes = (np.arange(groups.size)[:, None] == groups.codes) @ (
-            self.frequencies * self.observed
-        )
-        return require(
-            sizes > 1,
-            lambda: (
-                f"Group {groups.labels[sizes.argmin()]!r} of {groups.name!r} has only "
-                f"{'one subject' if sizes.min() else 'subjects with no visits'}, so its variance "
-                "cannot be estimated. Merge it with another group, or leave it out."
-            ),
-        )
+        return require_groups(self, groups)
 
     @overload
     def by_group(self, by: None, fit: Callable[[Self], R], independent: bool = ...) -> R: ...

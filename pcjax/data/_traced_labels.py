@@ -9,17 +9,17 @@ from collections.abc import Callable
 
 import jax
 
+from pcjax._core import jax_internals
 from pcjax._core.errors import DataError
-from pcjax._core.jax_internals import is_tracer
 from pcjax._core.names import find_name
-from pcjax._core.types import Array, PyTree
+from pcjax._core.types import Array
 
 _REARRANGING = ("__getitem__", "reshape", "ravel", "flatten", "repeat", "take", "astype", "copy")
 
 
 @functools.lru_cache(maxsize=256)
-def _knowing(tracer: PyTree, name: str, labels: tuple[str, ...] | None) -> type:
-    """This kind of tracer, with a column's labels. To JAX it is a tracer like any other."""
+def _labelled(name: str, labels: tuple[str, ...] | None, tracer: type) -> type:
+    """This kind of tracer, with a column's labels."""
 
     def code_of(label: object) -> object:
         if not isinstance(label, str):
@@ -40,14 +40,17 @@ def _knowing(tracer: PyTree, name: str, labels: tuple[str, ...] | None) -> type:
 
     members = {method: comparing(method) for method in ("__eq__", "__ne__")}
     members |= {method: rearranging(method) for method in _REARRANGING}
-    return type(tracer)(
-        tracer.__name__, (tracer,), {"__slots__": (), "__hash__": tracer.__hash__, **members}
-    )
+    return jax_internals.tracer_subclass(tracer, members)
 
 
 def with_labels(values: Array, name: str, labels: tuple[str, ...] | None) -> Array:
     """The same values, whose codes stand for these labels. None is for a column of numbers."""
     fresh = values + 0  # the data's own tracer must stay as it is
-    if is_tracer(fresh):
-        fresh.__class__ = _knowing(type(fresh), name, labels)  # type: ignore[arg-type]
+    if not jax_internals.is_tracer(fresh):
+        return fresh
+    if not jax_internals.becomes(fresh, functools.partial(_labelled, name, labels)) and labels:
+        raise DataError(
+            f"With this release of JAX, the text in column {name!r} cannot be compared under a "
+            f"trace. Write data.indicator({name!r}, {labels[-1]!r})."
+        )
     return fresh

@@ -10,7 +10,7 @@ from pcjax._core.tree import Tree, namespace
 from pcjax._core.types import Array, ArrayLike, Seed
 from pcjax._numerics.arrays import divide, lagged, slot_of
 from pcjax._numerics.batching import batch_width
-from pcjax._numerics.clusters import are_own, inflation
+from pcjax._numerics.clusters import Clusters
 from pcjax._numerics.draws import multipliers
 from pcjax._numerics.running import running_sum
 from pcjax.basis import StepCurve
@@ -29,7 +29,7 @@ class Inputs(Tree):
     at_risk: Array | None
     died: Array | None
     weights: Array
-    cluster: Array | None
+    cluster: Clusters | None
 
 
 def _integral(curve: StepCurve, tau: ArrayLike) -> Array:
@@ -93,23 +93,23 @@ def largest_errors(inputs: Inputs, t: Array, stderr: Array, draws: int, seed: Se
     return over_draws(one, draws, seed, batch_width(len(inputs.rows.time)))
 
 
-def _between_clusters(inputs: Inputs, cluster: Array) -> Array:
+def _between_clusters(inputs: Inputs, cluster: Clusters) -> Array:
     """The variance at every time, from one pass over the rows for each cluster."""
     weights = lax.stop_gradient(inputs.weights)
     mean, respond = jax.linearize(lambda w: _curves(inputs, w)[0].values, weights)
 
     def add(code: Array, total: Array) -> Array:
-        return total + respond(weights * (cluster == code)) ** 2
+        return total + respond(weights * (cluster.codes == code)) ** 2
 
-    return lax.fori_loop(0, cluster.max() + 1, add, jnp.zeros_like(mean)) * inflation(
-        weights, cluster
+    return lax.fori_loop(0, cluster.codes.max() + 1, add, jnp.zeros_like(mean)) * cluster.inflation(
+        weights
     )
 
 
 @kernel()
 def fit_curves(inputs: Inputs) -> tuple[StepCurve, Array, SurvivalCurve | None]:
     (of_mean, p), times = _processes(inputs, inputs.weights), inputs.rows.distinct_times
-    sampled = are_own(inputs.cluster)
+    sampled = inputs.cluster is not None and inputs.cluster.for_sampling_weights
     survival = None if p.deaths is None else SurvivalCurve.from_counts(times, p.deaths, p.exposed)
     if survival is not None and sampled:
         # Greenwood's formula takes weights for frequencies. Deaths are events too, with this.

@@ -17,12 +17,12 @@ from pcjax._core.names import element_names
 from pcjax._core.tree import is_concrete, namespace, static, to_host, transient
 from pcjax._core.types import Array, ArrayLike, Axes, Flag, Seed
 from pcjax._numerics.arrays import divide, pad, safe_sqrt
-from pcjax._numerics.clusters import cluster_df
+from pcjax._numerics.clusters import cluster_df, padded_clusters
 from pcjax._numerics.distributions import as_t, normal_critical
 from pcjax._numerics.linalg import standard_errors
 from pcjax._preparing import prepare
 from pcjax.basis import StepCurve
-from pcjax.data import EventData, GapData, watched_rows_at_risk
+from pcjax.data import EventData, GapData, clusters_of, watched_rows_at_risk
 from pcjax.events._kernels import (
     Inputs,
     fit_curves,
@@ -311,13 +311,13 @@ def fit_event_mean(
             warn_if_few(n, _FEW_FOR_COSTS, finding)
         else:
             ready.warn_if_few(_FEW, part)
-        codes = part.clusters(cluster)
+        codes = clusters_of(part, cluster)
         inputs = Inputs(
             rows=rows,
             at_risk=at_risk,
             died=died,
             weights=rows.pad(part.weights),
-            cluster=None if codes is None else rows.pad(codes),
+            cluster=padded_clusters(codes, rows.n_subjects),
         )
         curve, variance, survival = jax.tree.map(lambda x: x[:size], to_host(fit_curves(inputs)))
         end = (part.followup * (part.weights > 0)).max()

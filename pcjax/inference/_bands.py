@@ -14,7 +14,7 @@ from pcjax._core.limits import TIE, check_count
 from pcjax._core.tree import namespace
 from pcjax._core.types import Array, Flag, Seed
 from pcjax._numerics.arrays import as_key, divide, safe_sqrt
-from pcjax._numerics.clusters import cluster_df
+from pcjax._numerics.clusters import Clusters, as_clusters, cluster_df
 from pcjax._numerics.distributions import as_t, normal_critical
 from pcjax._numerics.linalg import delta_stderr
 from pcjax.inference._resampling import by_cluster, subsampled
@@ -73,7 +73,7 @@ def subsample_band(
     simultaneous: bool,
     draws: int,
     seed: Seed,
-    cluster: Array | None = None,
+    cluster: Array | Clusters | None = None,
 ) -> tuple[tuple[Array, Array], Array]:
     """(lower, upper) for `curve(weights)`, and the number of subsamples whose curve was NaN.
 
@@ -82,6 +82,7 @@ def subsample_band(
     >>> subsample_band(lambda w: 0 * w[:1], jnp.ones(9), True, True, 0.95, False, 9, 0)[1].item()
     0
     """
+    cluster = as_clusters(cluster)
     df = cluster_df(weights, cluster)
     if cluster is not None:
         (curve, weights), unweighted = by_cluster(curve, weights, cluster), True

@@ -17,7 +17,7 @@ import pandas as pd
 from pcjax._compiling.staging import Lifted
 from pcjax._core.types import Array, Scalar
 from pcjax._numerics.arrays import divide, like_rows
-from pcjax._numerics.clusters import are_own
+from pcjax._numerics.clusters import are_clustered
 from pcjax.data import Column, EventData, GapData, PanelData, Subjects, Visits, doubled
 from pcjax.inference._evaluating import evaluate
 from pcjax.inference._independence import changed
@@ -36,7 +36,7 @@ _CURVE_MOVE = 0.05  # a step curve has no errors to move by
 def _chosen(model: OwnModel) -> np.ndarray:
     """Long follow-up and many events make a subject likelier, so that unweighted means do move."""
     data = cast(PanelData | EventData | GapData, model.data)
-    unit = np.arange(data.n_subjects) if model.cluster is None else np.asarray(model.cluster)
+    unit = np.arange(data.n_subjects) if model.cluster is None else model.cluster.codes
     traits = pd.DataFrame({"followup": data.followup, "events": data.events_by_subject()})
     chance = _MOST_LIKELY_CHOICE * traits.rank().sum(axis=1).rank(pct=True).groupby(unit).mean()
     chosen = np.random.default_rng(0).uniform(size=len(chance)) <= chance
@@ -90,7 +90,7 @@ def _trials(model: OwnModel, terms: Callable) -> list[_Trial]:
 
     trials = [_Trial(without, with_copies(without, nobody), False)]
     # A function may add up a cluster's members without their weights, so none gets another.
-    if model.cluster is None or are_own(model.cluster):
+    if not are_clustered(model.cluster):
         trials.append(_Trial(data.weights * (1 + chosen), with_copies(data.weights, chosen), True))
     return trials
 

@@ -14,8 +14,8 @@ from pcjax._core.failure import require
 from pcjax._core.limits import check_count
 from pcjax._core.tree import is_concrete, namespace, to_host
 from pcjax._core.types import Array, ArrayLike, Flag, PyTree, Seed
-from pcjax._numerics.arrays import as_key, sum_by
-from pcjax._numerics.clusters import cluster_count
+from pcjax._numerics.arrays import as_key
+from pcjax._numerics.clusters import Clusters
 from pcjax._numerics.draws import random_order
 from pcjax._preparing import prepare
 from pcjax.data import Subjects
@@ -56,13 +56,13 @@ class CrossValidation(Result):
         return "Cross-validation"
 
 
-def _held_out(key: Array, weights: Array, cluster: Array | None, folds: int) -> Array:
+def _held_out(key: Array, weights: Array, cluster: Clusters | None, folds: int) -> Array:
     """(folds, subjects): the weight that each fold holds out.
 
     The units are shuffled and dealt to the folds in turn, as cards are. A subject of frequency 3 is
     three cards, and a cluster is one.
     """
-    cards = weights if cluster is None else 1.0 * (sum_by(cluster, weights, len(weights)) > 0)
+    cards = weights if cluster is None else cluster.present(weights)
     order = random_order(key, cards)
     last = jnp.zeros(len(cards)).at[order].set(jnp.cumsum(cards[order]))
 
@@ -70,7 +70,7 @@ def _held_out(key: Array, weights: Array, cluster: Array | None, folds: int) -> 
         return count // folds + jnp.clip(count % folds - jnp.arange(folds)[:, None], 0, 1)
 
     dealt = jnp.clip(among_first(last) - among_first(last - cards), 0, cards)
-    return dealt if cluster is None else dealt[:, cluster] * weights
+    return dealt if cluster is None else dealt[:, cluster.codes] * weights
 
 
 def _review(values: Array, scores: Array) -> list[str]:
@@ -134,7 +134,7 @@ def cross_validate(
             "things, give their positions in a list of your own."
         )
     weights, codes = data.weights, ready.clusters
-    units = weights.sum() if codes is None else cluster_count(weights, codes)
+    units = weights.sum() if codes is None else codes.count(weights)
     enough = require(
         units >= folds,
         lambda: f"There are {folds} folds and only {units:g} subjects or clusters. Lower folds.",

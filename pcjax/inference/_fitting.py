@@ -17,6 +17,7 @@ from pcjax._compiling.replay import with_fixed_part_done
 from pcjax._compiling.staging import Recognised
 from pcjax._core.tree import namespace
 from pcjax._core.types import Array
+from pcjax._numerics.clusters import Clusters
 from pcjax._numerics.linalg import solve_general
 from pcjax.inference._evaluating import (
     CURVE_LIMITS,
@@ -244,7 +245,12 @@ _covariance = kernel()(covariance)
 
 @kernel()
 def _sandwich(
-    matrix: Array, scores: Array, inside: Array, ridge: Array, weights: Array, cluster: Array | None
+    matrix: Array,
+    scores: Array,
+    inside: Array,
+    ridge: Array,
+    weights: Array,
+    cluster: Clusters | None,
 ) -> tuple[Array, Array]:
     """A^-1 for the matrix A, and the covariance of the subjects' effects -A^-1 s for scores s."""
     identity = jnp.eye(len(matrix))

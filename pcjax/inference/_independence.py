@@ -127,7 +127,7 @@ def faults_of(model: OwnModel, values_of: Callable[[list[OwnModel]], Iterable[Ar
     xp = namespace(model)
     weights, chosen = model.data.weights, xp.asarray(_half(model.data.n_subjects))
     if model.cluster is not None:  # within a cluster, subjects may be coupled
-        chosen = chosen[model.cluster]
+        chosen = chosen[model.cluster.codes]
 
     def largest(values: Array) -> Array:
         return xp.where(like_rows(chosen, values), xp.max(values, 0), values)

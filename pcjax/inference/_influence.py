@@ -15,7 +15,7 @@ from pcjax._core.tree import is_concrete, namespace
 from pcjax._core.types import Array, PyTree
 from pcjax._numerics.arrays import divide
 from pcjax._numerics.batching import batch_width, map_batched
-from pcjax._numerics.clusters import cluster_codes, cluster_sums, inflation
+from pcjax._numerics.clusters import Clusters, as_clusters
 
 # Weights that are shaken this hard move even a median among many ties.
 _SHAKES, _SHAKE = 16, 3.0
@@ -30,10 +30,12 @@ def checked_weights(weights: Array) -> Array:
     return nan_unless(require(good, lambda: message.format(good.argmin())), weights)
 
 
-def checked_clusters(labels: Array | None, weights: Array) -> Array | None:
-    if labels is not None and np.shape(labels) != np.shape(weights):
+def checked_clusters(labels: Clusters | Array | None, weights: Array) -> Clusters | None:
+    if labels is None or isinstance(labels, Clusters):
+        return labels
+    if np.shape(labels) != np.shape(weights):
         raise DataError(f"cluster needs one label for each of the {len(weights)} weights.")
-    return None if labels is None else cluster_codes(labels)
+    return Clusters.of(labels)
 
 
 def linearize(function: Callable, weights: Array, *, has_aux: bool = False) -> tuple:
@@ -85,7 +87,7 @@ def influence(function: Callable, weights: Array) -> Array:
     return linearize(function, weights)[1]
 
 
-def covariance(effects: Array, weights: Array, cluster: Array | None = None) -> Array:
+def covariance(effects: Array, weights: Array, cluster: Array | Clusters | None = None) -> Array:
     r"""$\sum_i w_i u_i u_i'$ for influences u, each flattened to a vector.
 
     Given the codes of `data.clusters`, it is over the G clusters' sums, times G / (G - 1).
@@ -104,13 +106,13 @@ def covariance(effects: Array, weights: Array, cluster: Array | None = None) -> 
     """
     weights = jnp.asarray(weights, float)
     effects = jnp.where(weights[:, None] == 0, 0, effects.reshape(len(weights), -1))
-    if cluster is not None:
-        sums = cluster_sums(effects, weights, cluster)
-        return sums.T @ sums * inflation(weights, cluster)
+    if clusters := as_clusters(cluster):
+        sums = clusters.sums(effects, weights)
+        return sums.T @ sums * clusters.inflation(weights)
     return (effects.T * weights) @ effects
 
 
-def effective_df(effects: Array, weights: Array, cluster: Array | None = None) -> Array:
+def effective_df(effects: Array, weights: Array, cluster: Array | Clusters | None = None) -> Array:
     """The degrees of freedom of each column's sandwich variance (Satterthwaite 1946).
 
     They are few when a handful of subjects carry it, and at most one less than the subjects.
@@ -119,9 +121,8 @@ def effective_df(effects: Array, weights: Array, cluster: Array | None = None) -
     3.0
     """
     effects, weights = lax.stop_gradient((effects, jnp.asarray(weights)))
-    if cluster is not None:
-        sizes = cluster_sums(jnp.ones(len(weights)), weights, cluster)
-        effects, weights = cluster_sums(effects, weights, cluster), 1.0 * (sizes > 0)
+    if clusters := as_clusters(cluster):
+        effects, weights = clusters.sums(effects, weights), clusters.present(weights)
     squares, n = jnp.where(weights[:, None] > 0, effects, 0) ** 2, weights.sum()
     scatter = weights @ divide(squares, weights @ squares) ** 2 - 1 / n
     return jnp.clip(2 / jnp.maximum(scatter, 1e-9), 1, jnp.maximum(n - 1, 1))
@@ -138,7 +139,9 @@ def _moves_with(function: Callable, weights: Array, value: Array, needed: Array)
     return staged(lambda: lax.cond(needed, tried, lambda: jnp.zeros(value.shape, bool)))
 
 
-def sandwich(function: Callable, weights: Array, *, cluster: Array | None = None) -> Array:
+def sandwich(
+    function: Callable, weights: Array, *, cluster: Array | Clusters | None = None
+) -> Array:
     """The sandwich covariance of a function of the weights, through all of its stages.
 
     Args:

@@ -10,6 +10,7 @@ from pcjax._compiling.kernels import is_untraced
 from pcjax._compiling.staging import Recognised
 from pcjax._core.tree import is_concrete, namespace
 from pcjax._core.types import Array, PyTree
+from pcjax._numerics.clusters import Clusters
 from pcjax.data import Subjects
 from pcjax.inference._fitting import Options, fit_known, fit_traced
 from pcjax.inference._own_model import BuiltIn, OwnModel
@@ -34,7 +35,7 @@ def maximum_likelihood(
     data: Subjects,
     start: Array,
     bounds: tuple[Array, Array],
-    cluster: Array | None,
+    cluster: Clusters | None,
 ) -> Maximum:
     """Minimise `loss(model, vector, data)`, which is minus each subject's log-likelihood.
 

@@ -15,6 +15,7 @@ from pcjax._core.errors import DataError
 from pcjax._core.jax_internals import reads_input
 from pcjax._core.tree import Tree, is_concrete, static
 from pcjax._core.types import Array, PyTree
+from pcjax._numerics.clusters import Clusters
 from pcjax.data import Subjects
 from pcjax.inference._unknowns import Unknowns
 
@@ -44,7 +45,7 @@ class OwnModel(Tree):
     upper: Array
     terms: Lifted | BuiltIn
     penalty: Lifted | None
-    cluster: Array | None
+    cluster: Clusters | None
     form: Form = static()
     is_bounded: bool = static(True)
     weighting: Array | None = None

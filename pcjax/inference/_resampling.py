@@ -13,7 +13,7 @@ from pcjax._core.tree import is_concrete
 from pcjax._core.types import Array, PyTree, Seed
 from pcjax._numerics.arrays import sum_by
 from pcjax._numerics.batching import batch_width
-from pcjax._numerics.clusters import cluster_sums
+from pcjax._numerics.clusters import Clusters
 from pcjax._numerics.draws import by_kind_of_weights, is_unweighted, multipliers, random_order
 from pcjax.inference._frequencies import with_replacement, without_replacement
 from pcjax.inference._influence import checked_clusters, checked_weights, linearize
@@ -23,10 +23,9 @@ def _width(weights: Array, batch_size: int | None) -> int:
     return batch_size or batch_width(32 * len(weights), 16)
 
 
-def by_cluster(function: Callable, weights: Array, codes: Array) -> tuple[Callable, Array]:
+def by_cluster(function: Callable, weights: Array, clusters: Clusters) -> tuple[Callable, Array]:
     """The function in one weight per cluster, and those weights."""
-    sizes = cluster_sums(jnp.ones(len(weights)), weights, codes)
-    return lambda w: function(weights * w[codes]), 1.0 * (sizes > 0)
+    return lambda w: function(weights * w[clusters.codes]), clusters.present(weights)
 
 
 def bootstrap(
@@ -38,7 +37,7 @@ def bootstrap(
     strata: Array | None = None,
     batch_size: int | None = None,
     unweighted: bool | None = None,
-    cluster: Array | None = None,
+    cluster: Array | Clusters | None = None,
 ) -> PyTree:
     """The function on samples of subjects drawn with replacement (Efron 1979), stacked.
 
@@ -64,8 +63,8 @@ def bootstrap(
         raise DataError(f"strata needs one label for each of the {len(weights)} weights.")
     if strata is not None and is_concrete(strata):
         strata = np.unique(np.asarray(strata), return_inverse=True)[1]
-    if (codes := checked_clusters(cluster, weights)) is not None:
-        within = None
+    if clusters := checked_clusters(cluster, weights):
+        within, codes = None, clusters.codes
         if strata is not None:
             within = jnp.zeros(len(codes), int).at[codes].max(jnp.where(weights > 0, strata, 0))
             nested = (within[codes] == strata) | (weights == 0)
@@ -78,7 +77,7 @@ def bootstrap(
             "strata": within,
             "batch_size": batch_size,
         }
-        return bootstrap(*by_cluster(function, weights, codes), unweighted=True, **options)
+        return bootstrap(*by_cluster(function, weights, clusters), unweighted=True, **options)
     unweighted = is_unweighted(weights) if unweighted is None else unweighted
     weights, size = jnp.asarray(weights), len(weights)
     labels = jnp.where(weights > 0, 0 if strata is None else strata, jnp.inf)
@@ -106,7 +105,7 @@ def subsample(
     draws: int = 1000,
     seed: Seed = 0,
     batch_size: int | None = None,
-    cluster: Array | None = None,
+    cluster: Array | Clusters | None = None,
 ) -> PyTree:
     """The function on `size` subjects drawn without replacement (Politis and Romano 1994).
 
@@ -131,8 +130,8 @@ def subsample(
     [2.0, 2.0, 2.0]
     """
     weights = checked_weights(weights)
-    if (codes := checked_clusters(cluster, weights)) is not None:
-        function, weights = by_cluster(function, weights, codes)
+    if clusters := checked_clusters(cluster, weights):
+        function, weights = by_cluster(function, weights, clusters)
     valid = require(
         (size > 0) & (size <= weights.sum() * (1 + 1e-12)),
         "size must be positive, and at most the sum of the weights.",
@@ -173,7 +172,7 @@ def multiplier_bootstrap(
     *,
     draws: int = 1000,
     seed: Seed = 0,
-    cluster: Array | None = None,
+    cluster: Array | Clusters | None = None,
 ) -> Array:
     r"""Draws of value + $\sum_i e_i u_i$, with u the influence and e standard normal. No refits.
 

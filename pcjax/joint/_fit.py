@@ -11,7 +11,7 @@ from pcjax._core.errors import DataError, DataWarning, check_choice, errors_call
 from pcjax._core.failure import require
 from pcjax._core.tree import is_concrete, namespace, to_host
 from pcjax._core.types import Array, Scalar
-from pcjax._numerics.clusters import cluster_df
+from pcjax._numerics.clusters import cluster_df, padded_clusters
 from pcjax._preparing import Prepared, prepare
 from pcjax.basis import ISpline, place_knots
 from pcjax.data import EventData, PanelData, Visits
@@ -179,7 +179,7 @@ def fit_joint(
 
     (of_z, z), (of_x, x) = ready.scaled(), of_death.scaled()
     model, laid = _model(data, died, shape), _laid_out(data, died, z, x)
-    codes = None if ready.clusters is None else laid.visits.pad(ready.clusters)
+    codes = padded_clusters(ready.clusters, laid.visits.n_subjects)
     robust, wanted = (
         se == "robust" or codes is not None,
         (alpha is None) & (deaths >= FEWEST_DEATHS),

@@ -15,6 +15,7 @@ from pcjax._compiling.kernels import kernel
 from pcjax._core.tree import is_concrete, namespace
 from pcjax._core.types import Array
 from pcjax._numerics.arrays import safe_sqrt
+from pcjax._numerics.clusters import Clusters
 from pcjax.data import PanelData, Subjects
 from pcjax.inference import maximum_likelihood, unbounded
 from pcjax.joint._model import JointModel, Parameters
@@ -67,7 +68,7 @@ def _start(model: JointModel, data: PanelData, alpha: Array) -> Array:
 def _fitted(
     model: JointModel,
     data: PanelData,
-    cluster: Array | None,
+    cluster: Clusters | None,
     robust: bool,
     start: Array,
     frees_alpha: Array,
@@ -94,7 +95,7 @@ def _fitted(
 def solve_joint(
     model: JointModel,
     data: PanelData,
-    cluster: Array | None,
+    cluster: Clusters | None,
     alpha: Array,
     wanted: Array,
     robust: bool,

@@ -11,11 +11,11 @@ from pcjax._core.errors import DataError, check_choice
 from pcjax._core.failure import require
 from pcjax._core.tree import to_host
 from pcjax._core.types import Array, PyTree, Scalar
-from pcjax._numerics.clusters import cluster_df
+from pcjax._numerics.clusters import Clusters, cluster_df, padded_clusters
 from pcjax._numerics.linalg import standard_errors
 from pcjax._preparing import prepare
 from pcjax.basis import ISpline, PowerCurve, SmoothCurve, SplineCurve, starting_curve
-from pcjax.data import EventData, GapData, PanelData, Visits, padded_panel
+from pcjax.data import EventData, GapData, PanelData, Visits, clusters_of, padded_panel
 from pcjax.events import EventMean, EventMeans, fit_event_mean
 from pcjax.inference import covariance, linearize
 from pcjax.losses import gamma_frailty
@@ -55,7 +55,7 @@ _MEAN = declare.Declaration(
 
 @kernel()
 def _fit(
-    model: MeanModel, visits: Visits, weights: Array, cluster: Array | None
+    model: MeanModel, visits: Visits, weights: Array, cluster: Clusters | None
 ) -> tuple[MeanSolution, Array | None, Array | None, Array, dict[str, Array] | None]:
     """The fit; its curve's covariance and df; if it converged; and the dispersion's error."""
     smooth, frail = model.basis is not None, model.loss is gamma_frailty
@@ -191,15 +191,18 @@ def fit_mean(
 
     def fit_one(part: PanelData) -> MeanFit:
         visits, extra = chosen.view(part.visits), {}
-        weights, codes = visits.pad(part.weights), part.clusters(cluster)
-        codes = None if codes is None else visits.pad(codes)
+        weights, codes = visits.pad(part.weights), clusters_of(part, cluster)
+        codes = padded_clusters(codes, visits.n_subjects)
         if not isinstance(chosen.basis, PowerCurve):
             part.visits.warn_if_unobserved(part.weights)
         if penalty is not None and isinstance(chosen.basis, ISpline):
             part.require_events()
             model = chosen
             start = cast(SplineCurve, starting_curve(part, generous(chosen.basis, part)))
-            padded, named = padded_panel(part, {"clusters": codes}), cluster and "clusters"
+            padded, named = (
+                padded_panel(part, {"clusters": codes.codes} if codes else {}),
+                cluster and "clusters",
+            )
             fit, cov, extra["penalty"] = to_host(fit_penalised(model, padded, start, weight, named))
             converged, df, errors = fit.solution.converged, cluster_df(weights, codes), None
         else:

@@ -9,10 +9,11 @@ from pcjax._core import declarations as declare
 from pcjax._core.tree import to_host
 from pcjax._core.types import Array
 from pcjax._numerics.arrays import divide, lagged, sum_by
+from pcjax._numerics.clusters import padded_clusters
 from pcjax._numerics.running import running_sum
 from pcjax._preparing import prepare
 from pcjax.basis import LinearCurve
-from pcjax.data import PanelData, Visits
+from pcjax.data import PanelData, Visits, clusters_of
 from pcjax.mean._refit import Refit
 from pcjax.mean._result import MeanFit
 from pcjax.results.base import nan_if_failed
@@ -94,7 +95,7 @@ def fit_rate_average(
     def fit_one(part: PanelData) -> MeanFit:
         part.visits.warn_if_unobserved(part.weights)
         visits, weights = part.visits.padded, part.pad(part.weights)
-        codes = part.clusters(cluster)
+        codes = clusters_of(part, cluster)
         result = MeanFit(
             loss="rate_average",
             basis="linear",
@@ -110,7 +111,7 @@ def fit_rate_average(
                 model=None,
                 visits=visits,
                 weights=weights,
-                cluster=None if codes is None else part.pad(codes),
+                cluster=padded_clusters(codes, part.visits.padded.n_subjects),
             ),
         )
         return nan_if_failed(result, part.valid, part.visits.visited(part.weights).any())

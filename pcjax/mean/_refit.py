@@ -10,6 +10,7 @@ from pcjax._core.limits import TIE
 from pcjax._core.tree import Tree, is_concrete, namespace, to_host
 from pcjax._core.types import Array, ArrayLike, Flag, Seed
 from pcjax._numerics.arrays import as_key
+from pcjax._numerics.clusters import Clusters
 from pcjax._numerics.draws import is_unweighted
 from pcjax.basis import Curve, LinearCurve
 from pcjax.data import Visits
@@ -26,7 +27,7 @@ class Refit(Tree):
     weights: Array
     covariates: Array | None = None
     offset: Array | None = None
-    cluster: Array | None = None
+    cluster: Clusters | None = None
 
     def fit(self, weights: Array) -> MeanSolution:
         """The fit with these weights."""

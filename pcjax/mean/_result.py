@@ -9,6 +9,7 @@ import pandas as pd
 from pcjax._core.failure import nan_unless
 from pcjax._core.tree import static, to_host, transient
 from pcjax._core.types import Array, ArrayLike, Axes, Flag, PyTree, Scalar, Seed
+from pcjax._numerics.clusters import Clusters
 from pcjax._numerics.linalg import delta_stderr
 from pcjax.basis import Curve, PowerCurve, SmoothCurve
 from pcjax.data import PanelData
@@ -20,7 +21,7 @@ from pcjax.results.base import Result, draw, warn_if_past
 from pcjax.results.estimates import Estimates, curve_times, time_names
 
 
-def curve_df(curve: SmoothCurve, effects: Array, weights: Array, cluster: Array | None) -> Array:
+def curve_df(curve: SmoothCurve, effects: Array, weights: Array, cluster: Clusters | None) -> Array:
     """The typical degrees of freedom of a smooth curve's variance, from its coefficients' effects.
 
     >>> import pcjax

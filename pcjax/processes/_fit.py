@@ -14,7 +14,7 @@ from pcjax._core.limits import warn_if_few
 from pcjax._core.tree import is_concrete, namespace, to_host
 from pcjax._core.types import Array
 from pcjax._numerics.arrays import pad
-from pcjax._numerics.clusters import cluster_df
+from pcjax._numerics.clusters import Clusters, cluster_df, padded_clusters
 from pcjax._numerics.linalg import standard_errors
 from pcjax._preparing import prepare
 from pcjax.basis import ISpline, place_knots
@@ -32,7 +32,7 @@ _MUCH_DISPERSION = 0.3  # the frailty's variance, above which few units give nar
 _CLEAR_EXCESS = 2.33  # one-sided, at 1%
 
 
-def _history(data: PanelData | EventData, covariates: Array, cluster: Array | None) -> History:
+def _history(data: PanelData | EventData, covariates: Array, cluster: Clusters | None) -> History:
     rows, exact = data.rows.padded, isinstance(data, EventData)
     cost = data.cost if isinstance(data, EventData) else None
     return History(
@@ -48,7 +48,7 @@ def _history(data: PanelData | EventData, covariates: Array, cluster: Array | No
         events=rows.pad(data.events_by_subject()),
         weights=rows.pad(data.weights),
         covariates=rows.pad(covariates),
-        cluster=None if cluster is None else rows.pad(cluster),
+        cluster=padded_clusters(cluster, rows.n_subjects),
         cost=None if cost is None else pad(cost, len(rows.time)),
         exact=exact,
         whole=rows.whole,

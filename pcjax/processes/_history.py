@@ -8,6 +8,7 @@ import numpy as np
 from pcjax._core.tree import Tree, namespace, static
 from pcjax._core.types import Array
 from pcjax._numerics.arrays import sum_by
+from pcjax._numerics.clusters import Clusters
 
 
 class Spells(Tree):
@@ -57,7 +58,7 @@ class History(Tree):
     events: Array
     weights: Array
     covariates: Array
-    cluster: Array | None
+    cluster: Clusters | None
     cost: Array | None  # by row
     exact: bool = static()
     whole: bool = static()

@@ -13,6 +13,7 @@ from pcjax._core.failure import require
 from pcjax._core.tree import is_concrete, namespace, to_host
 from pcjax._core.types import Array
 from pcjax._numerics.arrays import divide, lagged, sum_by, sums_within
+from pcjax._numerics.clusters import Clusters, padded_clusters
 from pcjax._numerics.distributions import chi2_sf, hotelling_sf
 from pcjax._numerics.running import running_max
 from pcjax._preparing import prepare
@@ -87,10 +88,10 @@ def _of_counts(rows: Visits) -> _Sums:
     return _Sums(rows.per_subject(rows.count * centred), variance, 0 * n, n, 0 * n, 0 * n)
 
 
-def _robust_variance(sums: _Sums, weights: Array, cluster: Array | None) -> Array:
+def _robust_variance(sums: _Sums, weights: Array, cluster: Clusters | None) -> Array:
     if cluster is None:
         return weights @ sums.score**2
-    return (to_host(sum_by(cluster, weights * sums.score, len(weights))) ** 2).sum()
+    return (to_host(sum_by(cluster.codes, weights * sums.score, len(weights))) ** 2).sum()
 
 
 def trend_test(
@@ -144,7 +145,7 @@ def trend_test(
     unbiased = weights @ (sums.gaps * (sums.gaps + 1) / (sums.gaps + 2))
     gaps = xp.where(weights.sum() > 1, unbiased, total.gaps)
     variances = {
-        "robust": _robust_variance(sums, weights, None if codes is None else rows.pad(codes)),
+        "robust": _robust_variance(sums, weights, padded_clusters(codes, rows.n_subjects)),
         "laplace": total.poisson_variance,
         "lewis_robinson": total.poisson_variance * divide(total.gap_squares, gaps),
         "mil_hdbk_189": total.events,

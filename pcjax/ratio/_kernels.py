@@ -10,21 +10,14 @@ from pcjax._compiling.kernels import kernel
 from pcjax._core.tree import Tree, static
 from pcjax._core.types import Array, Scalar
 from pcjax._numerics.arrays import divide
-from pcjax._numerics.clusters import cluster_sums
+from pcjax._numerics.clusters import Clusters
 from pcjax.ratio._rare_events import (
     design_effect,
     model_covariance,
     most_dispersion,
     reliance_on_model,
 )
-from pcjax.ratio._score_test import (
-    Outcome,
-    Units,
-    leverage,
-    robust_test,
-    score_test,
-    subject_terms,
-)
+from pcjax.ratio._score_test import Outcome, Units, leverage, robust_test, score_test, subject_terms
 from pcjax.ratio._working_model import Fit, Trial, WorkingModel
 
 # For an arm with no events, the search for a limit starts where it would expect so many.
@@ -67,7 +60,7 @@ class Pair(NamedTuple):
 
 
 def _errors(
-    model: WorkingModel, fit: Fit, overlap: Scalar, cluster: Array | None
+    model: WorkingModel, fit: Fit, overlap: Scalar, cluster: Clusters | None
 ) -> tuple[Array, Array, Array]:
     """The log ratio's standard error, and each subject's or cluster's influence and weight."""
     scores, weights = model.scores(fit), model.weights
@@ -77,8 +70,8 @@ def _errors(
     by_model = divide(design_effect(scores, weights, cluster), overlap * expected).sum()
     reliance = reliance_on_model(model.totals, model.arms, weights)
     if cluster is not None:
-        influences = cluster_sums(influences, weights, cluster)
-        weights = 1.0 * (cluster_sums(jnp.ones(len(weights)), weights, cluster) > 0)
+        influences = cluster.sums(influences, weights)
+        weights = cluster.present(weights)
     robust = weights @ (influences**2 / (1 - leverage(model, scores, cluster)))
     # The two variances are blended as the two tests are.
     return jnp.sqrt(jnp.abs(robust + reliance * (by_model - robust))), influences, weights

@@ -13,17 +13,13 @@ from pcjax._core.names import Label
 from pcjax._core.tree import is_concrete, namespace
 from pcjax._core.types import Array, Seed
 from pcjax._numerics.arrays import as_key, pad
-from pcjax._numerics.clusters import cluster_count
+from pcjax._numerics.clusters import Clusters, padded_clusters
 from pcjax._numerics.padding import SHARED_ROWS, SHARED_SUBJECTS, bucket, is_coarse
 from pcjax._numerics.scaling import Scaling
 from pcjax._preparing import Prepared, prepare
 from pcjax.comparison import deaths_differ
-from pcjax.data import EventData, GapData, Groups, PanelData, Subjects
-from pcjax.formula import (
-    Extras,
-    check_rank,
-    formula_extras,
-)
+from pcjax.data import EventData, GapData, Groups, PanelData, Subjects, clusters_of
+from pcjax.formula import Extras, check_rank, formula_extras
 from pcjax.ratio._kernels import Inputs
 from pcjax.ratio._pieces import MOST_PIECES, number_of_pieces
 from pcjax.ratio._score_test import MOST_SHUFFLED, Units
@@ -102,7 +98,7 @@ def laid_out(
     listed, clusters = [strata] if isinstance(strata, str) else strata or (), ready.clusters
     if cluster is None and _are_matched_sets(data, groups, listed):
         cluster, listed = listed[0], ()
-        clusters = data.clusters(cluster, warn_if_few=False)
+        clusters = clusters_of(data, cluster, warn_if_few=False)
         notes += ("The strata are small, so they were taken as clusters.",)
     extras, rows = formula_extras(data, adjust or (), listed), data.rows.padded
     covariates, valid = _covariates(ready, extras)
@@ -123,7 +119,7 @@ def laid_out(
             and not is_coarse.get()
         ):
             most_pieces = _FEW_PIECES
-        shuffled = int(weights.sum() if clusters is None else cluster_count(weights, clusters))
+        shuffled = int(weights.sum() if clusters is None else clusters.count(weights))
         shuffled *= shuffled <= MOST_SHUFFLED
     if declaration.totals_only.verdict != "refuses" and _are_totals(data, groups):
         most_pieces, notes = 1, (*notes, declare.CONSTANT_RATE.words)
@@ -139,7 +135,7 @@ def laid_out(
         most_pieces=min(most_pieces, len(rows.distinct_times) - 1),
     )
     units = Units(
-        cluster=None if clusters is None else rows.pad(clusters),
+        cluster=padded_clusters(clusters, rows.n_subjects),
         stratum=rows.pad(
             np.zeros(data.n_subjects, int) if extras.stratum is None else extras.stratum
         ),
@@ -167,8 +163,8 @@ def _cluster_names(data: Subjects, name: str) -> Array | None:
     return np.asarray(data[name])[np.unique(data.column(name).values, return_index=True)[1]]
 
 
-def _require_clusters(groups: Groups, weights: Array, clusters: Array) -> Array:
-    each = [cluster_count(weights * (groups.codes == g), clusters) for g in range(groups.size)]
+def _require_clusters(groups: Groups, weights: Array, clusters: Clusters) -> Array:
+    each = [clusters.count(weights * (groups.codes == g)) for g in range(groups.size)]
     counts = namespace(each).asarray(each)
     return require(
         counts > 1,

@@ -14,7 +14,7 @@ from jax.scipy.special import betainc, ndtri
 
 from pcjax._core.types import Array
 from pcjax._numerics.arrays import divide
-from pcjax._numerics.clusters import cluster_count, cluster_sums
+from pcjax._numerics.clusters import Clusters
 from pcjax._numerics.distributions import chi2_sf
 from pcjax._numerics.linalg import inverse
 from pcjax.ratio._working_model import Scores
@@ -56,12 +56,12 @@ def model_covariance(scores: Scores, arms: Array, weights: Array) -> Array:
     return (weighted * scores.variance) @ arms - cross @ inverse(scores.information) @ cross.T
 
 
-def design_effect(scores: Scores, weights: Array, cluster: Array | None) -> Array:
+def design_effect(scores: Scores, weights: Array, cluster: Clusters | None) -> Array:
     """How much more the clusters' residuals vary than the working model says; at least 1."""
     if cluster is None:
         return jnp.ones(())
-    count = cluster_count(weights, cluster)
-    squares = (cluster_sums(scores.residual, weights, cluster) ** 2).sum() * count / (count - 1)
+    count = cluster.count(weights)
+    squares = (cluster.sums(scores.residual, weights) ** 2).sum() * count / (count - 1)
     return jnp.maximum(divide(squares, weights @ scores.variance), 1)
 
 
@@ -84,7 +84,7 @@ def _binomial_probit(successes: Array, failures: Array, chance: Array) -> Array:
 
 
 def conditional_probit(
-    scores: Scores, arms: Array, weights: Array, cluster: Array | None, dispersion: Array
+    scores: Scores, arms: Array, weights: Array, cluster: Clusters | None, dispersion: Array
 ) -> Array:
     """(11), for one arm against the first: positive if it has more events than expected.
 
@@ -111,7 +111,7 @@ def conditional_probit(
 
 
 def model_probit(
-    scores: Scores, arms: Array, weights: Array, cluster: Array | None, dispersion: Array
+    scores: Scores, arms: Array, weights: Array, cluster: Clusters | None, dispersion: Array
 ) -> Array:
     """The same for one arm. For several, that of the model's chi-square score test."""
     if arms.shape[1] == 1:

@@ -17,7 +17,7 @@ from pcjax._core.tree import Tree, static
 from pcjax._core.types import Array
 from pcjax._numerics.arrays import divide
 from pcjax._numerics.batching import seldom
-from pcjax._numerics.clusters import cluster_sums
+from pcjax._numerics.clusters import Clusters
 from pcjax._numerics.distributions import chi2_sf
 from pcjax._numerics.linalg import inverse, quadratic_form
 from pcjax._numerics.running import running_sum
@@ -45,7 +45,7 @@ class Units(Tree):
     Up to `capacity` of them can be; with more, the normal law is used.
     """
 
-    cluster: Array | None
+    cluster: Clusters | None
     stratum: Array
     key: Array
     strata: int = static()
@@ -67,7 +67,7 @@ def subject_terms(scores: Scores, arms: Array, weights: Array) -> Array:
     return arms * scores.residual[:, None] - scores.nuisance_score @ projection
 
 
-def leverage(model: WorkingModel, scores: Scores, cluster: Array | None) -> Array:
+def leverage(model: WorkingModel, scores: Scores, cluster: Clusters | None) -> Array:
     """(9): the share of its term's variance that a subject or cluster loses to the covariates' fit.
 
     A stratum's own parameter takes half of that of each of a matched pair.
@@ -82,8 +82,8 @@ def leverage(model: WorkingModel, scores: Scores, cluster: Array | None) -> Arra
     term_variance = variance * (contrast**2).sum(1)
     term_with_fit = (variance[:, None] * contrast)[:, :, None] * design[:, None]  # a covariance
     if cluster is not None:
-        term_variance = cluster_sums(term_variance, weights, cluster)
-        term_with_fit = cluster_sums(term_with_fit, weights, cluster)
+        term_variance = cluster.sums(term_variance, weights)
+        term_with_fit = cluster.sums(term_with_fit, weights)
     lost = ((term_with_fit @ coef_cov) * term_with_fit).sum((1, 2))
     # Bartlett's correction already allows for what the overall level takes.
     to_level = divide((term_with_fit[:, :, 0] ** 2).sum(1), weights @ variance)
@@ -108,10 +108,10 @@ class _ByUnit(NamedTuple):
 def _by_unit(scores: Scores, arms: Array, weights: Array, units: Units) -> _ByUnit:
     if (cluster := units.cluster) is None:
         return _ByUnit(scores, arms, units.stratum, weights, jnp.asarray(True))
-    sums = functools.partial(cluster_sums, weights=weights, cluster=cluster)
+    sums = functools.partial(cluster.sums, weights=weights)
     sizes, labels = sums(jnp.ones(len(weights))), jnp.column_stack([arms, units.stratum])
     shared = jnp.round(divide(sums(labels), sizes[:, None]))
-    whole = ((shared[cluster] == labels) | (weights == 0)[:, None]).all()
+    whole = ((shared[cluster.codes] == labels) | (weights == 0)[:, None]).all()
     summed = scores._replace(
         residual=sums(scores.residual),
         nuisance_score=sums(scores.nuisance_score),
@@ -209,7 +209,7 @@ def robust_test(
     arms, weights = model.arms, model.weights
     terms, by_unit = subject_terms(scores, arms, weights), _by_unit(scores, arms, weights, units)
     if units.cluster is not None:
-        terms = cluster_sums(terms, weights, units.cluster)
+        terms = units.cluster.sums(terms, weights)
     total, lost = by_unit.weights @ terms, leverage(model, scores, units.cluster)
     statistic = _statistic(total, covariance(terms, by_unit.weights))
     # Shuffles shrink as the statistic does, so only the normal law needs the leverage restored.

@@ -6,6 +6,11 @@ import numpy as np
 
 from pcjax._core.account import Reading
 from pcjax._core.limits import TIE
+from pcjax._parsing.formats._table import before
+from pcjax._parsing.layouts._covariates import Roster
+from pcjax._parsing.layouts._event_records import EventRecords
+from pcjax._parsing.layouts._gap_records import GapRecords
+from pcjax._parsing.layouts._visit_records import VisitRecords
 from pcjax.data import (
     Changes,
     Column,
@@ -16,11 +21,6 @@ from pcjax.data import (
     Visits,
     with_details,
 )
-from pcjax.reading.formats._table import before
-from pcjax.reading.layouts._covariates import Roster
-from pcjax.reading.layouts._event_records import EventRecords
-from pcjax.reading.layouts._gap_records import GapRecords
-from pcjax.reading.layouts._visit_records import VisitRecords
 
 D = TypeVar("D", bound=Subjects)
 

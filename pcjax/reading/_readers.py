@@ -5,13 +5,13 @@ from collections.abc import Mapping, Sequence
 
 from pcjax._core.names import Label
 from pcjax._core.types import PyTree
+from pcjax._parsing.formats._ledger import Ledger
+from pcjax._parsing.formats._options import Options, Role, Source, Where
+from pcjax._parsing.layouts._event_records import read_event_records
+from pcjax._parsing.layouts._gap_records import read_gap_records
+from pcjax._parsing.layouts._visit_records import read_visits
 from pcjax.data import EventData, GapData, PanelData
 from pcjax.reading._assembling import event_data, gap_data, panel_data
-from pcjax.reading.formats._ledger import Ledger
-from pcjax.reading.formats._options import Options, Role, Source, Where
-from pcjax.reading.layouts._event_records import read_event_records
-from pcjax.reading.layouts._gap_records import read_gap_records
-from pcjax.reading.layouts._visit_records import read_visits
 
 
 def read_panel(

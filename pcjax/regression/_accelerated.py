@@ -179,7 +179,8 @@ def fit_accelerated_means(
     # As JAX's arrays, since a plain number, such as the last time, is built into a program.
     start = cast(SplineCurve, jax.device_put(starting_curve(data, basis or "spline")))
     scaling, scaled = ready.scaled()
-    data = padded_panel(data, {"clusters": ready.clusters, "z": scaled})
+    clusters = {"clusters": ready.clusters.codes} if ready.clusters else {}
+    data = padded_panel(data, clusters | {"z": scaled})
     fit, coef, curve = _ESTIMATORS[estimator](data, start, cluster and "clusters")
     infinite = to_host(_unbounded(data["z"], data.pad(with_events), coef))
     check_bounded(infinite, ready.names)

@@ -14,7 +14,7 @@ from pcjax._core.limits import check_count
 from pcjax._core.tree import is_concrete, namespace, static, to_host
 from pcjax._core.types import Array
 from pcjax._numerics.arrays import index_times, lagged, pad, sum_by
-from pcjax._numerics.clusters import cluster_df
+from pcjax._numerics.clusters import Clusters, cluster_df, padded_clusters
 from pcjax._numerics.linalg import inverse, standard_errors
 from pcjax._numerics.running import running_max
 from pcjax._preparing import prepare
@@ -77,7 +77,7 @@ def _fit(
     covariates: Array,
     offset: Array,
     given_strata: Array,
-    cluster: Array | None,
+    cluster: Clusters | None,
     last_stratum: Array,
     by_gap: bool,
     by_model: bool,
@@ -175,7 +175,7 @@ def fit_event_order(
             pad(by_row, len(rows.time)),
             pad(offset, len(rows.time)),
             rows.pad(np.zeros(data.n_subjects, int) if extras.stratum is None else extras.stratum),
-            None if clusters is None else rows.pad(clusters),
+            padded_clusters(clusters, rows.n_subjects),
             np.asarray(np.inf if pool_from is None else pool_from - 1.0),
             clock == "gap",
             se == "model",

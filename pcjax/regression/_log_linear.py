@@ -3,7 +3,6 @@
 from typing import NamedTuple, TypeVar, cast
 
 import jax.numpy as jnp
-import numpy as np
 
 from pcjax._compiling.kernels import kernel
 from pcjax._core.errors import ConvergenceWarning, DataError, errors_called, warn
@@ -12,13 +11,7 @@ from pcjax._core.limits import warn_if_few
 from pcjax._core.tree import is_concrete, namespace, to_host
 from pcjax._core.types import Array, Seed
 from pcjax._numerics.arrays import divide
-from pcjax._numerics.clusters import (
-    cluster_codes,
-    cluster_count,
-    cluster_df,
-    cluster_sums,
-    inflation,
-)
+from pcjax._numerics.clusters import are_clustered, cluster_df, padded_clusters
 from pcjax._numerics.draws import is_unweighted
 from pcjax._numerics.linalg import inverse, standard_errors
 from pcjax._preparing import Prepared
@@ -106,10 +99,10 @@ class Regression(Refit):
         spread = inverse((rows.T * self.by_row(self.weights) * information) @ rows)
         if self.cluster is None:
             return jnp.minimum(self.by_subject(information * ((rows @ spread) * rows).sum(1)), 0.9)
-        sums = cluster_sums(
-            self.by_subject(rows * information[:, None]), self.weights, self.cluster
-        )
-        return jnp.minimum(divide(((sums @ spread) * sums).sum(1), sums[:, 0]), 0.9)[self.cluster]
+        sums = self.cluster.sums(self.by_subject(rows * information[:, None]), self.weights)
+        return jnp.minimum(divide(((sums @ spread) * sums).sum(1), sums[:, 0]), 0.9)[
+            self.cluster.codes
+        ]
 
 
 class Errors(NamedTuple):
@@ -167,8 +160,7 @@ def _fit(
             [effects / jnp.where(corrected, kept, 1), effects / jnp.sqrt(kept)], 1
         )
         if inputs.cluster is not None:
-            sizes = cluster_sums(jnp.ones(len(weights)), weights, inputs.cluster)
-            both, weights = cluster_sums(both, weights, inputs.cluster), 1.0 * (sizes > 0)
+            both, weights = inputs.cluster.sums(both, weights), inputs.cluster.present(weights)
         cov, failed = covariance(both[:, 0], weights), jnp.asarray(0)
         influence = jnp.where(weights[:, None] > 0, both[:, 1, : len(fit.coef)], 0), weights
     else:
@@ -184,7 +176,7 @@ def _fit(
         )
         values = jnp.where(good[:, None], values, 0)
         cov = covariance(values - values.sum(0) / good.sum(), good) / (good.sum() - 1)
-        cov *= 1 if inputs.cluster is None else inflation(inputs.weights, inputs.cluster)
+        cov *= 1 if inputs.cluster is None else inputs.cluster.inflation(inputs.weights)
         failed = draws - good.sum()
     converged = fit.solution.converged & jnp.isfinite(cov).all() & (failed <= (draws or 0) / 10)
     return _Fitted(fit, cov, failed, converged, inputs.scaled()[0].centre, influence)
@@ -207,27 +199,15 @@ def regress(
         finding = f"Only {with_events:g} subjects have events, for {size} coefficients"
         warn_if_few(with_events, _PER_COEFFICIENT * size, finding, "Use fewer terms.")
     codes = None if errors.strata is None else inputs.visits.pad(data.groups(errors.strata).codes)
-    clusters = ready.clusters
-    merged = small_strata_as_clusters(data, extras, None if errors.cluster is None else clusters)
-    if merged is not None and errors.cluster is None:
+    clusters = small_strata_as_clusters(data, extras, ready.clusters)
+    if are_clustered(clusters) and errors.cluster is None:
         errors, codes = errors._replace(strata=None), None  # whole strata are resampled
-    if merged is not None and merged is not clusters:
-        if is_concrete(merged) and (errors.cluster is None or np.any(merged != clusters)):
-            notes.append("The strata are small, so the errors take them as clusters.")
-        clusters = merged
-    if clusters is not None:
-        inputs = inputs._replace(cluster=inputs.visits.pad(clusters))
-        if errors.strata is not None:
-            require(
-                cluster_count(data.weights, clusters)
-                == cluster_count(
-                    data.weights,
-                    cluster_codes(
-                        clusters * 1.0 * len(clusters) + data.groups(errors.strata).codes
-                    ),
-                ),
-                "A cluster lies in two strata. Leave strata= out.",
-            )
+    if clusters is not ready.clusters and is_concrete(clusters):
+        notes.append("The strata are small, so the errors take them as clusters.")
+    inputs = inputs._replace(cluster=padded_clusters(clusters, inputs.visits.n_subjects))
+    if clusters is not None and errors.strata is not None:
+        nested = clusters.lie_within(data.groups(errors.strata).codes, data.weights)
+        require(nested, "A cluster lies in two strata. Leave strata= out.")
     draws, unweighted = (errors.draws, is_unweighted(data.weights)) if resampled else (None, None)
     by_model = errors.se == "model"
     if by_model and not (name in LIKELIHOODS and type(inputs) is Regression and clusters is None):

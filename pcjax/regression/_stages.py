@@ -15,6 +15,7 @@ from pcjax._compiling.staging import Recognised
 from pcjax._core.tree import Tree, static
 from pcjax._core.types import Array
 from pcjax._numerics.arrays import divide
+from pcjax._numerics.clusters import Clusters
 from pcjax.data import Visits
 from pcjax.inference import Scaling
 from pcjax.regression._exposure import Exposure, death_stratum, mortality
@@ -38,7 +39,7 @@ class Inputs(Tree):
     time_weights: tuple[Array, ...]
     lives: Lifetimes | None
     death_slots: Array | None
-    cluster: Array | None
+    cluster: Clusters | None
 
 
 class Parameters(NamedTuple):

@@ -14,7 +14,7 @@ from pcjax._core.limits import check_limit
 from pcjax._core.tree import Tree, is_concrete, namespace
 from pcjax._core.types import Array, ArrayLike
 from pcjax._numerics.arrays import divide, slot_of
-from pcjax._numerics.clusters import cluster_codes, cluster_count
+from pcjax._numerics.clusters import Clusters, are_clustered, cluster_codes
 from pcjax.basis import Curve
 from pcjax.data import Changes, Subjects, Visits, moved_visits
 from pcjax.formula import Extras, ModelColumns, NewCovariates, stratum_of
@@ -81,8 +81,8 @@ def end_to_end(
 
 
 def small_strata_as_clusters(
-    data: Subjects, extras: Extras, clusters: Array | None
-) -> Array | None:
+    data: Subjects, extras: Extras, clusters: Clusters | None
+) -> Clusters | None:
     """The clusters for the variance: the given ones, unless the strata are small.
 
     A stratum's baseline absorbs about one subject's worth of its residuals, which is half of a
@@ -94,20 +94,20 @@ def small_strata_as_clusters(
         return clusters
     weights, known = data.frequencies * data.observed, is_concrete(data)
     xp, stratum = namespace(data), cluster_codes(extras.stratum)
-    strata = cluster_count(weights, stratum) if known else extras.strata
+    strata = Clusters(codes=stratum).count(weights) if known else extras.strata
     most_units = strata * np.clip(strata, *_SMALL_STRATUM)
-    if clusters is not None:
-        count = cluster_count(weights, clusters)
-        nested = cluster_count(weights, cluster_codes(clusters * len(weights) + stratum)) == count
-        merged = nested & (count <= most_units) & (strata >= _FEWEST_STRATA)
-        return xp.where(merged, stratum, clusters)
+    if clusters and are_clustered(clusters):
+        merged = clusters.lie_within(stratum, weights) & (strata >= _FEWEST_STRATA)
+        merged &= clusters.count(weights) <= most_units
+        codes = xp.where(merged, stratum, clusters.codes)
+        return clusters if known and (codes == clusters.codes).all() else Clusters(codes=codes)
     if strata < _FEWEST_STRATA or (weights.sum() if known else data.n_subjects) > most_units:
-        return None
+        return clusters
     corrected("the regression with small strata", (0, 3))
     # The subjects of a large stratum among small ones stay apart.
     same = stratum[:, None] == np.arange(min(extras.strata, data.n_subjects))
     large = same @ (weights @ same) > 2 * _SMALL_STRATUM[1]
-    return cluster_codes(xp.where(large, -1 - np.arange(data.n_subjects), stratum))
+    return Clusters.of(xp.where(large, -1 - np.arange(data.n_subjects), stratum))
 
 
 def check_contrasts(

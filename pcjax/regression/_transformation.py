@@ -15,15 +15,12 @@ from pcjax._core.limits import check_limit, warn_if_few, warn_if_long
 from pcjax._core.tree import is_concrete, to_host
 from pcjax._core.types import Array, Flag, PyTree
 from pcjax._numerics.arrays import pad
-from pcjax._numerics.clusters import cluster_df
+from pcjax._numerics.clusters import cluster_df, padded_clusters
 from pcjax._numerics.linalg import standard_errors
 from pcjax._preparing import Prepared, prepare
 from pcjax.basis import StepCurve
 from pcjax.data import PanelData
-from pcjax.inference import (
-    Coefficients,
-    check_bounded,
-)
+from pcjax.inference import Coefficients, check_bounded
 from pcjax.regression._exposure import pieces_for
 from pcjax.regression._goodness_of_fit import Linearised
 from pcjax.regression._links import Link
@@ -118,7 +115,7 @@ def _fit_model(
     pieces = pieces_for(len(slots), data.n_subjects, 9 if is_concrete(data) else 33)
     inputs = Inputs(
         pieces=pieces,
-        cluster=None if codes is None else data.pad(codes),
+        cluster=padded_clusters(codes, data.visits.padded.n_subjects),
         link=Recognised(link, Link.of_log, np.zeros(3))
         if callable(link.kind)
         else Recognised(link),

@@ -9,10 +9,11 @@ from pcjax._core import declarations as declare
 from pcjax._core.errors import warn
 from pcjax._core.tree import is_concrete, static, to_host
 from pcjax._core.types import Array
+from pcjax._numerics.clusters import Clusters, padded_clusters
 from pcjax._numerics.linalg import eliminate, unit_diagonal
 from pcjax._preparing import prepare
 from pcjax.basis import ISpline, SplineCurve
-from pcjax.data import PanelData, Visits
+from pcjax.data import PanelData, Visits, clusters_of
 from pcjax.inference import covariance, linearize
 from pcjax.mean import CurveFit, curve_df
 from pcjax.results.base import check_converged, nan_if_failed
@@ -66,7 +67,7 @@ class ReverseMeanFit(CurveFit):
 
 @kernel()
 def _fit(
-    basis: ISpline, visits: Visits, deaths: Deaths, cluster: Array | None
+    basis: ISpline, visits: Visits, deaths: Deaths, cluster: Clusters | None
 ) -> tuple[ReverseMeanFit, Array]:
     weights = deaths.lives.weights
 
@@ -146,8 +147,8 @@ def fit_reverse_mean(
 
     def fit_one(part: PanelData) -> ReverseMeanFit:
         deaths, placed = Deaths.of(part, basis, tail)
-        codes = part.clusters(cluster)
-        codes = None if codes is None else part.pad(codes)
+        codes = clusters_of(part, cluster)
+        codes = padded_clusters(codes, part.visits.padded.n_subjects)
         fit, identified = to_host(_fit(placed, part.visits.padded, deaths, codes))
         if is_concrete(fit):
             deaths.review(deaths.lives.weights, "the subjects")

@@ -14,7 +14,7 @@ from pcjax._core.failure import require
 from pcjax._core.tree import is_concrete, namespace, static, to_host
 from pcjax._core.types import Array
 from pcjax._numerics.arrays import pad, slot_of
-from pcjax._numerics.clusters import cluster_codes, cluster_df
+from pcjax._numerics.clusters import Clusters, cluster_df, padded_clusters
 from pcjax._numerics.linalg import inverse, standard_errors
 from pcjax._numerics.running import running_sum
 from pcjax._preparing import prepare
@@ -48,7 +48,7 @@ def _fit(
     weights: Array,
     covariates: Array,
     events: Array,
-    cluster: Array | None,
+    cluster: Clusters | None,
     by_model: bool = False,
 ) -> tuple:
     scaling = Scaling.of(covariates, weights)
@@ -86,7 +86,7 @@ def _result(outcome: str, names: Sequence[str], size: int, fitted: tuple) -> Rat
 
 
 @kernel("by_model")
-def _cox(data: Lifetimes, covariates: Array, cluster: Array | None, by_model: bool) -> tuple:
+def _cox(data: Lifetimes, covariates: Array, cluster: Clusters | None, by_model: bool) -> tuple:
     def stratum(w: Array, z: Array) -> Stratum:
         sums = functools.partial(at_risk, last=data.slot, size=len(data.grid))
         return Stratum(sums, w, z, data._replace(weights=w).counts()[0], (w * data.event) @ z)
@@ -140,7 +140,7 @@ def cox(
     valid &= check_rank(names, matrix, data.weights)
     if cluster is not None and np.shape(cluster) != np.shape(time):
         raise DataError("cluster needs one label for each time.")
-    codes = None if cluster is None else pad(cluster_codes(cluster), len(data.slot))
+    codes = None if cluster is None else padded_clusters(Clusters.of(cluster), len(data.slot))
     return nan_if_failed(
         _result("deaths", names, size, _cox(data, matrix, codes, se == "model")), valid
     )
@@ -148,7 +148,7 @@ def cox(
 
 @kernel()
 def _visit_rate(
-    visits: Visits, weights: Array, covariates: Array, followup: Array, cluster: Array | None
+    visits: Visits, weights: Array, covariates: Array, followup: Array, cluster: Clusters | None
 ) -> tuple:
     ends = slot_of(visits.distinct_times, followup)
 
@@ -197,6 +197,6 @@ def visit_rate(
     ready = prepare(_VISITS, data, formula=formula, cluster=cluster, needs_events=False)
     data, matrix, codes = ready.data, ready.matrix, ready.clusters
     weights, rows, followup = map(data.pad, (data.weights, matrix, data.followup))
-    codes = None if codes is None else data.pad(codes)
+    codes = padded_clusters(codes, data.visits.padded.n_subjects)
     fitted = _visit_rate(data.visits.padded, weights, rows, followup, codes)
     return ready.finish(_result("visits", ready.names, len(data.visits.distinct_times), fitted))

@@ -10,6 +10,7 @@ from pcjax._core.names import Label
 from pcjax._core.tree import Tree, is_concrete, static
 from pcjax._core.types import Array, PyTree
 from pcjax._numerics.arrays import pad
+from pcjax._numerics.clusters import Clusters, padded_clusters
 from pcjax._numerics.padding import SHARED_SUBJECTS, bucket
 from pcjax._numerics.scaling import Scaling
 from pcjax._preparing import Prepared, prepare
@@ -46,7 +47,7 @@ class Totals(Tree):
     weights: Array
     cell: Array
     covariates: Array
-    cluster: Array | None
+    cluster: Clusters | None
     n_cells: int = static()
     sampled: bool = static()
 
@@ -106,7 +107,7 @@ def as_trial(
         weights=pad(ready.weights, size),
         cell=pad(ready.groups.codes, size),
         covariates=pad(covariates, size),
-        cluster=None if ready.clusters is None else pad(ready.clusters, size),
+        cluster=padded_clusters(ready.clusters, size),
         n_cells=ready.groups.size,
         sampled=own.weight_kind == "sampling",
     )

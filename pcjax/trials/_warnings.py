@@ -4,7 +4,7 @@ import numpy as np
 
 from pcjax._core.errors import warn
 from pcjax._core.types import Array
-from pcjax._numerics.clusters import are_own
+from pcjax._numerics.clusters import are_clustered
 from pcjax.comparison import deaths_differ, nested_column
 from pcjax.data import EventData
 from pcjax.trials._totals import Trial
@@ -37,13 +37,16 @@ def _doubt(trial: Trial, model_based: Array | None, robust: Array) -> str | None
     if with_events.min() < _FEW_WITH_EVENTS:
         label = groups.labels[with_events.argmin()]
         return f"Only {with_events.min():g} subjects in group {label!r} have events"
-    compared, unclustered = groups.size > 1, totals.cluster is None or are_own(totals.cluster)
-    if compared and unclustered and (name := nested_column(data, groups)):
+    if (
+        groups.size > 1
+        and not are_clustered(totals.cluster)
+        and (name := nested_column(data, groups))
+    ):
         return f"Each value of {name!r} lies in one group, as if those were randomised (cluster=)"
     ratios = np.ones(1) if model_based is None else robust / model_based
     if ((ratios < _LOWEST) | (ratios > _HIGHEST)).any():
         return _NOT_NEGATIVE_BINOMIAL
-    if compared and deaths_differ(data, groups):
+    if groups.size > 1 and deaths_differ(data, groups):
         return _DEATHS_DIFFER
     if followup_differs(trial):
         return "The groups differ in follow-up, which matters unless rates are constant"

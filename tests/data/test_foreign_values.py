@@ -20,8 +20,8 @@ import xlwt
 
 import pcjax
 from pcjax import DataError, DataWarning, read_panel, read_totals
+from pcjax._parsing.formats import _text
 from pcjax.formula import formula_extras
-from pcjax.reading.formats import _text
 
 WORKSPACE = Path(__file__).with_name("workspace.rda")
 

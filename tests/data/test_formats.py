@@ -18,7 +18,7 @@ from support import ROOT, bladder_frame
 
 from pcjax import DataError, DataWarning, read_gaps, read_panel
 from pcjax._core import limits
-from pcjax.reading.formats import _text
+from pcjax._parsing.formats import _text
 
 pytestmark = pytest.mark.filterwarnings("error::pcjax.DataWarning")
 TEXT = b"id,time,count\n1,2,3\n"

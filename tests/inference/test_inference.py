@@ -1,9 +1,11 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
 from support import close
 
+import pcjax
 from pcjax import inference, solvers
 from pcjax._numerics import distributions
 
@@ -71,3 +73,19 @@ def test_frequencies_are_resampled_as_their_copies_would_be():
     drawn = inference.subsample(lambda w: w, weights, 60, draws=4000)
     close(drawn.sum(1), 60)
     close(drawn.var(0), stats.hypergeom.var(100, weights.astype(int), 60), 0.08)
+
+
+@pytest.mark.parametrize("kind", [np.int64, np.uint32, np.uint8])
+def test_the_type_of_cluster_codes_means_nothing(kind):
+    effects, codes = np.array([-1.0, 1, -2, 2, 0.5, -0.5]), np.array([0, 1, 0, 1, 2, 2], kind)
+    close(inference.covariance(effects, np.ones(6), codes), (9 + 9 + 0) * 3 / 2)
+
+
+def test_the_clusters_of_sampling_weights_take_no_correction():
+    data = pcjax.datasets.epilepsy()
+    weights, age = np.asarray(data["age"]) / 30, np.asarray(data["age"])
+    alone = data.with_weights(weights, "sampling").clusters(None)
+    expected = ((weights * (age - weights @ age / weights.sum())) ** 2).sum() / weights.sum() ** 2
+    close(inference.sandwich(lambda w: w @ age / w.sum(), weights, cluster=alone), expected)
+    close(jax.jit(inference.covariance)(age, weights, alone), ((weights * age) ** 2).sum())
+    assert np.array_equal(alone, np.arange(59))

@@ -128,6 +128,18 @@ def test_a_traced_column_compares_with_its_labels():
         share(lambda d: d["size"] == "1")
 
 
+def test_a_jax_that_forbids_labelled_tracers_gets_an_error_whose_remedy_works(monkeypatch):
+    def refused(kind, members):
+        raise TypeError("type 'Tracer' is not an acceptable base type")
+
+    monkeypatch.setattr(pcjax._core.jax_internals, "tracer_subclass", refused)
+    data = DATA.with_covariates({"arm": DATA.column("treatment"), "width": SIZE})
+    with pytest.raises(DataError, match=r"data.indicator\('arm', 'thiotepa'\)"):
+        jax.jit(lambda d: d["arm"] != "placebo")(data)
+    product = jax.jit(lambda d: d.indicator("arm", "thiotepa") * d["width"])(data)
+    close(product, (DATA["treatment"] == "thiotepa") * SIZE)
+
+
 @pytest.mark.thorough
 def test_a_designs_padding_does_not_reach_a_loss():
     def weibull(p, data):

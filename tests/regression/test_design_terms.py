@@ -207,3 +207,12 @@ def test_a_step_band_spans_the_visits_on_either_side():
     fit = pcjax.fit_mean(pcjax.datasets.epilepsy(), "pseudo")
     lower, upper = fit.band([2, 3, 4, 9])
     assert lower[1] == lower[0] and upper[1] == upper[2] and upper[0] < upper[2] < upper[3]
+
+
+@pytest.mark.parametrize("fit", [pcjax.fit_event_order, fit_proportional_rates])
+@pytest.mark.parametrize("strata", [np.maximum(np.arange(128) // 2, 43), np.arange(128) // 64])
+def test_sampling_weights_of_one_leave_stratified_errors_as_they_are(fit, strata):
+    data = CGD.with_covariates({"s": 1.0 * np.roll(strata, 40)})
+    sampled = data.with_weights(np.ones(128), "sampling")
+    plain, weighted = (fit(d, "treatment + strata(s)") for d in (data, sampled))
+    close([weighted.stderr, weighted.pvalues], [plain.stderr, plain.pvalues])

@@ -8,15 +8,15 @@ from pcjax._core.account import AS_GIVEN, Reading
 from pcjax._core.errors import DataError
 from pcjax._core.names import options_not_for, so_many
 from pcjax._core.terminal import command_line
+from pcjax._parsing.formats._ledger import Ledger
+from pcjax._parsing.formats._options import Options, Source
+from pcjax._parsing.formats._table import before
+from pcjax._parsing.layouts._event_records import EventRecords, read_event_records
+from pcjax._parsing.layouts._gap_records import GapRecords, read_gap_records
+from pcjax._parsing.layouts._times import unit_in
+from pcjax._parsing.layouts._visit_records import VisitRecords, read_visits
 from pcjax.reading.checking._result import FileCheck, flags_of
 from pcjax.reading.checking._rule import doubts_of_totals
-from pcjax.reading.formats._ledger import Ledger
-from pcjax.reading.formats._options import Options, Source
-from pcjax.reading.formats._table import before
-from pcjax.reading.layouts._event_records import EventRecords, read_event_records
-from pcjax.reading.layouts._gap_records import GapRecords, read_gap_records
-from pcjax.reading.layouts._times import unit_in
-from pcjax.reading.layouts._visit_records import VisitRecords, read_visits
 
 Records = VisitRecords | EventRecords | GapRecords
 _MOST_ROWS = 8

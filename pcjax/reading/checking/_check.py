@@ -13,6 +13,11 @@ import numpy as np
 from pcjax._core.errors import DataError
 from pcjax._core.names import amended
 from pcjax._core.terminal import arguments_in
+from pcjax._parsing.formats._ledger import Ledger
+from pcjax._parsing.formats._options import Options, Source
+from pcjax._parsing.formats._sources import bounded
+from pcjax._parsing.formats._tidying import tidy
+from pcjax._parsing.layouts._opening import filter_rows, load_table
 from pcjax.reading.checking._account import read_as
 from pcjax.reading.checking._draft import Answer, Draft, Question, Sheets
 from pcjax.reading.checking._ids import which_subjects
@@ -22,11 +27,6 @@ from pcjax.reading.checking._other_roles import ROLES, what_else_changes, which_
 from pcjax.reading.checking._outcomes import which_codes, which_events
 from pcjax.reading.checking._result import FileCheck, in_full
 from pcjax.reading.checking._rule import needs_no_asking
-from pcjax.reading.formats._ledger import Ledger
-from pcjax.reading.formats._options import Options, Source
-from pcjax.reading.formats._sources import bounded
-from pcjax.reading.formats._tidying import tidy
-from pcjax.reading.layouts._opening import filter_rows, load_table
 
 if TYPE_CHECKING:
     from pcjax._core.types import PyTree

@@ -9,9 +9,9 @@ import pandas as pd
 
 from pcjax._core.names import fold, in_a_list, reader_for
 from pcjax._core.terminal import printable
+from pcjax._parsing.formats._table import Table, before
+from pcjax._parsing.layouts._roles import roles_as_meant, values_of
 from pcjax.reading.checking._profile import YES, Profile, Rows
-from pcjax.reading.formats._table import Table, before
-from pcjax.reading.layouts._roles import roles_as_meant, values_of
 
 # The values of these name no column, whatever the columns are called.
 _SETTINGS = ("time_unit", "dates", "labels", "missing", "at_zero", "opens", "wide", "sheet")

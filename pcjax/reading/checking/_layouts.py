@@ -6,11 +6,11 @@ import numpy as np
 
 from pcjax._core.errors import DataError
 from pcjax._core.names import in_a_list
+from pcjax._parsing.layouts._times import unit_in
+from pcjax._parsing.layouts._wide import family, holds_event_times, paired_times, stems
 from pcjax.reading.checking._draft import Answer, Draft, Question, only_covariates
 from pcjax.reading.checking._names import hints, says
 from pcjax.reading.checking._profile import Profile
-from pcjax.reading.layouts._times import unit_in
-from pcjax.reading.layouts._wide import family, holds_event_times, paired_times, stems
 
 _TIMED = ("time", "gap", "exposure", "log_exposure", "wide", "left")
 

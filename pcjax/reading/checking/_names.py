@@ -3,7 +3,7 @@
 import re
 
 from pcjax._core.names import fold
-from pcjax.reading.layouts._times import LOGGED
+from pcjax._parsing.layouts._times import LOGGED
 
 KNOWN_NAMES = ("id", "usubjid", "time", "count", "event", "status", "stop", "gap", "left", "tested")
 _SUBJECTS = (

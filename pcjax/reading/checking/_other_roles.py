@@ -6,12 +6,12 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from pcjax._core.names import fold, in_a_list
+from pcjax._parsing.layouts._behaviour import DEATH_WORDS, LEAVING_WORDS, MOSTLY
+from pcjax._parsing.layouts._roles import INVERTED, NO_EVENT
 from pcjax.reading.checking._draft import Answer, Draft, Question, only_covariates
 from pcjax.reading.checking._names import hints, says
 from pcjax.reading.checking._profile import YES, Profile
 from pcjax.reading.checking._rule import unexplained
-from pcjax.reading.layouts._behaviour import DEATH_WORDS, LEAVING_WORDS, MOSTLY
-from pcjax.reading.layouts._roles import INVERTED, NO_EVENT
 
 _FAR = 10_000  # a time so large is a day's number, and needs a baseline
 

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from pcjax._core.names import fold, in_a_list
+from pcjax._parsing.layouts._behaviour import DEATH_WORDS, LEAVING_WORDS, MOSTLY
+from pcjax._parsing.layouts._roles import COUNTED, INVERTED, NO_EVENT, spelled, values_of
 from pcjax.reading.checking._draft import Answer, Draft, Question, only_covariates
 from pcjax.reading.checking._names import hints, says
 from pcjax.reading.checking._profile import YES, Profile, Rows
-from pcjax.reading.layouts._behaviour import DEATH_WORDS, LEAVING_WORDS, MOSTLY
-from pcjax.reading.layouts._roles import COUNTED, INVERTED, NO_EVENT, spelled, values_of
 
 # How much the contents speak for an answer, which only orders the answers.
 _SHOWN, _LIKELY, _POSSIBLE = range(3)

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from pcjax._core.names import as_label
-from pcjax.reading.formats._table import Table
-from pcjax.reading.layouts._behaviour import Histories
-from pcjax.reading.layouts._calendar import Calendar
-from pcjax.reading.layouts._roles import NO_EVENT, YES_EVENT, spelled
-from pcjax.reading.values._dates import DAY, from_numbers
+from pcjax._parsing.formats._table import Table
+from pcjax._parsing.layouts._behaviour import Histories
+from pcjax._parsing.layouts._calendar import Calendar
+from pcjax._parsing.layouts._roles import NO_EVENT, YES_EVENT, spelled
+from pcjax._parsing.values._dates import DAY, from_numbers
 
 YES = YES_EVENT | {"dead", "died"}
 _MOSTLY = 0.6  # of its cells must be of a kind, so that a few bad ones hide nothing

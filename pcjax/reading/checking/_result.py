@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING
 from pcjax._core.account import Reading
 from pcjax._core.errors import DataError
 from pcjax._core.terminal import command_line, flags_for, printable
+from pcjax._parsing.formats._options import Source
 from pcjax.reading.checking._draft import Question
-from pcjax.reading.formats._options import Source
 
 if TYPE_CHECKING:
     from pcjax._core.types import PyTree

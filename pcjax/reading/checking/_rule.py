@@ -10,10 +10,10 @@ The other modules only list what the contents allow. The readers add their own d
 
 import numpy as np
 
+from pcjax._parsing.layouts._behaviour import LEAVING_WORDS
 from pcjax.reading.checking._draft import Answer, Draft, Question
 from pcjax.reading.checking._names import hints_at_a_role, says
 from pcjax.reading.checking._profile import Profile
-from pcjax.reading.layouts._behaviour import LEAVING_WORDS
 
 _FAR_FROM_ZERO = 0.25  # a count's least value is below this share of its mean
 _EACH_WAY = 0.1  # the least share of its steps that go up, and that go down
