@@ -66,4 +66,4 @@ jax.monitoring.register_event_duration_secs_listener(
 def compiles_nothing():
     _compilations.clear()
     yield
-    assert not _compilations
+    assert not _compilations, _compilations

@@ -95,7 +95,7 @@ def test_seldom_skips_its_work_for_a_batch_in_which_none_needs_it():
             jax.debug.callback(lambda: runs.append(1))
             return -x
 
-        return batching.seldom(x > 2, work, x)
+        return batching.if_needed(x > 2, work, x)
 
     batch = jax.jit(jax.vmap(jax.vmap(one)))
     assert batch(np.array([[0, 1], [2, 1]])).tolist() == [[0, 1], [2, 1]] and not runs

@@ -286,6 +286,39 @@ def test_a_corrected_derivative_rule_is_used():
     close([minimum(1.0).params + 0.5, minimum(0.0).params], [data["size"].mean()] * 2)
 
 
+@pytest.mark.parametrize(
+    ("fit", "share"),
+    [
+        (lambda data, loss: pcjax.fit_mean(data, loss)([4.0, 8.0]), 2e-3),
+        pytest.param(
+            lambda data, loss: pcjax.fit_mean(data, loss, "power")([4.0, 8.0]),
+            3e-3,
+            marks=pytest.mark.thorough,
+        ),
+        pytest.param(
+            lambda data, loss: pcjax.fit_proportional_means(data, "age", loss, "spline").stderr,
+            4e-3,
+            marks=pytest.mark.thorough,
+        ),
+    ],
+)
+def test_a_new_number_in_a_loss_of_the_mean_is_used_and_compiles_nothing(fit, share):
+    def loss_with(share):
+        def loss(mean, visits):
+            poisson = pcjax.losses.likelihood(mean, visits) + mean(2.0) / 50
+            return poisson + share * visits.per_subject((visits.total - mean(visits.time)) ** 2)
+
+        return loss
+
+    data = pcjax.datasets.epilepsy()
+    first = fit(data, loss_with(share / 20))
+    with compiles_nothing():
+        second = fit(data, loss_with(share))
+    # An array is part of the program, so this number is not one that was put in place of another.
+    close(second, fit(data, loss_with(np.array([share]))), 1e-6)
+    assert not np.allclose(first, second, rtol=1e-3, atol=0)
+
+
 def test_a_band_refuses_a_loss_whose_globals_have_changed():
     power = [2.0]
 

@@ -40,7 +40,7 @@ class Outline:
     parts: tuple
     largest: int = sys.maxsize  # the size of the largest array
     work: int = sys.maxsize  # the total size over all operations
-    # A heavy branch, or a heavy loop of no fixed length. One of `seldom` counts in `work` alone.
+    # A heavy branch, or a heavy loop of no fixed length. One of `if_needed` counts in `work` alone.
     uneven: bool = True
     own_rules: bool = True  # the user has defined a derivative
     calls_python: bool = False
@@ -222,4 +222,10 @@ def outline_with_constants(function: Callable[..., PyTree], *inputs: PyTree) -> 
     found = outline(traced.program)
     if traced.constants and (met := _arrays.get()) is not None:
         met += traced.constants
+    return dataclasses.replace(found, parts=(found, *map(_array_key, traced.constants)))
+
+
+def outline_without_numbers(traced: jax_internals.Trace) -> Outline:
+    """As `outline_with_constants`, but for the single numbers, which `run_with` can replace."""
+    found = outline_for_replay(traced.program)
     return dataclasses.replace(found, parts=(found, *map(_array_key, traced.constants)))

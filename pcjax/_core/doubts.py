@@ -19,7 +19,7 @@ class Doubts:
     unconverged: bool = False  # one was fitted to known data, and could not be tried
     fatal: bool = False  # one has a fault for which a traced fit fails
     raised: list[str] = dataclasses.field(default_factory=list)
-    vouched_for: object = None  # the trace whose own fits will be tried on known data
+    deferring: object = None  # the trace whose own fits will be tried on known data
 
 
 _met: ContextVar[Doubts | None] = ContextVar("doubts", default=None)
@@ -36,16 +36,16 @@ def doubt(message: str) -> None:
     warn(message)
 
 
-def vouch_for_this_trace() -> None:
+def defer_checks() -> None:
     """Promise to try on known data the fits that are made here, outside any further transform.
 
     One inside a user's own `jit` or `vmap` would be traced even then, and so keeps its guards.
     """
-    noted().vouched_for = trace_at_work()
+    noted().deferring = trace_at_work()
 
 
-def is_vouched_for() -> bool:
-    return noted().vouched_for == trace_at_work()
+def are_checks_deferred() -> bool:
+    return noted().deferring == trace_at_work()
 
 
 @contextlib.contextmanager

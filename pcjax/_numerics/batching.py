@@ -80,7 +80,7 @@ def _anywhere_in_batch(_size: int, _batched: list[bool], flags: Array) -> tuple[
     return anywhere(flags), False
 
 
-def seldom(needed: Flag, work: Callable[[], T], otherwise: T) -> T:
+def if_needed(needed: Flag, work: Callable[[], T], otherwise: T) -> T:
     """`work()` if needed. Under `vmap` it is skipped unless some member needs it."""
     found = lax.cond(anywhere(needed), work, lambda: otherwise)
     return jax.tree.map(lambda new, old: jnp.where(needed, new, old), found, otherwise)

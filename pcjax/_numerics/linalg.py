@@ -88,12 +88,17 @@ def inverse(matrix: Array) -> Array:
     return eliminate(ridged, jnp.eye(len(matrix)))[0] * scale[:, None] * scale
 
 
+def among(free: Array, matrix: Array) -> Array:
+    """The matrix of the `free` coordinates, with the others cut loose as rows of the identity."""
+    return jnp.where(free & free[:, None], matrix, jnp.eye(len(matrix)))
+
+
 @functools.partial(jax.jit, inline=True)
 def quadratic_form(vector: Array, covariance: Array, used: Array | None = None) -> Array:
     """vector' covariance^-1 vector over the `used` entries, or NaN if that is singular."""
     if used is not None:
         vector = jnp.where(used, vector, 0)
-        covariance = jnp.where(used & used[:, None], covariance, jnp.eye(len(vector)))
+        covariance = among(used, covariance)
     scaled, scale = unit_diagonal(covariance)
     solved, pivots = eliminate(scaled, (vector * scale)[:, None])
     return jnp.where(pivots.min() > 1e-10, jnp.maximum((vector * scale) @ solved[:, 0], 0), jnp.nan)

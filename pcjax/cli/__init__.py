@@ -3,7 +3,17 @@
 import click
 
 import pcjax
-from pcjax.cli import _check, _fleets, _gaps, _panel, _report, _studies, _trials
+from pcjax.cli import (
+    _check,
+    _comparing,
+    _fleets,
+    _gaps,
+    _means,
+    _regressing,
+    _report,
+    _studies,
+    _trials,
+)
 from pcjax.cli._shell import Shell
 
 __all__ = ["main"]
@@ -17,6 +27,16 @@ def main() -> None:
     """Analyse recurrent events that are seen only as counts at visits. Start with: pcjax demo"""
 
 
-for _module in (_check, _panel, _trials, _fleets, _report, _gaps, _studies):
+for _module in (
+    _check,
+    _means,
+    _comparing,
+    _regressing,
+    _trials,
+    _fleets,
+    _report,
+    _gaps,
+    _studies,
+):
     for _command in _module.COMMANDS:
         main.add_command(_command)

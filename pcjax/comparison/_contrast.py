@@ -7,8 +7,8 @@ from typing import TypeAlias, cast
 import jax.numpy as jnp
 from jax import lax
 
+from pcjax._compiling.functions import TracedFunction
 from pcjax._compiling.kernels import kernel
-from pcjax._compiling.staging import Lifted
 from pcjax._core.failure import require
 from pcjax._core.names import Label, find_name
 from pcjax._core.tree import Tree, to_host
@@ -28,7 +28,7 @@ _CONTRAST = OWN_MODEL.variant("contrast_test")
 
 
 class _Settings(Tree):
-    contrast: Lifted
+    contrast: TracedFunction
     data: Subjects
 
 
@@ -102,7 +102,7 @@ def contrast_test(
         data = data.with_covariates({find_name(by, data.columns): column})
         return jnp.ravel(jnp.asarray(contrast(data, codes), float))
 
-    settings = _Settings(contrast=Lifted.of(vector, data, groups.codes), data=data)
+    settings = _Settings(contrast=TracedFunction.of(vector, data, groups.codes), data=data)
     sample = Sample(
         types=(),
         weights=data.weights,

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from pcjax._compiling.staging import elementwise
+from pcjax._compiling.functions import elementwise
 from pcjax._core.errors import check_choice, chosen, warn
 from pcjax._core.limits import check_count, warn_if_long
 from pcjax._core.tree import Tree, is_concrete, static

@@ -43,7 +43,7 @@ class Subjects(Tree):
 
     weights: Array
     weight_kind: str = static("frequency")
-    _columns: dict[str, Column]
+    _columns: dict[str, Column] = dataclasses.field(default_factory=dict)
     ids: Array | None = transient()
     reading: Reading | None = transient()
 

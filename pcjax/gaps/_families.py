@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy import special
 
-from pcjax._compiling.staging import Recognised
+from pcjax._compiling.functions import StaticArgument
 from pcjax._core.errors import check_choice
 from pcjax._core.types import Array, Scalar
 
@@ -84,15 +84,15 @@ def as_family(
     return name, family if start is None else dataclasses.replace(family, start=start)
 
 
-def recognise_family(family: Family) -> Recognised[Family]:
+def recognise_family(family: Family) -> StaticArgument[Family]:
     def trial(family: Family, t: Array, theta: Array) -> tuple[Array, Array]:
         start = family.start(t[0]) if callable(family.start) else family.start
         return family.survival(t, theta), jnp.asarray(start)
 
     if family in FAMILIES.values():
-        return Recognised(family)
+        return StaticArgument(family)
     shown = family.names, family.positive
-    return Recognised(family, trial, np.ones(3), np.ones(len(family.names)), also=shown)
+    return StaticArgument(family, trial, np.ones(3), np.ones(len(family.names)), also=shown)
 
 
 def twice_differentiable(survival: Callable) -> Callable:

@@ -9,8 +9,8 @@ import numpy as np
 from jax import lax
 
 from pcjax import losses
+from pcjax._compiling.functions import StaticArgument
 from pcjax._compiling.kernels import kernel
-from pcjax._compiling.staging import Recognised
 from pcjax._core.errors import DataError, check_choice
 from pcjax._core.tree import is_concrete, to_host
 from pcjax._core.types import Array
@@ -44,10 +44,10 @@ def _cells(survival: Array) -> Array:
 @kernel("known_family", "free", "known_loss", "variance", "cells")
 def _test(
     gaps: Lifetimes,
-    known_family: Recognised[Family],
+    known_family: StaticArgument[Family],
     free: tuple,
     held: Array,
-    known_loss: Recognised[Callable],
+    known_loss: StaticArgument[Callable],
     variance: str,
     cells: int,
     cuts: Array | None,
@@ -185,7 +185,7 @@ def gap_fit_test(
     ends = checked_cuts(cells, cuts)
     shares = np.ones(cells if ends is None else len(ends) + 1)
     trial = () if distance in _LOSSES.values() else (lambda f, *p: f(*p), shares, shares)
-    known = recognise_family(chosen), free, held, Recognised(distance, *trial)
+    known = recognise_family(chosen), free, held, StaticArgument(distance, *trial)
     outcome = to_host(_test(gaps, *known, variance, cells, ends))
     if (
         is_concrete(outcome)

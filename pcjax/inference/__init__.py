@@ -14,11 +14,14 @@ from pcjax.inference._estimate import OWN_MODEL as OWN_MODEL
 from pcjax.inference._estimate import estimate
 from pcjax.inference._estimates import Derived, Estimate
 from pcjax.inference._independence import warn_if_visits_coupled as warn_if_visits_coupled
-from pcjax.inference._influence import covariance, effective_df, influence, linearize, sandwich
+from pcjax.inference._influence import influence, linearize
+from pcjax.inference._likelihood import inverse_information as inverse_information
+from pcjax.inference._likelihood import maximum_by_line_search as maximum_by_line_search
 from pcjax.inference._likelihood import maximum_likelihood as maximum_likelihood
 from pcjax.inference._resampling import bootstrap, multiplier_bootstrap, subsample
 from pcjax.inference._smoothness import warn_if_loss_rough as warn_if_loss_rough
 from pcjax.inference._unbounded import check_bounded, unbounded
+from pcjax.inference._variance import covariance, effective_df, sandwich
 from pcjax.results.hypothesis import HypothesisTest, holm
 
 __all__ = [

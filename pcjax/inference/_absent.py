@@ -12,7 +12,7 @@ from pcjax._compiling.kernels import kernel
 from pcjax._core.tree import is_concrete
 from pcjax._core.types import Array
 from pcjax._numerics.arrays import like_rows
-from pcjax._numerics.batching import seldom
+from pcjax._numerics.batching import if_needed
 from pcjax.data import GapData, Subjects
 from pcjax.inference._independence import with_covariates_changed
 from pcjax.inference._own_model import OwnModel
@@ -81,7 +81,7 @@ def with_harmless_absentees(model: OwnModel) -> OwnModel:
         return ~jnp.isfinite(jnp.add(*jax.jvp(parts, (x,), (jnp.ones_like(x),))))
 
     absent, present = weights == 0, jnp.argmax(weights)
-    harmful = absent & seldom(absent.any(), is_not_finite, absent)
+    harmful = absent & if_needed(absent.any(), is_not_finite, absent)
     return with_covariates_changed(
         model, lambda values: jnp.where(like_rows(harmful, values), values[present], values)
     )

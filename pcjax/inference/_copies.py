@@ -14,7 +14,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from pcjax._compiling.staging import Lifted
+from pcjax._compiling.functions import TracedFunction
 from pcjax._core.types import Array, Scalar
 from pcjax._numerics.arrays import divide, like_rows
 from pcjax._numerics.clusters import are_clustered
@@ -72,7 +72,9 @@ def _trials(model: OwnModel, terms: Callable) -> list[_Trial]:
         absent = model._replace(data=_followed_to_the_end(data, chosen)).weighted(without)
         return [_Trial(without, absent, False)]
     both = doubled(data)
-    twice = model._replace(data=both, terms=Lifted.of(terms, model.start, both), cluster=None)
+    twice = model._replace(
+        data=both, terms=TracedFunction.of(terms, model.start, both), cluster=None
+    )
 
     def with_copies(weights: Array, copied: Array) -> OwnModel:
         """The other copies have no weight, and all resemble one subject who was chosen."""

@@ -6,7 +6,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from pcjax._compiling.staging import Lifted
+from pcjax._compiling.functions import TracedFunction
 from pcjax._core import declarations as declare
 from pcjax._core.corrections import corrected
 from pcjax._core.limits import check_count, check_limit
@@ -169,8 +169,8 @@ def estimate(
         start=start,
         lower=low,
         upper=high,
-        terms=Lifted.of(terms, start, active),
-        penalty=None if penalty is None else Lifted.of(penalty, start),
+        terms=TracedFunction.of(terms, start, active),
+        penalty=None if penalty is None else TracedFunction.of(penalty, start),
         cluster=ready.clusters,
         form=form,
         is_bounded=l1 is not None or _has_bounds(low[unknowns.size :], high[unknowns.size :]),

@@ -21,6 +21,7 @@ from pcjax._compiling.kernels import kernel
 from pcjax._compiling.replay import with_fixed_part_done
 from pcjax._core.types import Array, PyTree
 from pcjax._numerics.arrays import divide, lagged
+from pcjax.inference._influence import influence
 from pcjax.inference._own_model import OwnModel
 from pcjax.inference._unknowns import Unknowns
 from pcjax.solvers import (
@@ -113,16 +114,11 @@ def local_at(model: OwnModel, x: Array, directions: Array) -> Local:
     return Local(total, slope, hessian, magnitude)
 
 
-def effects_of_weights(function: Callable[[Array], Array], weights: Array) -> Array:
-    """(subjects, values): the derivative of a vector in each subject's weight."""
-    return jax.jacrev(function)(weights).T
-
-
 def scores_at(model: OwnModel, x: Array, directions: Array) -> Array:
     """(subjects, equations): each one's effect on the equations, or on the gradient."""
     weights = model.data.weights
     if model.form == "equations":
-        return effects_of_weights(lambda w: model.weighted(w).total(x), weights)
+        return influence(lambda w: model.weighted(w).total(x), weights)
 
     def effects(x: Array) -> tuple[Array, None]:
         return jax.grad(lambda w: model.weighted(w).total(x))(weights), None
@@ -135,7 +131,7 @@ def moment_scores_at(model: OwnModel, x: Array) -> Array:
         weighted = model.weighted(weights)
         return weighted.sums(weighted.values(x))
 
-    return effects_of_weights(sums, model.data.weights)
+    return influence(sums, model.data.weights)
 
 
 @kernel("errors")

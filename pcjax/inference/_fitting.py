@@ -12,13 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from pcjax._compiling.kernels import kernel, one_piece_of_work
+from pcjax._compiling.functions import StaticArgument
+from pcjax._compiling.kernels import is_untraced, kernel, one_piece_of_work
 from pcjax._compiling.replay import with_fixed_part_done
-from pcjax._compiling.staging import Recognised
-from pcjax._core.tree import namespace
+from pcjax._core.tree import is_concrete, namespace
 from pcjax._core.types import Array
 from pcjax._numerics.clusters import Clusters
-from pcjax._numerics.linalg import solve_general
+from pcjax._numerics.linalg import among, solve_general
 from pcjax.inference._evaluating import (
     CURVE_LIMITS,
     curve_steps,
@@ -29,10 +29,10 @@ from pcjax.inference._evaluating import (
     scores_at,
     with_best_curve,
 )
-from pcjax.inference._influence import covariance
 from pcjax.inference._moments import efficient_weighting
 from pcjax.inference._own_model import OwnModel
 from pcjax.inference._unknowns import Unknowns
+from pcjax.inference._variance import covariance
 from pcjax.solvers import (
     SEARCHING,
     Limits,
@@ -62,7 +62,7 @@ _RIDGE = 1e-13  # lets through a direction of a spline's coefficients that the d
 class Options(NamedTuple):
     """How the user asked for the model to be solved."""
 
-    solver: Recognised[Solver]
+    solver: StaticArgument[Solver]
     tolerance: float | None
     max_iterations: int | None
 
@@ -253,8 +253,7 @@ def _sandwich(
     cluster: Clusters | None,
 ) -> tuple[Array, Array]:
     """A^-1 for the matrix A, and the covariance of the subjects' effects -A^-1 s for scores s."""
-    identity = jnp.eye(len(matrix))
-    matrix = jnp.where(inside & inside[:, None], matrix, identity)
+    identity, matrix = jnp.eye(len(matrix)), among(inside, matrix)
     diagonal = jnp.diagonal(matrix)
     matrix += identity * jnp.where(diagonal == 0, ridge > 0, ridge * diagonal)
     bread = solve_general(matrix, identity)[0] * inside
@@ -273,7 +272,7 @@ def _with_errors(model: OwnModel, found: Solution, matrix: Array, scores: Array)
     return Fitted(found, xp.where(culprits | culprits[:, None], np.nan, cov), bread)
 
 
-def fit_known(model: OwnModel, options: Options, errors: bool) -> Fitted:
+def _fit_known(model: OwnModel, options: Options, errors: bool) -> Fitted:
     """Outside any trace."""
     with one_piece_of_work(), np.errstate(all="ignore"):
         model, rank = _with_weighting(model, options, errors, known=True)
@@ -304,7 +303,7 @@ def _with_derivative(model: OwnModel, x: Array, matrix: Array) -> Array:
 
 
 @kernel("options", "errors")
-def fit_traced(model: OwnModel, options: Options, errors: bool) -> Fitted:
+def _fit_traced(model: OwnModel, options: Options, errors: bool) -> Fitted:
     """Under `jit`, `vmap` or `grad`."""
     model, rank = _with_weighting(model, options, errors, known=False)
     found, last = _solved(lax.stop_gradient(model), options, errors, known=False)
@@ -318,8 +317,19 @@ def fit_traced(model: OwnModel, options: Options, errors: bool) -> Fitted:
     return fitted._replace(weighting=model.weighting, independent_moments=rank)
 
 
+def is_known(model: OwnModel) -> bool:
+    """Whether Python can look at what the model computes."""
+    return is_concrete(model) and is_untraced()
+
+
+def fit(model: OwnModel, options: Options, errors: bool) -> Fitted:
+    if is_known(model):
+        return jax.device_get(_fit_known(jax.device_get(model), options, errors))
+    return _fit_traced(model, options, errors)
+
+
 @kernel("solver", "steps")
-def fit_by_steps(model: OwnModel, solver: Recognised[Solver], steps: int) -> Fitted:
+def fit_by_steps(model: OwnModel, solver: StaticArgument[Solver], steps: int) -> Fitted:
     """A fixed budget of an optimiser's steps on the mean loss."""
     subjects = model.data.weights.sum()
     problem = Problem(

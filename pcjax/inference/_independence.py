@@ -15,7 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from pcjax._compiling.staging import staged
+from pcjax._compiling.functions import TracedFunction
+from pcjax._compiling.kernels import kernel
 from pcjax._core.doubts import doubt
 from pcjax._core.tree import namespace
 from pcjax._core.types import Array, PyTree
@@ -164,17 +165,17 @@ def faults_under_trace(model: OwnModel, x: Array) -> Faults:
     return faults_of(model, values_of)
 
 
+@kernel()
+def _are_coupled(loss: TracedFunction, visits: Visits, chosen: Array) -> Array:
+    first, second = (loss(v)[:, None] for v in (visits, _with_more_events(visits, chosen)))
+    return _differ(first, second, ~chosen)
+
+
 def warn_if_visits_coupled(loss: Callable[[Visits], Array], visits: Visits) -> None:
     """For a loss of known visits. It is handed no weights, so it must keep subjects apart."""
-    chosen = _half(visits.n_subjects)
-
-    def coupled() -> Array:
-        first, second = (loss(v)[:, None] for v in (visits, _with_more_events(visits, chosen)))
-        return _differ(first, second, jnp.asarray(~chosen))
-
-    found = False
+    chosen, found = _half(visits.n_subjects), False
     with contextlib.suppress(TypeError, ValueError, IndexError):  # the fit gives the better error
-        found = bool(staged(coupled))
+        found = bool(_are_coupled(TracedFunction.of(loss, visits), visits, chosen))
     if found:
         doubt(
             "One subject's loss depends on the others' counts, so the errors and bands may be "

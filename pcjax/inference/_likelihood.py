@@ -1,4 +1,4 @@
-"""A built-in likelihood on the engine of `estimate`, which gives its fit and its errors."""
+"""The fit and the errors of a built-in likelihood, which is written as a loss by subject."""
 
 from collections.abc import Callable
 from typing import NamedTuple, cast
@@ -6,20 +6,23 @@ from typing import NamedTuple, cast
 import jax
 import numpy as np
 
-from pcjax._compiling.kernels import is_untraced
-from pcjax._compiling.staging import Recognised
-from pcjax._core.tree import is_concrete, namespace
+from pcjax._compiling.functions import StaticArgument
+from pcjax._core.tree import namespace
 from pcjax._core.types import Array, PyTree
 from pcjax._numerics.clusters import Clusters
+from pcjax._numerics.linalg import among, inverse, redundant
 from pcjax.data import Subjects
-from pcjax.inference._fitting import Options, fit_known, fit_traced
+from pcjax.inference._fitting import Options, fit
 from pcjax.inference._own_model import BuiltIn, OwnModel
+from pcjax.inference._variance import covariance
+from pcjax.solvers import Problem, Status, solve
 
-_NEWTON = Options(Recognised("newton"), None, None)
+_NEWTON = Options(StaticArgument("newton"), None, None)
+_TOLERANCE = 1e-7  # of a line search. The step that is then taken squares it.
 
 
 class Maximum(NamedTuple):
-    """The figures are NaN if it failed. A parameter that ends on a bound is taken as known."""
+    """A parameter that ends on a bound is taken as known."""
 
     vector: Array
     loss: Array
@@ -30,19 +33,19 @@ class Maximum(NamedTuple):
 
 
 def maximum_likelihood(
-    loss: Callable[[PyTree, Array, Subjects], Array],
+    loss: Callable[[PyTree, Array], Array],
     model: PyTree,
-    data: Subjects,
+    weights: Array,
     start: Array,
     bounds: tuple[Array, Array],
     cluster: Clusters | None,
 ) -> Maximum:
-    """Minimise `loss(model, vector, data)`, which is minus each subject's log-likelihood.
+    """Minimise the total of `loss(model, vector)` as `estimate` would. NaN if that fails.
 
     The loss must be a function at the top of a module, so that its program can be kept on disk.
     """
     problem = OwnModel(
-        data=data.active(),
+        data=Subjects(weights=weights),
         start=start,
         lower=bounds[0],
         upper=bounds[1],
@@ -51,13 +54,37 @@ def maximum_likelihood(
         cluster=cluster,
         form="loss",
     )
-    if is_concrete(problem) and is_untraced():
-        fitted = jax.device_get(fit_known(jax.device_get(problem), _NEWTON, errors=True))
-    else:
-        fitted = fit_traced(problem, _NEWTON, errors=True)
+    fitted = fit(problem, _NEWTON, errors=True)
     found = fitted.solution
     figures = found.params, found.value, cast(Array, fitted.bread), cast(Array, fitted.cov)
     vector, value, bread, cov = (
         namespace(found).where(found.converged, x, np.nan) for x in figures
     )
     return Maximum(vector, value, bread, cov, found.converged, found.status)
+
+
+def inverse_information(hessian: Array, free: Array) -> Array:
+    """The model's covariance of the `free` parameters. The rest are taken as known."""
+    return inverse(among(free, hessian)) * free
+
+
+def maximum_by_line_search(
+    loss: Callable[[Array], Array],
+    weights: Array,
+    start: Array,
+    bounds: tuple[Array, Array],
+    cluster: Clusters | None,
+) -> Maximum:
+    """The same within a kernel, for a likelihood that is all but concave from its start.
+
+    That needs neither the engine's damping nor its proof of a minimum, with which it would take up
+    to twice as long to compile and to run. If it fails, the figures are where it stopped.
+    """
+    lower, upper = bounds
+    problem = Problem(start=start, objective=lambda x: weights @ loss(x), lower=lower, upper=upper)
+    found = solve(problem, tolerance=_TOLERANCE)
+    hessian, free = jax.hessian(problem.value)(found.params), problem.inside(found.params)
+    found = found.failing(redundant(among(free, hessian)).any(), Status.UNDETERMINED)
+    bread = inverse_information(hessian, free)
+    sandwich = covariance(jax.jacfwd(loss)(found.params) @ bread, weights, cluster)
+    return Maximum(found.params, found.value, bread, sandwich, found.converged, found.status)

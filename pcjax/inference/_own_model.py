@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from pcjax._compiling.functions import TracedFunction
 from pcjax._compiling.kernels import kernel
-from pcjax._compiling.staging import Lifted
 from pcjax._core.errors import DataError
 from pcjax._core.jax_internals import reads_input
 from pcjax._core.tree import Tree, is_concrete, static
@@ -26,11 +26,11 @@ Form = Literal["loss", "objective", "equations", "moments"]
 class BuiltIn(Tree):
     """One of pcjax's own losses, in place of a user's. It has no closure to trace."""
 
-    function: Callable[[PyTree, PyTree, Subjects], Array] = static()
+    function: Callable[[PyTree, Array], Array] = static()
     model: PyTree
 
     def __call__(self, params: PyTree, data: Subjects, solving: bool = False) -> Array:
-        return self.function(self.model, params, data)
+        return self.function(self.model, params)
 
 
 class OwnModel(Tree):
@@ -43,8 +43,8 @@ class OwnModel(Tree):
     start: PyTree
     lower: Array
     upper: Array
-    terms: Lifted | BuiltIn
-    penalty: Lifted | None
+    terms: TracedFunction | BuiltIn
+    penalty: TracedFunction | None
     cluster: Clusters | None
     form: Form = static()
     is_bounded: bool = static(True)
@@ -53,14 +53,14 @@ class OwnModel(Tree):
     fixed: Array | None = None  # the places of those that have no equation, as bounds hold them
 
     @property
-    def traced_terms(self) -> Lifted:
+    def traced_terms(self) -> TracedFunction:
         """The user's function, for the checks, which a built-in loss does not need."""
-        assert isinstance(self.terms, Lifted)
+        assert isinstance(self.terms, TracedFunction)
         return self.terms
 
     @property
     def is_reverse_only(self) -> bool:
-        return isinstance(self.terms, Lifted) and self.terms.trace.outline.reverse_only
+        return isinstance(self.terms, TracedFunction) and self.terms.trace.outline.reverse_only
 
     @property
     def n_columns(self) -> int:

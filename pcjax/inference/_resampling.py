@@ -16,7 +16,8 @@ from pcjax._numerics.batching import batch_width
 from pcjax._numerics.clusters import Clusters
 from pcjax._numerics.draws import by_kind_of_weights, is_unweighted, multipliers, random_order
 from pcjax.inference._frequencies import with_replacement, without_replacement
-from pcjax.inference._influence import checked_clusters, checked_weights, linearize
+from pcjax.inference._influence import linearize
+from pcjax.inference._variance import checked_clusters, checked_weights
 
 
 def _width(weights: Array, batch_size: int | None) -> int:

@@ -6,8 +6,8 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from pcjax._compiling.kernels import is_untraced, kernel, one_off
-from pcjax._core.doubts import is_vouched_for, noted
+from pcjax._compiling.kernels import kernel, one_off
+from pcjax._core.doubts import are_checks_deferred, noted
 from pcjax._core.errors import DataError, warn
 from pcjax._core.limits import warn_if_few
 from pcjax._core.tree import is_concrete, to_host
@@ -22,7 +22,7 @@ from pcjax.inference._absent import (
 )
 from pcjax.inference._copies import copies_differ
 from pcjax.inference._evaluating import evaluate
-from pcjax.inference._fitting import Fitted, Options, fit_by_steps, fit_known, fit_traced
+from pcjax.inference._fitting import Fitted, Options, fit, fit_by_steps, is_known
 from pcjax.inference._independence import faults_of, faults_under_trace
 from pcjax.inference._own_model import OwnModel
 from pcjax.inference._smoothness import warn_if_rough
@@ -116,7 +116,7 @@ def _guarded(
     noted().unchecked |= errors and _is_own(terms)
     if has_padded_gaps(data):
         found = found.failing(spoiled_by_padding(model, found.params), Status.INVALID_INPUT)
-    if errors and not is_vouched_for():
+    if errors and not are_checks_deferred():
         faults = _faults_under_trace(model, found.params)
         found = found.failing(faults.serious, Status.INVALID_INPUT)
     return found
@@ -126,7 +126,7 @@ def reviewed_fit(
     model: OwnModel, terms: Callable, options: Options, steps: int | None, errors: bool
 ) -> tuple[OwnModel, Fitted]:
     """The model as it was fitted, and its fit. `terms` is the function that it was made from."""
-    data, known = model.data, is_concrete(model) and is_untraced()
+    data, known = model.data, is_known(model)
     if has_padded_gaps(data):
         model = with_harmless_padding(model)
     if _is_own(terms) and not (is_concrete(data.weights) and data.weights.all()):
@@ -138,7 +138,7 @@ def reviewed_fit(
     if steps is not None:
         fitted = fit_by_steps(model, options.solver, steps)
     else:
-        fitted = (fit_known if known else fit_traced)(model, options, errors)
+        fitted = fit(model, options, errors)
     model, fitted = model._replace(weighting=fitted.weighting), to_host(fitted)
     if not known:
         return model, fitted._replace(

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from pcjax._compiling.functions import TracedFunction
 from pcjax._compiling.kernels import one_off
-from pcjax._compiling.staging import Lifted
 from pcjax._core.doubts import doubt, noted
 from pcjax._core.limits import TIE
 from pcjax._core.tree import is_concrete
@@ -96,7 +96,7 @@ def _reads_past_a_spline(model: OwnModel, terms: Callable, x: Array) -> bool:
     def continued(params: PyTree, data: Subjects) -> PyTree:
         return terms(_with_rising_ends(params), data)
 
-    rising = rows_at(model._replace(terms=Lifted.of(continued, model.start, model.data)), x)
+    rising = rows_at(model._replace(terms=TracedFunction.of(continued, model.start, model.data)), x)
     flat = evaluate(model, x, solves_curve=False).rows
     return bool((np.abs(np.asarray(rising) - flat) > _ROUNDING * np.abs(flat).max(0)).any())
 
@@ -132,7 +132,7 @@ def warn_if_loss_rough(loss: Callable, data: Subjects, params: PyTree, cov: Arra
             start=start,
             lower=lower,
             upper=upper,
-            terms=Lifted.of(loss, start, data),
+            terms=TracedFunction.of(loss, start, data),
             penalty=None,
             cluster=None,
             form="loss",

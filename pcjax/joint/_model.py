@@ -45,16 +45,6 @@ class JointModel(Tree):
         sizes = z.shape[-1], x.shape[-1], (), (), len(self.events.names), len(self.deaths.names)
         return ravel_pytree(Parameters(*map(np.zeros, sizes)))[1](jnp.asarray(vector))
 
-    def _at_events(self, p: Parameters, data: PanelData) -> Array:
-        """By subject, the sum of count * log dL, where at visits dL is the rise since the last."""
-        rows, seen = data.visits, data.visits.count > 0
-        # Other rows take the times of one with events, so that no slope is infinite.
-        start, stop = (jnp.where(seen, t, t[seen.argmax()]) for t in (rows.start, rows.time))
-        if self.exact:
-            return rows.per_subject(rows.count * self.events.log_rate(p.events, stop))
-        rise = self.events.mean(p.events, stop) - self.events.mean(p.events, start)
-        return rows.per_subject(rows.count * jnp.log(rise))
-
     def loss(self, p: Parameters, data: PanelData) -> Array:
         """Minus each subject's log-likelihood, without the factorials of counts."""
         rows, died, end = data.visits, data["died"], data.followup
@@ -77,7 +67,8 @@ class JointModel(Tree):
             return log_frailty_integral(events, expected, died, hazard, p.dispersion, p.alpha)
 
         at_death = self.deaths.log_rate(p.deaths, jnp.where(died > 0, end, end[died.argmax()]))
-        loglik = self._at_events(p, data) + events * of_events + died * (at_death + of_death)
+        at_events = self.events.at_events(p.events, rows.start, rows.time, rows.count, self.exact)
+        loglik = rows.per_subject(at_events) + events * of_events + died * (at_death + of_death)
         loglik += integral(events, jnp.exp(of_events) * counted, died, end)
         # One who enters late is known to have lived so long.
         return -loglik if rows.whole else integral(0.0, 0.0, 0.0, data["entry"]) - loglik

@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from pcjax._core.tree import is_concrete, namespace
 from pcjax._core.types import Array
 from pcjax._numerics.arrays import safe_sqrt
 from pcjax._numerics.clusters import Clusters
-from pcjax.data import PanelData, Subjects
+from pcjax.data import PanelData
 from pcjax.inference import maximum_likelihood, unbounded
 from pcjax.joint._model import JointModel, Parameters
 
@@ -44,8 +44,9 @@ class Solved(NamedTuple):
     infinite: tuple[Array, Array]  # by coefficient, of events and of death
 
 
-def _loss(model: JointModel, vector: Array, data: Subjects) -> Array:
-    return model.loss(model.split(vector, data["z"], data["x"]), cast(PanelData, data))
+def _loss(model_and_data: tuple[JointModel, PanelData], vector: Array) -> Array:
+    model, data = model_and_data
+    return model.loss(model.split(vector, data["z"], data["x"]), data)
 
 
 @kernel()
@@ -80,7 +81,9 @@ def _fitted(
     lowest = model.events.lowest(), model.deaths.lowest()
     lower = xp.hstack([np.full(coefficients, -np.inf), LEAST_DISPERSION, least, *lowest])
     upper = xp.where(np.arange(len(start)) == place, most, np.inf)
-    fit = maximum_likelihood(_loss, model, data, start, (lower, upper), cluster)
+    fit = maximum_likelihood(
+        _loss, (model, data.active()), data.weights, start, (lower, upper), cluster
+    )
     return Found(
         vector=fit.vector,
         cov=fit.sandwich if robust else fit.inverse_information,

@@ -9,13 +9,14 @@ from pcjax.mean._likelihood import LikelihoodFit as LikelihoodFit
 from pcjax.mean._likelihood import frailty_table as frailty_table
 from pcjax.mean._likelihood import log_factorials as log_factorials
 from pcjax.mean._likelihood import ratio_test as ratio_test
+from pcjax.mean._means import Mean as Mean
 from pcjax.mean._means import at_changing_rates
 from pcjax.mean._model import Loss, MeanModel, MeanSolution, mean_model
 from pcjax.mean._own_loss import review_own_loss as review_own_loss
-from pcjax.mean._power_law import trend_test
 from pcjax.mean._rate_average import fit_rate_average
 from pcjax.mean._refit import Refit
 from pcjax.mean._result import CurveFit, MeanFit, curve_df
+from pcjax.mean._trend import trend_test
 
 __all__ = [
     "CurveFit",

@@ -13,7 +13,7 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 
 from pcjax import losses
-from pcjax._compiling.staging import Recognised
+from pcjax._compiling.functions import StaticArgument
 from pcjax._core.types import Array, Scalar
 from pcjax._numerics.arrays import divide, slot_of, sum_by
 from pcjax._numerics.linalg import hessian_diagonal
@@ -50,14 +50,15 @@ class _Total:
         self.changes, self.offset = changes, offset
         self.visits = visits.masked(visits.mask & (weights[visits.subject] > 0))
         self.visit_weights = lax.stop_gradient(weights)[visits.subject] * self.visits.mask
-        bound = getattr(model.loss, "_bound", None)
-        self.loss = bound(self.visits) if bound else model.loss
+        if bound := getattr(model.loss, "_bound", None):  # with its work on the visits done once
+            model = model._replace(known_loss=StaticArgument(bound(self.visits)))
+        self.by_subject = model.by_subject
         coef = jnp.zeros(covariates.shape[1])
         self.start, self.split = ravel_pytree((coef, model.params))
         flags = {n: jnp.full(v.shape, n in model.nonnegative) for n, v in model.params.items()}
         self.lower = jnp.where(ravel_pytree((coef, flags))[0], 0, -jnp.inf)
-        probed = len(coef) and not model.is_builtin
-        self.axes = call_axes(self.loss, self.visits, model.params) if probed else []
+        probed = len(coef) and not self.model.is_builtin
+        self.axes = call_axes(model.loss, self.visits, model.params) if probed else []
         spent = self.visit_weights @ (self.visits.time - self.visits.start)
         self.crude_rate = divide(self.visit_weights @ self.visits.count, spent)
 
@@ -74,7 +75,7 @@ class _Total:
             rise = Mean(self.visits, baseline, None, rise).increments()
             rise = at_changing_rates(lambda t: baseline(t, None), rise, ratio, self.changes)
             ratio = None
-        each = self.loss(Mean(self.visits, baseline, ratio, rise, self.axes), self.visits, **params)
+        each = self.by_subject(Mean(self.visits, baseline, ratio, rise, self.axes), params)
         if jnp.shape(each) != self.weights.shape:
             raise ValueError(
                 "A loss must return one value per subject; wrap its per-visit terms in "
@@ -244,8 +245,8 @@ def _likelihood_step(
 
 
 _SPECIAL: dict[object, Callable[..., Solution]] = {
-    Recognised(losses.likelihood): _likelihood_step,
-    Recognised(losses.pseudo): _pseudo_step,
+    StaticArgument(losses.likelihood): _likelihood_step,
+    StaticArgument(losses.pseudo): _pseudo_step,
 }
 
 

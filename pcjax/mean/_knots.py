@@ -30,7 +30,7 @@ def _held_out_losses(
         fit = solve_mean(model, visits, weights * (fold != k), covariates)
         ratio = jnp.exp(covariates @ fit.coef) if len(fit.coef) else None
         mean = Mean(visits, lambda t, _: fit.curve(t), ratio, axes=axes)
-        each = jnp.where((fold == k) & (weights > 0), model.loss(mean, visits, **fit.params), 0)
+        each = jnp.where((fold == k) & (weights > 0), model.by_subject(mean, fit.params), 0)
         return jnp.where(fit.solution.converged, weights @ each, jnp.inf)
 
     return jax.lax.map(held_out, jnp.arange(_FOLDS)).sum()

@@ -1,7 +1,9 @@
 """The `mean` that a loss is handed: a baseline curve times each subject's rate ratio."""
 
 import contextlib
+import copy
 from collections.abc import Callable, Mapping, Sequence
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -57,6 +59,15 @@ class Mean:
 
     def _axis(self, length: int) -> str | None:
         return next(self.axes, None)
+
+    def sealed(self, visits: Visits) -> Self:
+        """For the same visits under another trace, in which the curve is one operation."""
+        other = copy.copy(self)
+        other.visits, other.curve = (
+            visits,
+            lambda t, name: jax.jit(lambda t: self.curve(t, name))(t),
+        )
+        return other
 
     def increments(self) -> Array:
         visits, rise = self.visits, self.rise

@@ -7,7 +7,7 @@ from typing import TypeAlias, cast
 import numpy as np
 
 from pcjax import losses
-from pcjax._compiling.staging import Recognised
+from pcjax._compiling.functions import StaticArgument, with_numbers
 from pcjax._core.errors import check_choice
 from pcjax._core.jax_internals import reads_input
 from pcjax._core.tree import Tree, is_concrete, namespace, static
@@ -15,7 +15,7 @@ from pcjax._core.types import Array, PyTree
 from pcjax.basis import Curve, ISpline, PowerCurve, StepCurve, starting_curve
 from pcjax.data import PanelData, Visits
 from pcjax.inference import warn_if_visits_coupled
-from pcjax.mean._means import StandIn
+from pcjax.mean._means import Mean, StandIn
 from pcjax.solvers import Solution, Solver, Status, recognise_solver
 
 Loss: TypeAlias = Callable[..., Array]
@@ -31,11 +31,24 @@ LOSSES: dict[str, Loss] = {
 class MeanModel(Tree):
     """What to fit. `basis` is None for the step basis; `params` are the loss's own starts."""
 
-    known_loss: Recognised[Callable] = static()
-    known_solver: Recognised[Solver] = static()
+    known_loss: StaticArgument[Callable] = static()
+    known_solver: StaticArgument[Solver] = static()
     nonnegative: tuple[str, ...] = static()
     params: dict[str, Array]
     basis: ISpline | PowerCurve | None
+    loss_numbers: Array | None = None  # those that a user's loss closes over
+
+    def by_subject(self, mean: Mean, params: Mapping[str, Array]) -> Array:
+        """The loss of this mean, at its visits."""
+        if self.loss_numbers is None:
+            return self.loss(mean, mean.visits, **params)
+        # With the curve sealed, the numbers in the trace are the loss's own, as in its trial.
+        return with_numbers(
+            self.loss_numbers,
+            lambda visits, own: self.loss(mean.sealed(visits), visits, **own),
+            mean.visits,
+            params,
+        )
 
     @property
     def loss(self) -> Callable:
@@ -100,7 +113,7 @@ def mean_model(
     starts = {name: namespace(start).asarray(start, float) for name, start in starts.items()}
 
     def trial(loss: Callable, visits: Visits, params: dict[str, Array]) -> Array:
-        return loss(StandIn(visits, has_covariates), visits, **params)
+        return loss(StandIn(visits, has_covariates).sealed(visits), visits, **params)
 
     if not data.visits.whole and reads_input(
         lambda total: trial(loss, data.visits._replace(total=total), starts), data.visits.total
@@ -109,8 +122,15 @@ def mean_model(
     ours = loss in LOSSES.values()
     if not ours and is_concrete(data, starts):
         warn_if_visits_coupled(lambda visits: trial(loss, visits, starts), data.visits)
+    is_own = not isinstance(loss, losses.GeneralisedLeastSquares)
+    known = (
+        StaticArgument(loss)
+        if ours
+        else StaticArgument(loss, trial, data.visits, starts, frees_numbers=is_own)
+    )
     return MeanModel(
-        known_loss=Recognised(loss) if ours else Recognised(loss, trial, data.visits, starts),
+        known_loss=known,
+        loss_numbers=known.numbers,
         known_solver=recognise_solver(solver),
         nonnegative=bounded,
         params=starts,

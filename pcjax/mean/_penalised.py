@@ -7,10 +7,9 @@ from jax import lax
 
 from pcjax._compiling.kernels import kernel
 from pcjax._core.types import Array, PyTree, Scalar
-from pcjax._numerics.linalg import inverse
 from pcjax.basis import ISpline, SplineCurve, place_knots
 from pcjax.data import PanelData
-from pcjax.inference import estimate
+from pcjax.inference import estimate, inverse_information
 from pcjax.mean._means import Mean
 from pcjax.mean._model import MeanModel, MeanSolution
 from pcjax.mean._power_law import as_solution, own_starts
@@ -47,7 +46,7 @@ def fit_penalised(
     bends, size = _bends(start), start.basis.size
 
     def loss(p: PyTree, data: PanelData) -> Array:
-        return model.loss(Mean(data.visits, lambda t, _: p["curve"](t)), data.visits, **p["own"])
+        return model.by_subject(Mean(data.visits, lambda t, _: p["curve"](t)), p["own"])
 
     def total(coef: Array, own: PyTree) -> Array:
         each = loss(
@@ -70,8 +69,7 @@ def fit_penalised(
             jax.hessian(total)(coef, own),
             2 * weight * bends.T @ bends,
         )
-        free = (coef > 0) & (coef > 0)[:, None]
-        bread = jnp.where(free, inverse(jnp.where(free, bare + rough, jnp.eye(size))), 0)
+        bread = inverse_information(bare + rough, coef > 0)
         # Leaving each subject out in turn would raise the loss by about this (Stone 1977).
         optimism = jnp.trace(cov @ (bare + rough))
         # Read as a prior, the penalty says how large the bias of smoothing is (Nychka 1988).

@@ -2,17 +2,12 @@
 
 import jax.numpy as jnp
 
-from pcjax._core.failure import require
-from pcjax._core.tree import to_host
-from pcjax._core.types import Array, Flag, PyTree
-from pcjax._numerics.distributions import hotelling_sf
-from pcjax.basis import Curve, PowerCurve
+from pcjax._core.types import Array, PyTree
 from pcjax.data import PanelData, Visits
-from pcjax.inference import Estimate, HypothesisTest, estimate
+from pcjax.inference import Estimate, estimate
 from pcjax.losses import NonNegative
 from pcjax.mean._means import Mean, call_axes
 from pcjax.mean._model import MeanModel, MeanSolution
-from pcjax.results.base import nan_if_failed
 from pcjax.solvers import Solution
 
 
@@ -37,7 +32,7 @@ def fit_power_law(
             else None
         )
         mean = Mean(data.visits, lambda t, _: p["curve"](t), ratio, axes=axes)
-        return model.loss(mean, data.visits, **p["own"])
+        return model.by_subject(mean, p["own"])
 
     data = PanelData.from_visits({"count": visits}, len(visits.time), weights, visits.last)
     start = {"curve": model.basis, "coef": jnp.zeros(covariates.shape[1]), "own": own_starts(model)}
@@ -54,29 +49,3 @@ def as_solution(fit: Estimate, coef: Array) -> MeanSolution:
     return MeanSolution(
         curve=fit.params["curve"], coef=coef, params=fit.params["own"], solution=solution
     )
-
-
-def trend_test(
-    curve: Curve, cov: Array | None, converged: Flag, df: Array | None = None
-) -> HypothesisTest:
-    """Wald's test that a power law's shape is 1, on the log scale. `cov` ends with its variance.
-
-    >>> import numpy as np
-    >>> trend_test(PowerCurve(coef=np.array([0.0, 2.0]), upper=1.0), np.eye(2), True).statistic
-    4.0
-    """
-    if not isinstance(curve, PowerCurve) or len(curve.coef) < 2 or cov is None:
-        raise ValueError("The test for trend needs a fit with basis='power'.")
-    valid = require(
-        cov[-1, -1] > 1e-18,
-        "The shape has no variance, which is estimated from how subjects differ. Give several.",
-    )
-    statistic = curve.coef[1] ** 2 / cov[-1, -1]
-    test = HypothesisTest(
-        method="trend",
-        statistic=statistic,
-        df=1,
-        pvalue=hotelling_sf(statistic, 1, df),
-        converged=converged,
-    )
-    return nan_if_failed(to_host(test), valid)

@@ -15,8 +15,8 @@ from pcjax.basis import Curve, PowerCurve, SmoothCurve
 from pcjax.data import PanelData
 from pcjax.inference import Derived, HypothesisTest, effective_df, normal_band
 from pcjax.mean._likelihood import LikelihoodFit
-from pcjax.mean._power_law import trend_test
 from pcjax.mean._refit import Refit
+from pcjax.mean._trend import trend_test
 from pcjax.results.base import Result, draw, warn_if_past
 from pcjax.results.estimates import Estimates, curve_times, time_names
 

@@ -20,9 +20,10 @@ from pcjax._preparing import prepare
 from pcjax.basis import ISpline, place_knots
 from pcjax.data import EventData, GapData, PanelData, time_off_risk_per_event
 from pcjax.inference import check_bounded
+from pcjax.processes._forecasting import PROCESS, Kept
 from pcjax.processes._history import History, Spells
 from pcjax.processes._model import Findings, Model, findings
-from pcjax.processes._result import PROCESS, Kept, ProcessFit
+from pcjax.processes._result import ProcessFit
 from pcjax.processes._shapes import SHAPES, Baseline
 from pcjax.results.base import check_converged
 

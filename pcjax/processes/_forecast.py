@@ -43,7 +43,7 @@ def _drawn(model: Model, params: Array, cov: Array, key: Array) -> Array:
     scaled, scale = unit_diagonal(cov)
     root = jnp.linalg.cholesky(scaled + 1e-10 * np.eye(len(cov))) / scale[:, None]
     error = root @ jax.random.normal(key, params.shape) * (jnp.diagonal(cov) > 0)
-    return jnp.maximum(params + error, model.lowest())
+    return jnp.maximum(params + error, model.bounds()[0])
 
 
 def _moments(model: Model, params: Array, spells: Spells) -> tuple[Array, Array]:

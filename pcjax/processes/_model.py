@@ -16,14 +16,10 @@ from pcjax._compiling.kernels import kernel
 from pcjax._core.tree import Tree, static
 from pcjax._core.types import Array
 from pcjax._numerics.arrays import divide
-from pcjax._numerics.linalg import inverse, redundant
-from pcjax.inference import covariance, unbounded
+from pcjax.inference import maximum_by_line_search, unbounded
 from pcjax.losses import frailty_totals
 from pcjax.processes._history import History, Spells
 from pcjax.processes._shapes import Baseline
-from pcjax.solvers import Problem, solve
-
-_TOLERANCE = 1e-7  # the step that is then taken squares it
 
 
 class Model(Tree):
@@ -36,9 +32,10 @@ class Model(Tree):
         size = len(self.baseline.names)
         return params[:size], params[size:-1], params[-1] if self.frailty else jnp.zeros(())
 
-    def lowest(self) -> Array:
+    def bounds(self) -> tuple[Array, Array]:
         free = np.full(self.history.covariates.shape[1], -np.inf)
-        return np.concatenate([self.baseline.lowest(), free, [0.0]])
+        lower = np.concatenate([self.baseline.lowest(), free, [0.0]])
+        return lower, np.append(np.full(len(lower) - 1, np.inf), np.inf if self.frailty else 0)
 
     def growth(self, params: Array, spells: Spells) -> Array:
         """By spell, the expected events at a frailty of 1."""
@@ -73,36 +70,15 @@ class Model(Tree):
         concavity = variance * load / (frailty * slowing**2)
         return frailty * growth / slowing / (1 + concavity), variance * (growth / slowing**2) ** 2
 
-    def of_rows(self, params: Array) -> Array:
-        """What each row's events add to the log-likelihood, at covariates of 0."""
-        rows, baseline, own = self.history.rows, self.baseline, self.parts(params)[0]
-        seen = (rows.count > 0) & (rows.own(self.history.weights) > 0)
-        # Other rows take the ages of one with events, so that no slope is infinite.
-        start, stop = (
-            jnp.where(seen, x, jnp.asarray(x)[seen.argmax()]) for x in (rows.start, rows.stop)
-        )
-        if self.history.exact:
-            return seen * rows.count * baseline.log_rate(own, stop)
-        return seen * rows.count * jnp.log(baseline.mean(own, stop) - baseline.mean(own, start))
-
-    def of_totals(self, params: Array) -> Array:
-        """The rest of each subject's log-likelihood."""
-        history, (_, coef, k) = self.history, self.parts(params)
+    def loss(self, params: Array) -> Array:
+        """Minus each subject's log-likelihood, without the factorials of counts."""
+        history, rows, (own, coef, k) = self.history, self.history.rows, self.parts(params)
+        count = rows.count * (rows.own(history.weights) > 0)
+        at_events = self.baseline.at_events(own, rows.start, rows.stop, count, history.exact)
         expected = self.expected(params, history.watched())
-        lost = frailty_totals(history.events, expected, k) if self.frailty else expected
-        return history.events * (history.covariates @ coef) - lost
-
-    def loglik(self, params: Array) -> Array:
-        weights = self.history.weights
-        return self.history.rows.own(weights) @ self.of_rows(params) + weights @ self.of_totals(
-            params
-        )
-
-    def scores(self, params: Array) -> Array:
-        def by_subject(p: Array) -> Array:
-            return self.history.rows.summed(self.of_rows(p), self.history.size) + self.of_totals(p)
-
-        return jax.jacfwd(by_subject)(params)
+        of_totals = frailty_totals(history.events, expected, k) if self.frailty else expected
+        linear = history.covariates @ coef
+        return of_totals - history.events * linear - rows.summed(at_events, history.size)
 
     def start(self) -> Array:
         history, watched = self.history, self.history.watched()
@@ -122,6 +98,7 @@ class Model(Tree):
 class Fitted(NamedTuple):
     params: Array
     cov: Array
+    loss: Array
     converged: Array
 
 
@@ -135,22 +112,12 @@ class Findings(NamedTuple):
 
 def fit(model: Model) -> Fitted:
     """A parameter that ends at its bound is taken as known."""
-    lowest, history = model.lowest(), model.history
-
-    def objective(params: Array) -> Array:
-        return -model.loglik(params) + (not model.frailty) * params[-1] ** 2
-
-    found = solve(
-        Problem(start=model.start(), objective=objective, lower=lowest), tolerance=_TOLERANCE
+    history = model.history
+    found = maximum_by_line_search(
+        model.loss, history.weights, model.start(), model.bounds(), history.cluster
     )
-    free = (found.params > lowest) & (np.arange(len(lowest)) < len(lowest) - (not model.frailty))
-    information = jnp.where(
-        free & free[:, None], jax.hessian(objective)(found.params), np.eye(len(free))
-    )
-    cov = inverse(information) * free
-    if model.robust:
-        cov = covariance(model.scores(found.params) @ cov, history.weights, history.cluster)
-    return Fitted(found.params, cov, found.converged & ~redundant(information).any())
+    cov = found.sandwich if model.robust else found.inverse_information
+    return Fitted(found.vector, cov, found.loss, found.converged)
 
 
 def _log_current_rate(model: Model, params: Array, in_service: Array) -> Array:
@@ -171,7 +138,7 @@ def findings(model: Model, in_service: Array) -> Findings:
     coef = model.parts(params)[1]
     return Findings(
         fitted=fitted,
-        loglik=model.loglik(params) - factorials,
+        loglik=-fitted.loss - factorials,
         overdispersion=divide(excess, jnp.sqrt(2 * spread)),
         infinite=unbounded(history.covariates, history.weights * (history.events > 0), coef)
         if len(coef)

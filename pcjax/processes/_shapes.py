@@ -79,6 +79,17 @@ class Baseline(Tree):
             return level + params[1] + xp.expm1(params[1]) * xp.log(age)
         return level + (0 if self.shape == "constant" else params[1]) * age
 
+    def at_events(
+        self, params: Array, start: Array, stop: Array, count: Array, exact: bool
+    ) -> Array:
+        """By row, count log dM: the rate at its end if times are `exact`, and else M's rise."""
+        # Other rows take the ages of one with events, so that no slope is infinite.
+        seen = count > 0
+        start, stop = (jnp.where(seen, t, jnp.asarray(t)[seen.argmax()]) for t in (start, stop))
+        if exact:
+            return count * self.log_rate(params, stop)
+        return count * jnp.log(self.mean(params, stop) - self.mean(params, start))
+
     def on_own_clock(self, params: Array, log_factor: Array) -> Array:
         """The parameters of exp(log_factor) M(t), for t in the data's unit."""
         xp = namespace(self, params, log_factor)

@@ -1,4 +1,4 @@
-"""The mean ratio, and the test that it is steady."""
+"""The mean ratio, with its interval and test."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -16,7 +16,7 @@ from pcjax._core.tree import is_concrete, namespace, to_host
 from pcjax._core.types import Array, Flag, PyTree, Scalar, Seed
 from pcjax._numerics.arrays import divide
 from pcjax.data import Groups
-from pcjax.inference import HypothesisTest, holm
+from pcjax.inference import holm
 from pcjax.ratio._kernels import Pair, against_first, overall
 from pcjax.ratio._laying_out import Counts, laid_out
 from pcjax.ratio._rare_events import LITTLE_OVERLAP
@@ -24,7 +24,7 @@ from pcjax.ratio._result import Kept, MeanRatio
 from pcjax.results.base import check_converged
 from pcjax.results.margins import log_margin, sided
 
-_RATIO = declare.Declaration(
+RATIO = declare.Declaration(
     name="mean_ratio",
     takes="either",
     frequency_weights=declare.USES,
@@ -41,10 +41,9 @@ _RATIO = declare.Declaration(
     totals_only=declare.CONSTANT_RATE,
     never_seen=declare.ADD_NOTHING,
 )
-_STEADY = _RATIO.variant("proportionality_test", totals_only=declare.NEEDS_TIMES)
 
 
-def _require_variance(pvalues: Array, converged: Flag, reason: str) -> Array:
+def require_variance(pvalues: Array, converged: Flag, reason: str) -> Array:
     check_converged(converged, "The working model", "Adjust for fewer covariates or strata.")
     return require((pvalues >= 0) | ~namespace(converged).asarray(converged), reason)
 
@@ -114,7 +113,7 @@ def mean_ratio(
     (0.76, True)
     """
     ready, inputs, names = laid_out(
-        _RATIO, data, by, adjust, strata, cluster, reference, permutations, seed
+        RATIO, data, by, adjust, strata, cluster, reference, permutations, seed
     )
     groups, inputs = ready.groups, inputs._replace(null=log_margin(margin, alternative))
     corrected("mean_ratio", (0, 3))
@@ -128,7 +127,7 @@ def mean_ratio(
     else:
         whole, fit = to_host(found[1])
         dispersion, converged = fit.dispersion, converged & fit.converged
-    valid = _require_variance(
+    valid = require_variance(
         xp.append(each.pvalue, whole.pvalue),
         converged,
         "The counts do not vary within the groups, so the test has no variance. Check count=.",
@@ -158,49 +157,3 @@ def mean_ratio(
         **to_host(figures | {"converged": converged, "permutations": whole.permutations}),
     )
     return ready.finish(result, valid)
-
-
-def proportionality_test(
-    data: Counts,
-    by: str,
-    *,
-    cluster: str | None = None,
-    permutations: int | None = None,
-    seed: Seed = 0,
-) -> HypothesisTest:
-    """Test that the mean ratio is steady, against one that rises or falls with time.
-
-    It compares how late the groups' events come, given each subject's total. A small p-value means
-    that `mean_ratio` is an average over time, or that subjects leave because of their events.
-
-    Args:
-        data: Panel, event or gap data.
-        by: The column of groups.
-        cluster: The column of clusters, if subjects within one are not independent.
-        permutations: The number of shuffles, as in `mean_ratio`.
-        seed: For the random draws: an integer or a JAX key.
-
-    Returns:
-        A `HypothesisTest`.
-
-    >>> import pcjax
-    >>> proportionality_test(pcjax.datasets.epilepsy(), "treatment").pvalue > 0.05
-    True
-    """
-    ready, inputs, _ = laid_out(_STEADY, data, by, None, None, cluster, None, permutations, seed)
-    groups = ready.groups
-    outcome, fit = to_host(overall(inputs, timing=True))
-    valid = _require_variance(
-        outcome.pvalue,
-        fit.converged,
-        "The data say nothing about when the events came. That takes 20 events, some in each "
-        "group, and several visits a subject.",
-    )
-    test = HypothesisTest(
-        method="proportionality",
-        statistic=outcome.statistic ** (2 if groups.size == 2 else 1),
-        df=groups.size - 1,
-        pvalue=outcome.pvalue,
-        converged=fit.converged,
-    )
-    return ready.finish(test, valid)

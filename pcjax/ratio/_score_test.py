@@ -16,7 +16,7 @@ from pcjax._core.failure import nan_unless
 from pcjax._core.tree import Tree, static
 from pcjax._core.types import Array
 from pcjax._numerics.arrays import divide
-from pcjax._numerics.batching import seldom
+from pcjax._numerics.batching import if_needed
 from pcjax._numerics.clusters import Clusters
 from pcjax._numerics.distributions import chi2_sf
 from pcjax._numerics.linalg import inverse, quadratic_form
@@ -248,4 +248,4 @@ def score_test(
         return Outcome(statistic, jnp.maximum(pvalue, finest), probit, robust.permutations, shared)
 
     apart = one_arm and overlap(observed, arms, weights) < LITTLE_OVERLAP
-    return seldom((few > 0) | apart, blended, robust)
+    return if_needed((few > 0) | apart, blended, robust)

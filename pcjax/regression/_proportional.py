@@ -14,7 +14,8 @@ from pcjax.data import Changes, PanelData
 from pcjax.formula import formula_extras
 from pcjax.mean import Loss, MeanSolution, mean_model, review_own_loss, with_knots
 from pcjax.regression._huang_wang_zhang import TwoStages, warn_if_carried
-from pcjax.regression._log_linear import Errors, Regression, regress
+from pcjax.regression._log_linear import Regression
+from pcjax.regression._log_linear_fit import Errors, regress
 from pcjax.regression._proportional_result import ProportionalMeans
 from pcjax.regression._strata import check_contrasts, end_to_end
 from pcjax.regression._visit_dependent import ESTIMATORS, solve_equations

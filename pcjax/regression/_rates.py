@@ -19,7 +19,8 @@ from pcjax.data import Changes, EventData, GapData, PanelData
 from pcjax.events import Processes
 from pcjax.formula import formula_extras
 from pcjax.mean import MeanSolution, Refit, at_changing_rates, mean_model, solve_mean, with_knots
-from pcjax.regression._log_linear import Errors, Regression, regress
+from pcjax.regression._log_linear import Regression
+from pcjax.regression._log_linear_fit import Errors, regress
 from pcjax.regression._proportional_result import ProportionalMeans
 from pcjax.regression._strata import check_contrasts, end_to_end
 from pcjax.survival import fit_rates

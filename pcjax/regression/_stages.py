@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from pcjax._compiling.staging import Recognised
+from pcjax._compiling.functions import StaticArgument
 from pcjax._core.tree import Tree, static
 from pcjax._core.types import Array
 from pcjax._numerics.arrays import divide
@@ -26,8 +26,10 @@ from pcjax.survival import Lifetimes, Stratum, fit_rates
 
 
 class Inputs(Tree):
-    link: Recognised[Link] = static()
-    history: Recognised[Callable] | None = static()  # from a number of past visits to model columns
+    link: StaticArgument[Link] = static()
+    history: StaticArgument[Callable] | None = (
+        static()
+    )  # from a number of past visits to model columns
     by_type: bool = static()
     pieces: int = static()  # as in `Exposure`
     types: tuple[Visits, ...]

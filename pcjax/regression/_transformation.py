@@ -8,7 +8,7 @@ from typing import TypeAlias
 import jax
 import numpy as np
 
-from pcjax._compiling.staging import Recognised, elementwise
+from pcjax._compiling.functions import StaticArgument, elementwise
 from pcjax._core import declarations as declare
 from pcjax._core.errors import DataError, check_choice, warn
 from pcjax._core.limits import check_limit, warn_if_few, warn_if_long
@@ -116,11 +116,11 @@ def _fit_model(
     inputs = Inputs(
         pieces=pieces,
         cluster=padded_clusters(codes, data.visits.padded.n_subjects),
-        link=Recognised(link, Link.of_log, np.zeros(3))
+        link=StaticArgument(link, Link.of_log, np.zeros(3))
         if callable(link.kind)
-        else Recognised(link),
+        else StaticArgument(link),
         history=function
-        and (Recognised(function) if function is _count else elementwise(function)),
+        and (StaticArgument(function) if function is _count else elementwise(function)),
         by_type=by_type,
         types=types,
         weights=data.pad(data.weights),

@@ -12,7 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 from pcjax._core import jax_internals
 from pcjax._core.types import Array, PyTree
 from pcjax._numerics.arrays import divide, lagged, piece_heads, sum_by
-from pcjax._numerics.linalg import inverse, solve_general
+from pcjax._numerics.linalg import among, inverse, solve_general
 
 T = TypeVar("T")
 
@@ -87,8 +87,7 @@ def _solve_linearised(
         if jacobian is None:
             return inverse(jax.jacfwd(apply)(jnp.zeros_like(right))) @ right
         if jacobian.ndim == 2:
-            identity = jnp.eye(len(right))
-            matrix = jnp.where(free & free[:, None], jacobian, identity)
+            identity, matrix = jnp.eye(len(right)), among(free, jacobian)
             inverted = inverse(matrix) if symmetric else solve_general(matrix, identity)[0]
             return (inverted.T if transposed else inverted) @ right
         if not symmetric:

@@ -11,7 +11,8 @@ import numpy as np
 
 from pcjax._core.types import Array
 from pcjax._numerics.arrays import divide
-from pcjax._numerics.batching import seldom
+from pcjax._numerics.batching import if_needed
+from pcjax._numerics.linalg import among
 from pcjax.solvers._problem import orthant
 from pcjax.solvers._qp import bounded_step
 
@@ -171,7 +172,7 @@ def quadratic_at(x: Array, local: Local, extent: Array, region: Region) -> Quadr
         axes, curvatures = right.T, singular**2
         slopes = singular * (residuals @ left[: len(residuals)])
     else:
-        scaled = jnp.where(free & free[:, None], hessian * scale * scale[:, None], jnp.eye(len(x)))
+        scaled = among(free, hessian * scale * scale[:, None])
         curvatures, axes = jnp.linalg.eigh(_finite(scaled), symmetrize_input=False)
         slopes = (axes.T * jnp.where(free, gradient * scale, 0)).sum(1)
     return Quadratic(
@@ -256,7 +257,7 @@ def damped_minimum(
 
     outside = ((step < lower) | (step > upper)).any()
     unbounded: tuple[Array, Array] = step, np.zeros(len(x), int)
-    step, side = seldom(outside, within_bounds, unbounded)
+    step, side = if_needed(outside, within_bounds, unbounded)
     # A bound is taken as it is, also from a trace away, so that rounding does not decide it.
     trace = _TRACE * jnp.sqrt(model.magnitude)
     side = jnp.where(step - lower < trace, -1, jnp.where(upper - step < trace, 1, side))

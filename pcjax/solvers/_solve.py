@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from pcjax._compiling.functions import StaticArgument
 from pcjax._compiling.settings import require_64_bits
-from pcjax._compiling.staging import Recognised
 from pcjax._core.errors import check_choice
 from pcjax._core.limits import check_count
 from pcjax._core.types import Array
-from pcjax._numerics.linalg import eliminate, redundant, solve_general, unit_diagonal
+from pcjax._numerics.linalg import among, eliminate, redundant, solve_general, unit_diagonal
 from pcjax.results.status import Status
 from pcjax.solvers import _monotone
 from pcjax.solvers._first_order import JAXOPT_SOLVERS, first_order
@@ -29,7 +29,7 @@ def check_solver(solver: Solver) -> None:
         check_choice("solver", solver, ("newton", *JAXOPT_SOLVERS))
 
 
-def recognise_solver(solver: Solver) -> Recognised[Solver]:
+def recognise_solver(solver: Solver) -> StaticArgument[Solver]:
     """The solver as a static argument of `jit`, with it as `.value`. Equal optimisers are equal.
 
     >>> recognise_solver("newton") == recognise_solver("newton")
@@ -40,7 +40,11 @@ def recognise_solver(solver: Solver) -> Recognised[Solver]:
         return first_order(Problem(start=x, objective=lambda y: jnp.sum(y**4)), solver, 1e-5, 9)
 
     check_solver(solver)
-    return Recognised(solver) if isinstance(solver, str) else Recognised(solver, trial, np.ones(2))
+    return (
+        StaticArgument(solver)
+        if isinstance(solver, str)
+        else StaticArgument(solver, trial, np.ones(2))
+    )
 
 
 def _limits(
@@ -208,8 +212,7 @@ def _step_minimum(
 
 def _flaws(hessian: Array, size: Array | None, free: Array) -> tuple[Array, Array]:
     """The `free` unknowns that the Hessian leaves open, and whether it curves down anywhere."""
-    identity = jnp.eye(len(hessian))
-    hessian = jnp.where(free & free[:, None], hessian, identity)
+    identity, hessian = jnp.eye(len(hessian)), among(free, hessian)
     size = None if size is None else jnp.where(free, size, 1)
     pivots = eliminate(unit_diagonal(hessian)[0] + 1e-4 * identity, identity[:, :0])[1]
     return redundant(hessian, size), (pivots < 0).any()

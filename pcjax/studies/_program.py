@@ -21,7 +21,7 @@ from pcjax._compiling.outline import (
 from pcjax._compiling.program_store import StoredProgram, is_marked, mark, place_of
 from pcjax._compiling.replay import closed_over_by, run_with
 from pcjax._compiling.settings import require_64_bits
-from pcjax._compiling.staging import Recent, kept_off_disk
+from pcjax._compiling.staging import LruCache, kept_off_disk
 from pcjax._compiling.threads import side_by_side
 from pcjax._core.corrections import corrections_met
 from pcjax._core.doubts import Doubts, doubts_met
@@ -34,7 +34,7 @@ from pcjax._numerics.platforms import accelerator_memory
 from pcjax.studies._replicate import Chunk, Job, Stamp, doubts_in_first_replicate, replicate
 
 _IN_TURN = 16  # replicates in one call, as a call holds Python's lock for as long as a fit takes
-_programs: Recent[Callable] = Recent(8)
+_programs: LruCache[Callable] = LruCache(8)
 _without_doubts: set[Stamp] = set()
 
 

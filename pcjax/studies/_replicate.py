@@ -11,12 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from pcjax._compiling.settings import result_settings
-from pcjax._core.doubts import Doubts, doubts_met, vouch_for_this_trace
+from pcjax._core.doubts import Doubts, defer_checks, doubts_met
 from pcjax._core.errors import held_warnings
-from pcjax._core.jax_internals import (
-    QUICK,
-    compile_with,
-)
+from pcjax._core.jax_internals import QUICK, compile_with
 from pcjax._core.tree import to_host
 from pcjax._core.types import Array, PyTree, Seed
 
@@ -125,7 +122,7 @@ def replicate(
 ) -> Chunk:
     """Unless it is `guarded`, the caller must hear the `doubts_in_first_replicate`."""
     if not guarded:
-        vouch_for_this_trace()
+        defer_checks()
     key, settings = replicate_key(seed, index), fixed | traced
     data = _drawn(job, settings, key)
     results = _analysed(job, settings, key, data)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, TypeAlias, Union
 
 import jax
 
-from pcjax._compiling.staging import Recent
+from pcjax._compiling.staging import LruCache
 from pcjax._core.errors import missing_extra
 from pcjax.studies._program import Program
 from pcjax.studies._replicate import Chunk, Job
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
 Cluster: TypeAlias = Union[str, "Client"]  # a Dask client, or a scheduler's address
-_prepared: Recent[Program] = Recent(8)
+_prepared: LruCache[Program] = LruCache(8)
 
 
 class Task:

@@ -14,7 +14,7 @@ from pcjax._core.tree import namespace
 from pcjax._core.types import Array
 from pcjax._numerics.arrays import divide
 from pcjax._numerics.linalg import inverse
-from pcjax.inference import covariance
+from pcjax.inference import covariance, inverse_information
 from pcjax.losses import frailty_derivatives, frailty_totals
 from pcjax.solvers import Problem, solve
 from pcjax.trials._totals import Totals
@@ -45,16 +45,17 @@ class Model:
     def means(self, coef: Array) -> Array:
         return self.totals.exposure * jnp.exp(self.x @ coef)
 
+    def loss(self, coef: Array, dispersion: Array) -> Array:
+        """Minus each subject's log-likelihood, less the terms that have no parameter."""
+        of_totals = frailty_totals(self.events, self.means(coef), dispersion)
+        return of_totals - self.events * (self.x @ coef)
+
     def _objective(self, params: Array) -> Array:
-        """Minus the log-likelihood in (coef, dispersion), less the terms that have neither."""
         coef = params[:-1]
-        terms = frailty_totals(self.events, self.means(coef), params[-1]) - self.events * (
-            self.x @ coef
-        )
-        return self.weights @ terms + self.ridge @ coef**2 / 2
+        return self.weights @ self.loss(coef, params[-1]) + self.ridge @ coef**2 / 2
 
     def derivatives(self, params: Array) -> tuple[Array, Array, Array]:
-        """That value, with its gradient and Hessian."""
+        """That value, its gradient and its Hessian. By hand they make imputation the quicker."""
         coef, k, n, x = params[:-1], params[-1], self.events, self.x
         mean = self.means(coef)
         of_totals, by_k, k_k = frailty_derivatives(n, mean, k, self.weights)
@@ -100,7 +101,7 @@ class Model:
         """Of (coef, dispersion), from the observed information. A dispersion of 0 is held there."""
         hessian = self.derivatives(jnp.append(fit.coef, fit.dispersion))[2]
         free = jnp.append(jnp.ones(len(fit.coef), bool), fit.dispersion > 0)
-        return inverse(jnp.where(free & free[:, None], hessian, jnp.eye(len(free)))) * free
+        return inverse_information(hessian, free)
 
     def covariance(self, fit: Fit, errors: str) -> Array:
         """Of the coefficients. "model" and "robust" hold the dispersion fixed, as R does."""

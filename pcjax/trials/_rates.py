@@ -18,7 +18,7 @@ from pcjax._numerics.clusters import cluster_df
 from pcjax._numerics.linalg import standard_errors
 from pcjax.data import boolean_columns
 from pcjax.inference import unbounded
-from pcjax.losses import frailty_totals, xlogy
+from pcjax.losses import xlogy
 from pcjax.results.base import check_converged
 from pcjax.results.estimates import Estimates
 from pcjax.results.multiplicity import ADJUSTMENTS, adjusted
@@ -62,8 +62,8 @@ def _fit(totals: Totals, profile: Array | None, poisson: bool, errors: str) -> _
     logs, of_logs = jnp.where(fit.empty, -jnp.inf, log_rates(fit.coef)), slopes @ cov @ slopes.T
     ratios, rates = log_ratios(fit, cov, contrasts), jnp.exp(logs)
     of_differences = (contrasts * rates) @ of_logs @ (contrasts * rates).T
-    mean, n = model.means(fit.coef), totals.events
-    terms = xlogy(n, mean) - frailty_totals(n, mean, fit.dispersion) - gammaln(n + 1)
+    n = totals.events
+    terms = xlogy(n, totals.exposure) - gammaln(n + 1) - model.loss(fit.coef, fit.dispersion)
     with_events = model.weights * (n > 0)
     return _Table(
         fit=fit,

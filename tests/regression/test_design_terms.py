@@ -8,6 +8,7 @@ from support import bladder_frame, close, quiet, read, real, weight_derivative
 
 import pcjax
 from pcjax import DataError, fit_proportional_means, fit_proportional_rates, inference, survival
+from pcjax.designs import ContinuousVisits, PanelDesign
 
 pytestmark = [pytest.mark.thorough, quiet]
 FRAME = bladder_frame().assign(site=lambda f: f.id % 12)
@@ -106,6 +107,31 @@ def test_the_two_stage_estimator_matches_its_fixed_point_and_finite_differences(
         data, "age", basis=saturated, estimator="huang_wang_zhang", **PLAIN
     )
     close([smooth.coef, smooth.stderr], [model.coef, model.stderr])
+
+
+def test_the_two_stage_estimator_takes_visits_at_any_time():
+    """Those with one visit leave the conditional likelihood flat, and must not spoil its errors."""
+    design = PanelDesign((200, 200), lambda t: 2 * t, ContinuousVisits(), frailty=0.5)
+    for seed in range(5):
+        step, smooth = (
+            fit_proportional_means(design(seed), "group", basis=b, estimator="huang_wang_zhang")
+            for b in ("step", "spline")
+        )
+        assert step.converged
+        close(step.coef, smooth.coef, 0, 0.2 * smooth.stderr[0])
+        close(step.stderr, smooth.stderr, 0.1)
+
+
+def test_the_two_stage_estimator_warns_of_a_last_step_without_end():
+    frame = pcjax.datasets.epilepsy().to_frame()[["id", "time", "count", "age"]]
+    alone = pd.DataFrame({"id": "late", "time": [8, 9], "count": [0, 1], "age": 30})
+    with pytest.warns(pcjax.AssumptionWarning, match="last step is in effect infinite"):
+        longer = fit_proportional_means(
+            pcjax.read_panel(pd.concat([frame, alone])), "age", estimator="huang_wang_zhang"
+        )
+    # At the end of such a step, that subject's projected total is none.
+    none = pcjax.read_panel(pd.concat([frame, alone[:1]]))
+    close(longer.coef, fit_proportional_means(none, "age", estimator="huang_wang_zhang").coef, 1e-3)
 
 
 def test_the_two_stage_estimator_matches_spef():
