@@ -6,7 +6,7 @@ from contextvars import ContextVar
 
 # The lengths that all small files share when padding is coarse.
 SHARED_SUBJECTS, SHARED_ROWS = 1024, 4096
-_FEW_TIMES = 32  # methods have quicker forms for so few, which padding must not take away
+FEW_TIMES = 32  # methods have quicker forms for so few, which padding must not take away
 _LARGEST_COARSE = 4  # times the shared length. Past that, a quickly compiled program runs too long.
 is_coarse = ContextVar("coarse", default=False)
 
@@ -32,6 +32,6 @@ def bucket(size: int, shared: int = 0) -> int:
 
 def bucket_of_times(size: int, shared: int) -> int:
     """The same for a grid of distinct times."""
-    if size > _FEW_TIMES:
+    if size > FEW_TIMES:
         return bucket(size, shared)
-    return _FEW_TIMES if is_coarse.get() else bucket(size)
+    return FEW_TIMES if is_coarse.get() else bucket(size)

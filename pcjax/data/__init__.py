@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 from pcjax._core.released import moved_names, shown_names
 from pcjax.data._arrays import changing_column as changing_column
+from pcjax.data._arrays import flat_by_type as flat_by_type
 from pcjax.data._choosing import by_id as by_id
 from pcjax.data._choosing import chosen as chosen
 from pcjax.data._choosing import times_by_subject as times_by_subject
@@ -21,6 +22,7 @@ from pcjax.data._panel import PanelData
 from pcjax.data._panel import padded_panel as padded_panel
 from pcjax.data._subjects import Subjects
 from pcjax.data._visits import EventIntervals, Visits
+from pcjax.data._visits import first_starts as first_starts
 from pcjax.data._visits import moved_visits as moved_visits
 
 if TYPE_CHECKING:

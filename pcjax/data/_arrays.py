@@ -3,7 +3,7 @@
 import functools
 import math
 import operator
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import cast
 
 import numpy as np
@@ -247,3 +247,11 @@ def death_flags(died: ArrayLike | None, n: int) -> tuple[Array | None, Array]:
         return None, np.asarray(True)
     flags = one_each("died", died, n)
     return flags, require_cells((flags == 0) | (flags == 1), "died", flags, "Use 0 or 1.")
+
+
+def flat_by_type(
+    counts: Mapping[str, Array], flat: Callable[[Array], Visits]
+) -> tuple[dict[str, Visits], Visits | None]:
+    """The visits of each type's table of counts, and if there are several, those of their sum."""
+    summed = flat(functools.reduce(operator.add, counts.values())) if len(counts) > 1 else None
+    return {name: flat(table) for name, table in counts.items()}, summed

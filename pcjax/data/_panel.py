@@ -21,6 +21,7 @@ from pcjax.data._arrays import (
     count_tables,
     covariate_columns,
     death_flags,
+    flat_by_type,
     one_each,
     require_cells,
     visit_covariate_tables,
@@ -104,8 +105,7 @@ class PanelData(Subjects):
         def flat(table: Array) -> Visits:
             return Visits.from_table(time, table, mask, rows)[0]
 
-        types = {name: flat(table) for name, table in counts.items()}
-        summed = flat(functools.reduce(operator.add, counts.values())) if len(types) > 1 else None
+        types, summed = flat_by_type(counts, flat)
         visits = next(iter(types.values()))
         columns, valid_covariates = covariate_columns(covariates, levels, n)
         for name, table in tables.items():

@@ -391,3 +391,14 @@ def _compress(visits: Visits) -> EventIntervals:
         rank=rank,
         points=np.arange(min(rows + 1, len(rank)), dtype=np.int32),
     )
+
+
+def first_starts(rows: Visits) -> Array:
+    """When each subject's first row starts, or 0 if it has none."""
+    xp = namespace(rows)
+    starts, subject = xp.where(rows.mask, rows.start, np.inf), rows.subject
+    if xp is np:
+        np.minimum.at(first := np.full(rows.n_subjects, np.inf), subject, starts)
+    else:
+        first = xp.full(rows.n_subjects, np.inf).at[subject].min(starts)
+    return xp.where(first < np.inf, first, 0)

@@ -1,8 +1,6 @@
 """Simulated panel counts."""
 
 import dataclasses
-import functools
-import operator
 from collections.abc import Callable, Mapping, Sequence
 from typing import TypeAlias, cast
 
@@ -13,7 +11,7 @@ import numpy as np
 from pcjax._core.types import Array, Scalar
 from pcjax._numerics.arrays import as_key, pad, previous
 from pcjax._numerics.samplers import frailty, poisson
-from pcjax.data import Column, PanelData, Visits, changing_column
+from pcjax.data import Column, PanelData, Visits, changing_column, flat_by_type
 from pcjax.designs import _assemble as assemble
 from pcjax.designs._own_visits import Scheme, as_scheme
 from pcjax.designs._schedules import GridVisits, Schedule, VisitScheme, enough_rows, require
@@ -165,8 +163,7 @@ class PanelDesign:
             valid &= fitted
             return visits
 
-        types = {kind: flat(table) for kind, table in counts.items()}
-        summed = flat(functools.reduce(operator.add, counts.values())) if len(types) > 1 else None
+        types, summed = flat_by_type(counts, flat)
         columns = {"group": assemble.group_column(sizes)}
         columns |= {name: Column(values=values) for name, values in fixed.items()}
         for name, table in tables.items():

@@ -17,7 +17,6 @@ from pcjax.inference._own_model import BuiltIn, OwnModel
 from pcjax.inference._variance import covariance
 from pcjax.solvers import Problem, Status, solve
 
-_NEWTON = Options(StaticArgument("newton"), None, None)
 _TOLERANCE = 1e-7  # of a line search. The step that is then taken squares it.
 
 
@@ -39,6 +38,7 @@ def maximum_likelihood(
     start: Array,
     bounds: tuple[Array, Array],
     cluster: Clusters | None,
+    tolerance: float | None = None,
 ) -> Maximum:
     """Minimise the total of `loss(model, vector)` as `estimate` would. NaN if that fails.
 
@@ -54,7 +54,7 @@ def maximum_likelihood(
         cluster=cluster,
         form="loss",
     )
-    fitted = fit(problem, _NEWTON, errors=True)
+    fitted = fit(problem, Options(StaticArgument("newton"), tolerance, None), errors=True)
     found = fitted.solution
     figures = found.params, found.value, cast(Array, fitted.bread), cast(Array, fitted.cov)
     vector, value, bread, cov = (

@@ -3,8 +3,6 @@
 from collections.abc import Sequence
 from typing import TypeAlias, cast
 
-import numpy as np
-
 from pcjax._core import declarations as declare
 from pcjax._core.corrections import corrected
 from pcjax._core.errors import DataError, DataWarning, check_choice, errors_called, warn
@@ -14,7 +12,7 @@ from pcjax._core.types import Array, Scalar
 from pcjax._numerics.clusters import cluster_df, padded_clusters
 from pcjax._preparing import Prepared, prepare
 from pcjax.basis import ISpline, place_knots
-from pcjax.data import EventData, PanelData, Visits
+from pcjax.data import EventData, PanelData, first_starts
 from pcjax.inference import check_bounded
 from pcjax.joint._model import JointModel
 from pcjax.joint._result import JointFit, Kept
@@ -50,17 +48,6 @@ _JOINT = declare.Declaration(
 )
 
 
-def _entry(rows: Visits) -> Array:
-    """When each subject's first row starts, or 0 if it has none."""
-    xp = namespace(rows)
-    starts, subject = xp.where(rows.mask, rows.start, np.inf), rows.subject
-    if xp is np:
-        np.minimum.at(first := np.full(rows.n_subjects, np.inf), subject, starts)
-    else:
-        first = xp.full(rows.n_subjects, np.inf).at[subject].min(starts)
-    return xp.where(first < np.inf, first, 0)
-
-
 def _model(data: PanelData | EventData, died: Array, shape: str) -> JointModel:
     xp, counted = namespace(data), data.weights > 0
     last_counted, last_followed = (data.rows.last * counted).max(), (data.followup * counted).max()
@@ -82,7 +69,7 @@ def _laid_out(data: PanelData | EventData, died: Array, z: Array, x: Array) -> P
     """Either kind of data as padded rows, with the columns that the loss reads."""
     rows = data.rows.padded
     watched = data.while_watched().rows if isinstance(data, EventData) else data.rows
-    columns = {"z": z, "x": x, "died": died, "entry": _entry(watched)}
+    columns = {"z": z, "x": x, "died": died, "entry": first_starts(watched)}
     laid = PanelData.from_visits(
         {"count": rows}, 0, rows.pad(data.weights), rows.pad(data.followup)
     )

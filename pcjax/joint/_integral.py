@@ -12,7 +12,8 @@ from pcjax._core.types import Array, Scalar
 from pcjax.losses import frailty_totals
 
 # Trapezoids in s, where log u = mode + 2 sigma sinh(s). That reaches far into the left tail, which
-# is heavy when k is large. They are right to about 1e-6 for k up to 4.
+# is heavy when k is large. For k up to 4 the logarithm is right to 1e-6 if alpha is from -1 to 2.
+# A larger alpha makes the right side a cliff, and at k = 4 and alpha = 8 the error is 2e-3.
 _S, _STEP = np.linspace(-3.6, 3.6, 81, retstep=True)
 _NEWTON_STEPS, _LONGEST_STEP = 6, 2.0
 _LARGEST_EXPONENT = 60.0  # the integrand is 0 long before, and its derivatives must stay finite

@@ -17,9 +17,10 @@ from pcjax.inference import normal_band
 from pcjax.joint._model import JointModel, average_curves
 from pcjax.results.base import Result, as_frame, draw, kept_data
 from pcjax.results.estimates import Estimates, curve_times, time_names
+from pcjax.results.simultaneous import NORMAL_DRAWS
 
 Covariates: TypeAlias = NewCovariates | None
-_DRAWS = 20_000  # for a simultaneous band
+
 _MEAN, _SURVIVAL = 0, 1
 
 
@@ -151,7 +152,7 @@ class JointFit(Result):
         """(lower, upper) for `marginal_mean`: at each time, or for all if `simultaneous`."""
         mean, slopes = self._at(times, covariates)
         return normal_band(
-            mean, slopes, self._cov, level, simultaneous, _DRAWS, seed, self.error_df
+            mean, slopes, self._cov, level, simultaneous, NORMAL_DRAWS, seed, self.error_df
         )
 
     def _as_estimates(self, times: Array, values: Array, slopes: Array) -> Estimates:

@@ -2,6 +2,7 @@
 
 import functools
 import operator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -24,6 +25,7 @@ LEAST_DISPERSION = 1e-4  # the quadrature needs a frailty, and this is as good a
 FEWEST_DEATHS = 10  # from which alpha is estimated
 ALPHA_RANGE = -4.0, 8.0
 _FAR = 100.0
+_ROUGH, _CLEAR_FRAILTY = 0.05, 0.05  # a tolerance, and a dispersion that it cannot be wrong about
 _VAGUEST_ALPHA = 3.0  # with a larger standard error, its interval would be all of that range
 
 
@@ -73,6 +75,7 @@ def _fitted(
     robust: bool,
     start: Array,
     frees_alpha: Array,
+    tolerance: float | None = None,
 ) -> Found:
     """A parameter that ends on a bound is taken as known."""
     xp, coefficients = namespace(start, frees_alpha), data["z"].shape[1] + data["x"].shape[1]
@@ -82,7 +85,7 @@ def _fitted(
     lower = xp.hstack([np.full(coefficients, -np.inf), LEAST_DISPERSION, least, *lowest])
     upper = xp.where(np.arange(len(start)) == place, most, np.inf)
     fit = maximum_likelihood(
-        _loss, (model, data.active()), data.weights, start, (lower, upper), cluster
+        _loss, (model, data.active()), data.weights, start, (lower, upper), cluster, tolerance
     )
     return Found(
         vector=fit.vector,
@@ -93,6 +96,23 @@ def _fitted(
         converged=fit.converged,
         status=fit.status,
     )
+
+
+def _tells_of_alpha(freed: Found) -> Array:
+    return freed.has_frailty & (freed.alpha_error > 0) & (freed.alpha_error < _VAGUEST_ALPHA)
+
+
+def _both_fits(
+    fitted: Callable[..., Found], start: Array, data: PanelData, wanted: bool
+) -> tuple[Found, Found]:
+    """On known data. The first fit is mostly the start of the second, and is finished if needed."""
+    no, yes = np.asarray(False), np.asarray(True)
+    rough = fitted(start, no, _ROUGH) if wanted else None
+    if rough is not None and rough.vector[data["z"].shape[1] + data["x"].shape[1]] > _CLEAR_FRAILTY:
+        freed = fitted(rough.vector, yes)
+        return freed if _tells_of_alpha(freed) else fitted(rough.vector, no), freed
+    held = fitted(start, no)
+    return held, fitted(held.vector, yes) if wanted and held.has_frailty else held
 
 
 def solve_joint(
@@ -107,9 +127,7 @@ def solve_joint(
     fitted = functools.partial(_fitted, model, data, cluster, robust)
     start = _start(model, data, alpha)
     if is_concrete(start, cluster, wanted):
-        held = fitted(np.asarray(start), np.asarray(False))
-        freed = fitted(held.vector, np.asarray(True)) if wanted and held.has_frailty else held
-        return _chosen(model, data, held, freed)
+        return _chosen(model, data, *_both_fits(fitted, np.asarray(start), data, bool(wanted)))
 
     def stage(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Found]:
         found = fitted(*lax.stop_gradient(state))
@@ -126,7 +144,7 @@ def solve_joint(
 def _chosen(model: JointModel, data: PanelData, held: Found, freed: Found) -> Solved:
     """The fit with alpha free if that says something of alpha, and else the one with it held."""
     weights, z, x = data.weights, data["z"], data["x"]
-    free = freed.has_frailty & (freed.alpha_error > 0) & (freed.alpha_error < _VAGUEST_ALPHA)
+    free = _tells_of_alpha(freed)
     found = jax.tree.map(functools.partial(jnp.where, free), freed, held)
     p, rows = model.split(found.vector, z, x), data.visits
     factorials = 0 if model.exact else weights[rows.subject] @ gammaln(rows.count + 1)

@@ -12,6 +12,7 @@ from pcjax.mean._likelihood import ratio_test as ratio_test
 from pcjax.mean._means import Mean as Mean
 from pcjax.mean._means import at_changing_rates
 from pcjax.mean._model import Loss, MeanModel, MeanSolution, mean_model
+from pcjax.mean._model import loss_by_subject as loss_by_subject
 from pcjax.mean._own_loss import review_own_loss as review_own_loss
 from pcjax.mean._rate_average import fit_rate_average
 from pcjax.mean._refit import Refit

@@ -21,7 +21,7 @@ from pcjax._numerics.running import running_sum
 from pcjax.basis import Curve, ISpline, PowerCurve, SplineCurve, StepCurve
 from pcjax.data import Changes, Visits
 from pcjax.mean._means import Mean, at_changing_rates, call_axes
-from pcjax.mean._model import MeanModel, MeanSolution
+from pcjax.mean._model import MeanModel, MeanSolution, loss_by_subject
 from pcjax.mean._power_law import fit_power_law
 from pcjax.solvers import Problem, Solution, Status, Steps, isotonic_step, npmle, solve
 
@@ -52,7 +52,7 @@ class _Total:
         self.visit_weights = lax.stop_gradient(weights)[visits.subject] * self.visits.mask
         if bound := getattr(model.loss, "_bound", None):  # with its work on the visits done once
             model = model._replace(known_loss=StaticArgument(bound(self.visits)))
-        self.by_subject = model.by_subject
+        self.by_subject = functools.partial(loss_by_subject, model)
         coef = jnp.zeros(covariates.shape[1])
         self.start, self.split = ravel_pytree((coef, model.params))
         flags = {n: jnp.full(v.shape, n in model.nonnegative) for n, v in model.params.items()}

@@ -13,7 +13,7 @@ from pcjax.data import PanelData, Visits
 from pcjax.inference import Scaling
 from pcjax.mean._estimate import solve_mean
 from pcjax.mean._means import Mean, call_axes
-from pcjax.mean._model import MeanModel
+from pcjax.mean._model import MeanModel, loss_by_subject
 
 _FOLDS = 5
 _CANDIDATES = (0, 1, 2, 3, 5, 8, 12)
@@ -30,7 +30,7 @@ def _held_out_losses(
         fit = solve_mean(model, visits, weights * (fold != k), covariates)
         ratio = jnp.exp(covariates @ fit.coef) if len(fit.coef) else None
         mean = Mean(visits, lambda t, _: fit.curve(t), ratio, axes=axes)
-        each = jnp.where((fold == k) & (weights > 0), model.by_subject(mean, fit.params), 0)
+        each = jnp.where((fold == k) & (weights > 0), loss_by_subject(model, mean, fit.params), 0)
         return jnp.where(fit.solution.converged, weights @ each, jnp.inf)
 
     return jax.lax.map(held_out, jnp.arange(_FOLDS)).sum()

@@ -36,19 +36,7 @@ class MeanModel(Tree):
     nonnegative: tuple[str, ...] = static()
     params: dict[str, Array]
     basis: ISpline | PowerCurve | None
-    loss_numbers: Array | None = None  # those that a user's loss closes over
-
-    def by_subject(self, mean: Mean, params: Mapping[str, Array]) -> Array:
-        """The loss of this mean, at its visits."""
-        if self.loss_numbers is None:
-            return self.loss(mean, mean.visits, **params)
-        # With the curve sealed, the numbers in the trace are the loss's own, as in its trial.
-        return with_numbers(
-            self.loss_numbers,
-            lambda visits, own: self.loss(mean.sealed(visits), visits, **own),
-            mean.visits,
-            params,
-        )
+    _loss_numbers: Array | None = None  # those that a user's loss closes over
 
     @property
     def loss(self) -> Callable:
@@ -76,6 +64,19 @@ class MeanModel(Tree):
     @property
     def is_builtin(self) -> bool:
         return self.loss in LOSSES.values() or isinstance(self.loss, losses.GeneralisedLeastSquares)
+
+
+def loss_by_subject(model: MeanModel, mean: Mean, params: Mapping[str, Array]) -> Array:
+    """The loss of this mean, at its visits."""
+    if model._loss_numbers is None:
+        return model.loss(mean, mean.visits, **params)
+    # With the curve sealed, the numbers in the trace are the loss's own, as in its trial.
+    return with_numbers(
+        model._loss_numbers,
+        lambda visits, own: model.loss(mean.sealed(visits), visits, **own),
+        mean.visits,
+        params,
+    )
 
 
 def mean_model(
@@ -130,7 +131,7 @@ def mean_model(
     )
     return MeanModel(
         known_loss=known,
-        loss_numbers=known.numbers,
+        _loss_numbers=known.numbers,
         known_solver=recognise_solver(solver),
         nonnegative=bounded,
         params=starts,

@@ -11,7 +11,7 @@ from pcjax.basis import ISpline, SplineCurve, place_knots
 from pcjax.data import PanelData
 from pcjax.inference import estimate, inverse_information
 from pcjax.mean._means import Mean
-from pcjax.mean._model import MeanModel, MeanSolution
+from pcjax.mean._model import MeanModel, MeanSolution, loss_by_subject
 from pcjax.mean._power_law import as_solution, own_starts
 
 _KNOTS = 10
@@ -46,7 +46,7 @@ def fit_penalised(
     bends, size = _bends(start), start.basis.size
 
     def loss(p: PyTree, data: PanelData) -> Array:
-        return model.by_subject(Mean(data.visits, lambda t, _: p["curve"](t)), p["own"])
+        return loss_by_subject(model, Mean(data.visits, lambda t, _: p["curve"](t)), p["own"])
 
     def total(coef: Array, own: PyTree) -> Array:
         each = loss(

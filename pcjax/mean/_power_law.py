@@ -7,7 +7,7 @@ from pcjax.data import PanelData, Visits
 from pcjax.inference import Estimate, estimate
 from pcjax.losses import NonNegative
 from pcjax.mean._means import Mean, call_axes
-from pcjax.mean._model import MeanModel, MeanSolution
+from pcjax.mean._model import MeanModel, MeanSolution, loss_by_subject
 from pcjax.solvers import Solution
 
 
@@ -32,7 +32,7 @@ def fit_power_law(
             else None
         )
         mean = Mean(data.visits, lambda t, _: p["curve"](t), ratio, axes=axes)
-        return model.by_subject(mean, p["own"])
+        return loss_by_subject(model, mean, p["own"])
 
     data = PanelData.from_visits({"count": visits}, len(visits.time), weights, visits.last)
     start = {"curve": model.basis, "coef": jnp.zeros(covariates.shape[1]), "own": own_starts(model)}

@@ -10,7 +10,7 @@ from pcjax._core.types import Array
 from pcjax._numerics.running import running_sum
 from pcjax.basis import Curve, PowerCurve, StepCurve
 from pcjax.inference import inverse_information
-from pcjax.mean import Mean, MeanModel, MeanSolution
+from pcjax.mean import Mean, MeanModel, MeanSolution, loss_by_subject
 from pcjax.regression._log_linear import Regression
 
 _MOST_JUMPS = 256  # of a step baseline
@@ -42,7 +42,7 @@ def model_covariance(inputs: Regression, fit: MeanSolution) -> Array:
         ratio = jnp.exp(inputs.linear(scaled, coef * scaling.spread))
         at = curve.values if isinstance(curve, StepCurve) else curve(visits.distinct_times)
         mean = Mean(visits, lambda t, _: curve(t), ratio, at[visits.slot] - at[visits.start_slot])
-        return inputs.weights @ model.by_subject(mean, dict.fromkeys(fit.params, dispersion))
+        return inputs.weights @ loss_by_subject(model, mean, dict.fromkeys(fit.params, dispersion))
 
     baseline, rebuilt = _baseline_parameters(fit.curve)
     size, frail = len(fit.coef), "dispersion" in fit.params

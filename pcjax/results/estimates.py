@@ -23,13 +23,12 @@ from pcjax.results.base import Result, as_frame, draw
 from pcjax.results.hypothesis import HypothesisTest
 from pcjax.results.margins import log_margin, sided
 from pcjax.results.multiplicity import adjusted
-from pcjax.results.simultaneous import supremum_critical
+from pcjax.results.simultaneous import NORMAL_DRAWS, supremum_critical
 from pcjax.results.wald import Terms, combinations, wald_test
 
 Interval: TypeAlias = Callable[[float], tuple[Array, Array]]
 USUAL_LEVEL = 0.95
 _DEFAULT_TIMES = 5
-_DRAWS = 20_000  # which give a simultaneous critical value to about half a percent
 
 
 def carried(slopes: Array, cov: Array) -> Array:
@@ -160,7 +159,7 @@ class Estimates(Result, metaclass=abc.ABCMeta):  # so that the gap fit's table c
         correlation = divide(self.cov, self.stderr[..., None] * self.stderr[..., None, :])
 
         def critical(matrix: Array) -> Array:
-            return supremum_critical(np.eye(size), matrix, level, _DRAWS, as_key(0))
+            return supremum_critical(np.eye(size), matrix, level, NORMAL_DRAWS, as_key(0))
 
         if self._is_single():
             found = critical(correlation)

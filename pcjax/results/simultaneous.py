@@ -7,6 +7,8 @@ from pcjax._compiling.kernels import kernel
 from pcjax._core.types import Array
 from pcjax._numerics.arrays import safe_sqrt
 
+NORMAL_DRAWS = 20_000  # which give the critical value to about half a percent
+
 
 @kernel("draws")
 def supremum_critical(

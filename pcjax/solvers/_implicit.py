@@ -23,6 +23,20 @@ def detached(run: Callable[[], T]) -> T:
     return converted(*lax.stop_gradient(closed_over))
 
 
+def _change(function: Callable[[PyTree], T], inputs: PyTree, tangents: PyTree) -> T:
+    """Its derivative. A tangent of 0 is left out, as times an infinite slope it would be NaN."""
+    leaves, structure = jax.tree.flatten(inputs)
+    changes = enumerate(jax.tree.leaves(tangents))
+    moving = {i: change for i, change in changes if not isinstance(change, SymbolicZero)}
+
+    def of_moving(moved: dict[int, Array]) -> T:
+        return function(
+            jax.tree.unflatten(structure, (moved.get(i, x) for i, x in enumerate(leaves)))
+        )
+
+    return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))[1]
+
+
 def attach(
     equations: Callable[[Array], Array],
     root: Array,
@@ -62,17 +76,13 @@ def _root_moves(
 ) -> tuple[Array, Array]:
     x, (_, free, jacobian, inputs) = _attached(run, symmetric, *primals), primals
     # The equations stay 0, so d(root) = -(their slope in the root)^-1 (their change by the inputs).
-    moving = {i: t for i, t in enumerate(tangents[-1]) if not isinstance(t, SymbolicZero)}
 
-    def conditions(y: Array, moved: dict[int, Array]) -> Array:
-        given = [moved.get(i, value) for i, value in enumerate(inputs)]
+    def conditions(y: Array, given: list) -> Array:
         # An unknown on its bound gets the equation y = constant, and so does not move.
         return jnp.where(free, run(given, jnp.where(free, y, x))[0], y)
 
-    _, push = jax.jvp(
-        functools.partial(conditions, x), ({i: inputs[i] for i in moving},), (moving,)
-    )
-    _, apply = jax.linearize(lambda y: conditions(y, {}), x)
+    push = _change(functools.partial(conditions, x), inputs, tangents[-1])
+    _, apply = jax.linearize(lambda y: conditions(y, inputs), x)
     return x, -_solve_linearised(free, jacobian, symmetric, apply, push)
 
 
@@ -108,16 +118,7 @@ def already_found(function: Callable[..., T], result: T, *inputs: PyTree) -> T:
 
 @functools.partial(already_found.defjvp, symbolic_zeros=True)
 def _found_moves(function: Callable[..., T], primals: tuple, tangents: tuple) -> tuple[T, T]:
-    leaves, structure = jax.tree.flatten(primals[1:])
-    # A tangent of 0 is left out, as its product with an infinite slope would be NaN.
-    changes = enumerate(jax.tree.leaves(tangents[1:]))
-    moving = {i: change for i, change in changes if not isinstance(change, SymbolicZero)}
-
-    def of_moving(moved: dict[int, Array]) -> T:
-        given = (moved.get(i, leaf) for i, leaf in enumerate(leaves))
-        return function(*jax.tree.unflatten(structure, given))
-
-    _, change = jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))
+    change = _change(lambda inputs: function(*inputs), primals[1:], tangents[1:])
     return already_found(function, *primals), change
 
 

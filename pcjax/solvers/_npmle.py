@@ -15,6 +15,7 @@ from pcjax._core.types import Array, Scalar
 from pcjax._numerics.arrays import divide, lagged, piece_heads, sum_by
 from pcjax._numerics.intervals import intervals_of
 from pcjax._numerics.linalg import inverse
+from pcjax._numerics.padding import FEW_TIMES
 from pcjax._numerics.running import running_sum
 from pcjax.data import Visits
 from pcjax.results.status import Status
@@ -27,7 +28,7 @@ from pcjax.solvers._solution import Solution
 
 _TOLERANCE = 1e-8
 _MAX_ROUNDS = 5000
-_TABLE_POINTS = 32  # up to so many times, Newton's method on a table is quicker
+
 _NO_EVENTS = 1e-6  # as a share of the smallest count
 _MOST_CLOSING = 0.99  # the share of an interval's increment that one step may take away
 _ROUNDING = 1e-15
@@ -329,7 +330,8 @@ def _solve(
     if offset is not None and of_visits is not None:
         data = data._replace(weights=data.weights * jnp.exp(offset))
         known = (weights[visits.subject] * visits.count) @ of_visits
-    tabled = size <= _TABLE_POINTS and covariates.shape[1] == 0 and data.first is None
+    # With so few times, Newton's method on a table is quicker.
+    tabled = size <= FEW_TIMES and covariates.shape[1] == 0 and data.first is None
     data = data if tabled else data.merged(size)
     # The loop is not differentiated. The derivative is attached afterwards, from the optimum.
     fixed = lax.stop_gradient(data)

@@ -13,7 +13,7 @@ from pcjax._core.types import Array
 from pcjax._numerics.arrays import index_times, pad, slot_of, sum_by
 from pcjax._numerics.padding import SHARED_SUBJECTS, bucket
 from pcjax._numerics.running import running_sum
-from pcjax.data import PanelData
+from pcjax.data import PanelData, first_starts
 
 
 def at_risk(values: Array, last: Array, size: int, before: Array | None = None) -> Array:
@@ -89,13 +89,7 @@ class Lifetimes(NamedTuple):
         own = (data.pad(x[: data.n_subjects]) for x in (lives.slot, lives.event, lives.weights))
         if all(visits.whole for visits in data.visits_by_type):
             return cls(lives.grid, *own)
-        visits, n = data.visits, data.n_subjects
-        began = (
-            jnp.full(n, jnp.inf)
-            .at[visits.subject]
-            .min(jnp.where(visits.mask, visits.start, jnp.inf))
-        )
-        began = jnp.where(visits.last > 0, began, 0)
+        began = first_starts(data.visits)
         entry = data.pad(jnp.where(began > 0, slot_of(lives.grid, began), -1))
         return cls(lives.grid, *own)._replace(entry=entry)
 

@@ -50,6 +50,13 @@ def test_the_integral(k, alpha):
     close(found, [by_quad(*case, k, alpha) for case in cases], 0, 2e-5)
 
 
+@pytest.mark.parametrize(("alpha", "error"), [(-1.0, 1e-6), (2.0, 1e-6), (8.0, 2e-3)])
+def test_the_integrals_stated_errors(alpha, error):
+    cases = np.array([[0, 0, 0, 0.1], [0, 1, 1, 0.01], [3, 1, 1, 5], [0, 1, 0, 1]], float)
+    found = jax.jit(log_frailty_integral)(*cases.T, 4.0, alpha)
+    close(found, [by_quad(*case, 4.0, alpha) for case in cases], 0, error)
+
+
 def test_the_integrals_derivatives():
     def ours(p):
         return log_frailty_integral(2.0, p[0], 1.0, p[1:2], p[2], p[3])[0]
