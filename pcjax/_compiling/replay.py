@@ -36,7 +36,7 @@ def closed_over_by(traced: Trace) -> tuple[list[Array], Array]:
     return traced.constants, np.array([x.number for x in inputs if is_number(x)], float)
 
 
-def _read(values: Iterable[Value], known: Known, numbers: Iterator[Array] | None = None) -> list:
+def read(values: Iterable[Value], known: Known, numbers: Iterator[Array] | None = None) -> list:
     """The values of these inputs. Given `numbers`, they stand in for those in the program."""
 
     def one(value: Value) -> object:
@@ -51,8 +51,8 @@ def _variables(values: Iterable[Value]) -> list[Hashable]:
     return [value.variable for value in values]
 
 
-def _carry_out(operation: Operation, known: Known) -> None:
-    results = operation.apply(_read(operation.inputs, known))
+def carry_out(operation: Operation, known: Known) -> None:
+    results = operation.apply(read(operation.inputs, known))
     known.update(zip(_variables(operation.outputs), results))
 
 
@@ -79,13 +79,13 @@ def run_with(
     # The numbers are met again in the order in which `closed_over_by` listed them.
     each = (numbers[index] for index in range(len(numbers)))
     for operation in operations_of(program):
-        arguments, quicker = _read(operation.inputs, known, each), _quicker(operation, changing)
+        arguments, quicker = read(operation.inputs, known, each), _quicker(operation, changing)
         results = [quicker(*arguments)] if quicker else operation.apply(arguments)
         known.update(zip(_variables(operation.outputs), results))
         if not changing.isdisjoint(_variables(operation.inputs)):
             # What only a comparison or an index passes on is not being estimated.
             changing.update(_variables(filter(_is_double, operation.outputs)))
-    return _read(outputs, known)
+    return read(outputs, known)
 
 
 def with_fixed_part_done(function: Callable[[Array], T], x: Array) -> Callable[[Array], T]:
@@ -102,7 +102,7 @@ def with_fixed_part_done(function: Callable[[Array], T], x: Array) -> Callable[[
     for operation in operations_of(traced.program):
         is_fixed = all(v.variable is None or v.variable in done for v in operation.inputs)
         if is_fixed:
-            _carry_out(operation, done)
+            carry_out(operation, done)
         # A broadcast is free where it is used, and would otherwise be held in memory.
         if not is_fixed or operation.name == "broadcast_in_dim":
             left.append(operation)
@@ -110,7 +110,7 @@ def with_fixed_part_done(function: Callable[[Array], T], x: Array) -> Callable[[
     def rest(x: Array) -> PyTree:
         known = done | {argument.variable: x}
         for operation in left:
-            _carry_out(operation, known)
-        return jax.tree.unflatten(jax.tree.structure(traced.shapes), _read(outputs, known))
+            carry_out(operation, known)
+        return jax.tree.unflatten(jax.tree.structure(traced.shapes), read(outputs, known))
 
     return rest

@@ -25,21 +25,29 @@ from pcjax._numerics.batching import map_batched
 T = TypeVar("T")
 
 
+class _Entry(Generic[T]):
+    def __init__(self) -> None:
+        self.lock = threading.RLock()
+        self.value: T | None = None
+
+
 class LruCache(Generic[T]):
     """The last few things made, by key. Threads that want the same one make it once."""
 
     def __init__(self, capacity: int) -> None:
-        self.capacity, self.lock = capacity, threading.RLock()
-        self.kept: OrderedDict[Hashable, T] = OrderedDict()
+        self.capacity, self.lock = capacity, threading.Lock()
+        self.kept: OrderedDict[Hashable, _Entry[T]] = OrderedDict()
         code_space.RELEASES.append(self.kept.clear)
 
     def get(self, key: Hashable, make: Callable[[], T]) -> T:
         with self.lock:
-            found = self.kept.pop(key, None) or make()
-            self.kept[key] = found  # at the end, as the most recent
+            entry = self.kept.pop(key, None) or _Entry()
+            self.kept[key] = entry  # at the end, as the most recent
             if len(self.kept) > self.capacity:
                 self.kept.popitem(last=False)
-            return found
+        with entry.lock:  # its own, so that others can be made meanwhile
+            entry.value = entry.value or make()
+            return entry.value
 
 
 _staged: LruCache[Callable[..., list[jax.Array]]] = LruCache(32)

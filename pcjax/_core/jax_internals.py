@@ -265,6 +265,22 @@ def operations_of(program: Program) -> Iterator[Operation]:
         )
 
 
+# The classes that JAX takes for pytrees
+
+
+def registered_nodes() -> dict[type, tuple[Callable, Callable]]:
+    """Each with the functions that flatten and rebuild it."""
+    registry = getattr(jax._src.tree_util, "_registry", {}) if KNOWN else {}
+    return {kind: (entry.to_iter, entry.from_iter) for kind, entry in registry.items()}
+
+
+def register_nodes(nodes: dict[type, tuple[Callable, Callable]]) -> None:
+    """Those of another process's `registered_nodes` that this one lacks."""
+    for kind, rules in nodes.items():
+        with contextlib.suppress(ValueError):  # it is registered already
+            jax.tree_util.register_pytree_node(kind, *rules)
+
+
 # Operations of our own
 
 
@@ -318,7 +334,7 @@ QUICK = FULL | {
 FOR_STUDIES = FULL | {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
 # A user's model has no derivatives by hand. XLA's newer emitters run its many small operations half
 # again as fast, and take twice as long to compile them.
-FOR_OWN_MODELS = FULL | {"xla_backend_optimization_level": 1}
+FOR_LOSSES = FULL | {"xla_backend_optimization_level": 1}
 _this_thread = threading.local()
 
 

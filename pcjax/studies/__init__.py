@@ -2,10 +2,10 @@
 
 from pcjax._core.released import shown_names
 from pcjax.studies._checkpoint import load_study
+from pcjax.studies._cluster import Cluster
 from pcjax.studies._monte_carlo import monte_carlo
 from pcjax.studies._replicate import replicate_key
 from pcjax.studies._study import Study
-from pcjax.studies._workers import Cluster
 
 __all__ = ["Cluster", "Study", "load_study", "monte_carlo", "replicate_key"]
 

@@ -9,23 +9,28 @@ import re
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
+from typing import cast
 
 import filelock
 import jax
 import numpy as np
 
-from pcjax._core.errors import DataError
+from pcjax._core.errors import AssumptionWarning, ConvergenceWarning, DataError, DataWarning
 from pcjax._core.files import FilePath, write_atomically
 from pcjax._core.types import PyTree
 from pcjax.storage.documents import decode, encode, read_document, write_document
 from pcjax.storage.migrations import upgraded
 from pcjax.storage.records import described, leaves_by_name, portable
+from pcjax.studies._collecting import Collector
 from pcjax.studies._metrics import PARTS
 from pcjax.studies._replicate import Chunk, Stamp
-from pcjax.studies._study import Collector, Study
-from pcjax.studies._workers import Task
+from pcjax.studies._study import Study
+from pcjax.studies._sweep import Task
 
 FORMAT, VERSION = "pcjax-study", 2
+# A plan that has grown has files in another order, which a reader of version 2 would mistake.
+_GROWN_VERSION = 3
+_CATEGORIES = {kind.__name__: kind for kind in (AssumptionWarning, ConvergenceWarning, DataWarning)}
 _CHUNK = re.compile(r"cell(\d+)-from(\d+)\.npz")
 
 
@@ -44,9 +49,14 @@ def shaped_like(results: object, like: object) -> PyTree:
     return jax.tree.unflatten(structure, arrays)
 
 
-def _comparable(value: object) -> object:
+def _comparable(setting: object) -> str:
     """Format 1 kept only the leaves of a swept value, under their dotted names."""
-    return {name: encode(leaf) for name, leaf in leaves_by_name(value).items()}
+    # One float among a parameter's values turns its whole numbers into floats too.
+    leaves = {
+        name: int(leaf) if isinstance(leaf, float) and leaf.is_integer() else leaf
+        for name, leaf in leaves_by_name(setting).items()
+    }
+    return json.dumps({name: encode(leaf) for name, leaf in leaves.items()}, sort_keys=True)
 
 
 class Folder:
@@ -54,9 +64,43 @@ class Folder:
         self.path = Path(path)
         self.manifest = self.path / "study.json"
         self.ledger = self.path / "rechecked.json"
+        self.numbers: list[int] = []  # by setting: the number in its files' names
 
     def plan(self) -> dict:
-        return read_document(self.manifest, FORMAT, VERSION)
+        """`ends` are the numbers of replicates that it had before it grew."""
+        stored = read_document(self.manifest, FORMAT, _GROWN_VERSION)
+        plan = {"ends": [], "numbers": list(range(len(stored["settings"])))} | stored
+        self.numbers = plan["numbers"]
+        return cast(dict, plan)
+
+    def _grown(self, stored: dict, plan: dict) -> dict:
+        """The stored plan, with the replicates and the settings that this one adds."""
+        if stored["seed"] != plan["seed"]:
+            raise self.foreign(f"its seed is {stored['seed']}, not {plan['seed']}")
+        if stored["replicates"] > plan["replicates"]:
+            raise self.foreign(
+                f"its replicates are {stored['replicates']}, which can grow but not fall to "
+                f"{plan['replicates']}"
+            )
+        unmatched: dict[str, list[int]] = {}
+        for number, setting in zip(stored["numbers"], stored["settings"]):
+            unmatched.setdefault(_comparable(setting), []).append(number)
+        fresh = itertools.count(len(stored["settings"]))
+        matches = (unmatched.get(_comparable(setting)) for setting in plan["settings"])
+        self.numbers = [match.pop(0) if match else next(fresh) for match in matches]
+        if any(unmatched.values()):
+            raise self.foreign(
+                f"its settings are {stored['settings']!r:.300}, which are not all among "
+                f"{plan['settings']!r:.300}"
+            )
+        ends = stored["ends"] + [stored["replicates"]] * (stored["replicates"] < plan["replicates"])
+        return plan | {"chunk": stored["chunk"], "ends": ends, "numbers": self.numbers}
+
+    def keep(self, plan: dict) -> None:
+        """Store the `claimed` plan if it has grown. Call it once the chunks are known to fit it."""
+        stored, self.numbers = self.plan(), plan["numbers"]
+        if (stored["ends"], stored["numbers"]) != (plan["ends"], plan["numbers"]):
+            write_document(self.manifest, FORMAT, _GROWN_VERSION, plan)
 
     def release(self) -> tuple[int, ...]:
         """The version of pcjax that began the study."""
@@ -65,7 +109,7 @@ class Folder:
 
     @contextlib.contextmanager
     def claimed(self, plan: dict) -> Iterator[dict]:
-        """Lock the folder for this plan, or check that it holds it. Gives the stored plan."""
+        """Lock the folder for this plan, which may add to the one that it holds."""
         self.path.mkdir(parents=True, exist_ok=True)
         others = any(not file.name.startswith(".") for file in self.path.iterdir())
         if others and not self.manifest.exists():
@@ -81,13 +125,7 @@ class Folder:
             plan = described(plan)
             if not self.manifest.exists():
                 write_document(self.manifest, FORMAT, VERSION, plan)
-            stored = self.plan()
-            for name in ("seed", "replicates", "settings"):
-                if _comparable(stored[name]) != _comparable(plan[name]):
-                    raise self.foreign(
-                        f"its {name} is {stored[name]!r:.300}, not {plan[name]!r:.300}"
-                    )
-            yield stored
+            yield self._grown(self.plan(), plan)
 
     def foreign(self, reason: str) -> DataError:
         return DataError(f"{self.path} belongs to another study: {reason}. Give a new folder.")
@@ -95,10 +133,12 @@ class Folder:
     def finished(self) -> list[tuple[int, int]]:
         """The (cell, first replicate) of each stored chunk."""
         matches = (_CHUNK.fullmatch(file.name) for file in self.path.iterdir())
-        return sorted((int(match[1]), int(match[2])) for match in matches if match)
+        cells = {number: cell for cell, number in enumerate(self.numbers)}
+        places = ((int(match[1]), int(match[2])) for match in matches if match)
+        return sorted((cells[number], start) for number, start in places if number in cells)
 
     def file(self, cell: int, start: int) -> Path:
-        return self.path / f"cell{cell:04d}-from{start:09d}.npz"
+        return self.path / f"cell{self.numbers[cell]:04d}-from{start:09d}.npz"
 
     def write(self, task: Task, chunk: Chunk) -> None:
         leaves, structure = numbered(chunk.results)
@@ -111,6 +151,7 @@ class Folder:
             simulated=chunk.simulated,
             checksum=chunk.checksum,
             stamp=np.array(chunk.stamp),
+            warnings=json.dumps([[text, kind.__name__] for text, kind in chunk.warnings]),
         )
         write_atomically(self.file(task.cell, task.start), archive.getvalue())
 
@@ -123,7 +164,9 @@ class Folder:
             numbers = decode(upgraded(structure, int(arrays.get("version", 1))))
             results = jax.tree.map(lambda number: arrays[f"arr_{number}"], numbers)
             stamp = Stamp(*map(str, arrays.get("stamp", ())))
-            return Chunk(results, arrays["simulated"], arrays["checksum"], stamp)
+            named = json.loads(str(arrays.get("warnings", [])))
+            warnings = tuple((text, _CATEGORIES.get(kind, UserWarning)) for text, kind in named)
+            return Chunk(results, arrays["simulated"], arrays["checksum"], stamp, warnings)
         except (ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
             raise DataError(
                 f"{file} is damaged ({error}). Delete it and run the study again."
@@ -143,6 +186,8 @@ class Folder:
 
 def load_study(folder: FilePath) -> Study:
     """Open the `output` folder of a finished study, without its design or analysis.
+
+    It repeats the warnings that the study gave.
 
     Args:
         folder: What `monte_carlo` was given as `output`.

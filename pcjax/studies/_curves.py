@@ -60,11 +60,25 @@ def curve_columns(stack: PyTree, kept: np.ndarray, times: ArrayLike) -> dict:
 
 def for_setting(truth: PyTree, setting: dict) -> PyTree:
     """A function of the swept parameters is called with them. One of time is left a function."""
-    if not callable(truth) or _takes(truth, 1, {}) and not _takes(truth, 0, setting):
+    if not callable(truth):
         return truth
-    if setting and not _takes(truth, 0, setting) and _takes(truth, 1, setting):
-        return lambda t: truth(t, **setting)
-    return truth(**setting)
+    needed = _named_by(truth, setting)
+    if _takes(truth, 0, needed) and (needed or not _takes(truth, 1, {})):
+        return truth(**needed)
+    if needed and _takes(truth, 1, needed):
+        return lambda t: truth(t, **needed)
+    return truth
+
+
+def _named_by(function: Callable, setting: dict) -> dict:
+    """The swept parameters that it takes."""
+    try:
+        parameters = inspect.signature(function).parameters
+    except ValueError:  # a built-in, which shows no signature
+        return {}
+    takes_all = any(each.kind is each.VAR_KEYWORD for each in parameters.values())
+    by_name = {name for name, each in parameters.items() if each.kind is not each.POSITIONAL_ONLY}
+    return {name: value for name, value in setting.items() if takes_all or name in by_name}
 
 
 def _takes(function: Callable, positional: int, named: dict) -> bool:

@@ -1,5 +1,6 @@
 """Size, power, bias and coverage from stacked results, each with its Monte Carlo error."""
 
+import functools
 import re
 from collections.abc import Iterator, Mapping, Sequence
 
@@ -11,6 +12,7 @@ from pcjax._core.names import element_names
 from pcjax._core.types import PyTree
 from pcjax._numerics.distributions import as_t, normal_critical
 from pcjax.results.base import Result
+from pcjax.results.estimates import USUAL_LEVEL
 from pcjax.storage.records import Record, leaves_by_name
 
 # What a summary reads from a result, if it has them.
@@ -132,6 +134,35 @@ def _warn_if_not_a_logarithm(name: str, values: np.ndarray, truth: float) -> Non
         warn(f"{name} is a logarithm. Should its truth be log({truth:g})?", DataWarning)
 
 
+def _columns(result: PyTree, kept: np.ndarray, name: str) -> np.ndarray | None:
+    """(terms, kept replicates) of this part of a result."""
+    values = result if name == "estimate" and isinstance(result, np.ndarray) else part(result, name)
+    # Errors and ends may be shaped like a user's parameters.
+    arrays = [x for x in jax.tree.leaves(values) if isinstance(x, np.ndarray)]
+    rows = [x[kept].reshape(kept.sum(), x[0].size) for x in arrays]
+    return np.hstack(rows).T if rows else None
+
+
+def errors_by_term(result: PyTree, kept: np.ndarray, truth: PyTree) -> dict[str, np.ndarray]:
+    """Each estimate less its truth, in the kept replicates. NaN where no truth is given."""
+    result = in_common_form(result, USUAL_LEVEL)
+    estimates = _columns(result, kept, "estimate" if part(result, "coef") is None else "coef")
+    if estimates is None:
+        return {}
+    names, reordered = _terms(result, len(estimates))
+    return dict(zip(names, estimates - _truths(truth, names, reordered)[:, None]))
+
+
+def efficiency(errors: np.ndarray, others: np.ndarray) -> tuple[float, float]:
+    """The others' mean squared error over these, with its paired error by the delta method."""
+    if len(errors) < 2:
+        return np.nan, np.nan
+    with np.errstate(divide="ignore", invalid="ignore"):
+        own, other = errors**2, others**2
+        ratio = float(other.mean() / own.mean())
+        return ratio, float(_mean(other - ratio * own)[1] / own.mean())
+
+
 def metrics(
     result: PyTree, kept: np.ndarray, truth: PyTree, alpha: float, level: float
 ) -> Iterator[tuple[str, str, float, float]]:
@@ -143,15 +174,7 @@ def metrics(
     only_test = truth is None and part(result, "coef") is None
     result = in_common_form(result, level)
 
-    def columns(name: str) -> np.ndarray | None:
-        values = (
-            result if name == "estimate" and isinstance(result, np.ndarray) else part(result, name)
-        )
-        # Errors and ends may be shaped like a user's parameters.
-        arrays = [x for x in jax.tree.leaves(values) if isinstance(x, np.ndarray)]
-        rows = [x[kept].reshape(kept.sum(), x[0].size) for x in arrays]
-        return np.hstack(rows).T if rows else None
-
+    columns = functools.partial(_columns, result, kept)
     estimate, pvalues = columns("coef"), columns("pvalue")
     if pvalues is not None:
         for name, column in zip(_labels(part(result, "pvalue"), len(pvalues)), pvalues):
@@ -189,6 +212,8 @@ def metrics(
             yield name, "sd", *_sd(values)
             if not np.isnan(true):
                 _warn_if_not_a_logarithm(name, values, true)
+                if true != 0:
+                    yield name, "relative_bias", *_mean(values / true - 1)
                 yield name, "rmse", *_rmse(values - true)
         if stderr is not None:
             yield name, "mean_stderr", *_mean(stderr[i])

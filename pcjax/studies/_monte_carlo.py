@@ -1,24 +1,25 @@
 """The study runner."""
 
 import contextlib
+import itertools
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from numbers import Integral
 
 from tqdm import tqdm
 
-from pcjax._core.errors import ConvergenceWarning, warn
 from pcjax._core.files import FilePath
 from pcjax._core.limits import check_count
 from pcjax._numerics.platforms import accelerator_memory
+from pcjax.studies._checking import Checks
 from pcjax.studies._checkpoint import Folder
+from pcjax.studies._cluster import Cluster, run_on_cluster
+from pcjax.studies._collecting import Collector
 from pcjax.studies._replicate import Chunk, Job
 from pcjax.studies._resume import resume
-from pcjax.studies._study import Collector, Study
-from pcjax.studies._sweep import Sweep, expand, program_numbers
-from pcjax.studies._workers import Cluster, Task, program_for, run_locally, run_on_cluster
-
-_REASONS_SHOWN = 3
+from pcjax.studies._study import Study
+from pcjax.studies._sweep import Sweep, Task, expand, program_numbers
+from pcjax.studies._workers import run_locally
 
 
 def monte_carlo(
@@ -49,7 +50,8 @@ def monte_carlo(
         sweep: {name: values}, for all combinations, or a list of settings. A parameter with any
             float among its values is traced, so sweeping it costs no compilation.
         batch_size: How many replicates to vmap at once on a device. Chosen from their size.
-        output: A folder for checkpoints. The same call resumes from it.
+        output: A folder for checkpoints. The same call resumes from it, and one with more
+            replicates or more settings computes only the new ones.
         client: A Dask client or a scheduler's address, to run on a cluster.
         progress: Whether to show a bar on stderr. By default, if that is a terminal.
         cache: False keeps the compiled study off the disk. pcjax's own cache holds no data in any
@@ -83,23 +85,26 @@ def monte_carlo(
         design, analysis, int(seed), batch_size, folder is not None, cache, uuid.uuid4().hex, chunk
     )
 
-    def run(tasks: Sequence[Task]) -> Iterator[tuple[Task, Chunk]]:
-        return run_locally(job, tasks) if client is None else run_on_cluster(job, tasks, client)
+    checks = Checks(job, runs_here=client is None)
 
-    doubts: dict[int, list[str]] = {}  # by program
+    def run(tasks: Sequence[Task]) -> Iterator[tuple[Task, Chunk]]:
+        return (
+            run_locally(checks, tasks) if client is None else run_on_cluster(checks, tasks, client)
+        )
+
     collector, total = Collector(int(seed), int(replicates), settings), replicates * len(settings)
     with folder.claimed(plan) if folder else contextlib.nullcontext(plan) as stored:
+        starts = sorted({*range(0, replicates, stored["chunk"]), *stored.get("ends", ())})
         tasks = {
-            (cell, start): Task(
-                cell, program, setting, start, min(start + stored["chunk"], replicates)
-            )
+            (cell, start): Task(cell, program, setting, start, stop)
             for cell, (program, setting) in enumerate(zip(program_numbers(settings), settings))
-            for start in range(0, replicates, stored["chunk"])
+            for start, stop in itertools.pairwise([*starts, replicates])
         }
         if folder:
             finished = [tasks.pop(place) for place in folder.finished() if place in tasks]
-            for task, outcome in resume(folder, job, finished, run):
+            for task, outcome in resume(folder, checks, finished, run):
                 collector.add(task.cell, task.start, outcome)
+            folder.keep(stored)
 
         hidden = None if progress is None else not progress
         with tqdm(
@@ -109,20 +114,6 @@ def monte_carlo(
                 if folder:
                     folder.write(task, outcome)
                 collector.add(task.cell, task.start, outcome)
-                if task.program not in doubts:
-                    doubts[task.program] = program_for(job, task).doubts
                 bar.update(task.stop - task.start)
 
-    for message in dict.fromkeys(message for each in doubts.values() for message in each):
-        warn(f"In the first replicate: {message}")
-    study = collector.study()
-    if study.failures:
-        commonest = list(study.failure_reasons.items())[:_REASONS_SHOWN]
-        reasons = " ".join(f"In {count:,}: {reason}" for reason, count in commonest)
-        warn(
-            f"{study.failures:,} of {total:,} replicates failed. {reasons} Summaries leave them "
-            "out and count them; see study.failed and study.failure_reasons. To look at one, run "
-            "the analysis on design(pcjax.studies.replicate_key(seed, index)).",
-            ConvergenceWarning,
-        )
-    return study
+    return collector.study()

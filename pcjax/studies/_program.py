@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pcjax._compiling.kernels import runs_directly
+from pcjax._compiling.kernels import collector_paused, runs_directly
 from pcjax._compiling.outline import (
     Outline,
     arrays_met,
@@ -18,24 +18,40 @@ from pcjax._compiling.outline import (
     outline_for_replay,
     without_addresses,
 )
-from pcjax._compiling.program_store import StoredProgram, is_marked, mark, place_of
+from pcjax._compiling.program_store import StoredProgram, place_of
 from pcjax._compiling.replay import closed_over_by, run_with
 from pcjax._compiling.settings import require_64_bits
 from pcjax._compiling.staging import LruCache, kept_off_disk
 from pcjax._compiling.threads import side_by_side
 from pcjax._core.corrections import corrections_met
-from pcjax._core.doubts import Doubts, doubts_met
+from pcjax._core.doubts import doubts_met
+from pcjax._core.errors import held_warnings
 from pcjax._core.files import STORING_STUDIES
 from pcjax._core.installation import installation
-from pcjax._core.jax_internals import FOR_OWN_MODELS, FOR_STUDIES, current_settings, trace_whole
-from pcjax._core.types import Array
+from pcjax._core.jax_internals import (
+    FOR_LOSSES,
+    FOR_STUDIES,
+    QUICK,
+    compile_with,
+    current_settings,
+    trace_whole,
+)
+from pcjax._core.types import Array, PyTree
 from pcjax._numerics.batching import batch_width, width_within
 from pcjax._numerics.platforms import accelerator_memory
-from pcjax.studies._replicate import Chunk, Job, Stamp, doubts_in_first_replicate, replicate
+from pcjax.studies._replicate import Chunk, Job, Stamp, data_of, replicate
+from pcjax.studies._stages import (
+    Stage,
+    blank,
+    draws_and_analysis,
+    elements_of,
+    inputs_of,
+    run_stage,
+)
 
 _IN_TURN = 16  # replicates in one call, as a call holds Python's lock for as long as a fit takes
-_programs: LruCache[Callable] = LruCache(8)
-_without_doubts: set[Stamp] = set()
+_programs: LruCache[Callable] = LruCache(16)
+_HANDED_ON = 1 << 18  # elements in a batch's data, so that they stay in the processor's cache
 
 
 def _width(shape: Outline, replicates: int) -> int:
@@ -53,85 +69,117 @@ class Program:
     arguments, so new ones compile nothing, and the program can be kept on disk without them.
     """
 
-    def __init__(self, job: Job, settings: dict) -> None:
+    def __init__(self, job: Job, settings: dict, guarded: bool = False) -> None:
         """Floats are arguments of the program; any other setting is built into it."""
         require_64_bits()
         self.job, self.seed = job, np.int64(job.seed)
         self.names = sorted(name for name, value in settings.items() if isinstance(value, float))
         self.arguments = np.uint32(0), self.seed, dict.fromkeys(self.names, np.float64(0))
         self.devices = tuple(jax.local_devices())
-        self._trace(settings, guarded=False)
-        doubts = self._doubts(settings) if self.has_own_model else Doubts()
-        if doubts.fatal or doubts.unconverged:
-            self._trace(settings, guarded=True)
-        self.doubts = doubts.raised
-
-    def _trace(self, settings: dict, guarded: bool) -> None:
-        fixed = {name: value for name, value in settings.items() if name not in self.names}
-        one = functools.partial(replicate, self.job, fixed, guarded)
-        with corrections_met() as self.corrections, doubts_met() as doubts, arrays_met() as arrays:
+        self.fixed = {name: value for name, value in settings.items() if name not in self.names}
+        one = functools.partial(replicate, job, self.fixed, guarded)
+        with (
+            corrections_met() as self.corrections,
+            held_warnings() as self.warnings,
+            doubts_met() as doubts,
+            arrays_met() as arrays,
+            collector_paused(),
+        ):
             self.traced = trace_whole(one, *self.arguments)
         self.has_own_model = doubts.unchecked
-        self.shapes: Chunk = self.traced.shapes
+        self.shapes: Chunk = self.traced.shapes[0]
         self.structure, self.outline = jax.tree.structure(self.shapes), outline(self.traced.program)
         self.code = outline_for_replay(self.traced.program)
         self.may_hold_data = bool(arrays) or self.code.hides_arrays or self.code.own_rules
         self.closed_over = jax.device_put(closed_over_by(self.traced))
-        each = -(-self.job.chunk // len(self.devices))
-        self.width = self.job.batch_size or _width(self.outline, each)
+        each = -(-job.chunk // len(self.devices))
+        self.width = job.batch_size or _width(self.outline, each)
         in_turn = self.width == len(self.devices) == 1
         self.batch = _IN_TURN if in_turn else self.width * len(self.devices)
-        vars(self).pop("compiled", None)
+        self.stages: tuple[Stage, ...] = ()
+        self.programs: dict[int, Callable] = {}
+        if self.has_own_model and runs_directly() and not self.code.calls_python:
+            self.stages = draws_and_analysis(
+                self.traced, len(jax.tree.leaves(self.traced.shapes[1]))
+            )
+            if in_turn:
+                self.batch = max(min(_HANDED_ON // elements_of(self.stages[0]), _IN_TURN), 1)
 
-    def _on_disk(self) -> contextlib.AbstractContextManager:
+    def on_disk(self) -> contextlib.AbstractContextManager:
         return contextlib.nullcontext() if self.job.cache else kept_off_disk()
 
-    def _doubts(self, settings: dict) -> Doubts:
-        """A study that raised none is remembered, as hearing them costs several compilations."""
-        identity = self.stamp(settings)
-        place = place_of("study without doubts", *identity) if self.job.cache else None
-        if identity in _without_doubts or is_marked(place):
-            return Doubts()
-        with self._on_disk():  # most have no doubts, so the study is compiled meanwhile
-            hear = functools.partial(doubts_in_first_replicate, self.job, settings)
-            doubts = cast(Doubts, side_by_side(self.ready, hear)[1])
-        if not (doubts.raised or doubts.unconverged):
-            _without_doubts.add(identity)
-            mark(place)
-        return doubts
+    def compiled(self, number: int = 0) -> Callable:
+        """The program of this stage, or of the whole replicate if it has none."""
+        if number not in self.programs:
+            with self.on_disk():
+                self.programs[number] = self._of_stage(number) if self.stages else self._whole()
+        return self.programs[number]
 
-    @functools.cached_property
-    def compiled(self) -> Callable:
-        def make() -> Callable:
-            with self._on_disk():
-                return self._compile()
+    def _whole(self) -> Callable:
+        key = self.code, self.width, self.devices, current_settings()
+        return _programs.get(key, self._compile)
 
-        return _programs.get((self.code, self.width, self.devices, current_settings()), make)
+    def _of_stage(self, number: int) -> Callable:
+        stage, options = self.stages[number], (FOR_STUDIES, FOR_LOSSES)[number]
+        shared, own = [*map(blank, stage.shared)], [blank(each, self.batch) for each in stage.own]
+        blanks = np.int64(0), np.zeros(len(stage.numbers)), shared, own
+        batch = functools.partial(stage.batch, self.width)
+        key = outline(trace_whole(batch, *blanks).program), current_settings()
+        return _programs.get(key, lambda: self._stored(batch, blanks, options))
 
-    def _compile(self) -> Callable:
-        traced = self.traced
-
-        def one(index: Array, closed_over: tuple[list, Array], *rest: Array) -> list:
-            return run_with(traced, *closed_over, index, *rest)
-
-        shared = self.closed_over, *jax.tree.leaves(self.arguments)[1:]
-        arguments = np.zeros(self.batch, np.uint32), *shared
-        batch = _in_batches(
-            one, jax.tree.leaves(self.shapes), self.width, self.devices, len(shared)
-        )
-        lowered, place = jax.jit(batch).lower(*arguments), None
+    def _stored(self, function: Callable, arguments: tuple, options: dict) -> Callable:
+        lowered, place = jax.jit(function).lower(*arguments), None
         if self.job.cache and runs_directly() and (STORING_STUDIES.get() or not self.may_hold_data):
-            place = place_of("study", lowered.as_text(), self.has_own_model)
-        options = FOR_OWN_MODELS if self.has_own_model else FOR_STUDIES
+            place = place_of("study", lowered.as_text(), sorted(options))
         on_cpu = self.devices[0].platform == "cpu"
         program = StoredProgram(place, lambda *_: lowered, options if on_cpu else {})
         program.prepare(*arguments)
         return program
 
+    def _compile(self) -> Callable:
+        traced, shapes = self.traced, jax.tree.leaves(self.shapes)
+
+        def one(index: Array, closed_over: tuple[list, Array], *rest: Array) -> list:
+            return run_with(traced, *closed_over, index, *rest)[: len(shapes)]
+
+        shared = self.closed_over, *jax.tree.leaves(self.arguments)[1:]
+        batch = _in_batches(one, shapes, self.width, self.devices, len(shared))
+        options = FOR_LOSSES if self.has_own_model else FOR_STUDIES
+        return self._stored(batch, (np.zeros(self.batch, np.uint32), *shared), options)
+
     def ready(self) -> "Program":
-        """Compile it now, in this thread."""
-        _ = self.compiled
+        """Compile it now."""
+        numbers = [number for number in range(len(self.stages) or 1) if number not in self.programs]
+        with self.on_disk():
+            side_by_side(*(functools.partial(self.compiled, number) for number in numbers))
         return self
+
+    def _batch(self, settings: dict, first: int, stop: int, n_stages: int = 2) -> list:
+        """The leaves of the results of one batch of replicates. Spare indices repeat the last."""
+        indices = np.minimum(np.arange(first, first + self.batch), stop - 1).astype(np.uint32)
+        shared: tuple = self.seed, *(np.float64(settings[name]) for name in self.names)
+        if not self.stages:
+            return cast(list, self.compiled()(indices, self.closed_over, *shared))
+        (arrays, numbers), count = self.closed_over, min(stop - first, self.batch)
+        known = inputs_of(self.traced, *arrays, indices, *shared)
+        for number, stage in enumerate(self.stages[:n_stages]):
+            found = run_stage(stage, self.compiled(number), count, numbers, known)
+        return found
+
+    @functools.cached_property
+    def _draws_alone(self) -> Callable:
+        """For a replicate that is not in stages."""
+        lowered = jax.jit(functools.partial(data_of, self.job, self.fixed)).lower(*self.arguments)
+        return compile_with(lowered, QUICK if jax.default_backend() == "cpu" else {})
+
+    def data(self, settings: dict, index: int) -> PyTree:
+        """Those of one replicate."""
+        if not self.stages:
+            floats = {name: np.float64(settings[name]) for name in self.names}
+            return self._draws_alone(np.uint32(index), self.seed, floats)
+        stacks, shapes = self._batch(settings, index, index + 1, n_stages=1), self.traced.shapes[1]
+        leaves = (np.asarray(stack)[0] for stack, _ in zip(stacks, jax.tree.leaves(shapes)))
+        return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
 
     def stamp(self, settings: dict) -> Stamp:
         arguments = (
@@ -142,16 +190,11 @@ class Program:
         text = f"{self.outline.digest} {without_addresses(str(self.structure))} {arguments}"
         return Stamp(hashlib.sha256(text.encode()).hexdigest(), installation())
 
-    def run(self, settings: dict, start: int, stop: int) -> Chunk:
-        traced = [np.float64(settings[name]) for name in self.names]
-        batches = []
-        for first in range(start, stop, self.batch):
-            indices = np.minimum(np.arange(first, first + self.batch), stop - 1).astype(np.uint32)
-            found = self.compiled(indices, self.closed_over, self.seed, *traced)
-            batches.append(list(map(np.asarray, found)))
-        leaves = [np.concatenate(parts)[: stop - start] for parts in zip(*batches)]
-        chunk = jax.tree.unflatten(self.structure, leaves)
-        return chunk._replace(stamp=self.stamp(settings)) if self.job.checksums else chunk
+    def run(self, settings: dict, start: int, stop: int) -> list:
+        """The leaves of a `Chunk`."""
+        firsts = range(start, stop, self.batch)
+        batches = [list(map(np.asarray, self._batch(settings, first, stop))) for first in firsts]
+        return [np.concatenate(parts)[: stop - start] for parts in zip(*batches)]
 
 
 def _in_batches(one: Callable, shapes: list, width: int, devices: tuple, shared: int) -> Callable:

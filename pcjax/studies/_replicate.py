@@ -1,19 +1,18 @@
 """One replicate of a study: under a trace, and on known data to try a user's own model."""
 
 import dataclasses
-import functools
 import inspect
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from pcjax._compiling.kernels import one_off
 from pcjax._compiling.settings import result_settings
-from pcjax._core.doubts import Doubts, defer_checks, doubts_met
+from pcjax._core.doubts import Doubts, defer_checks, doubts_met, noted
 from pcjax._core.errors import held_warnings
-from pcjax._core.jax_internals import QUICK, compile_with
 from pcjax._core.tree import to_host
 from pcjax._core.types import Array, PyTree, Seed
 
@@ -36,6 +35,9 @@ def replicate_key(seed: Seed, index: Array) -> Array:
     return jax.random.fold_in(jax.random.key(seed), index)
 
 
+Warned: TypeAlias = tuple[str, type[Warning]]
+
+
 class Stamp(NamedTuple):
     """Digests of what computed a chunk. Both are empty for a chunk of format 1."""
 
@@ -50,6 +52,7 @@ class Chunk(NamedTuple):
     simulated: Array  # whether the design produced a valid data set
     checksum: Array  # of that data set, if the study is checkpointed
     stamp: Stamp | None = None
+    warnings: tuple[Warned, ...] = ()  # from tracing and checking its setting
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -80,17 +83,24 @@ def _drawn(job: Job, settings: dict, key: Array) -> PyTree:
     return (job.design(**settings) if settings else job.design)(key)
 
 
-def _analysed(job: Job, settings: dict, key: Array, data: PyTree) -> PyTree:
-    if "key" in settings and _requested(job.analysis, {"key": key}):
-        raise ValueError("An analysis gets its random key as `key`. Rename the swept parameter.")
-    offered = settings | {"key": jax.random.fold_in(key, 2**31 - 1)}
+def _analysed(job: Job, settings: dict, key: Callable[[], Array], data: PyTree) -> PyTree:
+    """The replicate's key is made only if it is asked for, as outside `jit` that compiles."""
+    offered = settings
+    if _requested(job.analysis, {"key": None}):
+        if "key" in settings:
+            raise ValueError(
+                "An analysis gets its random key as `key`. Rename the swept parameter."
+            )
+        offered = settings | {"key": jax.random.fold_in(key(), 2**31 - 1)}
     return job.analysis(data, **_requested(job.analysis, offered))
 
 
-def _doubts_in(job: Job, settings: dict, key: Array, data: PyTree) -> Doubts:
-    with doubts_met() as doubts, held_warnings():
+def _doubts_in(job: Job, settings: dict, index: int, data: PyTree) -> Doubts:
+    with doubts_met() as doubts, held_warnings(), one_off():
         try:
-            _analysed(job, settings, key, data)
+            _analysed(
+                job, settings, lambda: replicate_key(job.seed, np.array(index, np.uint32)), data
+            )
         except Exception as error:  # the data may be faulty, or the analysis written for jit alone
             reason = str(error).partition("\n")[0]
             doubts.unconverged = True
@@ -101,13 +111,14 @@ def _doubts_in(job: Job, settings: dict, key: Array, data: PyTree) -> Doubts:
     return doubts
 
 
-def doubts_in_first_replicate(job: Job, settings: dict) -> Doubts:
+def data_of(job: Job, fixed: dict, index: Array, seed: Seed, traced: dict) -> PyTree:
+    return _drawn(job, fixed | traced, replicate_key(seed, index))
+
+
+def doubts_in_first_replicate(job: Job, settings: dict, draw: Callable[[int], PyTree]) -> Doubts:
     """What a user's own model is warned of on known data. A replicate that fails is passed over."""
-    keys = [replicate_key(job.seed, np.array(index, np.uint32)) for index in range(_MOST_TRIED)]
-    lowered = jax.jit(functools.partial(_drawn, job, settings)).lower(keys[0])
-    draw = compile_with(lowered, QUICK if jax.default_backend() == "cpu" else {})
-    for key in keys:
-        if not (doubts := _doubts_in(job, settings, key, to_host(draw(key)))).unconverged:
+    for index in range(_MOST_TRIED):
+        if not (doubts := _doubts_in(job, settings, index, to_host(draw(index)))).unconverged:
             return doubts
     if not doubts.raised:
         doubts.raised.append(
@@ -119,13 +130,17 @@ def doubts_in_first_replicate(job: Job, settings: dict) -> Doubts:
 
 def replicate(
     job: Job, fixed: dict, guarded: bool, index: Array, seed: Seed, traced: dict
-) -> Chunk:
-    """Unless it is `guarded`, the caller must hear the `doubts_in_first_replicate`."""
+) -> tuple[Chunk, PyTree]:
+    """Its outcome, and its data if a user's own model was fitted to them.
+
+    Unless it is `guarded`, the caller must then hear the `doubts_in_first_replicate`.
+    """
     if not guarded:
         defer_checks()
     key, settings = replicate_key(seed, index), fixed | traced
     data = _drawn(job, settings, key)
-    results = _analysed(job, settings, key, data)
+    results = _analysed(job, settings, lambda: key, data)
     floats = [x for x in jax.tree.leaves(data) if jnp.issubdtype(jnp.result_type(x), jnp.floating)]
     checksum = sum(jnp.nansum(jnp.abs(x)) for x in floats) if job.checksums else 0.0
-    return Chunk(results, jnp.isfinite(getattr(data, "weights", 0.0)).all(), jnp.asarray(checksum))
+    simulated = jnp.isfinite(getattr(data, "weights", 0.0)).all()
+    return Chunk(results, simulated, jnp.asarray(checksum)), data if noted().unchecked else None

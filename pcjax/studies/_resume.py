@@ -16,11 +16,12 @@ from pcjax._core.installation import installation
 from pcjax._core.tree import field_names
 from pcjax.storage.records import leaves_by_name, portable
 from pcjax.storage.stored_forms import kind_of
+from pcjax.studies._checking import Checks
 from pcjax.studies._checkpoint import Folder, numbered, shaped_like
 from pcjax.studies._failures import failed_replicates
 from pcjax.studies._metrics import PARTS
-from pcjax.studies._replicate import Chunk, Job, Stamp
-from pcjax.studies._workers import Task, program_for
+from pcjax.studies._replicate import Chunk, Stamp, Warned
+from pcjax.studies._sweep import Task
 
 # An upgrade must not cost a long study all its work again.
 _SECONDS_TO_RECHECK = 30.0
@@ -71,19 +72,27 @@ def _is_same(folder: Folder, stored: Chunk, fresh: Chunk, upgraded: bool, correc
 
 def resume(
     folder: Folder,
-    job: Job,
+    checks: Checks,
     tasks: Sequence[Task],
     run: Callable[[Sequence[Task]], Iterator[tuple[Task, Chunk]]],
 ) -> Iterator[tuple[Task, Chunk]]:
     """The chunks of these stored tasks. If one is not this study's, nothing is written."""
     ledger, doubtful, upgraded = folder.rechecked(), {}, set()
     corrected: set[str] = set()
+    heard: dict[int, tuple[Warned, ...]] = {}
+
+    def taken(task: Task, chunk: Chunk, like: object) -> tuple[Task, Chunk]:
+        """An older chunk holds no warnings, or those of older checks."""
+        warnings = heard[task.cell] + chunk.warnings
+        return task, chunk._replace(results=shaped_like(chunk.results, like), warnings=warnings)
+
     for task in tasks:
-        chunk, program = folder.read(task.cell, task.start), program_for(job, task)
-        entry = f"{task.cell} {task.start} {(chunk.stamp or Stamp()).program}"
+        chunk, (program, _, warnings) = folder.read(task.cell, task.start), checks.of(task)
+        heard[task.cell] = warnings
+        entry = f"{folder.numbers[task.cell]} {task.start} {(chunk.stamp or Stamp()).program}"
         stamp, own = Stamp(*ledger.get(entry, chunk.stamp or ())), program.stamp(task.settings)
         if stamp.program == own.program:
-            yield task, chunk._replace(results=shaped_like(chunk.results, program.shapes.results))
+            yield taken(task, chunk, program.shapes.results)
             continue
         doubtful[task] = entry, own, program.shapes.results
         if stamp.installation != installation():
@@ -118,7 +127,7 @@ def resume(
                 folder.read(task.cell, task.start),
                 (own.program, own.installation),
             )
-            yield task, chunk._replace(results=shaped_like(chunk.results, like))
+            yield taken(task, chunk, like)
     if stamps:
         folder.note_rechecked(stamps)
     made = f"{folder.path} was written by another version of pcjax or JAX."

@@ -1,17 +1,17 @@
 """The outcome of a simulation study."""
 
 from collections import Counter
-from collections.abc import Container, Iterator, Mapping
+from collections.abc import Container, Iterable, Iterator, Mapping
 
-import jax
 import numpy as np
 import pandas as pd
 
-from pcjax._core.errors import DataWarning, check_choice, check_probability, warn
+from pcjax._core.errors import DataWarning, check_choice, check_probability, chosen, warn
 from pcjax._core.files import FilePath
 from pcjax._core.tree import static
 from pcjax._core.types import Array, ArrayLike, Axes, PyTree
 from pcjax.results.base import Result, draw
+from pcjax.results.estimates import USUAL_LEVEL
 from pcjax.storage.documents import is_value
 from pcjax.storage.records import described, portable
 from pcjax.studies._curves import (
@@ -26,24 +26,53 @@ from pcjax.studies._failures import failed_replicates, reasons_for_failure
 from pcjax.studies._metrics import (
     PARTS,
     by_replicate,
+    efficiency,
+    errors_by_term,
     metrics,
     named_results,
     part,
     proportion,
 )
-from pcjax.studies._replicate import Chunk
 from pcjax.studies._table import paper_table
 
 _COLUMNS = ("result", "term", "metric", "value", "mc_error", "replicates", "failures")
 
+_EFFICIENCY_COLUMNS = ("term", "efficiency", "mc_error", "replicates", "failures")
 
-def _by_label(truth: object) -> object:
+
+def _by_label(truth: PyTree) -> PyTree:
     labelled = isinstance(truth, pd.Series) and not pd.api.types.is_numeric_dtype(truth.index)
-    return truth.to_dict() if labelled else truth  # type: ignore[attr-defined]
+    return truth.to_dict() if labelled else truth
 
 
 def _unused(name: str, taken: Container[str]) -> str:
     return _unused(f"{name}_", taken) if name in taken else name
+
+
+def _headings(swept: Iterable[str], taken: Iterable[str]) -> list[str]:
+    headings: list[str] = []
+    for name in swept:
+        headings.append(_unused(name, (*taken, *headings)))
+    return headings
+
+
+def _beside_truth(
+    result: PyTree,
+    kept: np.ndarray,
+    truth: PyTree,
+    setting: dict,
+    times: ArrayLike | None,
+    level: float,
+) -> tuple[PyTree, np.ndarray, PyTree]:
+    """A curve and its truth as their values at the times. Any other result stays as it is."""
+    if is_curve(result):
+        shown = as_estimates(result, kept, times, level)
+        return shown, kept[kept], np.asarray(truth(shown["times"])) if callable(truth) else truth
+    if callable(truth):
+        raise ValueError(
+            f"A function for truth takes any of the swept parameters, {list(setting)}."
+        )
+    return result, kept, truth
 
 
 class Study(Result):
@@ -139,6 +168,7 @@ class Study(Result):
         alpha: float = 0.05,
         level: float = 0.95,
         times: ArrayLike | None = None,
+        relative_bias: bool = False,
     ) -> pd.DataFrame:
         """One row per setting, result, term and metric, with its Monte Carlo error.
 
@@ -148,7 +178,7 @@ class Study(Result):
         name that is also one of the table's own columns gets an underscore, as in `value_`.
 
         Args:
-            truth: The true values: an array, a dict by term or by result, or a function of the
+            truth: The true values: an array, a dict by term or by result, or a function of any
                 swept parameters that returns one of those. Without it, means replace biases.
                 They are on the scale of `estimates()`, so for a ratio give its logarithm.
                 For a curve, a function of time, which may also name the swept parameters.
@@ -157,15 +187,13 @@ class Study(Result):
             alpha: The level of tests.
             level: The level of intervals that are made from a standard error.
             times: Where to summarise curves. By default, five times within the data.
+            relative_bias: Whether to add the bias over the truth, where that is not 0.
         """
         check_probability("alpha", alpha)
         swept = dict(self._settings[0])
         for name in null if isinstance(null, Mapping) else ():
             check_choice("swept parameter in null=", name, swept)
-        headings: list[str] = []
-        for name in swept:
-            headings.append(_unused(name, (*_COLUMNS, *headings)))
-        rows, offered, used = [], set(), set()
+        headings, rows, offered, used = _headings(swept, _COLUMNS), [], set(), set()
         for setting, name, result, kept in self._parts():
             true = _by_label(for_setting(truth, setting))
             if isinstance(true, Mapping) and name in true:
@@ -173,15 +201,15 @@ class Study(Result):
                 used.add(name)
                 true = _by_label(true[name])
             offered |= set(true) if isinstance(true, Mapping) else set()
-            holds, shown, valid = null, result, kept
-            if is_curve(result):
-                shown, valid = as_estimates(result, kept, times, level), kept[kept]
-                true = np.asarray(true(shown["times"])) if callable(true) else true
-            elif callable(true):
-                raise ValueError(f"A function for truth takes the swept parameters, {list(swept)}.")
+            holds, (shown, valid, true) = (
+                null,
+                _beside_truth(result, kept, true, setting, times, level),
+            )
             if isinstance(null, Mapping):
                 holds = all(is_value(value, setting[key]) for key, value in null.items())
             for term, metric, value, error in metrics(shown, valid, true, alpha, level):
+                if metric == "relative_bias" and not relative_bias:
+                    continue
                 if metric == "rejection_rate" and null is not None:
                     metric = "size" if holds else "power"
                 used |= {term, term.partition(".")[0].partition("[")[0]}
@@ -209,11 +237,14 @@ class Study(Result):
         alpha: float = 0.05,
         level: float = 0.95,
         times: ArrayLike | None = None,
+        relative_bias: bool = False,
+        mc_error: bool = False,
     ) -> pd.DataFrame:
         """The paper's table: a row for each setting and term, and a column for each metric.
 
-        The arguments are those of `summary`, which also has the Monte Carlo errors. Any failures
-        get a column. Its `to_latex(digits=3)` and `to_markdown(digits=3)` escape all text.
+        The arguments are those of `summary`. With `mc_error`, each metric is followed by its Monte
+        Carlo error, as in `bias_mc_error`. Any failures get a column. The table's
+        `to_latex(digits=3)` and `to_markdown(digits=3)` escape all text.
 
         >>> import jax, pcjax
         >>> study = pcjax.monte_carlo(jax.random.uniform, lambda u: {"pvalue": u / 100}, 10)
@@ -222,7 +253,67 @@ class Study(Result):
         | ---: |
         | 1.000 |
         """
-        return paper_table(self.summary(truth, null=null, alpha=alpha, level=level, times=times))
+        summary = self.summary(
+            truth, null=null, alpha=alpha, level=level, times=times, relative_bias=relative_bias
+        )
+        return paper_table(summary, mc_error)
+
+    def efficiency(
+        self, first: str, second: str, truth: PyTree, *, times: ArrayLike | None = None
+    ) -> pd.DataFrame:
+        r"""The efficiency of one estimator relative to another on the same draws.
+
+        It is $R = MSE_2 / MSE_1$, so above 1 the first is the better. For errors e, its Monte Carlo
+        error is that of the mean of $(e_2^2 - R e_1^2) / MSE_1$. For unbiased normal estimators
+        that is $2R \sqrt{(1 - r^2) / (n - 1)}$ at the correlation r (Morris, White and
+        Crowther 2019).
+
+        Args:
+            first: The name of one result of the analysis, as in the column `result` of `summary`.
+            second: That of another, with the same terms or some of them.
+            truth: As in `summary`.
+            times: Where to compare curves.
+
+        Returns:
+            A row for each setting and term, with `efficiency` and its `mc_error`. A replicate in
+            which either result failed is left out of both, and counted in `failures`.
+
+        >>> import jax, jax.numpy as jnp, pcjax
+        >>> both = lambda x: {"mean": x.mean(), "median": jnp.median(x)}
+        >>> study = pcjax.monte_carlo(lambda key: jax.random.normal(key, (99,)), both, 4000)
+        >>> round(study.efficiency("median", "mean", 0.0).efficiency.item(), 1)
+        0.6
+        """
+        rows = []
+        for swept, results, simulated in zip(self._settings, self._portable(), self._simulated):
+            setting, named = dict(swept), dict(named_results(results))
+            pair = {name: chosen("result", name, named) for name in (first, second)}
+            kept = ~np.any([failed_replicates(result, simulated) for result in pair.values()], 0)
+            given, errors, at = _by_label(for_setting(truth, setting)), {}, times
+            for name, result in pair.items():
+                is_by_result = isinstance(given, Mapping) and name in given
+                true = _by_label(given[name]) if is_by_result else given
+                shown, valid, true = _beside_truth(result, kept, true, setting, at, USUAL_LEVEL)
+                errors[name] = errors_by_term(shown, valid, true)
+                at = shown["times"] if is_curve(result) else at
+            own, other = errors[first], errors[second]
+            if len(own) == len(other) == 1:  # two names for one estimate
+                other = dict(zip(own, other.values()))
+            terms = [
+                term
+                for term in own
+                if term in other and not np.isnan(own[term] + other[term]).any()
+            ]
+            if not terms:
+                raise ValueError(
+                    f"{first!r} has the terms {list(own)}, and {second!r} has {list(other)}. "
+                    "Return the same terms in both, and give truth= for at least one of them."
+                )
+            headings = *_headings(setting, _EFFICIENCY_COLUMNS), *_EFFICIENCY_COLUMNS
+            for term in terms:
+                figures = term, *efficiency(own[term], other[term]), kept.sum(), (~kept).sum()
+                rows.append(dict(zip(headings, (*setting.values(), *figures))))
+        return pd.DataFrame(rows)
 
     def to_frame(self, times: ArrayLike | None = None) -> pd.DataFrame:
         """One row per replicate: its setting, its number, whether it `failed`, and its results.
@@ -289,32 +380,3 @@ class Study(Result):
 
     def _heading(self) -> str:
         return f"Study of {self.replicates} replicates (seed {self.seed}), {self.failures} failed"
-
-
-class Collector:
-    """Copies chunks into arrays of their final size, so that nothing else accumulates."""
-
-    def __init__(self, seed: int, replicates: int, settings: list[dict]) -> None:
-        self.seed, self.replicates, self.settings = seed, replicates, settings
-        self.cells: list[PyTree] = [None] * len(settings)
-        self.missing = replicates * len(settings)
-
-    def add(self, cell: int, start: int, chunk: Chunk) -> None:
-        kept = chunk.results, chunk.simulated
-        if self.cells[cell] is None:
-            self.cells[cell] = jax.tree.map(
-                lambda x: np.empty((self.replicates, *x.shape[1:]), x.dtype), kept
-            )
-        for whole, piece in zip(jax.tree.leaves(self.cells[cell]), jax.tree.leaves(kept)):
-            whole[start : start + len(piece)] = piece
-        self.missing -= len(chunk.simulated)
-
-    def study(self) -> Study:
-        results, simulated = zip(*self.cells)
-        return Study(
-            seed=self.seed,
-            replicates=self.replicates,
-            _settings=tuple(tuple(setting.items()) for setting in self.settings),
-            _results=results,
-            _simulated=simulated,
-        )

@@ -16,6 +16,14 @@ Sweep = Mapping[str, object] | Iterable[Mapping[str, object]]
 _FEWER = "Sweep fewer settings."
 
 
+class Task:
+    """A range of one setting's replicates. Dask would look inside a tuple or a dataclass."""
+
+    def __init__(self, cell: int, program: int, settings: Setting, start: int, stop: int) -> None:
+        self.cell, self.program, self.settings = cell, program, settings
+        self.start, self.stop = start, stop
+
+
 def _bounded(values: Iterable[PyTree]) -> list[PyTree]:
     if isinstance(values, Sized):
         check_limit("settings", len(values), _FEWER)

@@ -9,7 +9,9 @@ import pandas as pd
 from pcjax._core.terminal import printable
 from pcjax.storage.records import described
 
-_METRICS = ("mean", "bias", "sd", "mean_stderr", "coverage", "rejection_rate", "size", "power")
+_FIGURES = "mean bias relative_bias sd mean_stderr coverage rejection_rate size power"
+_ERROR = "{}_mc_error"
+_METRICS = [name for figure in _FIGURES.split() for name in (figure, _ERROR.format(figure))]
 _IN_LATEX = {sign: f"\\{sign}" for sign in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -67,7 +69,7 @@ class PaperTable(pd.DataFrame):
         return "\n".join(f"| {' | '.join(row)} |" for row in (head, rule, *rows))
 
 
-def paper_table(summary: pd.DataFrame) -> PaperTable:
+def paper_table(summary: pd.DataFrame, mc_error: bool) -> PaperTable:
     """From a row for each metric to a column for each. `summary` is as `Study.summary` gives it."""
     swept = list(summary.columns[: summary.columns.get_loc("result")])
     # A swept name that is also a metric's gets an underscore, as in the summary.
@@ -82,6 +84,8 @@ def paper_table(summary: pd.DataFrame) -> PaperTable:
             setting = dict(zip(headings, (described(line[name]) for name in swept)))
             rows.append(setting | {name: line[name] for name in ("result", "term", "failures")})
         rows[-1][line["metric"]], last = line["value"], place
+        if mc_error:
+            rows[-1][_ERROR.format(line["metric"])] = line["mc_error"]
     table = PaperTable(rows)
     labels = [name for name in ("result", "term") if (table[name] != "").any()]
     failures = ["failures"] if table["failures"].any() else []

@@ -78,7 +78,8 @@ def test_an_upgrade_may_add_fields_and_failures(tmp_path, upgrade):
         pytest.warns(pcjax.ConvergenceWarning),
     ):
         run(lambda u: {"a": jnp.where(u > 0.9, jnp.nan, u), "b": u}, tmp_path)
-    assert pcjax.load_study(tmp_path).failures == (DRAWS > 0.9).sum()
+    with pytest.warns(pcjax.ConvergenceWarning, match="replicates failed"):
+        assert pcjax.load_study(tmp_path).failures == (DRAWS > 0.9).sum()
     assert len(list(tmp_path.glob("*.replaced-*"))) == 10
 
 
