@@ -1,4 +1,4 @@
-"""A researcher's own losses, and the same fit by hand in SciPy. As a script, it runs one study."""
+"""A researcher's own losses, and the same fit by hand in SciPy."""
 
 import itertools
 
@@ -63,41 +63,17 @@ def study(analysis, count):
     return lambda: pcjax.monte_carlo(DESIGN, ANALYSES[analysis], count), answer
 
 
-def _by_hand(start, stop, counts, subject, columns):
-    from scipy import optimize
-
-    log_start, log_stop = np.log(np.where(start > 0, start, 1)), np.log(stop)
-
-    def pieces(p):
-        """The expected counts, and the slopes of their logarithms."""
-        before, after = np.exp(p[3] * log_start) * (start > 0), np.exp(p[3] * log_stop)
-        in_shape = (after * log_stop - before * log_start) / (after - before)
-        return np.exp(columns @ p[:3]) * (after - before), np.c_[columns, in_shape], before, after
-
-    def objective(p):
-        expected, slopes, *_ = pieces(p)
-        return expected.sum() - counts @ np.log(expected), (expected - counts) @ slopes
-
-    options = {"ftol": 1e-13, "gtol": 1e-7}
-    bounds = [(None, None)] * 3 + [(0.05, None)]
-    p = optimize.minimize(objective, START, jac=True, bounds=bounds, options=options).x
-    expected, slopes, before, after = pieces(p)
-    bend = (after * log_stop**2 - before * log_start**2) / (after - before) - slopes[:, 3] ** 2
-    hessian = (slopes.T * expected) @ slopes
-    hessian[3, 3] += (expected - counts) @ bend
-    scores = np.array([np.bincount(subject, (counts - expected) * slope) for slope in slopes.T])
-    return p[0] + np.linalg.norm(np.linalg.solve(hessian, scores)[0])
-
-
 def scipy_loop(count):
     """The power law and its sandwich, on data that were drawn beforehand."""
+    from by_hand import power_law_by_hand
+
     drawn = pcjax.monte_carlo(DESIGN, lambda d: (d.visits, d["group"], d["x"]), count).results
     files = []
     for index in range(count):
         rows, group, x = jax.tree.map(lambda stack, index=index: stack[index], drawn)
         own = [part[rows.mask] for part in (rows.start, rows.time, rows.count, rows.subject)]
         files.append([*own, np.c_[group, x, np.ones(len(x))][own[-1]]])
-    return lambda: [_by_hand(*file) for file in files], lambda found: found[0]
+    return lambda: [power_law_by_hand(*file) for file in files], lambda found: sum(found[0])
 
 
 def _in_one_program(loss, data):
@@ -151,7 +127,3 @@ def new_number():
         return sum("backend_compile" in name for name in events)
 
     return fit, compilations
-
-
-if __name__ == "__main__":
-    print(pcjax.monte_carlo(DESIGN, ANALYSES["power law"], 2000).table())

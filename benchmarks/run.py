@@ -282,6 +282,30 @@ def replicates(_):
         row(f"`{name}`", *times, three_digits(ours["warm"] / 4000 / theirs))
 
 
+def paper_table(_):
+    """Whole processes, in three rounds. The powers must agree within their Monte Carlo error."""
+
+    def timed(side, folder):
+        command, start = [sys.executable, "paper_table.py", side], time.perf_counter()
+        # More of BLAS's threads only spin on such small arrays.
+        environment = caching_in(folder) | ({"OMP_NUM_THREADS": "1"} if side == "scipy" else {})
+        done = subprocess.run(command, check=True, capture_output=True, cwd=HERE, env=environment)
+        return time.perf_counter() - start, json.loads(done.stdout)
+
+    rounds = []
+    for _ in range(3):
+        with tempfile.TemporaryDirectory() as folder:
+            runs = [timed(side, folder) for side in ("scipy", "pcjax", "edited", "pcjax")]
+        times, (peer, *ours) = zip(*runs)
+        if any(abs(a - b) > 0.07 for powers in ours for a, b in zip(powers, peer, strict=True)):
+            raise SystemExit(f"The paper's table: the powers differ, {ours} and {peer}")
+        rounds.append(times)
+    peer, *ours = map(statistics.median, zip(*rounds))
+    header("The whole table", "pcjax", "SciPy", "Times as fast")
+    for label, own in zip(("With an empty cache", "After an edit to the loss", "Run again"), ours):
+        row(label, seconds(own), seconds(peer), f"{peer / own:.1f}")
+
+
 def own_models(_):
     header("Work", "Cold", "Warm", "Against", "Its time", "Ratio")
     count, names = 2000, ("nothing", "power law", "own spline", "built-in spline")
@@ -299,10 +323,6 @@ def own_models(_):
             raise SystemExit(f"{label}: the answers differ, {answers[name]} and {answers[against]}")
         times = seconds(ours[name]["cold"]), seconds(each[name]), against, seconds(each[against])
         row(label, *times, three_digits(each[name] / each[against]))
-    with tempfile.TemporaryDirectory() as folder:
-        first, again = (wall("own_models.py", cache=folder) for _ in range(2))
-    cells = seconds(again), "its first run", seconds(first), three_digits(again / first)
-    row("That power law's script, in a new process", "", *cells)
     edited, bare = (measure("own_models.edit", peer=peer) for peer in (False, True))
     if abs(edited["answer"] - bare["answer"]) > 1e-6:
         raise SystemExit(f"The fit after an edit: the answers differ, {edited} and {bare}")
@@ -351,6 +371,7 @@ if __name__ == "__main__":
     sections = {
         f.__name__: f
         for f in (
+            paper_table,
             peers,
             large,
             events,

@@ -6,6 +6,7 @@ import pcjax
 from pcjax.cli import (
     _check,
     _comparing,
+    _demo,
     _fleets,
     _gaps,
     _means,
@@ -32,6 +33,7 @@ for _module in (
     _means,
     _comparing,
     _regressing,
+    _demo,
     _trials,
     _fleets,
     _report,

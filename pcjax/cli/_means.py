@@ -1,4 +1,4 @@
-"""Commands that fit mean functions."""
+"""The command that fits mean functions."""
 
 from typing import TYPE_CHECKING
 
@@ -10,7 +10,6 @@ from pcjax.cli._options import (
     CLUSTER,
     PLOT_OUTPUT,
     TIMES,
-    Writable,
     emit,
     gather,
     given,
@@ -18,7 +17,6 @@ from pcjax.cli._options import (
     option,
 )
 from pcjax.cli._reading import PANEL, read_data
-from pcjax.cli._shell import say
 
 if TYPE_CHECKING:
     pass
@@ -77,15 +75,4 @@ def fit(
     emit(result, output, result.summary(times) if times else None, **measures)
 
 
-@click.command()
-@option("--plot", type=Writable(), default="bladder-means.png", help="Where to save the plot.")
-def demo(plot: str) -> None:
-    """Analyse the bundled bladder tumour trial."""
-    data = pcjax.datasets.bladder()
-    fits = pcjax.fit_mean(data, by="treatment")
-    say("Bladder tumour trial (Byar 1980): mean number of tumours by month\n")
-    emit(fits, {"plot": plot}, fits.summary([12, 24, 36, 48])["mean"].unstack())
-    say(f"\n{pcjax.mean_ratio(data, by='treatment')!r}\n\nSaved the curves to {plot}")
-
-
-COMMANDS = (fit, demo)
+COMMANDS = (fit,)

@@ -244,29 +244,29 @@ _covariance = kernel()(covariance)
 
 
 @kernel()
-def _sandwich(
-    matrix: Array,
-    scores: Array,
-    inside: Array,
-    ridge: Array,
-    weights: Array,
-    cluster: Clusters | None,
-) -> tuple[Array, Array]:
-    """A^-1 for the matrix A, and the covariance of the subjects' effects -A^-1 s for scores s."""
+def _bread(matrix: Array, inside: Array, ridge: Array) -> Array:
+    """A^-1 for the matrix A. It is a program of its own, which data of all sizes share."""
     identity, matrix = jnp.eye(len(matrix)), among(inside, matrix)
     diagonal = jnp.diagonal(matrix)
     matrix += identity * jnp.where(diagonal == 0, ridge > 0, ridge * diagonal)
-    bread = solve_general(matrix, identity)[0] * inside
+    return solve_general(matrix, identity)[0] * inside
+
+
+@kernel()
+def _sandwich(
+    bread: Array, scores: Array, inside: Array, weights: Array, cluster: Clusters | None
+) -> Array:
+    """The covariance of the subjects' effects -A^-1 s, for their scores s."""
     # For a few unknowns, XLA's product of matrices costs more to start than this sum does in all.
-    effects = (jnp.where(inside, scores, 0)[:, None] * bread).sum(2)
-    return bread, covariance(effects, weights, cluster)
+    return covariance((jnp.where(inside, scores, 0)[:, None] * bread).sum(2), weights, cluster)
 
 
 def _with_errors(model: OwnModel, found: Solution, matrix: Array, scores: Array) -> Fitted:
     unknowns = Unknowns(model.start)
     ridge = _RIDGE * unknowns.of_curves()[unknowns.size :]
     inside = _inside(model, found.params)
-    bread, cov = _sandwich(matrix, scores, inside, ridge, model.data.weights, model.cluster)
+    bread = _bread(matrix, inside, ridge)
+    cov = _sandwich(bread, scores, inside, model.data.weights, model.cluster)
     xp, culprits = namespace(cov, found), found.undetermined[unknowns.size :]
     found = found.failing(~xp.isfinite(cov).all(), Status.NOT_FINITE)
     return Fitted(found, xp.where(culprits | culprits[:, None], np.nan, cov), bread)

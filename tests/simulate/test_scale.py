@@ -1,5 +1,7 @@
 """Checkpoints, several devices and a cluster all give the results of a plain run."""
 
+import dataclasses
+import importlib
 import os
 import signal
 import subprocess
@@ -87,7 +89,38 @@ def test_several_devices(tmp_path, plain):
     same(pcjax.load_study(tmp_path).results, plain)
 
 
-def test_a_cluster_that_loses_a_worker(tmp_path, plain):
+def own_pytrees_travel(client):
+    @jax.tree_util.register_dataclass
+    @dataclasses.dataclass
+    class Found:
+        mean: float
+
+    def analysis(data):
+        def loss(p, data):
+            return (data.visits.per_subject(data.visits.count) - p.mean) ** 2
+
+        return pcjax.estimate(data, Found(1.0), loss=loss).params
+
+    design = pcjax.simulate.PanelDesign((20,), lambda t: t)
+    here, there = (pcjax.monte_carlo(design, analysis, 9, client=c).results for c in (None, client))
+    close(there.mean, here.mean)
+
+
+def stale_workers_are_refused(client, folder, monkeypatch):
+    for side, factor in (("client", 2), ("workers", 3)):
+        (folder / side).mkdir(parents=True)
+        (folder / side / "my_model.py").write_text(f"def analysis(u):\n    return {factor}.0 * u\n")
+    monkeypatch.syspath_prepend(folder / "client")
+    client.run(exec, f"import sys; sys.path.insert(0, {str(folder / 'workers')!r})")
+    analysis = importlib.import_module("my_model").analysis
+    with pytest.raises(RuntimeError, match="Worker tcp://127.0.0.1.* another copy of .*my_model"):
+        pcjax.monte_carlo(jax.random.uniform, analysis, 9, client=client)
+    monkeypatch.setattr(pcjax.studies._cluster, "installation", lambda: "edited")
+    with pytest.raises(RuntimeError, match="runs pcjax .* source of pcjax differs"):
+        pcjax.monte_carlo(jax.random.uniform, jax.numpy.sin, 9, client=client)
+
+
+def test_a_cluster_that_loses_a_worker(tmp_path, plain, monkeypatch):
     distributed = pytest.importorskip("distributed")
     options = {
         "n_workers": 2,
@@ -112,4 +145,7 @@ def test_a_cluster_that_loses_a_worker(tmp_path, plain):
             killer.join()
         assert progress[0] < 64
         same(run(100, client=cluster.scheduler_address).results, plain)
+        client.wait_for_workers(2)
+        own_pytrees_travel(client)
+        stale_workers_are_refused(client, tmp_path.parent / "modules", monkeypatch)
     assert np.load(chunks(tmp_path)[0], allow_pickle=False)["simulated"].all()
