@@ -54,6 +54,8 @@ class Declaration:
     tied_events: Handling = _feature("several events at one time or visit")
     totals_only: Handling = _feature("totals that have no times")
     never_seen: Handling = _feature("subjects who were never seen")
+    window: Handling = _feature("a window of time")
+    composite: Handling = _feature("deaths that are counted as events")
 
     def __post_init__(self) -> None:
         DECLARED[self.name] = self
@@ -76,6 +78,7 @@ TYPES_ADDED = ignores(
 )
 COUNTS_NOT_COSTS = ignores("This is of the number of events, and not of their cost.")
 ADD_NOTHING = ignores("Subjects who were never seen add nothing.")
+WITH_DEATHS = uses("The events include deaths.")
 PER_TIME_AT_RISK = uses("Rates are per time at risk, which leaves out the episodes.")
 TOTALS_FROM_ZERO = uses("Each total was taken as one visit, at the end of its exposure.")
 CONSTANT_RATE = uses("Totals do not say when events came, so this assumes a constant rate.")

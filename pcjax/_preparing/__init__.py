@@ -158,7 +158,9 @@ def prepare(
     own: PyTree = _of_kind(declaration, data)
     own = for_outcome(own, formula or outcome or ())
     if feature_of(own, "time_off_risk"):
-        corrected("the analysis of episodes", (0, 4))
+        corrected("the analysis of episodes", (0, 5))
+    if feature_of(own, "window"):
+        corrected("the analysis of a window", (0, 5))
     valid, notes = _enforce(declaration, own)
     if declaration.takes == "gaps" and isinstance(own, EventData):
         own = own.to_gaps()

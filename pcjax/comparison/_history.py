@@ -38,6 +38,8 @@ _DROPOUT = declare.Declaration(
     tied_events=declare.USES,
     totals_only=declare.TOTALS_FROM_ZERO,
     never_seen=declare.ADD_NOTHING,
+    window=declare.USES,
+    composite=declare.WITH_DEATHS,
 )
 _VISITS = _DROPOUT.variant(
     "visit_test",

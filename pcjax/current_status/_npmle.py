@@ -33,6 +33,8 @@ ONSET = declare.Declaration(
     ),
     totals_only=declare.TOTALS_FROM_ZERO,
     never_seen=declare.ADD_NOTHING,
+    window=declare.USES,
+    composite=declare.WITH_DEATHS,
 )
 
 

@@ -11,6 +11,7 @@ from pcjax.data._choosing import times_by_subject as times_by_subject
 from pcjax.data._columns import Changes, Column, Groups
 from pcjax.data._doubling import doubled as doubled
 from pcjax.data._events import EventData, FirstEvents
+from pcjax.data._events import last_known as last_known
 from pcjax.data._events import time_off_risk_per_event as time_off_risk_per_event
 from pcjax.data._events import watched_rows_at_risk as watched_rows_at_risk
 from pcjax.data._events import with_details as with_details
@@ -21,9 +22,11 @@ from pcjax.data._grouping import clusters_of as clusters_of
 from pcjax.data._panel import PanelData
 from pcjax.data._panel import padded_panel as padded_panel
 from pcjax.data._subjects import Subjects
+from pcjax.data._subjects import entry_of as entry_of
+from pcjax.data._subjects import life_of as life_of
 from pcjax.data._visits import EventIntervals, Visits
-from pcjax.data._visits import first_starts as first_starts
 from pcjax.data._visits import moved_visits as moved_visits
+from pcjax.data._watch import Spells as Spells
 
 if TYPE_CHECKING:
     from pcjax.reading import read_gaps, read_panel

@@ -8,7 +8,7 @@ from pcjax._core.limits import INSTANT
 from pcjax._core.tree import namespace
 from pcjax._core.types import Array
 from pcjax.data._visits import Visits
-from pcjax.data._watch import Watch
+from pcjax.data._watch import Spells, Watch
 
 DEATH = "death"
 
@@ -18,6 +18,7 @@ class Lengthened(NamedTuple):
     watch: Watch | None
     source: Array  # each row's place among the old ones. A new row has that of the one before it.
     is_new: Array
+    covariates: dict[str, Array]  # those that change, by row
 
 
 def at_risk_for_an_instant(rows: Visits, watch: Watch, followup: Array, died: Array) -> Lengthened:
@@ -32,8 +33,17 @@ def at_risk_for_an_instant(rows: Visits, watch: Watch, followup: Array, died: Ar
     longer = Visits.from_rows(subject[order], time[order], count[order], len(died), start[order])
     last_off_risk = followup * (1 - INSTANT * died)
     stops = np.minimum(spells.time, last_off_risk[spells.subject])
-    shorter = Watch.of(longer, spells.subject[off], spells.start[off], stops[off])
-    return Lengthened(longer, shorter, source, is_new)
+    # The instant is taken from each one's last spell, and has its covariates.
+    last = np.searchsorted(spells.subject, np.flatnonzero(died), "right") - 1
+    by_row = watch.covariates or {}
+    covariates: dict[str, Array] = {
+        name: np.append(x[~off], x[last])[order] for name, x in by_row.items()
+    }
+    onsets = np.append(watch.onsets_or(rows.count)[~off], np.zeros(len(last), bool))[order]
+    of_spells = {name: values[off] for name, values in by_row.items()}
+    shorter = Spells(spells.subject[off], spells.start[off], stops[off], of_spells)
+    watched = Watch.of(longer, onsets, covariates, shorter)
+    return Lengthened(longer, watched, source, is_new, covariates)
 
 
 def deaths_by_row(rows: Visits, died: Array) -> Array:

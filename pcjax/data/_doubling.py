@@ -11,7 +11,6 @@ from pcjax.data._gaps import GapData
 from pcjax.data._panel import PanelData
 from pcjax.data._subjects import Subjects
 from pcjax.data._visits import Visits
-from pcjax.data._watch import Watch
 
 D = TypeVar("D", bound=Subjects)
 
@@ -37,7 +36,7 @@ def doubled(data: D) -> D:
     if isinstance(data, GapData):
         return both._replace(subject=_renumbered(data.subject, data.n_subjects))
     if isinstance(data, EventData):
-        watch = data._watch and Watch(
+        watch = data._watch and both._watch._replace(
             rows=_doubled_visits(data._watch.rows),
             at_risk_row=_renumbered(data._watch.at_risk_row, len(data.rows.time)),
         )

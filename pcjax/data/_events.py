@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from pcjax._core.errors import DataError
+from pcjax._core.errors import DataError, DataWarning, warn
 from pcjax._core.failure import nan_unless, require
 from pcjax._core.limits import TIE
 from pcjax._core.names import Label, find_name
@@ -21,10 +21,11 @@ from pcjax.data._choosing import chosen
 from pcjax.data._composite import DEATH, at_risk_for_an_instant, deaths_by_row
 from pcjax.data._describing import event_tallies
 from pcjax.data._gaps import GapData
+from pcjax.data._life import Life
 from pcjax.data._panel import PanelData
-from pcjax.data._subjects import Subjects
-from pcjax.data._visits import Visits
-from pcjax.data._watch import Watch
+from pcjax.data._subjects import Subjects, life_of
+from pcjax.data._visits import Visits, first_starts
+from pcjax.data._watch import Spells, Watch
 from pcjax.results.by_label import Results
 
 
@@ -140,7 +141,11 @@ class EventData(Subjects):
             return self
         rows = watch.rows._with_counts(watch.spread(self.rows.count))
         watched = self._with_rows(rows, watch.spread)
-        return watched._replace(_watch=None, _columns=self._fixed_columns())
+        known = watch.covariates or {}
+        kept = {name: self._columns[name] for name in known.keys() & self.changing_columns}
+        return watched._replace(_watch=None, _columns=self._fixed_columns() | kept)._with_changing(
+            known
+        )
 
     @property
     def observed(self) -> Array:
@@ -169,10 +174,21 @@ class EventData(Subjects):
         rest, kept = self._narrowed(lambda rows: rows.only(mask))
         return rest._replace(died=None if self.died is None else self.died[mask]), kept, None
 
-    def _within(self, lower: Array, upper: Array) -> Self:
+    def _entry(self) -> Array:
+        return first_starts((self._watch or self).rows)
+
+    def _within(self, lower: Array, upper: Array, life: Life) -> Self:
         rest, kept = self._narrowed(lambda rows: rows._within(lower, upper, True))
+        xp, seen = namespace(rest, life), rest.followup > 0
+        # An edge may lie in a hole.
+        entry, end = (
+            xp.where(seen, rest._entry(), life.entry),
+            xp.where(seen, rest.followup, life.end),
+        )
         return rest._replace(
-            died=self._deaths_within(lower, upper), _columns=self._columns_of_rows(kept, None)
+            died=None if self.died is None else life.dead * seen,
+            _columns=self._columns_of_rows(kept, None),
+            _life=life._replace(entry=entry, end=end),
         )
 
     def select_type(self, name: str) -> Self:
@@ -189,7 +205,11 @@ class EventData(Subjects):
             return self
         count, cost = jax.tree.map(lambda x: x[:, self.event_types.index(name)], self._by_type)
         return self._replace(
-            rows=self.rows._with_counts(count), cost=cost, event_types=(name,), _by_type=None
+            rows=self.rows._with_counts(count),
+            cost=cost,
+            event_types=(name,),
+            _by_type=None,
+            _is_composite=self._is_composite and name == DEATH,
         )
 
     def by_type(self, fit: Callable[[Self], R]) -> Results[R]:
@@ -236,13 +256,13 @@ class EventData(Subjects):
             raise DataError("These data have no deaths. Read them with died=.")
         counted = (self.died > 0) & (True if where is None else chosen(self, where))
         whose = "Deaths" if not isinstance(where, str) else f"Deaths where {where}"
-        if any(name.rpartition("+")[2] == DEATH for name in self.event_types):
+        if is_composite(self):
             raise DataError("These events include the deaths already, so they would count twice.")
         valid = require(
-            ~counted | self.observed,
+            ~counted | (self.followup > 0),
             lambda: (
-                f"{self.describe((counted & ~self.observed).argmax())} died with no time at risk, "
-                "so its death cannot be an event. Leave it out with subset."
+                f"{self.describe((counted & (self.followup <= 0)).argmax())} died with no time "
+                "watched, so its death cannot be an event. Leave it out with subset."
             ),
         )
         data, in_episode = self, counted & (self.rows.last < self.followup)
@@ -250,11 +270,18 @@ class EventData(Subjects):
             new = at_risk_for_an_instant(self.rows, self._watch, self.followup, in_episode)
             data = self._with_rows(new.rows, lambda values: (values[new.source].T * ~new.is_new).T)
             data = data._replace(_watch=new.watch, _columns=self._columns_of_rows(new.source, None))
+            data = data._with_changing(new.covariates)
         else:  # under a trace no row can be added
             valid &= ~in_episode.any()
         data = data._with_deaths(deaths_by_row(data.rows, counted))
-        data = data._replace(weights=nan_unless(valid, self.weights))
+        data = data._replace(weights=nan_unless(valid, self.weights), _is_composite=True)
         return data._noting(f"{whose} were counted as events too.")
+
+    def _with_changing(self, by_row: Mapping[str, Array]) -> Self:
+        """With these values for those of the columns that still change."""
+        names = by_row.keys() & self.changing_columns
+        columns = {name: self._columns[name]._replace(per_visit=by_row[name]) for name in names}
+        return self._replace(_columns=self._columns | columns)
 
     def _with_deaths(self, deaths: Array) -> Self:
         """With these added to the events of each row."""
@@ -310,6 +337,12 @@ class EventData(Subjects):
             summed = types["count"]
             types = dict(zip(self.event_types, map(counted, watched._by_type[0].T)))
         weights = nan_unless(valid, self.weights)
+        if self._is_composite:
+            warn(
+                "A death is counted only if a visit comes at its very time, so at visits most are "
+                "missing from this composite. Analyse its exact times.",
+                DataWarning,
+            )
         return self._carried_to(
             PanelData.from_visits(types, shape[1], weights, self.followup, self.died, summed=summed)
         )
@@ -371,6 +404,7 @@ class EventData(Subjects):
             weight_kind=self.weight_kind,
             died=None if self.died is None else self.died * (first.events_by_subject() == 0),
             ids=self.ids,
+            _is_composite=self._is_composite,
             event_types=("+".join(self.event_types),),
             _columns=self._columns_of_rows(kept if xp is np else None, None),
         )
@@ -424,19 +458,23 @@ class FirstEvents(EventData):
 
 
 def with_details(
-    data: EventData,
-    types: Sequence[str],
-    counts: Array,
-    costs: Array | None,
-    off_risk: tuple[Array, Array, Array],
+    data: EventData, types: Sequence[str], counts: Array, costs: Array | None, off_risk: Spells
 ) -> EventData:
-    """With counts and costs by (row, type), and the subject, start and stop of spells off risk."""
+    """With counts and costs by (row, type), and the spells off risk."""
+    at_risk = {name: cast(Array, data._columns[name].per_visit) for name in data.changing_columns}
     return data._replace(
         event_types=tuple(types),
         cost=None if costs is None else costs.sum(1),
         _by_type=(counts, costs) if len(types) > 1 else None,
-        _watch=Watch.of(data.rows, *off_risk),
+        _watch=Watch.of(data.rows, data.rows.count > 0, at_risk, off_risk),
     )
+
+
+def is_composite(data: Subjects) -> bool:
+    """A type of event may be the deaths by its name, as in data that an earlier release saved."""
+    names = getattr(data, "event_types", ())
+    named = any(name.rpartition("+")[2] == DEATH for name in names)
+    return data._is_composite or named and getattr(data, "died", None) is not None
 
 
 def watched_rows_at_risk(data: EventData) -> Array | None:
@@ -445,7 +483,14 @@ def watched_rows_at_risk(data: EventData) -> Array | None:
 
 
 def time_off_risk_per_event(data: Subjects) -> Array | None:
-    """Its mean, or None if the data have no time off risk."""
+    """All that episodes of any type bring, over these data's events. None if there is none."""
     if not isinstance(data, EventData) or data._watch is None:
         return None
     return data._watch.off_risk_per_event(data.rows.count, data.weights)
+
+
+def last_known(data: EventData | PanelData) -> Array:
+    """Each subject's age when its events were last known. One who left before a window has that."""
+    life, known = life_of(data), data.followup if isinstance(data, EventData) else data.rows.last
+    xp = namespace(life, known)
+    return xp.where(known > 0, known, xp.minimum(life.entry, life.end))

@@ -4,9 +4,9 @@ import numpy as np
 
 from pcjax._core.tree import is_concrete
 from pcjax._core.types import Array
-from pcjax.data._events import EventData
+from pcjax.data._events import EventData, is_composite
 from pcjax.data._panel import PanelData
-from pcjax.data._subjects import Subjects
+from pcjax.data._subjects import Subjects, entry_of
 from pcjax.data._visits import Visits
 
 _NONE: Array = np.asarray(False)
@@ -46,7 +46,10 @@ def feature_of(data: Subjects, feature: str) -> Array:
         case "sampling_weights":
             return np.asarray(sampled)
         case "late_entry" | "holes":
-            return sum((_unwatched(r, feature == "late_entry") for r in _watched(data)), _NONE)
+            late = sum((_unwatched(r, feature == "late_entry") for r in _watched(data)), _NONE)
+            # In a window, a subject may be followed and yet have no visit.
+            in_window = feature == "late_entry" and data._life is not None
+            return (late > 0) | (entry_of(data) > 0) if in_window else late
         case "time_off_risk":
             return np.asarray(isinstance(data, EventData) and data._watch is not None)
         case "deaths":
@@ -62,6 +65,10 @@ def feature_of(data: Subjects, feature: str) -> Array:
             return np.asarray(isinstance(data, PanelData) and data.totals_only)
         case "never_seen":
             return (data.weights > 0) & ~data.observed
+        case "window":
+            return np.asarray(data._life is not None)
+        case "composite":
+            return np.asarray(is_composite(data))
         case "clusters" | "changing_covariates":
             return _NONE
     raise KeyError(feature)

@@ -16,6 +16,7 @@ from pcjax._core.types import Array, ArrayLike, PyTree, Scalar
 from pcjax._numerics.arrays import lagged, like_rows, sum_by
 from pcjax.data._arrays import covariate_columns, gap_tables
 from pcjax.data._describing import event_tallies
+from pcjax.data._life import Life
 from pcjax.data._subjects import Subjects
 
 
@@ -145,7 +146,8 @@ class GapData(Subjects):
         """The data as they stood at this calendar time."""
         valid = require(time > 0, f"The cut-off must be a positive time, not {time}.", ValueError)
         cut = self._until(time + np.zeros(self.n_subjects))
-        return cut._replace(weights=nan_unless(valid, self.weights))
+        life = self._life and self._life.within(np.zeros(self.n_subjects), cut.followup)
+        return cut._replace(weights=nan_unless(valid, self.weights), _life=life)
 
     def _until(self, by_subject: Array) -> Self:
         xp = namespace(self, by_subject)
@@ -158,7 +160,7 @@ class GapData(Subjects):
             followup=xp.minimum(self.followup, by_subject),
         )
 
-    def _within(self, lower: Array, upper: Array) -> Self:
+    def _within(self, lower: Array, upper: Array, life: Life) -> Self:
         valid = require(
             lower == 0,
             "A gap that began before the window has no known length in it. Start the window at 0, "

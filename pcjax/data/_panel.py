@@ -28,9 +28,11 @@ from pcjax.data._arrays import (
 )
 from pcjax.data._by_type import R, for_each_type
 from pcjax.data._columns import Changes
+from pcjax.data._composite import DEATH
 from pcjax.data._describing import event_tallies
+from pcjax.data._life import Life
 from pcjax.data._subjects import Subjects
-from pcjax.data._visits import Visits
+from pcjax.data._visits import Visits, first_starts
 from pcjax.results.by_label import Results
 
 
@@ -173,7 +175,7 @@ class PanelData(Subjects):
             self.followup,
             summed=types[0] if len(types) > 2 else None,
         )
-        return self._carried_to(data)
+        return self._carried_to(data)._replace(_life=None)  # which is on the other clock
 
     def with_visits(self, visits: Visits, name: str | None = None) -> Self:
         """The same subjects with these visits, as one event type."""
@@ -214,12 +216,29 @@ class PanelData(Subjects):
         died = None if self.died is None else self.died[mask]
         return rest._replace(followup=self.followup[mask], died=died), rows, changes
 
-    def _within(self, lower: Array, upper: Array) -> Self:
+    def _entry(self) -> Array:
+        xp = namespace(self)
+        starts = xp.stack(
+            [xp.where(v.last > 0, first_starts(v), np.inf) for v in self.visits_by_type]
+        )
+        return xp.where(self.observed, starts.min(0), 0)
+
+    def _within(self, lower: Array, upper: Array, life: Life) -> Self:
         rest, rows, changes = self._narrowed(lambda visits: visits._within(lower, upper, False))
-        xp = namespace(self, lower, upper)
+        is_cut = self.totals_only & self.observed & ~rest.observed & life.is_followed
+        valid = require(
+            ~is_cut | (self.weights == 0),
+            lambda: (
+                f"The total of {self.describe((is_cut & (self.weights > 0)).argmax())} "
+                "reaches past an edge of the window and cannot be cut. Leaving such totals out "
+                "would choose subjects by how long they stayed. Read visits or event times, or "
+                "use the whole totals."
+            ),
+        )
         rest = rest._replace(
-            followup=xp.minimum(self.followup, upper) * (self.followup > lower),
-            died=self._deaths_within(lower, upper),
+            weights=nan_unless(valid, self.weights),
+            followup=life.end * life.is_followed,
+            died=None if self.died is None else life.dead * life.is_followed,
             _columns=self._columns_of_rows(rows, changes),
         )
         if rows is not None:
@@ -289,7 +308,10 @@ class PanelData(Subjects):
     def select_type(self, name: str) -> "PanelData":
         """The data of one event type."""
         name = find_name(name, self.event_types, "event type")
-        return self.with_visits(self.visits_by_type[self.event_types.index(name)], name)
+        one = self.with_visits(self.visits_by_type[self.event_types.index(name)], name)
+        if len(self.event_types) == 1:
+            return one
+        return one._replace(_is_composite=self._is_composite and name == DEATH)
 
     def by_type(self, fit: Callable[[Self], R]) -> Results[R]:
         """The `Results` of `fit`, a function from data to a result, for each type of event.

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import TYPE_CHECKING, ClassVar, Self, TypeVar, cast, overload
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -11,7 +12,6 @@ from pcjax._compiling.kernels import one_off
 from pcjax._core.account import Reading
 from pcjax._core.errors import DataError, DataWarning, WrongKindOfData, check_choice, warn
 from pcjax._core.failure import nan_unless, require
-from pcjax._core.limits import TIE
 from pcjax._core.names import WEIGHT_KINDS, Label, find_name
 from pcjax._core.tree import Tree, is_concrete, namespace, static, transient
 from pcjax._core.types import Array, ArrayLike, Axes, Scalar
@@ -20,6 +20,7 @@ from pcjax.data._choosing import by_id, chosen, times_by_subject
 from pcjax.data._columns import Column, Groups
 from pcjax.data._describing import at_risk_table, summary_table
 from pcjax.data._grouping import clusters_of, groups_of, require_groups, with_first_level
+from pcjax.data._life import Life
 from pcjax.results.base import Result, draw, html_tables
 from pcjax.results.by_label import Results
 
@@ -44,6 +45,8 @@ class Subjects(Tree):
     weights: Array
     weight_kind: str = static("frequency")
     _columns: dict[str, Column] = dataclasses.field(default_factory=dict)
+    _life: Life | None = None  # of data that were cut to a window
+    _is_composite: bool = static(False)  # whether deaths are among the events
     ids: Array | None = transient()
     reading: Reading | None = transient()
 
@@ -131,7 +134,11 @@ class Subjects(Tree):
     def _carried_to(self, other: S) -> S:
         """Other records of the same subjects, with all that does not depend on the rows."""
         return other._replace(
-            ids=self.ids, weight_kind=self.weight_kind, _columns=self._fixed_columns()
+            ids=self.ids,
+            weight_kind=self.weight_kind,
+            _columns=self._fixed_columns(),
+            _life=self._life,
+            _is_composite=self._is_composite,
         )
 
     def _noting(self, note: str) -> Self:
@@ -144,8 +151,9 @@ class Subjects(Tree):
     def between(self, start: Scalar | str = 0.0, end: Scalar | str = np.inf) -> Self:
         """The events and the time at risk in the window (start, end], on the same clock.
 
-        A death after the window is none. A count at a visit cannot be cut, so a visit is kept only
-        if its whole interval lies inside, and a warning says how many reached past an edge.
+        A death after the window is none, and those who died before it get no forecast.
+        A count at a visit cannot be cut, so a visit is kept only if its whole interval lies
+        inside, and a warning says how many reached past an edge.
 
         Args:
             start: A time, or a column with one for each subject.
@@ -158,7 +166,8 @@ class Subjects(Tree):
         lower, good_start = times_by_subject(self, "start", start)
         upper, good_end = times_by_subject(self, "end", end)
         valid = require((lower < upper).any(), "The window must end after it starts.")
-        rest = self._within(lower, upper)
+        life = life_of(self).within(lower, upper)
+        rest = self._replace(_life=life)._within(lower, upper, life)
         valid &= require(
             rest.weights @ rest.observed > 0,
             "No subject was observed within this window. Widen it, or check its unit of time.",
@@ -172,12 +181,20 @@ class Subjects(Tree):
         )
         return rest._noting("After reading, only the time from {} to {} was kept.".format(*edges))
 
-    def _within(self, lower: Array, upper: Array) -> Self:
+    def _within(self, lower: Array, upper: Array, life: Life) -> Self:
         raise NotImplementedError
 
-    def _deaths_within(self, lower: Array, upper: Array) -> Array | None:
-        died, end = getattr(self, "died", None), self.followup
-        return None if died is None else died * (lower < end) * (end <= upper * (1 + TIE))
+    def _entry(self) -> Array:
+        """When each subject's first row starts."""
+        return np.zeros(self.n_subjects)
+
+    def with_deaths_as_events(self, where: ArrayLike | str | None = None) -> Self:
+        """Only exact event times can make a composite, so here this raises a `DataError`."""
+        raise DataError(
+            "A composite needs exact times with deaths, as a death lies in no count at a visit and "
+            "gaps have none. Read those with read_events and died=, or for counts at visits fit "
+            "events and death together with fit_joint."
+        )
 
     def _columns_of_rows(self, rows: Array | None, changes: Array | None) -> dict[str, Column]:
         """For the rows that these masks keep. Under a trace there are none, as all rows stay."""
@@ -245,8 +262,17 @@ class Subjects(Tree):
         return self._replace(_columns=(self._columns if keep is None else kept) | new)
 
     def _fixed_columns(self) -> dict[str, Column]:
+        """For other rows, which the values of a column that changes would not fit."""
+        lost = (
+            "Column {!r} changes within subjects, and these data were made from others without its "
+            "changes. Use the data as they were read."
+        )
         return {
-            name: column._replace(per_visit=None, listed=None)
+            name: column._replace(
+                per_visit=None, per_change=None, listed=None, varies=lost.format(name)
+            )
+            if column.per_visit is not None
+            else column._replace(listed=None)
             for name, column in self._columns.items()
         }
 
@@ -291,7 +317,8 @@ class Subjects(Tree):
         ids = np.arange(self.n_subjects) if self.ids is None else self.ids
         rest, rows, changes = self._only(np.asarray(mask))
         columns = {name: c.only(mask, rows, changes) for name, c in self._columns.items()}
-        rest = rest._replace(weights=self.weights[mask], ids=ids[mask], _columns=columns)
+        weights, life = jax.tree.map(lambda values: values[mask], (self.weights, self._life))
+        rest = rest._replace(weights=weights, ids=ids[mask], _columns=columns, _life=life)
         return rest._noting(
             f"After reading, a subset kept {mask.sum():,} of {len(mask):,} subjects."
         )
@@ -315,14 +342,14 @@ class Subjects(Tree):
         return {label: part.frequencies for label, part in zip(groups.labels, self.split(groups))}
 
     def summary(self, by: str | None = None) -> pd.DataFrame:
-        """The subjects, events, deaths and median follow-up, of all or of each group.
+        """The subjects, events, deaths and median follow-up from entry, of all or of each group.
 
         >>> import pcjax
         >>> pcjax.datasets.epilepsy().summary("treatment").subjects.tolist()
         [28, 31]
         """
         tallies = {"subjects": np.ones(self.n_subjects)} | self._tallies()
-        return summary_table(self._frequencies_by(by), by, tallies, self.followup)
+        return summary_table(self._frequencies_by(by), by, tallies, self.followup - entry_of(self))
 
     def at_risk(self, times: ArrayLike, by: str | None = None) -> pd.DataFrame:
         """How many were under observation at each time: a row per time and a column per group.
@@ -406,3 +433,18 @@ class Subjects(Tree):
         with one_off():
             members = tuple(map(fit, parts))
         return Results(name=by, labels=groups.labels, members=members, _independent=independent)
+
+
+def life_of(data: Subjects) -> Life:
+    """It holds the deaths before a window too, which `died` does not."""
+    if data._life is not None:
+        return data._life
+    died = getattr(data, "died", None)
+    return Life(
+        entry=data._entry(), end=data.followup, dead=0 * data.followup if died is None else died
+    )
+
+
+def entry_of(data: Subjects) -> Array:
+    """From when each subject was followed, up to its `followup`. It is 0 for one who never was."""
+    return life_of(data).entry * (data.followup > 0)

@@ -1,5 +1,7 @@
 """The compiled parts of the mean: its curves, its measures and their influences."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -93,30 +95,48 @@ def largest_errors(inputs: Inputs, t: Array, stderr: Array, draws: int, seed: Se
     return over_draws(one, draws, seed, batch_width(len(inputs.rows.time)))
 
 
-def _between_clusters(inputs: Inputs, cluster: Clusters) -> Array:
+def _between_clusters(curves: Callable[[Array], Array], weights: Array, cluster: Clusters) -> Array:
     """The variance at every time, from one pass over the rows for each cluster."""
-    weights = lax.stop_gradient(inputs.weights)
-    mean, respond = jax.linearize(lambda w: _curves(inputs, w)[0].values, weights)
+    weights = lax.stop_gradient(weights)
+    values, respond = jax.linearize(curves, weights)
 
     def add(code: Array, total: Array) -> Array:
         return total + respond(weights * (cluster.codes == code)) ** 2
 
-    return lax.fori_loop(0, cluster.codes.max() + 1, add, jnp.zeros_like(mean)) * cluster.inflation(
-        weights
-    )
+    sums = lax.fori_loop(0, cluster.codes.max() + 1, add, jnp.zeros_like(values))
+    return sums * cluster.inflation(weights)
+
+
+def _survival(inputs: Inputs, p: Processes) -> SurvivalCurve | None:
+    """Greenwood's formula holds only for independent subjects whose weights are frequencies."""
+    if p.deaths is None:
+        return None
+    curve = SurvivalCurve.from_counts(inputs.rows.distinct_times, p.deaths, p.exposed)
+    if inputs.cluster is None:
+        return curve
+    rows = p.rows._replace(count=p.dies)  # the deaths as events
+
+    def survival_and_hazard(weights: Array) -> Array:
+        own = Processes(rows, None, weights)
+        return jnp.stack([product_limit(own.events, own.exposed), running_sum(own.mean_jumps())])
+
+    if inputs.cluster.for_sampling_weights:
+        deaths = Processes(rows, None, p.weights)
+        of_log, of_hazard = (deaths.mean_variance(True, product) for product in (True, False))
+    else:
+        of_survival, of_hazard = _between_clusters(survival_and_hazard, p.weights, inputs.cluster)
+        of_log = divide(of_survival, curve.survival**2)
+    return curve._replace(greenwood=of_log, hazard_variance=of_hazard)
 
 
 @kernel()
 def fit_curves(inputs: Inputs) -> tuple[StepCurve, Array, SurvivalCurve | None]:
-    (of_mean, p), times = _processes(inputs, inputs.weights), inputs.rows.distinct_times
-    sampled = inputs.cluster is not None and inputs.cluster.for_sampling_weights
-    survival = None if p.deaths is None else SurvivalCurve.from_counts(times, p.deaths, p.exposed)
-    if survival is not None and sampled:
-        # Greenwood's formula takes weights for frequencies. Deaths are events too, with this.
-        robust = Processes(p.rows._replace(count=p.dies), None, p.weights).mean_variance(sampled)
-        survival = survival._replace(greenwood=robust, hazard_variance=robust)
-    if inputs.cluster is None or sampled:
-        variance = of_mean.mean_variance(sampled)
+    (of_mean, p), cluster = _processes(inputs, inputs.weights), inputs.cluster
+    if cluster is None or cluster.for_sampling_weights:
+        variance = of_mean.mean_variance(sampled=cluster is not None)
     else:
-        variance = _between_clusters(inputs, inputs.cluster)
-    return StepCurve(times=times, values=running_sum(of_mean.mean_jumps())), variance, survival
+        variance = _between_clusters(
+            lambda w: _curves(inputs, w)[0].values, inputs.weights, cluster
+        )
+    mean = StepCurve(times=inputs.rows.distinct_times, values=running_sum(of_mean.mean_jumps()))
+    return mean, variance, _survival(inputs, p)

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pcjax._core import declarations as declare
+from pcjax._core.corrections import corrected
 from pcjax._core.errors import DataError, check_choice, chosen
 from pcjax._core.failure import nan_unless, require
 from pcjax._core.limits import TIE, warn_if_few
@@ -61,6 +62,8 @@ _PER_SUBJECT = declare.Declaration(
     tied_events=declare.USES,
     totals_only=declare.TOTALS_FROM_ZERO,  # which are counts at visits, and so go to the other fit
     never_seen=declare.ADD_NOTHING,
+    window=declare.USES,
+    composite=declare.WITH_DEATHS,
 )
 _AT_RISK = _PER_SUBJECT.variant(
     "fit_mean (clock='at_risk')",
@@ -311,7 +314,8 @@ def fit_event_mean(
             warn_if_few(n, _FEW_FOR_COSTS, finding)
         else:
             ready.warn_if_few(_FEW, part)
-        codes = clusters_of(part, cluster)
+        if (codes := clusters_of(part, cluster)) is not None and died is not None:
+            corrected("the survival curve's error", (0, 5))
         inputs = Inputs(
             rows=rows,
             at_risk=at_risk,

@@ -49,15 +49,19 @@ class Processes:
         """$S(t-) dN / Y$ (Lawless and Nadeau 1995; with deaths, Ghosh and Lin 2000)."""
         return self.alive() * divide(self.events, self.exposed)
 
-    def mean_variance(self, sampled: bool = False) -> Array:
+    def mean_variance(self, sampled: bool = False, of_product: bool = False) -> Array:
         r"""$\sum_i w_i u_i(t)^2$ at every time, for the influences u on the mean, in linear time.
 
         $u_i$ = P_i - mean Q_i, where P and Q sum the subject's residuals of events and deaths. Each
         is a constant between the subject's own rows, less a common G(t) while it is at risk. So
         running sums of the products of those constants give the sum of squares. If the weights are
-        `sampled`, they are squared too.
+        `sampled`, they are squared too. If `of_product`, it is the variance of the logarithm of
+        $\prod (1 - dN / Y)$, in which a residual counts over Y - dN and not over Y.
         """
-        rows, per_event = self.rows, divide(self.alive(), self.exposed)
+        rows, remaining = self.rows, self.exposed - of_product * self.events
+        per_event = divide(
+            self.alive(), jnp.where(remaining > _ROUNDING * self.exposed, remaining, 0)
+        )
         mean, rate = running_sum(self.mean_jumps()), divide(self.events, self.exposed)
         own, common, factors = (
             (per_event[rows.slot] * rows.count)[:, None],

@@ -30,6 +30,8 @@ GAPS = declare.Declaration(
     tied_events=declare.refuses(f"No gap can be 0. {_USE_INSTEAD}"),
     totals_only=declare.NEEDS_TIMES,
     never_seen=declare.ADD_NOTHING,
+    window=declare.USES,
+    composite=declare.WITH_DEATHS,
 )
 
 

@@ -50,6 +50,8 @@ OWN_MODEL = declare.Declaration(
     tied_events=declare.USES,
     totals_only=declare.USES,
     never_seen=declare.USES,
+    window=declare.USES,
+    composite=declare.WITH_DEATHS,
 )
 
 

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import TypeAlias, cast
 
+import numpy as np
+
 from pcjax._core import declarations as declare
 from pcjax._core.corrections import corrected
 from pcjax._core.errors import DataError, DataWarning, check_choice, errors_called, warn
@@ -12,7 +14,7 @@ from pcjax._core.types import Array, Scalar
 from pcjax._numerics.clusters import cluster_df, padded_clusters
 from pcjax._preparing import Prepared, prepare
 from pcjax.basis import ISpline, place_knots
-from pcjax.data import EventData, PanelData, first_starts
+from pcjax.data import EventData, PanelData, entry_of, feature_of
 from pcjax.inference import check_bounded
 from pcjax.joint._model import JointModel
 from pcjax.joint._result import JointFit, Kept
@@ -26,6 +28,7 @@ _FEW = 100  # subjects
 _SHARED = 1.0  # the alpha to fall back on, with which one frailty multiplies both rates
 # Deaths are fewer than events. This gives them a hazard of three straight pieces.
 _DEATH_SPLINE = ISpline(n_knots=2, degree=2)
+_NO_COINCIDENCE = 5  # deaths
 
 _JOINT = declare.Declaration(
     name="fit_joint",
@@ -45,6 +48,11 @@ _JOINT = declare.Declaration(
     tied_events=declare.USES,
     totals_only=declare.TOTALS_FROM_ZERO,
     never_seen=declare.USES,
+    window=declare.USES,
+    composite=declare.refuses(
+        "Each death would count twice, as this model has them already. Give it the data without "
+        "with_deaths_as_events (--deaths-as-events)."
+    ),
 )
 
 
@@ -62,22 +70,32 @@ def _model(data: PanelData | EventData, died: Array, shape: str) -> JointModel:
         events=Baseline(shape=shape, oldest=last_counted, spline=of_events),
         deaths=Baseline(shape=shape, oldest=last_followed, spline=of_deaths),
         exact=isinstance(data, EventData),
+        may_enter_late=not data.rows.whole or bool(feature_of(data, "window")),
     )
 
 
 def _laid_out(data: PanelData | EventData, died: Array, z: Array, x: Array) -> PanelData:
     """Either kind of data as padded rows, with the columns that the loss reads."""
     rows = data.rows.padded
-    watched = data.while_watched().rows if isinstance(data, EventData) else data.rows
-    columns = {"z": z, "x": x, "died": died, "entry": first_starts(watched)}
+    columns = {"z": z, "x": x, "died": died, "entry": entry_of(data)}
     laid = PanelData.from_visits(
         {"count": rows}, 0, rows.pad(data.weights), rows.pad(data.followup)
     )
     return laid.with_covariates({name: rows.pad(values) for name, values in columns.items()})
 
 
-def _warn_if_deaths_are_untimed(data: PanelData | EventData, died: Array) -> None:
-    """With no column for it, follow-up ends at the last visit, and a death is then put there."""
+def _warn_of_times_of_death(data: PanelData | EventData, died: Array) -> None:
+    """With no column for it, a death is put at the last visit. A file may list it as an event."""
+    if isinstance(data, EventData) and is_concrete(data):
+        rows = data.rows
+        at_end = rows.count * rows.mask * (rows.time == data.followup[rows.subject])
+        has_event = np.bincount(rows.subject, at_end, data.n_subjects)[died > 0] > 0
+        if has_event.all() and len(has_event) >= _NO_COINCIDENCE:
+            warn(
+                "Every death comes with an event at its very time. If the events include the "
+                "deaths, this model counts them twice, so leave them out of event=.",
+                DataWarning,
+            )
     if isinstance(data, PanelData) and is_concrete(data):
         roles = () if data.reading is None else data.reading.columns.values()
         if "end of follow-up" not in roles and (data.followup == data.visits.last)[died > 0].all():
@@ -159,7 +177,7 @@ def fit_joint(
         ~at_zero,
         lambda: f"{data.describe(at_zero.argmax())} died at time 0. Leave it out with subset.",
     )
-    _warn_if_deaths_are_untimed(data, died)
+    _warn_of_times_of_death(data, died)
     held = namespace(alpha).asarray(_SHARED if alpha is None else alpha, float)
     message = f"alpha must be one finite number, not {alpha!r}."
     valid &= require(held.ndim == 0 and namespace(held).isfinite(held), message, ValueError)

@@ -40,6 +40,7 @@ class JointModel(Tree):
     events: Baseline
     deaths: Baseline
     exact: bool = static()
+    may_enter_late: bool = static(True)
 
     def split(self, vector: Array, z: Array, x: Array) -> Parameters:
         sizes = z.shape[-1], x.shape[-1], (), (), len(self.events.names), len(self.deaths.names)
@@ -71,7 +72,7 @@ class JointModel(Tree):
         loglik = rows.per_subject(at_events) + events * of_events + died * (at_death + of_death)
         loglik += integral(events, jnp.exp(of_events) * counted, died, end)
         # One who enters late is known to have lived so long.
-        return -loglik if rows.whole else integral(0.0, 0.0, 0.0, data["entry"]) - loglik
+        return integral(0.0, 0.0, 0.0, data["entry"]) - loglik if self.may_enter_late else -loglik
 
     def curves(self, p: Parameters, times: Array, z: Array, x: Array) -> Array:
         r"""For one subject's covariates, the mean number of events and the chance of being alive.

@@ -50,6 +50,8 @@ _MEAN = declare.Declaration(
     tied_events=declare.USES,
     totals_only=declare.TOTALS_FROM_ZERO,
     never_seen=declare.ADD_NOTHING,
+    window=declare.USES,
+    composite=declare.WITH_DEATHS,
 )
 
 

@@ -5,7 +5,6 @@ from typing import cast
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from pcjax._compiling.kernels import kernel
 from pcjax._core.errors import check_choice, errors_called, warn
@@ -18,7 +17,7 @@ from pcjax._numerics.clusters import Clusters, cluster_df, padded_clusters
 from pcjax._numerics.linalg import standard_errors
 from pcjax._preparing import prepare
 from pcjax.basis import ISpline, place_knots
-from pcjax.data import EventData, GapData, PanelData, time_off_risk_per_event
+from pcjax.data import EventData, GapData, PanelData, last_known, life_of, time_off_risk_per_event
 from pcjax.inference import check_bounded
 from pcjax.processes._forecasting import PROCESS, Kept
 from pcjax.processes._history import History, Spells
@@ -44,7 +43,7 @@ def _history(data: PanelData | EventData, covariates: Array, cluster: Clusters |
             count=rows.count * rows.mask,
         ),
         age=rows.last,
-        now=rows.pad(data.followup) if exact else rows.last,
+        now=rows.pad(last_known(data)),
         off_risk=time_off_risk_per_event(data),
         events=rows.pad(data.events_by_subject()),
         weights=rows.pad(data.weights),
@@ -156,7 +155,7 @@ def fit_process(
         frailty=bool(frailty),
         robust=robust,
     )
-    alive = pad(np.ones(data.n_subjects) if data.died is None else 1.0 - data.died, history.size)
+    alive = pad(1.0 - life_of(data).dead, history.size)
     found, coef, cov = to_host(_fit(model, alive, centre, spread))
     terms, size = ready.names, len(model.baseline.names)
     check_bounded(found.infinite, terms)

@@ -14,7 +14,7 @@ from pcjax._core.tree import Tree, is_concrete, namespace, to_host, transient
 from pcjax._core.types import Array, ArrayLike, PyTree, Scalar, Seed
 from pcjax._numerics.arrays import pad
 from pcjax._preparing import prepare
-from pcjax.data import EventData, PanelData, chosen, times_by_subject
+from pcjax.data import EventData, PanelData, chosen, life_of, times_by_subject
 from pcjax.inference import Coefficients
 from pcjax.processes._forecast import Prediction, backtest, predict, waiting_times
 from pcjax.processes._forecast_result import Backtest, Forecast, central
@@ -47,6 +47,8 @@ PROCESS = declare.Declaration(
     never_seen=declare.uses(
         "Subjects who were never seen add nothing to the fit, but have a forecast."
     ),
+    window=declare.USES,
+    composite=declare.WITH_DEATHS,
 )
 _FORECAST = PROCESS.variant(
     "ProcessFit.forecast",
@@ -57,6 +59,8 @@ _FORECAST = PROCESS.variant(
     deaths=declare.uses("The dead add nothing, and it is assumed that nobody else dies."),
     costs=declare.USES,
     never_seen=declare.USES,
+    window=declare.uses("The forecast knows only the events in the window."),
+    composite=declare.uses("The events include deaths, but no subject is taken to stop at one."),
 )
 
 
@@ -97,7 +101,7 @@ class Forecasting(Coefficients):
     def _in_service(self, choice: Choice) -> Array:
         data, size = self._with_data().data, self._with_data().model.history.size
         corrected("the forecast of new or dead units", (0, 4))
-        alive = np.ones(data.n_subjects) if data.died is None else 1.0 - data.died
+        alive = 1.0 - life_of(data).dead
         if choice is not None:
             return pad(alive * chosen(data, choice), size)
         if is_concrete(data) and data.weights @ (1 - alive) > 0:

@@ -42,6 +42,8 @@ _TREND = declare.Declaration(
     tied_events=declare.USES,
     totals_only=declare.NEEDS_TIMES,
     never_seen=declare.ADD_NOTHING,
+    window=declare.USES,
+    composite=declare.WITH_DEATHS,
 )
 
 

@@ -40,6 +40,8 @@ RATIO = declare.Declaration(
     tied_events=declare.USES,
     totals_only=declare.CONSTANT_RATE,
     never_seen=declare.ADD_NOTHING,
+    window=declare.USES,
+    composite=declare.WITH_DEATHS,
 )
 
 

@@ -1,6 +1,6 @@
 """From checked rows to the data types. This, and not what comes before, needs JAX."""
 
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from pcjax.data import (
     EventData,
     GapData,
     PanelData,
+    Spells,
     Subjects,
     Visits,
     with_details,
@@ -108,8 +109,13 @@ def event_data(records: EventRecords, has_starts: bool, reading: Reading) -> Eve
     roster, rows = records.roster, records.rows
     at_risk = Visits.from_rows(rows.subject, rows.stop, rows.events, len(roster.ids), rows.start)
     data = EventData.from_rows(at_risk, roster.weights, roster.died)
-    data = with_details(data, records.types, records.counts, records.costs, records.off_risk)
-    return _completed(data, roster, reading, _columns(roster, records.origin, has_starts))
+    data = _completed(data, roster, reading, _columns(roster, records.origin, has_starts))
+    subject, start, stop, origin = records.off_risk
+    by_row = {name: roster.covariates[name].by_row for name in data.changing_columns}
+    spells = Spells(
+        subject, start, stop, {n: cast(np.ndarray, x)[origin] for n, x in by_row.items()}
+    )
+    return with_details(data, records.types, records.counts, records.costs, spells)
 
 
 def gap_data(records: GapRecords, reading: Reading) -> GapData:

@@ -41,6 +41,8 @@ PROPORTIONAL_MEANS = declare.Declaration(
     tied_events=declare.USES,
     totals_only=declare.TOTALS_FROM_ZERO,
     never_seen=declare.ADD_NOTHING,
+    window=declare.USES,
+    composite=declare.WITH_DEATHS,
 )
 _BY_VISITS = PROPORTIONAL_MEANS.variant(
     "fit_proportional_means (estimator='sun_wei')",

@@ -41,6 +41,8 @@ RATES = declare.Declaration(
     tied_events=declare.USES,
     totals_only=declare.TOTALS_FROM_ZERO,
     never_seen=declare.ADD_NOTHING,
+    window=declare.USES,
+    composite=declare.WITH_DEATHS,
 )
 _UNBROKEN = declare.refuses(
     "Its weights for the dead need everyone to be followed from time 0 without a break. "

@@ -53,6 +53,8 @@ _TRANSFORMATION = declare.Declaration(
     tied_events=declare.USES,
     totals_only=declare.TOTALS_FROM_ZERO,
     never_seen=declare.USES,
+    window=declare.USES,
+    composite=declare.WITH_DEATHS,
 )
 _ADDITIVE = _TRANSFORMATION.variant("fit_additive", event_types=declare.USES)
 

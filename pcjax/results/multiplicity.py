@@ -8,6 +8,7 @@ import numpy as np
 from jax.scipy.special import ndtr, ndtri
 
 from pcjax._compiling.kernels import kernel
+from pcjax._core.corrections import corrected
 from pcjax._core.errors import check_choice
 from pcjax._core.failure import require
 from pcjax._core.tree import namespace, to_host
@@ -20,20 +21,19 @@ _POINTS = 1 << 13  # which give an adjusted p-value to about four decimals
 _RIDGE = 1e-10  # lets estimates that follow from others through
 
 
-def _chance_of_any(critical: Array, root: Array, counted: Array, two_sided: bool) -> Array:
-    """That some counted variable of root @ N(0, I) passes the critical value (Genz 1992).
+def _chance_of_any(critical: Array, root: Array, two_sided: bool) -> Array:
+    """That some variable of root @ N(0, I) passes the critical value (Genz 1992).
 
     Each variable in turn is drawn from within its limits, given those before it.
     """
     from scipy.stats import qmc
 
     shares = qmc.Sobol(len(root), rng=0).random(_POINTS).T
-    limits = jnp.where(counted, critical, np.inf)
 
     def draw(normals: jax.Array, i: Array) -> tuple[jax.Array, Array]:
         centre, spread = root[i] @ normals, root[i, i]
-        low = ndtr((-limits[i] - centre) / spread) * two_sided
-        within = ndtr((limits[i] - centre) / spread) - low
+        low = ndtr((-critical - centre) / spread) * two_sided
+        within = ndtr((critical - centre) / spread) - low
         drawn = ndtri(jnp.clip(low + within * jnp.asarray(shares)[i], 1e-300, 1 - 1e-16))
         return normals.at[i].set(drawn), within
 
@@ -46,14 +46,15 @@ def _dunnett(pvalues: Array, cov: Array, two_sided: bool) -> Array:
     def adjusted(pvalues: Array, cov: Array) -> Array:
         known, stderr = ~jnp.isnan(pvalues), jnp.sqrt(jnp.diagonal(cov))
         correlation, identity = divide(cov, stderr * stderr[:, None]), jnp.eye(len(cov))
+        # One with no p-value stays in the family, as an independent test, which is cautious.
         root = jnp.linalg.cholesky(
             jnp.where(known & known[:, None], correlation, identity) + _RIDGE * identity
         )
         # Through its p-value, a statistic on few degrees of freedom becomes a normal one.
         criticals = -ndtri(pvalues / (1 + two_sided))
-        found = jax.lax.map(lambda each: _chance_of_any(each, root, known, two_sided), criticals)
+        found = jax.lax.map(lambda each: _chance_of_any(each, root, two_sided), criticals)
         # The integral is rough in the far tail, where Bonferroni's bound is close.
-        bound = jnp.minimum(known.sum() * pvalues, 1)
+        bound = jnp.minimum(len(pvalues) * pvalues, 1)
         return jnp.where(bound < 1 / _POINTS, bound, jnp.clip(found, pvalues, bound))
 
     return adjusted(pvalues, cov)
@@ -71,6 +72,7 @@ def adjusted(pvalues: Array, cov: Array, method: str, two_sided: bool = True) ->
             "'holm'.",
             ValueError,
         )
+        corrected("Dunnett's adjustment", (0, 5))
         return to_host(_dunnett(pvalues, cov, two_sided))
     filled = xp.where(known, pvalues, 1)
     if method == "sequence":

@@ -16,7 +16,7 @@ _FORECAST = (
     "past_events=_past_events totals=_totals costs=_costs"
 )
 _RATIO_TEST = f"{_TEST} by groups alternative margin ratios pvalues"
-_SUBJECTS = "weights weight_kind columns=_columns"
+_SUBJECTS = "weights weight_kind columns=_columns life=_life is_composite=_is_composite"
 _EVENTS = f"{_SUBJECTS} rows died cost event_types by_type=_by_type watch=_watch"
 _PROPORTIONAL = (
     f"{_COEFFICIENTS} loss basis se loglik params residual iterations failed_draws "
@@ -55,7 +55,8 @@ FORMS = {
         f"{_SUBJECTS} followup died changes event_types types=visits_by_type summed=_summed "
         "most_visits totals_only",
     ),
-    "watch": ("data._watch.Watch", "rows at_risk_row"),
+    "watch": ("data._watch.Watch", "rows at_risk_row onsets covariates"),
+    "life": ("data._life.Life", "entry end dead"),
     "changes": ("data.Changes", "start time visit"),
     "event_data": ("data.EventData", _EVENTS),
     "gap_data": (

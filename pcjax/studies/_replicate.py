@@ -17,6 +17,8 @@ from pcjax._core.tree import to_host
 from pcjax._core.types import Array, PyTree, Seed
 
 _MOST_TRIED = 3  # replicates, in search of one whose fits converge
+# Parts of the data that older folders' checksums lack.
+_LATER_PARTS = "._life.", "._watch.covariates["
 
 
 def replicate_key(seed: Seed, index: Array) -> Array:
@@ -128,6 +130,13 @@ def doubts_in_first_replicate(job: Job, settings: dict, draw: Callable[[int], Py
     return doubts
 
 
+def _checksum(data: PyTree) -> Array | int:
+    named = ((jax.tree_util.keystr(path), x) for path, x in jax.tree.leaves_with_path(data))
+    counted = (x for name, x in named if not any(part in name for part in _LATER_PARTS))
+    floats = (x for x in counted if jnp.issubdtype(jnp.result_type(x), jnp.floating))
+    return sum(jnp.nansum(jnp.abs(x)) for x in floats)
+
+
 def replicate(
     job: Job, fixed: dict, guarded: bool, index: Array, seed: Seed, traced: dict
 ) -> tuple[Chunk, PyTree]:
@@ -140,7 +149,6 @@ def replicate(
     key, settings = replicate_key(seed, index), fixed | traced
     data = _drawn(job, settings, key)
     results = _analysed(job, settings, lambda: key, data)
-    floats = [x for x in jax.tree.leaves(data) if jnp.issubdtype(jnp.result_type(x), jnp.floating)]
-    checksum = sum(jnp.nansum(jnp.abs(x)) for x in floats) if job.checksums else 0.0
+    checksum = _checksum(data) if job.checksums else 0.0
     simulated = jnp.isfinite(getattr(data, "weights", 0.0)).all()
     return Chunk(results, simulated, jnp.asarray(checksum)), data if noted().unchecked else None

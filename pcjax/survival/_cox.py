@@ -174,6 +174,8 @@ _VISITS = declare.Declaration(
     tied_events=declare.USES,
     totals_only=declare.TOTALS_FROM_ZERO,
     never_seen=declare.USES,
+    window=declare.USES,
+    composite=declare.WITH_DEATHS,
 )
 
 

@@ -13,7 +13,7 @@ from pcjax._core.types import Array
 from pcjax._numerics.arrays import index_times, pad, slot_of, sum_by
 from pcjax._numerics.padding import SHARED_SUBJECTS, bucket
 from pcjax._numerics.running import running_sum
-from pcjax.data import PanelData, first_starts
+from pcjax.data import PanelData, entry_of, feature_of
 
 
 def at_risk(values: Array, last: Array, size: int, before: Array | None = None) -> Array:
@@ -87,9 +87,9 @@ class Lifetimes(NamedTuple):
         died = 0 * data.followup if data.died is None else data.died
         lives, _ = cls.of(data.followup, died, data.weights)
         own = (data.pad(x[: data.n_subjects]) for x in (lives.slot, lives.event, lives.weights))
-        if all(visits.whole for visits in data.visits_by_type):
+        if all(visits.whole for visits in data.visits_by_type) and not feature_of(data, "window"):
             return cls(lives.grid, *own)
-        began = first_starts(data.visits)
+        began = entry_of(data)
         entry = data.pad(jnp.where(began > 0, slot_of(lives.grid, began), -1))
         return cls(lives.grid, *own)._replace(entry=entry)
 

@@ -17,7 +17,7 @@ from pcjax._core.tree import is_concrete, namespace, static, to_host, transient
 from pcjax._core.types import Array, Axes, Flag, Scalar, Seed
 from pcjax._numerics.arrays import as_key
 from pcjax._numerics.padding import coarse_padding
-from pcjax.data import EventData, time_off_risk_per_event, times_by_subject
+from pcjax.data import last_known, life_of, time_off_risk_per_event, times_by_subject
 from pcjax.results.base import Result, check_converged, draw, nan_if_failed
 from pcjax.results.estimates import Estimates, only_variances
 from pcjax.results.margins import hypothesis
@@ -183,9 +183,10 @@ def _time_left(trial: Trial, planned: Scalar | str) -> tuple[Array, Array]:
     """After the last time at which events were known. The dead have none."""
     data, (ends, valid) = trial.data, times_by_subject(trial.data, "planned", planned)
     valid &= require((ends > 0) & (ends < np.inf), "planned= must be a positive time for everyone.")
-    known = data.followup if isinstance(data, EventData) else data.rows.last
-    left = namespace(ends, known).where(ends > known * (1 + TIE), ends - known, 0)
-    return left * (1 if data.died is None else 1 - data.died), valid
+    life, xp = life_of(data), namespace(ends, data)
+    known = xp.maximum(last_known(data), life.entry)  # no time before a window is imputed
+    left = xp.where(ends > known * (1 + TIE), ends - known, 0)
+    return left * (1 - life.dead), valid
 
 
 def _uses_reference(

@@ -36,6 +36,8 @@ RATE_TABLE = declare.Declaration(
     tied_events=declare.USES,
     totals_only=declare.USES,
     never_seen=declare.ADD_NOTHING,
+    window=declare.USES,
+    composite=declare.WITH_DEATHS,
 )
 
 

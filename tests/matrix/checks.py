@@ -97,7 +97,7 @@ def check_handed_on(name, feature):
     assert seen[0].changing_columns == forms.given.changing_columns
     assert seen[0].rows.whole == forms.given.rows.whole
     assert type(seen[0]) is type(forms.given) and seen[0].event_types == forms.given.event_types
-    for part in ("died", "cost", "_watch"):
+    for part in ("died", "cost", "_watch", "_life"):
         assert (getattr(seen[0], part, None) is None) == (getattr(forms.given, part, None) is None)
 
 

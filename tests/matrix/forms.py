@@ -182,3 +182,24 @@ def never_seen(case, verdict):
         return forms._replace(read_off=lambda found: found.statistic)
     halved = case.name.startswith("compare")
     return forms._replace(factor=0.5**0.5 if case.name == "compare_visits" else 0.5**halved)
+
+
+def window(case, verdict):
+    """One that ends at CUT is a trial that ended there."""
+    frame = FRAMES[case.frame]
+    if case.frame == "status" or case.needs_deaths or "responders" in case.name:
+        return Forms(read(case).between(0, END), read(case))  # as nobody dies before CUT
+    return Forms(
+        read(case).between(0, CUT), read(case, frame[frame.time <= CUT].assign(followup=CUT))
+    )
+
+
+def composite(case, verdict):
+    """It is a file that has each death as an event."""
+    frame = FRAMES["times"]
+    dies = (frame.time == frame.followup) * frame.died
+    given = read(case, frame, "times", died="died").with_deaths_as_events()
+    if case.frame == "times":
+        return Forms(given, read(case, frame.assign(count=frame["count"] + dies), died="died"))
+    same = read(case)
+    return Forms(same._replace(_is_composite=True), same)

@@ -24,10 +24,11 @@ class Spells(NamedTuple):
     subject: np.ndarray
     start: np.ndarray
     stop: np.ndarray
+    origin: np.ndarray  # the table's row that each lies in, or follows
 
 
 def no_spells() -> Spells:
-    return Spells(np.zeros(0, int), np.zeros(0), np.zeros(0))
+    return Spells(np.zeros(0, int), np.zeros(0), np.zeros(0), np.zeros(0, int))
 
 
 def back_at_risk(table: Table, end: str | None, onsets: np.ndarray, ends: np.ndarray) -> np.ndarray:
@@ -58,6 +59,28 @@ def _deaths_as_events(
     last = np.zeros(len(ends), int)
     np.maximum.at(last, rows.subject[at_death], np.flatnonzero(at_death))
     return at_death & (np.arange(len(at_death)) == last[rows.subject])
+
+
+def _watched_off_risk(table: Table, rows: Intervals, resumes: np.ndarray) -> Spells:
+    """Before each row, within it, and after each subject's last. Some have no length.
+
+    A hole in observation stays one. But (start, stop) rows may leave out the episode that a row
+    ends in, so that gap is watched: all of it if the episode explains it, and else up to the
+    episode's recorded end.
+    """
+    previous, index = before(rows.stop, table.opens), np.arange(len(resumes))
+    earlier = np.where(table.opens, -np.inf, np.roll(resumes, 1))
+    left_out = (before(rows.events, table.opens) > 0) & (table.options.opens is None)
+    explained = rows.start <= earlier * (1 + TIE)
+    known_until = np.where(explained, rows.start, earlier - table.options.refractory)
+    last = index[table.closes]
+    parts = (
+        (index, previous, np.where(left_out, known_until, previous)),
+        (index, rows.start, np.minimum(earlier, rows.stop)),
+        (last, rows.stop[last], resumes[last]),
+    )
+    origin, start, stop = map(np.concatenate, zip(*parts))
+    return Spells(rows.subject[origin], start, stop, origin)
 
 
 def outside_episodes(
@@ -93,14 +116,12 @@ def outside_episodes(
     start = np.where(revived, rows.stop * (1 - INSTANT), start)
     off_until = np.where(table.any_by_subject(revived), ends * (1 - INSTANT), ends)
 
-    subject = np.append(rows.subject, rows.subject[table.closes])
-    began = np.append(before(rows.stop, table.opens), rows.stop[table.closes])
-    stop = np.append(np.minimum(earlier, rows.stop), resumes[table.closes])
-    stop = np.minimum(stop, off_until[subject])
-    lasts = stop > began * (1 + TIE)
+    spells = _watched_off_risk(table, rows, resumes)
+    spells = spells._replace(stop=np.minimum(spells.stop, off_until[spells.subject]))
+    lasts = spells.stop > spells.start * (1 + TIE)
     return (
         rows._replace(
             start=start, events=events, cost=np.bincount(episode, rows.cost, len(events))
         ),
-        Spells(subject[lasts], began[lasts], stop[lasts]),
+        Spells(*(column[lasts] for column in spells)),
     )

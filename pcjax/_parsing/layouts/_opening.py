@@ -77,7 +77,11 @@ def _traits_of_events(table: Table, ids: list[str]) -> list[str]:
         varies = len(np.unique([subject, codes], axis=1).T) > len(np.unique(subject))
         # Rows of no event leave such a column empty, or have a value of their own in it.
         apart = (codes[quiet] < 0) | ~np.isin(codes[quiet], codes[~quiet])
-        if varies and 2 * apart.sum() >= len(apart):
+        # But if spans of no event have the events' values and others too, it is a state in time.
+        is_state = (
+            options.start is not None and not apart.all() and (codes[quiet][apart] >= 0).any()
+        )
+        if varies and 2 * apart.sum() >= len(apart) and not is_state:
             traits.append(name)
     return traits
 
@@ -91,6 +95,11 @@ def _mark_wanted(table: Table, where: Where) -> None:
     quiet |= table.columns[table.find(options.time or "time")].codes < 0
     condition.refuse_unknown(np.where(quiet, 1, truth))
     table.set_aside(~quiet & (truth == 0), "an event left out by where=, whose time at risk stays")
+    if options.start and (truth[~quiet] > 0).all() and (truth[quiet] == 0).any():
+        table.ledger.doubt(
+            "Every event meets where=, and the rows that do not meet it stay at risk, as it was "
+            "taken to choose among events. To take their time out, delete those rows from the file."
+        )
     table.columns["(wanted)"] = cells_of(1.0 * (truth > 0))
 
 
