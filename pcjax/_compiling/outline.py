@@ -66,6 +66,11 @@ class Outline:
         return self is other or (isinstance(other, Outline) and self.parts == other.parts)
 
     @functools.cached_property
+    def is_known_throughout(self) -> bool:
+        """Whether another process that traces the same program gets the same `digest`."""
+        return not (self.calls_python or _has_unknown(self.parts))
+
+    @functools.cached_property
     def digest(self) -> str:
         """The same in every process for the same program. A host callback equals nothing."""
         text = _spelled(object() if self.calls_python else self.parts)
@@ -74,6 +79,12 @@ class Outline:
 
 def without_addresses(text: str) -> str:
     return re.sub(r" at 0x[0-9a-fA-F]+", "", text)
+
+
+def _has_unknown(part: object) -> bool:
+    if isinstance(part, Outline):
+        return not part.is_known_throughout
+    return any(map(_has_unknown, part)) if isinstance(part, tuple) else type(part) is object
 
 
 def _spelled(part: object) -> str:

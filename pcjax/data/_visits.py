@@ -395,6 +395,8 @@ def _compress(visits: Visits) -> EventIntervals:
 
 def first_starts(rows: Visits) -> Array:
     """When each subject's first row starts, or 0 if it has none."""
+    if rows.whole:
+        return np.zeros(rows.n_subjects)
     xp = namespace(rows)
     starts, subject = xp.where(rows.mask, rows.start, np.inf), rows.subject
     if xp is np:

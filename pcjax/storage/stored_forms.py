@@ -102,7 +102,7 @@ FORMS = {
         f"{_COEFFICIENTS} se loglik events baseline=_baseline design=_design "
         "log_average=_log_average log_rate=_log_rate pivot_df=_pivot_df at_centre=_at_centre",
     ),
-    "joint_model": ("joint._model.JointModel", "events deaths exact"),
+    "joint_model": ("joint._model.JointModel", "events deaths exact may_enter_late"),
     "joint": (
         "joint.JointFit",
         "se alpha_estimated log_likelihood converged error_df vector=_vector cov=_cov model=_model "

@@ -38,12 +38,12 @@ class _Origin:
 
     @classmethod
     def of(cls, program: Program | None) -> "_Origin":
-        is_steady = program is not None and jax_internals.KNOWN and not program.code.calls_python
+        is_known = program is not None and program.outline.is_known_throughout
         return cls(
             versions=f"pcjax {pcjax.__version__} with JAX {jax.__version__}",
             installation=installation(),
             backend=jax.default_backend(),
-            program=program.outline.digest if program and is_steady else None,
+            program=program.outline.digest if program and is_known else None,
         )
 
 

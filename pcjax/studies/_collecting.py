@@ -36,7 +36,9 @@ class Collector:
     def _where(self, cells: set[int]) -> str:
         if len(cells) == len(self.settings):
             return ""
-        shown = (repr(described(self.settings[cell])) for cell in sorted(cells)[:_SETTINGS_SHOWN])
+        shown = (
+            f"{described(self.settings[cell])!r:.200}" for cell in sorted(cells)[:_SETTINGS_SHOWN]
+        )
         more = ", and others" * (len(cells) > _SETTINGS_SHOWN)
         return f" That is in {len(cells)} of the settings: {', '.join(shown)}{more}."
 

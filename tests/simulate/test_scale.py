@@ -105,6 +105,13 @@ def own_pytrees_travel(client):
     here, there = (pcjax.monte_carlo(design, analysis, 9, client=c).results for c in (None, client))
     close(there.mean, here.mean)
 
+    def calling_python(u):
+        jax.debug.callback(lambda: None)
+        return u
+
+    with pytest.warns(pcjax.DataWarning, match="could not be compared"):
+        pcjax.monte_carlo(jax.random.uniform, calling_python, 9, client=client)
+
 
 def stale_workers_are_refused(client, folder, monkeypatch):
     for side, factor in (("client", 2), ("workers", 3)):

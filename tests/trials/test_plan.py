@@ -50,7 +50,8 @@ def test_dunnett():
     close(stack.adjusted_pvalues("dunnett")[1], expected, 0, 2e-4)
     close(jax.jit(lambda each: each.adjusted_pvalues("dunnett"))(found), expected, 0, 2e-4)
     two = three([2.212, np.nan, 0]).adjusted_pvalues("dunnett")
-    assert abs(two[0] - 0.05) < 5e-4 and np.isnan(two[1])
+    # The two that are known give 0.05 between them, and the other counts as independent.
+    assert abs(two[0] - (1 - 0.95 * (1 - 2 * stats.norm.sf(2.212)))) < 5e-4 and np.isnan(two[1])
     with pytest.raises(ValueError, match="whole covariance"):
         three(z, np.where(np.eye(3) > 0, 1, np.nan)).adjusted_pvalues("dunnett")
 
