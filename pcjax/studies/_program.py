@@ -51,7 +51,7 @@ from pcjax.studies._stages import (
 
 _IN_TURN = 16  # replicates in one call, as a call holds Python's lock for as long as a fit takes
 _programs: LruCache[Callable] = LruCache(16)
-_HANDED_ON = 1 << 18  # elements in a batch's data, so that they stay in the processor's cache
+_HANDED_ON = 750_000  # elements in a batch's data, so that they stay in the processor's cache
 
 
 def _width(shape: Outline, replicates: int) -> int:
@@ -103,7 +103,9 @@ class Program:
                 self.traced, len(jax.tree.leaves(self.traced.shapes[1]))
             )
             if in_turn:
-                self.batch = max(min(_HANDED_ON // elements_of(self.stages[0]), _IN_TURN), 1)
+                self.batch = min(
+                    width_within(_HANDED_ON, elements_of(self.stages[0])), 2 * _IN_TURN
+                )
 
     def on_disk(self) -> contextlib.AbstractContextManager:
         return contextlib.nullcontext() if self.job.cache else kept_off_disk()
