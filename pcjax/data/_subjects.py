@@ -263,18 +263,14 @@ class Subjects(Tree):
 
     def _fixed_columns(self) -> dict[str, Column]:
         """For other rows, which the values of a column that changes would not fit."""
-        lost = (
-            "Column {!r} changes within subjects, and these data were made from others without its "
-            "changes. Use the data as they were read."
-        )
-        return {
-            name: column._replace(
-                per_visit=None, per_change=None, listed=None, varies=lost.format(name)
-            )
-            if column.per_visit is not None
-            else column._replace(listed=None)
-            for name, column in self._columns.items()
-        }
+
+        def fixed(column: Column) -> Column:
+            if column.per_visit is not None:
+                lost = "Give it the data as they were read, as these no longer hold the changes."
+                column = column._replace(varies=f"{column.varies} {lost}")
+            return column._replace(per_visit=None, per_change=None, listed=None)
+
+        return {name: fixed(column) for name, column in self._columns.items()}
 
     def indicator(self, name: str, label: object) -> Array:
         """1 for the subjects with this label and 0 for the others, also under a trace."""

@@ -98,7 +98,7 @@ def test_the_joint_model_takes_no_composite():
 def test_a_column_whose_changes_were_lost_says_so():
     rows = {"id": [1, 1, 2], "start": [0, 2, 0], "time": [2, 5, 5], "event": 1, "dose": [1, 2, 3]}
     data = pcjax.read_events(rows, start="start", followup="last")
-    with pytest.raises(DataError, match="Use the data as they were read"):
+    with pytest.raises(DataError, match="Give it the data as they were read"):
         pcjax.fit_proportional_rates(data.at_visits([5]), "dose")
 
 

@@ -358,4 +358,4 @@ def test_a_study_on_a_grid_runs_side_by_side_and_equals_single_calls():
     program = _program.Program(_program.Job(design, analysis, 0, None, False, True, "grid"), {})
     assert program.width > 1
     singly = [analysis(design(pcjax.studies.replicate_key(0, index))) for index in range(4)]
-    close(np.transpose(program.run({}, 0, 4).results), singly, 1e-6)
+    close(np.transpose(program.run({}, 0, 4)[:2]), singly, 1e-6)
