@@ -41,7 +41,7 @@ def test_ghosh_lin(data):
     options = {"estimator": "ghosh_lin", "se": "uncorrected"}
     model = pcjax.fit_proportional_rates(data, "arm + x + strata(s)", **options)
     close(model.coef, [-0.5542177084, 0.16050146148], 1e-7)
-    # Ours are exact derivatives in the weights, and its errors come from martingale formulas.
+
     close(model.stderr, [0.1632273449, 0.07609653404], 2e-3)
 
 
