@@ -143,9 +143,8 @@ class EventData(Subjects):
         watched = self._with_rows(rows, watch.spread)
         known = watch.covariates or {}
         kept = {name: self._columns[name] for name in known.keys() & self.changing_columns}
-        return watched._replace(_watch=None, _columns=self._fixed_columns() | kept)._with_changing(
-            known
-        )
+        watched = watched._replace(_watch=None, _columns=self._fixed_columns() | kept)
+        return watched._with_changing(known)
 
     @property
     def observed(self) -> Array:
@@ -181,10 +180,8 @@ class EventData(Subjects):
         rest, kept = self._narrowed(lambda rows: rows._within(lower, upper, True))
         xp, seen = namespace(rest, life), rest.followup > 0
         # An edge may lie in a hole.
-        entry, end = (
-            xp.where(seen, rest._entry(), life.entry),
-            xp.where(seen, rest.followup, life.end),
-        )
+        entry = xp.where(seen, rest._entry(), life.entry)
+        end = xp.where(seen, rest.followup, life.end)
         return rest._replace(
             died=None if self.died is None else life.dead * seen,
             _columns=self._columns_of_rows(kept, None),

@@ -47,7 +47,7 @@ def _doubts(program: Program, settings: Setting, will_run: bool) -> Doubts:
         return doubts_in_first_replicate(job, settings, functools.partial(program.data, settings))
 
     with program.on_disk():  # most have no doubts, so the study is compiled meanwhile
-        doubts = cast(Doubts, side_by_side(*[program.ready] * will_run, hear)[-1])
+        doubts = cast(Doubts, side_by_side(program.ready, hear)[1]) if will_run else hear()
     if not (doubts.raised or doubts.unconverged):
         _without_doubts.add(identity)
         mark(place)

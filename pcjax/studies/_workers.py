@@ -26,9 +26,12 @@ def run_locally(checks: Checks, tasks: Sequence[Task]) -> Iterator[tuple[Task, C
     pool, running = futures.ThreadPoolExecutor(threads), dict[futures.Future, Task]()
 
     def finished(most_left: int) -> Iterator[tuple[Task, Chunk]]:
-        while done := futures.wait(
-            running, None if len(running) > most_left else 0, futures.FIRST_COMPLETED
-        ).done:
+        """Those that are done, after waiting until no more than so many are left."""
+        while True:
+            timeout = None if len(running) > most_left else 0
+            done = futures.wait(running, timeout, futures.FIRST_COMPLETED).done
+            if not done:
+                return
             yield from ((running.pop(future), future.result()) for future in done)
 
     try:
