@@ -11,6 +11,7 @@ from . import inference as inference
 from . import joint as joint
 from . import losses as losses
 from . import mean as mean
+from . import parameters as parameters
 from . import planning as planning
 from . import present as present
 from . import processes as processes
@@ -50,6 +51,7 @@ from .gaps import gap_fit_test as gap_fit_test
 from .gaps import koziol_green_test as koziol_green_test
 from .inference import cross_validate as cross_validate
 from .inference import estimate as estimate
+from .inference import marginal as marginal
 from .joint import fit_joint as fit_joint
 from .mean import fit_mean as fit_mean
 from .mean import fit_rate_average as fit_rate_average

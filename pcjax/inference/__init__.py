@@ -9,15 +9,19 @@ from pcjax._numerics.scaling import Scaling
 from pcjax.inference._bands import normal_band, subsample_band
 from pcjax.inference._coefficients import Coefficients
 from pcjax.inference._cross_validation import CrossValidation, cross_validate
+from pcjax.inference._derived import Derived
 from pcjax.inference._differences import curve_table, difference_band
 from pcjax.inference._estimate import OWN_MODEL as OWN_MODEL
 from pcjax.inference._estimate import estimate
-from pcjax.inference._estimates import Derived, Estimate
+from pcjax.inference._estimates import Estimate
 from pcjax.inference._independence import warn_if_visits_coupled as warn_if_visits_coupled
 from pcjax.inference._influence import influence, linearize
 from pcjax.inference._likelihood import inverse_information as inverse_information
 from pcjax.inference._likelihood import maximum_by_line_search as maximum_by_line_search
 from pcjax.inference._likelihood import maximum_likelihood as maximum_likelihood
+from pcjax.inference._marginal import marginal
+from pcjax.inference._profile import Profile
+from pcjax.inference._random_effects import RandomEffects
 from pcjax.inference._resampling import bootstrap, multiplier_bootstrap, subsample
 from pcjax.inference._smoothness import warn_if_loss_rough as warn_if_loss_rough
 from pcjax.inference._unbounded import check_bounded, unbounded
@@ -30,6 +34,8 @@ __all__ = [
     "Derived",
     "Estimate",
     "HypothesisTest",
+    "Profile",
+    "RandomEffects",
     "Scaling",
     "bootstrap",
     "check_bounded",
@@ -42,6 +48,7 @@ __all__ = [
     "holm",
     "influence",
     "linearize",
+    "marginal",
     "multiplier_bootstrap",
     "normal_band",
     "sandwich",

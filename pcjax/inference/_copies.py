@@ -73,7 +73,7 @@ def _trials(model: OwnModel, terms: Callable) -> list[_Trial]:
         return [_Trial(without, absent, False)]
     both = doubled(data)
     twice = model._replace(
-        data=both, terms=TracedFunction.of(terms, model.start, both), cluster=None
+        data=both, terms=TracedFunction.of(terms, model.params, both), cluster=None
     )
 
     def with_copies(weights: Array, copied: Array) -> OwnModel:

@@ -1,29 +1,31 @@
 """M-estimation of any parameters, with the sandwich variance (Huber 1967)."""
 
-import functools
 from collections.abc import Callable
-from typing import TypeVar
+from typing import TypeVar, cast, get_args
 
 import numpy as np
 
 from pcjax._compiling.functions import TracedFunction
 from pcjax._core import declarations as declare
 from pcjax._core.corrections import corrected
+from pcjax._core.errors import check_choice
 from pcjax._core.limits import check_count, check_limit
-from pcjax._core.tree import is_concrete, is_reordered, namespace, to_host
-from pcjax._core.types import Array, PyTree, Scalar
-from pcjax._numerics.clusters import cluster_df
-from pcjax._numerics.distributions import chi2_sf
-from pcjax._numerics.linalg import standard_errors
+from pcjax._core.tree import is_concrete, is_reordered
+from pcjax._core.types import Array, PyTree, Scalar, Seed
+from pcjax._numerics.arrays import as_key
 from pcjax._preparing import prepare
 from pcjax.data import Subjects
+from pcjax.inference._errors import ErrorKind
 from pcjax.inference._estimates import Estimate
-from pcjax.inference._fitting import Fitted, Options
-from pcjax.inference._own_model import Form, OwnModel, objective_at
+from pcjax.inference._kept import Kept
+from pcjax.inference._marginal import integrals_met
+from pcjax.inference._own_model import Form, OwnModel
+from pcjax.inference._reporting import result_of
 from pcjax.inference._reviewing import reviewed_fit
+from pcjax.inference._searching import Options
+from pcjax.inference._starts import noise_for_starts
 from pcjax.inference._unknowns import Unknowns, prepared
-from pcjax.results.hypothesis import HypothesisTest
-from pcjax.solvers import Solver, Status, recognise_solver
+from pcjax.solvers import Solver, recognise_solver
 
 D = TypeVar("D", bound=Subjects)
 _AFTER_L1 = (
@@ -55,20 +57,6 @@ OWN_MODEL = declare.Declaration(
 )
 
 
-def _overidentification(model: OwnModel, fitted: Fitted) -> HypothesisTest | None:
-    """Hansen's (1982) J, the minimum itself. Equations that follow from others do not count."""
-    if fitted.independent_moments is None:
-        return None
-    found, df = fitted.solution, fitted.independent_moments - (model.lower < model.upper).sum()
-    xp = namespace(found)
-    pvalue = xp.where(df > 0, chi2_sf(xp.abs(found.value), xp.maximum(df, 1)), 1.0)
-    return to_host(
-        HypothesisTest(
-            method="hansen", statistic=found.value, df=df, pvalue=pvalue, converged=found.converged
-        )
-    )
-
-
 def _has_bounds(lower: Array, upper: Array) -> bool:
     """Without any, the solver's step is simpler and compiles sooner."""
     return bool(np.isfinite([lower, upper]).any()) if is_concrete(lower, upper) else len(lower) > 0
@@ -79,8 +67,24 @@ def _check_budget(steps: int, solver: Solver, *excluded: object) -> None:
     if not hasattr(solver, "update") or any(option is not None for option in excluded):
         raise ValueError(
             "steps= needs an optax solver, such as optax.adam(0.01), and a loss or an objective. "
-            "It takes no l1, tolerance or max_iterations."
+            "It takes no l1, tolerance, max_iterations or starts."
         )
+
+
+def _checked_kind(se: str, likelihood: bool, has_equations: bool, is_clustered: bool) -> ErrorKind:
+    check_choice("se", se, get_args(ErrorKind))
+    if likelihood and has_equations:
+        raise ValueError("likelihood=True needs loss= or objective=. Equations have no value.")
+    if se == "model" and not likelihood:
+        raise ValueError(
+            "se='model' holds only if the loss is minus a log-likelihood. If it is, say so with "
+            "likelihood=True. If not, keep the sandwich."
+        )
+    if se == "model" and is_clustered:
+        raise ValueError(
+            "se='model' takes no account of clusters or of sampling weights. Keep the sandwich."
+        )
+    return cast(ErrorKind, se)
 
 
 def estimate(
@@ -100,6 +104,10 @@ def estimate(
     objective: Callable[[PyTree, D], Scalar] | None = None,
     l1: PyTree = None,
     steps: int | None = None,
+    likelihood: bool = False,
+    se: str = "sandwich",
+    starts: int = 1,
+    seed: Seed = 0,
 ) -> Estimate:
     r"""Fit a model of your own: minimise a loss or an objective, or solve equations.
 
@@ -111,7 +119,7 @@ def estimate(
     Args:
         data: Panel, gap or event data.
         start: Any pytree of starting values. It may hold curves from `starting_curve`, which are
-            kept non-decreasing, and values marked `losses.NonNegative`. Functions, text, True and
+            kept non-decreasing, and values with a range, from `pcjax.parameters`. Functions, text, True and
             False are left as they are, so an Equinox module is a start.
         loss: A JAX function of (params, data) that gives one value per subject. Their weighted
             sum is minimised.
@@ -131,6 +139,14 @@ def estimate(
             total loss, and bring some estimates to exactly 0. The fit then has no errors.
         steps: With an optax `solver`, take exactly so many steps and stop, as in training a
             network. The fit then has no errors.
+        likelihood: True says that the loss is minus the whole log-likelihood. The fit then has
+            `log_likelihood`, `aic` and `bic`, and its profiles and ratio tests trust the model.
+        se: "sandwich"; "model", the inverse information, for a likelihood; or "jackknife", for
+            few subjects. That takes one Newton step without each subject or cluster in turn, so
+            its work grows as their square, and its intervals refer to Student's t.
+        starts: How many starts to fit from: yours, and random ones around it. The fit is that of
+            the lowest minimum, and `minima` lists all that were found.
+        seed: That of the random starts.
 
     Returns:
         An `Estimate`. After GMM its `overidentification` tests that the equations agree.
@@ -158,47 +174,36 @@ def estimate(
     ((form, terms),) = given
     if equations and l1 is not None:
         raise ValueError("l1 needs loss= or objective=. With equations, use a smooth penalty.")
+    check_count("starts", starts, "starts")
     if steps is not None:
-        _check_budget(steps, solver, equations, l1, tolerance, max_iterations)
+        _check_budget(steps, solver, equations, l1, tolerance, max_iterations, starts > 1 or None)
+    kind = _checked_kind(se, likelihood, form == "equations", ready.clusters is not None)
     caveats = [_AFTER_L1] * (l1 is not None) + [_AFTER_STEPS] * (steps is not None)
     written = start
     start, low, high = prepared(data, start, lower, upper)
     unknowns, active = Unknowns(start), data.active()
     if steps is None:
         check_limit("parameters", len(unknowns.names), "Use fewer, or an optax solver with steps=.")
+    with integrals_met() as integrals:
+        traced = TracedFunction.of(terms, unknowns.params(), active)
     model = OwnModel(
         data=active,
         start=start,
         lower=low,
         upper=high,
-        terms=TracedFunction.of(terms, start, active),
-        penalty=None if penalty is None else TracedFunction.of(penalty, start),
+        terms=traced,
+        penalty=None if penalty is None else TracedFunction.of(penalty, unknowns.params()),
         cluster=ready.clusters,
         form=form,
         is_bounded=l1 is not None or _has_bounds(low[unknowns.size :], high[unknowns.size :]),
+        has_integrals=bool(integrals) and form != "equations",
         l1=None if l1 is None else unknowns.lasso_factors(l1),
     ).checked()
     corrected("estimate", (0, 5))
-    errors = errors and not caveats
     options = Options(recognise_solver(solver), tolerance, max_iterations)
-    model, fitted = reviewed_fit(model, terms, options, steps, errors)
-    found, cov = fitted.solution, fitted.cov
-    if cov is None:  # as a view, since a network's matrix would be vast
-        cov = namespace(found).broadcast_to(np.nan, 2 * (len(unknowns.names),))
-    result = Estimate(
-        names=unknowns.names,
-        _reordered=is_reordered(written),
-        params=unknowns.tree(found.params),
-        stderr=unknowns.figures(standard_errors(cov)),
-        coef=found.params[unknowns.size :],
-        cov=cov,
-        converged=found.converged,
-        status=Status(int(found.status)) if is_concrete(found) else found.status,
-        value=found.value,
-        error_df=cluster_df(data.weights, model.cluster),
-        residual=found.residual,
-        iterations=found.iterations,
-        overidentification=_overidentification(model, fitted),
-        _objective=None if equations else functools.partial(objective_at, model),
-    )
+    noise = noise_for_starts(as_key(seed), (int(starts), len(low))) if starts > 1 else None
+    wanted = kind if errors and not caveats else None
+    model, fitted = reviewed_fit(model, terms, options, steps, wanted, noise)
+    kept = Kept(model, terms, fitted.solution.params, fitted.errors, data.ids)
+    result = result_of(kept, fitted, kind, likelihood)._replace(_reordered=is_reordered(written))
     return ready.finish(result, notes=caveats)

@@ -12,8 +12,10 @@ from pcjax._core.types import Array, PyTree
 from pcjax._numerics.clusters import Clusters
 from pcjax._numerics.linalg import among, inverse, redundant
 from pcjax.data import Subjects
-from pcjax.inference._fitting import Options, fit
+from pcjax.inference._errors import Errors
+from pcjax.inference._fitting import fit
 from pcjax.inference._own_model import BuiltIn, OwnModel
+from pcjax.inference._searching import Options
 from pcjax.inference._variance import covariance
 from pcjax.solvers import Problem, Status, solve
 
@@ -54,9 +56,9 @@ def maximum_likelihood(
         cluster=cluster,
         form="loss",
     )
-    fitted = fit(problem, Options(StaticArgument("newton"), tolerance, None), errors=True)
-    found = fitted.solution
-    figures = found.params, found.value, cast(Array, fitted.bread), cast(Array, fitted.cov)
+    fitted = fit(problem, Options(StaticArgument("newton"), tolerance, None), "sandwich")
+    found, errors = fitted.solution, cast(Errors, fitted.errors)
+    figures = found.params, found.value, errors.bread, errors.cov
     vector, value, bread, cov = (
         namespace(found).where(found.converged, x, np.nan) for x in figures
     )

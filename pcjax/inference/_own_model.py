@@ -13,7 +13,7 @@ from pcjax._compiling.functions import TracedFunction
 from pcjax._compiling.kernels import kernel
 from pcjax._core.errors import DataError
 from pcjax._core.jax_internals import reads_input
-from pcjax._core.tree import Tree, is_concrete, static
+from pcjax._core.tree import Tree, is_concrete, namespace, static, to_host
 from pcjax._core.types import Array, PyTree
 from pcjax._numerics.clusters import Clusters
 from pcjax.data import Subjects
@@ -48,6 +48,7 @@ class OwnModel(Tree):
     cluster: Clusters | None
     form: Form = static()
     is_bounded: bool = static(True)
+    has_integrals: bool = static(False)  # whether the loss calls a `marginal` one
     weighting: Array | None = None
     l1: Array | None = None
     fixed: Array | None = None  # the places of those that have no equation, as bounds hold them
@@ -57,6 +58,11 @@ class OwnModel(Tree):
         """The user's function, for the checks, which a built-in loss does not need."""
         assert isinstance(self.terms, TracedFunction)
         return self.terms
+
+    @property
+    def params(self) -> PyTree:
+        """The start in the form that a function is traced with."""
+        return Unknowns(self.start).params()
 
     @property
     def is_reverse_only(self) -> bool:
@@ -108,9 +114,13 @@ class OwnModel(Tree):
         if self.weighting is not None:
             magnitude = magnitude @ jnp.abs(self.weighting) @ magnitude
             return total @ self.weighting @ total, (magnitude, values)
-        params = Unknowns(self.start).tree(x, rising=True)
-        penalty = 0.0 if self.penalty is None else self.penalty(params)
+        penalty = self.penalty_at(x)
         return total[0] + penalty, (magnitude[0] + jnp.abs(penalty), values)
+
+    def penalty_at(self, x: Array) -> Array:
+        if self.penalty is None:
+            return np.zeros(())
+        return self.penalty(Unknowns(self.start).tree(x, rising=True))
 
     def minimised(self, x: Array) -> Array:
         """The total with `l1`, or the equations' sum of squares."""
@@ -165,10 +175,19 @@ class OwnModel(Tree):
         return self._replace(form="moments") if columns > free else self._replace(fixed=fixed)
 
 
+_penalty_at = kernel()(OwnModel.penalty_at)
+
+
+def penalties_at(model: OwnModel, x: Array) -> Array:
+    """What a fit's value holds beside its subjects' losses."""
+    smooth = 0.0 if model.penalty is None else to_host(_penalty_at(model, x))
+    return namespace(smooth).asarray(smooth) + (0 if model.l1 is None else model.l1 @ abs(x))
+
+
 @kernel()
 def objective_at(model: OwnModel, params: PyTree) -> Array:
-    x = Unknowns(model.start).vector(params)
-    outside = ((x < model.lower) | (x > model.upper)).any()
+    x, in_range = Unknowns(model.start).located(params)
+    outside = ~in_range | ((x < model.lower) | (x > model.upper)).any()
     return jnp.where(outside, jnp.inf, model.minimised(x))
 
 

@@ -96,7 +96,9 @@ def _reads_past_a_spline(model: OwnModel, terms: Callable, x: Array) -> bool:
     def continued(params: PyTree, data: Subjects) -> PyTree:
         return terms(_with_rising_ends(params), data)
 
-    rising = rows_at(model._replace(terms=TracedFunction.of(continued, model.start, model.data)), x)
+    rising = rows_at(
+        model._replace(terms=TracedFunction.of(continued, model.params, model.data)), x
+    )
     flat = evaluate(model, x, solves_curve=False).rows
     return bool((np.abs(np.asarray(rising) - flat) > _ROUNDING * np.abs(flat).max(0)).any())
 

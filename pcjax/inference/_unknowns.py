@@ -1,17 +1,18 @@
 """A user's parameters as one vector."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from pcjax._core.errors import suggestion
 from pcjax._core.failure import nan_unless, require
 from pcjax._core.names import element_names
 from pcjax._core.tree import FixedSwitch, FixedText, is_concrete, namespace
-from pcjax._core.types import Array, PyTree, Scalar
+from pcjax._core.types import Array, Flag, PyTree, Scalar
 from pcjax.basis import (
     Curve,
     ISpline,
@@ -23,7 +24,8 @@ from pcjax.basis import (
     starting_curve,
 )
 from pcjax.data import PanelData, Subjects
-from pcjax.losses import NonNegative
+from pcjax.inference._ranged import Ranged
+from pcjax.parameters import Range
 from pcjax.storage.records import leaves_by_name
 
 # The loss sees curves that always rise by a trace, so that 0 * log(increment) is finite.
@@ -39,17 +41,26 @@ def _held_fixed(part: PyTree) -> PyTree:
 
 
 def _is_part(node: object) -> bool:
-    return isinstance(node, Curve | ISpline | NonNegative)
+    return isinstance(node, Curve | ISpline | Range | Ranged)
 
 
 def _numbers(part: PyTree) -> Array:
     if isinstance(part, StepCurve):
         return part.values
+    if isinstance(part, Ranged):
+        return part.coordinates
     return part.coef if isinstance(part, SmoothCurve) else part
 
 
+def _has_own_coordinates(part: PyTree) -> bool:
+    return isinstance(part, Ranged) and not part.is_elementwise
+
+
 class Unknowns:
-    """A step curve's values come first, where the solver wants them, and `size` counts them."""
+    """A step curve's values come first, where the solver wants them, and `size` counts them.
+
+    A parameter with a range is there by its coordinates, which may be fewer than its values.
+    """
 
     def __init__(self, params: PyTree) -> None:
         self.parts = jax.tree.leaves(params, is_leaf=_is_part)
@@ -62,8 +73,24 @@ class Unknowns:
     @property
     def names(self) -> tuple[str, ...]:
         """Those of the unknowns after the step curve."""
-        shapes = ((self.labels[i], np.shape(_numbers(self.parts[i]))) for i in self.others)
-        return tuple(n or "value" for label, shape in shapes for n in element_names(label, shape))
+        names: list[str] = []
+        for label, part in ((self.labels[i], self.parts[i]) for i in self.others):
+            own = element_names(label, np.shape(_numbers(part)))
+            names += [label] * len(own) if _has_own_coordinates(part) else own
+        return tuple(name or "value" for name in names)
+
+    @property
+    def ranged(self) -> list[Ranged]:
+        return [part for part in self.parts if isinstance(part, Ranged)]
+
+    @property
+    def are_natural(self) -> bool:
+        """Whether the unknowns are the values that a user sees."""
+        return not any(map(_has_own_coordinates, self.parts))
+
+    def are(self, condition: Callable[[PyTree], bool]) -> np.ndarray:
+        """Which unknowns belong to a part that meets it."""
+        return np.asarray(self.spread(list(map(condition, self.parts))))
 
     def spread(self, values: Sequence[Scalar]) -> Array:
         """The vector from one value, or one array, for each part."""
@@ -73,11 +100,21 @@ class Unknowns:
         ]
         return xp.concatenate([xp.ravel(shaped[i]) for i in self.steps + self.others])
 
-    def vector(self, params: PyTree = None) -> Array:
-        parts = self.parts if params is None else self.structure.flatten_up_to(params)
-        return 1.0 * self.spread(list(map(_numbers, parts)))
+    def vector(self) -> Array:
+        return 1.0 * self.spread(list(map(_numbers, self.parts)))
 
-    def _pieces(self, x: Array) -> list[Array]:
+    def located(self, params: PyTree) -> tuple[Array, Flag]:
+        """The vector for other parameters of this form, and whether they are in their ranges."""
+        pieces, holds = [], []
+        for part, value in zip(self.parts, self.structure.flatten_up_to(params)):
+            if isinstance(part, Ranged):
+                value = jnp.asarray(value, float)
+                holds.append(part.range._holds(value))
+                value = jnp.clip(part.range._coordinates(value), *part.box())
+            pieces.append(_numbers(value))
+        return 1.0 * self.spread(pieces), jnp.asarray(holds).all()
+
+    def pieces(self, x: Array) -> list[Array]:
         pieces, first = {}, 0
         for i in self.steps + self.others:
             shape = np.shape(_numbers(self.parts[i]))
@@ -88,7 +125,11 @@ class Unknowns:
         return [pieces[i] for i in range(len(self.parts))]
 
     def tree(self, x: Array, rising: bool = False) -> PyTree:
+        """The parameters at x, with their natural values."""
+
         def rebuilt(part: PyTree, values: Array) -> PyTree:
+            if isinstance(part, Ranged):
+                return part.range._value(values)[()]
             if isinstance(part, StepCurve):
                 trace = rising * _TRACE * part.values[-1] * np.arange(len(values))
                 return part._replace(values=values + trace)
@@ -96,18 +137,47 @@ class Unknowns:
                 return part._replace(coef=values + rising * 1e3 * _TRACE * part.coef)
             return part._replace(coef=values) if isinstance(part, PowerCurve) else values[()]
 
-        return self.structure.unflatten(map(rebuilt, self.parts, self._pieces(x)))
+        return self.structure.unflatten(map(rebuilt, self.parts, self.pieces(x)))
+
+    def params(self) -> PyTree:
+        """The start, as a user's function is given it."""
+        return self.structure.unflatten(
+            part.range.start if isinstance(part, Ranged) else part for part in self.parts
+        )
+
+    def over_ranges(self, function: Callable[[Ranged, Array], Array], x: Array) -> Array:
+        """x, with the function of each range and its coordinates in place of those."""
+        pairs = zip(self.parts, self.pieces(x))
+        return self.spread([function(p, y) if isinstance(p, Ranged) else y for p, y in pairs])
+
+    def without_traces(self, x: Array) -> Array:
+        """x, where what is within a trace of a range's edge is put on it."""
+        return self.over_ranges(Ranged.without_trace, x) if self.ranged else x
+
+    def reported(self, x: Array) -> PyTree:
+        return self.tree(self.without_traces(x))
+
+    def box(self) -> tuple[Array, Array]:
+        """The limits that the parts set themselves."""
+
+        def limits(part: PyTree) -> tuple[Scalar, Scalar]:
+            if isinstance(part, Ranged):
+                return part.box()
+            return 0.0 if isinstance(part, StepCurve | SplineCurve) else -np.inf, np.inf
+
+        lower, upper = zip(*map(limits, self.parts))
+        return self.spread(lower), self.spread(upper)
 
     def figures(self, x: Array) -> PyTree:
         """A figure for each of `names`, shaped like the parameters. A step curve gets None."""
-        pieces = self._pieces(namespace(x).pad(x, (self.size, 0)))
+        pieces = self.pieces(namespace(x).pad(x, (self.size, 0)))
         return self.structure.unflatten(
             None if i in self.steps else p[()] for i, p in enumerate(pieces)
         )
 
     def of_curves(self) -> np.ndarray:
         """Which unknowns belong to a step curve or a spline."""
-        return np.asarray(self.spread([isinstance(p, StepCurve | SplineCurve) for p in self.parts]))
+        return self.are(lambda part: isinstance(part, StepCurve | SplineCurve))
 
     def bound(self, option: str, given: PyTree, default: float) -> Array:
         """A bound on a container holds for all inside it, and a dict may leave names out."""
@@ -126,6 +196,12 @@ class Unknowns:
             next((x for n, x in bounds.items() if covers(n, label)), default)
             for label in self.labels
         ]
+        for label, part, value in zip(self.labels, self.parts, found):
+            if _has_own_coordinates(part) and value is not default:
+                raise ValueError(
+                    f"{option} covers {label or 'the parameter'!r}, whose values are tied together "
+                    f"as a {type(part.range).__name__}. Name the other parameters alone."
+                )
         return 1.0 * self.spread(found)
 
     def lasso_factors(self, given: PyTree) -> Array:
@@ -141,24 +217,30 @@ def prepared(
 ) -> tuple[PyTree, Array, Array]:
     """The start as arrays and curves, and its bounds as vectors."""
 
-    def convert(part: PyTree) -> PyTree:
+    def convert(part: PyTree, label: str) -> PyTree:
         if isinstance(part, ISpline):
             return starting_curve(cast(PanelData, data), part)
         if isinstance(part, LinearCurve):
             raise ValueError("A LinearCurve cannot be fitted. Use an ISpline of degree 1.")
-        value = part.start if isinstance(part, NonNegative) else part
-        return value if isinstance(value, Curve) else namespace(value).asarray(value, float)
+        if isinstance(part, Range):
+            return Ranged.of(part, label)
+        return part if isinstance(part, Curve) else namespace(part).asarray(part, float)
 
-    start = jax.tree.map(_held_fixed, start, is_leaf=_is_part)
-    marked = jax.tree.leaves(start, is_leaf=_is_part)
-    start = jax.tree.map(convert, start, is_leaf=_is_part)
+    written = Unknowns(jax.tree.map(_held_fixed, start, is_leaf=_is_part))
+    start = written.structure.unflatten(map(convert, written.parts, written.labels))
     unknowns = Unknowns(start)
-    if not marked or len(unknowns.steps) > 1:
+    if not unknowns.parts or len(unknowns.steps) > 1:
         raise ValueError("start needs some parameters, and at most one step curve. Use splines.")
-    floors = [isinstance(part, NonNegative | ISpline | SplineCurve | StepCurve) for part in marked]
     low, high = unknowns.bound("lower", lower, -np.inf), unknowns.bound("upper", upper, np.inf)
     if is_concrete(low, high) and np.isfinite([low[: unknowns.size], high[: unknowns.size]]).any():
         raise ValueError("A step curve takes no bounds. Name the other parameters alone.")
-    low = namespace(low).maximum(low, np.where(unknowns.spread(floors), 0, -np.inf))
-    valid = require(low <= high, "Each lower bound must be at most its upper bound.", ValueError)
+    box = unknowns.box()
+    least, most = map(unknowns.without_traces, box)
+    valid = require(
+        (low <= high) & (low <= most) & (least <= high),
+        "Each lower bound must be at most its upper bound, and both must allow a value in the "
+        "parameter's range.",
+        ValueError,
+    )
+    low, high = (namespace(bound, box).clip(bound, *box) for bound in (low, high))
     return nan_unless(valid, start), low, high

@@ -1,25 +1,25 @@
 """The built-in losses for panel counts. Terms that do not involve the model are left out."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax.numpy as jnp
 
 from pcjax._core.types import Array
 from pcjax.data import Visits
 from pcjax.losses._frailty import frailty_totals
+from pcjax.parameters import Positive
 
 _NEGLIGIBLE = 1e-60  # below this, the higher derivatives of a logarithm would overflow
 
 
-class NonNegative(NamedTuple):
+class NonNegative(Positive):
     """Marks the start of a loss's own parameter as one that must not go below 0.
+
+    It is `parameters.Positive` by another name, but that a negative start is moved to 0.
 
     >>> NonNegative(0.5).start
     0.5
     """
-
-    start: Array
 
 
 def xlogy(x: Array, y: Array) -> Array:

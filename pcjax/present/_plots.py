@@ -10,6 +10,7 @@ from pcjax.basis import Curve, LinearCurve, SmoothCurve, StepCurve
 from pcjax.current_status import OnsetDistribution
 from pcjax.events import CostMean, EventMean
 from pcjax.gaps import GapFitTest, KoziolGreenFit, fit_gap_distribution
+from pcjax.inference import Profile
 from pcjax.mean import CurveFit
 from pcjax.planning import SampleSize
 from pcjax.present._drawing import GREY, labelled_axes, legend, literal
@@ -84,6 +85,18 @@ def coefficients(model: Estimates, ax: Axes | None, level: float) -> Axes:
     ax.plot(model.value, rows, "o")
     ax.set_yticks(rows, map(literal, model.names))
     ax.set_ylim(-0.6, len(rows) - 0.4)
+    return ax
+
+
+def profile(found: Profile, ax: Axes | None, level: float) -> Axes:
+    ax, points = labelled_axes(ax, literal(found.name), "Deviance"), found.points()
+    ax.plot(points.value, points.deviance, marker="o", markersize=3)
+    ax.axhline(float(found._critical(level)), color=GREY, linewidth=1, linestyle=":")
+    limits = np.clip(found.interval(level), points.value.min(), points.value.max())
+    legend(
+        ax,
+        [(ax.axvspan(*limits, color="C1", alpha=0.2, linewidth=0), f"{100 * level:g}% interval")],
+    )
     return ax
 
 

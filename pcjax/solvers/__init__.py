@@ -6,6 +6,7 @@ from pcjax.solvers._first_order import after_steps as after_steps
 from pcjax.solvers._implicit import already_found as already_found
 from pcjax.solvers._implicit import attach as attach
 from pcjax.solvers._implicit import attach_step as attach_step
+from pcjax.solvers._implicit import change_along as change_along
 from pcjax.solvers._isotonic import isotonic, isotonic_step
 from pcjax.solvers._marquardt import SEARCHING as SEARCHING
 from pcjax.solvers._marquardt import Limits as Limits

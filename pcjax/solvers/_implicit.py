@@ -23,7 +23,7 @@ def detached(run: Callable[[], T]) -> T:
     return converted(*lax.stop_gradient(closed_over))
 
 
-def _change(function: Callable[[PyTree], T], inputs: PyTree, tangents: PyTree) -> T:
+def change_along(function: Callable[[PyTree], T], inputs: PyTree, tangents: PyTree) -> T:
     """Its derivative. A tangent of 0 is left out, as times an infinite slope it would be NaN."""
     leaves, structure = jax.tree.flatten(inputs)
     changes = enumerate(jax.tree.leaves(tangents))
@@ -81,7 +81,7 @@ def _root_moves(
         # An unknown on its bound gets the equation y = constant, and so does not move.
         return jnp.where(free, run(given, jnp.where(free, y, x))[0], y)
 
-    push = _change(functools.partial(conditions, x), inputs, tangents[-1])
+    push = change_along(functools.partial(conditions, x), inputs, tangents[-1])
     _, apply = jax.linearize(lambda y: conditions(y, inputs), x)
     return x, -_solve_linearised(free, jacobian, symmetric, apply, push)
 
@@ -118,7 +118,7 @@ def already_found(function: Callable[..., T], result: T, *inputs: PyTree) -> T:
 
 @functools.partial(already_found.defjvp, symbolic_zeros=True)
 def _found_moves(function: Callable[..., T], primals: tuple, tangents: tuple) -> tuple[T, T]:
-    change = _change(lambda inputs: function(*inputs), primals[1:], tangents[1:])
+    change = change_along(lambda inputs: function(*inputs), primals[1:], tangents[1:])
     return already_found(function, *primals), change
 
 

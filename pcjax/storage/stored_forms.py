@@ -69,8 +69,19 @@ FORMS = {
     "estimate": (
         "inference.Estimate",
         f"{_COEFFICIENTS} params status value residual iterations overidentification "
-        "reordered=_reordered",
+        "reordered=_reordered likelihood=_likelihood tried=_tried range=_range on_edge=_on_edge "
+        "edge_interval=_edge_interval",
     ),
+    "likelihood": (
+        "inference._criteria.Likelihood",
+        "value parameters effective subjects is_plain no_criteria",
+    ),
+    "profile": (
+        "inference.Profile",
+        "name estimate stderr converged error_df values=_values deviances=_deviances "
+        "slopes=_slopes is_open=_is_open range=_range",
+    ),
+    "random_effects": ("inference.RandomEffects", "mode cov converged"),
     "cross_validation": ("inference.CrossValidation", "values scores best converged"),
     "rate_model": ("survival.RateModel", f"{_COEFFICIENTS} outcome baseline"),
     "survival_curve": ("survival.SurvivalCurve", "times survival hazard greenwood hazard_variance"),

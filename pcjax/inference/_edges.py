@@ -1,0 +1,47 @@
+"""Estimates on the edge of a parameter's range, such as a standard deviation of 0."""
+
+from pcjax._core.tree import namespace
+from pcjax._core.types import Array
+from pcjax.inference._own_model import OwnModel
+from pcjax.inference._ranged import Ranged
+from pcjax.inference._unknowns import Unknowns
+from pcjax.solvers import Search, Status
+
+_STILL_FALLING = 1e-3  # of one subject's loss, over the trace that is left to the edge
+_FADED = 1e-9  # of a curvature, or of the loss. A trace's own effect is 1e-12.
+
+
+def on_edge(model: OwnModel, x: Array) -> Array:
+    """Which unknowns the loss has brought there. A root can lie there only by chance."""
+    unknowns = Unknowns(model.start)
+    lower, upper = unknowns.box()
+    has_range = unknowns.are(lambda part: isinstance(part, Ranged)) & (model.form != "equations")
+    return has_range & (model.lower < model.upper) & ((x <= lower) | (x >= upper))
+
+
+def verdict_on_edges(
+    model: OwnModel, x: Array, search: Search, sharpest: Array, status: Array, culprits: Array
+) -> tuple[Array, Array]:
+    """The status and its culprits, after two faults that the trace inside an edge would hide.
+
+    The loss may fall without end there, as when a normal class shrinks onto one point. Or it may
+    no longer depend on another unknown, as on the mean of a class whose share is 0.
+    """
+    unknowns, here, xp = Unknowns(model.start), search.here, namespace(x, search)
+    edge, size = on_edge(model, x), unknowns.size
+    left = xp.where(edge, unknowns.over_ranges(Ranged.distance_to_edge, x), 0)[size:]
+    one_subject = here.magnitude / model.data.weights.sum()
+    falling = xp.abs(here.gradient) * left > _STILL_FALLING * one_subject
+
+    def with_its_part(part: Ranged, flags: Array) -> Array:
+        """Other coordinates may well be idle, as a correlation is when a variance is 0."""
+        return flags if part.is_elementwise else flags.any()
+
+    curvature = xp.abs(xp.diagonal(here.hessian))
+    faded = edge.any() & (model.lower < model.upper) & ~unknowns.over_ranges(with_its_part, edge)
+    faded = faded[size:] & (curvature < _FADED * sharpest)
+    faded &= curvature * search.extent**2 < _FADED * here.magnitude
+    for flags, fault in ((falling, Status.UNBOUNDED), (faded, Status.UNDETERMINED)):
+        fails = (status == Status.CONVERGED) & flags.any()
+        status, culprits = xp.where(fails, int(fault), status), xp.where(fails, flags, culprits)
+    return status, culprits
