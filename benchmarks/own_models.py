@@ -1,10 +1,13 @@
 """A researcher's own losses, and the same fit by hand in SciPy."""
 
 import itertools
+import subprocess
+import tempfile
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 
 import pcjax
 from pcjax._core.jax_internals import QUICK
@@ -107,6 +110,72 @@ def edit(peer):
             return _in_one_program(loss, data)
         found = pcjax.estimate(data, START, loss=loss)
         return found.params[0] + found.stderr[0]
+
+    return fit, float
+
+
+NODES, PERIODS = 9, np.arange(1.0, 6)
+GLMER = f"""
+suppressMessages(library(lme4))
+files <- split(read.csv(commandArgs(TRUE)), ~replicate)
+fit <- function(d) glmer(count ~ arm + t + (1 | id), d, poisson, nAGQ = {NODES})
+first <- coef(summary(fit(files[[1]])))["arm", 1:2]
+seconds <- system.time(for (d in files) vcov(fit(d)))[["elapsed"]]
+cat(sprintf("%.9g", c(seconds / length(files), sum(first))))
+"""
+
+
+def mixed_design(key):
+    effect_key, count_key = jax.random.split(key)
+    arm, times = np.arange(200) % 2, np.tile(PERIODS, (200, 1))
+    level = 0.3 + 0.3 * arm + 0.5 * jax.random.normal(effect_key, (200,))
+    counts = pcjax.simulate.poisson(count_key, jnp.exp(level[:, None] - 0.1 * (times - 3)))
+    return pcjax.PanelData.from_arrays(times, counts, covariates={"arm": arm})
+
+
+def given_intercept(p, z, data):
+    visits, level = data.visits, p["b"][0] + p["b"][1] * data["arm"] + p["sd"] * z[:, 0]
+    log_mean = level[visits.subject] + p["b"][2] * (visits.time - 3)
+    return visits.per_subject(jnp.exp(log_mean) - visits.count * log_mean)
+
+
+def mixed_fit(data, conditional=given_intercept):
+    start = {"b": np.zeros(3), "sd": pcjax.parameters.Positive(1.0)}  # where glmer starts its SD
+    loss = pcjax.marginal(conditional, nodes=NODES)
+    return pcjax.estimate(data, start, loss=loss, likelihood=True, se="model")
+
+
+def mixed_study(count):
+    """The answer is the first replicate's effect of the arm plus its error."""
+
+    def answer(found):
+        return found.results.coef[0, 1] + found.results.stderr["b"][0, 1]
+
+    return lambda: pcjax.monte_carlo(mixed_design, mixed_fit, count), answer
+
+
+def glmer(count):
+    """Its seconds for each of the same data sets, by R's own clock, and the same answer."""
+    drawn = pcjax.monte_carlo(mixed_design, lambda data: data.visits, count).results
+    columns = {"id": drawn.subject, "arm": drawn.subject % 2, "t": drawn.time - 3}
+    columns |= {"count": drawn.count, "replicate": np.indices(drawn.count.shape)[0]}
+    with tempfile.NamedTemporaryFile(suffix=".csv") as file:
+        pd.DataFrame({name: x.ravel() for name, x in columns.items()}).to_csv(file.name)
+        printed = subprocess.check_output(
+            ["Rscript", "-e", GLMER.replace("\n", ";")[1:], file.name]
+        )
+    return tuple(map(float, printed.split()))
+
+
+def mixed_edit():
+    """As `edit`, for a random intercept."""
+    data, edits = mixed_design(jax.random.key(0)), itertools.count(2)
+
+    def fit():
+        constant = next(edits)
+        return mixed_fit(
+            data, lambda p, z, d: given_intercept(p, z, d) + (d.followup / 10) ** constant
+        ).value
 
     return fit, float
 

@@ -342,6 +342,24 @@ def own_models(_):
     row("A fit with a new number in its closure", *cells, f"{found['answer']:.0f} compiled")
 
 
+def random_effects(_):
+    """It needs R with lme4."""
+    from own_models import glmer
+
+    header("Work", "Cold", "Warm", "Cores busy", "Against", "Its time", "Ratio")
+    count = 1000
+    ours, (theirs, answer) = measure("own_models.mixed_study", count=count), glmer(30)
+    if abs(ours["answer"] - answer) > 1e-4:  # glmer's own tolerance
+        raise SystemExit(f"A random intercept: the answers differ, {ours['answer']} and {answer}")
+    each = ours["warm"] / count
+    cells = seconds(ours["cold"]), seconds(each), f"{ours['cores']:.1f}", "`glmer`", seconds(theirs)
+    row("Replicate of a random intercept", *cells, f"{three_digits(theirs / each)}x faster")
+    ours, plain = measure("own_models.mixed_edit"), measure("own_models.edit", peer=False)
+    cells = seconds(ours["cold"]), seconds(ours["warm"]), f"{ours['cores']:.1f}", "a plain loss"
+    ratio = f"{ours['warm'] / plain['warm']:.1f}x slower"
+    row("Its fit after an edit", *cells, seconds(plain["warm"]), ratio)
+
+
 def trials_and_fleets(_):
     header("Work", "Cold", "Warm", "Memory", "Against", "Its time", "Ratio")
     joint = {"n": 10_000}
@@ -378,6 +396,7 @@ if __name__ == "__main__":
             ratios,
             replicates,
             own_models,
+            random_effects,
             trials_and_fleets,
             reading,
             processes,

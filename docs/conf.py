@@ -21,7 +21,7 @@ autodoc_default_options = {
     "exclude-members": ",".join(PLUMBING_MEMBERS),
 }
 add_module_names, toc_object_entries_show_parents = False, "hide"
-BUILT_BY_USERS = ("basis", "losses", "solvers")
+BUILT_BY_USERS = ("basis", "losses", "parameters", "solvers")
 
 
 def _entry(module, name):

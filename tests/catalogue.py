@@ -16,6 +16,7 @@ from support import ROOT, bladder_frame, read
 import pcjax
 from pcjax import survival
 from pcjax._core.tree import namespace
+from pcjax.parameters import Positive
 
 FORMULA, TIMES = "number + size + treatment", np.array([12.0, 24, 36])
 
@@ -92,6 +93,19 @@ def shrunk_count(data, ridge):
     return data.weights @ data.events_by_subject() / (data.weights @ visits + ridge)
 
 
+def count_by_size(p, data):
+    return mean_count(p[0] + p[1] * data["size"], data)
+
+
+def random_intercept(data, unit):
+    def given_frailty(p, z, data):
+        rate = jnp.exp(p["level"] + p["sd"] * z[:, 0])[data.visits.subject]
+        return pcjax.losses.likelihood(lambda t: rate * t / unit, data.visits)
+
+    start = {"level": -2.0, "sd": Positive(1.0)}
+    return pcjax.estimate(data, start, loss=pcjax.marginal(given_frailty), likelihood=True)
+
+
 def totals_differ(data, groups):
     members = (groups == np.arange(3)[:, None]) * data.weights
     return jnp.diff(members @ data.visits.per_subject(data.visits.count) / members.sum(1))
@@ -156,6 +170,26 @@ METHODS = {
     ),
     "estimate lasso": Method(
         lambda data, unit: pcjax.estimate(data, 0.0, loss=mean_count, l1=20.0).coef
+    ),
+    "estimate jackknife": Method(
+        model(pcjax.estimate, Positive(1.0), loss=mean_count, se="jackknife", starts=2)
+    ),
+    "marginal": Method(
+        lambda data, unit: numbers(
+            random_intercept(data, unit), "coef", "stderr", "log_likelihood", "bic"
+        )
+    ),
+    "Estimate.profile": Method(
+        lambda data, unit: jnp.stack(
+            pcjax.estimate(data, 0.0, loss=mean_count).profile("value").interval()
+        )
+    ),
+    "Estimate.likelihood_ratio_test": Method(
+        test(
+            lambda data: pcjax.estimate(
+                data, np.zeros(2), loss=count_by_size
+            ).likelihood_ratio_test(pcjax.estimate(data, 0.0, loss=mean_count))
+        )
     ),
     "cross_validate": Method(
         lambda data, unit: pcjax.cross_validate(data, shrunk_count, mean_count, [0.0, 50.0]).scores,
@@ -320,6 +354,7 @@ METHODS = {
 # Between them these use every primitive, custom rule and outside call that any method does.
 REPRESENTATIVES = (
     "estimate",
+    "marginal",
     "fit_joint",
     "behrens_fisher_test",
     "ReverseMeanFit.band",

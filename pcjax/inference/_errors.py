@@ -92,16 +92,18 @@ def _jackknife(
         copies = weights / xp.where(weights > 0, left_out, 1) ** 2
     else:
         unit, left_out, copies = model.cluster.codes, weights, np.ones(n)
-    whole = xp.where(inside & inside[:, None], matrix, 0)
+    bread = xp.asarray(_bread(matrix, inside, ridge))
     nothing = np.zeros(len(matrix)), np.zeros(len(matrix), bool)
 
     def without(number: Array) -> tuple[Array, Array]:
         def step() -> tuple[Array, Array]:
             local = _local_with(model, weights - left_out * (unit == number), x, known)
-            bread = xp.asarray(_bread(local.matrix, inside, ridge))
-            gain = (bread * whole.T).sum(1)
-            is_lost = inside & (ridge == 0) & ~((gain > 0) & (gain < _MOST_GAIN))
-            return bread @ xp.where(inside, local.equations, 0), is_lost
+            # A trace of the whole matrix keeps what is lost from spoiling the other unknowns.
+            own = xp.asarray(_bread(local.matrix + _RIDGE * matrix, inside, ridge))
+            units = local.magnitude if local.is_root else abs(matrix.diagonal()) ** 0.5
+            is_kept = abs(own) @ units <= _MOST_GAIN * (abs(bread) @ units)
+            is_kept &= local.is_root | (own.diagonal() >= 0)
+            return own @ xp.where(inside, local.equations, 0), ~is_kept & (ridge == 0)
 
         is_present = ((unit == number) & (weights > 0)).any()
         if known:

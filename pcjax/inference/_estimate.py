@@ -119,8 +119,8 @@ def estimate(
     Args:
         data: Panel, gap or event data.
         start: Any pytree of starting values. It may hold curves from `starting_curve`, which are
-            kept non-decreasing, and values with a range, from `pcjax.parameters`. Functions, text, True and
-            False are left as they are, so an Equinox module is a start.
+            kept non-decreasing, and values with a range, from `pcjax.parameters`. Functions, text,
+            True and False are left as they are, so an Equinox module is a start.
         loss: A JAX function of (params, data) that gives one value per subject. Their weighted
             sum is minimised.
         equations: In place of a loss, a function that gives a row per subject. Their weighted sum

@@ -124,13 +124,15 @@ class Estimate(Derived):
 
     @property
     def minima(self) -> pd.DataFrame:
-        """Those found, from the lowest: each one's `value`, its number of `starts` and its place."""
+        """A row for each one found, lowest first: its `value`, its `starts` and its estimates."""
         if not (is_concrete(self) and self._is_single()):
             raise ValueError("minima is a table for one known fit. Return the fit from jit first.")
         own = {"succeeded": self.converged, "value": self.value, "coef": self.coef}
         tried = self._tried or {name: np.asarray(x)[None] for name, x in own.items()}
-        values, coef = (tried[name][tried["succeeded"]] for name in ("value", "coef"))
-        return distinct_minima(values, coef, standard_errors(self.cov), self.names)
+        values, coef = (
+            np.asarray(tried[name])[np.asarray(tried["succeeded"])] for name in ("value", "coef")
+        )
+        return distinct_minima(values, coef, standard_errors(np.asarray(self.cov)), self.names)
 
     def random_effects(self) -> RandomEffects:
         """For a loss from `pcjax.marginal`: the modes of z, and their covariances."""

@@ -175,7 +175,9 @@ class OwnModel(Tree):
         return self._replace(form="moments") if columns > free else self._replace(fixed=fixed)
 
 
-_penalty_at = kernel()(OwnModel.penalty_at)
+@kernel()
+def _penalty_at(model: OwnModel, x: Array) -> Array:
+    return model.penalty_at(x)
 
 
 def penalties_at(model: OwnModel, x: Array) -> Array:

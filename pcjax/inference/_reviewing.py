@@ -85,8 +85,8 @@ def _warn_of_lost_errors(errors: Errors | None, unknowns: Unknowns, data: Subjec
     if errors is not None and errors.indispensable is not None and errors.indispensable.any():
         names = _named(unknowns, np.pad(np.isnan(errors.cov.diagonal()), (unknowns.size, 0)))
         warn(
-            f"Without {data.describe(errors.indispensable.argmax())}, or its cluster, the others do "
-            f"not determine {names}. So the jackknife gives those no errors. Remove those "
+            f"Without {data.describe(errors.indispensable.argmax())}, or its cluster, the others "
+            f"do not determine {names}. So the jackknife gives those no errors. Remove those "
             "parameters, or use the sandwich and distrust their errors."
         )
 

@@ -16,6 +16,7 @@ from pcjax.basis import Curve, ISpline, PowerCurve, StepCurve, starting_curve
 from pcjax.data import PanelData, Visits
 from pcjax.inference import warn_if_visits_coupled
 from pcjax.mean._means import Mean, StandIn
+from pcjax.parameters import Positive, Range
 from pcjax.solvers import Solution, Solver, Status, recognise_solver
 
 Loss: TypeAlias = Callable[..., Array]
@@ -109,7 +110,9 @@ def mean_model(
     if loss is losses.gamma_frailty:
         start = starts.get("dispersion", 0.5)
         starts["dispersion"] = losses.NonNegative(getattr(start, "start", start))
-    bounded = tuple(name for name, start in starts.items() if isinstance(start, losses.NonNegative))
+    bounded = tuple(name for name, start in starts.items() if isinstance(start, Range))
+    if others := [name for name in bounded if not isinstance(starts[name], Positive)]:
+        raise ValueError(f"Only Positive is taken here, and {others} are not. Use pcjax.estimate.")
     starts |= {name: starts[name].start for name in bounded}
     starts = {name: namespace(start).asarray(start, float) for name, start in starts.items()}
 

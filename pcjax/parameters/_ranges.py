@@ -168,7 +168,7 @@ class Increasing(NamedTuple):
 class UnitVector(NamedTuple):
     """A direction, such as the coefficients of a single index.
 
-    If the loss is the same in the opposite direction, the estimate is usually the nearer of the two.
+    If the loss is the same in the opposite direction, the estimate is usually the nearer one.
 
     Attributes:
         start: A vector of two or more numbers. It is scaled to a length of 1.

@@ -16,7 +16,7 @@ from pcjax.solvers._quadratic import Quadratic, change_of_variances
 
 _AS_LONG, _SHORTER = 0.9, 0.5  # ratios of a step to the one before
 _FADED, _SETTLED = 1.2, 1e-3  # a variance's growth over a step, and its change on arrival
-_UNSETTLED, _OF_STRIDE = 0.01, 0.1
+_UNSETTLED, _OF_STRIDE, _NUDGE = 0.01, 0.1, 1e-7
 _REAL_SLOPE = 1e-14  # the gain that it promises, as a share of the loss
 _SHORT_RUN, _LONG_RUN = 3, 10  # steps
 # Each step of a run divides the gain by about e, so this many rule out that a larger part of the
@@ -40,15 +40,22 @@ class Drift(NamedTuple):
         """The unknowns whose standing still would not show a solution."""
         return (self.stride > 0) & here.free & ~here.undetermined
 
+    def nudge(self, here: Quadratic) -> Array:
+        """A slight move for each of those that has no slope. Only from a solution is it undone.
+
+        The step from 1/2 to a binomial's share is exact, and leaves no other way to arrive.
+        """
+        return jnp.where(self.unproven(here) & (here.gradient == 0), _NUDGE * self.stride, 0)
+
 
 def no_drift(size: int) -> Drift:
     return Drift(np.zeros(size, int), np.zeros(size), np.zeros((), int))
 
 
 def _lost_its_slope(old: Quadratic, new: Quadratic, x: Array) -> Array:
-    """A step over which the curvature changes cannot land on a slope of exactly 0.
+    """A step over which the curvature changes seldom lands on a slope of exactly 0.
 
-    So such a slope was rounded away, unless symmetry or a bound explains it.
+    So such a slope may have been rounded away, unless symmetry or a bound explains it.
     """
     had_slope = old.gradient**2 * old.variance > _REAL_SLOPE * old.magnitude
     is_plain = (x != 0) & (x > new.lower) & (x < new.upper) & (not new.local.is_root)

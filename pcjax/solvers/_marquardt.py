@@ -205,6 +205,8 @@ def advance(search: Search, local: Local, region: Region, limits: Limits) -> Sea
         (after.here, after.x, after.damping, at_saddle),
     )
     following = damped_minimum(*origin, after.extent, is_bounded=region.lower is not None)
+    nudged = jnp.clip(following + after.drift.nudge(after.here), after.here.lower, after.here.upper)
+    following = jnp.where(is_taken, nudged, following)
     return after._replace(
         status=jnp.where(is_out, int(Status.STEP_LIMIT), after.status),
         trial=following,

@@ -107,7 +107,9 @@ class Quadratic(NamedTuple):
 
         A wild step would normally be refused, but not if another axis gains far more.
         """
-        reach = _REACH * (jnp.abs(self.axes.T) * extent * self.free / self.scale).sum(1)
+        # One that has not left 0 has no size yet, so it may go as far as would double the loss.
+        sizes = jnp.where(extent > 0, extent / self.scale, jnp.sqrt(self.magnitude))
+        reach = _REACH * (jnp.abs(self.axes.T) * sizes * self.free).sum(1)
         slopes = jnp.abs(self.slopes)
         needed = divide(slopes, reach)
         gains = slopes**2 / jnp.maximum(self.stiffness, needed)
