@@ -1,13 +1,16 @@
 """Estimates on the edge of a parameter's range, such as a standard deviation of 0."""
 
+import numpy as np
+
 from pcjax._core.tree import namespace
 from pcjax._core.types import Array
 from pcjax.inference._own_model import OwnModel
 from pcjax.inference._ranged import Ranged
 from pcjax.inference._unknowns import Unknowns
-from pcjax.solvers import Search, Status
+from pcjax.solvers import Local, Search, Status
 
 _STILL_FALLING = 1e-3  # of one subject's loss, over the trace that is left to the edge
+_NEAR, _FLAT, _UNSEEN = 1e-4, 1e-6, 1e-14  # of the start's distance, a curvature and the loss
 _FADED = 1e-9  # of a curvature, or of the loss. A trace's own effect is 1e-12.
 
 
@@ -17,6 +20,29 @@ def on_edge(model: OwnModel, x: Array) -> Array:
     lower, upper = unknowns.box()
     has_range = unknowns.are(lambda part: isinstance(part, Ranged)) & (model.form != "equations")
     return has_range & (model.lower < model.upper) & ((x <= lower) | (x >= upper))
+
+
+def pressed_where_flat(model: OwnModel, x: Array, local: Local, sharpest: Array) -> Local:
+    """With a slight slope towards any edge at which the loss has neither a slope nor a curvature.
+
+    Counts can tie so that the loss is a fourth power of an SD. Newton's steps would never arrive.
+    """
+    unknowns, xp = Unknowns(model.start), namespace(x, local, model)
+    has_range, size = unknowns.are(lambda part: isinstance(part, Ranged)), unknowns.size
+    left, at_first = (
+        xp.where(has_range, unknowns.over_ranges(Ranged.distance_to_edge, y), np.inf)[size:]
+        for y in (x, unknowns.vector())
+    )
+    near, curvature = xp.where(at_first < np.inf, _NEAR * at_first, 0), abs(local.matrix.diagonal())
+    is_flat = (left < near) & (curvature < _FLAT * sharpest)
+    is_flat &= abs(local.equations) * near + curvature * near**2 < _UNSEEN * local.magnitude
+    slight = _UNSEEN * local.magnitude / xp.where(is_flat, near, 1) ** 2
+    lower, upper = unknowns.box()
+    push = xp.where(x - lower < upper - x, 1, -1)[size:] * slight * near
+    return local._replace(
+        equations=xp.where(is_flat, push, local.equations),
+        matrix=xp.where(is_flat | is_flat[:, None], xp.diag(slight), local.matrix),
+    )
 
 
 def verdict_on_edges(

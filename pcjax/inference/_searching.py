@@ -16,7 +16,7 @@ from pcjax._compiling.functions import StaticArgument
 from pcjax._compiling.kernels import kernel
 from pcjax._compiling.replay import with_fixed_part_done
 from pcjax._core.types import Array, PyTree
-from pcjax.inference._edges import verdict_on_edges
+from pcjax.inference._edges import pressed_where_flat, verdict_on_edges
 from pcjax.inference._evaluating import (
     CURVE_LIMITS,
     curve_steps,
@@ -124,7 +124,8 @@ def _first_turn(model: OwnModel, x: Array) -> Turn:
     """Before anything is evaluated. A `while_loop` needs all of the shapes from the start."""
     size, zero = Unknowns(model.start).size, np.zeros((), int)
     search = begin(x[size:], len(x) if model.form == "equations" else None)
-    sharpest = np.zeros(len(x) - size) if Unknowns(model.start).ranged else None
+    has_edges = Unknowns(model.start).ranged and model.form != "equations"
+    sharpest = np.zeros(len(x) - size) if has_edges else None
     if not size:
         return Turn(search, None, None, sharpest)
     blank = {"residual": 0.0 * zero, "iterations": zero, "converged": zero > 0, "status": zero}
@@ -159,14 +160,14 @@ def searched(
         trial = old.search.trial
         trial = trial if old.curve is None else xp.append(old.curve.params, trial)
         local, curve, for_errors = seen_at(trial)
-        local = with_more(local, trial)
+        local, sharpest = with_more(local, trial), old.sharpest
+        if sharpest is not None:
+            local = pressed_where_flat(model, trial, local, sharpest)
+            sharpest = xp.maximum(sharpest, abs(local.matrix.diagonal()))
         if curve is not None:  # a point at which the curve has no fit is refused
             local = local._replace(value=xp.where(curve.converged, local.value, np.nan))
         search = advance(old.search, local, region, limits)
         search = jax.tree.map(np.asarray, search) if known else search
-        sharpest = old.sharpest
-        if sharpest is not None:
-            sharpest = xp.maximum(sharpest, xp.abs(xp.diagonal(local.matrix)))
         taken, new, kept = search.steps > old.search.steps, (curve, for_errors, sharpest), old[1:]
         if known:
             return Turn(search, *(new if taken else kept))
@@ -207,7 +208,7 @@ def solved_from(
     status = xp.where((status == Status.CONVERGED) & inert.any(), int(Status.UNDETERMINED), status)
     status = xp.where(model.data.weights.sum() > 0, status, int(Status.INVALID_INPUT))
     culprits = search.culprits | inert & (status == Status.UNDETERMINED)
-    if last.sharpest is not None and model.form != "equations":
+    if last.sharpest is not None:
         status, culprits = verdict_on_edges(model, x, search, last.sharpest, status, culprits)
     found = Solution(
         params=x,

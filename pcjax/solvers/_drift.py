@@ -81,4 +81,9 @@ def drifted(
     arrives = is_whole & is_short & (change_of_variances(old, new) <= _SETTLED)
     has_run = fades & (run >= _SHORT_RUN) | _lost_its_slope(old, new, x)
     stride = jnp.where(has_run, jnp.abs(old.newton_step), drift.stride)
-    return Drift(run, jnp.where(arrives, 0, stride), jnp.where(is_idle, drift.idle + 1, 0))
+    is_inside = (x > new.lower) & (x < new.upper)  # one on a bound has arrived too
+    return Drift(
+        run=run * is_inside,
+        stride=jnp.where(arrives | ~is_inside, 0, stride),
+        idle=jnp.where(is_idle, drift.idle + 1, 0),
+    )

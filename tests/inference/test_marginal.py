@@ -230,3 +230,11 @@ def test_a_study_has_no_failures_and_keeps_its_levels():
         within_error(coverage, 0.95, 400)
     known = analysis(design(0.4)(pcjax.studies.replicate_key(0, 3)))["profile"].interval()
     close(np.array(other["profile"].interval())[:, 3], known)
+
+
+@pytest.mark.thorough
+def test_counts_whose_variance_ties_with_their_mean_give_an_sd_of_0():
+    counts = np.tile([[0.0], [2.0]], (10, 1))
+    data = pcjax.PanelData.from_arrays(counts**0, counts, covariates={"arm": np.arange(20) // 10})
+    fit = arm_fit(data, likelihood=True)
+    assert fit.converged and fit.params["sd"] == 0 and 0.3 < fit.interval()[1]["sd"] < 3
