@@ -50,7 +50,7 @@ def parameters(function):
 
 def is_built_by_users(cls):
     return (
-        cls.__module__.startswith(("pcjax.basis", "pcjax.losses"))
+        cls.__module__.startswith(("pcjax.basis", "pcjax.losses", "pcjax.parameters"))
         or not hasattr(cls, "_replace")
         and not issubclass(
             cls, Exception | enum.Enum | pcjax.reading.Reading | pcjax.reading.FileCheck

@@ -5,8 +5,8 @@ import numpy as np
 from pcjax._core.tree import namespace
 from pcjax._core.types import Array
 from pcjax.inference._own_model import OwnModel
-from pcjax.inference._ranged import Ranged
 from pcjax.inference._unknowns import Unknowns
+from pcjax.parameters import Ranged
 from pcjax.solvers import Local, Search, Status
 
 _STILL_FALLING = 1e-3  # of one subject's loss, over the trace that is left to the edge
@@ -33,9 +33,12 @@ def pressed_where_flat(model: OwnModel, x: Array, local: Local, sharpest: Array)
         xp.where(has_range, unknowns.over_ranges(Ranged.distance_to_edge, y), np.inf)[size:]
         for y in (x, unknowns.vector())
     )
-    near, curvature = xp.where(at_first < np.inf, _NEAR * at_first, 0), abs(local.matrix.diagonal())
+    near, curvature = (
+        xp.where(at_first < np.inf, _NEAR * at_first, 0),
+        xp.abs(local.matrix.diagonal()),
+    )
     is_flat = (left < near) & (curvature < _FLAT * sharpest)
-    is_flat &= abs(local.equations) * near + curvature * near**2 < _UNSEEN * local.magnitude
+    is_flat &= xp.abs(local.equations) * near + curvature * near**2 < _UNSEEN * local.magnitude
     slight = _UNSEEN * local.magnitude / xp.where(is_flat, near, 1) ** 2
     lower, upper = unknowns.box()
     push = xp.where(x - lower < upper - x, 1, -1)[size:] * slight * near
@@ -61,7 +64,7 @@ def verdict_on_edges(
 
     def with_its_part(part: Ranged, flags: Array) -> Array:
         """Other coordinates may well be idle, as a correlation is when a variance is 0."""
-        return flags if part.is_elementwise else flags.any()
+        return flags if part.is_elementwise else xp.any(flags)
 
     curvature = xp.abs(xp.diagonal(here.hessian))
     faded = edge.any() & (model.lower < model.upper) & ~unknowns.over_ranges(with_its_part, edge)

@@ -87,21 +87,22 @@ def _jackknife(
     determine gets NaN, and the second result says whose absence did that.
     """
     xp, weights, n = np if known else jnp, model.data.weights, model.data.n_subjects
+    unit: Array
     if model.cluster is None:  # of several like subjects, one is left out at a time
         unit, left_out = np.arange(n), xp.minimum(weights, 1)
         copies = weights / xp.where(weights > 0, left_out, 1) ** 2
     else:
         unit, left_out, copies = model.cluster.codes, weights, np.ones(n)
     bread = xp.asarray(_bread(matrix, inside, ridge))
-    nothing = np.zeros(len(matrix)), np.zeros(len(matrix), bool)
+    nothing: tuple[Array, Array] = np.zeros(len(matrix)), np.zeros(len(matrix), bool)
 
     def without(number: Array) -> tuple[Array, Array]:
         def step() -> tuple[Array, Array]:
             local = _local_with(model, weights - left_out * (unit == number), x, known)
             # A trace of the whole matrix keeps what is lost from spoiling the other unknowns.
             own = xp.asarray(_bread(local.matrix + _RIDGE * matrix, inside, ridge))
-            units = local.magnitude if local.is_root else abs(matrix.diagonal()) ** 0.5
-            is_kept = abs(own) @ units <= _MOST_GAIN * (abs(bread) @ units)
+            units = local.magnitude if local.is_root else xp.abs(matrix.diagonal()) ** 0.5
+            is_kept = xp.abs(own) @ units <= _MOST_GAIN * (xp.abs(bread) @ units)
             is_kept &= local.is_root | (own.diagonal() >= 0)
             return own @ xp.where(inside, local.equations, 0), ~is_kept & (ridge == 0)
 

@@ -117,7 +117,9 @@ def ratio_test(
     fall = losses[1] - losses[0]
     with np.errstate(all="ignore"):
         statistic = xp.divide(2 * fall, mean)
-        is_nil = (abs(fall) <= _ROUNDING * abs(losses[0])) | (abs(statistic) <= _NO_DIFFERENCE)
+        is_nil = (xp.abs(fall) <= _ROUNDING * xp.abs(losses[0])) | (
+            xp.abs(statistic) <= _NO_DIFFERENCE
+        )
     valid &= require(
         is_nil | ~xp.less(fall, 0) | xp.logical_not(converged),
         "The smaller model has the lower loss. So it is not within the larger, or their losses "

@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 
 from pcjax._compiling.functions import TracedFunction
-from pcjax._core.types import Array
+from pcjax._core.types import Array, Flag
 from pcjax.solvers import change_along
 
 _FIRST_RADIUS = 2.0  # in standard deviations of the effects
@@ -63,7 +63,7 @@ def inverse_root(hessian: Array, repaired: bool = False) -> Array:
     """
     index = np.arange(dim := hessian.shape[-1])
 
-    def next_column(root: Array, k: Array) -> tuple[Array, None]:
+    def next_column(root: Array, k: Array | int) -> tuple[Array, None]:
         column = root[..., k]
         image = (hessian * column[:, None]).sum(2)
         square = (column * image).sum(1, keepdims=True)
@@ -77,7 +77,7 @@ def inverse_root(hessian: Array, repaired: bool = False) -> Array:
     root: Array = jnp.broadcast_to(np.eye(dim), hessian.shape)
     if dim > _UNROLLED:
         return lax.scan(next_column, root, index)[0]
-    for k in index:
+    for k in range(dim):
         root = next_column(root, k)[0]
     return root
 
@@ -126,7 +126,7 @@ def descended(conditional: TracedFunction, shape: tuple[int, int]) -> tuple[Arra
             number=old.number + 1,
         )
 
-    def goes_on(now: _Descent) -> Array:
+    def goes_on(now: _Descent) -> Flag:
         return (now.length > _ARRIVED).any() & (now.number < _MOST_STEPS) & ~now.is_coupled.any()
 
     zero, each = jnp.zeros(shape), jnp.ones(shape[0])

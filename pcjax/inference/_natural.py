@@ -7,8 +7,8 @@ import numpy as np
 from pcjax._compiling.kernels import kernel
 from pcjax._core.tree import namespace, to_host
 from pcjax._core.types import Array, PyTree
-from pcjax.inference._ranged import Ranged
 from pcjax.inference._unknowns import Unknowns
+from pcjax.parameters import Ranged
 
 _LONGEST = 300.0  # a margin on the log scale, whose exponential is still finite
 
@@ -39,13 +39,13 @@ def natural_slopes(start: PyTree, x: Array) -> Array | None:
     return to_host(_slopes(start, x[: unknowns.size], x[unknowns.size :]))
 
 
-def natural_element(start: PyTree, x: Array, index: int | Array) -> tuple[Array, Array, Array]:
+def natural_element(start: PyTree, x: Array, index: Array) -> tuple[Array, Array, Array]:
     """One natural value, with its gradient and its Hessian in the unknowns after the step curve."""
     unknowns = Unknowns(start)
     curve, rest = x[: unknowns.size], x[unknowns.size :]
     if unknowns.are_natural:
         return rest[index], 1.0 * (np.arange(len(rest)) == index), np.zeros(2 * rest.shape)
-    return to_host(_element(start, curve, rest, np.asarray(index) if type(index) is int else index))
+    return to_host(_element(start, curve, rest, index))
 
 
 def natural_limits(start: PyTree, lower: Array, upper: Array) -> dict[str, Array]:

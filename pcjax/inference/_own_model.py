@@ -183,7 +183,8 @@ def _penalty_at(model: OwnModel, x: Array) -> Array:
 def penalties_at(model: OwnModel, x: Array) -> Array:
     """What a fit's value holds beside its subjects' losses."""
     smooth = 0.0 if model.penalty is None else to_host(_penalty_at(model, x))
-    return namespace(smooth).asarray(smooth) + (0 if model.l1 is None else model.l1 @ abs(x))
+    xp = namespace(smooth, model.l1, x)
+    return xp.asarray(smooth) + (0 if model.l1 is None else model.l1 @ xp.abs(x))
 
 
 @kernel()

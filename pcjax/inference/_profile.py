@@ -30,7 +30,7 @@ def _crossing(points: list[Array], height: Array) -> Array:
     width, rise = values[..., 1] - values[..., 0], deviances[..., 1] - deviances[..., 0]
     rise = xp.where(rise > 0, rise, 1)
     # So limited, the slopes keep the cubic rising (Fritsch and Carlson 1980).
-    first, last = (xp.clip(slopes[..., i] * abs(width) / rise, 1e-3, 3) for i in (0, 1))
+    first, last = (xp.clip(slopes[..., i] * xp.abs(width) / rise, 1e-3, 3) for i in (0, 1))
     share = t = xp.clip((height - deviances[..., 0]) / rise, 0, 1)
     square, cube = 3 - 2 * first - last, first + last - 2
     for _ in range(_CROSSING_STEPS):
@@ -129,34 +129,36 @@ class Profile(Result):
 
     def plot(self, ax: Axes | None = None, *, level: float = USUAL_LEVEL) -> Axes:
         """Draw the deviance on `ax`, with the interval at this `level`."""
-        return draw("profile", self, ax, level=level)
+        return draw("profile", self, ax, level=level, cut=self._critical(level))
 
     def _heading(self) -> str:
         return "Profile interval"
 
 
 def _plan(
-    kept: Kept, errors: Errors, index: int, lowest: Array, df: Array | None, is_plain: bool
+    kept: Kept, errors: Errors, place: Array, lowest: Array, df: Array | None, is_plain: bool
 ) -> Plan:
     model, xp = kept.model, namespace(kept.model, kept.x, errors)
-    gradient = natural_element(model.start, kept.x, index)[1][None]
+    gradient = natural_element(model.start, kept.x, place)[1][None]
     by_model, robust = (carried(gradient, matrix)[0, 0] for matrix in (errors.bread, errors.cov))
     has_errors = by_model > 0
     # On a bound, the guess is the other parameters' ratio, or else one subject's loss.
     others, own = errors.sandwich.diagonal(), errors.bread.diagonal()
     ratios, count = xp.where(own > 0, others / xp.where(own > 0, own, 1), 0), (own > 0).sum()
     guess = xp.where(
-        count > 0, ratios.sum() / xp.maximum(count, 1), abs(lowest) / len(errors.scores)
+        count > 0, ratios.sum() / xp.maximum(count, 1), xp.abs(lowest) / len(errors.scores)
     )
     unit = (
         1.0 if is_plain else xp.where(has_errors, robust / xp.where(has_errors, by_model, 1), guess)
     )
-    size = abs(natural_element(model.start, Unknowns(model.start).vector(), index)[0])
+    size = xp.abs(natural_element(model.start, Unknowns(model.start).vector(), place)[0])
     return Plan(
         x=kept.x,
         lowest=xp.asarray(lowest, float),
-        index=np.asarray(index),
-        step=xp.where(has_errors, xp.sqrt(abs(unit * by_model)), xp.where(size > 0, size, 1) / 4),
+        place=place,
+        step=xp.where(
+            has_errors, xp.sqrt(xp.abs(unit * by_model)), xp.where(size > 0, size, 1) / 4
+        ),
         unit=xp.asarray(unit, float),
         is_unit_known=xp.asarray(has_errors | is_plain | (model.form == "moments")),
         reach=xp.asarray(as_t(normal_critical(_HIGHEST_LEVEL), df), float),
@@ -180,7 +182,7 @@ def profile_of(
         raise ValueError(
             "The fit did not converge, so it has no profile. Mend what its warning names."
         )
-    plan = _plan(kept, errors, index, lowest, df, is_plain)
+    plan = _plan(kept, errors, np.asarray(index), lowest, df, is_plain)
     walks = walked_both_ways(model, plan, adjusts=model.is_bounded and not is_plain)
     xp = namespace(walks)
     unit = xp.where(walks.is_unit_known[0], *walks.unit)
@@ -188,7 +190,7 @@ def profile_of(
     is_lowest = ~(deviances < _BELOW_THE_FIT).any()
     if is_concrete(deviances) and not is_lowest:
         warn(
-            f"The loss is lower at {name} = {walks.path.value.flat[deviances.argmin()]:.4g}, so "
+            f"The loss is lower at {name} = {np.ravel(walks.path.value)[deviances.argmin()]:.4g}, so "
             "the estimates are only a local minimum. Fit again from there, or with starts=.",
             ConvergenceWarning,
         )

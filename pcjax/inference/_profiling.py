@@ -34,7 +34,7 @@ _LEVEL = 1e-3  # the rise's slope on log scales, where the profile has levelled 
 class Plan(NamedTuple):
     x: Array  # the minimum
     lowest: Array  # the loss there
-    index: Array  # of the natural value
+    place: Array  # among the natural values
     step: Array  # about one standard error
     unit: Array  # twice the rise of the loss that is a deviance of 1
     is_unit_known: Array  # an estimate on a bound has no sandwich, and so only a guess at it
@@ -65,7 +65,7 @@ def _pulled(
     """From x: the minimum with the spring, its value, and the loss there, or NaN."""
 
     def with_spring(local: Local, x: Array) -> Local:
-        value, gradient, hessian = natural_element(model.start, x, plan.index)
+        value, gradient, hessian = natural_element(model.start, x, plan.place)
         force = stiffness * (value - target)
         return Local(
             value=local.value + force * (value - target) / 2,
@@ -77,7 +77,7 @@ def _pulled(
     last, xp = searched(model, x, _LIMITS, True, known, with_spring), np if known else jnp
     search = last.search
     x = search.x if last.curve is None else xp.append(last.curve.params, search.x)
-    value = natural_element(model.start, x, plan.index)[0]
+    value = natural_element(model.start, x, plan.place)[0]
     # At an edge another parameter may become idle, and the least loss is still the least.
     is_least = (search.status == Status.CONVERGED) | (search.status == Status.UNDETERMINED)
     loss = search.here.local.value - stiffness * (value - target) ** 2 / 2
@@ -104,26 +104,26 @@ def _walked(model: OwnModel, plan: Plan, sign: Array, adjusts: bool, known: bool
     """To one side. Each step aims to raise the deviance's root by the same amount."""
     xp, usual = np if known else jnp, plan.reach / _POINTS
     limits = natural_limits(model.start, model.lower, model.upper)
-    limit = xp.where(sign < 0, limits["lower"], limits["upper"])[plan.index]
+    limit = xp.where(sign < 0, limits["lower"], limits["upper"])[plan.place]
     start = Unknowns(model.start).vector()
-    centre, first = (natural_element(model.start, x, plan.index)[0] for x in (plan.x, start))
-    near_enough = 1e-6 * abs(centre - limit) + 1e-9 * abs(first - limit)  # more than a trace
+    centre, first = (natural_element(model.start, x, plan.place)[0] for x in (plan.x, start))
+    near_enough = 1e-6 * xp.abs(centre - limit) + 1e-9 * xp.abs(first - limit)  # more than a trace
 
     def has_ended(point: Point) -> Array:
-        is_level = abs(point.slope * (point.value - centre)) < _LEVEL * point.rise
-        return is_level | xp.isfinite(limit) & (abs(point.value - limit) <= near_enough)
+        is_level = xp.abs(point.slope * (point.value - centre)) < _LEVEL * point.rise
+        return is_level | xp.isfinite(limit) & (xp.abs(point.value - limit) <= near_enough)
 
     def root(point: Point, unit: Array) -> Array:
         return xp.sqrt(2 * xp.maximum(point.rise, 0) / unit)
 
     def attempt(old: Walk) -> Walk:
-        step = xp.minimum(old.step, 1.1 * abs(limit - old.here.value))
+        step = xp.minimum(old.step, 1.1 * xp.abs(limit - old.here.value))
         stiffness = _STIFFNESS * old.unit * (usual / step) ** 2
         target = old.here.value + sign * (step + old.here.slope / stiffness)
         x, value, loss = _pulled(model, plan, old.x, target, stiffness, known)
         scatter = _scatter(model, x, plan.x, known) if adjusts else 0 * loss
         new = Point(value, loss - plan.lowest, sign * stiffness * (target - value), scatter)
-        gain = abs(root(new, old.unit) - root(old.here, old.unit)) / usual
+        gain = xp.abs(root(new, old.unit) - root(old.here, old.unit)) / usual
         has_moved = (sign * (value - old.here.value) > 0) & xp.isfinite(gain)
         is_taken = has_moved & (gain <= _LONGEST)
         here, x = jax.tree.map(lambda a, b: xp.where(is_taken, a, b), (new, x), (old.here, old.x))

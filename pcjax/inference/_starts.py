@@ -11,10 +11,9 @@ from pcjax._compiling.kernels import kernel
 from pcjax._core.tree import namespace
 from pcjax._core.types import Array, PyTree
 from pcjax.inference._own_model import OwnModel
-from pcjax.inference._ranged import Ranged
 from pcjax.inference._searching import Options, Turn, scan, solved_from
 from pcjax.inference._unknowns import Unknowns
-from pcjax.parameters import UnitVector
+from pcjax.parameters import Ranged, UnitVector
 from pcjax.solvers import Solution
 
 _REACHES = np.array([4, 0.5, 1, 2])  # of the starts in turn, as multiples of the spread
@@ -88,7 +87,8 @@ def best_of_starts(
         coef=xp.where(succeeded[:, None], coef, 0),
         went_lower=succeeded.any() & ~succeeded & (height < lowest - rounding),
     )
-    return *jax.tree.map(lambda stack: stack[best], (found, last)), tried
+    found, last = jax.tree.map(lambda stack: stack[best], (found, last))
+    return found, last, tried
 
 
 def distinct_minima(

@@ -24,8 +24,7 @@ from pcjax.basis import (
     starting_curve,
 )
 from pcjax.data import PanelData, Subjects
-from pcjax.inference._ranged import Ranged
-from pcjax.parameters import Range
+from pcjax.parameters import Range, Ranged
 from pcjax.storage.records import leaves_by_name
 
 # The loss sees curves that always rise by a trace, so that 0 * log(increment) is finite.
@@ -108,9 +107,8 @@ class Unknowns:
         pieces, holds = [], []
         for part, value in zip(self.parts, self.structure.flatten_up_to(params)):
             if isinstance(part, Ranged):
-                value = jnp.asarray(value, float)
-                holds.append(part.range._holds(value))
-                value = jnp.clip(part.range._coordinates(value), *part.box())
+                value, is_in_range = part.located(jnp.asarray(value, float))
+                holds.append(is_in_range)
             pieces.append(_numbers(value))
         return 1.0 * self.spread(pieces), jnp.asarray(holds).all()
 
@@ -129,7 +127,7 @@ class Unknowns:
 
         def rebuilt(part: PyTree, values: Array) -> PyTree:
             if isinstance(part, Ranged):
-                return part.range._value(values)[()]
+                return part.value(values)
             if isinstance(part, StepCurve):
                 trace = rising * _TRACE * part.values[-1] * np.arange(len(values))
                 return part._replace(values=values + trace)

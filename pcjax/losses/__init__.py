@@ -5,16 +5,9 @@ from pcjax.losses._cells import generalised_inverse_form, hellinger, identity_fo
 from pcjax.losses._frailty import frailty_derivatives as frailty_derivatives
 from pcjax.losses._frailty import frailty_totals
 from pcjax.losses._generalised import GeneralisedLeastSquares
-from pcjax.losses._panel import (
-    NonNegative,
-    gamma_frailty,
-    increments,
-    least_squares,
-    likelihood,
-    pseudo,
-    xlogy,
-)
+from pcjax.losses._panel import gamma_frailty, increments, least_squares, likelihood, pseudo, xlogy
 from pcjax.losses._reverse import reverse_least_squares
+from pcjax.parameters import NonNegative
 
 __all__ = [
     "GeneralisedLeastSquares",

@@ -7,19 +7,8 @@ import jax.numpy as jnp
 from pcjax._core.types import Array
 from pcjax.data import Visits
 from pcjax.losses._frailty import frailty_totals
-from pcjax.parameters import Positive
 
 _NEGLIGIBLE = 1e-60  # below this, the higher derivatives of a logarithm would overflow
-
-
-class NonNegative(Positive):
-    """Marks the start of a loss's own parameter as one that must not go below 0.
-
-    It is `parameters.Positive` by another name, but that a negative start is moved to 0.
-
-    >>> NonNegative(0.5).start
-    0.5
-    """
 
 
 def xlogy(x: Array, y: Array) -> Array:

@@ -3,7 +3,7 @@
 No edge of a range is mapped to infinity, as it would be by a logarithm. So an estimate can lie on
 one, and the solver can tell that it does. Each class has the same private parts:
 
-- `_holds(value)` says whether a value is in the range, and `_RULE` says that in words;
+- `_holds(value)` says whether a value is in the range, and `_rule()` says that in words;
 - `_coordinates(value)` and `_value(coordinates)` are the two directions of the map;
 - `_box()` has the limits of the coordinates, and `_limits()` those of each natural value.
 """
@@ -45,7 +45,8 @@ class Positive(NamedTuple):
 
     start: Array
 
-    _RULE = "must be finite and not negative"
+    def _rule(self) -> str:
+        return "must be finite and not negative"
 
     def _holds(self, value: Array) -> Flag:
         return ((value >= 0) & (value < np.inf)).all()
@@ -61,6 +62,16 @@ class Positive(NamedTuple):
 
     def _limits(self) -> tuple[Scalar, Scalar]:
         return 0.0, np.inf
+
+
+class NonNegative(Positive):
+    """Marks the start of a loss's own parameter as one that must not go below 0.
+
+    It is `parameters.Positive` by another name, but that a negative start is moved to 0.
+
+    >>> NonNegative(0.5).start
+    0.5
+    """
 
 
 class Between(NamedTuple):
@@ -79,7 +90,8 @@ class Between(NamedTuple):
     lower: Scalar
     upper: Scalar
 
-    _RULE = "must lie within its limits, of which the lower comes first"
+    def _rule(self) -> str:
+        return "must lie within its limits, of which the lower comes first"
 
     def _holds(self, value: Array) -> Flag:
         return ((self.lower <= value) & (value <= self.upper) & (self.lower < self.upper)).all()
@@ -109,7 +121,8 @@ class Simplex(NamedTuple):
 
     start: Array
 
-    _RULE = "must have two or more positive shares that add up to 1"
+    def _rule(self) -> str:
+        return "must have two or more positive shares that add up to 1"
 
     def _holds(self, value: Array) -> Flag:
         if np.ndim(value) == 0 or value.shape[-1] < 2:
@@ -146,10 +159,13 @@ class Increasing(NamedTuple):
 
     start: Array
 
-    _RULE = "must be a vector of finite numbers that never fall"
+    def _rule(self) -> str:
+        return "must be a vector of finite numbers that never fall"
 
     def _holds(self, value: Array) -> Flag:
-        return np.ndim(value) == 1 and (value[1:] >= value[:-1]).all() & (abs(value) < np.inf).all()
+        if np.ndim(value) != 1:
+            return False
+        return (value[1:] >= value[:-1]).all() & namespace(value).isfinite(value).all()
 
     def _coordinates(self, value: Array) -> Array:
         """The first, and then the rises."""
@@ -179,7 +195,8 @@ class UnitVector(NamedTuple):
 
     start: Array
 
-    _RULE = "must be a vector of two or more finite numbers, not all 0"
+    def _rule(self) -> str:
+        return "must be a vector of two or more finite numbers, not all 0"
 
     def _holds(self, value: Array) -> Flag:
         if np.ndim(value) != 1 or len(value) < 2:
@@ -225,7 +242,8 @@ class Covariance(NamedTuple):
 
     start: Array
 
-    _RULE = "must be a symmetric, positive definite matrix"
+    def _rule(self) -> str:
+        return "must be a symmetric, positive definite matrix"
 
     def _holds(self, value: Array) -> Flag:
         if np.ndim(value) != 2 or value.shape[0] != value.shape[1]:
@@ -257,7 +275,7 @@ class Covariance(NamedTuple):
         size = len(self.start)
         is_sd = np.arange(size + math.comb(size, 2)) < size
         # The traces leave the loss's own Cholesky factor half of its digits.
-        return Box(*(np.where(is_sd, *pair) for pair in ((0, -1), (np.inf, 1), (1e-6, 1e-8))))
+        return Box(np.where(is_sd, 0, -1), np.where(is_sd, np.inf, 1), np.where(is_sd, 1e-6, 1e-8))
 
     def _limits(self) -> tuple[Scalar, Scalar]:
         return np.where(np.eye(len(self.start)), 0, -np.inf), np.inf

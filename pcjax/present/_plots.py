@@ -88,10 +88,10 @@ def coefficients(model: Estimates, ax: Axes | None, level: float) -> Axes:
     return ax
 
 
-def profile(found: Profile, ax: Axes | None, level: float) -> Axes:
+def profile(found: Profile, ax: Axes | None, level: float, cut: float) -> Axes:
     ax, points = labelled_axes(ax, literal(found.name), "Deviance"), found.points()
     ax.plot(points.value, points.deviance, marker="o", markersize=3)
-    ax.axhline(float(found._critical(level)), color=GREY, linewidth=1, linestyle=":")
+    ax.axhline(cut, color=GREY, linewidth=1, linestyle=":")
     limits = np.clip(found.interval(level), points.value.min(), points.value.max())
     legend(
         ax,

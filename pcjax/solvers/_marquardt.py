@@ -36,6 +36,7 @@ _POOR, _FAIR, _GOOD = 0.1, 0.25, 0.75  # shares of the predicted fall that a ste
 _MOST_CHANGE = 0.1  # of the curvature at a solution, whatever the tolerance
 _MOST_GROWTH = 2.0**24  # so many refusals in a row have shortened a step by a factor of 1e90
 _VALLEY = 0.01  # the scaled curvature below which a step runs along a valley
+_CREEP = 1e-4  # a step's share of the unknowns' sizes
 _MOST_STALLS, _NO_MOVE = 10, 1e-6  # steps, and their share of the unknowns' sizes
 
 
@@ -176,6 +177,14 @@ def _refused(search: Search, stiffness: Array) -> Search:
     return search._replace(status=status, damping=damping, growth=2 * search.growth)
 
 
+def _is_at_saddle(search: Search, tolerance: float) -> Array:
+    """Or so near one that its steps, which only double, would seem to have stalled."""
+    here = search.here
+    creeps = (jnp.abs(here.newton_step) <= _CREEP * search.extent).all()
+    creeps &= here.fall <= here.rounding(search.x)
+    return here.curves_down & (creeps | (search.residual <= tolerance))
+
+
 def _either(condition: Array, first: T, second: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
 
@@ -198,7 +207,7 @@ def advance(search: Search, local: Local, region: Region, limits: Limits) -> Sea
     after = _either(is_corrected, search, _refused(search, outcome.stiffness))
     after = _either(is_taken, _taken(search, new, outcome, region, limits.tolerance), after)
     is_out = (after.status == SEARCHING) & (after.steps >= limits.most_steps)
-    at_saddle = after.here.curves_down & (after.residual <= limits.tolerance)
+    at_saddle = _is_at_saddle(after, limits.tolerance)
     origin = _either(
         is_corrected,
         (new, trial, across, jnp.asarray(False)),

@@ -6,9 +6,8 @@ import numpy as np
 
 from pcjax._core.failure import nan_unless, require
 from pcjax._core.tree import Tree, namespace
-from pcjax._core.types import Array
-from pcjax.losses import NonNegative
-from pcjax.parameters import Between, Covariance, Positive, Range, Simplex
+from pcjax._core.types import Array, Flag
+from pcjax.parameters._ranges import Between, Covariance, NonNegative, Positive, Range, Simplex
 
 
 class Ranged(Tree):
@@ -28,13 +27,21 @@ class Ranged(Tree):
         if isinstance(given, Simplex):  # a share of 0 would leave no trace for its logarithm
             holds = holds & (given.start > 0).all()
         message = f"The start of {label or 'the parameter'!r}, a {type(given).__name__}, "
-        valid = require(holds, f"{message}{given._RULE}.", ValueError)
+        valid = require(holds, f"{message}{given._rule()}.", ValueError)
         return cls(range=given, coordinates=nan_unless(valid, given._coordinates(given.start)))
 
     @property
     def is_elementwise(self) -> bool:
         """Whether its coordinates are its values."""
         return isinstance(self.range, Positive | Between)
+
+    def value(self, coordinates: Array) -> Array:
+        return self.range._value(coordinates)[()]
+
+    def located(self, value: Array) -> tuple[Array, Flag]:
+        """The coordinates of another value, and whether it is in the range."""
+        inside = namespace(self, value).clip(self.range._coordinates(value), *self.box())
+        return inside, self.range._holds(value)
 
     def box(self) -> tuple[Array, Array]:
         """The limits that the solver keeps to, which are a trace inside the range's."""
