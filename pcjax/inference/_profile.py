@@ -190,8 +190,8 @@ def profile_of(
     is_lowest = ~(deviances < _BELOW_THE_FIT).any()
     if is_concrete(deviances) and not is_lowest:
         warn(
-            f"The loss is lower at {name} = {np.ravel(walks.path.value)[deviances.argmin()]:.4g}, so "
-            "the estimates are only a local minimum. Fit again from there, or with starts=.",
+            f"The loss is lower at {name} = {np.ravel(walks.path.value)[deviances.argmin()]:.4g}, "
+            "so the estimates are only a local minimum. Fit again from there, or with starts=.",
             ConvergenceWarning,
         )
     result = Profile(
