@@ -11,7 +11,7 @@ from pcjax._core.terminal import printable
 T = TypeVar("T")
 Label: TypeAlias = str | float
 WEIGHT_KINDS = ("frequency", "sampling")
-_OF_VISITS = ("missing", "left", "right", "tested", "diary", "exposure", "log_exposure")
+_OF_VISITS = ("missing", "left", "right", "tested", "diary", "exposure", "log_exposure", "length")
 _OF_EVENTS = ("end", "refractory", "at_zero", "cost", "opens", "stands_for")
 _NOT_OF_GAPS = ("count", "cumulative", "died", "death_time", "inclusive", "event_type")
 
@@ -69,7 +69,8 @@ def listed(names: str | Sequence[str] | None) -> list[str]:
 
 def amended(options: dict, more: dict) -> dict:
     """Covariates add up, and a column that takes a new role gives up its old one."""
-    renamed = [more[n] for n in ("gap", "event", "log_exposure") if isinstance(more.get(n), str)]
+    new_roles = ("gap", "event", "log_exposure", "length")
+    renamed = [more[n] for n in new_roles if isinstance(more.get(n), str)]
     old_roles = ("time", "count", "exposure")
     kept = {n: v for n, v in options.items() if n not in old_roles or v not in renamed}
     covariates = [*listed(options.get("covariates")), *listed(more.get("covariates"))]

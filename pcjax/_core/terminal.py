@@ -15,6 +15,8 @@ _QUOTED = "'[^']*'|\"[^\"]*\""
 ARGUMENT = re.compile(
     rf"(?<![\w'\"-])([a-z_]+)=({_QUOTED}|\('[^']*', [^)]*\)|\['.*?'\]|\{{'.*?\}}|\d+\.\d+|\w+)?"
 )
+# Windows PowerShell 5.1 drops a double quote inside an argument, so commands take this for one.
+QUOTE = "<quote>"
 _MAY_BE_NONE = ("id", "event", "died", "opens")
 
 
@@ -27,15 +29,16 @@ def _quoted_for_windows(word: str) -> str:
     """Double quotes serve cmd.exe, PowerShell and Git Bash alike, but for a few characters."""
     if re.fullmatch(r"\w[\w.:/-]*|--?[\w-]*|\./[\w./-]+", word):
         return word
-    if re.search(r'["$`%]|\\\\|\\$', word):
+    word = word.replace('"', QUOTE)
+    if re.search(r"[$`%]|\\\\|\\$", word):
         if "MSYSTEM" in os.environ:  # Git Bash
             return shlex.quote(word)
         if "PROMPT" not in os.environ:  # which cmd.exe sets, and PowerShell does not
             return "'" + word.replace("'", "''") + "'"
-    # A program reads backslashes before a quote in pairs, and a doubled quote as one. No quotes
-    # stop cmd.exe from expanding %NAME%, but a caret outside them does.
-    pieces = (re.sub(r'(\\+)(?="|$)', r"\1\1", piece) for piece in word.split("%"))
-    return "^%".join('"' + piece.replace('"', '""') + '"' for piece in pieces)
+    # A program reads backslashes before a quote in pairs. No quotes stop cmd.exe from expanding
+    # %NAME%, but a caret outside them does.
+    pieces = (re.sub(r"(\\+)$", r"\1\1", piece) for piece in word.split("%"))
+    return "^%".join(f'"{piece}"' for piece in pieces)
 
 
 def command_line(words: Iterable[str]) -> str:
@@ -71,6 +74,8 @@ def flags_for(name: str, value: object) -> list[str]:
             if name == "wide"
             else [p for item in value for p in (flag, str(item))]
         )
+    if name == "where" and isinstance(value, str) and not re.search("['`]", value):
+        value = value.replace('"', "'")
     if value == "none" and name in _MAY_BE_NONE:  # a column of that name, in another case
         return [flag, "NONE"]
     return [flag, "none" if value is None else str(value)]

@@ -11,6 +11,7 @@ import click
 import pcjax
 from pcjax._core.names import amended
 from pcjax._core.progress import working
+from pcjax._core.terminal import QUOTE
 from pcjax.cli._options import gather
 from pcjax.cli._reading import GAPS, LAYOUT, stated
 from pcjax.cli._shell import as_flags, say
@@ -32,7 +33,8 @@ def _checked(file: str, options: dict, command: click.Command) -> "FileCheck":
 
 
 def _typed_flags(text: str, command: click.Command) -> dict:
-    with command.make_context("check", ["FILE", *shlex.split(text)]) as typed:
+    words = [word.replace(QUOTE, '"') for word in shlex.split(text)]
+    with command.make_context("check", ["FILE", *words]) as typed:
         return stated({name: value for name, value in typed.params.items() if name != "file"})
 
 

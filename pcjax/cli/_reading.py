@@ -40,7 +40,7 @@ _FILE = {
     "followup": option(
         "--followup", help="The end of follow-up: a column, one for all, or 'last'."
     ),
-    "baseline": option("--baseline", help="Column with each subject's first date, or one date."),
+    "baseline": option("--baseline", help="Each subject's time 0: a column, one date, or 'first'."),
     "time_unit": option(
         "--time-unit", default="days", help="For dates: hours, days, weeks, months or years."
     ),
@@ -80,6 +80,7 @@ LAYOUT = {
     "tested": option("--tested", help="Column of numbers tested, of whom --count were positive."),
     "exposure": option("--exposure", help="For a row per subject: the column of times at risk."),
     "log_exposure": option("--log-exposure", help="Or the column of their logarithms."),
+    "length": option("--length", help="In place of --time: the column of the periods' lengths."),
     "death_time": option("--death-time", help="Column of times or dates of death."),
     "inclusive": option("--inclusive/--no-inclusive", help="Both ends count; baseline is day 1."),
     "diary": option("--diary", type=float, help="An entry's length. Other time was not observed."),

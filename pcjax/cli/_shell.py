@@ -14,7 +14,7 @@ from collections.abc import Sequence
 import click
 
 from pcjax._core.files import STORING_STUDIES
-from pcjax._core.terminal import ARGUMENT, command_line, flags_for, printable
+from pcjax._core.terminal import ARGUMENT, QUOTE, command_line, flags_for, printable
 
 
 def say(text: str, err: bool = False) -> None:
@@ -44,6 +44,7 @@ class Shell(click.Group):
             args = sys.argv[1:]
             if sys.platform == "win32":  # whose shells leave a path's ~ to the program
                 args = [os.path.expanduser(a) if a.startswith(("~/", "~\\")) else a for a in args]
+        args = [str(word).replace(QUOTE, '"') for word in args]
         return super().main(args, *more, **options)  # type: ignore[call-overload]
 
     def invoke(self, ctx: click.Context) -> None:

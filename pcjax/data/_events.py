@@ -99,9 +99,7 @@ class EventData(Subjects):
             xp = namespace(kept, cost)
             costs = xp.pad(xp.broadcast_to(xp.asarray(cost, float), (n, depth)), ((0, 0), (0, 1)))
             costs = xp.where(kept, costs, 0).ravel()
-            valid &= require(
-                (costs >= 0) & (costs < np.inf), "Each event needs a cost of 0 or more."
-            )
+            valid &= require(xp.isfinite(costs), "Each event needs a finite cost.")
             costs = costs[np.asarray(kept).ravel()] if is_concrete(rows) else costs
         weights = nan_unless(valid & valid_covariates & plain, np.ones(n))
         return cls.from_rows(rows, weights, deaths)._replace(cost=costs).with_covariates(columns)

@@ -121,10 +121,13 @@ class EventMean(Result):
             )
             xp = namespace(largest)
             critical = xp.maximum(xp.quantile(largest, level), critical)
-        factor = namespace(mean, critical, self.error_df).exp(
-            as_t(critical, self.error_df) * divide(stderr, mean)
+        xp, margin = (
+            namespace(mean, critical, self.error_df),
+            as_t(critical, self.error_df) * stderr,
         )
-        return mean / factor, mean * factor
+        # Credits can bring a cost to 0 or below, where it has no logarithm.
+        factor, plain = xp.exp(divide(margin, mean) * (mean > 0)), margin * (mean <= 0)
+        return mean / factor - plain, mean * factor + plain
 
     def _kept(self) -> Inputs:
         return kept_data(self._inputs)

@@ -18,6 +18,7 @@ from pcjax.present._word import as_word
 from pcjax.results.estimates import Estimates
 
 _FORMULA_MARKS = ("=", "+", "-", "@", "\t", "\r")
+_EXCEL_LIMITS = {"rows": 1_048_576, "columns": 16_384, "characters in a cell": 32_767}
 _DERIVED = ("pvalues", "total", "treated")
 
 
@@ -39,7 +40,7 @@ def plain(value: PyTree) -> PyTree:
         value = np.asarray(value).tolist()
     if isinstance(value, list | tuple):
         return [plain(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    return None if _is_missing(value) or isinstance(value, float) and math.isinf(value) else value
 
 
 def flat(table: pd.DataFrame) -> pd.DataFrame:
@@ -91,17 +92,36 @@ def to_csv(table: pd.DataFrame, *, separator: str = ",") -> str:
     return cells.to_csv(index=False, lineterminator="\n", sep=separator)
 
 
+def _is_missing(cell: object) -> bool:
+    return (
+        cell is None
+        or cell is pd.NA
+        or cell is pd.NaT
+        or isinstance(cell, float | np.floating)
+        and math.isnan(cell)
+    )
+
+
 def _workbook(table: pd.DataFrame) -> bytes:
     import openpyxl
 
     table, book, content = flat(table), openpyxl.Workbook(), io.BytesIO()
+    lines = [table.columns, *table.itertuples(index=False)]
+    longest = max(
+        (len(cell) for line in lines for cell in line if isinstance(cell, str)), default=0
+    )
+    for (what, most), size in zip(_EXCEL_LIMITS.items(), (len(lines), table.shape[1], longest)):
+        if size > most:
+            raise ValueError(
+                f"The table has {size:,} {what}, and Excel takes {most:,}. Write it as .csv."
+            )
     sheet = book.worksheets[0]
-    for row, values in enumerate([table.columns, *table.itertuples(index=False)], 1):
+    for row, values in enumerate(lines, 1):
         for column, value in enumerate(values, 1):
             value = value.item() if isinstance(value, np.generic) else value
             if isinstance(value, int | float) and math.isfinite(value):
                 sheet.cell(row, column, value)
-            elif not (value is None or isinstance(value, float) and math.isnan(value)):
+            elif not _is_missing(value):
                 sheet.cell(row, column, printable(value)).data_type = "s"  # never a formula
     book.save(content)
     return content.getvalue()
@@ -124,13 +144,18 @@ def tables_as_csv(tables: Iterable[Table]) -> str:
 
 
 def _as_text(cell: object) -> str:
+    if _is_missing(cell):
+        return ""
     if isinstance(cell, float):
-        return "" if math.isnan(cell) else f"{cell:.0f}" if cell.is_integer() else f"{cell:.4g}"
+        return f"{cell:.0f}" if cell.is_integer() else f"{cell:.4g}"
     return str(cell)
 
 
 def write_table(table: pd.DataFrame, path: FilePath) -> None:
     """Write a summary for Excel (.xlsx) or Word (.docx), with tabs (.tsv), or otherwise as CSV.
+
+    A missing cell is left empty. A table that is too wide for Word is split, and one that is too
+    large for Excel is refused.
 
     Args:
         table: A data frame, such as a result's `summary()`.

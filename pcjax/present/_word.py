@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 
 _MARGIN, _TEXT_WIDTH, _PICTURE_WIDTH = 1.0, 6.5, 4.8  # inches
 _SMALL = 8.5  # points, for tables, footnotes and code
+_MOST_COLUMNS, _COLUMNS_IN_A_PART = 63, 10  # the most that Word opens, and what a page shows well
 _PADDING, _WIDEST = 5, 28  # characters, by which columns share the width
 
 
@@ -40,6 +41,20 @@ def _new_document() -> "Document":
 def _characters(head: str, *cells: str) -> int:
     """The room that a column asks for. Its head may wrap between words."""
     return min(max(map(len, ("", *head.split(), *cells))), _WIDEST) + _PADDING
+
+
+def _in_parts(table: blocks.Table) -> list[blocks.Table]:
+    """Each part repeats the first column, which names the rows."""
+    if len(table.head) <= _MOST_COLUMNS:
+        return [table]
+    parts, each = [], _COLUMNS_IN_A_PART - 1
+    for first in range(1, len(table.head), each):
+        head, *rows = ([row[0], *row[first : first + each]] for row in (table.head, *table.rows))
+        is_last = first + each >= len(table.head)
+        parts.append(
+            blocks.Table(table.caption * (first == 1), head, rows, table.footnote * is_last)
+        )
+    return parts
 
 
 def _add_table(document: "Document", table: blocks.Table, label: str) -> None:
@@ -92,7 +107,9 @@ def as_word(title: str, content: Sequence[blocks.Block]) -> bytes:
                     opening = "Warning: " * (style == "warning")
                     document.add_paragraph(opening + printable(text), "List Bullet")
             case blocks.Table():
-                _add_table(document, block, f"Table {next(tables)}")
+                label = f"Table {next(tables)}"
+                for part in _in_parts(block):
+                    _add_table(document, part, label)
             case blocks.Figure():
                 _add_figure(document, block, f"Figure {next(figures)}")
             case blocks.Check(question, verdict, meaning):

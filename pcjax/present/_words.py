@@ -33,6 +33,11 @@ def ratio(value: float) -> str:
     return _apart_from(value, 1, 2 if value < 0.995 else 3)
 
 
+def amount(value: float) -> str:
+    """An expected count, or a sum of money."""
+    return count(round(float(value))) if abs(value) >= 10 else number(value, 2)
+
+
 def p_value(value: float) -> str:
     """As in 'p = 0.03'. The usual 999 shuffles can show none below 0.001."""
     if math.isnan(value):

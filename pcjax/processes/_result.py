@@ -202,4 +202,11 @@ class ProcessFit(Forecasting):
         return f"Poisson process of {self.shape} shape{frailty} ({self.se} errors)"
 
     def _tables(self) -> dict[str, pd.DataFrame]:
-        return super()._tables() | {"Rate, and mean time between failures": self.current()}
+        tables = super()._tables()
+        if self.shape == "power":
+            shape = np.exp(self.summary().loc[["log_shape"], ["coef", "lower", "upper"]])
+            heading = "Shape: above 1 the rate rises with age, and below 1 it falls"
+            tables[heading] = shape.rename(
+                index={"log_shape": "shape"}, columns={"coef": "estimate"}
+            )
+        return tables | {"Rate, and mean time between failures": self.current()}

@@ -52,6 +52,7 @@ def read_panel(
     diary: float = 0,
     one_system: bool = False,
     covariates: str | Sequence[str] = (),
+    length: str | None = None,
 ) -> PanelData:
     """Read one row per visit, in any order. All other columns become covariates.
 
@@ -84,7 +85,8 @@ def read_panel(
         weights: The column of weights.
         weight_kind: "frequency", the default, or "sampling" for survey and propensity weights.
         drop_missing: Covariates without which a subject is left out.
-        baseline: The column with each subject's time 0, or one date for all.
+        baseline: The column with each subject's time 0, or one date for all. "first" says that
+            watching began at each subject's first row, whose events then do not count.
         time_unit: The unit for dates: "hours", "days", "weeks", "months" or "years".
         dayfirst: Whether 03/04/2020 is in April. Needed only if the dates do not show it.
         dates: For dates stored as numbers: "excel", "sas", "stata", "spss", "r", "unix", or the
@@ -106,6 +108,8 @@ def read_panel(
         one_system: Whether all rows are those of one subject, and so need no id.
         covariates: Columns that are only covariates, though they behave as if they had a role,
             such as a flag that is set on last rows only. No warning is then given of them.
+        length: In place of `time`, the column with the length of each row's period. A subject's
+            periods follow one another from time 0, in the order of its rows.
 
     Returns:
         `PanelData`.
@@ -204,6 +208,7 @@ def read_events(
         at_zero: For events at time 0: "error"; "keep", at half of the earliest other time or of
             one unit; or "drop".
         cost: The column with the cost of each row's events, which may bear one currency's sign.
+            A credit is a negative cost.
         event_type: The column that names each event's type. Methods add the types up, unless you
             pick one with `select_type` or on the left of a formula.
         one_system: As in `read_panel`.

@@ -66,7 +66,9 @@ class Options:
     stands_for: str | None = None
     log_exposure: str | None = None
     covariates: str | Sequence[str] = ()
+    length: str | None = None
     ends_at_last_row: bool = False  # what followup="last" becomes, once the table is open
+    starts_at_first_row: bool = False  # and baseline="first"
 
     @property
     def followup_column(self) -> str | None:

@@ -148,10 +148,25 @@ def _without_spare_separators(content: bytes, layout: Layout, delimiter: str, na
     return b"".join([*parts, content[done:]])
 
 
+def _header_with_tabs(content: bytes, request: Request) -> tuple[bytes, list[str]] | None:
+    """If spaces stand for some of its tabs, as the number of cells in the rows then shows."""
+    head, *rows = content[:100_000].split(b"\n", HEADER_SEARCH)[:HEADER_SEARCH]
+    widths = {row.rstrip().count(b"\t") + 1 for row in rows[:-1] if row.strip()}
+    if not widths or max(widths) <= head.rstrip().count(b"\t") + 1 or b'"' in head:
+        return None
+    for pattern in (rb"\s*\t\s*| {2,}", rb"\s+"):
+        if len(names := re.split(pattern, head.strip())) == max(widths):
+            request.ledger.note("Spaces in the header were taken to part names, as its tabs do.")
+            return b"\t".join(names) + content[len(head) :], [name.decode() for name in names]
+    return None
+
+
 def _load(content: bytes, request: Request) -> Sheet:
     ledger = request.ledger
     delimiter, header, names = _find_table(content, request)
     content = content.split(b"\n", header - 1)[-1]
+    if delimiter == "\t":
+        content, names = _header_with_tabs(content, request) or (content, names)
     total = content.count(b"\n") + (not content.endswith(b"\n"))
     check_limit("rows", total - 1, SPLIT)
     if content.endswith(b"\n\n") or not content.endswith(b"\n"):

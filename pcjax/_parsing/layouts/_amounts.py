@@ -3,7 +3,7 @@
 import numpy as np
 
 from pcjax._core.errors import DataError
-from pcjax._core.names import fold
+from pcjax._core.names import fold, so_many
 from pcjax._parsing.formats._table import Table, before
 from pcjax._parsing.layouts._roles import read_costs, read_counts
 
@@ -14,8 +14,13 @@ def event_costs(table: Table, name: str, events: np.ndarray) -> np.ndarray:
     costs = read_costs(table, name)
     if fold(name) == fold(table.options.stands_for or ""):
         costs = np.where(events > 0, costs, 0)
-    unpriced = (events > 0) & ~((costs >= 0) & (costs < np.inf))
-    table.refuse(name, unpriced, "An event needs its cost, of 0 or more. Fill it in.")
+    unpriced = (events > 0) & ~np.isfinite(costs)
+    table.refuse(name, unpriced, "An event needs its cost. Fill it in, with 0 if it had none.")
+    if (credits := (events > 0) & (costs < 0)).any():
+        table.ledger.note(
+            f"Column {name!r} has {so_many(credits.sum(), 'credits')}. Costs are net of those, "
+            "and each of their rows counts as an event."
+        )
     if "(wanted)" not in table.columns:
         idle = ~(events > 0) & (np.nan_to_num(costs) != 0)
         table.refuse(name, idle, "This row has no event. Empty its cost, or mark it as one.")

@@ -35,7 +35,11 @@ def _numbers(clock: Clock, name: str) -> np.ndarray | None:
 def _as_start(name: str, values: np.ndarray, rows: Histories) -> str | None:
     differs = (np.abs(values - np.nan_to_num(rows.previous)) > 1e-9 * rows.time).any()
     follows = max(rows.starts(values), rows.starts(values, 1) * (np.nanmax(values) > 20))
-    if differs and (follows >= _FEWEST or fold(name) in _START_NAMES):
+    if (
+        differs
+        and (values != rows.time).any()
+        and (follows >= _FEWEST or fold(name) in _START_NAMES)
+    ):
         return (
             "Everyone is taken to be at risk from time 0 without a break. If column "
             f"{name!r} says otherwise, give start={name!r}."
@@ -107,7 +111,9 @@ def doubt_covariates(
 
 
 def doubt_gaps(table: Table, name: str, times: np.ndarray, events: np.ndarray) -> None:
-    rows = Histories(table.subject, times)
+    if not (later := times > 0).any():  # a row at time 0 closes nothing
+        return
+    rows, events = Histories(table.subject[later], times[later]), events[later]
     early, with_events = rows.closes_early(events), np.sum(rows.total(events) > 0)
     if early >= max(2, 0.2 * with_events):
         table.ledger.doubt(

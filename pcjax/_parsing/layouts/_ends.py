@@ -23,6 +23,8 @@ def as_columns(table: Table) -> None:
     elif end is not None and not table.has(end) and (is_number(end) or is_date(end)):
         table.columns["(follow-up)"] = Cells(np.zeros(len(table), int), np.array([end], object))
         options = dataclasses.replace(options, followup="(follow-up)")
+    if options.baseline == "first" and not table.has("first"):
+        options = dataclasses.replace(options, baseline=None, starts_at_first_row=True)
     if died is not None and options.death_time:
         raise DataError("death_time= says who died, so leave died= out.")
     if isinstance(died, str) and Calendar(table, []).holds_dates(table.find(died)):

@@ -141,6 +141,11 @@ def _read(table: Table, options: Options) -> EventRecords:
             doubt_windows(table, event, rows.stop, rows.events)
         if "(wanted)" not in table.columns:
             doubt_gaps(table, time, rows.stop, rows.events)
+    if start and (starts == rows.stop).all() and rows.stop.any():
+        table.ledger.stop(
+            "Every row starts where it stops, so it has no length. If the rows only mark events "
+            "and the end of watching, leave out start=."
+        )
     rows, resumes = rows._replace(start=starts), np.zeros(len(starts))
     doubt_covariates(table, clock, rows.stop, rows.events)
     ends = (
@@ -238,7 +243,10 @@ def _check_cells(
         # An empty row can stand for no events only on its own, and if no subject table does that.
         crowded = np.bincount(table.subject)[table.subject] > 1
         undated = untimed & (table.remark == 0) & (crowded | (table.remark > 0).any())
-    table.refuse(time, undated, "An event needs its time. Fill it in.")
+    remedy = "An event needs its time. Fill it in."
+    if not flag:
+        remedy += " An empty time stands for no events only in a subject's one row, so check id=."
+    table.refuse(time, undated, remedy)
     table.refuse(
         time,
         untimed & (not has_ends) & (table.remark == 0),
@@ -264,8 +272,10 @@ def _from_entry(
             f"{table.where(int(early.argmax()))}. They were left out."
         )
     at_entry, rule = (stops == 0) & (events > 0), table.options.at_zero
-    if rule == "drop":
-        table.set_aside(at_entry, "an event at time 0, by at_zero='drop'")
+    begins_watch = rule == "error" and table.options.starts_at_first_row
+    if rule == "drop" or begins_watch:
+        cause = "as it begins the watch" if begins_watch else "by at_zero='drop'"
+        table.set_aside(at_entry, f"an event at time 0, {cause}")
         events = np.where(at_entry, 0, events)
     elif rule == "keep" and at_entry.any():
         moved = stops[stops > 0].min(initial=2 * _HALF_A_UNIT) / 2
@@ -327,11 +337,18 @@ def _at_risk(
         & (rows.subject[owner] == rows.subject)
         & (rows.stop - rows.stop[owner] <= TIE * rows.stop)
     )
+    lost = (rows.events > 0) & ~joins
     table.refuse(
         time,
-        np.bincount(origin, (rows.events > 0) & ~joins) > 0,
+        np.bincount(origin, lost & (rows.stop == 0)) > 0,
         "That event comes when the subject is not yet at risk. Give it a later time; or for "
         "events at time 0, give at_zero='keep' to count them or at_zero='drop' to leave them out.",
+    )
+    table.refuse(
+        time,
+        np.bincount(origin, lost & (rows.stop > 0)) > 0,
+        "That event comes when the subject is not yet at risk, as its row has no length. Give the "
+        "row an earlier start.",
     )
     counts, costs = (
         np.bincount(owner * types + rows.kind, x, len(lasts) * types).reshape(-1, types)[lasts]

@@ -169,7 +169,8 @@ def dividing_column(table: Table, roles: Collection[str | None], times: np.ndarr
             continue
         codes = cells.compact().codes
         moves = inner & (codes != np.roll(codes, 1)) & (codes >= 0) & (np.roll(codes, 1) >= 0)
-        if not moves.any() or (tied & ~moves).any():
+        is_of_rows = codes.max() + 1 > max(2, len(codes) / 2)  # as a row's number or its cost is
+        if is_of_rows or not moves.any() or (tied & ~moves).any():
             continue
         # A subject that moves has its values in runs; two subjects under one id take turns.
         runs = np.bincount(table.subject, moves | ~inner)

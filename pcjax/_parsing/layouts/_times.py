@@ -1,6 +1,7 @@
 """Times on one scale, whether given as numbers, as durations or as dates after a baseline."""
 
 import datetime
+import math
 import re
 from collections.abc import Sequence
 from typing import cast
@@ -12,6 +13,7 @@ from pcjax._core.errors import DataError, check_choice
 from pcjax._core.limits import TIE
 from pcjax._core.names import fold
 from pcjax._parsing.formats._table import Table, before
+from pcjax._parsing.layouts._behaviour import MOSTLY
 from pcjax._parsing.layouts._calendar import Calendar
 from pcjax._parsing.layouts._subjects import one_per_subject
 from pcjax._parsing.values._cells import Cells
@@ -42,6 +44,12 @@ def _are_day_numbers(numbers: np.ndarray, least: float = 10_000) -> bool:
     return bool(len(numbers) and numbers.min() >= least and numbers.max() <= 60_000)
 
 
+def are_calendar_years(numbers: np.ndarray) -> bool:
+    """Whether nearly all could be, as times since a start hardly ever are."""
+    recent = (numbers >= 1800) & (numbers <= 2100)
+    return bool(len(numbers) > 1 and recent.mean() >= MOSTLY and np.ptp(numbers[recent]) > 0)
+
+
 class Clock:
     """Reads the time columns of a table, the first of which times its records."""
 
@@ -51,6 +59,9 @@ class Clock:
         check_choice("dates", options.dates, (None, *SCHEMES))
         self.table, self.unit = table, DAY * DAYS_IN[options.time_unit]
         self.timed = [name for name in names if name]
+        self.first = options.starts_at_first_row
+        if self.first:
+            baseline = options.start or self.timed[0]
         if (
             baseline is not None
             and not table.has(baseline)
@@ -120,13 +131,13 @@ class Clock:
             origin = moments[self.baseline]
         elif self.baseline:
             origin = self.numbers[self.baseline]
-        if self.baseline and np.isnan(origin).any():
+        if self.baseline and np.isnan(origin).any() and not self.first:
             origin = np.where(
                 np.isnan(origin),
                 one_per_subject(table, self.baseline, origin, "its baseline")[table.subject],
                 origin,
             )
-        if self.baseline and fold(self.baseline) == fold(table.options.start):  # the first start
+        if self.first or self.baseline and fold(self.baseline) == fold(table.options.start):
             origin = pd.Series(origin).groupby(table.subject).transform("min").to_numpy()
         self.origin[table.subject] = origin
         times, dated_origin = {}, self.baseline in self.dated
@@ -138,7 +149,7 @@ class Clock:
             else:
                 values = self._durations(name) if name in self.lasting else self.numbers[name]
                 times[name] = values if dated_origin or not self.baseline else values - origin
-        if dated_origin and self.dated == {self.baseline}:
+        if dated_origin and self.dated == {self.baseline} and not self.first:
             raise DataError(
                 f"baseline= holds dates but column {self.timed[0]!r} holds numbers. Leave "
                 "baseline= out if these are times since baseline, or say whose dates they are, as "
@@ -183,7 +194,7 @@ class Clock:
         plain = " Give dates='none' if these are plain numbers." * (name in self.schemes)
         return (
             f"Column {name!r} holds dates. Say when each subject's time starts with baseline=, a "
-            f"column of dates or one date.{plain}"
+            f"column of dates or one date; or give baseline='first' for its first row.{plain}"
         )
 
     def _durations(self, name: str) -> np.ndarray:
@@ -210,6 +221,8 @@ class Clock:
             )
         if self.baseline in plain and options.dates is None:
             self._refuse_packed(np.concatenate([values[:200] for values in plain.values()]))
+        if not (measured or self.baseline or options.start or options.dates):
+            self._doubt_years(self.timed[0], plain[self.timed[0]])
         units = {name: unit for name in plain if (unit := unit_in(name))}
         if not measured and len(set(units.values())) > 1:
             ledger.warn(
@@ -223,6 +236,16 @@ class Clock:
                 )
             elif options.dates is None and (measured or not self.baseline):
                 self._refuse_day_numbers(name, values, measured)
+
+    def _doubt_years(self, name: str, values: np.ndarray) -> None:
+        is_duration = self.table.options.exposure or self.table.options.length
+        if are_calendar_years(values) and not is_duration:
+            self.table.ledger.doubt(
+                f"Column {name!r} runs from {values.min():g} to {values.max():g}, as calendar "
+                "years do, but was read as time since each subject's start. If they are years, say "
+                f"when watching began, as in baseline={math.ceil(values.min()) - 1}.",
+                dates="none",
+            )
 
     def _refuse_packed(self, values: np.ndarray) -> None:
         """Digits such as 211215 have no meaningful differences."""

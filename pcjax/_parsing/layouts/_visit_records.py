@@ -80,12 +80,35 @@ def _exposure(table: Table, name: str) -> str:
     return name
 
 
+def _ends_of_periods(table: Table, name: str) -> str:
+    """Makes the column (time)."""
+    options, lengths = table.options, table.numbers(table.claim(name, "length of the period"))
+    others = ("start", "wide", "left", "exposure", "diary", "baseline", "starts_at_first_row")
+    if any(getattr(options, option) for option in others):
+        raise ValueError("length= gives the times, so leave out any other option that sets them.")
+    if options.time not in (None, "time", name):
+        table.ledger.no_effect("time=", "length= gives the times")
+    unusable = ~((lengths > 0) & (lengths < np.inf)) & (table.remark == 0)
+    table.refuse(name, unusable, "A period needs a length above 0. Correct it, or delete the row.")
+    kinds = (
+        table.columns[table.find(options.event_type)].codes if options.event_type else 0 * lengths
+    )
+    ends = pd.Series(lengths).groupby([table.subject, kinds], dropna=False).cumsum()
+    table.columns["(time)"] = cells_of(ends.to_numpy())
+    return "(time)"
+
+
 def _reshape(table: Table, options: Options) -> tuple[str, list[Role], np.ndarray | None]:
     """The column of times, those of counts, and any weights that the layout gives."""
     counts, time = _count_roles(options, table), options.exposure or options.time or "time"
-    if options.exposure:
+    if options.length:
+        time = _ends_of_periods(table, table.find(options.length))
+    elif options.exposure:
         again = pd.Series(table.subject).duplicated().to_numpy()
-        remedy = "That is the subject's second row, and totals have one each. Check id=."
+        remedy = (
+            "That is the subject's second row, and totals have one each. Check id=; or if each row "
+            f"is one of its periods, use read_panel, with length={table.find(time)!r}."
+        )
         table.refuse(table.find(time), again, remedy)
         time = _exposure(table, table.find(time))
     layouts = [n for n in ("wide", "left", "tested") if getattr(options, n) is not None]
@@ -121,7 +144,7 @@ def read_visits(options: Options, ledger: Ledger) -> VisitRecords:
             raise ValueError("Give exposure= or log_exposure=, and not both.")
         options = dataclasses.replace(options, exposure=options.log_exposure)
     own = [
-        options.exposure or options.time,
+        options.length or options.exposure or options.time,
         *map(column_of, _count_roles(options)),
         options.start,
         options.event_type,
@@ -189,8 +212,8 @@ def _read(table: Table, options: Options) -> VisitRecords:
             ends, read_followup(table, followup, read[followup], np.where(visited, times, 0))
         )
     weights = read_weights(table) * (1 if frequencies is None else frequencies)
-    logs = options.log_exposure and table.find(options.log_exposure)
-    roster = Roster.of(table, weights, ends, died, [*roles, logs])
+    behind_times = map(table.find, filter(None, (options.log_exposure, options.length)))
+    roster = Roster.of(table, weights, ends, died, [*roles, *behind_times])
     own = kind if event_type else None
     return VisitRecords(
         roster, types, own, table.subject, times, starts, new, opens, visited, bool(options.diary)
@@ -242,6 +265,8 @@ def _check_times(
                 f" If ids start again in each {other!r}, give "
                 f"id={[other, *listed(table.options.id)]}."
             )
+        elif name in table.positions and not (table.options.start or table.options.baseline):
+            remedy += f" If the column holds each period's length, give length={name!r}."
         earlier = table.row_name(int(repeated.argmax()) - 1)
         table.refuse(name, repeated, f"That repeats the visit in {earlier}. {remedy}")
     elif not table.options.event_type:
@@ -253,7 +278,9 @@ def _starts(
 ) -> np.ndarray:
     starts = interval_starts(table, name, given, times, opens, day)
     table.refuse(
-        name, (starts == times) & (times > 0), "The interval has no length. Delete the row."
+        name,
+        (starts == times) & (times > 0),
+        "The interval has no length. Delete the row; or if no row has one, leave out start=.",
     )
     table.refuse(
         name,
@@ -312,12 +339,24 @@ def _visited(
     return visited
 
 
+def _since_first_row(
+    table: Table, values: np.ndarray, times: np.ndarray, opens: np.ndarray
+) -> np.ndarray:
+    """What the first row counts came before the watch began."""
+    early = np.where((times == 0)[:, None], np.nan_to_num(values), 0)
+    if early.any():
+        table.ledger.note(f"{early.sum():,.0f} events in the subjects' first rows do not count.")
+    return values - (early[opens][np.cumsum(opens) - 1] if table.options.cumulative else early)
+
+
 def _new_counts(
     table: Table, names: list[str], values: np.ndarray, times: np.ndarray, opens: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """New events per row and type, and which rows are visits."""
     visited = _visited(table, names, np.isnan(values) & (times > 0)[:, None], times, opens)
     new, record, cumulative = np.zeros_like(values), np.cumsum(opens), table.options.cumulative
+    if table.options.starts_at_first_row:
+        values = _since_first_row(table, values, times, opens)
     for name, column, result in zip(names, values.T, new.T):
         table.refuse(
             name,

@@ -9,7 +9,7 @@ from pcjax._core.names import Label, fold
 from pcjax._core.types import PyTree
 from pcjax._numerics.arrays import weighted_quantile
 from pcjax._numerics.draws import is_unweighted
-from pcjax.data import EventData, GapData, PanelData, feature_of
+from pcjax.data import EventData, GapData, PanelData, Subjects, feature_of
 from pcjax.events import fit_event_mean
 from pcjax.formula import split_terms, uses_changing
 from pcjax.present._report.request import Request, round_times
@@ -69,6 +69,8 @@ def analyse(asked: Request, *meanwhile: Callable[[], object]) -> Script:
     script.let("groups", trial.summary(by=by), True)
     timed = script.let("events", pcjax.EventData.of(trial)) if asked.kind == "gaps" else trial
     fits = _curves(script, asked, trial, timed)
+    if getattr(asked.data, "cost", None) is not None:
+        _costs(script, asked, trial)
     if by is not None:
         _sensitivity(script, asked, trial, timed, fits)
     _checks(script, asked, timed)
@@ -216,6 +218,7 @@ def _forecast(script: Script, asked: Request, data: Code, prefix: str = "") -> C
     script.let(f"{prefix}forecast_table", ahead.summary())
     past = script.let(f"{prefix}backtest", fit.backtest(last=horizon, seed=asked.seed))
     script.let(f"{prefix}backtest_table", past.summary())
+    script.let(f"{prefix}most_at_risk", ahead.most_at_risk())
     return fit
 
 
@@ -225,7 +228,6 @@ def _fleet(script: Script, asked: Request, data: Code) -> None:
     fit = _forecast(script, asked, data)
     script.let("shape", numpy.exp(fit.summary().loc["log_shape"][["coef", "lower", "upper"]]))
     script.let("rate_now", script.let("now", fit.current()).loc["rate"].mul(asked.period.length))
-    script.let("most_at_risk", script.name("forecast").most_at_risk())
 
 
 def regresses_on_groups(asked: Request) -> bool:
@@ -291,6 +293,14 @@ def _curves(script: Script, asked: Request, trial: Code, timed: Code) -> Code:
     return fits
 
 
+def _costs(script: Script, asked: Request, trial: Code) -> None:
+    each = script.let("cost_by_subject", numpy.asarray(trial.rows.per_subject(trial.cost)), True)
+    script.let("total_cost", numpy.dot(trial.frequencies, each), True)
+    script.let("events_by_subject", trial.events_by_subject(), True)
+    fits = pcjax.fit_mean(trial, by=asked.by, cluster=asked.cluster, cost=True)
+    script.let("cost_fits", fits)
+
+
 def _survival(asked: Request) -> Code:
     def by_visits(part: PyTree) -> SurvivalCurve:
         return kaplan_meier(part.followup, part.died, part.weights)
@@ -347,6 +357,10 @@ def _sensitivity(script: Script, asked: Request, trial: Code, timed: Code, fits:
         script.let("gaps_test", pcjax.compare_gaps(trial, by=asked.by, cluster=asked.cluster))
 
 
+def _mean_followups(parts: list[Subjects]) -> list[float]:
+    return [float(np.average(part.followup, weights=part.weights)) for part in parts]
+
+
 def _checks(script: Script, asked: Request, timed: Code) -> None:
     data, by, name = asked.timed, asked.by, "events" if asked.kind == "gaps" else "trial"
     if asked.kind != "status":
@@ -373,5 +387,11 @@ def _checks(script: Script, asked: Request, timed: Code) -> None:
     if asked.kind != "status" and not asked.followed_alike:
         left = numpy.logical_not(kept.died) if asked.has_deaths else numpy.ones(kept.n_subjects)
         script.let("followup", logrank(left))
+        text = (
+            "[numpy.average(part.followup, weights=part.weights) "
+            f"for part in {name}.split({name}.groups({by!r}))]"
+        )
+        parts = timed.split(timed.groups(by))
+        script.let("mean_followup", Code(text, lambda: _mean_followups(parts._value())))
     if asked.has_deaths and asked.watched.whole:
         script.let("deaths", logrank(kept.died))

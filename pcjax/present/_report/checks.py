@@ -1,16 +1,14 @@
 """The assumptions, whether each was checked, and what that means for the result."""
 
+from pcjax._core.names import in_a_list
 from pcjax.data import PanelData
-from pcjax.present._blocks import (
-    Block,
-    Check,
-    Paragraph,
-)
-from pcjax.present._report.analysis import sound
+from pcjax.present._blocks import Block, Check, Paragraph
+from pcjax.present._report.analysis import arms, sound
 from pcjax.present._report.request import Request
 from pcjax.present._report.script import Script
 from pcjax.present._words import number, p_value
 
+_SLIGHT = 0.02  # a share of follow-up. A test can find far less, where all leave at about one time.
 # By step: the question, what a small p-value means, and what is at stake otherwise.
 _TESTED = {
     "steady": (
@@ -58,6 +56,15 @@ def _tested(asked: Request, script: Script, name: str) -> Check:
         return Check(
             question, "Not checked.", f"{reason or 'It did not converge.'} {stake}", "unchecked"
         )
+    if test.pvalue < 0.05 and name == "followup":
+        means = script["mean_followup"].value
+        each = in_a_list(
+            f"{number(x, 4)} with {asked.named(a)}" for a, x in zip(arms(script), means)
+        )
+        if max(means) <= (1 + _SLIGHT) * min(means):
+            return Check(question, f"Hardly, on average. The means are {each}.", stake, "quiet")
+        verdict = f"The data suggest so ({p_value(test.pvalue)}). The means are {each}."
+        return Check(question, verdict, doubt, "doubt")
     if test.pvalue < 0.05:
         return Check(question, f"The data suggest so ({p_value(test.pvalue)}).", doubt, "doubt")
     return Check(question, f"No sign of it ({p_value(test.pvalue)}).", stake, "quiet")

@@ -11,9 +11,10 @@ from pcjax.present._report.methods import main_model, name_of_test
 from pcjax.present._report.primary import PRIMARIES
 from pcjax.present._report.request import Request
 from pcjax.present._report.script import Script
-from pcjax.present._words import count, number, p_value, ratio, time_unit, with_interval
+from pcjax.present._words import amount, count, number, p_value, ratio, time_unit, with_interval
 
 _MOST_SPELLED = 3
+_SAME = "about the same"
 
 
 def _outcome(asked: Request) -> str:
@@ -31,7 +32,7 @@ def _direction(value: float) -> str:
         return f"{number(value, 2)} times as high"
     change = round(100 * abs(value - 1))
     size = "over 99%" if change == 100 and value < 1 else f"{change}%"
-    return f"{size} {'lower' if value < 1 else 'higher'}" if change else "about the same"
+    return f"{size} {'lower' if value < 1 else 'higher'}" if change else _SAME
 
 
 def main_pvalue(script: Script) -> float:
@@ -62,7 +63,7 @@ def _effect(asked: Request, script: Script) -> str:
     start = f"Compared with {asked.named(reference)}{adjusted}, the {_outcome(asked)} was"
     if len(rows) == 1:
         label, value, lower, upper = rows[0]
-        doubt = ", which could be chance" * (lower <= 1 <= upper)
+        doubt = ", which could be chance" * (lower <= 1 <= upper and _direction(value) != _SAME)
         return (
             f"{start} {_direction(value)} with {asked.named(label)} "
             f"({figures(value, lower, upper)}; {p}){doubt}."
@@ -102,6 +103,8 @@ def finding(asked: Request, script: Script) -> list[str]:
     if asked.by is None:
         row = script["everyone"].value.iloc[0]
         what = f"had {count(row.events)} events"
+        if "total_cost" in script:
+            what += f", which cost {amount(script['total_cost'].value)} in all"
         if asked.kind == "status":
             what = f"were examined once, and {count(row.events)} had had the onset"
         return [

@@ -5,11 +5,7 @@ import re
 from importlib import resources
 
 from pcjax._core.names import in_a_list
-from pcjax.present._blocks import (
-    Block,
-    Paragraph,
-    items,
-)
+from pcjax.present._blocks import Block, Paragraph, items
 from pcjax.present._report.analysis import arms, regression_kind
 from pcjax.present._report.primary import PRIMARIES
 from pcjax.present._report.request import Request
@@ -33,7 +29,7 @@ POWER_LAW = (
     "The model is a power law (Crow 1974), in which several subjects have a gamma frailty "
     "(Lawless 1987)."
 )
-FORECAST = "The forecast's interval draws the power law's parameters from their normal law."
+FORECAST = "The forecast's interval draws the model's parameters from their normal law."
 IMPUTATION = (
     "Events after withdrawal were imputed 1,000 times from the rate table's model (Keene, Roger, "
     "Hartley and Kenward 2014) and the fits combined (Rubin 1987), which is conservative where the "

@@ -2,11 +2,7 @@
 
 from pcjax._core.types import PyTree
 from pcjax.data import EventData
-from pcjax.present._blocks import (
-    Block,
-    Paragraph,
-    Table,
-)
+from pcjax.present._blocks import Block, Paragraph, Table
 from pcjax.present._labels import term_labels
 from pcjax.present._report import figures
 from pcjax.present._report.analysis import arms, codes_as_trial, regression_kind
@@ -68,9 +64,9 @@ def regression_section(asked: Request, script: Script) -> list[Block]:
 
 def _remarks(script: Script, name: str) -> list[str]:
     steps = [step for step in (name, f"{name}_ratios", f"{name}_test") if step in script]
-    remarks = [message for step in steps for message, _ in script[step].warnings]
+    remarks = [remark for step in steps for remark in script[step].remarks]
     if name == "curves":
-        remarks = [message for message, _ in script["curves_test"].warnings]
+        remarks = script["curves_test"].remarks
         remarks += [script["shared"].value.reason] if "shared" in script else []
     return list(dict.fromkeys(filter(None, remarks)))
 

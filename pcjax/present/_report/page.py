@@ -5,15 +5,7 @@ from collections.abc import Mapping, Sequence
 
 from pcjax._core.errors import AssumptionWarning, warn
 from pcjax._core.terminal import printable
-from pcjax.present._blocks import (
-    Block,
-    Heading,
-    Lead,
-    Listing,
-    Paragraph,
-    Table,
-    items,
-)
+from pcjax.present._blocks import Block, Heading, Lead, Listing, Paragraph, Table, items
 from pcjax.present._report.analysis import analyse
 from pcjax.present._report.checks import all_checks, checks_section
 from pcjax.present._report.finding import finding, groups_table, main_result
@@ -26,10 +18,12 @@ _MAIN = ("effect", "ratios", "test", "model", "fits", "curves", "survival")
 
 
 def _sections(asked: Request, script: Script) -> dict[str, list[Block]]:
-    from pcjax.present._report import account, curves, fleet, models, plan
+    from pcjax.present._report import account, costs, curves, fleet, models, plan
 
     first = "Onsets over time" if asked.kind == "status" else "Events over time"
     sections = {first: curves.mean_section(asked, script)}
+    if "total_cost" in script:
+        sections["What have they cost?"] = costs.costs_section(asked, script)
     if "forecast" in script:
         sections["Are events speeding up?"] = fleet.trend_section(asked, script)
         sections["How many will come?"] = fleet.forecast_section(asked, script)

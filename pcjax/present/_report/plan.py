@@ -16,7 +16,7 @@ from pcjax.present._words import count, number, p_value, ratio, with_interval
 
 
 def _warnings(script: Script, step: str) -> list[Block]:
-    return items(message for message, _ in script[step].warnings)
+    return items(script[step].remarks)
 
 
 def rates_section(asked: Request, script: Script) -> list[Block]:

@@ -1,6 +1,7 @@
 """An analysis that is both run and written out as Python, so that the two cannot differ."""
 
 import importlib
+import re
 import threading
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,6 +10,18 @@ from pcjax._compiling.kernels import one_off
 from pcjax._compiling.threads import side_by_side
 from pcjax._core.errors import DataError, held_warnings
 from pcjax._core.types import PyTree
+
+_REFUSAL = re.compile(r"\w+ cannot take (.*?)(?:, as .*? has)?\. .*", re.DOTALL)
+_ADVICE = re.compile(
+    r"(?<=\. )(?:Use|Give|Try|Pass|Fit|For|To|If)\b[^.]*?(?:\w_\w|\w=).*?\.(?: |$)"
+)
+
+
+def for_a_reader(message: str) -> str:
+    """An error or a warning, without what it tells a programmer to call."""
+    if refusal := _REFUSAL.fullmatch(message):
+        return f"It does not apply where the data have {refusal[1]}."
+    return _ADVICE.sub("", message).strip()
 
 
 class Code:
@@ -54,11 +67,17 @@ class Outcome(NamedTuple):
     reason: str
     warnings: list[tuple[str, type[Warning]]]
 
+    @property
+    def remarks(self) -> list[str]:
+        """The warnings, to stand beside its numbers."""
+        return [for_a_reader(message) for message, _ in self.warnings]
+
 
 class _Step:
     def __init__(self, code: Code, essential: bool) -> None:
         self.code, self.essential, self.lock = code, essential, threading.Lock()
         self.outcome: Outcome | None = None
+        self.error = ""  # in full, for a later step that is essential
 
     def run(self) -> Outcome:
         with self.lock, held_warnings() as held:
@@ -68,12 +87,13 @@ class _Step:
                 except DataError as error:
                     if self.essential:
                         raise
-                    self.outcome = Outcome(None, str(error), held)
+                    self.error = str(error)
+                    self.outcome = Outcome(None, for_a_reader(self.error), held)
         return self.outcome
 
     def value(self) -> PyTree:
         if (outcome := self.run()).reason:
-            raise DataError(outcome.reason)
+            raise DataError(self.error)
         return outcome.value
 
 

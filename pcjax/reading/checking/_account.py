@@ -6,11 +6,11 @@ import numpy as np
 
 from pcjax._core.account import AS_GIVEN, Reading
 from pcjax._core.errors import DataError
-from pcjax._core.names import options_not_for, so_many
+from pcjax._core.names import as_label, options_not_for, so_many
 from pcjax._core.terminal import command_line
 from pcjax._parsing.formats._ledger import Ledger
 from pcjax._parsing.formats._options import Options, Source
-from pcjax._parsing.formats._table import before
+from pcjax._parsing.formats._table import Table, before
 from pcjax._parsing.layouts._event_records import EventRecords, read_event_records
 from pcjax._parsing.layouts._gap_records import GapRecords, read_gap_records
 from pcjax._parsing.layouts._times import unit_in
@@ -19,7 +19,8 @@ from pcjax.reading.checking._result import FileCheck, flags_of
 from pcjax.reading.checking._rule import doubts_of_totals
 
 Records = VisitRecords | EventRecords | GapRecords
-_MOST_ROWS = 8
+_CLOCKS = ("time", "gap", "length of the period")
+_MOST_ROWS, _EXAMPLES = 8, 3
 # Each reader, with the defaults in which it differs from `Options`.
 _READERS: dict[str, tuple[Callable, dict]] = {
     "panel": (read_visits, {"time": "time"}),
@@ -50,9 +51,10 @@ def _in_words(records: Records, reading: Reading) -> tuple[str, str]:
     """Its totals, and one subject's history."""
     (subject, start, stop, events), roster = _intervals(records), records.roster
     exact, totals = not isinstance(records, VisitRecords), reading.totals
-    timed = (unit_in(name) for name, use in reading.columns.items() if use in ("time", "gap"))
+    timed = (unit_in(name) for name, use in reading.columns.items() if use in _CLOCKS)
     unit = next(timed, None) or "units of time" if reading.unit == AS_GIVEN else reading.unit
-    at_risk = roster.weights[subject] @ np.maximum(stop - start, 0)
+    copies = roster.weights if roster.weight_kind == "frequency" else 1.0 * (roster.weights > 0)
+    at_risk = copies[subject] @ np.maximum(stop - start, 0)
     figures = [
         so_many(totals["subjects"], "subjects"),
         so_many(totals["events"], "events"),
@@ -76,6 +78,21 @@ def _in_words(records: Records, reading: Reading) -> tuple[str, str]:
     return ", ".join(figures), f"Subject {roster.ids[shown]!r}: {'; '.join([*steps, end])}."
 
 
+def example_rows(table: Table, reading: Reading) -> list[str]:
+    """The file's first rows in the columns that have roles, each under its role and its name."""
+    roles = {
+        n: use
+        for n, use in reading.columns.items()
+        if not use.startswith("covariate") and n in table.columns
+    }
+    columns = []
+    for name, role in list(roles.items())[:_MOST_ROWS]:
+        cells = table.columns[name].take(np.arange(min(_EXAMPLES, len(table)))).values()
+        columns.append([f"({role})", name, *("" if x is None else as_label(x)[:30] for x in cells)])
+    widths = [max(map(len, column)) for column in columns]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in zip(*columns)]
+
+
 def _layout(reader: str, options: dict, records: Records | None) -> str:
     if reader != "panel":
         wide = ", wide" * ("wide" in options)
@@ -86,6 +103,8 @@ def _layout(reader: str, options: dict, records: Records | None) -> str:
         return f"current status, as {form}"
     if "wide" in options:
         return "wide: a column per visit"
+    if "length" in options:
+        return "counts in periods of given lengths"
     if isinstance(records, VisitRecords) and records.opens.all() and records.new.max() <= 1:
         return "current status"
     return f"{'running totals' if options.get('cumulative') else 'counts'} at visits"

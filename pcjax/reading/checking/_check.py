@@ -1,6 +1,7 @@
 """Looking a file over: its account, every problem at once, and what it cannot tell by itself."""
 
 import dataclasses
+import functools
 import io
 import itertools
 import os
@@ -18,20 +19,23 @@ from pcjax._parsing.formats._options import Options, Source
 from pcjax._parsing.formats._sources import bounded
 from pcjax._parsing.formats._tidying import tidy
 from pcjax._parsing.layouts._opening import filter_rows, load_table
-from pcjax.reading.checking._account import read_as
+from pcjax.reading.checking._account import example_rows, read_as
 from pcjax.reading.checking._draft import Answer, Draft, Question, Sheets
 from pcjax.reading.checking._ids import which_subjects
-from pcjax.reading.checking._layouts import times_or_gaps, which_layout, which_times
+from pcjax.reading.checking._layouts import times_or_spans, which_layout, which_times
 from pcjax.reading.checking._names import KNOWN_NAMES
 from pcjax.reading.checking._other_roles import ROLES, what_else_changes, which_column
 from pcjax.reading.checking._outcomes import which_codes, which_events
-from pcjax.reading.checking._result import FileCheck, in_full
+from pcjax.reading.checking._result import LETTERS, FileCheck, in_full
 from pcjax.reading.checking._rule import needs_no_asking
 
 if TYPE_CHECKING:
     from pcjax._core.types import PyTree
 
-_MOST_ANSWERS, _MOST_QUESTIONS, _MOST_TRIES = 6, 8, 6
+_MOST_QUESTIONS, _MOST_TRIES, _MOST_LAYOUTS = 8, 6, 4
+_LIKELY = 3  # answers to a question, of which a layout is shown
+_MOST_GUESSES = 2  # open questions, past which first answers to all are too often wrong
+_MOST_RUN, _ROWS_TO_RUN = 6, 200_000  # answers to one question; more while the rows allow
 _DEFAULTS = {field.name: field.default for field in dataclasses.fields(Options)} | {"time": "time"}
 # On the command line these choose the reader, so they are given even at their defaults.
 _TELLING = {"events": ("event", "count"), "totals": ("exposure",), "gaps": ("gap",)}
@@ -62,7 +66,7 @@ def _questions(draft: Draft) -> Iterator[Question | None]:
     """Each is put only once the draft has the answers to those before it."""
     yield from (ask(draft) for ask in (which_subjects, which_layout, which_times))
     yield which_column(draft, "start")
-    yield from (ask(draft) for ask in (which_events, which_codes, times_or_gaps))
+    yield from (ask(draft) for ask in (which_events, which_codes, times_or_spans))
     yield from (which_column(draft, option) for option in ROLES if option != "start")
 
 
@@ -83,6 +87,17 @@ def _outcome(found: FileCheck) -> str:
         return f"That is not enough: {found.problems[-1].partition('. ')[0].rstrip('.')}."
     left = f"leaves {len(found.problems)} more to settle, and may give"
     return f"That {'settles it:' if found.certain else left} {found.totals}."
+
+
+def _one_of_each_layout(readings: list[list[FileCheck]]) -> tuple[FileCheck, ...]:
+    """From those of each question's answers: the likeliest that can be read."""
+    by_rank = itertools.chain.from_iterable(
+        itertools.zip_longest(*(own[:_LIKELY] for own in readings))
+    )
+    kept: dict[tuple, FileCheck] = {}
+    for found in filter(lambda found: found and found.totals, by_rank):
+        kept.setdefault((found.looks_like, "one_system" in found.options), found)
+    return tuple(kept.values())[:_MOST_LAYOUTS]
 
 
 class _Examination:
@@ -116,47 +131,61 @@ class _Examination:
         if (key := repr(options)) not in self.readings:
             self.readings[key] = read_as(draft.reader, self.source, self.file, options)
         found, doubts = self.readings[key]
-        found = dataclasses.replace(found, evidence=tuple(draft.evidence))
+        found = dataclasses.replace(
+            found,
+            evidence=tuple(draft.evidence),
+            _rows=functools.partial(example_rows, draft.sheets.table, found.reading),
+        )
         for message, otherwise in doubts.items():
             if not otherwise or any(given.get(n, ...) != v for n, v in otherwise.items()):
                 return found, _of_a_reader(message, given, otherwise)
         return found, what_else_changes(draft) if found.totals else None
 
-    def endings(self, given: dict, asked: tuple[str, ...] = ()) -> Iterator[FileCheck]:
-        """The readings that answers lead to, the likeliest first. Questions count as problems."""
+    def endings(self, given: dict, held: dict, asked: tuple[str, ...] = ()) -> Iterator[FileCheck]:
+        """The readings that answers lead to, the likeliest first. Questions count as problems.
+
+        No answer may undo the `held` options, whose outcome this is to show.
+        """
         found, question = self.step(given)
         if question is None and not found.totals:
             faults = (_of_a_reader(message, given) for message in found.problems)
             question = next((fault for fault in faults if fault.answers), None)
         asked += (question.text,) if question else ()
-        if not question or not question.answers[0].options or len(asked) > _MOST_QUESTIONS:
+        ways = (
+            [amended(given, a.options) for a in question.answers if a.options] if question else []
+        )
+        ways = [way for way in ways if all(way.get(n, ...) == v for n, v in held.items())]
+        if not ways or len(asked) > _MOST_QUESTIONS:
             yield dataclasses.replace(found, problems=[*dict.fromkeys((*asked, *found.problems))])
             return
-        for answer in question.answers:
-            yield from self.endings(amended(given, answer.options), asked)
+        for way in ways:
+            yield from self.endings(way, held, asked)
 
-    def followed(self, given: dict) -> FileCheck:
-        """The likeliest of those that can be read."""
-        endings = itertools.islice(self.endings(given), _MOST_TRIES)
+    def followed(self, given: dict, answer: Answer) -> FileCheck:
+        """The likeliest reading with this answer, of those that can be read."""
+        held = {name: value for name, value in answer.options.items() if name != "covariates"}
+        endings = itertools.islice(self.endings(amended(given, answer.options), held), _MOST_TRIES)
         first = next(endings)
         return first if first.totals else next((found for found in endings if found.totals), first)
 
     def tried(self, question: Question, given: dict) -> tuple[Question, list[FileCheck]]:
-        """Run each answer. Leave out one that is refused, unless all are, or names point to it."""
-        answers = list(question.answers)
-        del answers[_MOST_ANSWERS - 1 : -1]  # the last is the one that denies the others
-        runs = [(answer, self.followed(amended(given, answer.options))) for answer in answers]
-        if any(found.totals for _, found in runs):
-            runs = [(answer, found) for answer, found in runs if found.totals or answer.named]
-        judged = tuple(answer._replace(outcome=_outcome(found)) for answer, found in runs)
-        return question._replace(answers=judged), [found for _, found in runs]
+        """Run each answer. One that is refused goes last, unless a name points to it."""
+        rows = max((len(sheets.table) for sheets in self.sheets.values()), default=1)
+        most = min(max(_MOST_RUN, _ROWS_TO_RUN // rows), len(LETTERS))
+        runs = [(a, self.followed(given, a)) for a in question.answers[:most]]
+        runs.sort(
+            key=lambda run: not (run[1].totals or run[0].fits and (run[0].named or run[0].hinted))
+        )
+        judged = [answer._replace(outcome=_outcome(found)) for answer, found in runs]
+        answers = (*judged, *question.answers[most:])
+        return question._replace(answers=answers), [found for _, found in runs]
 
     def result(self, given: dict) -> FileCheck:
-        questions, alternatives = list[Question](), list[FileCheck]()
+        questions, readings = list[Question](), list[list[FileCheck]]()
         found, question = self.step(given)
         while question is not None and len(questions) < _MOST_QUESTIONS:
-            question, readings = self.tried(question, given)
-            questions, alternatives = [*questions, question], alternatives or readings
+            question, own = self.tried(question, given)
+            questions, readings = [*questions, question], [*readings, own]
             if not question.answers[0].options:
                 break
             given = amended(given, question.answers[0].options)
@@ -166,8 +195,9 @@ class _Examination:
             found,
             command=found.command * (not questions),
             problems=[*map(in_full, questions + faults)],
-            alternatives=tuple(alternatives),
+            alternatives=tuple(readings[0] if readings else ()),
             questions=tuple(question for question in questions + faults if question.answers),
+            layouts=_one_of_each_layout(readings) if len(questions) > _MOST_GUESSES else (),
         )
 
 
@@ -175,7 +205,7 @@ def check(source: Source, **options: "PyTree") -> FileCheck:
     """Say what a file holds, list all that stops it from being read, and ask what it cannot tell.
 
     A role needs no question only if you give it, or if a column's name and contents agree on it.
-    Every answer that it offers has been run. It never waits for one, and does not load JAX.
+    It runs the likelier answers to show what they give. It never waits, and does not load JAX.
 
     Args:
         source: A path or a data frame.

@@ -1,5 +1,6 @@
 """A reading as far as it has been worked out, and the questions that lead to one."""
 
+import contextlib
 import functools
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -7,10 +8,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from pcjax._core.errors import DataError
 from pcjax._core.names import fold, in_a_list, reader_for
 from pcjax._core.terminal import printable
 from pcjax._parsing.formats._table import Table, before
 from pcjax._parsing.layouts._roles import roles_as_meant, values_of
+from pcjax._parsing.layouts._wide import family
 from pcjax.reading.checking._profile import YES, Profile, Rows
 
 # The values of these name no column, whatever the columns are called.
@@ -25,6 +28,7 @@ class Answer(NamedTuple):
     named: bool = False  # the column's name says so
     fits: bool = True  # its contents agree
     outcome: str = ""
+    hinted: bool = False  # its name points that way, so a fault in a cell does not put it last
 
 
 class Question(NamedTuple):
@@ -83,8 +87,18 @@ class Draft:
 
     def unused(self, columns: Iterable[Profile] | None = None) -> list[Profile]:
         taken = {name for own in self.options if own not in _SETTINGS for name in self._names(own)}
+        taken |= {fold(column.name) for column in self.wide_columns}
         among = self.sheets.columns if columns is None else columns
         return [column for column in among if fold(column.name) not in taken]
+
+    @property
+    def wide_columns(self) -> list[Profile]:
+        """Those that wide= stands for."""
+        wide, names = self.options.get("wide"), self._names("wide")
+        if isinstance(wide, str):
+            with contextlib.suppress(DataError):
+                names = [*map(fold, family(self.sheets.table, wide))]
+        return [column for column in self.sheets.columns if fold(column.name) in names]
 
     @property
     def reader(self) -> str:
@@ -92,7 +106,7 @@ class Draft:
 
     @property
     def clock(self) -> Profile | None:
-        return self.column("time", "gap")
+        return self.column("time", "gap", "length")
 
     def rows_along(self, clock: Profile | None, gaps: bool = False) -> Rows:
         """With no clock, in the file's order."""
@@ -101,7 +115,8 @@ class Draft:
 
     @property
     def rows(self) -> Rows:
-        return self.rows_along(self.clock, self.reader == "gaps" and not self.has("time"))
+        adds_up = self.has("length") or self.reader == "gaps" and not self.has("time")
+        return self.rows_along(self.clock, adds_up)
 
     @property
     def one_row_each(self) -> bool:

@@ -12,6 +12,7 @@ from pcjax.reading.checking._profile import Profile
 _TEXT = "Which column tells the subjects, or units, apart?"
 _ROWS, _COLUMNS = 3000, 40  # at most so many are looked at for signs of an id
 _REPEATS = 5  # rows that must repeat an id before what goes with it is a sign
+_NO_IDS = ("time", "start", "gap", "count", "event", "cost")
 _ONE_ROW_ROLES = ("exposure", "log_exposure", "left", "tested")
 
 
@@ -52,6 +53,28 @@ def _joins(draft: Draft) -> Iterator[Answer]:
             yield Answer(text, {**options}, bool(given) or says(column.name, "id"))
 
 
+def _restarts(column: Profile, columns: list[Profile]) -> list[Answer]:
+    """With each column in whose blocks of rows these ids come round again, as at each site."""
+
+    def runs(*keys: Profile) -> int:
+        return 1 + int(np.any([np.diff(key.codes) != 0 for key in keys], axis=0).sum())
+
+    answers, is_scattered = [], runs(column) > column.distinct
+    for other in columns[:_COLUMNS] if is_scattered else ():
+        if other.dated or hints(other.name, "time") or not 1 < other.distinct == runs(other):
+            continue
+        pairs = len(np.unique(other.codes * (column.codes.max() + 2) + column.codes))
+        if column.distinct < pairs == runs(column, other) < len(column.codes):
+            text = f"{column.name!r} starts again in each {other.name!r}, for {pairs:,} subjects"
+            answers.append(Answer(text, {"id": [other.name, column.name]}))
+    return answers
+
+
+def _is_mostly_single(column: Profile) -> bool:
+    """Whether most of its values occur once, as those of a description do."""
+    return 2 * np.sum(np.bincount(column.codes + 1)[1:] == 1) > column.distinct
+
+
 def which_subjects(draft: Draft) -> Question | None:
     joined = draft.has("subject_id") or isinstance(draft.options.get("id"), list | tuple)
     if not joined and (joins := sorted(_joins(draft), key=lambda answer: not answer.named)):
@@ -66,11 +89,13 @@ def which_subjects(draft: Draft) -> Question | None:
     # Two names for the same subjects are one answer.
     named = list({c.codes.tobytes(): c for c in reversed(named)}.values())[::-1]
     if len(named) == 1 and named[0].distinct < size:
-        return Question(_TEXT, (_as_id(named[0], [], True),))
+        again = _restarts(named[0], columns)
+        return Question(_TEXT, (*again, _as_id(named[0], [], True, not again)))
 
     others = [c for c in able[:_COLUMNS] if 1 < c.distinct < size and c not in named]
     signs = {column: _signs(column, columns) for column in others}
-    others.sort(key=lambda c: (not hints(c.name, "id"), not signs[c], -c.distinct))
+    elsewhere = [c for c in others if any(says(c.name, role) for role in _NO_IDS)]
+    others.sort(key=lambda c: (not hints(c.name, "id"), c in elsewhere, not signs[c], -c.distinct))
     likely = [c for c in others if signs[c] or hints(c.name, "id")]
     # Groups of treatment or sex show the same signs, but are few.
     rivals = [c for c in likely if signs[c] and c.distinct**2 >= max(size / 2, 9)]
@@ -78,7 +103,12 @@ def which_subjects(draft: Draft) -> Question | None:
     numbered = bool(rising) and any(c.numbers_rows for c in named) and size > _REPEATS
 
     answers = [_as_id(c, [], True, not (named[1:] or rivals or numbered)) for c in named]
-    answers += [_as_id(column, signs[column]) for column in likely[:3]]
+    # Rows in the order of time are more likely one system's, unless a column is much like an id.
+    doubted = [c for c in likely if rising and _is_mostly_single(c) and not hints(c.name, "id")]
+    for column in (c for c in likely if c not in doubted):
+        answers += [*_restarts(column, columns), _as_id(column, signs[column])]
+    for column in (c for c in others if c not in likely and c.distinct > 2):
+        answers += _restarts(column, columns)
     if rising or len(columns) <= 2 or draft.has("gap"):
         sign = f"; {rising[-1]!r} rises down them" if rising else ""
         answers.append(Answer(f"All rows are one system's{sign}", {"one_system": True}))
@@ -87,8 +117,9 @@ def which_subjects(draft: Draft) -> Question | None:
         unique = next((c.name for c in able if c.distinct == size and not c.numeric), None)
         each = Answer("Each row is a subject", {"id": unique}, totals, not rivals)
         answers.insert(0 if totals or unique and not rivals else len(answers), each)
-        unsigned = [_as_id(column, []) for column in others[:3] if not likely and not rising]
-        answers = (
-            answers + unsigned if any(c.distinct == size for c in able) else unsigned + answers
-        )
-    return Question(_TEXT, tuple(answers))
+    unsigned = [_as_id(c, signs[c]) for c in others if c in doubted or c not in likely]
+    if not (named or likely or rising or any(c.distinct == size for c in able)):
+        restarts = [answer for answer in answers if isinstance(answer.options.get("id"), list)]
+        answers = restarts + unsigned + [answer for answer in answers if answer not in restarts]
+        unsigned = []
+    return Question(_TEXT, (*answers, *unsigned))

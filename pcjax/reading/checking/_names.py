@@ -45,8 +45,12 @@ _NAMES = {
     "died": (r"died|dead|death|dthfl|terminal", "alive|status|event|cnsr|cens(?!us).*"),
     "death_time": (r"dth(dt|dy)c?|(death|died).?(date|day|time|on)|date.?of.?death", ""),
     "end": (r"resolved.*|resolution.*|discharge.*|aendy|aendt|recover.*", ""),
-    "cost": (r"costs?|price", ""),
-    "weights": ("", r"n|freq(uency)?|weights|qty|quantity"),
+    "cost": (r"costs?|price", r".*(cost|price|amount|spend|paid).*"),
+    "weights": (
+        r".*weight.*|(.*[\W_])?(wg?ts?|ipt?c?w)([\W_].*)?|s?w",
+        r"n|freq(uency)?|qty|quantity",
+    ),
+    "length": (r"(.*[\W_])?(length|duration|exposure)([\W_].*)?", ""),
 }
 
 
@@ -59,4 +63,5 @@ def hints(name: str, role: str) -> bool:
 
 
 def hints_at_a_role(name: str) -> bool:
-    return any(hints(name, role) for role in _NAMES)
+    """But for a weight, which has a question of its own and may well be a measurement."""
+    return any(hints(name, role) for role in _NAMES) and not says(name, "weights")

@@ -13,6 +13,7 @@ from pcjax.reading.checking._names import hints, says
 from pcjax.reading.checking._profile import YES, Profile
 from pcjax.reading.checking._rule import unexplained
 
+_OF_A_BODY, _HEAVY = re.compile(r"(body|birth|base\w*)?.?(weight|wt)(.*(kg|lb|g)s?\W?)?"), 10
 _FAR = 10_000  # a time so large is a day's number, and needs a baseline
 
 
@@ -33,12 +34,20 @@ def _unclosed(draft: Draft) -> bool:
     return not ((draft.events == 0) & (draft.rows.time > 0) & draft.rows.last).any()
 
 
+def _mostly_not(flags: np.ndarray) -> bool:
+    """So that a slip in a cell hides no column."""
+    return bool(np.mean(flags) <= 1 - MOSTLY)
+
+
 def _as_start(draft: Draft, column: Profile) -> Iterator[Answer]:
     values, name = _as_times(draft, column), column.name
     moves = draft.one_row_each or not _is_fixed(draft, column)
     if says(name, "start") and values is not None and moves:
-        before = np.mean(~(values > draft.rows.time)) >= MOSTLY
-        yield Answer(f"{name!r} is where each row starts", {"start": name}, True, bool(before))
+        before = _mostly_not(values > draft.rows.time)
+        text = f"{name!r} is where each row starts"
+        if is_point := np.array_equal(values, draft.rows.time):
+            text += ", though every row then has no length"
+        yield Answer(text, {"start": name}, True, bool(before and not is_point))
 
 
 def _as_baseline(draft: Draft, column: Profile) -> Iterator[Answer]:
@@ -48,6 +57,10 @@ def _as_baseline(draft: Draft, column: Profile) -> Iterator[Answer]:
         return
     answer = Answer(f"Each subject's time runs from its {name!r}", {"baseline": name}, named)
     dated = draft.clock.dated if draft.clock else draft.has("wide")
+    if draft.wide_columns and not draft.clock:
+        earliest = np.fmin.reduce([member.values for member in draft.wide_columns])
+        dated = any(member.dated for member in draft.wide_columns)
+        named = named or column in draft.sheets.columns and _mostly_not(column.values > earliest)
     if dated and column.dated and (draft.clock or named):
         yield answer
     elif values is not None and says(name, "entry"):  # it may be a late entry, or an origin
@@ -57,7 +70,11 @@ def _as_baseline(draft: Draft, column: Profile) -> Iterator[Answer]:
 def _as_followup(draft: Draft, column: Profile) -> Iterator[Answer]:
     values, name, named = _as_times(draft, column), column.name, says(column.name, "followup")
     bounds = values is not None and draft.rows.bounds(values) is not None
-    possible = _unclosed(draft) and (bounds or column in draft.sheets.of_subjects)
+    near = values is not None and _mostly_not(values < draft.rows.time)
+    if draft.wide_columns and column in draft.sheets.columns and column.timed:
+        latest = np.fmax.reduce([member.values for member in draft.wide_columns])
+        near = bounds = _mostly_not(column.values < latest) and not column.is_flag
+    possible = _unclosed(draft) and (near or column in draft.sheets.of_subjects)
     readable = column.timed and (draft.has("baseline") or not column.dated)
     if readable and (named or possible) and _is_fixed(draft, column):
         text = f"{name!r} is the end of follow-up" + "; no row comes after it" * bounds
@@ -90,22 +107,42 @@ def _as_death(draft: Draft, column: Profile) -> Iterator[Answer]:
 def _as_episode_end(draft: Draft, column: Profile) -> Iterator[Answer]:
     name, named = column.name, says(column.name, "end")
     changing_end = says(name, "followup") and not _is_fixed(draft, column)
-    if (named or changing_end) and _as_times(draft, column) is not None:
-        yield Answer(f"{name!r} is when each episode ended", {"end": name}, named)
+    if (
+        (named or changing_end)
+        and not column.is_flag
+        and (ends := _as_times(draft, column)) is not None
+    ):
+        follows = _mostly_not((ends < draft.rows.time) & (draft.events > 0))
+        yield Answer(f"{name!r} is when each episode ended", {"end": name}, named, follows)
 
 
 def _as_cost(draft: Draft, column: Profile) -> Iterator[Answer]:
-    if says(column.name, "cost") and column in draft.sheets.columns:
+    name, named = column.name, says(column.name, "cost")
+    if (named or hints(name, "cost") and column.numeric) and column in draft.sheets.columns:
         rows, events = draft.rows, draft.events > 0
         priced = (column.codes[rows.order] >= 0)[events].all()
-        if priced and not (rows.values(column)[~events] > 0).any():
-            yield Answer(f"{column.name!r} is each event's cost", {"cost": column.name}, True)
+        fits = bool(priced and not (rows.values(column)[~events] > 0).any())
+        yield Answer(f"{name!r} is each event's cost", {"cost": name}, named, fits)
 
 
 def _as_weight(draft: Draft, column: Profile) -> Iterator[Answer]:
-    if hints(column.name, "weights") and column.whole and _is_fixed(draft, column):
+    """Never `named`, as only the user knows a weight from a measurement."""
+    name, is_fixed = column.name, _is_fixed(draft, column)
+    is_frequency = hints(name, "weights") and column.whole and is_fixed
+    if not (is_frequency or says(name, "weights") and column.numeric and not column.dated):
+        return
+    is_measured = bool(_OF_A_BODY.fullmatch(fold(name)) and np.median(column.known) > _HEAVY)
+    fits = is_fixed and not is_measured
+    sampling = Answer(
+        f"{name!r} holds sampling, or propensity, weights",
+        {"weights": name, "weight_kind": "sampling"},
+        fits=fits,
+    )
+    yield from [sampling] * (says(name, "weights") and not is_frequency)
+    if is_frequency:
         yield from _as_units(draft, column)
-        yield Answer(f"{column.name!r} is the number of such subjects", {"weights": column.name})
+        yield Answer(f"{name!r} is the number of such subjects", {"weights": name}, fits=fits)
+        yield from [sampling] * says(name, "weights")
 
 
 def _with_no_column(draft: Draft, option: str) -> Iterator[Answer]:
@@ -116,11 +153,15 @@ def _with_no_column(draft: Draft, option: str) -> Iterator[Answer]:
             yield Answer("Time runs from each subject's first start", {option: start.name}, True)
         first = re.sub(r"[ T]\d+:.*", "", clock.cell(np.nanargmin(clock.values)))  # its day
         yield Answer("All began at the first date in the file; or give your own", {option: first})
+        yield Answer("Each was watched from its first row", {option: "first"})
     if option == "followup" and _unclosed(draft):
         yield Answer("Each was watched until its last event; or give a time", {option: "last"})
         if clock and draft.rows.first.sum() > 1:
             last = clock.cell(np.nanargmax(clock.values))
             yield Answer("All were watched until the last time in the file", {option: last})
+        if clock and not clock.dated and not draft.has("baseline", "start"):
+            text = "Each was watched from its first row to its last"
+            yield Answer(text, {"baseline": "first", option: "last"})
 
 
 # For each option: its question, its answers, the readers that take it, and an option that says it.
@@ -131,7 +172,7 @@ ROLES: dict[str, tuple[str, Callable, str, str]] = {
     "followup": ("Until when was each subject watched?", _as_followup, "panel events gaps", ""),
     "died": ("Does a column say who died?", _as_death, "panel events totals", "death_time"),
     "cost": ("Do the events have costs?", _as_cost, "events", ""),
-    "weights": ("Is a subject one of several?", _as_weight, "panel events totals gaps", "tested"),
+    "weights": ("Do the subjects have weights?", _as_weight, "panel events totals gaps", ""),
 }
 
 
@@ -146,7 +187,8 @@ def which_column(draft: Draft, option: str) -> Question | None:
     others = [a._replace(named=a.named and not answers) for a in _with_no_column(draft, option)]
     if answers and not others:
         others = [only_covariates([name for name in found if found[name]])]
-    return Question(text, (*answers[:3], *others)) if others else None
+    likely, unlikely = ([a for a in answers if a.fits == fits] for fits in (True, False))
+    return Question(text, (*likely, *others, *unlikely)) if others else None
 
 
 def _further_meanings(draft: Draft, column: Profile) -> Iterator[Answer]:
@@ -155,6 +197,14 @@ def _further_meanings(draft: Draft, column: Profile) -> Iterator[Answer]:
         yield Answer(f"{name!r} holds the counts", {"count": name})
     if column.timed and hints(name, "time") and not {"time", "gap"} & given:
         yield Answer(f"{name!r} holds the times", {"time": name})
+    if says(name, "length") and column.timed and draft.reader == "panel" and "time" not in given:
+        yield Answer(f"{name!r} holds the length of each row's period", {"length": name})
+    if (
+        column.numeric
+        and not (column.dated or column.is_flag or draft.has("cost"))
+        and draft.reader == "events"
+    ):
+        yield Answer(f"{name!r} is each event's cost", {"cost": name})
     if column.labels and not column.numeric and draft.reader != "gaps":
         yield Answer(f"{name!r} names the type of event", {"event_type": name})
 

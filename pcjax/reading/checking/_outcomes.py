@@ -12,8 +12,9 @@ from pcjax.reading.checking._names import hints, says
 from pcjax.reading.checking._profile import YES, Profile, Rows
 
 # How much the contents speak for an answer, which only orders the answers.
-_SHOWN, _LIKELY, _POSSIBLE = range(3)
+_SHOWN, _LIKELY, _POSSIBLE, _UNLIKELY = range(4)
 _MOST_CODES = 5
+_SHARING = 4  # rows for each distinct time
 
 
 def _end_at(rows: Rows, marked: np.ndarray) -> bool:
@@ -38,7 +39,8 @@ def _as_counts(draft: Draft, column: Profile) -> Iterator[tuple[int, Answer]]:
         text = f"{name!r} counts the events" + " since the row before" * (not draft.one_row_each)
         if column.is_flag and draft.one_row_each and draft.reader == "panel":
             text = f"{name!r} says whether the onset had come by then, as in current status data"
-        low = column.is_flag or column.known.min() <= max(1, 0.25 * column.known.mean())
+        least = max(1, 0.25 * column.known.mean()) if hints(name, "count") else 0
+        low = column.is_flag or column.known.min() <= least
         marks = rows.is_terminal(counts > 0) or column.is_flag and _end_at(rows, counts > 0)
         yield _LIKELY if low and not marks else _POSSIBLE, Answer(text, {"count": name}, named)
 
@@ -50,11 +52,26 @@ def _as_marks(draft: Draft, column: Profile) -> Iterator[tuple[int, Answer]]:
     # The closing row of gaps need not have the largest time.
     closes_once = not draft.one_row_each and rows.total(~marked).max() <= 1
     shown = bool(codes and (_end_at(rows, marked) or closes_once) or draft.reader == "gaps")
-    if column.is_flag or shown and column.distinct <= _MOST_CODES or hints(name, "event"):
+    inner = np.unique(column.codes[rows.order][~rows.last])
+    if marked.all() and len(inner) == column.distinct and not hints(name, "event"):
+        shown = False  # no label closes a subject's rows, so they may as well be kinds of event
+    is_coded = column.distinct <= _MOST_CODES and (shown or not column.numeric)
+    if column.is_flag or is_coded or hints(name, "event"):
         text = f"{name!r} says which rows end in an event, at its exact time"
         # Codes are asked about next, so their column fits whatever they are.
         answer = Answer(text, {"event": name}, says(name, "event"), shown or not column.is_flag)
         yield _SHOWN if shown and column.distinct > 1 else _POSSIBLE, answer
+
+
+def _has_shared_times(draft: Draft) -> bool:
+    """Whether subjects have the same few times, as at visits and never at exact events."""
+    clock, size = draft.clock, len(draft.rows.time)
+    return bool(
+        clock
+        and draft.reader == "panel"
+        and not draft.one_row_each
+        and _SHARING * clock.distinct <= size
+    )
 
 
 def which_events(draft: Draft) -> Question | None:
@@ -70,19 +87,35 @@ def which_events(draft: Draft) -> Question | None:
         return Question("Are these exact times?", (exact, only_covariates([flags[0].name])))
     for column in draft.unused():
         hinted = hints(column.name, "count") or hints(column.name, "event")
-        other = hints(column.name, "id") or says(column.name, "gap") or says(column.name, "died")
-        if other or not (hinted or draft.one_row_each or rows.changes(column)):
+        if says(column.name, "gap") or not (hinted or draft.one_row_each or rows.changes(column)):
             continue
+        other = any(hints(column.name, role) for role in ("id", "cost")) or says(
+            column.name, "died"
+        )
         counted = (column.whole or column.is_flag) and draft.reader != "gaps"
-        meanings = [*_as_counts(draft, column)] if counted else []
-        if column.labels and draft.reader != "totals" and not draft.has("tested"):
+        meanings = (
+            [*_as_counts(draft, column)]
+            if counted and not column.numbers_rows or hinted and counted
+            else []
+        )
+        if column.labels and draft.reader != "totals" and not draft.has("tested", "length"):
             meanings += _as_marks(draft, column)
         for rank, answer in meanings:
-            hinted = hints(column.name, "event" if answer.options.get("event") else "count")
-            keyed.append(((not answer.named, rank - hinted, column.is_flag), answer))
+            is_exact = bool(answer.options.get("event"))
+            hinted = hints(column.name, "event" if is_exact else "count")
+            if is_exact and rank != _SHOWN and _has_shared_times(draft):
+                key = True, _POSSIBLE, True
+            else:
+                key = (
+                    not answer.named,
+                    _UNLIKELY if other and not answer.named else rank - hinted,
+                    column.is_flag,
+                )
+            keyed.append((key, answer._replace(hinted=hinted)))
     listing = draft.reader == "gaps" or not draft.one_row_each or bool(draft.sheets.subjects)
-    if listing or not keyed and draft.reader == "panel":
-        every_row = Answer("Every row is an event", {"event": None}, named=listing and not keyed)
+    has_rival = any(key[1] != _UNLIKELY for key, _ in keyed)
+    if (listing or not has_rival and draft.reader == "panel") and not draft.has("length"):
+        every_row = Answer("Every row is an event", {"event": None}, listing and not has_rival)
         keyed.append(((True, _LIKELY, True), every_row))
     answers = tuple(answer for _, answer in sorted(keyed, key=lambda pair: pair[0]))
     return Question("Which column gives the events?", answers) if answers else None

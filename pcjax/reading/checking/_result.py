@@ -16,6 +16,9 @@ if TYPE_CHECKING:
     from pcjax._core.types import PyTree
 
 
+LETTERS = string.ascii_lowercase
+
+
 def flags_of(options: Mapping[str, object]) -> list[str]:
     return [word for name, value in options.items() for word in flags_for(name, value)]
 
@@ -23,9 +26,11 @@ def flags_of(options: Mapping[str, object]) -> list[str]:
 def in_full(question: Question) -> str:
     """With each answer, its flags, and what comes of them."""
     lines = [question.text]
-    for letter, answer in zip(string.ascii_lowercase, question.answers):
+    for letter, answer in zip(LETTERS, question.answers):
         parts = answer.text and f"{answer.text}.", command_line(flags_of(answer.options))
         lines.append(f"   {letter}) " + "\n      ".join(filter(None, (*parts, answer.outcome))))
+    if others := question.answers[len(LETTERS) :]:
+        lines.append(f"   Or: {'; '.join(command_line(flags_of(a.options)) for a in others)}")
     return "\n".join(lines)
 
 
@@ -48,6 +53,7 @@ class FileCheck:
         alternatives: A `FileCheck` for each answer to the first question.
         questions: What only you can know. Each has a `text` and `answers`, and each answer has a
             `text`, the `options` to check the file again with, and the `outcome` of those.
+        layouts: If more than two questions are open, a `FileCheck` for each layout that could fit.
     """
 
     looks_like: str
@@ -62,6 +68,8 @@ class FileCheck:
     alternatives: tuple["FileCheck", ...] = ()
     _source: Callable[[], Source] | None = None
     questions: tuple[Question, ...] = ()
+    layouts: tuple["FileCheck", ...] = ()
+    _rows: Callable[[], list[str]] = list
 
     @property
     def certain(self) -> bool:
@@ -75,7 +83,27 @@ class FileCheck:
         reader = getattr(importlib.import_module("pcjax.reading"), self.reader)
         return reader(self._source(), **self.options)
 
+    def _with_layouts(self) -> list[str]:
+        """Later questions rest on the first answers to the earlier, so only the first is shown."""
+        text = [
+            f"Problems: {len(self.problems)}",
+            "Too much is open to guess. These layouts could fit.",
+        ]
+        for layout in self.layouts:
+            text += [f"\n  {layout.looks_like.capitalize()}: {layout.totals}."]
+            text += [f"    {line}" for line in (*layout._rows(), layout.command)]
+        text += [
+            "\nIf one is right, correct any flag in its command. Or answer the first question:"
+        ]
+        text += [f"  1. {self.problems[0]}".replace("\n", "\n  ")]
+        for number, problem in enumerate(self.problems[1:], 2):
+            text += ["\nWith its first answer, these are still open:"] * (number == 2)
+            text += [f"  {number}. " + problem.partition("\n")[0]]
+        return [*text, "\nCheck again with the flags of your answers, or with your own."]
+
     def __repr__(self) -> str:
+        if self.layouts:
+            return "\n".join(map(printable, self._with_layouts()))
         described = [self.totals and f"{self.totals}.", self.history, *self.evidence]
         described = [f"  {line}" for line in described if line]
         problems = [f"\nProblems: {len(self.problems) or 'none'}"]
