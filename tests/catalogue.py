@@ -94,7 +94,7 @@ def shrunk_count(data, ridge):
 
 
 def count_by_size(p, data):
-    return mean_count(p[0] + p[1] * data["size"], data)
+    return mean_count(p[0] + p[1] * data.per_visit("size"), data)
 
 
 def random_intercept(data, unit):
@@ -176,7 +176,7 @@ METHODS = {
     ),
     "marginal": Method(
         lambda data, unit: numbers(
-            random_intercept(data, unit), "coef", "stderr", "log_likelihood", "bic"
+            random_intercept(data, unit), "coef", "cov", "log_likelihood", "bic"
         )
     ),
     "Estimate.profile": Method(

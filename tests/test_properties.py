@@ -28,7 +28,7 @@ PARTS = (
 )
 
 # So each size has its own program.
-SEE_THE_DATA_AS_GIVEN = ("estimate", "estimate lasso", "cross_validate", "contrast_test")
+SEE_THE_DATA_AS_GIVEN = ("estimate", "Estimate.", "marginal", "cross_validate", "contrast_test")
 
 
 def test_the_catalogue_is_complete():
@@ -71,7 +71,7 @@ def test_invariances(name):
     unit = 0.1 / 3
     rescaled = method.load(frame.assign(time=frame.time * unit, followup=frame.followup * unit))
     longer = method.load(pd.concat([frame, frame[frame["id"] == 9].assign(id=999)]))
-    with contextlib.nullcontext() if name in SEE_THE_DATA_AS_GIVEN else compiles_nothing():
+    with contextlib.nullcontext() if name.startswith(SEE_THE_DATA_AS_GIVEN) else compiles_nothing():
         same(rescaled, unit)
         same(longer.with_weights(longer.ids != "999"))
     doubled = data.with_weights(1 + (data.ids == "9"))

@@ -2,12 +2,14 @@
 
 import ntpath
 import os
+import shlex
 import subprocess
 import sys
 import types
 
 import click
 import pytest
+from click.testing import CliRunner
 
 import pcjax
 from pcjax._core import terminal
@@ -45,7 +47,8 @@ def test_usual_words_are_quoted_alike_for_every_shell(shell, name, tmp_path, mon
     "name, word, expected",
     [
         ("cmd", "cost $", '"cost $"'),
-        ("cmd", 'say "a"', '"say ""a"""'),
+        ("cmd", 'say "a"', '"say <quote>a<quote>"'),
+        ("powershell", 'say "a"', '"say <quote>a<quote>"'),
         ("cmd", "a%PATH%b", '"a"^%"PATH"^%"b"'),
         ("cmd", "a b\\", '"a b\\\\"'),
         ("powershell", "it's $x", "'it''s $x'"),
@@ -60,9 +63,21 @@ def test_words_that_a_shell_would_expand(shell, name, word, expected):
 @pytest.mark.skipif(sys.platform != "win32", reason="it needs cmd.exe")
 def test_cmd_gives_the_words_back(shell):
     shell("cmd")
-    words = ["a b", "x=1,2", "a & b > 1", 'say "a"', "%PATH%", "a b\\", "~ age"]
+    words = ["a b", "x=1,2", "a & b > 1", "%PATH%", "a b\\", "~ age"]
     line = terminal.command_line([sys.executable, "-c", "import sys; print(sys.argv[1:])", *words])
     assert subprocess.check_output(line, shell=True, text=True).strip() == repr(words)
+
+
+def test_no_printed_command_needs_an_inner_double_quote(shell, tmp_path, monkeypatch):
+    shell("powershell")
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "v.csv").write_text(
+        'id,time,"2"" cracks",arm\n1,1,0,a\n1,2,1,a\n2,1,3,a\n3,2,0,b\n'
+    )
+    command = pcjax.check("v.csv", count='2" cracks', where='arm == "a"').command
+    assert "--where \"arm == 'a'\"" in command and '--count "2<quote> cracks"' in command
+    again = CliRunner().invoke(main, ["check", *shlex.split(command)[2:]])
+    assert again.exit_code == 0 and "2 subjects, 4 events" in again.stdout
 
 
 def test_a_formula_does_not_become_a_home_folder(monkeypatch):

@@ -158,9 +158,11 @@ def test_it_asks_and_each_answer_has_been_run(case):
     assert final.certain and final.totals == totals
 
 
-def test_an_answer_that_is_refused_is_not_offered():
+def test_an_answer_that_is_refused_comes_later():
     found = check(table("id,v,w,count / a,1,3,0 / a,2,3,2 / a,3,4,1 / b,1,1,0 / b,2,2,1"))
-    assert [answer.options for answer in found.questions[0].answers] == [{"time": "v"}]
+    first, *_, last = found.questions[0].answers
+    assert first.options == {"time": "v"} and last.options == {"time": "w"}
+    assert "not enough" in last.outcome
 
 
 def test_a_changing_column_needs_a_role_unless_it_is_plainly_a_measurement():

@@ -274,9 +274,8 @@ def test_the_commands_and_the_report(tmp_path, monkeypatch):
     close(found["estimates"][0]["estimate"], 43.7291, 1e-5)
     assert found["time_to"]["lower"] < found["time_to"]["value"] < found["time_to"]["upper"]
     opening = run("report --cost price --unit days --horizon 365")
-    assert "A spline, which is freer to follow the data, gives about 98" in opening
-    assert "Failures are speeding up" in opening and "about 45 more in the next 365 days" in opening
-    assert "They will cost about" in opening
+    assert "failures have come faster with age" in opening and "which cost" in opening
+    assert "No model that was tried fits" in opening and "Expect" not in opening
 
 
 @pytest.mark.thorough

@@ -89,6 +89,12 @@ def _outcome(found: FileCheck) -> str:
     return f"That {'settles it:' if found.certain else left} {found.totals}."
 
 
+def _keeps(options: dict, held: dict) -> bool:
+    """Saying which of a column's codes are meant keeps that column's role."""
+    pairs = ((options.get(name, ...), value) for name, value in held.items())
+    return all(now == then or isinstance(now, tuple) and now[0] == then for now, then in pairs)
+
+
 def _one_of_each_layout(readings: list[list[FileCheck]]) -> tuple[FileCheck, ...]:
     """From those of each question's answers: the likeliest that can be read."""
     by_rank = itertools.chain.from_iterable(
@@ -154,7 +160,7 @@ class _Examination:
         ways = (
             [amended(given, a.options) for a in question.answers if a.options] if question else []
         )
-        ways = [way for way in ways if all(way.get(n, ...) == v for n, v in held.items())]
+        ways = [way for way in ways if _keeps(way, held)]
         if not ways or len(asked) > _MOST_QUESTIONS:
             yield dataclasses.replace(found, problems=[*dict.fromkeys((*asked, *found.problems))])
             return

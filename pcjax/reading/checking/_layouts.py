@@ -152,6 +152,7 @@ def _time_meanings(
                 True,
                 not is_year and (single or (role == "length") == _has_counts(draft)),
             )
+            likely &= role == "gap" or hints(name, role) or hints(name, "time")
         # The order of the periods is an assumption, whatever their column is called.
         named = says(name, role) and role != "length"
         hinted = fits and (hints(name, role) or hints(name, "time") or column.dated)

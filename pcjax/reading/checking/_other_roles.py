@@ -172,7 +172,12 @@ ROLES: dict[str, tuple[str, Callable, str, str]] = {
     "followup": ("Until when was each subject watched?", _as_followup, "panel events gaps", ""),
     "died": ("Does a column say who died?", _as_death, "panel events totals", "death_time"),
     "cost": ("Do the events have costs?", _as_cost, "events", ""),
-    "weights": ("Do the subjects have weights?", _as_weight, "panel events totals gaps", ""),
+    "weights": (
+        "Is a subject one of several, or has it a weight?",
+        _as_weight,
+        "panel events totals gaps",
+        "",
+    ),
 }
 
 
