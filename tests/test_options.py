@@ -159,7 +159,7 @@ CHANGES = {
     ),
     "compare_visits": (
         partial(pcjax.compare_visits, DATA, "treatment"),
-        {"seed": 1, "permutations": 9},
+        {"seed": 1, "permutations": 9, "draws": 999},
     ),
     "compare splines": (
         partial(pcjax.compare, DATA, "treatment", basis="spline"),

@@ -48,10 +48,10 @@ _METHODS = (
 @option(
     "--weight",
     multiple=True,
-    help="constant (the default), early, late, product or adaptive; may be repeated.",
+    help="constant (the default), early, late, product, adaptive or one by group; may repeat.",
 )
 @option("--form", help="V or U; score or printed; separate or shared; symmetric or printed.")
-@option("--variance", help="pooled or group; repaired or printed; jackknife or histogram.")
+@option("--variance", help="pooled, group or printed; repaired or printed; jackknife or histogram.")
 @option("--contrast", type=NUMBERS, help="One score per group, for a test of trend.")
 @ORDER
 @option("--loss", help="The loss for spline fits.")
@@ -59,7 +59,7 @@ _METHODS = (
 @TAIL
 @option("--bins", type=int, help="Bins for the histogram variance.")
 @option("--horizon", type=float, help="Behrens-Fisher: onsets after this time are tied.")
-@option("--draws", type=int, help="Behrens-Fisher: bootstrap samples.")
+@option("--draws", type=int, help="Bootstrap samples, for behrens_fisher and visits.")
 @option("--permutations", type=int, help="Take the p-value from this many permutations.")
 @option("--pairwise", is_flag=True, help="Test each pair of groups, with Holm's correction.")
 @CLUSTER

@@ -179,13 +179,14 @@ def compare(
             proportional visit rates and unequal follow-up; "reverse", in time before death.
             For event times, "robust", which is then the default, or "gaps".
             Or a contrast of your own, as in `contrast_test`.
-        weight: "constant", "early", "late", "product", "adaptive", "group_early", "group_late",
-            a function of time, or {group: weight}. A list runs several on the same fits.
+        weight: "constant", "early", "late", "product", "adaptive", or a function of time. By
+            group: "group_early", "group_late", "ratio_early", "ratio_late", "product_early",
+            "product_late", or {group: weight}. A list runs several on the same fits.
             For "reverse": "constant" (h = t), "visits", "mean", or a JAX function h.
         form: "V" or "U" for integrated and rate; "score" or "printed" for visit_adjusted;
             "separate" or "shared" distributions of death for reverse.
-        variance: "pooled" or "group" for integrated and rate; "repaired" or "printed" for
-            unequal_visits; "jackknife" or "histogram" for reverse.
+        variance: "pooled", "group" or "printed" for integrated and rate; "repaired" or "printed"
+            for unequal_visits; "jackknife" or "histogram" for reverse.
         contrast: One score per group, for a test of trend on one degree of freedom.
         order: The order of the groups, which is otherwise that of their sorted labels.
         basis: "spline" or an `ISpline`, to compare spline fits with a sandwich variance.

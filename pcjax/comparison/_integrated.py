@@ -4,15 +4,15 @@
 """
 
 import dataclasses
-import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 
-from pcjax._core.errors import chosen
+from pcjax._core.errors import chosen, warn
 from pcjax._core.types import Array
+from pcjax._numerics.arrays import divide
 from pcjax.basis import ISpline
 from pcjax.comparison._checks import warn_if_visits_close
 from pcjax.comparison._curves import CurveSample, curve_plan, curves
@@ -24,9 +24,10 @@ from pcjax.comparison._residuals import (
     rises,
     visit_intervals,
 )
-from pcjax.comparison._sample import Contrasts, Plan, Request, Rerun, rows_for
+from pcjax.comparison._sample import Contrasts, Plan, Request, Rerun, Weight, rows_for
 from pcjax.comparison._weights import weight_table
 from pcjax.data import PanelData, Visits
+from pcjax.inference import covariance
 from pcjax.mean import Loss, MeanModel
 
 
@@ -62,17 +63,39 @@ def _against_pooled(sample: CurveSample) -> _Form:
     return _Form(slice(0, -1), identity[0] - identity[1:-1], shares - jnp.eye(sample.k)[:-1])
 
 
-Residuals: TypeAlias = Callable[[Array], Array]  # by subject, from a curve
+# By subject, from a curve, with the weights of some groups.
+Residuals: TypeAlias = Callable[[Array, slice], Array]
 
 
 def _pooled_variance(sample: CurveSample, form: _Form, fitted: Array, terms: Residuals) -> Array:
     """(2.12), with residuals from the pooled fit."""
-    return sample.pooled_covariance(form.of_groups, terms(fitted[0]))
+    return sample.pooled_covariance(form.of_groups, terms(fitted[0], form.groups))
 
 
 def _group_variances(sample: CurveSample, form: _Form, fitted: Array, terms: Residuals) -> Array:
-    own = jax.vmap(terms)(fitted[1:])[sample.codes, jnp.arange(len(sample.codes))]
+    by_fit = jax.vmap(lambda curve: terms(curve, form.groups))(fitted[1:])
+    own = by_fit[sample.codes, jnp.arange(len(sample.codes))]
     return sample.group_covariance(form.of_groups, own)
+
+
+def _printed_variance(sample: CurveSample, form: _Form, fitted: Array, terms: Residuals) -> Array:
+    """(4.14) to (4.16): a group's variance is that of all subjects' residuals under its weight."""
+    residuals = terms(fitted[0], slice(None))
+    residuals = jnp.broadcast_to(residuals, (*residuals.shape[:2], sample.k))
+    if sample.cluster is not None:  # as in `pooled_covariance`, each group keeps its own subjects
+        own = residuals[jnp.arange(len(sample.codes)), :, sample.codes]
+        return sample.group_covariance(form.of_groups, own[..., None])
+    sizes = sample.member @ sample.weights
+    return sum(
+        jnp.kron(
+            covariance(residuals[..., group], sample.weights) / sample.weights.sum(),
+            divide(jnp.outer(share, share), sizes[group]),
+        )
+        for group, share in enumerate(form.of_groups.T)
+    )
+
+
+_VARIANCES = {"pooled": _pooled_variance, "group": _group_variances, "printed": _printed_variance}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -86,7 +109,11 @@ class _Test:
 
     def __call__(self, sample: CurveSample) -> Contrasts:
         visits, form = sample.visits, self.form(sample)
-        weight = rows_for(weight_table(sample), form.groups)
+        table = weight_table(sample)
+        weight = rows_for(table, form.groups)
+
+        def terms(curve: Array, groups: slice) -> Array:
+            return self.residuals(visits, rows_for(table, groups), curve)
 
         def differences(w: Array) -> tuple[Array, tuple[Array, Array], Array]:
             fitted, converged = curves(sample, w, pooled=True, groups=True)
@@ -96,12 +123,16 @@ class _Test:
         if self.variance is None:
             return sample.by_influence(lambda w: differences(w)[:2])
         estimate, (scale, converged), fitted = differences(sample.weights)
-        cov = self.variance(sample, form, fitted, functools.partial(self.residuals, visits, weight))
+        cov = self.variance(sample, form, fitted, terms)
         return Contrasts(estimate=estimate, cov=cov, scale=scale, converged=converged)
 
 
 SMOOTH_LEVELS = _Test(level_summaries, level_residuals, _against_first)
 _SMOOTH_RATES = _Test(_rate_summaries, rate_residuals, _against_first)
+
+
+def _differs_by_group(weight: Weight) -> bool:
+    return isinstance(weight, Mapping) and len(set(weight.values())) > 1
 
 
 def _no_trend(scores: Array) -> Array:
@@ -118,7 +149,12 @@ def _plan(
     loss: str | Loss | None,
 ) -> Plan[MeanModel]:
     shape = chosen("form", form, {"V": _against_first, "U": _against_pooled})
-    spread = chosen("variance", variance, {"pooled": _pooled_variance, "group": _group_variances})
+    spread = chosen("variance", variance, _VARIANCES)
+    if spread is _printed_variance and any(map(_differs_by_group, request.weights)):
+        warn(
+            "variance='printed' holds only if the groups' weights come to one in a large sample, "
+            "and yours differ. Leave variance= out, for a covariance that allows for that."
+        )
     smooth = dataclasses.replace(test, form=shape)
     stepped = dataclasses.replace(smooth, variance=spread)
     plan = curve_plan(request, own_loss, basis, loss, variance, stepped, smooth)

@@ -9,17 +9,26 @@ from jax import lax
 from pcjax._core.errors import check_choice
 from pcjax._core.names import find_name
 from pcjax._core.tree import namespace
-from pcjax._core.types import Array
-from pcjax._numerics.arrays import divide, sum_by
+from pcjax._core.types import Array, Scalar
+from pcjax._numerics.arrays import divide, lagged, sum_by
 from pcjax._numerics.running import running_sum
 from pcjax.comparison._sample import S, Sample, TimeWeights, Weight
 from pcjax.data import Groups, Visits
 
-NAMED = ("constant", "early", "late", "product", "group_early", "group_late")
+_COMMON = ("constant", "early", "late", "product")
+_BY_GROUP = (
+    "group_early",
+    "group_late",
+    "ratio_early",
+    "ratio_late",
+    "product_early",
+    "product_late",
+)
+NAMED = _COMMON + _BY_GROUP
 
 
 def choose_weights(weights: list[Weight], groups: Groups, types: tuple[Visits, ...]) -> TimeWeights:
-    by_group = any(isinstance(w, Mapping) or w in NAMED[4:] for w in weights)
+    by_group = any(isinstance(w, Mapping) or w in _BY_GROUP for w in weights)
     table = []
     for weight in weights:
         row = [weight] * (groups.size if by_group else 1)
@@ -46,21 +55,39 @@ def choose_weights(weights: list[Weight], groups: Groups, types: tuple[Visits, .
     return TimeWeights(choice=choice, given=tuple(given(visits) for visits in types))
 
 
+def _named_weights(leaving: Array, by_group: bool) -> dict[str, Scalar]:
+    """From the subjects who make their last visit, by time and group (Zhao 2008, section 4.3)."""
+    remaining = running_sum(leaving, reverse=True).T
+    sizes = remaining[:, :1]
+    own, pooled = divide(remaining, sizes), divide(remaining.sum(0), sizes.sum())
+    ratio = divide(own, pooled)
+    common = {"constant": 1.0, "early": pooled, "late": 1 - pooled}
+    common["product"] = pooled * ratio.prod(0)
+    if not by_group:
+        return common
+    # Counted forwards: until someone leaves, 1 - Y may be a rounding error, and no divisor.
+    gone = lagged(running_sum(leaving)).T
+    own_gone = divide(gone, sizes)
+    late_ratio = divide(own_gone, divide(gone.sum(0), sizes.sum()))
+    return common | {
+        "group_early": own,
+        "group_late": 1 - own,
+        "ratio_early": ratio,
+        "ratio_late": late_ratio,
+        "product_early": own[0] * ratio,
+        "product_late": own_gone[0] * late_ratio,
+    }
+
+
 def weight_table(sample: Sample[S], event_type: int = 0) -> Array:
     """(J, 1 or k, times). Y(t) is the share of subjects whose last visit is at or after t."""
     visits, chosen = sample.types[event_type], sample.time_weights
     assert chosen is not None
     members = (sample.member * lax.stop_gradient(sample.weights)).T
-    remaining = running_sum(
-        sum_by(visits.last_slot, members, len(visits.distinct_times)), reverse=True
-    ).T
-    own = divide(remaining, remaining[:, :1])
-    pooled = divide(remaining.sum(0), remaining[:, 0].sum())
-    product = pooled * divide(own, pooled).prod(0)
-    own = own[: chosen.choice.shape[1]]
+    leaving = sum_by(visits.last_slot, members, len(visits.distinct_times))
     table = chosen.given[event_type][..., : len(visits.distinct_times)]
-    for index, values in enumerate((1.0, pooled, 1 - pooled, product, own, 1 - own)):
-        table = jnp.where(chosen.choice[..., None] == index, values, table)
+    for name, values in _named_weights(leaving, chosen.choice.shape[1] > 1).items():
+        table = jnp.where(chosen.choice[..., None] == NAMED.index(name), values, table)
     return table
 
 

@@ -71,6 +71,74 @@ def test_group_variances_and_weights_match_a_plain_version():
     close(test.statistic, estimate @ np.linalg.solve(cov, estimate))
 
 
+def _over(a, b):
+    return np.divide(a, b, out=np.zeros_like(a), where=b > 0)
+
+
+BY_GROUP = {
+    "group_late": lambda own, pooled: 1 - own,
+    "ratio_early": lambda own, pooled: own / pooled,
+    "ratio_late": lambda own, pooled: _over(1 - own, 1 - pooled),
+    "product_early": lambda own, pooled: own[0] * own / pooled,
+    "product_late": lambda own, pooled: _over((1 - own[0]) * (1 - own), 1 - pooled),
+}
+
+
+@pytest.mark.parametrize("form", ["U", "V"])
+def test_the_thesis_s_weights_and_covariance_match_its_formulas(form):
+    frame = bladder_frame().assign(total=lambda f: f.groupby("id")["count"].cumsum())
+    groups = [own for _, own in frame.groupby("treatment")]
+
+    def at_risk(rows):
+        return (rows.groupby("id").time.max().to_numpy()[:, None] >= frame.time.to_numpy()).mean(0)
+
+    def isotonic(rows):
+        table = rows.groupby("time").total.agg(["mean", "size"])
+        values = np.append(0, optimize.isotonic_regression(table["mean"], weights=table["size"]).x)
+        return values[np.searchsorted(table.index, frame.time, "right")]
+
+    pooled, own = isotonic(frame), np.array([isotonic(rows) for rows in groups])
+    root = np.sqrt([rows["id"].nunique() / 116 for rows in groups])
+    gamma, h = root - np.diag(1 / root), (np.eye(3)[1:] - np.eye(3)[0]) / root
+    tests = compare(DATA, "treatment", "integrated", list(BY_GROUP), form=form, variance="printed")
+    for name, formula in BY_GROUP.items():
+        w = formula(np.array([at_risk(rows) for rows in groups]), at_risk(frame))
+        variances = [
+            ((x * (frame.total - pooled)).groupby(frame["id"]).sum() ** 2).mean() for x in w
+        ]
+        u, v = (w * (pooled - own)).sum(1)[:2], (w * (own[0] - own)).sum(1)[1:]
+        value, matrix = (u, gamma[:2]) if form == "U" else (v, h)
+        expected = value @ np.linalg.solve(matrix * variances @ matrix.T, value) / 116
+        close(tests[name].statistic, expected)
+
+
+@pytest.mark.parametrize("cluster", [None, "size"])
+def test_with_one_weight_the_printed_covariance_is_the_pooled_one(cluster):
+    tests = [
+        compare(DATA, "treatment", "rate", "adaptive", variance=variance, cluster=cluster)
+        for variance in ("printed", "pooled")
+    ]
+    close(tests[0].cov, tests[1].cov)
+
+
+def test_the_printed_covariance_warns_of_weights_that_never_agree():
+    weights = {"placebo": "early", "pyridoxine": "early", "thiotepa": "late"}
+    with pytest.warns(pcjax.AssumptionWarning, match="weights come to one"):
+        compare(DATA, "treatment", "integrated", weights, variance="printed")
+
+
+def test_a_ratio_of_those_who_left_is_not_one_of_rounding_errors():
+    data = PanelDesign((40, 40), lambda t: t, GridVisits(range(1, 11), 0.8))(0)
+    counts = np.arange(80) % 7 + 1
+    whole, scaled = (
+        compare(
+            data.with_weights(counts * unit, kind="frequency"), "group", weight="ratio_late"
+        ).estimate
+        for unit in (1, 1.1)
+    )
+    close(scaled, whole)
+
+
 def test_a_contrast_is_a_combination_of_the_differences():
     full, trend = (
         compare(DATA, "treatment"),
@@ -122,9 +190,31 @@ def test_pairs_follow_holm():
     )
 
 
-def test_visit_processes_match_the_thesis():
-    pairs = pcjax.compare_pairs(DATA, "treatment", test=pcjax.compare_visits)
+@pytest.mark.parametrize("options", [{}, {"draws": 999}])
+def test_visit_processes_match_the_thesis(options):
+    pairs = pcjax.compare_pairs(DATA, "treatment", test=pcjax.compare_visits, **options)
     close(pairs.pvalue, [0.806, 0.213, 0.385], 0, 0.06)
+
+
+def test_the_bootstrap_of_visits_matches_a_list_of_all_its_samples():
+    """Its p-value is 1/8 here, and that of permutations 1/3. One subject has no weight."""
+    seen = np.array([[1, 0, 0], [1, 1, 0], [1, 1, 1], [0, 1, 1], [1, 1, 1]])
+    subject, time = np.nonzero(seen)
+    rows = pd.DataFrame(
+        {"id": subject, "time": time + 1, "count": 1 * (time == 0), "g": subject > 1}
+    )
+    data = pcjax.read_panel(rows).with_weights([1, 1, 1, 0, 1])
+    so_far = seen.cumsum(1)[[0, 1, 2, 4]]
+
+    def distance(drawn):
+        return np.abs(so_far[list(drawn[:2])].mean(0) - so_far[list(drawn[2:])].mean(0)).max()
+
+    every = np.array([distance(drawn) for drawn in itertools.product(range(4), repeat=4)])
+    test = pcjax.compare_visits(data, "g", draws=3999)
+    close(test.statistic, distance(range(4)))
+    within_error(test.pvalue, np.mean(every >= test.statistic), 3999)
+    with pytest.raises(ValueError, match="not both"):
+        pcjax.compare_visits(data, "g", draws=99, permutations=99)
 
 
 @pytest.mark.thorough
