@@ -7,7 +7,7 @@ import pandas as pd
 
 import pcjax
 from pcjax.cli import main
-from pcjax.validation._reproduce import _catalogue
+from pcjax.validation._scenarios import catalogue
 
 HERE = Path(__file__).parent
 ONE_SCHEDULE = ("integrated", "score", "likelihood_score", "rate", "compare_visits")
@@ -22,7 +22,7 @@ def markdown(table):
 def reproduction():
     rows, found = [], pd.read_csv(HERE / "reproduction.csv")
     for name in pcjax.simulate.scenarios().index:
-        part, total = found[found.scenario == name], len(_catalogue()[name].get("rows", ()))
+        part, total = found[found.scenario == name], len(catalogue()[name].get("rows", ()))
         run = f"{part.setting.nunique()} of {total}" if total else "real data"
         rows.append(
             [f"`{name}`", run, f"{part.agrees.sum()} of {len(part)}", f"{part.agrees.mean():.0%}"]

@@ -14,6 +14,7 @@ from pcjax.cli._options import (
     SEED,
     TABLE_OUTPUT,
     Listed,
+    Writable,
     emit,
     gather,
     given,
@@ -81,6 +82,7 @@ def power(pilot: str | None, run: dict, output: dict, reading: dict, **options: 
 )
 @_CHECKPOINTS
 @gather("run", _RUN)
+@option("--plot", type=Writable(), help="Draw a paper's figure to this .png, .svg or .pdf file.")
 @gather("output", TABLE_OUTPUT)
 def reproduce(
     names: tuple,
@@ -90,26 +92,31 @@ def reproduce(
     data: str,
     folder: str,
     run: dict,
+    plot: str | None,
     output: dict,
 ) -> None:
     """Rerun the papers' tables beside their printed figures. Without NAMES, list them."""
     import pandas as pd
 
     known = pcjax.simulate.scenarios().drop(columns="note")
+    if plot and (listing or len(names) != 1):
+        raise click.UsageError("--plot draws one scenario. Name one, such as hu-figure-1.")
     if listing or not (names or everything):
         return emit(known, output, known)
     tables = []
+
+    def rerun(name: str, **drawing: "PyTree") -> None:
+        options = given(**run) | drawing | {"output": folder and Path(folder, name)}
+        tables.append(pcjax.simulate.reproduce(name, quick=quick, data=data, **options))
+        say(f"{name}: {tables[-1].agrees.sum()} of {len(tables[-1])} figures agree", err=True)
+
     for name in names or known.index:
         if not names and known.file[name] and not (data and Path(data, known.file[name]).exists()):
             say(f"{name}: skipped, as it needs {known.file[name]} in --data", err=True)
-            continue
-        checkpoints = folder and Path(folder, name)
-        tables.append(
-            pcjax.simulate.reproduce(
-                name, quick=quick, data=data, output=checkpoints, **given(**run)
-            )
-        )
-        say(f"{name}: {tables[-1].agrees.sum()} of {len(tables[-1])} figures agree", err=True)
+        elif plot:
+            pcjax.present.write_plot(lambda ax: rerun(names[0], ax=ax), plot)
+        else:
+            rerun(name)
     table = pd.concat(tables, ignore_index=True)
     emit(table, output, table)
 

@@ -45,8 +45,12 @@ def _unequal_visits(
     crossing: Array,
     frailty: Array,
     n2: int = 0,
+    resolution: float | None = None,
 ) -> PanelDesign:
-    visits = ContinuousVisits(b1), ContinuousVisits(b2, power=theta)
+    visits = [
+        ContinuousVisits(most, power=power, resolution=resolution)
+        for most, power in ((b1, 0.0), (b2, theta))
+    ]
     return PanelDesign((n, n2 or n), _two_means(beta, crossing), visits, frailty)
 
 
@@ -124,6 +128,10 @@ def _reverse(
     return ReverseDesign((n, n), means, (1.0, death2), (3 * kappa1, 3 * kappa2))
 
 
+def _one_reverse(n: int, kappa: Array) -> ReverseDesign:
+    return ReverseDesign((n,), lambda s: s, censoring_mean=3 * kappa)
+
+
 def _gaps(
     n: int, shape: Array, rate: Array, beta: Array, window: Array, rows: int | None = None
 ) -> GapDesign:
@@ -143,5 +151,6 @@ DESIGNS: dict[str, Callable] = {
     "terminal": _terminal,
     "visit_rates": _visit_rates,
     "reverse": _reverse,
+    "one_reverse": _one_reverse,
     "gaps": _gaps,
 }

@@ -1,94 +1,38 @@
-"""The papers' tables and examples, rerun from the declarative files in scenarios/."""
+"""A paper's printed figures, with ours beside them."""
 
-import functools
-import importlib
 import math
-import operator
-import tomllib
 import warnings
-from collections.abc import Callable, Iterator
-from importlib import resources
-from pathlib import Path
+from collections.abc import Iterator
+from decimal import Decimal
 
-import jax
 import numpy as np
 import pandas as pd
 
-from pcjax._core.errors import AssumptionWarning, ConvergenceWarning, DataError, check_choice
+from pcjax._core.errors import AssumptionWarning, ConvergenceWarning, check_choice
 from pcjax._core.files import FilePath
-from pcjax._core.types import PyTree
-from pcjax.data import Subjects
-from pcjax.studies import Cluster, monte_carlo
-from pcjax.validation._paper_designs import DESIGNS
-
-# Figures agree within this many standard errors of their difference, so 1% differ by chance.
-_CRITICAL = 2.576
-
-
-@functools.cache
-def _catalogue() -> dict[str, dict]:
-    files = sorted(resources.files("pcjax.validation").joinpath("scenarios").iterdir(), key=str)
-    return {
-        name: spec
-        for file in files
-        for name, spec in tomllib.loads(file.read_text("utf-8")).items()
-    }
+from pcjax._core.types import Axes
+from pcjax.data import PanelData, Subjects
+from pcjax.results.base import draw
+from pcjax.studies import Cluster, Study
+from pcjax.validation._paper_figures import FIGURES
+from pcjax.validation._scenarios import (
+    CRITICAL,
+    call,
+    catalogue,
+    real_data,
+    setting_label,
+    simulated,
+)
 
 
-def scenarios() -> pd.DataFrame:
-    """The scenarios that `reproduce` knows: their source, and the data file if they need one.
-
-    Returns:
-        A data frame, by name.
-
-    >>> scenarios().loc["zhao-4.1", "source"]
-    'Zhao (2008), Table 4.1'
-    """
-    rows = {
-        name: {"source": spec["source"], "file": spec.get("file", ""), "note": spec.get("note", "")}
-        for name, spec in _catalogue().items()
-    }
-    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("scenario")
-
-
-def _public(path: str) -> Callable[..., PyTree]:
-    return operator.attrgetter(path)(importlib.import_module("pcjax"))
-
-
-def _call(data: Subjects, function: str, **options: PyTree) -> PyTree:
-    if isinstance(options.get("test"), str):
-        options["test"] = _public(options["test"])
-    return _public(function)(data, **options)
-
-
-def _simulated(
-    spec: dict, replicates: int | None, quick: bool, output: FilePath | None, **run: PyTree
-) -> Iterator[dict]:
-    names, count = spec["parameters"], len(spec["parameters"])
-    rows = [spec["rows"][index] for index in spec["quick"]] if quick else spec["rows"]
-    settings = [spec.get("fixed", {}) | dict(zip(names, row)) for row in rows]
-    design = DESIGNS[spec["design"]]
-    if spec["design"] == "gaps":  # swept distributions need their rows from the start
-        needs = [(s["n"], math.ceil(design(**s).rows / s["n"])) for s in settings]
-        settings = [s | {"rows": max(r for n, r in needs if n == s["n"])} for s in settings]
-
-    def analysis(data: Subjects, key: jax.Array) -> dict:
-        seeded: dict = {"seed": key}
-        return {
-            name: _call(data, **options, **(seeded if "draws" in options else {}))
-            for name, options in spec["analyses"].items()
-        }
-
-    study = monte_carlo(
-        design, analysis, replicates or spec["replicates"], sweep=settings, output=output, **run
-    )
+def _simulated_table(spec: dict, rows: list[list], study: Study) -> Iterator[dict]:
     truth = (lambda **s: [s[name] for name in spec["truth"]]) if "truth" in spec else None
     table = study.summary(truth)
     for row, start in zip(rows, range(0, len(table), len(table) // len(rows))):
         found = table[start : start + len(table) // len(rows)].set_index(
             ["result", "term", "metric"]
         )
-        for column, printed in zip(spec["columns"], row[count:]):
+        for column, printed in zip(spec["columns"], row[len(spec["parameters"]) :]):
             ours = found.loc[
                 tuple(column.split(":")) if ":" in column else (column, "", "rejection_rate")
             ]
@@ -98,43 +42,37 @@ def _simulated(
                 pooled = (ours["value"] * here + printed * there) / (here + there)
                 error = math.sqrt(pooled * (1 - pooled) * (1 / here + 1 / there))
             yield {
-                "setting": ", ".join(f"{name}={value:g}" for name, value in zip(names, row)),
+                "setting": setting_label(spec, row),
                 "quantity": column,
                 "printed": printed,
                 "ours": ours["value"],
-                "allowed": _CRITICAL * error + 0.5 * 10.0 ** -spec.get("decimals", 3),
+                "allowed": CRITICAL * error + 0.5 * 10.0 ** -spec.get("decimals", 3),
                 "failures": ours["failures"],
             }
 
 
-def _observed(spec: dict, folder: FilePath | None) -> Iterator[dict]:
-    options = spec.get("read", {})
-    if "file" not in spec:
-        data = _public(spec["reader"])(**options)
-    elif folder is None or not Path(folder, spec["file"]).exists():
-        raise DataError(
-            f"This scenario needs {spec['file']}, which pcjax does not ship. "
-            "Give its folder as data=."
-        )
-    else:
-        data = _public(spec["reader"])(Path(folder, spec["file"]), **options)
+def _observed_table(spec: dict, data: Subjects | None) -> Iterator[dict]:
     for case in spec["results"]:
-        result = _call(data.select_type(case["type"]) if "type" in case else data, **case["call"])
+        part = (
+            data.select_type(case["type"])
+            if "type" in case and isinstance(data, PanelData)
+            else data
+        )
+        result = call(part, **spec.get("call", {}) | case["call"])
         if "then" in case:
             result = getattr(result, case["then"])()
-        for attribute, figures in case["printed"].items():
-            for index, (text, ours) in enumerate(
-                zip(figures, np.ravel(getattr(result, attribute)))
-            ):
+        for name, figures in case["printed"].items():
+            values = result[name] if isinstance(result, dict) else getattr(result, name)
+            for index, (text, ours) in enumerate(zip(figures, np.ravel(values), strict=True)):
+                # One unit of the last digit, as authors both round and truncate.
+                rounding = 10.0 ** int(Decimal(text).as_tuple().exponent)
                 yield {
                     "setting": case["label"],
-                    "quantity": attribute if len(figures) == 1 else f"{attribute}[{index}]",
+                    "quantity": name if len(figures) == 1 else f"{name}[{index}]",
                     "printed": float(text),
                     "ours": ours,
-                    # One unit of the last digit, as authors both round and truncate.
-                    "allowed": 10.0 ** -len(text.partition(".")[2])
-                    + _CRITICAL * case.get("mc_error", 0),
-                    "failures": 0,
+                    "allowed": rounding + CRITICAL * (spec | case).get("mc_error", 0),
+                    "failures": int(np.isnan(ours)),
                 }
 
 
@@ -148,11 +86,13 @@ def reproduce(
     output: FilePath | None = None,
     client: Cluster | None = None,
     progress: bool | None = None,
+    ax: Axes | None = None,
 ) -> pd.DataFrame:
     """Rerun a table or example from a paper: one row per printed figure, with ours beside it.
 
     They agree if they differ by no more than `allowed`: the printed rounding plus 2.58 standard
-    errors, counting the Monte Carlo error of both sides.
+    errors, counting the Monte Carlo error of both sides. A plot prints no numbers, so there
+    `printed` holds points of its line of reference: the true mean, or the law's quantiles.
 
     Args:
         name: One of `scenarios()`.
@@ -163,6 +103,7 @@ def reproduce(
         output: A folder for checkpoints, to resume from.
         client: A Dask client or address, as in `monte_carlo`.
         progress: Whether to show a progress bar.
+        ax: Matplotlib axes to draw on, for a paper's figure or for Li's intervals.
 
     Returns:
         That data frame.
@@ -170,19 +111,29 @@ def reproduce(
     >>> reproduce("zhang-2006-bladder").agrees.tolist()
     [True, True, True]
     """
-    check_choice("scenario", name, _catalogue())
-    spec = _catalogue()[name]
+    check_choice("scenario", name, catalogue())
+    spec = catalogue()[name]
+    if ax is not None and "draws" not in spec:
+        drawn = [other for other, its in catalogue().items() if "draws" in its]
+        raise ValueError(f"{name} has no plot. These have one: {', '.join(drawn)}.")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", AssumptionWarning)  # the paper chose the method
         if "design" in spec:
             warnings.simplefilter("ignore", ConvergenceWarning)  # counted in the table instead
-            rows = list(
-                _simulated(
-                    spec, replicates, quick, output, seed=seed, client=client, progress=progress
-                )
+            rows = [spec["rows"][index] for index in spec["quick"]] if quick else spec["rows"]
+            study = simulated(
+                spec, rows, replicates, seed=seed, output=output, client=client, progress=progress
             )
+            if "draws" in spec:
+                figures = list(FIGURES[spec["draws"]](spec, rows, study, ax))
+            else:
+                figures = list(_simulated_table(spec, rows, study))
         else:
-            rows = list(_observed(spec, data))
-    table = pd.DataFrame(rows)
+            figures = list(_observed_table(spec, real_data(spec, data)))
+    table = pd.DataFrame(figures)
+    if ax is not None and spec["draws"] == "intervals":
+        draw("paper_plots.intervals", table, ax, terms=spec["terms"])
+    if ax is not None:
+        ax.set_title(spec["source"])
     table.insert(0, "scenario", name)
     return table.assign(agrees=(table["ours"] - table["printed"]).abs() <= table["allowed"])

@@ -28,7 +28,6 @@ def check(tmp_path, monkeypatch):
         ("Patient,week,falls / a,2,1 / a,6,0 / b,6,3", "counts at visits", 2, False),
         ("id,time,cum_count / a,2,1 / a,6,1 / b,6,3", "running totals", 2, False),
         ("id,start,stop,status / 1,0,4,1 / 1,4,8,2 / 2,0,9,0", "event times", 0.5, True),
-        ("USUBJID,AVAL,CNSR / a,5,0 / b,9,1", "event times", 0.5, True),
         ("id,gap,censored / 1,5,no / 2,8,yes", "gaps", 0.5, True),
         ("left,right / 0,3 / 4,Inf", "current status", 0.5, False),
         ("age,tested,positive / 5,10,3", "current status", 0.3, True),
@@ -45,6 +44,13 @@ def test_the_proposed_command_reads_the_file_rightly(check, text, kind, at_six, 
     _, *command = shlex.split(found.stdout.splitlines()[-1])
     result = json.loads(CliRunner().invoke(main, [*command, "--times", "6", "--json"]).stdout)
     assert list(result["summary"][0].values())[1] == pytest.approx(at_six, rel=1e-4)
+
+
+def test_the_first_layout_reads_a_trial_s_analysis_file_rightly(check):
+    lines = check("USUBJID,AVAL,CNSR / a,5,0 / b,9,1").stdout.splitlines()
+    _, *command = shlex.split(next(line for line in lines if line.strip().startswith("pcjax fit")))
+    result = json.loads(CliRunner().invoke(main, [*command, "--times", "6", "--json"]).stdout)
+    assert list(result["summary"][0].values())[1] == pytest.approx(0.5)
 
 
 def test_every_problem_is_listed_once(check):

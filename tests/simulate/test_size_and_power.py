@@ -7,7 +7,7 @@ from support import within_error
 
 import pcjax
 from pcjax import compare, monte_carlo, simulate
-from pcjax.validation._reproduce import _catalogue
+from pcjax.validation._scenarios import catalogue
 
 pytestmark = pytest.mark.thorough
 
@@ -31,6 +31,27 @@ def test_default_test_holds_its_size_with_unequal_continuous_visits():
     study = monte_carlo(design, lambda d: compare(d, "group", weight=["constant", "adaptive"]))
     for rate in study.rejection_rate().values():
         within_error(rate, 0.05, 1000)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("variance", ["pooled", "printed"])
+def test_the_thesis_s_weights_by_group_hold_their_size(variance):
+    weights = ["ratio_early", "ratio_late", "product_early", "product_late"]
+    study = monte_carlo(
+        simulate.PanelDesign((100, 100, 100), lambda t: t, frailty=0.5),
+        lambda d: compare(d, "group", "integrated", weights, variance=variance),
+        2000,
+    )
+    for rate in study.rejection_rate().values():
+        within_error(rate, 0.05, 2000)
+
+
+def test_the_bootstrap_of_visits_holds_its_size():
+    study = monte_carlo(
+        simulate.PanelDesign((40, 60), lambda t: t),
+        lambda d, key: pcjax.compare_visits(d, "group", draws=99, seed=key),
+    )
+    within_error(study.rejection_rate(), 0.05, 1000)
 
 
 @pytest.mark.slow
@@ -95,15 +116,16 @@ def test_behrens_fisher_size(n, latest, expected):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["hu-1", "hu-3", "li-4.1", "zhao-3.1"])
+@pytest.mark.parametrize("name", ["hu-1", "hu-3", "li-4.1", "zhao-3.1", "zhao-sun-3-tied"])
 def test_papers_tables(name):
     assert simulate.reproduce(name, quick=True).agrees.all()
 
 
 def test_every_scenario_is_well_formed():
-    for spec in _catalogue().values():
+    for spec in catalogue().values():
+        assert spec["kind"] in ("table", "cause", "figure")
         for row in spec.get("rows", ()):
-            assert len(row) == len(spec["parameters"]) + len(spec["columns"])
+            assert len(row) == len(spec["parameters"]) + len(spec.get("columns", ()))
     with pytest.raises(pcjax.DataError, match="skin.csv"):
         simulate.reproduce("li-4.4")
 
