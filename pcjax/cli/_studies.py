@@ -106,7 +106,7 @@ def reproduce(
     tables = []
 
     def rerun(name: str, **drawing: "PyTree") -> None:
-        options = given(**run) | drawing | {"output": folder and Path(folder, name)}
+        options: dict = given(**run) | drawing | {"output": folder and Path(folder, name)}
         tables.append(pcjax.simulate.reproduce(name, quick=quick, data=data, **options))
         say(f"{name}: {tables[-1].agrees.sum()} of {len(tables[-1])} figures agree", err=True)
 

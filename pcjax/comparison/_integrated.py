@@ -86,13 +86,14 @@ def _printed_variance(sample: CurveSample, form: _Form, fitted: Array, terms: Re
         own = residuals[jnp.arange(len(sample.codes)), :, sample.codes]
         return sample.group_covariance(form.of_groups, own[..., None])
     sizes = sample.member @ sample.weights
-    return sum(
+    by_group = [
         jnp.kron(
             covariance(residuals[..., group], sample.weights) / sample.weights.sum(),
             divide(jnp.outer(share, share), sizes[group]),
         )
         for group, share in enumerate(form.of_groups.T)
-    )
+    ]
+    return jnp.sum(jnp.array(by_group), 0)
 
 
 _VARIANCES = {"pooled": _pooled_variance, "group": _group_variances, "printed": _printed_variance}
@@ -132,7 +133,10 @@ _SMOOTH_RATES = _Test(_rate_summaries, rate_residuals, _against_first)
 
 
 def _differs_by_group(weight: Weight) -> bool:
-    return isinstance(weight, Mapping) and len(set(weight.values())) > 1
+    """Enough to matter. The early weights are all near 1 where most visits are."""
+    if isinstance(weight, Mapping):
+        return len(set(weight.values())) > 1
+    return weight in ("group_late", "ratio_late", "product_late")
 
 
 def _no_trend(scores: Array) -> Array:
@@ -152,8 +156,8 @@ def _plan(
     spread = chosen("variance", variance, _VARIANCES)
     if spread is _printed_variance and any(map(_differs_by_group, request.weights)):
         warn(
-            "variance='printed' holds only if the groups' weights come to one in a large sample, "
-            "and yours differ. Leave variance= out, for a covariance that allows for that."
+            "variance='printed' takes the groups' weights to be nearly the same, and these can "
+            "differ so much that it rejects too often. Leave variance= out, to allow for that."
         )
     smooth = dataclasses.replace(test, form=shape)
     stepped = dataclasses.replace(smooth, variance=spread)

@@ -121,10 +121,12 @@ def test_with_one_weight_the_printed_covariance_is_the_pooled_one(cluster):
     close(tests[0].cov, tests[1].cov)
 
 
-def test_the_printed_covariance_warns_of_weights_that_never_agree():
-    weights = {"placebo": "early", "pyridoxine": "early", "thiotepa": "late"}
-    with pytest.warns(pcjax.AssumptionWarning, match="weights come to one"):
-        compare(DATA, "treatment", "integrated", weights, variance="printed")
+@pytest.mark.parametrize(
+    "weight", ["ratio_late", {"placebo": "early", "pyridoxine": "early", "thiotepa": "late"}]
+)
+def test_the_printed_covariance_warns_of_weights_that_differ_much(weight):
+    with pytest.warns(pcjax.AssumptionWarning, match="nearly the same"):
+        compare(DATA, "treatment", "integrated", weight, variance="printed")
 
 
 def test_a_ratio_of_those_who_left_is_not_one_of_rounding_errors():

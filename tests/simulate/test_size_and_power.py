@@ -34,6 +34,7 @@ def test_default_test_holds_its_size_with_unequal_continuous_visits():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:variance='printed'")
 @pytest.mark.parametrize("variance", ["pooled", "printed"])
 def test_the_thesis_s_weights_by_group_hold_their_size(variance):
     weights = ["ratio_early", "ratio_late", "product_early", "product_late"]
