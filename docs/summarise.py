@@ -21,7 +21,7 @@ def markdown(table):
 
 def reproduction():
     rows, found = [], pd.read_csv(HERE / "reproduction.csv")
-    for name in pcjax.simulate.scenarios().index:
+    for name in pcjax.simulate.scenarios().query("kind == 'table'").index:
         part, total = found[found.scenario == name], len(catalogue()[name].get("rows", ()))
         run = f"{part.setting.nunique()} of {total}" if total else "real data"
         rows.append(
