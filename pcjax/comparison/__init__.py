@@ -4,6 +4,7 @@ from pcjax._core.released import shown_names
 from pcjax.comparison._compare import compare, compare_gaps
 from pcjax.comparison._contrast import Contrast, contrast_test
 from pcjax.comparison._design_warnings import deaths_differ, nested_column
+from pcjax.comparison._design_warnings import model_for_deaths as model_for_deaths
 from pcjax.comparison._history import dropout_test, visit_test
 from pcjax.comparison._pairs import PairwiseTests, compare_pairs
 from pcjax.comparison._result import Comparison

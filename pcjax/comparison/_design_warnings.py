@@ -8,7 +8,7 @@ from pcjax._core.types import Array
 from pcjax._numerics.arrays import divide
 from pcjax._numerics.distributions import chi2_sf
 from pcjax.comparison._history import dropout_test
-from pcjax.data import EventData, Groups, PanelData, Subjects
+from pcjax.data import EventData, Groups, PanelData, Subjects, feature_of
 
 
 def _differs(values: Array, data: Subjects, groups: Groups) -> bool:
@@ -31,6 +31,12 @@ def deaths_differ(data: PanelData | EventData, groups: Groups) -> bool:
     False
     """
     return data.died is not None and _differs(data.died, data, groups)
+
+
+def model_for_deaths(data: Subjects) -> str:
+    """What to use where deaths differ. The joint model refuses a composite."""
+    is_composite = np.any(feature_of(data, "composite"))
+    return "fit_joint without with_deaths_as_events" if is_composite else "fit_joint"
 
 
 def nested_column(data: Subjects, groups: Groups) -> str | None:
@@ -74,7 +80,7 @@ def _finding(data: PanelData, groups: Groups, clustered: bool) -> tuple[str, str
             f"mean_ratio, with cluster={name!r}",
         )
     if deaths_differ(data, groups):
-        return "The groups differ in their deaths", "fit_joint"
+        return "The groups differ in their deaths", model_for_deaths(data)
     if _differs(data.visits.last, data, groups) and dropout_test(data, groups.name).pvalue < 0.01:
         return "The groups differ in follow-up, and leaving follows past events", "mean_ratio"
     if sizes.max() >= 3.5 * sizes.min() and sizes.min() < 100:

@@ -17,7 +17,7 @@ from pcjax._numerics.clusters import Clusters, padded_clusters
 from pcjax._numerics.padding import SHARED_ROWS, SHARED_SUBJECTS, bucket, is_coarse
 from pcjax._numerics.scaling import Scaling
 from pcjax._preparing import Prepared, prepare
-from pcjax.comparison import deaths_differ
+from pcjax.comparison import deaths_differ, model_for_deaths
 from pcjax.data import EventData, GapData, Groups, PanelData, Subjects, clusters_of
 from pcjax.formula import Extras, check_rank, formula_extras
 from pcjax.ratio._kernels import Inputs
@@ -108,7 +108,7 @@ def laid_out(
             warn(
                 "The groups differ in their deaths. This compares their rates among the living, "
                 "and can reject far too often if those with most events die first. Use "
-                "fit_joint, which models the deaths too."
+                f"{model_for_deaths(data)}, which models the deaths too."
             )
         counted = np.flatnonzero(rows.count)
         # Coarser than a bucket, so that few programs serve many files.

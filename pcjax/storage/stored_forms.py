@@ -84,7 +84,10 @@ FORMS = {
     "random_effects": ("inference.RandomEffects", "mode cov converged"),
     "cross_validation": ("inference.CrossValidation", "values scores best converged"),
     "rate_model": ("survival.RateModel", f"{_COEFFICIENTS} outcome baseline"),
-    "survival_curve": ("survival.SurvivalCurve", "times survival hazard greenwood hazard_variance"),
+    "survival_curve": (
+        "survival.SurvivalCurve",
+        "times survival hazard greenwood hazard_variance robust=_robust",
+    ),
     "mean": (
         "mean.MeanFit",
         f"{_CURVE_FIT} loss basis loglik params residual iterations params_stderr "

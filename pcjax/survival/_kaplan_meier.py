@@ -10,7 +10,7 @@ import pandas as pd
 from jax import lax
 
 from pcjax._compiling.kernels import kernel
-from pcjax._core.tree import is_concrete, namespace, to_host
+from pcjax._core.tree import is_concrete, namespace, static, to_host
 from pcjax._core.types import Array, ArrayLike, Axes
 from pcjax._numerics.arrays import divide, safe_sqrt
 from pcjax._numerics.distributions import normal_critical
@@ -18,7 +18,7 @@ from pcjax._numerics.platforms import by_platform
 from pcjax._numerics.running import running_sum
 from pcjax.basis import StepCurve
 from pcjax.results.base import Result, as_frame, draw, nan_if_failed, warn_if_past
-from pcjax.results.estimates import Estimates, curve_times, time_names
+from pcjax.results.estimates import Estimates, curve_times, only_variances, time_names
 from pcjax.survival._risk_sets import Lifetimes, warn_if_misaligned
 
 
@@ -41,6 +41,7 @@ class SurvivalCurve(Result):
     hazard: Array
     greenwood: Array
     hazard_variance: Array
+    _robust: bool = static(False)  # whether the two variances are sandwiches in place of those
 
     def _at(self, values: Array, t: ArrayLike) -> Array:
         if is_concrete(self) and self._is_single() and self.survival[-1] > 0:
@@ -92,10 +93,15 @@ class SurvivalCurve(Result):
         return self._first_below(lower, p), self._first_below(upper, p)
 
     def estimates(self, times: ArrayLike | None = None) -> Estimates:
-        """S at these `times`, five by default, with Greenwood's covariance."""
+        """S at these `times`, five by default, with Greenwood's covariance.
+
+        Robust errors have no such form, so with them the covariance of two times is NaN.
+        """
         t = curve_times(times, lambda: float(self.times[-1]))
         survival, of_logs = self(t), self._at(self.greenwood, t)
         cov = survival * survival[:, None] * namespace(self, t).minimum(of_logs, of_logs[:, None])
+        if self._robust:
+            cov = only_variances(self.stderr(t))
         found = Estimates(names=time_names(t), value=survival, cov=cov)
         return found._with_interval(lambda level: self.band(t, level))
 

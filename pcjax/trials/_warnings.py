@@ -5,7 +5,7 @@ import numpy as np
 from pcjax._core.errors import warn
 from pcjax._core.types import Array
 from pcjax._numerics.clusters import are_clustered
-from pcjax.comparison import deaths_differ, nested_column
+from pcjax.comparison import deaths_differ, model_for_deaths, nested_column
 from pcjax.data import EventData
 from pcjax.trials._totals import Trial
 
@@ -58,7 +58,7 @@ def warn_if_unreliable(trial: Trial, model_based: Array | None, robust: Array) -
     if not (doubt := _doubt(trial, model_based, robust)):
         return
     if trial.groups.size > 1:
-        remedy = "fit_joint" if doubt == _DEATHS_DIFFER else "mean_ratio"
+        remedy = model_for_deaths(trial.data) if doubt == _DEATHS_DIFFER else "mean_ratio"
         warn(f"{doubt}. Tests of constant rates can then mislead. Use {remedy}.")
     elif doubt == _NOT_NEGATIVE_BINOMIAL:
         warn(f"{doubt}. Give se='robust'.")

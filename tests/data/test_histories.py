@@ -252,6 +252,9 @@ def test_survival_has_robust_errors_under_sampling_weights():
     w = np.random.default_rng(0).uniform(1, 9, data.n_subjects)
     fit = pcjax.fit_mean(data.with_weights(w, "sampling"))
     close(fit.survival.stderr(30), fit.measures(30, "survival").estimates().stderr, 0.03)
+    robust, plain = (f.survival.estimates([20, 30]) for f in (fit, pcjax.fit_mean(data)))
+    close(robust.stderr, fit.survival.stderr([20, 30]))
+    assert np.isnan(robust.cov[0, 1]) and plain.cov[0, 1] > 0
 
 
 def test_weights_that_are_not_whole_need_a_kind():

@@ -1,5 +1,7 @@
 """Facts that a window, one type, a composite or a reader's option must not lose."""
 
+from functools import partial
+
 import jax
 import numpy as np
 import pandas as pd
@@ -79,6 +81,13 @@ def test_a_gap_after_an_event_is_watched_as_far_as_the_file_says(second_start, o
     rows = {"id": 1, "start": [0, second_start], "time": [5, 60], "event": [1, 0], "end": [8, None]}
     data = pcjax.read_events(rows, start="start", **options)
     close(data.while_watched().rows.time_at_risk(), watched)
+
+
+@pytest.mark.parametrize("method", [pcjax.event_rates, partial(pcjax.mean_ratio, permutations=0)])
+def test_the_advice_on_unequal_deaths_allows_for_a_composite(method):
+    design = pcjax.simulate.EventDesign((80, 80), lambda t: t, (2, 3), 0.5, death_rate=(0.05, 0.6))
+    with pytest.warns(pcjax.AssumptionWarning, match="fit_joint without with_deaths_as_events"):
+        method(design(0).with_deaths_as_events(), "group")
 
 
 def test_the_joint_model_takes_no_composite():
