@@ -14,6 +14,7 @@ import shutil
 from pathlib import Path
 from unittest import mock
 
+import pandas as pd
 import pytest
 from matplotlib import pyplot
 from support import ROOT, bladder_frame, close, quiet
@@ -21,6 +22,7 @@ from support import ROOT, bladder_frame, close, quiet
 import pcjax
 from pcjax._core.declarations import DECLARED
 from pcjax.cli import main
+from pcjax.validation._scenarios import catalogue
 
 pytestmark = pytest.mark.thorough
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -82,6 +84,15 @@ def test_page(page, tmp_path, monkeypatch):
     assert NUMBER.sub("#", found).split() == NUMBER.sub("#", written).split()
     close(*([*map(float, NUMBER.findall(text))] for text in (found, written)), 1e-4, 1e-9)
     assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+def test_the_share_of_figures_that_reproduce_is_that_of_the_table():
+    found = pd.read_csv(ROOT / "docs" / "reproduction.csv")
+    tables = [n for n, spec in catalogue().items() if spec["kind"] == "table" and "rows" in spec]
+    agrees = found.agrees[found.scenario.isin(tables)]
+    for page in ("README.md", "docs/reproduction.md"):
+        claim = re.search(r"Of (\S+) simulated figures\D*(\d+%)", (ROOT / page).read_text("utf-8"))
+        assert claim.groups() == (f"{len(agrees):,}", f"{agrees.mean():.0%}")
 
 
 def test_the_tables_that_come_from_the_code_are_current():
