@@ -179,6 +179,8 @@ def test_periods_follow_one_another_within_each_subject():
     assert list(data.visits.time) == [4, 5, 2, 4] and not data.columns
     with pytest.raises(DataError, match="line 3.*length above 0"):
         pcjax.read_panel(io.StringIO(text_of("id,count,n / a,1,4 / a,0, / a,3,1")), length="n")
+    blank = pcjax.check(table("id,count,n / a,1,4 / a,0, / a,3,1"), length="n", count="count")
+    assert len(blank.problems) == 1
 
 
 def test_spaces_in_a_header_of_tabs():

@@ -90,6 +90,7 @@ def _ends_of_periods(table: Table, name: str) -> str:
         table.ledger.no_effect("time=", "length= gives the times")
     unusable = ~((lengths > 0) & (lengths < np.inf)) & (table.remark == 0)
     table.refuse(name, unusable, "A period needs a length above 0. Correct it, or delete the row.")
+    lengths = np.where(unusable, 1, lengths)  # `check` goes on, and would fault the time as well
     kinds = (
         table.columns[table.find(options.event_type)].codes if options.event_type else 0 * lengths
     )
