@@ -18,6 +18,7 @@ from support import ROOT, close, quiet
 import pcjax
 from pcjax import inference, losses, simulate, solvers, survival
 from pcjax.studies import _program
+from pcjax.validation._scenarios import simulated
 
 pytestmark = [pytest.mark.thorough, quiet]
 DATA, GAPS = pcjax.datasets.bladder(), pcjax.datasets.bladder_gaps(first_four=True)
@@ -336,7 +337,8 @@ def handed_on(monkeypatch, function, *arguments, **options):
             run | {"design": design, "analysis": analysis, "replicates": replicates, "seed": seed}
         )
 
-    monkeypatch.setitem(inspect.unwrap(function).__globals__, "monte_carlo", stop)
+    caller = simulated if function is simulate.reproduce else inspect.unwrap(function)
+    monkeypatch.setitem(caller.__globals__, "monte_carlo", stop)
     with pytest.raises(Handed) as caught:
         function(*arguments, **options)
     return caught.value.args[0]

@@ -14,6 +14,7 @@ import numpy as np
 from jax import lax
 
 from pcjax._compiling.functions import TracedFunction
+from pcjax._core import jax_internals
 from pcjax._core.types import Array, Flag
 from pcjax.solvers import change_along
 
@@ -141,15 +142,25 @@ def root_at(conditional: TracedFunction, z: Array) -> Array:
     return inverse_root(_derivatives(conditional, z).hessian)
 
 
-@jax.custom_jvp
 def moving_mode(conditional: TracedFunction, found: Array) -> Array:
     """The modes that were `found`, as a function of all that the loss depends on."""
+    if jax_internals.KNOWN:
+        return _moving_by_rule(conditional, found)
+    # An unknown JAX leaves integer arrays in the loss's closure, which a rule would outlive. Each
+    # Newton step from the mode doubles the order of its error, so two give three derivatives.
+    for _ in range(2):
+        found -= _solved(root_at(conditional, found), _slope(conditional, found)[0])
     return found
 
 
-@functools.partial(moving_mode.defjvp, symbolic_zeros=True)
+@jax.custom_jvp
+def _moving_by_rule(conditional: TracedFunction, found: Array) -> Array:
+    return found
+
+
+@functools.partial(_moving_by_rule.defjvp, symbolic_zeros=True)
 def _mode_moves(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     # The slope stays 0, so d(mode) = -H^-1 (the slope's change by everything else).
-    conditional, mode = primals[0], moving_mode(*primals)
+    conditional, mode = primals[0], _moving_by_rule(*primals)
     push = change_along(lambda moved: _slope(moved, mode)[0], conditional, tangents[0])
     return mode, -_solved(root_at(conditional, mode), push)

@@ -55,7 +55,7 @@ class Profile(Result):
     >>> import pcjax
     >>> fit = pcjax.estimate(pcjax.datasets.bladder(), 0.0, loss=lambda m, d: (d["size"] - m) ** 2)
     >>> np.round(fit.profile("value").interval(), 2).tolist()
-    [1.74, 2.33]
+    [1.75, 2.32]
     """
 
     name: str = static()

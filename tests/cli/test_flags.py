@@ -213,7 +213,8 @@ def test_other_flags(run, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "line", [*(COMMANDS[name] for name in COMMANDS if name != "report"), "reproduce", "calibrate"]
+    "line",
+    [*(COMMANDS[name] for name in COMMANDS if name != "report"), "reproduce hu-1", "calibrate"],
 )
 def test_output_flags(run, line, tmp_path):
     offered = {flag for p in main.commands[line.split()[0]].params for flag in p.opts}
