@@ -132,13 +132,13 @@ def test_the_printed_covariance_warns_of_weights_that_differ_much(weight):
 def test_a_ratio_of_those_who_left_is_not_one_of_rounding_errors():
     data = PanelDesign((40, 40), lambda t: t, GridVisits(range(1, 11), 0.8))(0)
     counts = np.arange(80) % 7 + 1
-    whole, scaled = (
-        compare(
-            data.with_weights(counts * unit, kind="frequency"), "group", weight="ratio_late"
-        ).estimate
-        for unit in (1, 1.1)
-    )
-    close(scaled, whole)
+
+    def estimate(unit):
+        weighted = data.with_weights(counts * unit, kind="frequency")
+        return compare(weighted, "group", weight="ratio_late").estimate
+
+    for unit in np.linspace(1.01, 1.99, 30):
+        close(estimate(unit), estimate(1))
 
 
 def test_a_contrast_is_a_combination_of_the_differences():
