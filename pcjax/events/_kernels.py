@@ -126,7 +126,7 @@ def _survival(inputs: Inputs, p: Processes) -> SurvivalCurve | None:
     else:
         of_survival, of_hazard = _between_clusters(survival_and_hazard, p.weights, inputs.cluster)
         of_log = divide(of_survival, curve.survival**2)
-    return curve._replace(greenwood=of_log, hazard_variance=of_hazard, _robust=True)
+    return curve._replace(greenwood=of_log, hazard_variance=of_hazard, robust=True)
 
 
 @kernel()

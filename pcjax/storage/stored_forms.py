@@ -86,7 +86,7 @@ FORMS = {
     "rate_model": ("survival.RateModel", f"{_COEFFICIENTS} outcome baseline"),
     "survival_curve": (
         "survival.SurvivalCurve",
-        "times survival hazard greenwood hazard_variance robust=_robust",
+        "times survival hazard greenwood hazard_variance robust",
     ),
     "mean": (
         "mean.MeanFit",

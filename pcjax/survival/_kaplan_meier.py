@@ -31,6 +31,8 @@ class SurvivalCurve(Result):
         hazard: The Nelson-Aalen estimate, $\sum dN / Y$.
         greenwood: $\sum dN / (Y (Y - dN))$, the variance of log S.
         hazard_variance: $\sum dN / Y^2$.
+        robust: Whether sandwiches take the place of these two variances, as they do for clusters
+            and sampling weights.
 
     >>> kaplan_meier([1, 2, 3, 4], [1, 0, 1, 0])([1, 3]).tolist()
     [0.75, 0.375]
@@ -41,7 +43,7 @@ class SurvivalCurve(Result):
     hazard: Array
     greenwood: Array
     hazard_variance: Array
-    _robust: bool = static(False)  # whether the two variances are sandwiches in place of those
+    robust: bool = static(False)
 
     def _at(self, values: Array, t: ArrayLike) -> Array:
         if is_concrete(self) and self._is_single() and self.survival[-1] > 0:
@@ -100,7 +102,7 @@ class SurvivalCurve(Result):
         t = curve_times(times, lambda: float(self.times[-1]))
         survival, of_logs = self(t), self._at(self.greenwood, t)
         cov = survival * survival[:, None] * namespace(self, t).minimum(of_logs, of_logs[:, None])
-        if self._robust:
+        if self.robust:
             cov = only_variances(self.stderr(t))
         found = Estimates(names=time_names(t), value=survival, cov=cov)
         return found._with_interval(lambda level: self.band(t, level))

@@ -1,5 +1,6 @@
 import itertools
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ from support import bladder_frame, close, quiet, read, real, weight_derivative, 
 
 import pcjax
 from pcjax import DataError, compare
+from pcjax.comparison._weights import _named_weights
 from pcjax.simulate import ContinuousVisits, GridVisits, PanelDesign
 
 pytestmark = quiet
@@ -130,15 +132,11 @@ def test_the_printed_covariance_warns_of_weights_that_differ_much(weight):
 
 
 def test_a_ratio_of_those_who_left_is_not_one_of_rounding_errors():
-    data = PanelDesign((40, 40), lambda t: t, GridVisits(range(1, 11), 0.8))(0)
-    counts = np.arange(80) % 7 + 1
-
-    def estimate(unit):
-        weighted = data.with_weights(counts * unit, kind="frequency")
-        return compare(weighted, "group", weight="ratio_late").estimate
-
-    for unit in np.linspace(1.01, 1.99, 30):
-        close(estimate(unit), estimate(1))
+    late_ratio = jax.jit(lambda leaving: _named_weights(leaving, by_group=True)["ratio_late"])
+    for leaving in np.random.default_rng(0).random((100, 40, 3)):
+        leaving[:10] = 0
+        ratio = np.asarray(late_ratio(leaving))
+        assert not ratio[:, :11].any() and ratio[:, 11:].all()
 
 
 def test_a_contrast_is_a_combination_of_the_differences():
