@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 from support import ROOT, close, within_error
 
+from pcjax import monte_carlo
+
 pytestmark = pytest.mark.thorough
 EXAMPLES = sorted((ROOT / "examples").glob("*.py"))
 
@@ -28,7 +30,7 @@ def immune(names, _):
 
 def size(names, _):
     assert names["study"].failures == 0
-    within_error(names["study"].rejection_rate(), 0.05, 2000)
+    within_error(names["study"].rejection_rate(), 0.05, names["study"].replicates)
 
 
 def covers(terms, naive=None):
@@ -40,6 +42,11 @@ def covers(terms, naive=None):
             within_error(coverage[term], 0.95, study.replicates)
 
     return check
+
+
+def prints_its_coverage(names, printed):
+    coverage = float(re.search(r"coverage\s+(\S+)", printed)[1])
+    within_error(coverage, 0.95, names["study"].replicates)
 
 
 def band_covers(names, _):
@@ -63,7 +70,7 @@ CHECKS = {
     "single_index": covers(["index[0]", "index[1]", "index[2]"]),
     "two_classes": covers(["effect", "shares[0]", "levels[0]", "levels[1]"]),
     "new_contrast": size,
-    "new_loss": lambda _, out: close(float(re.search(r"coverage\s+(\S+)", out)[1]), 0.95, 0, 0.02),
+    "new_loss": prints_its_coverage,
     "renewal_study": size,
     "sampler": sampled,
     "two_types": covers(["mild", "severe", "difference"]),
@@ -73,8 +80,17 @@ CHECKS = {
 }
 
 
+@pytest.mark.parametrize("share", [0.2, pytest.param(1, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)
-def test_example(path, capsys):
+def test_example(path, share, capsys, monkeypatch):
+    """CI runs a share of each study's replicates, and the long simulations run them all."""
+    study = {}
+
+    def shortened(design, analysis, replicates):
+        study["study"] = monte_carlo(design, analysis, round(share * replicates))
+        return study["study"]
+
+    monkeypatch.setattr("pcjax.monte_carlo", shortened)
     text = path.read_text("utf-8")
     assert len(text.splitlines()) < 50 and "._" not in text
-    CHECKS[path.stem](runpy.run_path(str(path)), capsys.readouterr().out)
+    CHECKS[path.stem](runpy.run_path(str(path)) | study, capsys.readouterr().out)

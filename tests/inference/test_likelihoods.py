@@ -271,7 +271,7 @@ def by_pseudo_likelihood(data, names):
     return pcjax.estimate(data, dict.fromkeys(names, 0.0) | {"rate": Positive(1.0)}, loss=loss)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_adjusted_tests_and_profiles_keep_their_levels():
     def analysis(data):
         fit = by_pseudo_likelihood(data, ["x", "w", "group"])

@@ -58,7 +58,7 @@ def matched_pairs(key, pairs=40):
     return pcjax.PanelData.from_arrays([1.0], counts, covariates=covariates)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 @pytest.mark.parametrize("test", [
     lambda data: mean_ratio(data, "arm", strata="pair", permutations=0),
     lambda data: pcjax.fit_proportional_means(data, "arm + strata(pair)").wald_test(),

@@ -285,7 +285,7 @@ def test_the_default_test_is_quiet_on_a_plain_trial():
 
 
 @quiet
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_a_planned_cluster_trial_with_unequal_arms_has_its_power():
     options = {
         "visits": [1, 2],

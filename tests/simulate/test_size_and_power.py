@@ -47,6 +47,7 @@ def test_the_thesis_s_weights_by_group_hold_their_size(variance):
         within_error(rate, 0.05, 2000)
 
 
+@pytest.mark.slow
 def test_the_bootstrap_of_visits_holds_its_size():
     study = monte_carlo(
         simulate.PanelDesign((40, 60), lambda t: t),
