@@ -45,6 +45,8 @@ def _wants_another(times, peer):
         return True
     if len(times) < 13 and min(times) < 0.5 and not peer:  # the tenth call compiles in full
         return True
+    if len(times) < 13 and times[-1] > 3 * min(times) and not peer:  # the last one did so
+        return True
     return len(times) < 30 and sum(times[1:] or times) < 3
 
 
