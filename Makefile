@@ -24,11 +24,13 @@ test-parallel: $(VENV)/.dev
 	PCJAX_PARALLEL=1 $(PYTEST)
 
 # The two ends of the versions that pyproject.toml allows. These need uv.
+# pandas is resolved again, because lifelines, a peer in the tests, holds it below users' version.
 test-newest: VERSIONS := 3.14 highest
 test-lowest: VERSIONS := 3.11 lowest-direct
 test-newest test-lowest:
 	uv venv --clear --python $(firstword $(VERSIONS)) build/$@
 	uv pip install --python build/$@ --resolution $(lastword $(VERSIONS)) --editable '.[dev]'
+	uv pip install --python build/$@ --resolution $(lastword $(VERSIONS)) --upgrade-package pandas --editable .
 	build/$@/bin/pytest -n logical --maxprocesses 4 --dist loadfile -m 'not slow'
 
 test-options: $(VENV)/.dev
