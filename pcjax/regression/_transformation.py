@@ -117,7 +117,7 @@ def _fit_model(
     pieces = pieces_for(len(slots), data.n_subjects, 9 if is_concrete(data) else 33)
     inputs = Inputs(
         pieces=pieces,
-        cluster=padded_clusters(codes, data.visits.padded.n_subjects),
+        cluster=padded_clusters(codes, types[0].n_subjects),
         link=StaticArgument(link, Link.of_log, np.zeros(3))
         if callable(link.kind)
         else StaticArgument(link),

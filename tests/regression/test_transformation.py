@@ -71,6 +71,18 @@ def test_coefficients_by_type_equal_separate_fits():
     close(both.baseline([100, 500], "squamous"), alone.baseline([100, 500]))
 
 
+@pytest.mark.parametrize("cluster", [None, "site"])
+def test_types_with_their_own_visits_equal_separate_fits(cluster):
+    """The types share the visit rate's coefficient. A shift within a month leaves it as it is."""
+    first = bladder_frame().drop(columns="died")
+    first = first.assign(kind="first", site=pd.factorize(first.id)[0] // 2)
+    second = first.assign(kind="second", time=first.time - 0.25, count=first["count"] % 3)
+    data = pcjax.read_panel(pd.concat([first, second]), followup="followup", event_type="kind")
+    both = fit_additive(data, "number", coefficients="by_type", cluster=cluster)
+    alone = fit_additive(pcjax.read_panel(second, followup="followup"), "number", cluster=cluster)
+    close([both.coef[2:], both.stderr[2:]], [alone.coef, alone.stderr])
+
+
 def test_time_varying_covariates_and_a_weight_match_a_dense_version():
     frame = bladder_frame().assign(x=np.random.default_rng(0).normal(size=292))
     data, t = read(frame), np.arange(1, 65)
