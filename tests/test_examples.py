@@ -46,7 +46,7 @@ def covers(terms, naive=None):
 
 def prints_its_coverage(names, printed):
     coverage = float(re.search(r"coverage\s+(\S+)", printed)[1])
-    within_error(coverage, 0.95, names["study"].replicates)
+    close(coverage, 0.95, 0, 0.02 * np.sqrt(1000 / names["study"].replicates))
 
 
 def band_covers(names, _):
