@@ -43,9 +43,9 @@ def _wants_another(times, peer):
         return times[0] < (15 if peer else 120)
     if len(times) == 2 and times[1] < 15 and not peer:  # the second may compile in full
         return True
-    if len(times) < 13 and min(times) < 0.5 and not peer:  # the tenth call compiles in full
-        return True
-    if len(times) < 13 and times[-1] > 3 * min(times) and not peer:  # the last one did so
+    may_compile_in_full = min(times) < 0.5  # at its tenth call
+    has_just_compiled = times[-1] > 3 * min(times)
+    if len(times) < 13 and (may_compile_in_full or has_just_compiled) and not peer:
         return True
     return len(times) < 30 and sum(times[1:] or times) < 3
 
